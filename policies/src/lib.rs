@@ -1,0 +1,1 @@
+//! VIN policy files: loading, admission and prompt rendering.

@@ -1,0 +1,1 @@
+//! dstack guest-agent client and offline verification of TDX attestation reports.

@@ -1,0 +1,1 @@
+//! End-to-end tests, test doubles and the benchmark.

@@ -1,0 +1,1 @@
+//! AT Protocol record attestations, DIDs, repository proofs and a PDS client.

@@ -1,0 +1,1 @@
+//! Pay a VIN node, generate and verify: the library and the `vin` command.

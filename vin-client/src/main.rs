@@ -1,0 +1,2 @@
+//! The `vin` command.
+fn main() {}

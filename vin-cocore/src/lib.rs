@@ -1,0 +1,1 @@
+//! co/core chat client and offline verification of provider records.

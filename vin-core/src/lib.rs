@@ -1,0 +1,1 @@
+//! Wire types, canonical JSON, keys, receipts and scores of the VIN protocol.

@@ -1,0 +1,1 @@
+//! The embedded flan-t5 model of a VIN node.

@@ -1,0 +1,56 @@
+//! HTTP clients with the project's defaults, and replies read within a bound.
+
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+
+/// Makes `ring` the process's TLS provider, unless the program has chosen one.
+pub fn install_tls_provider() {
+    let _already_chosen = rustls::crypto::ring::default_provider().install_default();
+}
+
+/// A client that follows no redirect and trusts the operating system's roots (`SSL_CERT_FILE` works).
+pub fn client() -> reqwest::ClientBuilder {
+    install_tls_provider();
+    reqwest::Client::builder()
+        .user_agent(concat!("vin/", env!("CARGO_PKG_VERSION")))
+        .redirect(reqwest::redirect::Policy::none())
+        .retry(reqwest::retry::never())
+        .connect_timeout(Duration::from_secs(10))
+}
+
+/// Why a reply's body could not be read.
+#[derive(Debug, thiserror::Error)]
+pub enum BodyError {
+    /// The peer sent more than the limit.
+    #[error("the reply is larger than {0} bytes")]
+    TooLarge(usize),
+    /// The connection broke or timed out.
+    #[error("{}", describe(.0))]
+    Transport(reqwest::Error),
+}
+
+/// Reads a whole body, giving up as soon as it passes `limit` bytes.
+pub async fn read_body(mut response: reqwest::Response, limit: usize) -> Result<Bytes, BodyError> {
+    if response.content_length().is_some_and(|length| length > limit as u64) {
+        return Err(BodyError::TooLarge(limit));
+    }
+    let mut body = BytesMut::new();
+    while let Some(chunk) = response.chunk().await.map_err(BodyError::Transport)? {
+        if body.len() + chunk.len() > limit {
+            return Err(BodyError::TooLarge(limit));
+        }
+        body.extend_from_slice(&chunk);
+    }
+    Ok(body.freeze())
+}
+
+/// A transport error's root cause. It leaves out the URL, which may hold a key.
+pub fn describe(error: &reqwest::Error) -> String {
+    if error.is_timeout() {
+        return "timed out".to_owned();
+    }
+    let root = std::iter::successors(std::error::Error::source(error), |cause| cause.source()).last();
+    let cause = root.map_or_else(|| "the request failed".to_owned(), ToString::to_string);
+    if error.is_connect() { format!("could not connect: {cause}") } else { cause }
+}

@@ -1,0 +1,1 @@
+//! The offline verifier of VIN bundles and scores.

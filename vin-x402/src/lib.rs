@@ -1,0 +1,1 @@
+//! x402 payments: wire types, facilitator client, axum gate and payer.
