@@ -1,0 +1,1 @@
+//! The downloader against a hub on loopback.

@@ -1,0 +1,114 @@
+//! Reading a safetensors file in one pass, rounding as it goes, so that the full-size weights are never in memory.
+
+use std::collections::HashMap;
+use std::io::{self, Read};
+
+use candle_core::{DType, Device, Tensor};
+use serde::Deserialize;
+
+use super::kernel::PANEL;
+use super::matrix::Matrix;
+
+const MAX_HEADER_BYTES: u64 = 16 << 20;
+const MAX_COLUMNS: usize = 1 << 16;
+
+#[derive(Deserialize)]
+struct Entry {
+    dtype: String,
+    shape: Vec<usize>,
+    data_offsets: (u64, u64),
+}
+
+/// The tensors of a file, by name and shape, for the layers to take.
+#[derive(Default)]
+pub(super) struct Checkpoint {
+    matrices: HashMap<(String, Vec<usize>), Matrix>,
+    exact: HashMap<(String, Vec<usize>), Vec<f32>>,
+}
+
+impl Checkpoint {
+    pub(super) fn read(source: &mut dyn Read) -> Result<Self, String> {
+        let mut checkpoint = Self::default();
+        let mut position = 0;
+        for (name, entry) in read_header(source)? {
+            let (start, end) = entry.data_offsets;
+            let mut data = source.take(end.saturating_sub(start));
+            let added = checkpoint.add(&name, entry, &mut data);
+            added.map_err(|cause| format!("tensor {name:?} {cause}"))?;
+            if start != position || data.limit() != 0 {
+                return Err(format!("tensor {name:?} has offsets that do not fit its shape"));
+            }
+            position = end;
+        }
+        Ok(checkpoint)
+    }
+
+    pub(super) fn matrix(&mut self, layer: &str, rows: usize, columns: usize) -> Result<Matrix, String> {
+        take(&mut self.matrices, layer, &[rows, columns])
+    }
+
+    /// One of the small tensors that are kept unrounded.
+    pub(super) fn exact(&mut self, layer: &str, shape: &[usize]) -> Result<Vec<f32>, String> {
+        take(&mut self.exact, layer, shape)
+    }
+
+    fn add(&mut self, name: &str, entry: Entry, data: &mut dyn Read) -> Result<(), String> {
+        let dtype = match entry.dtype.as_str() {
+            "F32" => DType::F32,
+            "F16" => DType::F16,
+            "BF16" => DType::BF16,
+            other => return Err(format!("is {other:?}; save the model as F32, F16 or BF16")),
+        };
+        let (rows, columns) = match *entry.shape {
+            [columns @ 1..=MAX_COLUMNS] => (1, columns),
+            [rows, columns @ 1..=MAX_COLUMNS] => (rows, columns),
+            _ => return Err(format!("has the shape {:?}, which no T5 tensor has", entry.shape)),
+        };
+        let panels = (0..rows).step_by(PANEL).map(|row| read_floats(data, dtype, PANEL.min(rows - row) * columns));
+        if name.ends_with("layer_norm.weight") || name.ends_with("relative_attention_bias.weight") {
+            self.exact.insert((name.to_owned(), entry.shape), panels.collect::<Result<Vec<_>, _>>()?.concat());
+        } else {
+            self.matrices.insert((name.to_owned(), entry.shape), Matrix::round(columns, panels)?);
+        }
+        Ok(())
+    }
+}
+
+fn take<T>(tensors: &mut HashMap<(String, Vec<usize>), T>, layer: &str, shape: &[usize]) -> Result<T, String> {
+    tensors.remove(&(format!("{layer}.weight"), shape.to_vec())).ok_or_else(|| {
+        format!("no tensor {layer}.weight of shape {shape:?}; are these the weights for its config.json?")
+    })
+}
+
+/// The tensors in the order of their data.
+fn read_header(source: &mut dyn Read) -> Result<Vec<(String, Entry)>, String> {
+    let foreign = || "this is not a safetensors file; if it came from Git, run `git lfs pull`".to_owned();
+    let mut length = [0; 8];
+    source.read_exact(&mut length).map_err(|_| foreign())?;
+    let length = Some(u64::from_le_bytes(length)).filter(|length| *length <= MAX_HEADER_BYTES).ok_or_else(foreign)?;
+    let mut header = vec![0; length as usize];
+    source.read_exact(&mut header).map_err(|_| foreign())?;
+
+    let mut header: HashMap<String, serde_json::Value> = serde_json::from_slice(&header).map_err(|_| foreign())?;
+    header.remove("__metadata__");
+    let entries = header.into_iter().map(|(name, entry)| Ok((name, Entry::deserialize(entry).map_err(|_| foreign())?)));
+    let mut entries = entries.collect::<Result<Vec<_>, String>>()?;
+    entries.sort_by_key(|(_, entry)| entry.data_offsets);
+    Ok(entries)
+}
+
+fn read_floats(data: &mut dyn Read, dtype: DType, count: usize) -> Result<Vec<f32>, String> {
+    let mut bytes = vec![0; count * dtype.size_in_bytes()];
+    data.read_exact(&mut bytes).map_err(|error| match error.kind() {
+        io::ErrorKind::UnexpectedEof => "is cut short; copy the file again".to_owned(),
+        _ => format!("cannot be read: {error}"),
+    })?;
+    let floats: Vec<f32> = Tensor::from_raw_buffer(&bytes, dtype, &[count], &Device::Cpu)
+        .and_then(|tensor| tensor.to_dtype(DType::F32)?.to_vec1())
+        .map_err(|error| error.to_string())?;
+    if super::math::largest_magnitude(&floats).is_finite() {
+        Ok(floats)
+    } else {
+        Err("holds NaN or infinity".to_owned())
+    }
+}

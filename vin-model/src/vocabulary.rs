@@ -1,0 +1,103 @@
+//! Text to tokens and back, and the prompts that would not survive the trip.
+
+use std::collections::HashSet;
+
+use tokenizers::{Encoding, Tokenizer};
+
+use crate::ModelError;
+use crate::t5::Config;
+
+/// The length that T5 was trained on, the end marker included.
+const MAX_PROMPT_TOKENS: usize = 512;
+/// Far more than that many tokens hold. It bounds the work spent on a prompt that nobody has paid for.
+const MAX_PROMPT_BYTES: usize = 16 << 10;
+
+pub(crate) struct Vocabulary {
+    tokenizer: Tokenizer,
+    /// The text of each token; `None` for markers such as `<unk>` and `<extra_id_0>`, and for unused ids.
+    pieces: Vec<Option<Box<str>>>,
+    unknown: u32,
+    end: u32,
+}
+
+impl Vocabulary {
+    pub(crate) fn parse_tokenizer(text: &str) -> Result<Tokenizer, String> {
+        let mut tokenizer: Tokenizer = text.parse().map_err(|error| format!("not a tokenizer: {error}"))?;
+        // A tokenizer saved after training often has these on, and would cut prompts short without a word.
+        tokenizer.with_padding(None).with_truncation(None).map_err(|error| error.to_string())?;
+        Ok(tokenizer)
+    }
+
+    pub(crate) fn new(tokenizer: Tokenizer, config: &Config) -> Result<Self, String> {
+        let unknown = tokenizer.token_to_id("<unk>").filter(|id| (*id as usize) < config.vocab_size);
+        let unknown = unknown.ok_or("this is not a T5 tokenizer: it has no <unk>")?;
+        if tokenizer.id_to_token(config.vocab_size as u32).is_some() {
+            return Err(format!(
+                "it has more tokens than the model's {}; is it from another model?",
+                config.vocab_size
+            ));
+        }
+        let added = tokenizer.get_added_tokens_decoder();
+        let pieces = (0..config.vocab_size as u32).map(|id| {
+            let is_marker =
+                id == unknown || id == config.eos_token_id || added.get(&id).is_some_and(|token| token.special);
+            tokenizer.id_to_token(id).filter(|_| !is_marker).map(|piece| piece.replace('▁', " ").into())
+        });
+        Ok(Self { pieces: pieces.collect(), tokenizer, unknown, end: config.eos_token_id })
+    }
+
+    pub(crate) fn piece(&self, token: u32) -> Option<&str> {
+        self.pieces.get(token as usize)?.as_deref()
+    }
+
+    /// Every token's text, in the order of the logits.
+    pub(crate) fn pieces(&self) -> impl Iterator<Item = Option<&str>> {
+        self.pieces.iter().map(Option::as_deref)
+    }
+
+    pub(crate) fn encode(&self, prompt: &str) -> Result<Vec<u32>, ModelError> {
+        let prompt = prompt.trim();
+        if prompt.len() > MAX_PROMPT_BYTES {
+            return Err(too_long(prompt.len(), "bytes"));
+        }
+        let encoding =
+            self.tokenizer.encode(prompt, false).map_err(|error| ModelError::Inference(error.to_string()))?;
+        // A marker typed into a prompt is text that the vocabulary cannot spell, not an instruction to the model.
+        let tokens = encoding.get_ids().iter().map(|id| if self.piece(*id).is_some() { *id } else { self.unknown });
+        let tokens: Vec<u32> = tokens.chain([self.end]).collect();
+
+        if self.is_foreign(prompt, &encoding) {
+            return Err(ModelError::Prompt(
+                "much of the prompt is in letters that this model cannot read; write it in English, or use another model"
+                    .to_owned(),
+            ));
+        }
+        if tokens.iter().filter_map(|token| self.piece(*token)).all(|piece| piece.trim().is_empty()) {
+            return Err(ModelError::Prompt("the prompt holds no text that this model can read".to_owned()));
+        }
+        if tokens.len() > MAX_PROMPT_TOKENS {
+            return Err(too_long(tokens.len(), "tokens"));
+        }
+        Ok(tokens)
+    }
+
+    /// Whether over a third of the writing is in letters that the vocabulary lacks.
+    ///
+    /// Letters count by their bytes, so that a few Chinese characters weigh about as much as they say. All of Cyrillic
+    /// counts: the vocabulary has its commonest letters, but the model knows no Russian.
+    fn is_foreign(&self, prompt: &str, encoding: &Encoding) -> bool {
+        let spans = encoding.get_ids().iter().zip(encoding.get_offsets());
+        let unknown = spans.filter(|(id, _)| **id == self.unknown).filter_map(|(_, span)| prompt.get(span.0..span.1));
+        let lacking: HashSet<char> = unknown.flat_map(str::chars).filter(|letter| !letter.is_ascii()).collect();
+        let letters = || prompt.chars().filter(|c| c.is_alphanumeric());
+        let lost = letters().filter(|letter| lacking.contains(letter) || ('\u{400}'..='\u{4ff}').contains(letter));
+        3 * lost.map(char::len_utf8).sum::<usize>() > letters().map(char::len_utf8).sum()
+    }
+}
+
+fn too_long(length: usize, unit: &str) -> ModelError {
+    ModelError::Prompt(format!(
+        "the prompt is {length} {unit} long, and this model reads at most {MAX_PROMPT_TOKENS} tokens \
+         (about 350 words); shorten it"
+    ))
+}
