@@ -138,4 +138,22 @@ pub enum StoreError {
     /// Its content cannot be read, or is of a format that this release does not know.
     #[error("the store cannot be read: {0}")]
     Corrupt(String),
+    /// The caller's mistake, such as a malformed URL or a key that is too long. Nothing changed.
+    #[error("the store cannot be used like this: {0}")]
+    Invalid(String),
+}
+
+/// Refuses a commit that breaks the rules of [`Store::commit`], so that every store refuses the same ones.
+#[cfg(any(feature = "sled", feature = "postgres"))]
+pub(crate) fn validate(writes: &[Write]) -> Result<(), StoreError> {
+    if writes.iter().any(|write| write.key.len() > 512 || write.table.name().len() > 64) {
+        return Err(StoreError::Invalid("a key is longer than 512 bytes, or a table's name than 64".to_owned()));
+    }
+    let mut keys: Vec<_> = writes.iter().map(|write| (write.table, write.key.as_slice())).collect();
+    keys.sort_unstable();
+    keys.dedup();
+    if keys.len() < writes.len() {
+        return Err(StoreError::Invalid("a key appears twice in one commit".to_owned()));
+    }
+    Ok(())
 }

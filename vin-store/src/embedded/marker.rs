@@ -1,0 +1,80 @@
+//! The file beside the store that holds its format version, its lock and how many commits it has acknowledged.
+//!
+//! sled treats a damaged log as a crash and quietly returns to an earlier state. Only something outside it can tell.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Read, Seek, Write};
+use std::path::{Path, PathBuf};
+
+use super::{Fault, once_unlocked};
+
+pub(super) const FORMAT: u64 = 1;
+
+pub(super) struct Marker {
+    file: File,
+    commits: u64,
+}
+
+impl Marker {
+    /// Takes the marker of the store in `dir` for this process, making it only if there is no store yet.
+    pub(super) fn lock(dir: &Path) -> Result<Self, Fault> {
+        let path = path_beside(dir);
+        // Looked at first: a rival that is making the store writes the marker before anything else.
+        let occupied = fs::read_dir(dir).is_ok_and(|mut files| files.next().is_some());
+        if !path.try_exists()? {
+            if occupied {
+                return Err(Fault::damaged("it holds files but its marker is missing"));
+            }
+            match vin_support::files::create(&path, text(0).as_bytes()) {
+                Err(error) if !path.exists() => return Err(error.into()),
+                _ => {}
+            }
+        }
+        let mut file = File::options().read(true).write(true).open(&path)?;
+        once_unlocked(|| {
+            file.try_lock().map_err(|error| match error {
+                TryLockError::WouldBlock => Fault::Locked,
+                TryLockError::Error(error) => Fault::Io(error),
+            })
+        })?;
+        let mut bytes = Vec::new();
+        file.read_to_end(&mut bytes)?;
+        Ok(Self { file, commits: parse(&String::from_utf8_lossy(&bytes))? })
+    }
+
+    pub(super) fn commits(&self) -> u64 {
+        self.commits
+    }
+
+    /// Notes commits that are on disk. It is not synced: after a power cut it may lag the store, but never leads it.
+    pub(super) fn advance(&mut self, commits: u64) -> io::Result<()> {
+        if commits != self.commits {
+            self.file.rewind()?;
+            self.file.write_all(text(commits).as_bytes())?;
+            self.commits = commits;
+        }
+        Ok(())
+    }
+
+    pub(super) fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+}
+
+pub(super) fn path_beside(dir: &Path) -> PathBuf {
+    dir.with_added_extension("marker")
+}
+
+/// Always the same length, and less than a sector, so that it is overwritten in one piece.
+fn text(commits: u64) -> String {
+    format!("vin-store {FORMAT}\ncommits {commits:020}\n")
+}
+
+fn parse(found: &str) -> Result<u64, Fault> {
+    let number = |name: &str| found.lines().find_map(|line| line.strip_prefix(name)?.parse::<u64>().ok());
+    match (number("vin-store "), number("commits ")) {
+        (Some(format), _) if format != FORMAT => Err(Fault::UnknownFormat(format)),
+        (_, Some(commits)) if found == text(commits) => Ok(commits),
+        _ => Err(Fault::damaged("its marker cannot be read")),
+    }
+}
