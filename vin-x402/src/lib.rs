@@ -1,1 +1,71 @@
-//! x402 payments: wire types, facilitator client, axum gate and payer.
+//! x402 payments, versions 2 and 1, in the `exact` scheme on EVM chains (EIP-3009).
+//!
+//! A seller puts work behind a [`Gate`]. A buyer picks an offer under a [`Policy`] and signs it with a [`Payer`].
+//! Either can ask the [`Chain`] what became of an authorization.
+//!
+//! ```no_run
+//! use vin_x402::{Amount, Payer, Policy, USDC_DECIMALS};
+//!
+//! # async fn buy(http: reqwest::Client, url: &str, key: &str, now: u64) -> Result<(), Box<dyn std::error::Error>> {
+//! let challenge = http.post(url).body("{}").send().await?;
+//! let headers = challenge.headers().clone();
+//! let policy = Policy::usdc(Amount::from_decimal("0.01", USDC_DECIMALS)?);
+//! let quote = policy.select(&headers, &challenge.bytes().await?)?;
+//!
+//! let payment = Payer::from_hex(key)?.sign(&quote, now)?;
+//! // Saved first: after a crash, sending the same payment again cannot be charged twice.
+//! std::fs::write("payment.json", serde_json::to_vec(&payment)?)?;
+//! let reply = http.post(url).header(&payment.header_name, &payment.header_value).body("{}").send().await?;
+//! # Ok(())
+//! # }
+//! ```
+
+mod amount;
+mod chain;
+mod credentials;
+mod eip3009;
+mod facilitator;
+mod gate;
+mod payer;
+mod payment;
+mod policy;
+mod resource;
+mod token;
+mod wire;
+
+pub use alloy_primitives::{Address, B256};
+
+pub use amount::Amount;
+pub use chain::{Chain, ChainError, Usage};
+pub use credentials::Credentials;
+pub use eip3009::{Settlement, Transfer};
+pub use facilitator::{Facilitator, FacilitatorError};
+pub use gate::{
+    Config, Gate, LedgerEntry, LedgerPage, ORDERS, Observer, Order, Outcome, Refusal, SaleError, Sold, Stage, State,
+    ledger,
+};
+pub use payer::{Payer, SignError, SignedPayment};
+pub use payment::{Payment, PaymentError};
+pub use policy::{Policy, Quote, SelectError};
+pub use resource::Resource;
+pub use token::{Network, Token, USDC_DECIMALS, parse_address};
+pub use wire::{PAYMENT_REQUIRED, PAYMENT_RESPONSE, PAYMENT_SIGNATURE, X_PAYMENT, X_PAYMENT_RESPONSE};
+
+/// A setting that cannot be used. The text says why and what to write instead, and holds no secret.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct InvalidValue(String);
+
+/// The URL of a service. It is never quoted back, since it may hold a key.
+fn service_url(text: &str, service: &str) -> Result<url::Url, InvalidValue> {
+    url::Url::parse(text.trim())
+        .ok()
+        .filter(|url| matches!(url.scheme(), "http" | "https"))
+        .ok_or_else(|| InvalidValue(format!("the {service} URL is not valid; write it as https://HOST/PATH")))
+}
+
+fn http_client() -> Result<reqwest::Client, InvalidValue> {
+    vin_support::http::client()
+        .build()
+        .map_err(|error| InvalidValue(format!("cannot set up HTTP: {}", vin_support::http::describe(&error))))
+}

@@ -1,0 +1,221 @@
+//! What the chain itself says about an authorization, read over JSON-RPC.
+
+use std::fmt;
+use std::time::Duration;
+
+use alloy_primitives::{Address, B256, Bytes, U64, U256};
+use alloy_sol_types::{SolCall, SolEvent};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use url::Url;
+use vin_support::http::{describe, read_body};
+
+use crate::{InvalidValue, Network, Settlement, Transfer};
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_REPLY_BYTES: usize = 8 << 20;
+/// Providers cap the blocks in one query of logs; a refused query is halved.
+const BLOCKS_PER_QUERY: u64 = 500;
+/// How far the caller's clock may be ahead of the chain's.
+const CLOCK_SLACK: u64 = 600;
+
+mod token {
+    alloy_sol_types::sol! {
+        event AuthorizationUsed(address indexed authorizer, bytes32 indexed nonce);
+        event AuthorizationCanceled(address indexed authorizer, bytes32 indexed nonce);
+        event Transfer(address indexed from, address indexed to, uint256 value);
+        function authorizationState(address authorizer, bytes32 nonce) returns (bool);
+    }
+}
+
+const USED: B256 = token::AuthorizationUsed::SIGNATURE_HASH;
+const CANCELED: B256 = token::AuthorizationCanceled::SIGNATURE_HASH;
+const MOVED: B256 = token::Transfer::SIGNATURE_HASH;
+
+/// A reader of one chain. It believes its endpoint, and takes the latest block as final.
+#[derive(Clone)]
+pub struct Chain {
+    http: reqwest::Client,
+    url: Url,
+}
+
+/// What became of an authorization.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Usage {
+    /// This transaction made the transfer.
+    Paid(B256),
+    /// Not used so far, and it still can be.
+    Open,
+    /// Never used, and now it cannot be.
+    Expired,
+    /// The payer cancelled it, or spent its nonce on another transfer.
+    Voided,
+}
+
+/// Why the chain could not tell. The text does not hold the URL, which often has a key in it.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ChainError {
+    /// No answer.
+    #[error("the RPC endpoint failed: {0}")]
+    Unavailable(String),
+    /// An answer, but an error or one that cannot be used.
+    #[error("the RPC endpoint {0}")]
+    Unusable(String),
+    /// It serves another chain.
+    #[error("the RPC endpoint serves eip155:{found}, not {expected}; give one for that network")]
+    WrongChain {
+        /// The payment's network.
+        expected: Network,
+        /// The endpoint's chain id.
+        found: u64,
+    },
+}
+
+#[derive(Clone, Copy, Deserialize)]
+struct Block {
+    number: U64,
+    timestamp: U64,
+}
+
+#[derive(Deserialize)]
+struct Receipt {
+    status: U64,
+    logs: Vec<Log>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Log {
+    address: Address,
+    topics: Vec<B256>,
+    data: Bytes,
+    transaction_hash: B256,
+}
+
+impl Chain {
+    /// A reader that asks the JSON-RPC endpoint at `url`.
+    pub fn new(url: &str) -> Result<Self, InvalidValue> {
+        Ok(Self { url: crate::service_url(url, "RPC")?, http: crate::http_client()? })
+    }
+
+    /// Checks that the endpoint answers, and for this network.
+    pub async fn check(&self, network: Network) -> Result<(), ChainError> {
+        let found = self.call::<U64>("eth_chainId", json!([])).await?.to();
+        if found == network.chain_id() { Ok(()) } else { Err(ChainError::WrongChain { expected: network, found }) }
+    }
+
+    /// Whether the settlement's transaction succeeded, used this authorization, and made exactly this transfer by it.
+    /// A transaction that the chain does not have gives `false`.
+    pub async fn confirms(&self, settlement: &Settlement) -> Result<bool, ChainError> {
+        self.check(settlement.transfer.network).await?;
+        let receipt: Option<Receipt> = self.call("eth_getTransactionReceipt", json!([settlement.transaction])).await?;
+        Ok(receipt.is_some_and(|receipt| receipt.makes(&settlement.transfer)))
+    }
+
+    /// What became of an authorization that was unused at `since` and is void from `valid_before` (Unix seconds).
+    pub async fn usage(&self, transfer: &Transfer, since: u64, valid_before: u64) -> Result<Usage, ChainError> {
+        self.check(transfer.network).await?;
+        // Time and state are read at one block, so that "expired and unused" is true of one moment.
+        let latest = self.block(json!("latest")).await?;
+        let expired = latest.timestamp.to::<u64>() >= valid_before;
+        if !self.is_spent(transfer, latest.number.to()).await? {
+            return Ok(if expired { Usage::Expired } else { Usage::Open });
+        }
+        let last = if expired { self.first_block_at(valid_before, latest).await? } else { latest.number.to() };
+        match self.spending_log(transfer, last, since.saturating_sub(CLOCK_SLACK)).await? {
+            Some(log) if log.topics.first() == Some(&CANCELED) => Ok(Usage::Voided),
+            Some(log) => {
+                let receipt: Receipt = self.call("eth_getTransactionReceipt", json!([log.transaction_hash])).await?;
+                Ok(if receipt.makes(transfer) { Usage::Paid(log.transaction_hash) } else { Usage::Voided })
+            }
+            None if expired && !self.is_spent(transfer, last).await? => Ok(Usage::Expired),
+            None => Err(ChainError::Unusable("shows the nonce as spent but has no log of it".to_owned())),
+        }
+    }
+
+    async fn is_spent(&self, transfer: &Transfer, block: u64) -> Result<bool, ChainError> {
+        let data = token::authorizationStateCall { authorizer: transfer.payer, nonce: transfer.nonce }.abi_encode();
+        let call = json!({ "to": transfer.asset, "data": Bytes::from(data) });
+        Ok(!self.call::<B256>("eth_call", json!([call, U64::from(block)])).await?.is_zero())
+    }
+
+    /// The first block at or after `time`, which `latest` is known to be.
+    async fn first_block_at(&self, time: u64, latest: Block) -> Result<u64, ChainError> {
+        let (mut low, mut high) = (0, latest.number.to::<u64>());
+        while low < high {
+            let middle = low + (high - low) / 2;
+            if self.time_of(middle).await? >= time { high = middle } else { low = middle + 1 }
+        }
+        Ok(high)
+    }
+
+    /// Searches back from the block `last` to the time `since`.
+    async fn spending_log(&self, transfer: &Transfer, mut last: u64, since: u64) -> Result<Option<Log>, ChainError> {
+        let topics = json!([[USED, CANCELED], transfer.payer.into_word(), transfer.nonce]);
+        let mut span = BLOCKS_PER_QUERY;
+        loop {
+            let first = last.saturating_sub(span - 1);
+            let (from, to) = (U64::from(first), U64::from(last));
+            let filter = json!([{ "address": transfer.asset, "topics": topics, "fromBlock": from, "toBlock": to }]);
+            match self.call::<Vec<Log>>("eth_getLogs", filter).await.map(|mut logs| logs.pop()) {
+                Err(ChainError::Unusable(_)) if span > 1 => span /= 2,
+                Ok(None) if first > 0 && self.time_of(first).await? >= since => last = first - 1,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    async fn time_of(&self, number: u64) -> Result<u64, ChainError> {
+        Ok(self.block(json!(U64::from(number))).await?.timestamp.to())
+    }
+
+    async fn block(&self, which: Value) -> Result<Block, ChainError> {
+        self.call("eth_getBlockByNumber", json!([which, false])).await
+    }
+
+    async fn call<T: DeserializeOwned>(&self, method: &str, params: Value) -> Result<T, ChainError> {
+        let request = json!({ "jsonrpc": "2.0", "id": 1, "method": method, "params": params });
+        let response = self.http.post(self.url.clone()).timeout(TIMEOUT).json(&request).send().await;
+        let response = response.map_err(|error| ChainError::Unavailable(describe(&error)))?;
+        let status = response.status();
+        let body = read_body(response, MAX_REPLY_BYTES).await;
+        let body = body.map_err(|error| ChainError::Unavailable(error.to_string()))?;
+        let reply: Value = serde_json::from_slice(&body).unwrap_or_default();
+        match (reply.pointer("/error/code").and_then(Value::as_i64), reply.get("result")) {
+            (Some(code), _) => Err(ChainError::Unusable(format!("answered {method} with error {code}"))),
+            (_, Some(result)) => {
+                T::deserialize(result).map_err(|_| ChainError::Unusable(format!("has no usable answer to {method}")))
+            }
+            _ => Err(ChainError::Unavailable(format!("{status} without a JSON-RPC reply"))),
+        }
+    }
+}
+
+impl Receipt {
+    /// Only the `Transfer` beside the authorization's own log counts: in a batch, another payment's could match too.
+    fn makes(&self, transfer: &Transfer) -> bool {
+        let is = |log: &Log, event: B256| log.topics.first() == Some(&event);
+        let of_token = self.logs.iter().filter(|log| log.address == transfer.asset);
+        let mut logs: Vec<&Log> = of_token.filter(|log| is(log, USED) || is(log, MOVED)).collect();
+        // USDC logs the use and then the transfer. A token that does it the other way round ends on a use.
+        if logs.last().is_some_and(|log| is(log, USED)) {
+            logs.reverse();
+        }
+        let (payer, amount) = (transfer.payer.into_word(), U256::from(transfer.amount.units()));
+        self.status == U64::from(1)
+            && logs.iter().zip(logs.iter().skip(1)).any(|(used, moved)| {
+                used.topics == [USED, payer, transfer.nonce]
+                    && moved.topics == [MOVED, payer, transfer.pay_to.into_word()]
+                    && *moved.data == amount.to_be_bytes::<32>()[..]
+            })
+    }
+}
+
+impl fmt::Debug for Chain {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Chain").field("host", &self.url.host_str()).finish_non_exhaustive()
+    }
+}

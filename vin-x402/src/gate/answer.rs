@@ -1,0 +1,183 @@
+//! What a gate answers.
+
+use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
+use serde::Serialize;
+use serde_json::value::RawValue;
+use serde_json::{Value, json};
+use vin_store::StoreError;
+
+use crate::wire::{self, Offer, PAYMENT_REQUIRED, PAYMENT_RESPONSE, Version, X_PAYMENT_RESPONSE};
+use crate::{Address, B256, Network, Resource, Settlement};
+
+const NO_STORE: (HeaderName, HeaderValue) = (CACHE_CONTROL, HeaderValue::from_static("no-store"));
+
+/// A paid reply.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Sold {
+    /// What the finisher made, the same bytes every time.
+    pub reply: Bytes,
+    /// The payment that bought it. After a retry it may be an earlier one than the request carried.
+    pub settlement: Settlement,
+    /// The payment response, in the buyer's version of x402.
+    pub header: (HeaderName, HeaderValue),
+}
+
+impl Sold {
+    pub(super) fn new(reply: Bytes, settlement: Settlement, version: Version) -> Self {
+        #[derive(Serialize)]
+        struct Result {
+            success: bool,
+            transaction: B256,
+            network: String,
+            payer: String,
+        }
+        let (network, payer): (Network, Address) = (settlement.transfer.network, settlement.transfer.payer);
+        let (name, network) = match (version, network.v1_name()) {
+            (Version::V1, Some(name)) => (X_PAYMENT_RESPONSE, name.to_owned()),
+            (Version::V1, None) => (X_PAYMENT_RESPONSE, network.to_string()),
+            (Version::V2, _) => (PAYMENT_RESPONSE, network.to_string()),
+        };
+        let result = Result { success: true, transaction: settlement.transaction, network, payer: payer.to_string() };
+        Self { reply, settlement, header: (name, wire::encode_header(&result)) }
+    }
+}
+
+impl IntoResponse for Sold {
+    fn into_response(self) -> Response {
+        ([(CONTENT_TYPE, HeaderValue::from_static("application/json")), NO_STORE, self.header], self.reply)
+            .into_response()
+    }
+}
+
+/// Why there is no reply.
+#[derive(Debug, thiserror::Error)]
+pub enum SaleError<E> {
+    /// The work could not start, or failed. Nothing was charged.
+    #[error(transparent)]
+    Work(E),
+    /// The gate's own answer.
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+}
+
+impl<E: IntoResponse> IntoResponse for SaleError<E> {
+    fn into_response(self) -> Response {
+        match self {
+            Self::Work(error) => error.into_response(),
+            Self::Refused(refusal) => refusal.into_response(),
+        }
+    }
+}
+
+/// An answer other than the reply. As a response its body is `{"error", "message"}`, and a 402's is also a version 1
+/// challenge.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{}", .0.message)]
+pub struct Refusal(Box<Parts>);
+
+#[derive(Clone, Debug)]
+struct Parts {
+    status: StatusCode,
+    code: String,
+    message: String,
+    headers: HeaderMap,
+    v1_offers: Option<Value>,
+}
+
+impl Refusal {
+    /// The HTTP status.
+    pub fn status(&self) -> StatusCode {
+        self.0.status
+    }
+
+    /// The reason, for programs.
+    pub fn code(&self) -> &str {
+        &self.0.code
+    }
+
+    /// The reason and the way out, for people.
+    pub fn message(&self) -> &str {
+        &self.0.message
+    }
+
+    /// Headers that must go with it: the version 2 challenge, or `Retry-After`.
+    pub fn headers(&self) -> &HeaderMap {
+        &self.0.headers
+    }
+
+    /// `{"error", "message"}`, and for a 402 also version 1's `x402Version` and `accepts`.
+    pub fn body(&self) -> Value {
+        let Parts { code, message, v1_offers, .. } = &*self.0;
+        match v1_offers {
+            Some(offers) => json!({ "x402Version": 1, "error": code, "message": message, "accepts": offers }),
+            None => json!({ "error": code, "message": message }),
+        }
+    }
+
+    pub(super) fn new(status: StatusCode, code: &str, message: &str) -> Self {
+        let (code, message, headers) = (code.to_owned(), message.to_owned(), HeaderMap::from_iter([NO_STORE]));
+        Self(Box::new(Parts { status, code, message, headers, v1_offers: None }))
+    }
+
+    pub(super) fn challenge(offer: &Offer, network: Network, resource: &Resource, code: &str, message: &str) -> Self {
+        #[derive(Serialize)]
+        #[serde(rename_all = "camelCase")]
+        struct Challenge<'a> {
+            x402_version: u8,
+            error: &'a str,
+            resource: &'a Resource,
+            accepts: [&'a Offer; 1],
+            extensions: &'a RawValue,
+        }
+        let v2 =
+            Challenge { x402_version: 2, error: code, resource, accepts: [offer], extensions: &resource.extensions };
+        // The legacy client throws on a null field, and on a network that it has no name for.
+        let v1 = network.v1_name().map(|network| {
+            json!({
+                "scheme": offer.scheme, "network": network, "maxAmountRequired": offer.amount, "asset": offer.asset,
+                "payTo": offer.pay_to, "maxTimeoutSeconds": offer.max_timeout_seconds, "extra": offer.extra,
+                "resource": resource.url, "description": resource.description, "mimeType": resource.mime_type,
+            })
+        });
+        let mut refusal = Self::new(StatusCode::PAYMENT_REQUIRED, code, message);
+        refusal.0.headers.insert(PAYMENT_REQUIRED, wire::encode_header(&v2));
+        refusal.0.v1_offers = Some(v1.into_iter().collect());
+        refusal
+    }
+
+    pub(super) fn replay(message: &str) -> Self {
+        Self::new(StatusCode::CONFLICT, "replay_detected", message)
+    }
+
+    /// Never a 402, which would make the buyer sign a second payment.
+    pub(super) fn pending() -> Self {
+        let message = "this payment is still being processed; send the same request with the same payment again";
+        Self::unavailable("settlement_pending", message)
+    }
+
+    pub(super) fn unavailable(code: &str, message: &str) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, code, message).retry_after(2)
+    }
+
+    pub(super) fn store(error: StoreError) -> Self {
+        tracing::error!(%error, "a paid request could not use the store");
+        let message = "the seller cannot use its store; send the same request with the same payment again later";
+        Self::unavailable("store_unavailable", message)
+    }
+
+    pub(super) fn retry_after(mut self, seconds: u16) -> Self {
+        self.0.headers.insert(RETRY_AFTER, seconds.into());
+        self
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let body = axum::Json(self.body());
+        (self.0.status, self.0.headers, body).into_response()
+    }
+}

@@ -1,0 +1,171 @@
+//! What a gate charges, how long it waits, and whom it tells.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use alloy_primitives::Address;
+
+use crate::{Amount, Chain, Token};
+
+const DAY: Duration = Duration::from_secs(86_400);
+
+/// A gate's settings. Start from [`Config::new`] and change what differs.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Config {
+    /// The token to be paid in.
+    pub token: Token,
+    /// Who is paid.
+    pub pay_to: Address,
+    /// The price of one call.
+    pub price: Amount,
+    /// Where to look when the facilitator cannot say whether a payment went through. Without it such a sale waits.
+    pub chain: Option<Chain>,
+    /// Whether no other process uses the store. If so, what an earlier run left is taken over without awaiting leases.
+    pub sole_owner: bool,
+    /// How long a served order id stays taken. 24 h.
+    pub id_window: Duration,
+    /// How long a paid reply can be fetched again. 24 h.
+    pub reply_retention: Duration,
+    /// How long a finished sale stays in the ledger, if that is longer than the two above. Zero.
+    pub ledger_retention: Duration,
+    /// The longest that the work may take, time in a queue included. 120 s.
+    pub work_timeout: Duration,
+    /// How long an authorization must outlast the work, so that it can still be settled. 30 s.
+    pub settle_margin: Duration,
+    /// How many sales of one payer may be under way or unresolved, over all replicas. 32.
+    pub max_unsettled_per_payer: u32,
+    /// The deadline of `/verify`. 15 s.
+    pub verify_timeout: Duration,
+    /// How long a caller waits for settlement, or for a twin request, before it is told to come back. 30 s.
+    pub settle_wait: Duration,
+    /// The deadline of `/settle`, which runs on after the caller has been answered. 200 s.
+    pub settle_timeout: Duration,
+    /// How long a silent replica keeps its sales. It renews three times in this period. 15 s.
+    pub lease: Duration,
+    /// The pause between the reconciler's passes, and the first step of its back-off for each sale. 2 s.
+    pub reconcile_every: Duration,
+    /// Who is told of outcomes and timings.
+    pub observer: Option<Arc<dyn Observer>>,
+}
+
+impl Config {
+    /// The defaults, for this price.
+    pub fn new(token: Token, pay_to: Address, price: Amount) -> Self {
+        Self {
+            token,
+            pay_to,
+            price,
+            chain: None,
+            sole_owner: false,
+            id_window: DAY,
+            reply_retention: DAY,
+            ledger_retention: Duration::ZERO,
+            work_timeout: Duration::from_secs(120),
+            settle_margin: Duration::from_secs(30),
+            max_unsettled_per_payer: 32,
+            verify_timeout: Duration::from_secs(15),
+            settle_wait: Duration::from_secs(30),
+            // The official facilitator waits 180 s for a block, and its answer may be the only word of the hash.
+            settle_timeout: Duration::from_secs(200),
+            lease: Duration::from_secs(15),
+            reconcile_every: Duration::from_secs(2),
+            observer: None,
+        }
+    }
+
+    /// The seconds that an authorization must have left for work to start.
+    pub(super) fn time_needed(&self) -> u64 {
+        self.work_timeout.saturating_add(self.settle_margin).as_secs()
+    }
+
+    /// The seconds for which buyers are asked to sign: enough that a retry can use the same authorization.
+    pub(super) fn time_offered(&self) -> u64 {
+        self.time_needed().saturating_add(120).max(300)
+    }
+
+    pub(super) fn lease_end(&self, now: u64) -> u64 {
+        now.saturating_add(self.lease.as_secs().max(1))
+    }
+
+    pub(super) fn count(&self, outcome: Outcome) {
+        if let Some(observer) = &self.observer {
+            observer.outcome(outcome);
+        }
+    }
+
+    pub(super) async fn timed<T>(&self, stage: Stage, step: impl Future<Output = T>) -> T {
+        let started = std::time::Instant::now();
+        let result = step.await;
+        if let Some(observer) = &self.observer {
+            observer.timing(stage, started.elapsed());
+        }
+        result
+    }
+}
+
+/// A hook for metrics. It is called on the request's path, so it must not block.
+pub trait Observer: Send + Sync + 'static {
+    /// Something happened once.
+    fn outcome(&self, outcome: Outcome);
+    /// A step took this long.
+    fn timing(&self, stage: Stage, took: Duration);
+}
+
+/// What a gate counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Outcome {
+    /// A request without a payment got the price.
+    Challenged,
+    /// A payment or an order id was turned down before any work.
+    Rejected,
+    /// The work failed or timed out; nothing was charged.
+    WorkFailed,
+    /// A sale was settled and its reply stored. Once for each charge.
+    Paid,
+    /// A stored reply was served.
+    Replayed,
+    /// A sale's settlement became unknown. It is counted again when it ends as paid or refused.
+    Unknown,
+    /// Work was done, and its payment failed for good.
+    Refused,
+}
+
+impl Outcome {
+    /// A label for metrics.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Challenged => "challenged",
+            Self::Rejected => "rejected",
+            Self::WorkFailed => "work_failed",
+            Self::Paid => "paid",
+            Self::Replayed => "replayed",
+            Self::Unknown => "unknown",
+            Self::Refused => "refused",
+        }
+    }
+}
+
+/// What a gate times.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Stage {
+    /// One call of `/verify`.
+    Verify,
+    /// One call of `/settle`.
+    Settle,
+    /// One commit to the store.
+    Store,
+}
+
+impl Stage {
+    /// A label for metrics.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Verify => "verify",
+            Self::Settle => "settle",
+            Self::Store => "store",
+        }
+    }
+}

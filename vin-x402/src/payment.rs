@@ -1,0 +1,164 @@
+//! The payment header, as a seller reads it.
+
+use alloy_primitives::{Address, B256};
+use axum::http::HeaderMap;
+use serde::Deserialize;
+use serde_json::value::RawValue;
+use vin_support::text::excerpt;
+
+use crate::eip3009::Signed;
+use crate::wire::{self, EXACT, PAYMENT_SIGNATURE, Version, X_PAYMENT};
+use crate::{Amount, Network, Token};
+
+const MAX_HEADER_BYTES: usize = 16 << 10;
+
+/// A payment as a caller sent it. It is well formed; nothing in it has been verified.
+#[derive(Clone, Debug)]
+pub struct Payment {
+    pub(crate) version: Version,
+    pub(crate) signed: Signed,
+    pub(crate) identifier: Option<String>,
+    network: Option<Network>,
+    /// Version 1 does not name the token.
+    asset: Option<String>,
+}
+
+/// Why a payment header cannot be used.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum PaymentError {
+    /// It is not an x402 payment.
+    #[error("the payment header is malformed: {0}")]
+    Malformed(String),
+    /// It is a kind of payment other than `exact` by EIP-3009.
+    #[error("only the exact scheme with an EIP-3009 authorization is accepted")]
+    UnsupportedScheme,
+}
+
+/// How a payment differs from the offer: the code of the x402 specification, and words for a person.
+pub(crate) type Mismatch = (&'static str, String);
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Envelope<'a> {
+    x402_version: u64,
+    accepted: Option<Accepted>,
+    scheme: Option<String>,
+    network: Option<String>,
+    #[serde(borrow)]
+    payload: &'a RawValue,
+    extensions: Option<Extensions>,
+}
+
+#[derive(Deserialize)]
+struct Accepted {
+    scheme: String,
+    network: String,
+    asset: Option<String>,
+    extra: Option<wire::Extra>,
+}
+
+#[derive(Deserialize)]
+struct Extensions {
+    #[serde(rename = "payment-identifier")]
+    identifier: Option<Identifier>,
+}
+
+#[derive(Deserialize)]
+struct Identifier {
+    info: Option<IdentifierInfo>,
+}
+
+#[derive(Deserialize)]
+struct IdentifierInfo {
+    id: Option<String>,
+}
+
+impl Payment {
+    /// Whether a request carries a payment header at all.
+    pub fn is_present(headers: &HeaderMap) -> bool {
+        headers.contains_key(PAYMENT_SIGNATURE) || headers.contains_key(X_PAYMENT)
+    }
+
+    /// The payment in a request's headers, if there is one. With both headers, version 2's counts.
+    pub fn from_headers(headers: &HeaderMap) -> Result<Option<Self>, PaymentError> {
+        let header = headers.get(PAYMENT_SIGNATURE).or_else(|| headers.get(X_PAYMENT));
+        header.map(|value| Self::parse(value.as_bytes())).transpose()
+    }
+
+    /// Parses the value of `PAYMENT-SIGNATURE` or `X-PAYMENT`.
+    pub fn parse(header: &[u8]) -> Result<Self, PaymentError> {
+        let malformed = |cause: &str| PaymentError::Malformed(excerpt(cause, 200));
+        if header.len() > MAX_HEADER_BYTES {
+            return Err(malformed(&format!("it is longer than {MAX_HEADER_BYTES} bytes")));
+        }
+        let json = wire::decode(header).ok_or_else(|| malformed("it is not standard base64"))?;
+        let envelope: Envelope = serde_json::from_slice(&json).map_err(|error| malformed(&error.to_string()))?;
+        let (version, accepted) = match (envelope.x402_version, envelope.accepted, envelope.scheme, envelope.network) {
+            (2, Some(accepted), ..) => (Version::V2, accepted),
+            (2, ..) => return Err(malformed("version 2 needs `accepted`")),
+            (1, _, Some(scheme), Some(network)) => {
+                (Version::V1, Accepted { scheme, network, asset: None, extra: None })
+            }
+            (1, ..) => return Err(malformed("version 1 needs `scheme` and `network`")),
+            _ => return Err(malformed("x402Version must be 2 or 1")),
+        };
+        let method = accepted.extra.and_then(|extra| extra.asset_transfer_method);
+        if accepted.scheme != EXACT || method.is_some_and(|method| method != "eip3009") {
+            return Err(PaymentError::UnsupportedScheme);
+        }
+        let signed =
+            serde_json::from_str(envelope.payload.get()).map_err(|error| malformed(&format!("payload: {error}")))?;
+        let identifier = envelope.extensions.and_then(|extensions| extensions.identifier?.info?.id);
+        if identifier.as_deref().is_some_and(|id| !wire::is_payment_identifier(id)) {
+            return Err(malformed("a payment identifier is 16 to 128 letters, digits, - or _"));
+        }
+        Ok(Self { version, signed, identifier, network: accepted.network.parse().ok(), asset: accepted.asset })
+    }
+
+    /// Who it says pays.
+    pub fn payer(&self) -> Address {
+        self.signed.authorization.from
+    }
+
+    /// The authorization's nonce.
+    pub fn nonce(&self) -> B256 {
+        self.signed.authorization.nonce
+    }
+
+    /// Whether the payer's own key signed it for this token. False for a smart wallet, which only its chain can judge.
+    pub fn is_signed_by_payer(&self, token: &Token) -> bool {
+        self.signed.is_by_payer(token)
+    }
+
+    pub(crate) fn match_offer(&self, token: &Token, pay_to: Address, price: Amount) -> Result<(), Mismatch> {
+        let authorization = &self.signed.authorization;
+        if self.network != Some(token.network) {
+            Err(("invalid_network", format!("pay on {}", token.network)))
+        } else if self.asset.as_ref().is_some_and(|asset| asset.parse() != Ok(token.address)) {
+            Err(("invalid_payment_requirements", format!("pay in the token at {}", token.address)))
+        } else if authorization.to != pay_to {
+            Err(("invalid_exact_evm_payload_recipient_mismatch", format!("pay to {pay_to}")))
+        } else if authorization.value != price {
+            let message = format!("the price is exactly {price} units, not {}", authorization.value);
+            Err(("invalid_exact_evm_payload_authorization_value_mismatch", message))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Whether the authorization is valid from `now` for `needed` seconds.
+    pub(crate) fn check_time(&self, now: u64, needed: u64) -> Result<(), Mismatch> {
+        let left = self.signed.authorization.valid_before.seconds().saturating_sub(now);
+        if self.signed.authorization.valid_after.seconds() > now {
+            let message = "the authorization is not valid yet; check your clock".to_owned();
+            Err(("invalid_exact_evm_payload_authorization_valid_after", message))
+        } else if left < needed {
+            let message =
+                format!("the authorization has {left} s left and the work may need {needed} s; sign a new one");
+            Err(("invalid_exact_evm_payload_authorization_valid_before", message))
+        } else {
+            Ok(())
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! What a buyer is willing to sign, and the choice of an offer under it.
+
+use std::time::Duration;
+
+use alloy_primitives::Address;
+use axum::http::HeaderMap;
+use serde::Deserialize;
+use serde_json::Value;
+use vin_support::text::excerpt;
+
+use crate::wire::{self, EXACT, Offer, PAYMENT_REQUIRED, Version};
+use crate::{Amount, Network, Token};
+
+/// The tokens that a buyer pays in, the most it pays in each for one call, and how long a signature may live.
+#[derive(Clone, Debug)]
+pub struct Policy {
+    allowed: Vec<(Token, Amount)>,
+    max_validity: Duration,
+}
+
+/// An offer that a [`Policy`] accepted. Nothing has been signed yet.
+#[derive(Clone, Debug)]
+pub struct Quote {
+    pub(crate) token: Token,
+    pub(crate) pay_to: Address,
+    pub(crate) amount: Amount,
+    pub(crate) valid_for: u64,
+    pub(crate) version: Version,
+    /// The seller's own words, which it expects back unchanged.
+    pub(crate) offer: Value,
+    pub(crate) resource: Option<Value>,
+    pub(crate) extensions: Option<Value>,
+}
+
+/// Why no offer was chosen.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum SelectError {
+    /// The reply is not an x402 challenge.
+    #[error("the 402 reply holds no x402 challenge: {0}")]
+    NoChallenge(String),
+    /// An offer would do, but for its price.
+    #[error("the price is {}, above the limit of {}", price.to_decimal(*decimals), limit.to_decimal(*decimals))]
+    TooExpensive {
+        /// The lowest price asked.
+        price: Amount,
+        /// The most that the policy pays.
+        limit: Amount,
+        /// The token's decimals.
+        decimals: u8,
+    },
+    /// No offer is of a kind that the policy allows.
+    #[error("no offer can be paid: {0}")]
+    NotAllowed(String),
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Challenge {
+    x402_version: u64,
+    accepts: Vec<Value>,
+    resource: Option<Value>,
+    extensions: Option<Value>,
+}
+
+impl Default for Policy {
+    /// Allows no token, and signatures that live up to ten minutes.
+    fn default() -> Self {
+        Self { allowed: Vec::new(), max_validity: Duration::from_secs(600) }
+    }
+}
+
+impl Policy {
+    /// Allows USDC on Base and Base Sepolia, up to `max_price` a call.
+    pub fn usdc(max_price: Amount) -> Self {
+        let tokens = [Network::BASE, Network::BASE_SEPOLIA].into_iter().filter_map(Token::usdc);
+        tokens.fold(Self::default(), |policy, token| policy.allow(token, max_price))
+    }
+
+    /// Also allows this token, up to `max_price` a call. Tokens allowed earlier are preferred.
+    pub fn allow(mut self, token: Token, max_price: Amount) -> Self {
+        self.allowed.push((token, max_price));
+        self
+    }
+
+    /// Signs for no longer than this, whatever the seller asks.
+    pub fn max_validity(self, max_validity: Duration) -> Self {
+        Self { max_validity, ..self }
+    }
+
+    /// Chooses from a 402 reply: from its version 2 header, or else its version 1 body.
+    pub fn select(&self, headers: &HeaderMap, body: &[u8]) -> Result<Quote, SelectError> {
+        let unreadable = |cause: &str| SelectError::NoChallenge(excerpt(cause, 200));
+        let header = headers.get(PAYMENT_REQUIRED).map(|value| wire::decode(value.as_bytes()));
+        let header = header.map(|json| json.ok_or_else(|| unreadable("its header is not base64"))).transpose()?;
+        let challenge: Challenge = serde_json::from_slice(header.as_deref().unwrap_or(body))
+            .map_err(|error| unreadable(&error.to_string()))?;
+        let version = match challenge.x402_version {
+            1 => Version::V1,
+            2 => Version::V2,
+            other => return Err(unreadable(&format!("version {other} is not known"))),
+        };
+        let (mut usable, mut causes) = (Vec::new(), Vec::new());
+        for offer in challenge.accepts {
+            match self.judge(offer, version) {
+                Ok(candidate) => usable.push(candidate),
+                Err(cause) => causes.push(cause),
+            }
+        }
+        match usable.into_iter().min_by_key(|(rank, limit, quote)| (quote.amount > *limit, *rank, quote.amount)) {
+            Some((_, limit, quote)) if quote.amount > limit => {
+                Err(SelectError::TooExpensive { price: quote.amount, limit, decimals: quote.token.decimals })
+            }
+            Some((.., quote)) => Ok(Quote { resource: challenge.resource, extensions: challenge.extensions, ..quote }),
+            None if causes.is_empty() => Err(SelectError::NotAllowed("the challenge lists none".to_owned())),
+            None => Err(SelectError::NotAllowed(excerpt(&causes.join("; "), 400))),
+        }
+    }
+
+    /// An offer as a quote, after its token's rank and price limit.
+    fn judge(&self, raw: Value, version: Version) -> Result<(usize, Amount, Quote), String> {
+        let offer = Offer::deserialize(&raw).map_err(|error| format!("an offer is malformed: {error}"))?;
+        let extra = offer.extra.unwrap_or_default();
+        if offer.scheme != EXACT || extra.asset_transfer_method.is_some_and(|method| method != "eip3009") {
+            return Err(format!("an offer of scheme {:?} is not an exact EIP-3009 transfer", offer.scheme));
+        }
+        let offered =
+            |token: &Token| offer.network.parse() == Ok(token.network) && offer.asset.parse() == Ok(token.address);
+        let Some((rank, (token, limit))) = self.allowed.iter().enumerate().find(|(_, (token, _))| offered(token))
+        else {
+            return Err(format!("the token {} on {} is not allowed", offer.asset, offer.network));
+        };
+        if extra.name.is_some_and(|name| name != token.name) || extra.version.is_some_and(|it| it != token.version) {
+            return Err(format!(
+                "the seller has the token's domain wrong: it is {:?}, {:?}",
+                token.name, token.version
+            ));
+        }
+        let pay_to = offer.pay_to.parse().map_err(|_| format!("{:?} is not an address", offer.pay_to))?;
+        let valid_for = offer.max_timeout_seconds.min(self.max_validity.as_secs());
+        let (token, amount) = (token.clone(), offer.amount);
+        Ok((
+            rank,
+            *limit,
+            Quote { token, pay_to, amount, valid_for, version, offer: raw, resource: None, extensions: None },
+        ))
+    }
+}
+
+impl Quote {
+    /// The token to pay in.
+    pub fn token(&self) -> &Token {
+        &self.token
+    }
+
+    /// Who is paid.
+    pub fn pay_to(&self) -> Address {
+        self.pay_to
+    }
+
+    /// The price.
+    pub fn amount(&self) -> Amount {
+        self.amount
+    }
+}
