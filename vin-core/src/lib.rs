@@ -1,1 +1,45 @@
-//! Wire types, canonical JSON, keys, receipts and scores of the VIN protocol.
+//! Wire types, canonical JSON, keys, receipts and scores of the VIN protocol. No network, no async, no clock.
+//!
+//! ```
+//! use serde_json::json;
+//! use vin_core::{ActionRequest, Nonce, Output, ReceiptDraft, SecretKey};
+//!
+//! let key = SecretKey::generate()?;
+//! let request = ActionRequest::new("G0_GENERIC_V1", "generic", json!({"prompt": "Name a tide."}))?;
+//! let output = Output::plain("Neap.");
+//! let receipt = ReceiptDraft::new(&request, &output, Nonce::random()?).sign(&key, 1_790_000_000, 1_790_000_600);
+//!
+//! assert!(receipt.check_signature().is_ok() && receipt.check_request(&request).is_ok());
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! Each check here is one link. The `vin-verify` crate runs the whole chain.
+
+mod bundle;
+mod bytes;
+pub mod json;
+mod key;
+mod keyfile;
+pub mod manifest;
+mod output;
+pub mod posw;
+mod provenance;
+mod receipt;
+mod request;
+mod schema;
+mod signed;
+mod verdict;
+
+pub use bundle::Bundle;
+pub use bytes::{Digest, EncodingError, NodeKey, Nonce, RandomError, Signature};
+pub use key::SecretKey;
+pub use keyfile::KeyFileError;
+pub use output::{Output, clean_text};
+pub use provenance::{Provenance, Usage};
+pub use receipt::{Receipt, ReceiptDraft};
+pub use request::ActionRequest;
+pub use schema::SchemaError;
+pub use verdict::{Check, Failure, Verdict, reason};
+
+/// The protocol version that receipts and `/health` state.
+pub const PROTOCOL_VERSION: &str = "0.1";

@@ -48,9 +48,9 @@ pub fn decode(bytes: &[u8]) -> Result<String, String> {
         // Every format read here starts with ASCII, so a zero beside the first character means UTF-16.
         [_, 0, ..] => utf16(bytes, u16::from_le_bytes),
         [0, _, ..] => utf16(bytes, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => str::from_utf8(rest)
-            .map(str::to_owned)
-            .map_err(|error| format!("line {} is not UTF-8; save the file as UTF-8", line_at(rest, error.valid_up_to()))),
+        [0xef, 0xbb, 0xbf, rest @ ..] | rest => str::from_utf8(rest).map(str::to_owned).map_err(|error| {
+            format!("line {} is not UTF-8; save the file as UTF-8", line_at(rest, error.valid_up_to()))
+        }),
     }
 }
 

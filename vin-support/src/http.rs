@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 
-/// Makes `ring` the process's TLS provider, unless the program has chosen one.
+/// Makes aws-lc the process's TLS provider, unless the program has chosen one.
 pub fn install_tls_provider() {
-    let _already_chosen = rustls::crypto::ring::default_provider().install_default();
+    let _already_chosen = rustls::crypto::aws_lc_rs::default_provider().install_default();
 }
 
 /// A client that follows no redirect and trusts the operating system's roots (`SSL_CERT_FILE` works).

@@ -1,0 +1,87 @@
+//! From a request to the job that a backend runs.
+
+use vin_core::ActionRequest;
+use vin_support::text::excerpt;
+
+use crate::constraints::Constraints;
+use crate::{Message, Policies, Policy, Prompt, inputs};
+
+/// A request that its policy admits.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Job {
+    /// What the model is given.
+    pub prompt: Prompt,
+    /// Where the output is cut.
+    pub max_chars: usize,
+    /// The tag of the language asked for, unless any will do.
+    pub language: Option<String>,
+}
+
+/// Why a request is not admitted.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum AdmitError {
+    /// No such policy, or not for this action type: the protocol's `policy_not_supported`.
+    #[error("{0}")]
+    Unsupported(String),
+    /// The request breaks the policy: the protocol's `invalid_request`.
+    #[error("{0}")]
+    Invalid(String),
+}
+
+impl Policies {
+    /// The policy that a request names.
+    pub fn for_request(&self, request: &ActionRequest) -> Result<&Policy, AdmitError> {
+        self.get(request.policy_id()).ok_or_else(|| {
+            let known = self.iter().map(Policy::id).collect::<Vec<_>>().join(", ");
+            AdmitError::Unsupported(format!(
+                "there is no policy {:?}; use one of {known}",
+                excerpt(request.policy_id(), 64)
+            ))
+        })
+    }
+
+    /// Admits a request under the policy that it names.
+    pub fn admit(&self, request: &ActionRequest) -> Result<Job, AdmitError> {
+        self.for_request(request)?.admit(request)
+    }
+}
+
+impl Policy {
+    /// Checks a request and renders its prompt. Requests with equal commitments give equal prompts.
+    pub fn admit(&self, request: &ActionRequest) -> Result<Job, AdmitError> {
+        if request.action_type() != self.action_type() {
+            let (id, expected) = (self.id(), self.action_type());
+            return Err(AdmitError::Unsupported(format!("policy {id} takes action_type {expected:?} only")));
+        }
+        self.job(request).map_err(AdmitError::Invalid)
+    }
+
+    fn job(&self, request: &ActionRequest) -> Result<Job, String> {
+        let limits = self.limits();
+        let constraints = Constraints::read(request, limits.max_chars)?;
+        let mut turns = inputs::check(&self.file.inputs, request.inputs())?;
+        let content = self
+            .template
+            .render(request.inputs(), turns.pop().map(|last| last.content), &constraints)
+            .map_err(|cause| format!("policy {} cannot render these inputs: {cause}", self.id()))?;
+        if content.is_empty() {
+            return Err("the prompt is empty".to_owned());
+        }
+        turns.push(Message { role: "user", content });
+        let length: usize = turns.iter().map(|turn| turn.content.chars().count()).sum();
+        if length > limits.max_prompt_chars {
+            return Err(format!(
+                "the prompt has {length} characters; policy {} allows {}",
+                self.id(),
+                limits.max_prompt_chars
+            ));
+        }
+        Ok(Job {
+            prompt: Prompt(turns),
+            max_chars: constraints.max_chars,
+            language: constraints.language.map(str::to_owned),
+        })
+    }
+}

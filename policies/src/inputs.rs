@@ -1,0 +1,93 @@
+//! The shape that a policy gives its inputs.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+
+use crate::prompt::{Message, ROLES};
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Input {
+    #[serde(rename = "type")]
+    kind: Kind,
+    #[serde(default)]
+    required: bool,
+    description: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Kind {
+    Any,
+    String,
+    Number,
+    Boolean,
+    Array,
+    Object,
+    Messages,
+}
+
+impl Input {
+    pub(crate) fn is_conversation(&self) -> bool {
+        self.kind == Kind::Messages
+    }
+}
+
+impl Kind {
+    /// Its type in JSON Schema.
+    fn json_type(self) -> Option<&'static str> {
+        match self {
+            Self::Any => None,
+            Self::String => Some("string"),
+            Self::Number => Some("number"),
+            Self::Boolean => Some("boolean"),
+            Self::Array | Self::Messages => Some("array"),
+            Self::Object => Some("object"),
+        }
+    }
+
+    fn fits(self, value: &Value) -> bool {
+        match self {
+            Self::Any => true,
+            Self::String => value.is_string(),
+            Self::Number => value.is_number(),
+            Self::Boolean => value.is_boolean(),
+            Self::Array | Self::Messages => value.is_array(),
+            Self::Object => value.is_object(),
+        }
+    }
+}
+
+/// Checks the declared inputs, and returns the conversation among them, which is empty if there is none.
+pub(crate) fn check(declared: &BTreeMap<String, Input>, inputs: &Value) -> Result<Vec<Message>, String> {
+    let inputs = inputs.as_object().ok_or("inputs must be a JSON object")?;
+    let mut conversation = Vec::new();
+    for (name, input) in declared {
+        match inputs.get(name).filter(|value| !value.is_null()) {
+            None if input.required => return Err(format!("inputs.{name} is missing")),
+            Some(value) if !input.kind.fits(value) => {
+                return Err(format!("inputs.{name} must be of type {}", input.kind.json_type().unwrap_or_default()));
+            }
+            Some(Value::Array(turns)) if input.is_conversation() => conversation = Message::conversation(name, turns)?,
+            _ => {}
+        }
+    }
+    Ok(conversation)
+}
+
+pub(crate) fn json_schema(declared: &BTreeMap<String, Input>) -> Value {
+    let property = |input: &Input| {
+        let turn = json!({"type": "object", "required": ["role", "content"], "properties": {"role": {"enum": ROLES}}});
+        let members = [
+            ("type", input.kind.json_type().map(Value::from)),
+            ("description", input.description.as_deref().map(Value::from)),
+            ("items", input.is_conversation().then_some(turn)),
+        ];
+        members.into_iter().filter_map(|(key, value)| Some((key, value?))).collect()
+    };
+    let properties: Map<_, _> = declared.iter().map(|(name, input)| (name.clone(), property(input))).collect();
+    let required: Vec<_> = declared.iter().filter(|(_, input)| input.required).map(|(name, _)| name).collect();
+    json!({"type": "object", "properties": properties, "required": required})
+}

@@ -1,0 +1,71 @@
+//! What a model is given: any earlier turns of a conversation, then the rendered template as the user's turn.
+
+use serde::Serialize;
+use serde_json::{Value, json};
+use vin_core::Digest;
+
+pub(crate) const ROLES: [&str; 4] = ["system", "developer", "user", "assistant"];
+
+/// One turn.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Message {
+    /// `system`, `developer`, `user` or `assistant`.
+    pub role: &'static str,
+    /// Its text.
+    pub content: String,
+}
+
+/// One or more turns, the last of them the user's.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Prompt(pub(crate) Vec<Message>);
+
+impl Prompt {
+    /// The turns, for a backend that takes a conversation.
+    pub fn messages(&self) -> &[Message] {
+        &self.0
+    }
+
+    /// For a backend that takes one text: a lone turn as it is, or else one `role: content` line for each turn.
+    pub fn text(&self) -> String {
+        match self.0.as_slice() {
+            [only] => only.content.clone(),
+            turns => turns.iter().map(|turn| format!("{}: {}", turn.role, turn.content)).collect::<Vec<_>>().join("\n"),
+        }
+    }
+
+    /// The hash of the turns as canonical JSON, `[{"content", "role"}, …]`.
+    pub fn hash(&self) -> Digest {
+        Digest::of_json(&json!(self.0))
+    }
+}
+
+impl Message {
+    /// Reads turns in OpenAI's shape. What a text model would never see is refused, not dropped.
+    pub(crate) fn conversation(name: &str, turns: &[Value]) -> Result<Vec<Self>, String> {
+        let read = |(index, turn)| Self::read(turn).map_err(|cause| format!("{name}[{index}]: {cause}"));
+        let messages = turns.iter().enumerate().map(read).collect::<Result<Vec<_>, _>>()?;
+        match messages.last() {
+            Some(last) if last.role == "user" => Ok(messages),
+            _ => Err(format!("{name} must end with a turn whose role is \"user\"")),
+        }
+    }
+
+    fn read(turn: &Value) -> Result<Self, String> {
+        let role = ROLES.into_iter().find(|role| turn.get("role").is_some_and(|given| given == role));
+        let role = role.ok_or_else(|| format!("role must be one of {}", ROLES.join(", ")))?;
+        let used = |key: &&str| turn.get(key).is_some_and(|value| !value.is_null() && *value != json!([]));
+        if let Some(key) = ["name", "tool_calls", "function_call", "audio"].into_iter().find(used) {
+            return Err(format!("{key} is not supported"));
+        }
+        let content = match turn.get("content") {
+            Some(Value::String(text)) => Some(text.clone()),
+            Some(Value::Array(parts)) => {
+                let texts = parts.iter().map(|part| part.get("text")?.as_str());
+                texts.collect::<Option<Vec<_>>>().map(|texts| texts.join("\n"))
+            }
+            _ => None,
+        };
+        Ok(Self { role, content: content.ok_or("content must be a string or a list of text parts")? })
+    }
+}

@@ -1,0 +1,61 @@
+//! The one file that an agent keeps: a node's reply, and the request that it answers.
+
+use serde::Serialize;
+use serde_json::{Map, Value};
+
+use crate::schema::SchemaError;
+use crate::{ActionRequest, Output, Receipt};
+
+/// A well-formed bundle. Holding one says nothing about its validity.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Bundle {
+    /// What was asked.
+    pub request: ActionRequest,
+    /// What was answered.
+    pub output: Output,
+    /// The node's signature on both.
+    pub receipt: Receipt,
+    /// The evidence beside the receipt, as received: `provenance`, `payment`, `attestation_report` and so on.
+    #[serde(skip_serializing_if = "Map::is_empty")]
+    pub proof_bundle: Map<String, Value>,
+}
+
+impl Bundle {
+    /// The member of a `/v1/chat/completions` reply that holds the bundle.
+    pub const CHAT_FIELD: &str = "x_vin";
+
+    /// Reads a bundle, or a chat completion that carries one. Parse text with [`crate::json::parse`] first.
+    ///
+    /// Only the bundle in a chat completion is read; `vin-verify` also compares the message beside it.
+    pub fn from_value(mut json: Value) -> Result<Self, SchemaError> {
+        if json.get("receipt").is_none()
+            && let Some(inner) = json.get_mut(Self::CHAT_FIELD)
+        {
+            json = inner.take();
+        }
+        Self::from_reply(ActionRequest::from_value(take(&mut json, "request")?)?, json)
+    }
+
+    /// Joins a request to the `/v1/generate` reply that it got.
+    pub fn from_reply(request: ActionRequest, mut reply: Value) -> Result<Self, SchemaError> {
+        let output = Output::from_value(&take(&mut reply, "output")?)?;
+        let receipt = Receipt::from_value(take(&mut reply, "receipt")?)?;
+        let proof_bundle = match take(&mut reply, "proof_bundle") {
+            Ok(Value::Object(members)) => members,
+            Ok(Value::Null) | Err(_) => Map::new(),
+            Ok(_) => return Err(SchemaError("proof_bundle must be a JSON object".to_owned())),
+        };
+        Ok(Self { request, output, receipt, proof_bundle })
+    }
+
+    /// A member of `proof_bundle`, unless it is absent or null.
+    pub fn proof(&self, key: &str) -> Option<&Value> {
+        self.proof_bundle.get(key).filter(|value| !value.is_null())
+    }
+}
+
+fn take(json: &mut Value, key: &str) -> Result<Value, SchemaError> {
+    let missing = || SchemaError(format!("{key} is missing; a bundle is an object with request, output and receipt"));
+    json.get_mut(key).map(Value::take).ok_or_else(missing)
+}

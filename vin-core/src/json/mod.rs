@@ -1,0 +1,9 @@
+//! JSON that can be committed to: a strict parser and the canonical form of RFC 8785.
+
+mod canonical;
+mod strict;
+
+pub use canonical::canonical;
+pub(crate) use canonical::canonical_object;
+pub(crate) use strict::check_integers;
+pub use strict::{JsonError, MAX_DEPTH, parse};

@@ -1,0 +1,107 @@
+//! A signing key on disk: PKCS#8 PEM, readable by its owner alone, encrypted when there is a passphrase.
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use ed25519_dalek::SigningKey;
+use ed25519_dalek::pkcs8::KeypairBytes;
+use pkcs8::{DecodePrivateKey, EncodePrivateKey, LineEnding};
+use vin_support::files;
+use zeroize::Zeroizing;
+
+use crate::SecretKey;
+
+/// A key file that could not be made or read.
+#[derive(Debug, thiserror::Error)]
+#[error("key file {}: {cause}", path.display())]
+pub struct KeyFileError {
+    path: PathBuf,
+    cause: String,
+}
+
+impl SecretKey {
+    /// Reads the key at `path`, making it first if there is no such file. A file that cannot be read is never replaced.
+    pub fn load_or_create(path: &Path, passphrase: Option<&str>) -> Result<Self, KeyFileError> {
+        if path.symlink_metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
+            create(path, passphrase).map_err(|cause| KeyFileError { path: path.to_owned(), cause })?;
+        }
+        Self::load(path, passphrase)
+    }
+
+    /// Reads the key at `path`.
+    pub fn load(path: &Path, passphrase: Option<&str>) -> Result<Self, KeyFileError> {
+        read(path, passphrase).map(Self).map_err(|cause| KeyFileError { path: path.to_owned(), cause })
+    }
+}
+
+fn create(path: &Path, passphrase: Option<&str>) -> Result<(), String> {
+    let key = SecretKey::generate().map_err(|error| error.to_string())?;
+    // Without the public half this is PKCS#8 version 1, which OpenSSL reads too.
+    let pair = KeypairBytes { secret_key: key.0.to_bytes(), public_key: None };
+    let pem = match passphrase {
+        Some(passphrase) => pair.to_pkcs8_encrypted_pem(passphrase, LineEnding::LF),
+        None => pair.to_pkcs8_pem(LineEnding::LF),
+    };
+    match files::create(path, pem.map_err(|error| error.to_string())?.as_bytes()) {
+        Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(format!("cannot be written: {error}")),
+        // If another process made it first, its key is the key.
+        _ => Ok(()),
+    }
+}
+
+fn read(path: &Path, passphrase: Option<&str>) -> Result<SigningKey, String> {
+    let bytes = Zeroizing::new(std::fs::read(path).map_err(|error| error.to_string())?);
+    let text = Zeroizing::new(files::decode(&bytes)?);
+    let lines: Vec<&str> = text.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
+    let pem = Zeroizing::new(lines.join("\n"));
+    let cause = match (pem.contains("BEGIN ENCRYPTED"), passphrase) {
+        (false, None) => match SigningKey::from_pkcs8_pem(&pem) {
+            Ok(key) => return Ok(key),
+            Err(_) => "is not an Ed25519 key in PKCS#8 PEM; restore it from a backup, or move it away to get a new key",
+        },
+        (true, Some(passphrase)) => match SigningKey::from_pkcs8_encrypted_pem(&pem, passphrase) {
+            Ok(key) => return Ok(key),
+            Err(_) => "does not open with VIN_KEY_PASSPHRASE: the passphrase is wrong or the file is damaged",
+        },
+        (true, None) => "is encrypted; set VIN_KEY_PASSPHRASE",
+        // Going on would let the operator believe that the key is protected.
+        (false, Some(_)) => {
+            "is not encrypted, but VIN_KEY_PASSPHRASE is set; unset it, or encrypt the file with `openssl pkcs8 -topk8`"
+        }
+    };
+    Err(cause.to_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_is_made_once_and_kept_private() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("node.key");
+        let first = SecretKey::load_or_create(&path, None).unwrap();
+        assert_eq!(SecretKey::load_or_create(&path, None).unwrap().public(), first.public());
+        #[cfg(unix)]
+        assert_eq!(std::os::unix::fs::MetadataExt::mode(&path.metadata().unwrap()) & 0o777, 0o600);
+        assert!(SecretKey::load(&path, Some("pw")).unwrap_err().to_string().contains("is not encrypted"));
+    }
+
+    #[test]
+    fn an_encrypted_key_needs_its_passphrase() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("node.key");
+        SecretKey::load_or_create(&path, Some("right")).unwrap();
+        assert!(SecretKey::load_or_create(&path, None).unwrap_err().to_string().contains("is encrypted"));
+        assert!(SecretKey::load_or_create(&path, Some("wrong")).unwrap_err().to_string().contains("does not open"));
+    }
+
+    #[test]
+    fn a_damaged_key_is_never_replaced() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("node.key");
+        std::fs::write(&path, "").unwrap();
+        assert!(SecretKey::load_or_create(&path, None).is_err());
+        assert_eq!(std::fs::read(&path).unwrap(), b"");
+    }
+}

@@ -1,0 +1,5 @@
+//! Proof-of-Swarm wire types.
+
+mod score;
+
+pub use score::Score;

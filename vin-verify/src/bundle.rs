@@ -1,0 +1,114 @@
+//! The chain of a bundle: request, prompt, provider's work, text, payment, node key, measured runtime.
+
+use serde_json::Value;
+use vin_core::manifest::{self, Manifest};
+use vin_core::{Bundle, Digest, Failure, NodeKey, Provenance, Verdict, reason};
+use vin_policies::{Job, Policy};
+
+use crate::{At, Verifier, cocore};
+
+/// `settlement` needs a chain and `replay` a window, so they stay unchecked here for a caller that has one.
+pub(crate) fn checks() -> Vec<&'static str> {
+    let first = ["schema", "time", "request", "output", "signature", "signer", "provenance", "prompt"];
+    [&first, cocore::CHECKS, &["manifest", "payment", "settlement", "attestation", "replay"]].concat()
+}
+
+impl Verifier {
+    /// Verifies every link of a bundle. Anyone can sign a receipt, so give the `signer` that you expect.
+    pub fn verify_bundle(&self, bundle: &Bundle, signer: Option<NodeKey>, at: At) -> Verdict {
+        let Bundle { request, receipt, .. } = bundle;
+        let mut verdict = Verdict::new(&checks());
+        verdict.record("schema", Ok(()));
+        let now = match at {
+            At::Unix(now) => {
+                verdict.record("time", receipt.check_time(now));
+                now
+            }
+            At::Issued => {
+                verdict.note("judged at the time of issue, which is the signer's own word");
+                receipt.iat()
+            }
+        };
+        let request_holds = verdict.record("request", receipt.check_request(request)).is_some();
+
+        // The protocol's own reasons come first, so the provenance is verified here and reported further down.
+        let provenance = bundle.proof("provenance").map(|object| Provenance::verify(object, receipt));
+        let stated = provenance.as_ref().and_then(|result| result.as_ref().ok());
+        let policy = self.policies.get(request.policy_id());
+        let policy = policy.filter(|policy| stated.is_none_or(|stated| stated.policy_hash == policy.hash()));
+        check_output(bundle, policy, &mut verdict);
+        if !verdict.record_signature(receipt.check_signature(), receipt.node_key(), signer) {
+            return self.concluded(verdict);
+        }
+
+        let provenance = provenance.and_then(|result| verdict.record("provenance", result));
+        let job = match (&provenance, policy) {
+            (Some(provenance), Some(policy)) if request_holds => {
+                verdict.record("prompt", check_prompt(bundle, policy, provenance))
+            }
+            (Some(_), None) => {
+                verdict.note("prompt: the node's policy is not one known here; pass its file with --policies");
+                None
+            }
+            _ => None,
+        };
+        cocore::check(bundle, provenance.as_ref(), job.as_ref(), now, &mut verdict);
+        check_manifest(bundle, &mut verdict);
+        if let Some(details) = bundle.proof("payment") {
+            verdict.record("payment", check_payment(bundle, details));
+        }
+        self.attestations.check(bundle, now, &mut verdict);
+        self.concluded(verdict)
+    }
+}
+
+fn check_output(Bundle { output, receipt, .. }: &Bundle, policy: Option<&Policy>, verdict: &mut Verdict) {
+    let result = receipt.check_clean_text(&output.clean_text).and_then(|()| {
+        receipt.check_transport_text(&output.text).or_else(|failure| {
+            // A platform that drops the selectors may leave the mark that stood before them.
+            let visible = manifest::strip(&output.text);
+            let same = visible == output.clean_text || visible.strip_suffix('\u{feff}') == Some(&output.clean_text);
+            if !(same && policy.is_some_and(Policy::allows_stripping)) {
+                return Err(failure);
+            }
+            verdict.note("output: the invisible part of the text is not as delivered, which the policy allows");
+            Ok(())
+        })
+    });
+    verdict.record("output", result);
+}
+
+fn check_prompt(bundle: &Bundle, policy: &Policy, provenance: &Provenance) -> Result<Job, Failure> {
+    let mismatch = |detail: String| Failure::new(reason::PROMPT_MISMATCH, detail);
+    let job =
+        policy.admit(&bundle.request).map_err(|error| mismatch(format!("the policy refuses this request: {error}")))?;
+    if job.prompt.hash() != provenance.prompt_hash {
+        return Err(mismatch("the node ran another prompt than the policy makes of this request".to_owned()));
+    }
+    Ok(job)
+}
+
+fn check_manifest(Bundle { output, receipt, .. }: &Bundle, verdict: &mut Verdict) {
+    for found in Manifest::find(&output.text) {
+        let ours = (found.node_key, found.nonce) == (receipt.node_key(), receipt.nonce());
+        let detail = || "the text's manifest was not made for this text and receipt".to_owned();
+        let result = Failure::unless(ours && found.signs(&output.clean_text), reason::MANIFEST_INVALID, detail);
+        if verdict.record("manifest", result).is_none() {
+            break;
+        }
+    }
+}
+
+/// That the node signed these details. Whether the transfer happened is `settlement`.
+fn check_payment(Bundle { receipt, .. }: &Bundle, details: &Value) -> Result<(), Failure> {
+    let committed = receipt.payment("payment_commitment").and_then(|text| text.parse().ok());
+    Failure::unless(committed == Some(Digest::of_json(details)), reason::PAYMENT_MISMATCH, || {
+        "proof_bundle.payment is not what the receipt commits to".to_owned()
+    })?;
+    let transaction = details.get("transaction").and_then(Value::as_str);
+    Failure::unless(
+        transaction.is_none() || transaction == receipt.payment("payment_ref"),
+        reason::PAYMENT_MISMATCH,
+        || "the receipt's payment_ref is not the transaction in proof_bundle.payment".to_owned(),
+    )
+}

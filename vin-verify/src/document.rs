@@ -1,0 +1,59 @@
+//! Telling what a JSON document is, and verifying it as that.
+
+use serde_json::Value;
+use vin_core::{Bundle, Failure, NodeKey, SchemaError, Verdict, reason};
+
+use crate::{At, Verifier, bundle, score};
+
+impl Verifier {
+    /// Verifies a bundle, a chat completion that carries one, or a Proof-of-Swarm document.
+    ///
+    /// Parse text with [`vin_core::json::parse`] first. Anyone can sign, so give the `signer` that you expect.
+    pub fn verify(&self, document: Value, signer: Option<NodeKey>, at: At) -> Verdict {
+        if score::is_posw(&document) {
+            return self.concluded(score::verify(document, signer, at));
+        }
+        self.verify_json_bundle(document, signer, at).0
+    }
+
+    /// Verifies a bundle or a chat completion that carries one, and hands back the bundle if it is well-formed.
+    pub fn verify_json_bundle(
+        &self,
+        mut document: Value,
+        signer: Option<NodeKey>,
+        at: At,
+    ) -> (Verdict, Option<Bundle>) {
+        let choices = document.get_mut("choices").map(Value::take);
+        match Bundle::from_value(document) {
+            Ok(bundle) => {
+                let mut verdict = self.verify_bundle(&bundle, signer, at);
+                if let Some(Err(failure)) = choices.map(|choices| check_choices(&choices, &bundle)) {
+                    verdict.record::<()>("output", Err(failure));
+                }
+                (verdict, Some(bundle))
+            }
+            Err(error) => (Self::malformed(&error), None),
+        }
+    }
+
+    /// The verdict on something that is not a well-formed bundle.
+    pub fn malformed(error: &SchemaError) -> Verdict {
+        schema_invalid(&bundle::checks(), error)
+    }
+}
+
+pub(crate) fn schema_invalid(checks: &[&'static str], error: &SchemaError) -> Verdict {
+    let mut verdict = Verdict::new(checks);
+    verdict.record::<()>("schema", Err(Failure::new(reason::SCHEMA_INVALID, error.to_string())));
+    verdict
+}
+
+/// A reader of a chat completion looks at its message, so a valid bundle must not vouch for another text there.
+fn check_choices(choices: &Value, bundle: &Bundle) -> Result<(), Failure> {
+    let signed = |text: &Value| *text == bundle.output.text || *text == bundle.output.clean_text;
+    let choices = choices.as_array().into_iter().flatten();
+    let mut texts = choices.flat_map(|choice| [choice.pointer("/message/content"), choice.pointer("/delta/content")]);
+    Failure::unless(texts.all(|text| text.is_none_or(signed)), reason::OUTPUT_HASH_MISMATCH, || {
+        "the completion's message is not the text that its receipt commits to".to_owned()
+    })
+}
