@@ -21,8 +21,12 @@
 
 #[cfg(feature = "sled")]
 mod embedded;
+#[cfg(feature = "postgres")]
+mod postgres;
 mod store;
 
 #[cfg(feature = "sled")]
 pub use embedded::SledStore;
+#[cfg(feature = "postgres")]
+pub use postgres::PostgresStore;
 pub use store::{Commit, Entry, Expect, Store, StoreError, Table, Write};

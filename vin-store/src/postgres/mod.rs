@@ -1,0 +1,203 @@
+//! The store in PostgreSQL, which replicas share.
+
+mod pool;
+mod schema;
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use deadpool_postgres::{Object, Pool, PoolError};
+use tokio::time::{Instant, timeout_at};
+use tokio_postgres::Row;
+use tokio_postgres::error::SqlState;
+use tokio_postgres::types::ToSql;
+use vin_support::text::{excerpt, with_causes};
+
+use crate::store::validate;
+use crate::{Commit, Entry, Expect, Store, StoreError, Table, Write};
+
+/// For one call, waiting for a connection included. The server gives up on a statement a little sooner.
+const DEADLINE: Duration = Duration::from_secs(10);
+const SWEEP_STEP: u64 = 5000;
+
+/// A [`Store`] in a PostgreSQL database. Any number of processes may share it.
+pub struct PostgresStore {
+    pool: Pool,
+    server: String,
+}
+
+impl PostgresStore {
+    /// Connects to `postgres://USER@HOST:PORT/DATABASE`, and makes or upgrades the tables.
+    ///
+    /// TLS is always verified against the operating system's trust store. Without `sslmode` in the URL it is required,
+    /// unless the server is on this machine.
+    pub async fn connect(url: &str, password: Option<&str>) -> Result<Self, StoreError> {
+        let config = pool::configure(url, password)?;
+        let store = Self { server: pool::server_name(&config), pool: pool::build(config)? };
+        store.with_client(async |client| schema::migrate(client).await).await?;
+        store.ping().await?;
+        Ok(store)
+    }
+
+    async fn with_client<T>(&self, work: impl AsyncFnOnce(&mut Object) -> Result<T, Fault>) -> Result<T, StoreError> {
+        let deadline = Instant::now() + DEADLINE;
+        let attempt = async {
+            let mut client = timeout_at(deadline, self.pool.get()).await.map_err(|_| Fault::Slow)??;
+            let outcome = timeout_at(deadline, work(&mut client)).await.unwrap_or(Err(Fault::Slow));
+            if outcome.is_err() {
+                // It may be stuck, or lead to a server that is no longer the primary.
+                drop(Object::take(client));
+            }
+            outcome
+        };
+        attempt.await.map_err(|fault| fault.explain(&self.server))
+    }
+
+    async fn query(&self, sql: &str, values: &[&(dyn ToSql + Sync)]) -> Result<Vec<Row>, StoreError> {
+        self.with_client(async |client| Ok(client.query(&client.prepare_cached(sql).await?, values).await?)).await
+    }
+
+    /// Runs a statement that gives one row of one column.
+    async fn number(&self, sql: &str, values: &[&(dyn ToSql + Sync)]) -> Result<Option<u64>, StoreError> {
+        self.with_client(async |client| {
+            let row = client.query_one(&client.prepare_cached(sql).await?, values).await?;
+            Ok(row.try_get::<_, Option<i64>>(0)?.map(i64::unsigned_abs))
+        })
+        .await
+    }
+
+    fn bytes(&self, row: &Row, column: &str) -> Result<Vec<u8>, StoreError> {
+        row.try_get(column).map_err(|error| Fault::Damaged(with_causes(&error)).explain(&self.server))
+    }
+}
+
+#[async_trait]
+impl Store for PostgresStore {
+    async fn get(&self, table: Table, key: &[u8], now: u64) -> Result<Option<Vec<u8>>, StoreError> {
+        let sql = "SELECT value FROM vin_entries
+                   WHERE space = $1 AND key = $2 AND (expires_at IS NULL OR expires_at >= $3)";
+        let rows = self.query(sql, &[&table.name(), &key, &bigint(now)]).await?;
+        rows.first().map(|row| self.bytes(row, "value")).transpose()
+    }
+
+    async fn commit(&self, writes: Vec<Write>, now: u64) -> Result<Commit, StoreError> {
+        validate(&writes)?;
+        let tables: Vec<_> = writes.iter().map(|write| write.table.name()).collect();
+        let keys: Vec<_> = writes.iter().map(|write| &write.key).collect();
+        let values: Vec<_> = writes.iter().map(|write| &write.value).collect();
+        let expiries: Vec<_> = writes.iter().map(|write| write.expires_at.map(bigint)).collect();
+        let (checked, expected): (Vec<_>, Vec<_>) = writes
+            .iter()
+            .map(|write| match &write.expect {
+                Expect::Anything => (false, None),
+                Expect::Absent => (true, None),
+                Expect::Value(value) => (true, Some(value)),
+            })
+            .unzip();
+        let sql = "SELECT vin_commit($1, $2, $3, $4, $5, $6, $7)::bigint";
+        let failed = self.number(sql, &[&tables, &keys, &values, &expiries, &checked, &expected, &bigint(now)]).await?;
+        Ok(failed.map_or(Commit::Applied, |position| Commit::Conflict(position as usize)))
+    }
+
+    async fn scan(
+        &self,
+        table: Table,
+        prefix: &[u8],
+        after: Option<&[u8]>,
+        limit: usize,
+        now: u64,
+    ) -> Result<Vec<Entry>, StoreError> {
+        // Plain bounds, which the primary key can serve. A zero byte makes the next key; none is over 512 bytes.
+        let first = after.map(|after| [after, &[0]].concat()).unwrap_or_default().max(prefix.to_vec());
+        let last = [prefix, &[0xff; 512]].concat();
+        let sql = "SELECT key, value FROM vin_entries
+                   WHERE space = $1 AND key BETWEEN $2 AND $3 AND (expires_at IS NULL OR expires_at >= $4)
+                   ORDER BY key LIMIT $5";
+        let rows = self.query(sql, &[&table.name(), &first, &last, &bigint(now), &bigint(limit as u64)]).await?;
+        rows.iter().map(|row| Ok(Entry::new(self.bytes(row, "key")?, self.bytes(row, "value")?))).collect()
+    }
+
+    async fn count(&self, table: Table) -> Result<u64, StoreError> {
+        Ok(self.number("SELECT count(*) FROM vin_entries WHERE space = $1", &[&table.name()]).await?.unwrap_or(0))
+    }
+
+    async fn sweep(&self, now: u64) -> Result<u64, StoreError> {
+        // It never waits for a row, so it cannot deadlock with a commit or with another replica's sweep.
+        let sql = "WITH removed AS (
+                       DELETE FROM vin_entries WHERE ctid = ANY (ARRAY(
+                           SELECT ctid FROM vin_entries WHERE expires_at < $1
+                           ORDER BY expires_at LIMIT $2 FOR UPDATE SKIP LOCKED
+                       )) RETURNING 1
+                   ) SELECT count(*) FROM removed";
+        let mut total = 0;
+        loop {
+            let removed = self.number(sql, &[&bigint(now), &bigint(SWEEP_STEP)]).await?.unwrap_or(0);
+            total += removed;
+            if removed < SWEEP_STEP {
+                return Ok(total);
+            }
+        }
+    }
+
+    async fn ping(&self) -> Result<(), StoreError> {
+        self.with_client(async |client| schema::check(client).await).await
+    }
+}
+
+fn bigint(number: u64) -> i64 {
+    i64::try_from(number).unwrap_or(i64::MAX)
+}
+
+/// What went wrong, before it is put in words for the operator.
+enum Fault {
+    Failed(String),
+    Slow,
+    Damaged(String),
+    UnknownFormat(i32),
+}
+
+impl Fault {
+    fn explain(self, server: &str) -> StoreError {
+        match self {
+            Self::Failed(cause) if cause.contains("TLS") => StoreError::Unavailable(format!(
+                "{server}: {cause}; name the server's authority in SSL_CERT_FILE, \
+                 or on a private network add ?sslmode=disable to the URL"
+            )),
+            Self::Failed(cause) => StoreError::Unavailable(format!("{server}: {cause}")),
+            Self::Slow => StoreError::Unavailable(format!("{server}: no answer within {} s", DEADLINE.as_secs())),
+            Self::Damaged(cause) => StoreError::Corrupt(format!(
+                "{server}: {cause}. Restore the database from a backup. To start afresh instead, \
+                 forgetting every payment, request id and nonce, name a new, empty database"
+            )),
+            Self::UnknownFormat(found) => StoreError::Corrupt(format!(
+                "{server} has format version {found} and this release reads version {}; run the release that wrote it",
+                schema::FORMAT
+            )),
+        }
+    }
+}
+
+impl From<tokio_postgres::Error> for Fault {
+    fn from(error: tokio_postgres::Error) -> Self {
+        let Some(refusal) = error.as_db_error() else { return Self::Failed(with_causes(&error)) };
+        // The message alone: the detail can quote a stored value.
+        let message = excerpt(refusal.message(), 300);
+        match *refusal.code() {
+            SqlState::UNDEFINED_TABLE
+            | SqlState::UNDEFINED_COLUMN
+            | SqlState::UNDEFINED_FUNCTION
+            | SqlState::DATA_CORRUPTED
+            | SqlState::INDEX_CORRUPTED => Self::Damaged(message),
+            _ => Self::Failed(message),
+        }
+    }
+}
+
+impl From<PoolError> for Fault {
+    fn from(error: PoolError) -> Self {
+        match error {
+            PoolError::Backend(error) => error.into(),
+            other => Self::Failed(with_causes(&other)),
+        }
+    }
+}
