@@ -1,0 +1,98 @@
+//! Replaying RTMR3, and reading what the OS measured before it started the app.
+
+use serde::Deserialize;
+use serde_json::json;
+use sha2::{Digest, Sha384};
+use vin_support::text::excerpt;
+
+/// The type of every event that dstack extends RTMR3 with.
+pub(crate) const RUNTIME_EVENT: u32 = 0x0800_0001;
+
+/// What the OS measured at boot, from a log that replays to the quote's RTMR3.
+#[derive(Clone, Debug)]
+pub(crate) struct Boot {
+    pub(crate) compose_hash: Vec<u8>,
+    pub(crate) app_id: Vec<u8>,
+    pub(crate) key_provider: Provider,
+}
+
+/// Where the CVM got its keys.
+#[derive(Clone, Debug, Deserialize)]
+pub(crate) struct Provider {
+    pub(crate) name: String,
+    pub(crate) id: String,
+}
+
+#[derive(Deserialize)]
+struct Entry {
+    imr: u32,
+    event_type: u32,
+    #[serde(default, with = "hex")]
+    digest: Vec<u8>,
+    #[serde(default)]
+    event: String,
+    #[serde(default, with = "hex")]
+    event_payload: Vec<u8>,
+    version: Option<u64>,
+}
+
+/// Replays `log` against the quote's `rtmr3`.
+pub(crate) fn replay(log: &str, rtmr3: &[u8; 48]) -> Result<Boot, String> {
+    let mut entries: Vec<Entry> =
+        serde_json::from_str(log).map_err(|error| format!("the event log is malformed: {error}"))?;
+    entries.retain(|entry| entry.imr == 3);
+    let mut register = [0; 48];
+    for entry in &entries {
+        let digest = entry.digest().map_err(|cause| format!("event {:?} {cause}", excerpt(&entry.event, 40)))?;
+        register = Sha384::new_with_prefix(register).chain_update(digest).finalize().into();
+    }
+    if register != *rtmr3 {
+        return Err("the event log does not replay to the quote's RTMR3".to_owned());
+    }
+    // The app can append whatever it likes after this marker.
+    let ready = entries.iter().position(|entry| entry.event == "system-ready");
+    entries.truncate(ready.ok_or("the event log has no system-ready event")?);
+    let key_provider = serde_json::from_slice(only(&entries, "key-provider")?)
+        .map_err(|error| format!("the key-provider event is malformed: {error}"))?;
+    Ok(Boot {
+        compose_hash: only(&entries, "compose-hash")?.to_vec(),
+        app_id: only(&entries, "app-id")?.to_vec(),
+        key_provider,
+    })
+}
+
+fn only<'a>(boot: &'a [Entry], name: &str) -> Result<&'a [u8], String> {
+    match boot.iter().filter(|entry| entry.event == name).collect::<Vec<_>>().as_slice() {
+        [entry] => Ok(&entry.event_payload),
+        found => Err(format!("there must be one {name} event before system-ready, not {}", found.len())),
+    }
+}
+
+impl Entry {
+    /// Always computed: a supplied digest says nothing about the name and payload beside it.
+    fn digest(&self) -> Result<[u8; 48], String> {
+        if self.event_type != RUNTIME_EVENT {
+            return Err(format!("has type {:#x}, which dstack does not put in RTMR3", self.event_type));
+        }
+        // The colon separates name from payload, so one in a name could move bytes between them.
+        if self.event.contains(':') {
+            return Err("has a colon in its name".to_owned());
+        }
+        let measured = match self.version {
+            None | Some(1) => {
+                [&RUNTIME_EVENT.to_le_bytes(), self.event.as_bytes(), &self.event_payload].join(b":".as_slice())
+            }
+            Some(2) => {
+                let payload = hex::encode(&self.event_payload);
+                serde_jcs::to_vec(&json!({"name": self.event, "payload": payload, "type": RUNTIME_EVENT}))
+                    .map_err(|error| error.to_string())?
+            }
+            Some(version) => return Err(format!("has version {version}, which this release does not know")),
+        };
+        let digest: [u8; 48] = Sha384::digest(measured).into();
+        if !self.digest.is_empty() && self.digest != digest {
+            return Err("carries a digest that is not that of its name and payload".to_owned());
+        }
+        Ok(digest)
+    }
+}

@@ -1,0 +1,73 @@
+//! The quote's signature, checked up to Intel's root. Every later check starts from what this one returns.
+
+use std::ops::Range;
+
+use dcap_qvl::QuotePolicy;
+use dcap_qvl::quote::{Quote, TDReport10};
+use dcap_qvl::verify::QuoteVerifier;
+use ring::signature::{ECDSA_P256_SHA256_FIXED, UnparsedPublicKey};
+
+use crate::collateral::date;
+use crate::{Collateral, Report};
+
+const MAX_QUOTE_BYTES: usize = 64 << 10;
+
+/// A trust domain's state, as genuine TDX hardware signed it.
+#[derive(Clone, Debug)]
+pub(crate) struct Genuine {
+    pub(crate) td: TDReport10,
+    pub(crate) tcb_status: String,
+    pub(crate) advisories: Vec<String>,
+    pub(crate) collateral_issued_at: u64,
+    /// The times at which every certificate and list behind this result is valid.
+    pub(crate) window: Range<u64>,
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum QuoteError {
+    #[error("the report has no collateral, so nothing shows that Intel hardware made the quote")]
+    NoCollateral,
+    #[error("{0}")]
+    Refused(String),
+}
+
+pub(crate) fn verify(report: &Report, at: u64) -> Result<Genuine, QuoteError> {
+    check_own_signature(&report.0.quote).map_err(QuoteError::Refused)?;
+    let collateral = report.0.collateral.as_ref().ok_or(QuoteError::NoCollateral)?;
+    check_chain(&report.0.quote, collateral, at).map_err(QuoteError::Refused)
+}
+
+pub(crate) fn decode(raw: &[u8]) -> Result<Quote, String> {
+    if raw.len() > MAX_QUOTE_BYTES {
+        return Err(format!("the quote is larger than {MAX_QUOTE_BYTES} bytes"));
+    }
+    let quote = Quote::parse(raw).map_err(|_| format!("these {} bytes do not decode as a DCAP quote", raw.len()))?;
+    if quote.report.is_sgx() { Err("this is an SGX quote, not a TDX one".to_owned()) } else { Ok(quote) }
+}
+
+/// Passing this proves nothing. It tells an edited quote, as a simulator makes, from one that only lacks collateral.
+fn check_own_signature(raw: &[u8]) -> Result<(), String> {
+    let quote = decode(raw)?;
+    let signed = raw.get(..quote.signed_length()).unwrap_or_default();
+    let auth = quote.auth_data.into_v3();
+    UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, [[4].as_slice(), &auth.ecdsa_attestation_key].concat())
+        .verify(signed, &auth.ecdsa_signature)
+        .map_err(|_| "the quote's signature does not match its content: it was edited or simulated".to_owned())
+}
+
+fn check_chain(raw: &[u8], collateral: &Collateral, at: u64) -> Result<Genuine, String> {
+    // The TCB status is a check of its own, so no policy is applied here.
+    let claims = QuoteVerifier::new_prod()
+        .verify_with_policy(raw, &collateral.0, at, &QuotePolicy::claims_only(at))
+        .map_err(|error| match collateral.expires_at() {
+            Some(expiry) if expiry <= at => format!("the collateral expired at {}", date(expiry)),
+            _ => format!("the quote does not verify up to Intel's root at {}: {error:#}", date(at)),
+        })?;
+    Ok(Genuine {
+        td: *claims.report.as_td10().ok_or("this is not a TDX quote")?,
+        tcb_status: claims.tcb.status.to_string(),
+        advisories: claims.tcb.advisory_ids,
+        collateral_issued_at: collateral.issued_at().ok_or("the collateral's dates cannot be read")?,
+        window: claims.latest_issue_date..claims.earliest_expiration_date,
+    })
+}

@@ -1,0 +1,72 @@
+//! The result of verifying a report, check by check.
+
+use vin_support::text::excerpt;
+
+/// The checks, in the order in which they are made.
+pub(crate) const CHECKS: [&str; 8] =
+    ["quote", "tcb_status", "key_binding", "event_log", "compose_hash", "app_trusted", "os_trusted", "key_provider"];
+
+/// How a check ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Status {
+    /// It was made, and holds.
+    Pass,
+    /// It was made, and does not hold.
+    Fail,
+    /// It could not be made.
+    NotChecked,
+}
+
+/// One check.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Check {
+    /// `quote`, `tcb_status`, `key_binding`, `event_log`, `compose_hash`, `app_trusted`, `os_trusted` or
+    /// `key_provider`.
+    pub name: &'static str,
+    /// How it ended.
+    pub status: Status,
+    /// What was found, on one line that is safe to print.
+    pub detail: String,
+}
+
+/// Every check of one report.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Verdict {
+    checks: Vec<Check>,
+    measurement: Option<String>,
+}
+
+pub(crate) type Finding = (Status, String);
+
+impl Verdict {
+    pub(crate) fn new(findings: [Finding; CHECKS.len()], measurement: Option<[u8; 32]>) -> Self {
+        let check = |(name, (status, detail)): (_, Finding)| Check { name, status, detail: excerpt(&detail, 600) };
+        Self {
+            checks: CHECKS.into_iter().zip(findings).map(check).collect(),
+            measurement: measurement.map(hex::encode),
+        }
+    }
+
+    /// Whether every check passed. Without a trust file that pins app, OS and key provider, none does.
+    pub fn is_valid(&self) -> bool {
+        self.obstacle().is_none()
+    }
+
+    /// Why the report is not valid: the first check that failed, or else the first that could not be made.
+    pub fn obstacle(&self) -> Option<&Check> {
+        let first = |status| self.checks.iter().find(|check| check.status == status);
+        first(Status::Fail).or_else(|| first(Status::NotChecked))
+    }
+
+    /// All the checks, in order.
+    pub fn checks(&self) -> &[Check] {
+        &self.checks
+    }
+
+    /// The compose hash in hex, if the `compose_hash` check passed.
+    pub fn measurement(&self) -> Option<&str> {
+        self.measurement.as_deref()
+    }
+}
