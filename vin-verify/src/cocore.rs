@@ -1,9 +1,147 @@
 //! The links from a co/core provider's signed records to the bundle.
 
-use vin_core::{Bundle, Provenance, Verdict};
+use serde_json::{Value, json};
+use vin_cocore::{ChatRequest, Evidence, Outcome, Report, Severity};
+use vin_core::{Bundle, Digest, Failure, Provenance, Verdict, clean_text, reason};
 use vin_policies::Job;
 
-pub(crate) const CHECKS: &[&str] = &["provider"];
+const PROVIDER: &str = "provider";
+const PROMPT: &str = "provider_prompt";
+const ANSWER: &str = "provider_answer";
+const IDENTITY: &str = "provider_identity";
+pub(crate) const CHECKS: &[&str] = &[PROVIDER, PROMPT, ANSWER, IDENTITY];
+
+/// The backend's name, and its key in `proof_bundle` and in the provenance's details.
+const COCORE: &str = "cocore";
 
 /// `provenance` is given only if it is verified, and `job` only if its prompt is the one that the provenance names.
-pub(crate) fn check(_: &Bundle, _: Option<&Provenance>, _: Option<&Job>, _now: u64, _: &mut Verdict) {}
+pub(crate) fn check(
+    bundle: &Bundle,
+    provenance: Option<&Provenance>,
+    job: Option<&Job>,
+    _: u64,
+    verdict: &mut Verdict,
+) {
+    let verifier = &vin_cocore::Verifier::default();
+    let promised = provenance.is_some_and(|stated| stated.backend == COCORE || stated.details.contains_key(COCORE));
+    if !promised && bundle.proof(COCORE).is_none() {
+        return;
+    }
+    let (carried, evidence) = match read(bundle) {
+        Ok(read) => read,
+        Err(failure) => return fail(verdict, PROVIDER, failure),
+    };
+    // The records are history: they are judged as of when the work ended, which must be before the receipt was signed.
+    let at = evidence.completed_at().unwrap_or(u64::MAX).min(bundle.receipt.iat());
+    let report = verifier.verify(&evidence, at);
+    let mut links = vec![(PROMPT, prompt(bundle, job, &evidence)), (ANSWER, answer(bundle, job, &evidence))];
+    links.push((IDENTITY, Ok(report.outcome(vin_cocore::Check::ProviderIdentity) == Outcome::Pass)));
+    let binding = binding(provenance, carried, &evidence, &report);
+
+    // The binding breaks whatever was changed, so it comes last and a more telling failure is the reason.
+    for finding in report.findings.iter().filter(|finding| finding.severity == Severity::Error) {
+        let detail = format!("co/core records ({}): {}", finding.code, finding.message);
+        match finding.check {
+            vin_cocore::Check::Input => fail(verdict, PROMPT, Failure::new(reason::PROMPT_MISMATCH, detail)),
+            vin_cocore::Check::Output => fail(verdict, ANSWER, Failure::new(reason::OUTPUT_HASH_MISMATCH, detail)),
+            vin_cocore::Check::ProviderIdentity => fail(verdict, IDENTITY, invalid(detail)),
+            _ => fail(verdict, PROVIDER, invalid(detail)),
+        }
+    }
+    let sound = report.is_valid() && binding.is_ok();
+    for (name, result) in links {
+        // A match with records that do not hold shows nothing.
+        if result.as_ref().map_or(true, |checked| *checked && sound) {
+            verdict.record(name, result);
+        }
+    }
+    if sound || binding.is_err() {
+        verdict.record(PROVIDER, binding);
+    }
+    if sound {
+        add_notes(&evidence, &report, verdict);
+    }
+}
+
+fn read(bundle: &Bundle) -> Result<(&Value, Evidence), Failure> {
+    let missing =
+        || invalid("the node signed that co/core records come with this text; proof_bundle.cocore is missing");
+    let carried = bundle.proof(COCORE).ok_or_else(missing)?;
+    let evidence = Evidence::from_json(carried).map_err(|cause| invalid(format!("proof_bundle.cocore: {cause}")))?;
+    Ok((carried, evidence))
+}
+
+/// Whether the provider was given this request's prompt, salted for this receipt. `false` if the policy is unknown.
+fn prompt(bundle: &Bundle, job: Option<&Job>, evidence: &Evidence) -> Result<bool, Failure> {
+    let turns = job.iter().flat_map(|job| job.prompt.messages()).map(|turn| (turn.role, turn.content.as_str()));
+    // Neither the model nor the token limit is part of the input.
+    let expected = ChatRequest::salted(COCORE, &bundle.receipt.nonce().to_string(), turns, 1);
+    let holds = expected.ok().zip(evidence.input.as_ref()).is_some_and(|(expected, input)| match job {
+        Some(_) => input == expected.input(),
+        None => input.starts_with(expected.input()),
+    });
+    let detail = || "the co/core provider was given another prompt than this request and receipt make".to_owned();
+    Failure::unless(holds, reason::PROMPT_MISMATCH, detail).map(|()| job.is_some())
+}
+
+/// Whether the text is the provider's answer, cleaned. `false` if it was cut and the policy's limit is unknown.
+fn answer(bundle: &Bundle, job: Option<&Job>, evidence: &Evidence) -> Result<bool, Failure> {
+    let cleaned = evidence.output.as_ref().map(|raw| clean_text(raw, job.map_or(usize::MAX, |job| job.max_chars)));
+    match cleaned {
+        Some(cleaned) if cleaned == bundle.output.clean_text => Ok(true),
+        Some(cleaned) if job.is_none() && cleaned.starts_with(&bundle.output.clean_text) => Ok(false),
+        _ => Err(Failure::new(
+            reason::OUTPUT_HASH_MISMATCH,
+            "the text is not the answer that the co/core provider signed",
+        )),
+    }
+}
+
+/// That the node signed for exactly this evidence, and says of it only what the provider did.
+fn binding(stated: Option<&Provenance>, carried: &Value, evidence: &Evidence, report: &Report) -> Result<(), Failure> {
+    let stated = stated.ok_or_else(|| invalid("no valid provenance ties the co/core records to this receipt"))?;
+    let receipt = &evidence.records.receipt;
+    let expected = [
+        ("receipt_uri", json!(receipt.uri)),
+        ("receipt_cid", json!(receipt.cid)),
+        ("evidence_hash", Digest::of_json(carried).into()),
+    ];
+    let signed = |name| stated.details.get(COCORE)?.get(name);
+    if let Some((name, _)) = expected.iter().find(|(name, value)| signed(name) != Some(value)) {
+        return Err(invalid(format!("proof_bundle.cocore is not what the node signed for: its {name} differs")));
+    }
+    if report.work.as_ref().is_some_and(|work| work.model != stated.model) {
+        return Err(invalid("the node names another model than the co/core provider signed for"));
+    }
+    let limit = stated.params.get("max_tokens");
+    if limit.is_some() && limit != evidence.records.job.value.get("maxTokensOut") {
+        return Err(invalid("the node names another max_tokens than the co/core job has"));
+    }
+    Ok(())
+}
+
+fn add_notes(evidence: &Evidence, report: &Report, verdict: &mut Verdict) {
+    if let Some(work) = &report.work {
+        let (level, tier) = (work.appraisal.trust_level, work.appraisal.tier);
+        verdict
+            .note(format!("provider: the records name {}; by their evidence it is {level} and {tier}", work.provider));
+    }
+    if report.outcome(vin_cocore::Check::ProviderIdentity) != Outcome::Pass {
+        verdict.note(format!(
+            "{IDENTITY}: whose key signed is the node's word, not proof, as is any DID document in the bundle; \
+             `vin cocore verify {}` asks the provider's own repository",
+            evidence.records.receipt.uri
+        ));
+    }
+    for finding in report.findings.iter().filter(|finding| finding.check != vin_cocore::Check::ProviderIdentity) {
+        verdict.note(format!("provider ({}): {}", finding.code, finding.message));
+    }
+}
+
+fn invalid(detail: impl Into<String>) -> Failure {
+    Failure::new("provider_invalid", detail)
+}
+
+fn fail(verdict: &mut Verdict, name: &'static str, failure: Failure) {
+    verdict.record::<()>(name, Err(failure));
+}

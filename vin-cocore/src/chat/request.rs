@@ -29,6 +29,22 @@ impl ChatRequest {
         Self::read(body).map_err(ChatError::Request)
     }
 
+    /// A request whose first turn holds `salt`, followed by `turns` as `(role, content)`.
+    ///
+    /// co/core publishes the prompt's plain hash. A random salt keeps a short prompt from being guessed from it, and
+    /// ties the provider's receipt to this one request. Stored bundles are verified with this wording: it cannot change.
+    pub fn salted<'a>(
+        model: &str,
+        salt: &str,
+        turns: impl IntoIterator<Item = (&'a str, &'a str)>,
+        max_tokens: u32,
+    ) -> Result<Self, ChatError> {
+        let mut messages =
+            vec![json!({"role": "system", "content": format!("Request reference, not to be repeated: {salt}")})];
+        messages.extend(turns.into_iter().map(|(role, content)| json!({"role": role, "content": content})));
+        Self::new(json!({"model": model, "messages": messages, "max_tokens": max_tokens}))
+    }
+
     /// The text whose SHA-256 is the job's `inputCommitment`.
     pub fn input(&self) -> &str {
         &self.input

@@ -77,6 +77,12 @@ fn the_input_is_lines_until_a_tool_turn_or_an_image_needs_the_envelope() {
     assert!(input(json!([{"role": "user", "content": [remote]}])).is_err());
 }
 
+#[test]
+fn the_salted_form_that_stored_bundles_rely_on_is_fixed() {
+    let request = ChatRequest::salted("m", "SALT", [("user", "Hi")], 8).unwrap();
+    assert_eq!(request.input(), "system: Request reference, not to be repeated: SALT\nuser: Hi");
+}
+
 /// Answers with each reply in turn. Returns the outcome, and each request's path and body.
 async fn call(pool: Pool, replies: Vec<(u16, String)>) -> (Result<Answer, ChatError>, Vec<(String, Value)>) {
     let seen = Arc::new(Mutex::new(Vec::new()));

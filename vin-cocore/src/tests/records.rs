@@ -74,7 +74,10 @@ fn errors(verifier: &Verifier, evidence: &Value, at: u64) -> String {
 
 #[test]
 fn a_sound_chain_passes_what_was_checked_and_nothing_else() {
-    let report = verify(&pinning(vec![document(EXCHANGE, 2), document(BROKERAGE, 3)]), &chain(&[]), NOW);
+    let mut verifier = pinning(vec![document(EXCHANGE, 2), document(BROKERAGE, 3)]);
+    assert_eq!(verify(&verifier, &chain(&[]), NOW).outcome(Check::Countersignature), Outcome::NotChecked);
+    verifier.brokerages.push(BROKERAGE.parse().unwrap());
+    let report = verify(&verifier, &chain(&[]), NOW);
     let open: Vec<_> = report.checks.iter().filter(|(_, outcome)| **outcome != Outcome::Pass).collect();
     let expected = [Check::ProviderIdentity, Check::Hardware, Check::Requirements];
     assert_eq!(open, expected.iter().map(|check| (check, &Outcome::NotChecked)).collect::<Vec<_>>());

@@ -27,7 +27,8 @@ impl Signer {
         let mut signed = record.clone();
         let unsigned = [field, "$type", "brokerageCountersignature"];
         signed.as_object_mut().unwrap().retain(|key, _| !unsigned.contains(&key.as_str()));
-        let signature: Signature = self.0.sign(&serde_jcs::to_vec(&signed).unwrap());
+        signed.sort_all_objects();
+        let signature: Signature = self.0.sign(signed.to_string().as_bytes());
         record[field] = match field {
             "sig" => URL_SAFE_NO_PAD.encode(signature.to_bytes()).into(),
             _ => STANDARD.encode(signature.to_der()).into(),

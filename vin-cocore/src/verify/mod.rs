@@ -31,7 +31,7 @@ pub struct Verifier {
     pub min_trust: TrustLevel,
     /// If not empty, the only providers accepted.
     pub providers: Vec<Did>,
-    /// If not empty, the only brokerages accepted. Otherwise: co/core's, and any whose DID document is at hand.
+    /// The only brokerages accepted. If empty, co/core's is trusted, and one whose DID document is at hand is tolerated.
     pub brokerages: Vec<Did>,
     /// DID documents that the verifier pinned or resolved itself. They win over those in the evidence.
     pub did_documents: Vec<DidDocument>,
