@@ -219,3 +219,49 @@ impl fmt::Debug for Chain {
         formatter.debug_struct("Chain").field("host", &self.url.host_str()).finish_non_exhaustive()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Amount;
+
+    const TRANSFER: Transfer = Transfer {
+        network: Network::BASE,
+        asset: Address::repeat_byte(1),
+        pay_to: Address::repeat_byte(2),
+        amount: Amount::from_units(1_000),
+        payer: Address::repeat_byte(3),
+        nonce: B256::repeat_byte(4),
+    };
+
+    fn log(event: B256, subject: B256, data: &[u8]) -> Log {
+        let topics = vec![event, TRANSFER.payer.into_word(), subject];
+        Log { address: TRANSFER.asset, topics, data: data.to_vec().into(), transaction_hash: B256::ZERO }
+    }
+
+    fn used(nonce: u8) -> Log {
+        log(USED, B256::repeat_byte(nonce), &[])
+    }
+
+    fn moved(units: u64) -> Log {
+        log(MOVED, TRANSFER.pay_to.into_word(), &U256::from(units).to_be_bytes::<32>())
+    }
+
+    fn pays(logs: Vec<Log>) -> bool {
+        Receipt { status: U64::from(1), logs }.makes(&TRANSFER)
+    }
+
+    #[test]
+    fn a_batch_pays_each_authorization_only_by_its_own_transfer() {
+        assert!(pays(vec![used(5), moved(1), used(4), moved(1_000)]));
+        assert!(pays(vec![moved(1_000), used(4), moved(1), used(5)]));
+        assert!(!pays(vec![used(5), moved(1_000), used(4), moved(1)]));
+        assert!(!pays(vec![used(4), moved(1), used(5), moved(1_000)]));
+    }
+
+    #[test]
+    fn another_contracts_logs_and_a_failed_transaction_pay_nothing() {
+        assert!(!pays(vec![used(4), Log { address: Address::repeat_byte(9), ..moved(1_000) }]));
+        assert!(!Receipt { status: U64::ZERO, logs: vec![used(4), moved(1_000)] }.makes(&TRANSFER));
+    }
+}

@@ -220,3 +220,30 @@ impl fmt::Debug for Facilitator {
         formatter.debug_struct("Facilitator").field("host", &self.verify.host_str()).finish_non_exhaustive()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn failure(reason: &str, transaction: &str) -> Settled {
+        SettleReply { success: false, transaction: Some(transaction.into()), error_reason: Some(reason.into()) }
+            .meaning()
+    }
+
+    #[test]
+    fn only_a_known_reason_with_nothing_broadcast_is_a_refusal() {
+        for reason in ["insufficient_funds", "invalid_exact_evm_signature", "invalid_payment_expired"] {
+            assert_eq!(failure(reason, ""), Settled::Refused(reason.into()));
+            assert!(matches!(failure(reason, &B256::repeat_byte(1).to_string()), Settled::Unknown(_, Some(_))));
+        }
+        for reason in ["invalid_exact_evm_nonce_already_used", "unexpected_settle_error", "settle_exact_node_failure"] {
+            assert_eq!(failure(reason, ""), Settled::Unknown(reason.into(), None));
+        }
+    }
+
+    #[test]
+    fn prose_is_neither_trusted_nor_repeated() {
+        let settled = failure("insufficient funds for gas at https://rpc.example/KEY", "");
+        assert_eq!(settled, Settled::Unknown("the facilitator failed".into(), None));
+    }
+}

@@ -21,6 +21,8 @@
 //! ```
 
 mod amount;
+#[cfg(test)]
+mod captures;
 mod chain;
 mod credentials;
 mod eip3009;

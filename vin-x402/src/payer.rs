@@ -10,7 +10,7 @@ use zeroize::Zeroizing;
 
 use crate::eip3009::{Authorization, Signed, Time, address_of};
 use crate::wire::{self, EXACT, PAYMENT_SIGNATURE, Version, X_PAYMENT};
-use crate::{InvalidValue, Quote, Transfer};
+use crate::{InvalidValue, Quote, Token, Transfer};
 
 const FORMAT: u32 = 1;
 
@@ -76,7 +76,7 @@ impl Payer {
             valid_before: Time::at(valid_before),
             nonce,
         };
-        let (header_name, envelope) = envelope(quote, &self.authorize(authorization, quote));
+        let (header_name, envelope) = envelope(quote, &self.authorize(authorization, &quote.token));
         Ok(SignedPayment {
             format: FORMAT,
             header_name,
@@ -87,8 +87,8 @@ impl Payer {
         })
     }
 
-    fn authorize(&self, authorization: Authorization, quote: &Quote) -> Signed {
-        let (signature, recovery) = self.key.sign_prehash_recoverable(authorization.digest(&quote.token).as_slice());
+    pub(crate) fn authorize(&self, authorization: Authorization, token: &Token) -> Signed {
+        let (signature, recovery) = self.key.sign_prehash_recoverable(authorization.digest(token).as_slice());
         let signature = signature.to_bytes().into_iter().chain([27 + recovery.to_byte()]).collect();
         Signed { signature, authorization }
     }

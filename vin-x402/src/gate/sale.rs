@@ -122,3 +122,13 @@ impl Sale {
         .map_err(StoreError::Corrupt)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_record_of_another_format_is_a_clear_error() {
+        assert!(Sale::decode(b"\x02{}").unwrap_err().to_string().contains("format 2, which needs a newer release"));
+    }
+}
