@@ -14,6 +14,11 @@ const COUNTERS: Table = Table::new("counters");
 const COPIES: Table = Table::new("copies");
 const LANES: u8 = 8;
 
+/// `VIN_STORE_ROUNDS` makes the long form of the tests that repeat.
+fn rounds(usual: usize) -> usize {
+    std::env::var("VIN_STORE_ROUNDS").map_or(usual, |rounds| rounds.parse().unwrap())
+}
+
 async fn counter(store: &SledStore, lane: u8) -> Result<u32, StoreError> {
     Ok(store.get(COUNTERS, &[lane], 0).await?.map_or(0, |bytes| u32::from_be_bytes(bytes.try_into().unwrap())))
 }
@@ -37,7 +42,7 @@ async fn step(store: &SledStore, lane: u8) -> Result<u32, StoreError> {
 /// In a process started by [`spawn`], steps until the store fails, reporting each commit. Elsewhere it does nothing.
 async fn serve_as_child() {
     let Some(dir) = std::env::var_os("CHILD_STORE") else { return };
-    let store = &SledStore::open(dir.as_ref()).unwrap();
+    let store = &SledStore::open(dir.as_ref()).unwrap_or_else(|error| stop(&error));
     join_all((0..LANES).map(async |lane| {
         while let Ok(count) = step(store, lane).await {
             println!("\nacknowledged {lane} {count}");
@@ -45,8 +50,12 @@ async fn serve_as_child() {
     }))
     .await;
     assert!(step(store, 0).await.is_err());
-    println!("\nstopped: {}", store.ping().await.unwrap_err());
-    std::process::exit(0);
+    stop(&store.ping().await.unwrap_err());
+}
+
+fn stop(error: &StoreError) -> ! {
+    println!("\nstopped: {error}");
+    std::process::exit(0)
 }
 
 /// Runs the calling test again as a child process, after some shell commands.
@@ -81,8 +90,7 @@ async fn a_killed_process_loses_no_commit_and_tears_none() {
     serve_as_child().await;
     let home = tempfile::tempdir().unwrap();
     let dir = home.path().join("store");
-    let rounds = std::env::var("VIN_STORE_KILLS").map_or(8, |rounds| rounds.parse().unwrap());
-    for round in 0..rounds {
+    for round in 0..rounds(8) {
         let (mut child, mut lines) = spawn(&dir, "");
         let mut reports: Vec<String> = lines.by_ref().take(1 + round * 37 % 100).collect();
         assert!(!reports.is_empty());
@@ -99,14 +107,18 @@ async fn a_killed_process_loses_no_commit_and_tears_none() {
 #[tokio::test]
 async fn a_full_disk_stops_the_store_and_nothing_acknowledged_is_lost() {
     serve_as_child().await;
-    for blocks in [1024, 3001, 5000] {
+    for blocks in (0..rounds(3)).map(|round| 1024 + round * 1977 % 5000) {
         let home = tempfile::tempdir().unwrap();
         let dir = home.path().join("store");
-        let (mut child, lines) = spawn(&dir, &format!("trap '' XFSZ; ulimit -f {blocks};"));
-        let reports: Vec<String> = lines.collect();
-        assert!(child.wait().unwrap().success());
-        let last = reports.last().unwrap();
-        assert!(reports.len() > 1 && last.contains("see that the disk has room"), "{last}");
+        let mut reports = Vec::new();
+        // Later starts find the disk still full, which must not pass for damage.
+        for blocks in [blocks, blocks, 0] {
+            let (mut child, lines) = spawn(&dir, &format!("trap '' XFSZ; ulimit -f {blocks};"));
+            reports.extend(lines);
+            assert!(child.wait().unwrap().success());
+            let last = reports.last().unwrap();
+            assert!(reports.len() > 1 && last.contains("see that the disk has room"), "{last}");
+        }
         let store = SledStore::open(&dir).unwrap();
         assert_kept(&store, &reports).await;
         step(&store, 0).await.unwrap();
@@ -180,4 +192,32 @@ async fn an_unknown_version_is_refused_and_left_alone() {
     let error = SledStore::open(&dir).err().unwrap();
     assert!(matches!(&error, StoreError::Corrupt(cause) if cause.contains("format version 2")), "{error}");
     assert!(fs::read(dir.join("db")).unwrap() == before);
+}
+
+#[tokio::test]
+async fn one_changed_byte_is_refused_or_harmless() {
+    let original = tempfile::tempdir().unwrap();
+    let dir = used_store(original.path()).await;
+    let mut files: Vec<_> = fs::read_dir(&dir).unwrap().flatten().filter(|file| file.path().is_file()).collect();
+    files.sort_by_key(fs::DirEntry::file_name);
+    let mut refused = 0;
+    for trial in 0..rounds(30) {
+        let home = tempfile::tempdir().unwrap();
+        let copy = home.path().join("store");
+        fs::create_dir(&copy).unwrap();
+        fs::copy(dir.with_extension("marker"), copy.with_extension("marker")).unwrap();
+        for file in &files {
+            fs::copy(file.path(), copy.join(file.file_name())).unwrap();
+        }
+        edit(copy.join(files[trial % files.len()].file_name()), |bytes| {
+            let position = trial * 7919 % bytes.len();
+            bytes[position] ^= 1 << (trial % 8);
+        });
+        match SledStore::open(&copy) {
+            Ok(store) => assert_kept(&store, &["acknowledged 0 20".to_owned()]).await,
+            Err(StoreError::Corrupt(_)) => refused += 1,
+            Err(other) => panic!("trial {trial}: {other}"),
+        }
+    }
+    assert!(refused > 0);
 }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock, mpsc};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
@@ -13,6 +13,7 @@ use super::{Fault, contained};
 use crate::StoreError;
 
 const DEADLINE: Duration = Duration::from_secs(30);
+const CLOSING_PATIENCE: Duration = Duration::from_secs(10);
 const MAX_GROUP: usize = 1024;
 
 /// A sync costs as much CPU as dozens of writes, so after a crowded group the thread waits for the next to fill: this
@@ -32,7 +33,7 @@ enum Job {
 
 pub(super) struct Writer {
     jobs: Option<mpsc::Sender<Job>>,
-    thread: Option<JoinHandle<()>>,
+    thread: JoinHandle<()>,
     failure: Arc<OnceLock<StoreError>>,
     /// Closed when the thread has stopped working, by which time `failure` says why.
     working: tokio::sync::mpsc::Sender<()>,
@@ -55,7 +56,7 @@ impl Writer {
             // The lock goes last, so that whoever takes it finds sled closed.
             drop((tables, marker));
         })?;
-        Ok(Self { jobs: Some(jobs), thread: Some(thread), failure, working })
+        Ok(Self { jobs: Some(jobs), thread, failure, working })
     }
 
     /// Looks at what is on disk.
@@ -98,9 +99,10 @@ impl Writer {
 impl Drop for Writer {
     fn drop(&mut self) {
         self.jobs = None;
-        // After a failed write sled may never finish closing.
-        if let Some(thread) = self.thread.take().filter(|_| self.failure.get().is_none()) {
-            drop(thread.join());
+        // Not a join: on a full or stalled disk sled may never finish closing, and nothing is lost by leaving it.
+        let started = Instant::now();
+        while !self.thread.is_finished() && started.elapsed() < CLOSING_PATIENCE {
+            thread::sleep(Duration::from_millis(1));
         }
     }
 }
