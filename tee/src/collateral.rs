@@ -1,5 +1,7 @@
 //! Intel's signed statements about a family of CPUs, which let a quote be checked offline.
 
+use std::ops::Range;
+
 use dcap_qvl::QuoteCollateralV3;
 use serde::{Deserialize, Serialize};
 use x509_parser::parse_x509_crl;
@@ -13,9 +15,11 @@ pub struct Collateral(pub(crate) QuoteCollateralV3);
 type Dates = (u64, u64);
 
 impl Collateral {
-    /// When the first of its parts expires, in Unix seconds. `None` if a date cannot be read.
-    pub fn expires_at(&self) -> Option<u64> {
-        self.monthly_parts()?.into_iter().chain([crl_dates(&self.0.root_ca_crl)?]).map(|(_, expiry)| expiry).min()
+    /// The Unix seconds in which all its parts are valid. `None` if a date cannot be read.
+    pub fn validity(&self) -> Option<Range<u64>> {
+        let (issued, expires) = crl_dates(&self.0.root_ca_crl)?;
+        let narrow = |all: Range<u64>, (issued, expires): Dates| all.start.max(issued)..all.end.min(expires);
+        Some(self.monthly_parts()?.into_iter().fold(issued..expires, narrow))
     }
 
     /// When its oldest part was issued. The root's revocation list does not count: Intel renews it once a year.

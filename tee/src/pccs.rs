@@ -79,9 +79,7 @@ impl Pccs {
             qe_identity_signature,
             pck_certificate_chain: fetched_chain,
         });
-        collateral
-            .expires_at()
-            .ok_or_else(|| PccsError("the PCCS sent collateral with unreadable dates".to_owned()))?;
+        collateral.validity().ok_or_else(|| PccsError("the PCCS sent collateral with unreadable dates".to_owned()))?;
         Ok(collateral)
     }
 

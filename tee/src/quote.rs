@@ -59,8 +59,8 @@ fn check_chain(raw: &[u8], collateral: &Collateral, at: u64) -> Result<Genuine, 
     // The TCB status is a check of its own, so no policy is applied here.
     let claims = QuoteVerifier::new_prod()
         .verify_with_policy(raw, &collateral.0, at, &QuotePolicy::claims_only(at))
-        .map_err(|error| match collateral.expires_at() {
-            Some(expiry) if expiry <= at => format!("the collateral expired at {}", date(expiry)),
+        .map_err(|error| match collateral.validity() {
+            Some(valid) if valid.end <= at => format!("the collateral expired at {}", date(valid.end)),
             _ => format!("the quote does not verify up to Intel's root at {}: {error:#}", date(at)),
         })?;
     Ok(Genuine {

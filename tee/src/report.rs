@@ -70,6 +70,11 @@ impl Report {
         serde_json::to_vec(&self.0).unwrap_or_default()
     }
 
+    /// Its collateral, if it has any.
+    pub fn collateral(&self) -> Option<&Collateral> {
+        self.0.collateral.as_ref()
+    }
+
     /// The same report with other collateral, or none.
     #[must_use]
     pub fn with_collateral(self, collateral: Option<Collateral>) -> Self {

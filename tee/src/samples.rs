@@ -109,7 +109,7 @@ fn up_to_date_quotes_give_the_listed_registers() {
         let report = parsed(&report(&if file.ends_with(".bin") { read(file) } else { agent.clone() }, collateral));
         let genuine = quote::verify(&report, at).unwrap();
         assert_eq!((genuine.tcb_status.as_str(), genuine.advisories.len(), &genuine.window), ("UpToDate", 0, &window));
-        assert_eq!(report.0.collateral.unwrap().expires_at(), Some(window.end));
+        assert_eq!(report.0.collateral.unwrap().validity(), Some(window));
         let td = genuine.td;
         let found: [&[u8]; 7] =
             [&td.mr_td, &td.mr_config_id, &td.rt_mr0, &td.rt_mr1, &td.rt_mr2, &td.rt_mr3, &td.report_data];
