@@ -1,2 +1,5 @@
 //! The `vin` command.
-fn main() {}
+
+fn main() -> std::process::ExitCode {
+    vin_client::cli::main()
+}

@@ -1,0 +1,56 @@
+//! The `vin` command, and the parts of it that the orchestrator shares. Not a stable interface.
+
+mod atproto;
+mod cocore;
+pub mod input;
+pub mod output;
+mod publish;
+mod tee;
+pub mod verdict;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use vin_support::cli::{Shell, print_completions};
+
+/// Pay a VIN node for a generation, and check what it signed.
+#[derive(Parser)]
+#[command(name = "vin", version, propagate_version = true)]
+enum Command {
+    /// Check a TDX attestation report
+    Tee(tee::Args),
+    /// Check a co/core provider's records
+    Cocore(cocore::Args),
+    /// Sign, attest and check AT Protocol records
+    Atproto(atproto::Args),
+    /// Publish a receipt to your PDS
+    Publish(publish::Args),
+    /// Print a completion script for a shell
+    Completions {
+        /// The shell
+        shell: Shell,
+    },
+}
+
+/// Runs the command line. An error is exit code 2.
+pub fn main() -> ExitCode {
+    let command = vin_support::cli::parse("VIN");
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    runtime.map_err(anyhow::Error::from).and_then(|runtime| runtime.block_on(run(command))).unwrap_or_else(|error| {
+        output::error(error.as_ref());
+        ExitCode::from(2)
+    })
+}
+
+async fn run(command: Command) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Tee(args) => tee::run(args).await,
+        Command::Cocore(args) => cocore::run(args).await,
+        Command::Atproto(args) => atproto::run(args).await,
+        Command::Publish(args) => publish::run(args).await,
+        Command::Completions { shell } => {
+            print_completions::<Command>(shell);
+            Ok(ExitCode::SUCCESS)
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! Writing to the terminal. Colour appears only on one, and never under `NO_COLOR`.
+
+use std::io::{self, ErrorKind, Write};
+
+use anyhow::Context;
+use clap::builder::styling::{AnsiColor, Style};
+use vin_support::text::{printable, with_causes};
+
+/// For what holds.
+pub const GOOD: Style = AnsiColor::Green.on_default();
+/// For what does not.
+pub const BAD: Style = AnsiColor::Red.on_default().bold();
+/// For what is not known.
+pub const UNSURE: Style = AnsiColor::Yellow.on_default();
+
+/// A line for a person, on standard output. Make any peer's text in it safe first.
+pub fn line(text: &str) -> anyhow::Result<()> {
+    written(writeln!(anstream::stdout(), "{text}"))
+}
+
+/// Text for a program, on standard output, exactly as it is.
+pub fn exact(text: &str) -> anyhow::Result<()> {
+    written(writeln!(io::stdout(), "{text}"))
+}
+
+/// A value as JSON, on standard output.
+pub fn json(value: &impl serde::Serialize) -> anyhow::Result<()> {
+    exact(&serde_json::to_string_pretty(value)?)
+}
+
+/// A line for a person, on standard error. Make any peer's text in it safe first.
+pub fn remark(text: &str) {
+    let _nowhere_left_to_tell = writeln!(anstream::stderr(), "{text}");
+}
+
+/// An error and its causes, on standard error.
+pub fn error(error: &dyn std::error::Error) {
+    remark(&format!("{BAD}error:{BAD:#} {}", printable(&with_causes(error))));
+}
+
+/// A reader that has seen enough, such as `head`, is not an error.
+fn written(result: io::Result<()>) -> anyhow::Result<()> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(()),
+        other => other.context("cannot write to standard output"),
+    }
+}

@@ -1,0 +1,83 @@
+//! A verdict as a person reads it.
+
+use std::process::ExitCode;
+
+use vin_core::{Check, Verdict, reason};
+use vin_support::text::excerpt;
+
+use super::output::{self, BAD, GOOD, UNSURE};
+
+/// What each link claims. The words are the same whether it passed or not.
+const CLAIMS: &[(&str, &str)] = &[
+    ("schema", "it is well-formed"),
+    ("time", "it is within its period of validity"),
+    ("request", "the receipt commits to this request"),
+    ("output", "the receipt commits to this text"),
+    ("text", "the pasted text is this bundle's"),
+    ("signature", "the key that it names signed it"),
+    ("signer", "that key is the one you expect"),
+    ("provenance", "the node signed which model ran, and how"),
+    ("prompt", "the policy makes that prompt of this request"),
+    ("provider", "a co/core provider signed this work"),
+    ("manifest", "the text carries its own invisible signature"),
+    ("payment", "the receipt commits to these payment details"),
+    ("settlement", "the chain shows that transfer"),
+    ("attestation", "the key lives in a measured runtime that you trust"),
+    ("replay", "nobody has presented this receipt before"),
+];
+
+/// Prints a verdict on standard output, and gives the exit code: 0 if it is valid, else 1.
+///
+/// `claims` adds or replaces the few words beside a link. They may hold a peer's text.
+pub fn print(verdict: &Verdict, json: bool, claims: &[(&str, &str)]) -> anyhow::Result<ExitCode> {
+    if json { output::json(verdict) } else { output::line(&render(verdict, claims)) }?;
+    Ok(exit_code(verdict.is_valid()))
+}
+
+/// 0 for valid, 1 for invalid.
+pub fn exit_code(valid: bool) -> ExitCode {
+    ExitCode::from(u8::from(!valid))
+}
+
+/// A verdict as lines for [`output::line`] or [`output::remark`]: the links, the signer, the notes, the conclusion.
+pub fn render(verdict: &Verdict, claims: &[(&str, &str)]) -> String {
+    let width = verdict.checks().map(|(name, _)| name.chars().count()).max().unwrap_or(0).min(40);
+    let claim = |name| claims.iter().chain(CLAIMS).find(|(known, _)| *known == name).map_or("", |(_, claim)| claim);
+    let mut lines: Vec<String> = verdict.checks().map(|(name, check)| row(check, name, width, claim(name))).collect();
+    lines.push(String::new());
+    lines.extend(verdict.signer().map(|key| match verdict.check("signer") {
+        Check::Pass => format!("signed by {key}, as expected"),
+        Check::Fail => format!("signed by {key}"),
+        Check::NotChecked => format!("signed by {key}; anyone can sign, so compare it with the key you expect"),
+    }));
+    lines.extend(verdict.notes().iter().map(|note| format!("note: {}", excerpt(note, 600))));
+    lines.push(conclusion(verdict));
+    lines.join("\n")
+}
+
+/// One link as a line, with its name padded to `width`.
+pub fn row(check: Check, name: &str, width: usize, words: &str) -> String {
+    let (style, state) = match check {
+        Check::Pass => (GOOD, "pass"),
+        Check::Fail => (BAD, "FAIL"),
+        Check::NotChecked => (UNSURE, "not checked"),
+    };
+    let line = format!("  {style}{state:<11}{style:#}  {:<width$}  {}", excerpt(name, 80), excerpt(words, 600));
+    line.trim_end().to_owned()
+}
+
+/// The last line: how much was checked, or what broke and how.
+pub fn conclusion(verdict: &Verdict) -> String {
+    let named = |state| verdict.checks().filter(move |(_, check)| *check == state).map(|(name, _)| name);
+    let Some(failure) = verdict.failure() else {
+        let (passed, unchecked) = (named(Check::Pass).count(), named(Check::NotChecked).count());
+        return match verdict.is_valid() {
+            true => format!("{GOOD}valid{GOOD:#}: {passed} passed, {unchecked} not checked"),
+            false => format!("{BAD}INVALID{BAD:#}: nothing could be checked"),
+        };
+    };
+    let (code, detail) = (excerpt(&failure.reason, 80), excerpt(&failure.detail, 600));
+    let expired = failure.reason == reason::EXPIRED && !detail.contains("--at issued");
+    let hint = if expired { "\nto judge an archived file as of when it was signed, add --at issued" } else { "" };
+    format!("{BAD}INVALID{BAD:#} ({code}): {detail}{hint}")
+}

@@ -1,0 +1,210 @@
+//! Single calls to a node, bounded in size and time. Nothing here signs, retries or verifies.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use reqwest::header::{CONTENT_TYPE, HeaderMap, LOCATION, RETRY_AFTER};
+use reqwest::{RequestBuilder, StatusCode};
+use serde_json::Value;
+use vin_core::NodeKey;
+use vin_support::http::{BodyError, describe, read_body};
+use vin_support::text::excerpt;
+use vin_x402::{Policy, Quote, SelectError, SignedPayment};
+
+use crate::NodeUrl;
+
+/// A pool of connections to any number of nodes. Make one and clone it. It follows no redirect.
+#[derive(Clone, Debug)]
+pub struct Transport {
+    http: reqwest::Client,
+    max_reply_bytes: usize,
+    omit_attestation: bool,
+}
+
+/// What a node answered to one `POST /v1/generate`.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Answer {
+    /// 200, with its body. It has not been parsed or verified.
+    Reply(Bytes),
+    /// 402. If the call carried a payment, the node says that it has not charged it.
+    PaymentRequired(Challenge),
+    /// 429 or 503: send the same request, with the same payment, again later.
+    Later {
+        /// Why. The code `settlement_pending` means that the payment may have been charged.
+        refusal: Refusal,
+        /// How long the node asks to wait.
+        retry_after: Option<Duration>,
+    },
+    /// Any other status.
+    Refused(Refusal),
+}
+
+/// A 402 reply.
+#[derive(Clone, Debug)]
+pub struct Challenge {
+    headers: HeaderMap,
+    body: Bytes,
+}
+
+/// A status other than 200, with the node's words on one line that is safe to print.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the node answered {status} {code}{}{message}", if message.is_empty() { "" } else { ": " })]
+#[non_exhaustive]
+pub struct Refusal {
+    /// The HTTP status.
+    pub status: u16,
+    /// The node's `error`, or else the name of the status.
+    pub code: String,
+    /// The node's `message`, or else the start of the body.
+    pub message: String,
+}
+
+/// A call that got no usable answer.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum TransportError {
+    /// No connection could be made, so nothing was sent.
+    #[error("{0}")]
+    Unreachable(String),
+    /// The time ran out. The node may have the request.
+    #[error("no complete answer in time")]
+    TimedOut,
+    /// The reply is larger than this many bytes.
+    #[error("the reply is larger than {0} bytes")]
+    TooLarge(usize),
+    /// The connection broke. The node may have the request.
+    #[error("the connection broke: {0}")]
+    Broken(String),
+    /// Something answered `/health`, but not as a healthy node does.
+    #[error("not a healthy VIN node: {0}")]
+    Unhealthy(String),
+}
+
+/// What a node says of itself. Nothing in it is signed.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Health {
+    /// The key that it says it signs with.
+    pub node_key: NodeKey,
+    /// The whole reply.
+    pub json: Value,
+}
+
+impl Transport {
+    /// A pool that takes replies of up to 8 MiB.
+    pub fn new() -> Result<Self, TransportError> {
+        let http = vin_support::http::client().build();
+        let http =
+            http.map_err(|error| TransportError::Unreachable(format!("cannot set up HTTP: {}", describe(&error))))?;
+        Ok(Self { http, max_reply_bytes: 8 << 20, omit_attestation: false })
+    }
+
+    /// Gives up on a reply as soon as it passes this size.
+    pub fn max_reply_bytes(self, max_reply_bytes: usize) -> Self {
+        Self { max_reply_bytes, ..self }
+    }
+
+    /// Asks nodes to leave the attestation report out of their replies. The receipt still names its hash.
+    pub fn omit_attestation(self, omit_attestation: bool) -> Self {
+        Self { omit_attestation, ..self }
+    }
+
+    /// `GET /health`.
+    pub async fn health(&self, node: &NodeUrl, timeout: Duration) -> Result<Health, TransportError> {
+        let (status, headers, body) = self.exchange(self.http.get(node.route("/health")), timeout).await?;
+        let unhealthy = |cause: &str| TransportError::Unhealthy(cause.to_owned());
+        if status != StatusCode::OK {
+            return Err(unhealthy(&Refusal::read(status, &headers, &body).to_string()));
+        }
+        let json = vin_core::json::parse(&body).map_err(|_| unhealthy("/health is not JSON"))?;
+        let node_key = json.get("node_pubkey").and_then(Value::as_str).and_then(|key| key.parse().ok());
+        Ok(Health { node_key: node_key.ok_or_else(|| unhealthy("/health has no Ed25519 node_pubkey"))?, json })
+    }
+
+    /// One `POST /v1/generate`. `timeout` runs from connecting to the reply's last byte.
+    pub async fn generate(
+        &self,
+        node: &NodeUrl,
+        body: Bytes,
+        payment: Option<&SignedPayment>,
+        timeout: Duration,
+    ) -> Result<Answer, TransportError> {
+        let mut request =
+            self.http.post(node.route("/v1/generate")).header(CONTENT_TYPE, "application/json").body(body);
+        if let Some(payment) = payment {
+            request = request.header(&payment.header_name, &payment.header_value);
+        }
+        if self.omit_attestation {
+            request = request.header("vin-attestation", "omit");
+        }
+        let (status, headers, body) = self.exchange(request, timeout).await?;
+        Ok(match status {
+            StatusCode::OK => Answer::Reply(body),
+            StatusCode::PAYMENT_REQUIRED => Answer::PaymentRequired(Challenge { headers, body }),
+            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
+                let seconds = headers.get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse::<u32>().ok());
+                let retry_after = seconds.map(|seconds| Duration::from_secs(seconds.into()));
+                Answer::Later { refusal: Refusal::read(status, &headers, &body), retry_after }
+            }
+            _ => Answer::Refused(Refusal::read(status, &headers, &body)),
+        })
+    }
+
+    async fn exchange(
+        &self,
+        request: RequestBuilder,
+        timeout: Duration,
+    ) -> Result<(StatusCode, HeaderMap, Bytes), TransportError> {
+        let mut response = request.timeout(timeout).send().await.map_err(|error| classify(&error))?;
+        let (status, headers) = (response.status(), std::mem::take(response.headers_mut()));
+        match read_body(response, self.max_reply_bytes).await {
+            Ok(body) => Ok((status, headers, body)),
+            Err(BodyError::TooLarge(limit)) => Err(TransportError::TooLarge(limit)),
+            Err(BodyError::Transport(error)) => Err(classify(&error)),
+        }
+    }
+}
+
+fn classify(error: &reqwest::Error) -> TransportError {
+    let cause = excerpt(&describe(error), 300);
+    match (error.is_connect(), error.is_timeout()) {
+        (true, true) => TransportError::Unreachable("could not connect in time".to_owned()),
+        (true, false) => TransportError::Unreachable(cause),
+        (false, true) => TransportError::TimedOut,
+        (false, false) => TransportError::Broken(cause),
+    }
+}
+
+impl Challenge {
+    /// The offer that a policy would pay.
+    pub fn select(&self, policy: &Policy) -> Result<Quote, SelectError> {
+        policy.select(&self.headers, &self.body)
+    }
+
+    /// The node's words: after a payment, why it was not taken.
+    pub fn refusal(&self) -> Refusal {
+        Refusal::read(StatusCode::PAYMENT_REQUIRED, &self.headers, &self.body)
+    }
+}
+
+impl Refusal {
+    /// Whether the node does not know yet if the payment went through.
+    pub fn is_settlement_pending(&self) -> bool {
+        self.code == "settlement_pending"
+    }
+
+    fn read(status: StatusCode, headers: &HeaderMap, body: &[u8]) -> Self {
+        let json: Value = serde_json::from_slice(body).unwrap_or_default();
+        let field = |key| json.get(key).and_then(Value::as_str);
+        let location = headers.get(LOCATION).and_then(|value| value.to_str().ok()).filter(|_| status.is_redirection());
+        let message = match (location, field("message"), field("error")) {
+            (Some(location), ..) => format!("redirects are not followed; it points to {location}"),
+            (_, Some(message), _) => message.to_owned(),
+            (_, _, Some(_)) => String::new(),
+            _ => String::from_utf8_lossy(body).into_owned(),
+        };
+        let code = field("error").or(status.canonical_reason()).unwrap_or_default();
+        Self { status: status.as_u16(), code: excerpt(code, 80), message: excerpt(&message, 400) }
+    }
+}
