@@ -95,6 +95,14 @@ impl Evidence {
         Ok(evidence)
     }
 
+    /// Puts a new version of the record in place, and drops the repository proof of the old one.
+    pub fn replace_record(&mut self, record: Value) {
+        if let Some(uri) = self.uri.as_ref().filter(|_| record != self.record) {
+            self.repository_proofs.remove(uri);
+        }
+        self.record = record;
+    }
+
     pub(crate) fn document(&self, did: &Did) -> Result<&DidDocument, Error> {
         match self.did_documents.get(did) {
             Some(document) if document.id() == did => Ok(document),

@@ -47,7 +47,7 @@ impl Network {
     }
 
     /// Adds the documents and proofs that the record's attestations need.
-    pub(crate) async fn complete(&self, evidence: &mut Evidence) {
+    async fn complete(&self, evidence: &mut Evidence) {
         let entries = || signatures(&evidence.record).iter().take(MAX_SIGNATURES).filter_map(Value::as_object);
         let proofs: BTreeSet<_> =
             entries().filter_map(proof_uri).chain(evidence.endorsements.iter().cloned()).collect();

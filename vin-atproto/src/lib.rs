@@ -34,6 +34,8 @@ mod repo;
 mod report;
 mod session;
 mod syntax;
+#[cfg(test)]
+mod tests;
 mod verify;
 mod xrpc;
 
@@ -45,7 +47,7 @@ pub use evidence::Evidence;
 pub use keys::{Curve, PublicKey, SigningKey};
 pub use lexicon::Authority;
 pub use network::{Network, NetworkOptions, Page};
-pub use published::{Signed, endorsed_subject, endorsement_uri};
+pub use published::{Signed, endorsed_subject, endorsement_uri, receipt_uri};
 pub use publisher::{Publisher, Signer};
 pub use repo::{Inclusion, verify_inclusion};
 pub use report::{Attestation, Failure, Report};

@@ -14,6 +14,9 @@ use crate::guard::{self, PublicOnly};
 use crate::syntax::{AtUri, Did, Nsid, split_record_uri};
 use crate::xrpc;
 
+/// A record may name a hundred signers, and their documents are all kept.
+const MAX_DOCUMENT_BYTES: usize = 64 << 10;
+
 /// How [`Network`] reaches servers. Start from `default()` and change fields.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -77,17 +80,22 @@ impl Network {
 
     /// Fetches the document of a `did:plc` or `did:web`, and checks that it describes that DID.
     pub async fn resolve(&self, did: &Did) -> Result<DidDocument, Error> {
-        let document: DidDocument = match did.as_str().strip_prefix("did:").and_then(|rest| rest.split_once(':')) {
+        let (body, url) = match did.as_str().strip_prefix("did:").and_then(|rest| rest.split_once(':')) {
             Some(("plc", _)) => {
                 let url = xrpc::join(&self.plc_url, did.as_str());
-                xrpc::parse(&xrpc::send(self.directory.get(url.clone()), &url).await?, &url)?
+                (xrpc::send(self.directory.get(url.clone()), &url).await?, url)
             }
             Some(("web", id)) => {
                 let url = web_url(id, self.allow_private);
-                self.json(url.ok_or_else(|| Error::Invalid(format!("{did} does not name a web address")))?).await?
+                let url = url.ok_or_else(|| Error::Invalid(format!("{did} does not name a web address")))?;
+                (self.bytes(&url).await?, url)
             }
             _ => return Err(Error::Invalid(format!("{did} has no document to fetch: only did:plc and did:web do"))),
         };
+        if body.len() > MAX_DOCUMENT_BYTES {
+            return Err(Error::Invalid(format!("the document of {did} is larger than {MAX_DOCUMENT_BYTES} bytes")));
+        }
+        let document: DidDocument = xrpc::parse(&body, &url)?;
         if document.id() != did {
             return Err(Error::Invalid(format!("asked for the document of {did}, and got that of {}", document.id())));
         }

@@ -63,10 +63,15 @@ impl Signed {
 
     /// Where `author` publishes this object. The same object always has the same address.
     pub fn uri(&self, author: &Did, authority: &Authority) -> Result<AtUri, Error> {
-        Ok(AtUri::new(author.clone(), self.collection(authority)?, hashed_key(&self.canonical()?)?))
+        let Self::Receipt(receipt) = self else {
+            return Ok(AtUri::new(author.clone(), self.collection(authority)?, hashed_key(&self.canonical()?)?));
+        };
+        let text = |name| receipt.get(name).and_then(Value::as_str).unwrap_or_default();
+        receipt_uri(author, authority, text("node_pubkey"), text("nonce"))
     }
 
-    pub(crate) fn to_record(&self, authority: &Authority) -> Result<Value, Error> {
+    /// The record that is published, before its attestation is added.
+    pub fn to_record(&self, authority: &Authority) -> Result<Value, Error> {
         let (json, copies) = match self {
             Self::Score(score) => (score, SCORE_COPIES.as_slice()),
             Self::Receipt(receipt) => (receipt, RECEIPT_COPIES.as_slice()),
@@ -114,6 +119,11 @@ fn signed_part(mut receipt: Value) -> Value {
         keep(receipt.get_mut(part), names);
     }
     receipt
+}
+
+/// Where `author` publishes the receipt with this node key and nonce (base64url), which a text's manifest gives.
+pub fn receipt_uri(author: &Did, authority: &Authority, node_key: &str, nonce: &str) -> Result<AtUri, Error> {
+    Ok(AtUri::new(author.clone(), authority.nsid("receipt")?, hashed_key(&format!("{node_key}.{nonce}"))?))
 }
 
 /// Where `endorser`'s endorsement of `subject` is, if there is one. Anyone can compute this and go and look.

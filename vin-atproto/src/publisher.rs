@@ -62,10 +62,12 @@ impl Publisher {
         self.check_key_id(signer).await?;
         let uri = signed.uri(&self.session.did().await?, &signer.authority)?;
         let metadata = Metadata::new(&signer.authority.nsid("signature")?);
-        let is_same =
-            |stored: &&Value| content(stored).and_then(|stored| Cid::of_record(&stored.into())) == Ok(fresh_cid);
         let signed = |stored: Option<&Value>| {
-            sign(stored.filter(is_same).unwrap_or(&fresh), uri.did(), &metadata, &signer.key, signer.key_id.as_deref())
+            let record = stored.unwrap_or(&fresh);
+            if Cid::of_record(&content(record)?.into())? != fresh_cid {
+                return Err(Error::Invalid(format!("{uri} holds another record, which is left as it is")));
+            }
+            sign(record, uri.did(), &metadata, &signer.key, signer.key_id.as_deref())
         };
         self.session.update(&uri, signed).await
     }
@@ -94,9 +96,15 @@ impl Publisher {
         self.session.update(&uri, |_| Ok(proof.clone())).await
     }
 
-    /// Deletes this account's endorsement of `subject`, and says whether there was one.
-    pub async fn withdraw(&self, subject: &AtUri) -> Result<bool, Error> {
-        self.session.delete(&endorsement_uri(subject, &self.session.did().await?)?).await
+    /// Deletes a proof record of this account, named by its own address or by that of the record it endorses.
+    /// Says whether there was one.
+    pub async fn withdraw(&self, uri: &AtUri) -> Result<bool, Error> {
+        let own = self.session.did().await?;
+        let is_proof = |record: Record| record.value.get("cid").is_some_and(Value::is_string);
+        if *uri.did() == own && self.session.get(uri).await?.is_some_and(is_proof) {
+            return self.session.delete(uri).await;
+        }
+        self.session.delete(&endorsement_uri(uri, &own)?).await
     }
 
     /// Lists someone's proof in the `signatures` of this account's record `subject`, after checking that it holds.

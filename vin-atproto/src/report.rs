@@ -15,7 +15,7 @@ pub struct Report {
     /// Whether a commit signed by the repository's owner holds this very record; `None` without a repository proof.
     pub inclusion: Option<Result<(), Failure>>,
     /// What is wrong with the record as a whole.
-    pub(crate) fault: Option<Failure>,
+    pub fault: Option<Failure>,
 }
 
 impl Report {
