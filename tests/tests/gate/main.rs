@@ -1,0 +1,6 @@
+//! The payment gate as a library, over a real store and the facilitator double: one promise or fault a test.
+
+mod recovery;
+mod selling;
+mod settling;
+mod shop;
