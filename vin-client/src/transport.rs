@@ -97,7 +97,13 @@ impl Transport {
         let http = vin_support::http::client().build();
         let http =
             http.map_err(|error| TransportError::Unreachable(format!("cannot set up HTTP: {}", describe(&error))))?;
-        Ok(Self { http, max_reply_bytes: 8 << 20, omit_attestation: false })
+        Ok(Self::with_client(http))
+    }
+
+    /// As [`Self::new`], over a pool that must itself follow no redirect and make no retry.
+    #[doc(hidden)]
+    pub fn with_client(http: reqwest::Client) -> Self {
+        Self { http, max_reply_bytes: 8 << 20, omit_attestation: false }
     }
 
     /// Gives up on a reply as soon as it passes this size.

@@ -2,11 +2,21 @@
 
 mod atproto;
 mod cocore;
+mod delivery;
+mod destination;
+mod generate;
 pub mod input;
+mod judging;
 pub mod output;
+mod pasted;
+pub mod paying;
+mod pending;
 mod publish;
+mod request;
+mod stream;
 mod tee;
 pub mod verdict;
+mod verify;
 
 use std::process::ExitCode;
 
@@ -17,6 +27,14 @@ use vin_support::cli::{Shell, print_completions};
 #[derive(Parser)]
 #[command(name = "vin", version, propagate_version = true)]
 enum Command {
+    /// Ask a node for a text, pay if it charges, verify the reply and save it
+    Generate(Box<generate::Args>),
+    /// Check a bundle, a chat completion, a pasted text or a score, offline
+    Verify(verify::Args),
+    /// List the payments whose reply is not saved yet
+    Pending(pending::ListArgs),
+    /// Fetch the replies to unfinished payments, signing nothing new
+    Resume(pending::ResumeArgs),
     /// Check a TDX attestation report
     Tee(tee::Args),
     /// Check a co/core provider's records
@@ -44,6 +62,10 @@ pub fn main() -> ExitCode {
 
 async fn run(command: Command) -> anyhow::Result<ExitCode> {
     match command {
+        Command::Generate(args) => generate::run(*args).await,
+        Command::Verify(args) => verify::run(args).await,
+        Command::Pending(args) => pending::list(&args),
+        Command::Resume(args) => pending::resume(args).await,
         Command::Tee(args) => tee::run(args).await,
         Command::Cocore(args) => cocore::run(args).await,
         Command::Atproto(args) => atproto::run(args).await,

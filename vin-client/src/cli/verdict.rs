@@ -18,7 +18,10 @@ const CLAIMS: &[(&str, &str)] = &[
     ("signer", "that key is the one you expect"),
     ("provenance", "the node signed which model ran, and how"),
     ("prompt", "the policy makes that prompt of this request"),
-    ("provider", "a co/core provider signed this work"),
+    ("provider", "the co/core records are signed and belong to this receipt"),
+    ("provider_prompt", "the provider was given this prompt"),
+    ("provider_answer", "the text is the answer that the provider signed"),
+    ("provider_identity", "the provider's signed repository holds its key"),
     ("manifest", "the text carries its own invisible signature"),
     ("payment", "the receipt commits to these payment details"),
     ("settlement", "the chain shows that transfer"),
@@ -45,14 +48,29 @@ pub fn render(verdict: &Verdict, claims: &[(&str, &str)]) -> String {
     let claim = |name| claims.iter().chain(CLAIMS).find(|(known, _)| *known == name).map_or("", |(_, claim)| claim);
     let mut lines: Vec<String> = verdict.checks().map(|(name, check)| row(check, name, width, claim(name))).collect();
     lines.push(String::new());
-    lines.extend(verdict.signer().map(|key| match verdict.check("signer") {
+    lines.extend(remarks(verdict));
+    lines.push(conclusion(verdict));
+    lines.join("\n")
+}
+
+/// A valid verdict without its table.
+pub(super) fn summary(verdict: &Verdict) -> String {
+    let named = |state| {
+        let names: Vec<&str> = verdict.checks().filter(|(_, check)| *check == state).map(|(name, _)| name).collect();
+        names.join(", ")
+    };
+    let (passed, unchecked) = (named(Check::Pass), named(Check::NotChecked));
+    let links = [format!("{GOOD}verified{GOOD:#}: {passed}"), format!("{UNSURE}not checked{UNSURE:#}: {unchecked}")];
+    links.into_iter().chain(remarks(verdict)).collect::<Vec<_>>().join("\n")
+}
+
+fn remarks(verdict: &Verdict) -> impl Iterator<Item = String> {
+    let signer = verdict.signer().map(|key| match verdict.check("signer") {
         Check::Pass => format!("signed by {key}, as expected"),
         Check::Fail => format!("signed by {key}"),
         Check::NotChecked => format!("signed by {key}; anyone can sign, so compare it with the key you expect"),
-    }));
-    lines.extend(verdict.notes().iter().map(|note| format!("note: {}", excerpt(note, 600))));
-    lines.push(conclusion(verdict));
-    lines.join("\n")
+    });
+    signer.into_iter().chain(verdict.notes().iter().map(|note| format!("note: {}", excerpt(note, 600))))
 }
 
 /// One link as a line, with its name padded to `width`.

@@ -1,0 +1,161 @@
+//! What `vin generate` and `vin resume` share: the client, and handing its outcome to the user.
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use vin_support::text::printable;
+use vin_x402::SelectError;
+
+use super::destination::Destination;
+use super::judging::JudgingFlags;
+use super::output::{self, remark};
+use super::verdict;
+use crate::progress::price;
+use crate::transport::Transport;
+use crate::{Client, Error, Generation, Journal, Rejected, Unfinished};
+
+pub(super) const EXIT_CODES: &str = "Exit code: 0 verified and saved, 1 the reply is invalid, 2 another error, \
+                                     3 a payment is unfinished (run the command again).";
+const INVALID: u8 = 1;
+pub(super) const FAILED: u8 = 2;
+const UNFINISHED: u8 = 3;
+
+#[derive(clap::Args)]
+pub(super) struct JournalFlags {
+    /// Where unfinished payments are kept [default: ~/.local/state/vin on Linux]
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+pub(super) struct DeliveryFlags {
+    /// Save the bundle here; - prints it in place of the text [default: bundle.json, or bundle-N.json if that exists]
+    #[arg(long, value_name = "FILE")]
+    pub(super) out: Option<PathBuf>,
+    /// Print the text without its invisible manifest
+    #[arg(long)]
+    clean: bool,
+    /// Say nothing on standard error unless something fails
+    #[arg(long, short)]
+    quiet: bool,
+    /// How long to keep trying
+    #[arg(long, value_name = "TIME", default_value = "3m", value_parser = vin_support::cli::duration)]
+    wait: Duration,
+    /// Ask the node to leave its attestation report out of the bundle
+    #[arg(long)]
+    omit_attestation: bool,
+    #[command(flatten)]
+    pub(super) journal: JournalFlags,
+    #[command(flatten)]
+    pub(super) judging: JudgingFlags,
+}
+
+impl JournalFlags {
+    pub(super) fn open(&self) -> anyhow::Result<Journal> {
+        self.state_dir.as_deref().map_or_else(Journal::for_user, |dir| Ok(Journal::at(dir))).context("--state-dir")
+    }
+}
+
+impl DeliveryFlags {
+    pub(super) fn client(&self) -> anyhow::Result<Client> {
+        let needs_report = self.judging.require.iter().any(|name| name == "attestation");
+        anyhow::ensure!(!(needs_report && self.omit_attestation), "--require attestation rules out --omit-attestation");
+        let mut client = Client::new()?
+            .with_transport(Transport::new()?.omit_attestation(self.omit_attestation))
+            .with_verifier(self.judging.verifier_for_purchase()?)
+            .with_patience(self.wait);
+        if let Some(dir) = &self.journal.state_dir {
+            client = client.with_journal(Journal::at(dir));
+        }
+        Ok(if self.quiet { client } else { client.on_progress(|step| remark(&step.to_string())) })
+    }
+
+    /// Saves and prints what an order came to, and gives the exit code.
+    pub(super) fn deliver(&self, outcome: Result<Generation, Error>, to: &Destination) -> anyhow::Result<u8> {
+        match outcome {
+            Ok(generation) => self.hand_over(generation, to),
+            Err(Error::Rejected(rejected)) => Ok(reject(&rejected, to)),
+            Err(Error::Unfinished(unfinished)) => Ok(postpone(&unfinished)),
+            Err(error) => Err(match way_out(&error) {
+                Some(hint) => anyhow!("{error}\n{hint}"),
+                None => error.into(),
+            }),
+        }
+    }
+
+    /// The purchase leaves the journal last, so that whatever fails here is put right by running the command again.
+    fn hand_over(&self, generation: Generation, to: &Destination) -> anyhow::Result<u8> {
+        let (bundle, settlement) = (generation.bundle(), generation.settlement());
+        let file = match to.save(bundle) {
+            Ok(file) => file,
+            Err(error) if generation.is_in_journal() => {
+                output::error(&error);
+                remark("the bundle could not be saved, and the paid reply is kept; run this again with another --out");
+                return Ok(UNFINISHED);
+            }
+            Err(error) => return Err(error).context("cannot save the bundle"),
+        };
+        if !self.quiet {
+            remark(&verdict::summary(generation.verdict()));
+            if let Some(paid) = settlement {
+                remark(&format!("paid {} in the transaction {}", price(&paid.transfer), paid.transaction));
+            }
+            file.iter().for_each(|file| remark(&format!("saved {}", file.display())));
+        }
+        if file.is_some() {
+            let text = if self.clean { &bundle.output.clean_text } else { &bundle.output.text };
+            let is_terminal = std::io::stdout().is_terminal();
+            output::exact(&if is_terminal { printable(&text.replace("\r\n", "\n")) } else { text.clone() })?;
+        }
+        generation.finish()?;
+        Ok(0)
+    }
+}
+
+fn reject(Rejected { bundle, verdict, pending }: &Rejected, to: &Destination) -> u8 {
+    remark(&verdict::render(verdict, &[]));
+    match to.save_rejected(bundle) {
+        Ok(path) => remark(&format!("the text is withheld; the reply is saved as evidence in {}", path.display())),
+        Err(error) => remark(&format!("the text is withheld, and the reply could not be saved: {error}")),
+    }
+    if let Some(id) = pending {
+        remark(&format!(
+            "running this again pays nothing; to buy another reply, first run `vin pending --forget {id}`"
+        ));
+    }
+    INVALID
+}
+
+fn postpone(unfinished: &Unfinished) -> u8 {
+    let Unfinished { id, cause, replaceable_at } = unfinished;
+    output::error(unfinished);
+    remark(&format!(
+        "run the same command again, or `vin resume {id}`: it sends the same authorization and signs no other"
+    ));
+    let left = replaceable_at.saturating_sub(vin_support::now());
+    if left > 0 && matches!(cause, Error::Refused(refusal) if matches!(refusal.status, 402 | 409)) {
+        remark(&format!(
+            "the node could still settle it, so it is replaced only in {left} s; \
+             `vin pending --forget {id}` gives it up now"
+        ));
+    }
+    UNFINISHED
+}
+
+fn way_out(error: &Error) -> Option<&'static str> {
+    use crate::JournalError::{Io, NoFolder, Unknown, Unreadable};
+    Some(match error {
+        Error::NoPayer(_) => "set VIN_PAYER_KEY to the hex key of an account that holds USDC",
+        Error::Offer(SelectError::TooExpensive { .. }) => "nothing was signed; --max-price raises the limit",
+        Error::Offer(SelectError::NotAllowed(_)) => "nothing was signed; see --pay-network and --pay-token",
+        Error::Transport(crate::transport::TransportError::TimedOut) => "nothing was paid; --wait gives it longer",
+        Error::Transport(_) => "check the URL, and that the node is running",
+        Error::Refused(refusal) if refusal.status == 404 => "give the node's base URL, without /v1",
+        Error::Journal(Io { .. } | NoFolder) => "name another folder with --state-dir",
+        Error::Journal(Unreadable { .. }) => "nothing was signed; `vin pending --forget ID` gives that payment up",
+        Error::Journal(Unknown(_)) => "`vin pending` lists them",
+        _ => return None,
+    })
+}

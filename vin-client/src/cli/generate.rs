@@ -1,0 +1,72 @@
+//! `vin generate`.
+
+use std::process::ExitCode;
+
+use anyhow::{Context, ensure};
+
+use super::delivery::{DeliveryFlags, EXIT_CODES};
+use super::destination::Destination;
+use super::output::remark;
+use super::paying::{TokenFlags, payer};
+use super::request::RequestFlags;
+use crate::{Error, NodeUrl};
+
+#[derive(clap::Args)]
+#[command(after_help = format!("The payer's key is VIN_PAYER_KEY (hex), or the file that VIN_PAYER_KEY_FILE names.\n{EXIT_CODES}"))]
+pub(super) struct Args {
+    /// The node, such as http://127.0.0.1:3402
+    url: String,
+    #[command(flatten, next_help_heading = "Request")]
+    request: RequestFlags,
+    #[command(flatten, next_help_heading = "Reply")]
+    delivery: DeliveryFlags,
+    /// The most to pay for this call, in whole tokens
+    #[arg(long, value_name = "AMOUNT", default_value = "0.01", help_heading = "Payment")]
+    max_price: String,
+    #[command(flatten, next_help_heading = "Payment")]
+    tokens: TokenFlags,
+}
+
+pub(super) async fn run(Args { url, request, delivery, max_price, tokens }: Args) -> anyhow::Result<ExitCode> {
+    // Parsed here rather than by clap, which would quote a URL with a password in it.
+    let node: NodeUrl = url.parse()?;
+    let policy = tokens.policy(&max_price).context("--max-price")?;
+    let mut client = delivery.client()?;
+    if let Some(payer) = payer()? {
+        client = client.with_payer(payer, policy.clone());
+    }
+    let mut order = request.order(node, &delivery.judging.policies()?)?;
+    if let Some(key) = delivery.judging.node_key {
+        order = order.signed_by(key);
+    }
+    let destination = Destination::prepare(delivery.out.as_deref())?;
+    ensure!(
+        !request.file().is_some_and(|file| destination.would_replace(file)),
+        "--out would replace the request file"
+    );
+
+    let outcome = client.generate(order).await;
+    match &outcome {
+        Err(Error::NoPayer(challenge)) => match challenge.select(&policy) {
+            Ok(quote) => {
+                let token = quote.token();
+                remark(&format!(
+                    "the price is {} {} on {}",
+                    quote.amount().to_decimal(token.decimals),
+                    token.name,
+                    token.network
+                ));
+            }
+            Err(cause) => remark(&cause.to_string()),
+        },
+        Err(Error::Refused(refusal)) if refusal.status == 400 && is_model_inherited(&request) => {
+            remark("note: the request names the model in VIN_MODEL, which vin-node reads too");
+        }
+        _ => {}
+    }
+    delivery.deliver(outcome, &destination).map(ExitCode::from)
+}
+
+fn is_model_inherited(request: &RequestFlags) -> bool {
+    request.model.is_some() && request.model == std::env::var("VIN_MODEL").ok()
+}

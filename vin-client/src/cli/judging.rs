@@ -1,0 +1,71 @@
+//! The flags that say what a verifier knows and demands.
+
+use std::path::PathBuf;
+
+use anyhow::bail;
+use serde_json::Value;
+use vin_core::{NodeKey, Verdict};
+use vin_policies::Policies;
+use vin_verify::{At, Verifier};
+
+use super::input::{check_names, read_trust};
+
+#[derive(clap::Args)]
+pub(super) struct JudgingFlags {
+    /// The key that must have signed, as the node's /health gives it
+    #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
+    pub(super) node_key: Option<NodeKey>,
+    /// The measured runtimes that you trust
+    #[arg(long, value_name = "FILE")]
+    trust: Option<PathBuf>,
+    /// Fail unless this check passes, even if it only could not be made
+    #[arg(long, value_name = "CHECK", value_delimiter = ',')]
+    pub(super) require: Vec<String>,
+    /// A folder of the node's own policy files
+    #[arg(long, value_name = "DIR")]
+    policies: Option<PathBuf>,
+}
+
+impl JudgingFlags {
+    pub(super) fn policies(&self) -> anyhow::Result<Policies> {
+        Ok(Policies::load(self.policies.as_deref())?)
+    }
+
+    /// A verifier that requires nothing yet: some checks are made after it has run.
+    pub(super) fn verifier(&self) -> anyhow::Result<Verifier> {
+        let verifier = Verifier::new()?.with_policies(self.policies()?);
+        Ok(match read_trust(self.trust.as_deref())? {
+            Some(trust) => verifier.with_trust(trust),
+            None => verifier,
+        })
+    }
+
+    /// A verifier for a reply that is yet to be bought. A demand that no reply could meet is refused now, unpaid.
+    pub(super) fn verifier_for_purchase(&self) -> anyhow::Result<Verifier> {
+        let verifier = self.verifier()?;
+        self.check_names(&verifier, &Verdict::default())?;
+        for name in &self.require {
+            match name.as_str() {
+                "signer" if self.node_key.is_none() => bail!("--require signer needs --node-key"),
+                "attestation" if self.trust.is_none() => bail!("--require attestation needs --trust"),
+                "settlement" => bail!("--require settlement: run `vin verify --rpc-url` on the saved bundle"),
+                "replay" => bail!("--require replay: only a node's /v1/verify keeps a replay window"),
+                "text" => bail!("--require text: run `vin verify --text` on the saved bundle"),
+                _ => {}
+            }
+        }
+        Ok(self.require.iter().fold(verifier, |verifier, name| verifier.requiring(name)))
+    }
+
+    /// Refuses a `--require` name that is no check of a bundle, nor of this verdict.
+    pub(super) fn check_names(&self, verifier: &Verifier, verdict: &Verdict) -> anyhow::Result<()> {
+        let of_a_bundle = verifier.verify(Value::Null, None, At::Issued);
+        let mut known = Vec::new();
+        for name in of_a_bundle.checks().chain(verdict.checks()).map(|(name, _)| name).chain(["text"]) {
+            if !known.contains(&name) {
+                known.push(name);
+            }
+        }
+        check_names(&self.require, &known)
+    }
+}

@@ -1,0 +1,83 @@
+//! `vin verify`.
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Context, bail, ensure};
+use serde_json::Value;
+use vin_core::{Bundle, Verdict};
+use vin_support::files::{display_name, read_text};
+use vin_verify::Verifier;
+use vin_x402::Chain;
+
+use super::input::{VerifyFlags, parse_json};
+use super::judging::JudgingFlags;
+use super::{pasted, stream, verdict};
+
+#[derive(clap::Args)]
+#[command(after_help = "Exit code: 0 valid, 1 invalid, 2 could not read it.")]
+pub(super) struct Args {
+    /// A bundle, a saved chat completion or its stream, or a score; - is standard input
+    #[arg(required_unless_present = "text")]
+    file: Option<PathBuf>,
+    /// A pasted text: alone, checked by its invisible manifest; with FILE, compared with that bundle
+    #[arg(long, value_name = "FILE")]
+    text: Option<PathBuf>,
+    /// Also ask this JSON-RPC endpoint whether the payment is on the chain
+    #[arg(long, value_name = "URL")]
+    rpc_url: Option<String>,
+    #[command(flatten)]
+    judging: JudgingFlags,
+    #[command(flatten)]
+    flags: VerifyFlags,
+}
+
+pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let is_stdin = |path: &Option<PathBuf>| path.as_deref() == Some(Path::new("-"));
+    ensure!(!(is_stdin(&args.file) && is_stdin(&args.text)), "only one of FILE and --text can be standard input");
+    let verifier = args.judging.verifier()?;
+    let chain = args.rpc_url.as_deref().map(Chain::new).transpose().context("--rpc-url")?;
+    let text = args.text.as_deref().map(read_text).transpose()?;
+
+    let (mut verdict, bundle) = match &args.file {
+        Some(file) => verify_file(&args, &verifier, file)?,
+        None => (verifier.verify_text(text.as_deref().unwrap_or_default(), args.judging.node_key), None),
+    };
+    args.judging.check_names(&verifier, &verdict)?;
+    if let (Some(text), Some(bundle)) = (&text, &bundle) {
+        pasted::check(&verifier, bundle, text, &mut verdict);
+    }
+    if let (Some(chain), Some(bundle)) = (&chain, &bundle) {
+        crate::confirm_settlement(chain, bundle, &mut verdict).await.context("cannot confirm the payment")?;
+    }
+    for name in &args.judging.require {
+        verdict.require(name);
+    }
+    verdict::print(&verdict, args.flags.json, &[])
+}
+
+fn verify_file(args: &Args, verifier: &Verifier, path: &Path) -> anyhow::Result<(Verdict, Option<Bundle>)> {
+    let (signer, at) = (args.judging.node_key, args.flags.at());
+    let document = match read_document(path)? {
+        Ok(document) => document,
+        Err(verdict) => return Ok((verdict, None)),
+    };
+    if !document.get("schema").and_then(Value::as_str).is_some_and(|schema| schema.starts_with("posw.")) {
+        return Ok(verifier.verify_json_bundle(document, signer, at));
+    }
+    if args.text.is_some() {
+        bail!("{} is not a bundle, so it has no text to compare with --text", display_name(path));
+    }
+    Ok((verifier.verify(document, signer, at), None))
+}
+
+fn read_document(path: &Path) -> anyhow::Result<Result<Value, Verdict>> {
+    let text = read_text(path)?;
+    if stream::is_stream(&text) {
+        return stream::to_completion(&text).with_context(|| display_name(path));
+    }
+    parse_json(path, &text).map_err(|error| match vin_core::manifest::Manifest::find(&text).is_empty() {
+        true => error,
+        false => anyhow::anyhow!("{error}\nit holds a VIN manifest; check a pasted text with --text FILE"),
+    })
+}

@@ -1,0 +1,114 @@
+//! The client, and what it is allowed to do.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use vin_core::NodeKey;
+use vin_verify::Verifier;
+use vin_x402::{Payer, Policy};
+
+use crate::purchase::Purchase;
+use crate::transport::Transport;
+use crate::{Error, Generation, Journal, JournalError, Order, Progress};
+
+/// Places orders with any number of nodes. Make one and share or clone it.
+#[derive(Clone)]
+pub struct Client {
+    pub(crate) transport: Transport,
+    pub(crate) verifier: Arc<Verifier>,
+    pub(crate) payer: Option<(Payer, Policy)>,
+    pub(crate) journal: Option<Journal>,
+    pub(crate) patience: Duration,
+    pub(crate) report: Arc<dyn Fn(Progress<'_>) + Send + Sync>,
+}
+
+impl Client {
+    /// A client that pays nothing, knows the built-in policies, and keeps its journal in [`Journal::for_user`].
+    pub fn new() -> Result<Self, Error> {
+        Ok(Self {
+            transport: Transport::new()?,
+            verifier: Arc::new(Verifier::new().map_err(|error| Error::Setup(error.to_string()))?),
+            payer: None,
+            journal: Journal::for_user().ok(),
+            patience: Duration::from_secs(180),
+            report: Arc::new(|_| {}),
+        })
+    }
+
+    /// Pays with this key, only what the policy allows.
+    pub fn with_payer(self, payer: Payer, policy: Policy) -> Self {
+        Self { payer: Some((payer, policy)), ..self }
+    }
+
+    /// Keeps unfinished purchases here.
+    pub fn with_journal(self, journal: Journal) -> Self {
+        Self { journal: Some(journal), ..self }
+    }
+
+    /// Judges replies with this verifier: its policies, its trusted measurements and its required checks.
+    pub fn with_verifier(self, verifier: Verifier) -> Self {
+        Self { verifier: Arc::new(verifier), ..self }
+    }
+
+    /// Calls nodes through this pool.
+    pub fn with_transport(self, transport: Transport) -> Self {
+        Self { transport, ..self }
+    }
+
+    /// Gives an order this long, retries included. The default is three minutes.
+    pub fn with_patience(self, patience: Duration) -> Self {
+        Self { patience, ..self }
+    }
+
+    /// Reports payments, retries and resumptions as they happen.
+    pub fn on_progress(self, report: impl Fn(Progress<'_>) + Send + Sync + 'static) -> Self {
+        Self { report: Arc::new(report), ..self }
+    }
+
+    /// Sends an order, pays if the node asks, and verifies the reply.
+    ///
+    /// If the journal holds an abandoned purchase of the same order, this finishes that one instead. Dropping the
+    /// future is as safe as a crash. Each write to the journal blocks the task until the disk has it.
+    pub async fn generate(&self, order: Order) -> Result<Generation, Error> {
+        let purchase = Purchase::start(self);
+        let abandoned = self.journal.as_ref().map(|journal| journal.take_up(&order)).transpose()?.flatten();
+        if let Some((claim, mut pending)) = abandoned {
+            pending.order.node_key = order.node_key.or(pending.order.node_key);
+            match purchase.resume(claim, pending).await {
+                Err(Error::Lapsed(refusal)) if refusal.status == 402 => {
+                    (self.report)(Progress::StartingOver(&Error::Lapsed(refusal)));
+                }
+                outcome => return outcome,
+            }
+        }
+        purchase.place(order).await
+    }
+
+    /// Finishes the purchase with this name in the journal. It needs no payer, and never signs.
+    pub async fn resume(&self, id: &str) -> Result<Generation, Error> {
+        self.resume_signed_by(id, None).await
+    }
+
+    /// A key given here replaces the one that the order expected.
+    pub(crate) async fn resume_signed_by(&self, id: &str, node_key: Option<NodeKey>) -> Result<Generation, Error> {
+        let claim = self.journal()?.claim_existing(id)?;
+        let mut pending = claim.read()?.ok_or_else(|| JournalError::Unknown(id.to_owned()))?;
+        pending.order.node_key = node_key.or(pending.order.node_key);
+        Purchase::start(self).resume(claim, pending).await
+    }
+
+    pub(crate) fn journal(&self) -> Result<&Journal, JournalError> {
+        self.journal.as_ref().ok_or(JournalError::NoFolder)
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .debug_struct("Client")
+            .field("payer", &self.payer)
+            .field("journal", &self.journal)
+            .finish_non_exhaustive()
+    }
+}

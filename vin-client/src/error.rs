@@ -1,0 +1,81 @@
+//! Why there is no verified bundle, and what that means for the money.
+
+use vin_core::{Bundle, NodeKey, Verdict};
+use vin_support::text::excerpt;
+use vin_x402::{SelectError, SignError};
+
+use crate::JournalError;
+use crate::transport::{Challenge, Refusal, TransportError};
+
+/// Why an order gave no verified bundle. Only [`Self::Unfinished`] and [`Self::Rejected`] leave an authorization out.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The client could not be made.
+    #[error("cannot set up the client: {0}")]
+    Setup(String),
+    /// No usable answer came.
+    #[error(transparent)]
+    Transport(#[from] TransportError),
+    /// The node said no.
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    /// A 200 reply that is not an output with a receipt.
+    #[error("the reply is not a VIN node's: {0}")]
+    Malformed(String),
+    /// The node asks for payment, and the client has no payer.
+    #[error("the node asks for payment, and no payer is set")]
+    NoPayer(Box<Challenge>),
+    /// The node's terms are outside the policy.
+    #[error("not paying: {0}")]
+    Offer(#[from] SelectError),
+    /// The node says that it signs with another key than the order expects.
+    #[error("not paying: the node's key is {found}, not the expected {expected}")]
+    WrongNode {
+        /// The order's key.
+        expected: NodeKey,
+        /// The key at `/health`.
+        found: NodeKey,
+    },
+    /// The authorization could not be signed.
+    #[error(transparent)]
+    Sign(#[from] SignError),
+    /// The journal could not be used.
+    #[error(transparent)]
+    Journal(#[from] JournalError),
+    /// A saved authorization has expired and the node has no reply for it, so it has left the journal.
+    #[error("the saved authorization has expired and is dropped; {0}")]
+    Lapsed(Refusal),
+    /// An authorization was sent and there is no reply yet. Placing the same order again takes it up.
+    #[error(transparent)]
+    Unfinished(Box<Unfinished>),
+    /// A reply came and failed verification.
+    #[error(transparent)]
+    Rejected(Box<Rejected>),
+}
+
+/// A purchase that stays in the journal.
+#[derive(Debug, thiserror::Error)]
+#[error("the payment {id} is unfinished: {cause}")]
+#[non_exhaustive]
+pub struct Unfinished {
+    /// Its name in the journal.
+    pub id: String,
+    /// What happened on the last attempt.
+    pub cause: Error,
+    /// The Unix second from which a node that still refuses the authorization gets a new one.
+    pub replaceable_at: u64,
+}
+
+/// A reply that failed verification. Keep the bundle as evidence, and do not use its text.
+#[derive(Debug, thiserror::Error)]
+#[error("the reply is not valid: {}", excerpt(&verdict.failure().map(ToString::to_string).unwrap_or_default(), 600))]
+#[non_exhaustive]
+pub struct Rejected {
+    /// The request and the reply.
+    pub bundle: Bundle,
+    /// Which link broke.
+    pub verdict: Verdict,
+    /// If it was paid for, its name in the journal. It stays there, so that a retry does not pay again.
+    pub pending: Option<String>,
+}

@@ -1,0 +1,97 @@
+//! From a node's reply to a verified bundle.
+
+use std::io;
+use std::path::Path;
+
+use vin_core::{Bundle, Verdict};
+use vin_support::text::excerpt;
+use vin_verify::{At, Verifier};
+use vin_x402::Settlement;
+
+use crate::journal::Claim;
+use crate::settlement::{check_is_ours, signed_settlement};
+use crate::{Error, JournalError, Order, Pending, Rejected};
+
+/// A bundle that passed verification.
+///
+/// If it was paid for, it stays in the journal until [`Self::save`] or [`Self::finish`], so that a crash before then
+/// loses nothing. Until then, the same order gets this same bundle again once this value is dropped.
+#[derive(Debug)]
+#[must_use = "a paid generation stays in the journal until it is saved or finished"]
+pub struct Generation {
+    bundle: Bundle,
+    verdict: Verdict,
+    claim: Option<Claim>,
+}
+
+impl Generation {
+    /// `paid` is the purchase that the reply answers, if there was one.
+    pub(crate) fn verify(
+        verifier: &Verifier,
+        order: &Order,
+        reply: &[u8],
+        paid: Option<&Pending>,
+    ) -> Result<Self, Error> {
+        let malformed = |cause: String| Error::Malformed(excerpt(&cause, 300));
+        let reply = vin_core::json::parse(reply).map_err(|error| malformed(error.to_string()))?;
+        let bundle = Bundle::from_reply(order.request.clone(), reply).map_err(|error| malformed(error.to_string()))?;
+
+        // What was paid for is owed at any later time.
+        let now = vin_support::now();
+        let is_late = paid.is_some() && now > bundle.receipt.exp();
+        let at = if is_late { At::Issued } else { At::Unix(now) };
+        let mut verdict = verifier.verify_bundle(&bundle, order.node_key, at);
+        if is_late {
+            verdict.note("this stored reply's receipt has expired; verify it with --at issued");
+        }
+        if let Some(paid) = paid.filter(|_| verdict.signer().is_some()) {
+            check_is_ours(&bundle, paid, &mut verdict);
+        }
+        if !verdict.is_valid() {
+            let pending = paid.map(|paid| paid.id.clone());
+            return Err(Error::Rejected(Box::new(Rejected { bundle, verdict, pending })));
+        }
+        Ok(Self { bundle, verdict, claim: None })
+    }
+
+    pub(crate) fn holding(self, claim: Claim) -> Self {
+        Self { claim: Some(claim), ..self }
+    }
+
+    pub(crate) fn is_in_journal(&self) -> bool {
+        self.claim.is_some()
+    }
+
+    /// The request, the text and the evidence.
+    pub fn bundle(&self) -> &Bundle {
+        &self.bundle
+    }
+
+    /// Which links passed, and which could not be checked.
+    pub fn verdict(&self) -> &Verdict {
+        &self.verdict
+    }
+
+    /// The payment that the receipt names. This is the node's word: [`crate::confirm_settlement`] asks the chain.
+    pub fn settlement(&self) -> Option<Settlement> {
+        signed_settlement(&self.bundle, &self.verdict)
+    }
+
+    /// Writes the bundle to a file, replacing any that is there, and then finishes the purchase.
+    pub fn save(self, path: &Path) -> io::Result<Bundle> {
+        vin_support::files::replace(path, &file_bytes(&self.bundle)?)?;
+        self.finish().map_err(io::Error::other)
+    }
+
+    /// Takes the purchase out of the journal. Call it once you have stored the bundle yourself.
+    pub fn finish(self) -> Result<Bundle, JournalError> {
+        self.claim.map(Claim::finish).transpose()?;
+        Ok(self.bundle)
+    }
+}
+
+pub(crate) fn file_bytes(bundle: &Bundle) -> io::Result<Vec<u8>> {
+    let mut bytes = serde_json::to_vec_pretty(bundle)?;
+    bytes.push(b'\n');
+    Ok(bytes)
+}

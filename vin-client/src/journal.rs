@@ -1,0 +1,249 @@
+//! Authorizations that have been signed and whose bundle is not saved yet, one file each.
+//!
+//! A run holds a lock beside the file for as long as it works on it. The system drops the lock when the run dies, which
+//! is how another run tells an abandoned purchase from one that is under way.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use vin_core::{ActionRequest, Digest, NodeKey};
+use vin_support::files;
+use vin_support::text::excerpt;
+use vin_x402::SignedPayment;
+
+use crate::{NodeUrl, Order};
+
+const SCHEMA: &str = "vin.pending.v0";
+
+/// A folder of unfinished purchases. Any number of processes may share one. It is made when first needed.
+#[derive(Clone, Debug)]
+pub struct Journal {
+    folder: PathBuf,
+}
+
+/// An unfinished purchase.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Pending {
+    /// Its name in the journal.
+    pub id: String,
+    /// What was asked.
+    pub order: Order,
+    /// The authorization, which may or may not have been charged.
+    pub payment: SignedPayment,
+    /// The node's reply, if one came.
+    pub(crate) reply: Option<String>,
+}
+
+/// The journal could not be used.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum JournalError {
+    /// A file or the folder cannot be read or written.
+    #[error("cannot keep unfinished payments in {}: {cause}", path.display())]
+    Io {
+        /// Where.
+        path: PathBuf,
+        /// Why.
+        cause: io::Error,
+    },
+    /// A file is damaged, or from a newer release. It may hold a live authorization, so nothing replaces it unasked.
+    #[error("the unfinished payment {id} cannot be read from {}: {cause}", path.display())]
+    Unreadable {
+        /// Its name in the journal.
+        id: String,
+        /// Its file.
+        path: PathBuf,
+        /// Why.
+        cause: String,
+    },
+    /// Another run holds it.
+    #[error("another run is working on the payment {0}; wait for it to end")]
+    Busy(String),
+    /// The journal has no such purchase.
+    #[error("there is no unfinished payment {0:?}")]
+    Unknown(String),
+    /// The system names no folder for this user's state.
+    #[error("this user has no home folder to keep unfinished payments in; name a folder for them")]
+    NoFolder,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Stored {
+    schema: String,
+    node: NodeUrl,
+    node_key: Option<NodeKey>,
+    request: Value,
+    is_named: bool,
+    payment: SignedPayment,
+    reply: Option<String>,
+}
+
+/// The sole right to work on one purchase. Dropping it leaves the purchase in the journal.
+#[derive(Debug)]
+pub(crate) struct Claim {
+    journal: Journal,
+    pub(crate) id: String,
+    lock: File,
+}
+
+impl Journal {
+    /// The journal in `state_dir`.
+    pub fn at(state_dir: &Path) -> Self {
+        Self { folder: state_dir.join("pending") }
+    }
+
+    /// The journal that `vin` uses by default: under `~/.local/state/vin` on Linux.
+    pub fn for_user() -> Result<Self, JournalError> {
+        let state = dirs::state_dir().or_else(dirs::data_local_dir).ok_or(JournalError::NoFolder)?;
+        Ok(Self::at(&state.join("vin")))
+    }
+
+    /// The name of every unfinished purchase, including those that a run is working on.
+    pub fn ids(&self) -> Result<Vec<String>, JournalError> {
+        let names = self.folder.read_dir().and_then(|entries| entries.map(|entry| Ok(entry?.file_name())).collect());
+        let names: Vec<_> = match names {
+            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => Vec::new(),
+            names => names.map_err(failed(&self.folder))?,
+        };
+        let ids = names.iter().filter_map(|name| name.to_str()?.strip_suffix(".json")).filter(|id| is_id(id));
+        let mut ids: Vec<String> = ids.map(str::to_owned).collect();
+        ids.sort();
+        Ok(ids)
+    }
+
+    /// One unfinished purchase, if it is there.
+    pub fn get(&self, id: &str) -> Result<Option<Pending>, JournalError> {
+        let path = self.path(id, "json")?;
+        let bytes = match fs::read(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            bytes => bytes.map_err(failed(&path))?,
+        };
+        decode(id, &bytes).map(Some).map_err(|cause| JournalError::Unreadable { id: id.to_owned(), path, cause })
+    }
+
+    /// Gives a purchase up. Its reply can no longer be fetched, and its authorization stays good until it expires.
+    pub fn forget(&self, id: &str) -> Result<(), JournalError> {
+        self.claim_existing(id)?.finish()
+    }
+
+    /// An abandoned purchase that this order takes up.
+    pub(crate) fn take_up(&self, order: &Order) -> Result<Option<(Claim, Pending)>, JournalError> {
+        let prefix = short(order.identity());
+        for id in self.ids()?.iter().filter(|id| id.starts_with(&prefix)) {
+            let claim = match self.claim(id) {
+                // Two live runs of one prompt are two purchases.
+                Err(JournalError::Busy(_)) if !order.is_named => continue,
+                claim => claim?,
+            };
+            if let Some(pending) = self.get(id)?.filter(|pending| pending.order.identity() == order.identity()) {
+                return Ok(Some((claim, pending)));
+            }
+        }
+        Ok(None)
+    }
+
+    pub(crate) fn claim_for(&self, order: &Order) -> Result<Claim, JournalError> {
+        self.claim(&format!("{}-{}", short(order.identity()), short(order.request.fingerprint())))
+    }
+
+    pub(crate) fn claim_existing(&self, id: &str) -> Result<Claim, JournalError> {
+        if self.path(id, "json")?.exists() { self.claim(id) } else { Err(JournalError::Unknown(id.to_owned())) }
+    }
+
+    fn claim(&self, id: &str) -> Result<Claim, JournalError> {
+        let path = self.path(id, "lock")?;
+        let _alone = self.lock_folder().map_err(failed(&self.folder))?;
+        let lock = open_lock(&path).map_err(failed(&path))?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Claim { journal: self.clone(), id: id.to_owned(), lock }),
+            Err(TryLockError::WouldBlock) => Err(JournalError::Busy(id.to_owned())),
+            Err(TryLockError::Error(error)) => Err(failed(&path)(error)),
+        }
+    }
+
+    /// Held while a lock file is opened or removed. Otherwise two runs could each lock a different file of one name.
+    fn lock_folder(&self) -> io::Result<File> {
+        fs::create_dir_all(&self.folder)?;
+        let file = open_lock(&self.folder.join(".lock"))?;
+        file.lock()?;
+        Ok(file)
+    }
+
+    fn path(&self, id: &str, extension: &str) -> Result<PathBuf, JournalError> {
+        if is_id(id) {
+            Ok(self.folder.join(format!("{id}.{extension}")))
+        } else {
+            Err(JournalError::Unknown(excerpt(id, 60)))
+        }
+    }
+}
+
+impl Claim {
+    pub(crate) fn read(&self) -> Result<Option<Pending>, JournalError> {
+        self.journal.get(&self.id)
+    }
+
+    /// On disk when this returns.
+    pub(crate) fn write(&self, Pending { order, payment, reply, .. }: &Pending) -> Result<(), JournalError> {
+        let stored = Stored {
+            schema: SCHEMA.to_owned(),
+            node: order.node.clone(),
+            node_key: order.node_key,
+            request: order.request.as_json().clone(),
+            is_named: order.is_named,
+            payment: payment.clone(),
+            reply: reply.clone(),
+        };
+        let path = self.journal.path(&self.id, "json")?;
+        let bytes = serde_json::to_vec_pretty(&stored).map_err(io::Error::from);
+        bytes.and_then(|bytes| files::replace(&path, &bytes)).map_err(failed(&path))
+    }
+
+    pub(crate) fn finish(self) -> Result<(), JournalError> {
+        let path = self.journal.path(&self.id, "json")?;
+        match fs::remove_file(&path) {
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(failed(&path)(error)),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        if let (Ok(alone), Ok(path)) = (self.journal.lock_folder(), self.journal.path(&self.id, "lock")) {
+            // A lock file that stays is harmless: the next claim reuses it.
+            let _ = (fs::remove_file(path), self.lock.unlock(), alone.unlock());
+        }
+    }
+}
+
+fn decode(id: &str, bytes: &[u8]) -> Result<Pending, String> {
+    let json: Value = serde_json::from_slice(bytes).map_err(|error| error.to_string())?;
+    if let Some(other) = json.get("schema").and_then(Value::as_str).filter(|schema| *schema != SCHEMA) {
+        return Err(format!("its format {:?} needs a newer release", excerpt(other, 40)));
+    }
+    let Stored { node, node_key, request, is_named, payment, reply, .. } =
+        serde_json::from_value(json).map_err(|error| error.to_string())?;
+    let request = ActionRequest::from_value(request).map_err(|error| error.to_string())?;
+    Ok(Pending { id: id.to_owned(), order: Order { node, request, node_key, is_named }, payment, reply })
+}
+
+fn open_lock(path: &Path) -> io::Result<File> {
+    File::options().create(true).truncate(false).write(true).open(path)
+}
+
+fn short(digest: Digest) -> String {
+    digest.to_string().chars().take(12).collect()
+}
+
+fn is_id(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_hexdigit() || byte == b'-')
+}
+
+fn failed(path: &Path) -> impl Fn(io::Error) -> JournalError {
+    move |cause| JournalError::Io { path: path.to_owned(), cause }
+}

@@ -1,0 +1,41 @@
+//! What a client reports while it works.
+
+use std::fmt;
+use std::time::Duration;
+
+use vin_x402::{Token, Transfer};
+
+use crate::Error;
+
+/// A step that a person would want to hear of. It prints as one line that is safe for a terminal.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub enum Progress<'a> {
+    /// An unfinished purchase with this name is being taken up.
+    Resuming(&'a str),
+    /// This authorization is signed and saved, and is about to be sent.
+    Paying(&'a Transfer),
+    /// After this failure, the same request goes out again after this pause.
+    Retrying(&'a Error, Duration),
+    /// A saved authorization has expired without a reply, so the order starts afresh.
+    StartingOver(&'a Error),
+}
+
+impl fmt::Display for Progress<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Resuming(id) => write!(formatter, "resuming {id} with its saved authorization"),
+            Self::Paying(transfer) => write!(formatter, "paying {} to {}", price(transfer), transfer.pay_to),
+            Self::Retrying(cause, pause) => write!(formatter, "{cause}; trying again in {:.1} s", pause.as_secs_f64()),
+            Self::StartingOver(cause) => write!(formatter, "{cause}; starting afresh"),
+        }
+    }
+}
+
+/// An amount with its token and network. Only the real USDC contract is called USDC.
+pub(crate) fn price(Transfer { network, asset, amount, .. }: &Transfer) -> String {
+    match Token::usdc(*network).filter(|usdc| usdc.address == *asset) {
+        Some(usdc) => format!("{} USDC on {network}", amount.to_decimal(usdc.decimals)),
+        None => format!("{amount} units of the token {asset} on {network}"),
+    }
+}
