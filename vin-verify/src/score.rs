@@ -1,28 +1,55 @@
-//! Proof-of-Swarm documents.
+//! Proof-of-Swarm documents: a score, and the proof of one node's result.
 
 use serde_json::Value;
-use vin_core::posw::Score;
+use vin_core::posw::{ResultProof, Score};
 use vin_core::{NodeKey, Verdict};
 
 use crate::At;
 use crate::document::schema_invalid;
 
-const CHECKS: [&str; 4] = ["schema", "time", "signature", "signer"];
+const SCORE_CHECKS: [&str; 4] = ["schema", "time", "signature", "signer"];
+const PROOF_CHECKS: [&str; 5] = ["schema", "time", "signature", "signer", "inclusion"];
 
 pub(crate) fn is_posw(document: &Value) -> bool {
     document.get("schema").and_then(Value::as_str).is_some_and(|schema| schema.starts_with("posw."))
 }
 
+/// `signer` is the orchestrator's key, for a proof too.
 pub(crate) fn verify(document: Value, signer: Option<NodeKey>, at: At) -> Verdict {
-    let score = match Score::from_value(document) {
-        Ok(score) => score,
-        Err(error) => return schema_invalid(&CHECKS, &error),
-    };
-    let mut verdict = Verdict::new(&CHECKS);
+    if document.get("schema").is_some_and(|schema| schema == ResultProof::SCHEMA) {
+        return match ResultProof::from_value(&document) {
+            Ok(proof) => verify_proof(&proof, signer, at),
+            Err(error) => schema_invalid(&PROOF_CHECKS, &error),
+        };
+    }
+    match Score::from_value(document) {
+        Ok(score) => verify_score(&SCORE_CHECKS, &score, signer, at),
+        Err(error) => schema_invalid(&SCORE_CHECKS, &error),
+    }
+}
+
+fn verify_score(checks: &[&'static str], score: &Score, signer: Option<NodeKey>, at: At) -> Verdict {
+    let mut verdict = Verdict::new(checks);
     verdict.record("schema", Ok(()));
     if let At::Unix(now) = at {
         verdict.record("time", score.check_time(now));
     }
     verdict.record_signature(score.check_signature(), score.orchestrator_key(), signer);
+    verdict
+}
+
+fn verify_proof(proof: &ResultProof, signer: Option<NodeKey>, at: At) -> Verdict {
+    let mut verdict = verify_score(&PROOF_CHECKS, proof.score(), signer, at);
+    // A path to a root that nobody signed shows nothing.
+    if verdict.signer().is_some() && verdict.record("inclusion", proof.check_inclusion()).is_some() {
+        let [url, key, passed, sent, confidence] =
+            ["url", "node_pubkey", "passed", "sent", "confidence"].map(|name| match proof.result().get(name) {
+                Some(Value::String(text)) => text.escape_debug().collect(),
+                Some(Value::Number(number)) => number.to_string(),
+                _ => "unknown".to_owned(),
+            });
+        let round = proof.score().round_id().escape_debug();
+        verdict.note(format!("in round {round}, {url} (key {key}) passed {passed} of {sent}; confidence {confidence}"));
+    }
     verdict
 }
