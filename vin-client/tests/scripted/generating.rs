@@ -1,0 +1,131 @@
+//! `vin generate`, `vin pending` and `vin resume`.
+
+use std::process::Stdio;
+
+use serde_json::{Value, json};
+
+use crate::node::{Node, Step, TEXT};
+use crate::shell::{Run, Shell};
+
+#[test]
+fn only_the_text_is_printed_and_no_bundle_is_overwritten() {
+    let (node, shell) = (Node::start(Some(1_000), &[]), Shell::new());
+    shell.write("bundle.json", "\"earlier\"");
+    let run = shell.generate(&node, "--prompt hi").expect(0, "paid 0.001 USDC");
+    assert_eq!(run.out, format!("{TEXT}\n"));
+    assert_eq!(shell.read("bundle.json"), "earlier");
+    shell.run("verify bundle-2.json --require payment").expect(0, "valid");
+    assert!(shell.pending().is_empty());
+
+    let piped = shell.generate(&node, "--prompt hi --out - --quiet --omit-attestation");
+    assert_eq!(serde_json::from_str::<Value>(&piped.out).unwrap()["output"]["text"], TEXT);
+    assert_eq!(piped.err, "");
+    assert!(node.calls().pop().unwrap().head.contains("vin-attestation: omit"));
+}
+
+#[test]
+fn an_invalid_reply_is_kept_and_its_text_withheld() {
+    let (node, shell) = (Node::start(Some(1_000), &[Step::EditText]), Shell::new());
+    assert_eq!(shell.generate(&node, "--prompt hi --out a.json").expect(1, "output_hash_mismatch").out, "");
+    assert!(!shell.path("a.json").exists());
+    assert_eq!(shell.read("a.rejected.json")["output"]["text"], "Something else.");
+}
+
+#[test]
+fn what_would_fail_later_fails_before_any_call() {
+    let (node, shell) = (Node::start(Some(1_000), &[]), Shell::new());
+    shell.write("request.json", r#"{"policy_id": "G0_GENERIC_V1", "inputs": {}}"#);
+    shell.write("twice.json", "{\"inputs\": 1,\n\"inputs\": 2}");
+    for (words, cause) in [
+        ("--prompt hi --out .", "is a folder"),
+        ("--prompt hi --out request.json/a.json", "--out request.json/a.json"),
+        ("--request request.json --out request.json", "would replace the request"),
+        ("--request twice.json", "line 2"),
+        ("--prompt hi --require paymnet", "did you mean \"payment\""),
+        ("--prompt hi --require attestation", "needs --trust"),
+        ("--prompt hi --max-price 0,01", "is not an amount"),
+        ("--prompt hi --temperature NaN", "write a number"),
+        ("--prompt -", "the prompt is empty"),
+    ] {
+        shell.generate(&node, words).expect(2, cause);
+    }
+    assert!(node.calls().is_empty());
+}
+
+#[test]
+fn a_nodes_variables_do_not_widen_what_is_signed() {
+    let (node, shell) = (Node::start(Some(20_000), &[]), Shell::new());
+    let beside_a_node = [("VIN_PRICE", "0.02"), ("VIN_NETWORK", "base-sepolia")];
+    let run =
+        |words: &str| Run::of(shell.vin(&format!("generate {} --prompt hi {words}", node.url)).envs(beside_a_node));
+    run("").expect(2, "--max-price raises the limit");
+    run("--max-price 0.02 --pay-network base").expect(2, "is not allowed");
+    run("--max-price 0.02 --pay-token base-sepolia,0x3c44cdddb6a900fa2b585dd299e03d12fa4293bc,T,1,6")
+        .expect(2, "not allowed");
+    Run::of(shell.vin(&format!("generate {} --prompt hi", node.url)).env_remove("VIN_PAYER_KEY"))
+        .expect(2, "VIN_PAYER_KEY");
+    assert_eq!(node.authorizations(), 0);
+    run("--max-price 0.02").expect(0, "paid 0.02 USDC");
+}
+
+#[test]
+fn flags_and_a_partial_file_make_a_whole_request() {
+    let (node, shell) = (Node::start(None, &[]), Shell::new());
+    let file = r#"{"policy_id": "P0_COMPOSE_POST_V1", "inputs": {"topic": "x"}, "llm": {"params": {"seed": 1}}, "constraint": 1}"#;
+    shell.write("r.json", format!("\u{feff}{file}\r\n"));
+    let run = shell.generate(&node, "--request r.json --max-chars 90 --seed 7 --temperature 0.5 --model m --clean");
+    assert_eq!(run.expect(0, "did you mean \"constraints\"").out, format!("{TEXT}\n"));
+    let request = node.calls().remove(0).request;
+    assert_eq!((&request["action_type"], &request["constraints"]), (&json!("compose_post"), &json!({"max_chars": 90})));
+    assert_eq!(request["llm"], json!({"model_id": "m", "params": {"seed": 7, "temperature": 0.5}}));
+}
+
+#[test]
+fn after_a_kill_the_same_command_resumes_with_the_same_authorization() {
+    let (node, shell) = (Node::start(Some(1_000), &[Step::Hang]), Shell::new());
+    let mut first = shell.vin(&format!("generate {} --prompt hi", node.url)).stderr(Stdio::null()).spawn().unwrap();
+    node.wait_for_payments(1);
+    shell.run("resume").expect(0, "is with another run");
+    first.kill().unwrap();
+    first.wait().unwrap();
+
+    assert_eq!(shell.pending().len(), 1);
+    shell.generate(&node, "--prompt hi").expect(0, "resuming");
+    assert_eq!((node.nonces().len(), node.authorizations(), shell.pending().len()), (2, 1, 0));
+    assert_eq!(shell.read("bundle.json")["request"], node.calls()[0].request);
+}
+
+#[test]
+fn unfinished_payments_are_listed_resumed_without_a_key_or_forgotten() {
+    let (node, shell) = (Node::start(Some(1_000), &[Step::Refuse(500, "generation_failed"); 2]), Shell::new());
+    for prompt in ["one", "two"] {
+        let run = shell.generate(&node, &format!("--prompt {prompt}")).expect(3, "vin resume");
+        assert!(!run.err.contains('\u{1b}'), "the node's words reach the terminal as they are");
+    }
+    shell.run("pending").expect(0, "\"two\"");
+    shell.run("resume --out a.json").expect(2, "name one ID");
+    shell.run("pending --forget ../x").expect(2, "no unfinished payment");
+    shell.run(&format!("pending --forget {}", shell.pending()[0]["id"].as_str().unwrap())).expect(0, "forgot");
+    Run::of(shell.vin("resume").env_remove("VIN_PAYER_KEY")).expect(0, TEXT);
+    assert_eq!((node.authorizations(), shell.pending().len()), (2, 0));
+}
+
+#[test]
+fn runs_at_once_each_keep_their_own_bundle() {
+    let (node, shell) = (Node::start(Some(1_000), &[]), Shell::new());
+    std::thread::scope(|scope| {
+        for _ in 0..6 {
+            scope.spawn(|| shell.generate(&node, "--prompt hi").expect(0, TEXT));
+        }
+    });
+    let names = ["", "-2", "-3", "-4", "-5", "-6"].map(|number| format!("bundle{number}.json"));
+    let nonces = names.map(|name| shell.read(&name)["proof_bundle"]["payment"]["nonce"].clone());
+    assert!(node.authorizations() == 6 && node.nonces().iter().all(|nonce| nonces.contains(nonce)));
+    assert_eq!(shell.path("state/pending").read_dir().unwrap().count(), 1, "only the folder's lock is left");
+}
+
+#[test]
+fn it_has_a_version_and_completions() {
+    Shell::new().run("--version").expect(0, env!("CARGO_PKG_VERSION"));
+    Shell::new().run("completions bash").expect(0, "--max-price");
+}
