@@ -214,6 +214,25 @@ async fn a_crashed_server_is_refused_until_it_is_back_with_every_commit() {
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
+async fn a_read_only_server_is_unavailable_until_it_takes_writes() {
+    let mut server = Postgres::start().unwrap();
+    let store = replica(&server).await.unwrap();
+    for read_only in [true, false] {
+        server.stop().unwrap();
+        server.resume().unwrap();
+        server
+            .sql(&format!("BEGIN READ WRITE; ALTER ROLE vin SET default_transaction_read_only = {read_only}; END"))
+            .unwrap();
+        // The first call may meet the connection that the restart broke.
+        let _either = store.ping().await;
+        let outcome = store.commit(vec![Write::put(A, "k", "v")], NOW).await;
+        assert_eq!(matches!(outcome, Err(StoreError::Unavailable(_))), read_only, "{outcome:?}");
+        assert_eq!(store.ping().await.is_err(), read_only);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
 async fn damage_and_unknown_versions_are_refused_running_or_starting() {
     let server = Postgres::start().unwrap();
     for (damage, words) in [
