@@ -188,6 +188,11 @@ impl ReceiptDraft {
         }
     }
 
+    /// Commits to this as `output.text`, for a manifest attached after the draft was made.
+    pub fn delivered_as(self, text: &str) -> Self {
+        Self { transport_hash: Digest::of(text), ..self }
+    }
+
     /// Names the attestation report that binds the signing key.
     pub fn attested(self, kind: &str, report_hash: Digest, measurement: &str) -> Self {
         Self { attestation: json!({"type": kind, "report_hash": report_hash, "measurement": measurement}), ..self }

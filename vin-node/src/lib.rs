@@ -1,1 +1,26 @@
 //! A server that sells AI generations over x402 and signs a receipt for each.
+//!
+//! ```text
+//! vin-node                                             # free, on the embedded model
+//! vin-node --backend openai --backend-url http://127.0.0.1:11434/v1 --model llama3.2 \
+//!          --pay-to 0x… --price 0.001 --network base-sepolia --facilitator-url https://…
+//! ```
+//!
+//! Its interface is its command line and its HTTP routes.
+
+mod backend;
+mod commands;
+mod error;
+mod http;
+mod issuer;
+mod metrics;
+mod node;
+mod options;
+mod payment;
+mod pipeline;
+mod server;
+mod storage;
+mod tee;
+mod window;
+
+pub use commands::main;

@@ -52,7 +52,7 @@ impl Verifier {
             }
             _ => None,
         };
-        cocore::check(bundle, provenance.as_ref(), job.as_ref(), now, &mut verdict);
+        cocore::check(bundle, provenance.as_ref(), job.as_ref(), &self.cocore, &mut verdict);
         check_manifest(bundle, &mut verdict);
         if let Some(details) = bundle.proof("payment") {
             verdict.record("payment", check_payment(bundle, details));

@@ -10,19 +10,14 @@ impl Verifier {
     ///
     /// Parse text with [`vin_core::json::parse`] first. Anyone can sign, so give the `signer` that you expect.
     pub fn verify(&self, document: Value, signer: Option<NodeKey>, at: At) -> Verdict {
-        if score::is_posw(&document) {
-            return self.concluded(score::verify(document, signer, at));
-        }
-        self.verify_json_bundle(document, signer, at).0
+        self.verify_and_read(document, signer, at).0
     }
 
-    /// Verifies a bundle or a chat completion that carries one, and hands back the bundle if it is well-formed.
-    pub fn verify_json_bundle(
-        &self,
-        mut document: Value,
-        signer: Option<NodeKey>,
-        at: At,
-    ) -> (Verdict, Option<Bundle>) {
+    /// As [`Verifier::verify`], and hands back the bundle if the document is a well-formed one, valid or not.
+    pub fn verify_and_read(&self, mut document: Value, signer: Option<NodeKey>, at: At) -> (Verdict, Option<Bundle>) {
+        if score::is_posw(&document) {
+            return (self.concluded(score::verify(document, signer, at)), None);
+        }
         let choices = document.get_mut("choices").map(Value::take);
         match Bundle::from_value(document) {
             Ok(bundle) => {

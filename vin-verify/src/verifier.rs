@@ -35,13 +35,19 @@ impl FromStr for At {
 pub struct Verifier {
     pub(crate) policies: Policies,
     pub(crate) attestations: Attestations,
+    pub(crate) cocore: vin_cocore::Verifier,
     required: Vec<String>,
 }
 
 impl Verifier {
     /// A verifier that knows the built-in policies and trusts no measured runtime.
     pub fn new() -> Result<Self, PolicyError> {
-        Ok(Self { policies: Policies::built_in()?, attestations: Attestations::new(None), required: Vec::new() })
+        Ok(Self {
+            policies: Policies::built_in()?,
+            attestations: Attestations::new(None),
+            cocore: vin_cocore::Verifier::default(),
+            required: Vec::new(),
+        })
     }
 
     /// Knows these policies. Under an unknown one, the prompt goes unchecked and a stripped text is refused.
@@ -52,6 +58,11 @@ impl Verifier {
     /// Trusts these measurements. Without them, attestation goes unchecked.
     pub fn with_trust(self, trust: Trust) -> Self {
         Self { attestations: Attestations::new(Some(trust)), ..self }
+    }
+
+    /// Judges co/core records by these demands and pinned DID documents.
+    pub fn with_cocore(self, cocore: vin_cocore::Verifier) -> Self {
+        Self { cocore, ..self }
     }
 
     /// Fails whatever does not pass this check, even if it only could not be made.

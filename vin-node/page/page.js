@@ -1,0 +1,104 @@
+// Everything from a user, a model or a bundle reaches the page through textContent.
+const byId = (id) => document.getElementById(id);
+
+const STATES = { pass: "✓ pass", fail: "✗ fail", not_checked: "– not checked" };
+const MEANINGS = {
+  schema: "The file has the right shape",
+  time: "It is valid now",
+  request: "The receipt is for this request",
+  output: "The receipt is for this text",
+  signature: "The named key signed it",
+  signer: "That key is this node's",
+  provenance: "The same key says which model ran",
+  prompt: "The policy makes that prompt of this request",
+  manifest: "The text's invisible manifest signs it",
+  payment: "The receipt names this payment",
+  settlement: "The chain shows the transfer",
+  attestation: "The key lives in a trusted runtime",
+  replay: "The receipt has not been used before",
+};
+
+function element(tag, text, className = "") {
+  return Object.assign(document.createElement(tag), { textContent: text, className });
+}
+
+function say(id, text, className = "") {
+  Object.assign(byId(id), { textContent: text, className });
+}
+
+async function post(route, body) {
+  const response = await fetch(route, { method: "POST", headers: { "content-type": "application/json" }, body });
+  const reply = await response.json();
+  if (!response.ok) throw new Error(reply.message);
+  return reply;
+}
+
+let latestCheck = 0;
+
+function clearVerdict() {
+  say("verdict", "");
+  byId("links").replaceChildren();
+  byId("notes").replaceChildren();
+  return ++latestCheck;
+}
+
+// The bytes go as they are: parsing them here could hide a duplicate key or round a number.
+async function check(body) {
+  const thisCheck = clearVerdict();
+  const verdict = await post("v1/verify?consume=false", body).catch((error) => ({ error }));
+  if (thisCheck !== latestCheck) return;
+  if (verdict.error) return say("verdict", `Could not check it: ${verdict.error.message}`, "fail");
+  if (verdict.valid) say("verdict", `Valid, signed by ${verdict.signer}`, "pass");
+  else say("verdict", `Not valid (${verdict.reason}): ${verdict.detail}`, "fail");
+  for (const [name, state] of Object.entries(verdict.checks)) {
+    const row = byId("links").insertRow();
+    row.dataset.link = name;
+    row.append(element("td", STATES[state], state), element("td", name), element("td", MEANINGS[name] ?? "", "soft"));
+  }
+  byId("notes").append(...(verdict.notes ?? []).map((note) => element("li", note)));
+}
+
+async function checkFile(file) {
+  if (!file) return;
+  byId("bundle").value = await file.text();
+  await check(file);
+}
+
+async function generate() {
+  const id = crypto.getRandomValues(new Uint32Array(4)).join("-");
+  const request = {
+    schema: "vin.action_request.v0",
+    request_id: id,
+    action_type: "generic",
+    policy_id: "G0_GENERIC_V1",
+    inputs: { prompt: byId("prompt").value },
+  };
+  const bundle = { request, ...(await post("v1/generate", JSON.stringify(request))) };
+  say("answer", bundle.output.clean_text);
+  const text = JSON.stringify(bundle, null, 2);
+  byId("bundle").value = text;
+  Object.assign(byId("save"), { href: URL.createObjectURL(new Blob([text])), hidden: false });
+  await check(text);
+}
+
+byId("try")?.addEventListener("submit", async (event) => {
+  event.preventDefault();
+  const button = event.target.querySelector("button");
+  button.disabled = true;
+  byId("save").hidden = true;
+  say("answer", "Generating…", "soft");
+  await generate().catch((error) => say("answer", error.message, "fail"));
+  button.disabled = false;
+});
+byId("check").addEventListener("submit", (event) => {
+  event.preventDefault();
+  check(byId("bundle").value);
+});
+byId("bundle").addEventListener("input", clearVerdict);
+byId("file").addEventListener("change", (event) => checkFile(event.target.files[0]));
+byId("drop").addEventListener("dragover", (event) => event.preventDefault());
+byId("drop").addEventListener("drop", (event) => {
+  if (event.dataTransfer.files.length === 0) return;
+  event.preventDefault();
+  checkFile(event.dataTransfer.files[0]);
+});

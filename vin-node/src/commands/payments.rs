@@ -1,0 +1,144 @@
+//! `vin-node payments`: the ledger as a table, JSON or CSV.
+
+use std::io::{self, Write};
+
+use anyhow::ensure;
+use serde_json::{Value, json};
+use vin_support::text::excerpt;
+use vin_x402::{LedgerEntry, Token};
+
+use super::admin::{Door, PAGE_SIZE, Target};
+
+const COLUMNS: [&str; 13] = [
+    "created_at",
+    "state",
+    "amount",
+    "network",
+    "asset",
+    "payer",
+    "pay_to",
+    "nonce",
+    "transaction",
+    "order",
+    "updated_at",
+    "valid_before",
+    "reason",
+];
+
+#[derive(Debug, clap::Args)]
+#[group(skip)]
+pub(super) struct Args {
+    /// How to print it
+    #[arg(long, default_value = "table")]
+    format: Format,
+    /// Only the sales that are neither paid nor refused yet
+    #[arg(long)]
+    unresolved: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+enum Format {
+    Table,
+    Json,
+    Csv,
+}
+
+pub(super) async fn run(args: &Args) -> anyhow::Result<()> {
+    let mut entries = read(&args.target).await?;
+    entries
+        .retain(|entry| !args.unresolved || !matches!(entry.state, vin_x402::State::Paid | vin_x402::State::Refused));
+    entries.sort_by_key(|entry| entry.created_at);
+    let mut out = io::BufWriter::new(io::stdout().lock());
+    let written = match args.format {
+        Format::Table => table(&entries, &mut out),
+        Format::Json => {
+            serde_json::to_writer_pretty(&mut out, &entries).map_err(io::Error::from).and_then(|()| writeln!(out))
+        }
+        Format::Csv => csv(&entries, &mut out),
+    };
+    match written.and_then(|()| out.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        result => Ok(result?),
+    }
+}
+
+async fn read(Target { storage, .. }: &Target) -> anyhow::Result<Vec<LedgerEntry>> {
+    if let Some(door) = Door::find(storage).await {
+        return all_pages(async |after| door.ledger(after, PAGE_SIZE).await).await;
+    }
+    ensure!(
+        !storage.is_new()?,
+        "there is no store in {}; give the node's --data-dir or --store",
+        storage.data_dir()?.display()
+    );
+    let store = storage.open().await?;
+    all_pages(async |after| Ok(vin_x402::ledger(store.as_ref(), after, PAGE_SIZE, vin_support::now()).await?)).await
+}
+
+async fn all_pages(
+    page: impl AsyncFn(Option<&[u8]>) -> anyhow::Result<vin_x402::LedgerPage>,
+) -> anyhow::Result<Vec<LedgerEntry>> {
+    let (mut entries, mut after) = (Vec::new(), None);
+    loop {
+        let page = page(after.as_deref()).await?;
+        entries.extend(page.entries);
+        after = page.next;
+        if after.is_none() {
+            return Ok(entries);
+        }
+    }
+}
+
+/// A member of an entry's JSON as text. Its numbers are all times.
+fn cell(entry: &Value, column: &str) -> String {
+    match entry.get(column) {
+        Some(Value::String(text)) => text.clone(),
+        Some(Value::Number(seconds)) => {
+            let time = seconds.as_i64().and_then(|seconds| jiff::Timestamp::from_second(seconds).ok());
+            time.map_or_else(|| seconds.to_string(), |time| time.to_string())
+        }
+        _ => String::new(),
+    }
+}
+
+fn table(entries: &[LedgerEntry], out: &mut impl Write) -> io::Result<()> {
+    writeln!(
+        out,
+        "{:<20}  {:<10}  {:>14}  {:<42}  {:<66}  REQUEST",
+        "TIME", "STATE", "AMOUNT", "PAYER", "TRANSACTION"
+    )?;
+    for entry in entries {
+        let (transfer, json) = (&entry.transfer, json!(entry));
+        let amount = match Token::usdc(transfer.network).filter(|usdc| usdc.address == transfer.asset) {
+            Some(usdc) => format!("{} USDC", transfer.amount.to_decimal(usdc.decimals)),
+            None => format!("{} units", transfer.amount.units()),
+        };
+        let [time, state, payer, transaction] =
+            ["created_at", "state", "payer", "transaction"].map(|name| cell(&json, name));
+        let reason = entry.reason.as_ref().map(|reason| format!("  ({})", excerpt(reason, 200))).unwrap_or_default();
+        let order = excerpt(&entry.order, 64);
+        writeln!(out, "{time:<20}  {state:<10}  {amount:>14}  {payer:<42}  {transaction:<66}  {order}{reason}")?;
+    }
+    Ok(())
+}
+
+fn csv(entries: &[LedgerEntry], out: &mut impl Write) -> io::Result<()> {
+    // Every cell is quoted, so that a spreadsheet which splits at semicolons cannot start a cell inside one.
+    let mut writer = csv::WriterBuilder::new().quote_style(csv::QuoteStyle::Always).from_writer(out);
+    writer.write_record(COLUMNS)?;
+    for entry in entries.iter().map(|entry| json!(entry)) {
+        writer.write_record(COLUMNS.map(|column| inert(cell(&entry, column))))?;
+    }
+    writer.flush()
+}
+
+/// Buyers choose the request id, and a spreadsheet would run one that looks like a formula.
+fn inert(cell: String) -> String {
+    if cell.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']) {
+        format!("'{cell}")
+    } else {
+        cell
+    }
+}

@@ -1,0 +1,93 @@
+//! Serving, from the first line printed to the clean stop.
+
+use std::io::Write;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use anyhow::Context;
+use tokio_util::sync::CancellationToken;
+use vin_core::Nonce;
+
+use super::admin;
+use crate::http;
+use crate::node::Node;
+use crate::options::Options;
+use crate::server::Server;
+
+/// What an answer may need beyond its generation: the payment's verification and settlement.
+const PAYMENT_ALLOWANCE: Duration = Duration::from_secs(60);
+
+pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
+    options.server.tls()?;
+    let socket = options.server.bind()?;
+    let node = Node::start(options).await?;
+    let listener = socket.listen(4096).with_context(|| format!("cannot listen on {}", options.server.listen))?;
+    let address = listener.local_addr()?;
+    let reachable =
+        if address.ip().is_unspecified() { SocketAddr::from((Ipv4Addr::LOCALHOST, address.port())) } else { address };
+    let url = format!("{}://{reachable}", options.server.scheme());
+
+    let stopping = CancellationToken::new();
+    let router = http::router(node.clone(), options, &url)?;
+    let server = Server::new(&options.server, router, node.backend_timeout + PAYMENT_ALLOWANCE, stopping.clone())?;
+    let _admin = admin::open(&options.storage, node.store.clone()).await?;
+    stop_on_signal(stopping)?;
+    tokio::spawn(node.clone().sweep());
+    if let Some(gate) = &node.gate {
+        tokio::spawn(gate.clone().reconcile());
+    }
+    tracing::info!(%address, node_pubkey = %node.issuer.key.public(), backend = node.backend.name(), "started");
+    // A closed standard output is no reason not to serve.
+    drop(std::io::stdout().write_all(banner(&node, options, &url)?.as_bytes()));
+
+    server.run(listener).await;
+    if let Some(gate) = &node.gate {
+        gate.drain().await;
+    }
+    tracing::info!("stopped");
+    Ok(())
+}
+
+fn banner(node: &Node, options: &Options, url: &str) -> anyhow::Result<String> {
+    let key = node.issuer.key.public();
+    let public_url = options.http.public_url.as_deref().unwrap_or(url);
+    let (price, call) = match &node.terms {
+        None => {
+            let request = http::example_request(&hex::encode(Nonce::random()?.as_bytes()));
+            ("free".to_owned(), format!("curl {public_url}/v1/generate -d '{request}'"))
+        }
+        Some(terms) => {
+            let max_price = terms.config.price.to_decimal(terms.config.token.decimals);
+            let call =
+                format!("vin generate {public_url} --prompt 'Name a colour.' --max-price {max_price} --node-key {key}");
+            (format!("{terms}, paid to {}", terms.config.pay_to), call)
+        }
+    };
+    let (models, backend) = (node.backend.models().join(", "), node.backend.name());
+    let data = options.storage.data_dir()?;
+    Ok(format!(
+        "Listening on {url}\n  key    {key}\n  model  {models} ({backend})\n  price  {price}\n  data   {}\n\n\
+         Open that address in a browser, or try:\n  {call}\n\n",
+        data.display()
+    ))
+}
+
+/// The first signal lets the work under way finish. A second one ends the process at once, which loses no paid work either.
+fn stop_on_signal(stopping: CancellationToken) -> anyhow::Result<()> {
+    #[cfg(unix)]
+    let mut signalled = {
+        use tokio::signal::unix::{SignalKind, signal};
+        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        async move || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+    };
+    #[cfg(not(unix))]
+    let signalled = async || drop(tokio::signal::ctrl_c().await);
+    tokio::spawn(async move {
+        signalled().await;
+        tracing::info!("stopping once the work under way is done; signal again to stop now");
+        stopping.cancel();
+        signalled().await;
+        std::process::exit(130);
+    });
+    Ok(())
+}

@@ -1,0 +1,213 @@
+//! The OpenAPI shapes of bodies that the node handles as raw JSON, because signatures cover them as received.
+//!
+//! Nothing constructs these. A schemathesis run holds them to what the node really takes and sends.
+#![expect(dead_code)]
+
+use std::collections::BTreeMap;
+
+use serde_json::Value;
+use utoipa::ToSchema;
+
+#[derive(ToSchema)]
+pub(super) struct Error {
+    /// A code for programs.
+    error: String,
+    message: String,
+}
+
+#[derive(ToSchema)]
+#[schema(examples(json!(super::example_request("unique-for-each-call"))))]
+pub(super) struct ActionRequest {
+    #[schema(pattern = r"^vin\.action_request\.v0$")]
+    schema: String,
+    /// Served once in the replay window.
+    #[schema(min_length = 1, max_length = 256)]
+    request_id: String,
+    action_type: ActionType,
+    /// One of `/v1/policies`.
+    #[schema(min_length = 1, examples("P0_COMPOSE_POST_V1", "P1_CHALLENGE_RESP_V1", "G0_GENERIC_V1"))]
+    policy_id: String,
+    /// `/v1/policies` gives their shape. Duplicate keys and integers that a double cannot hold are refused.
+    inputs: BTreeMap<String, Value>,
+    constraints: Option<Constraints>,
+    llm: Option<Llm>,
+    /// Neither committed to nor used.
+    client: Option<Value>,
+}
+
+#[derive(ToSchema)]
+#[schema(rename_all = "snake_case")]
+enum ActionType {
+    ComposePost,
+    ChallengeResponse,
+    Generic,
+}
+
+#[derive(ToSchema)]
+struct Constraints {
+    #[schema(minimum = 1)]
+    max_chars: Option<u32>,
+    /// `any`, or a tag such as `en`.
+    #[schema(pattern = "^[A-Za-z0-9-]{2,35}$")]
+    language: Option<String>,
+    style_tags: Option<Vec<String>>,
+}
+
+#[derive(ToSchema)]
+struct Llm {
+    /// Metadata. The provenance names the backend that ran.
+    provider: Option<Value>,
+    model_id: Option<String>,
+    /// A sampling parameter is applied or refused; any other key is metadata.
+    params: Option<BTreeMap<String, Value>>,
+}
+
+#[derive(ToSchema)]
+pub(super) struct Generation {
+    output: Output,
+    receipt: Receipt,
+    proof_bundle: ProofBundle,
+}
+
+#[derive(ToSchema)]
+struct Output {
+    schema: String,
+    format: String,
+    /// May end in an invisible manifest.
+    text: String,
+    clean_text: String,
+}
+
+#[derive(ToSchema)]
+#[schema(pattern = "^[0-9a-f]{64}$")]
+struct Hash(String);
+
+#[derive(ToSchema)]
+struct Receipt {
+    schema: String,
+    version: String,
+    node_pubkey: String,
+    request_id: String,
+    action_type: ActionType,
+    policy_id: String,
+    inputs_commitment: Hash,
+    constraints_commitment: Hash,
+    llm_commitment: Hash,
+    output_clean_hash: Hash,
+    output_transport_hash: Hash,
+    iat: u64,
+    exp: u64,
+    nonce: String,
+    /// `type`, and in a CVM `report_hash` and `measurement`.
+    attestation: BTreeMap<String, String>,
+    /// `type`, and if paid `payment_ref` and `payment_commitment`.
+    payment: BTreeMap<String, String>,
+    sig: String,
+}
+
+#[derive(ToSchema)]
+struct ProofBundle {
+    /// `vin.provenance.v0`, signed by the node.
+    provenance: BTreeMap<String, Value>,
+    /// What `payment_commitment` covers.
+    payment: Option<BTreeMap<String, String>>,
+    /// The provider's signed records.
+    cocore: Option<BTreeMap<String, Value>>,
+    /// Where the manifest is, in UTF-8 bytes.
+    encypher: BTreeMap<String, Value>,
+    /// In base64url.
+    attestation_report: Option<String>,
+}
+
+#[derive(ToSchema)]
+pub(super) struct Verdict {
+    valid: bool,
+    reason: Option<String>,
+    detail: Option<String>,
+    /// The key whose signature holds.
+    signer: Option<String>,
+    checks: BTreeMap<String, Check>,
+    notes: Option<Vec<String>>,
+}
+
+#[derive(ToSchema)]
+#[schema(rename_all = "snake_case")]
+enum Check {
+    Pass,
+    Fail,
+    NotChecked,
+}
+
+#[derive(ToSchema)]
+pub(super) struct Attestation {
+    /// `none` or `dstack`.
+    r#type: String,
+    measurement: Option<String>,
+    /// In base64url.
+    report: Option<String>,
+}
+
+/// Any other parameter is applied or refused by name.
+#[derive(ToSchema)]
+#[schema(examples(json!({"messages": [{"role": "user", "content": "Name a colour."}]})))]
+pub(super) struct ChatRequest {
+    model: Option<String>,
+    /// The last turn is the user's.
+    #[schema(min_items = 1)]
+    messages: Vec<Turn>,
+    stream: Option<bool>,
+    #[schema(minimum = 0, maximum = 2)]
+    temperature: Option<f64>,
+    #[schema(exclusive_minimum = 0, maximum = 1)]
+    top_p: Option<f64>,
+    seed: Option<u64>,
+    #[schema(minimum = 1)]
+    max_tokens: Option<u32>,
+}
+
+#[derive(ToSchema)]
+struct Turn {
+    #[schema(pattern = "^(system|developer|user|assistant)$")]
+    role: String,
+    /// A string, or a list of text parts.
+    content: Value,
+}
+
+#[derive(ToSchema)]
+pub(super) struct ChatCompletion {
+    id: String,
+    object: String,
+    created: u64,
+    model: String,
+    choices: Vec<Choice>,
+    usage: Option<BTreeMap<String, u64>>,
+    x_vin: Bundle,
+}
+
+#[derive(ToSchema)]
+struct Choice {
+    index: u32,
+    message: Turn,
+    finish_reason: String,
+}
+
+#[derive(ToSchema)]
+struct Bundle {
+    request: ActionRequest,
+    output: Output,
+    receipt: Receipt,
+    proof_bundle: ProofBundle,
+}
+
+#[derive(ToSchema)]
+pub(super) struct ChatError {
+    error: ChatErrorDetail,
+}
+
+#[derive(ToSchema)]
+struct ChatErrorDetail {
+    message: String,
+    r#type: String,
+    param: Option<String>,
+    code: String,
+}

@@ -1,0 +1,69 @@
+//! `POST /v1/verify`.
+
+use axum::Json;
+use axum::extract::Request;
+use serde::Deserialize;
+use vin_core::json::JsonError;
+use vin_core::{Bundle, NodeKey, Verdict};
+use vin_verify::{At, Verifier};
+
+use super::openapi::Refusals;
+use super::{State, intake, shapes};
+use crate::error::ApiError;
+use crate::node::Node;
+
+/// Anything larger may hold a quote or certificate chains, which take too long for an async thread.
+const QUICK_BYTES: usize = 8 << 10;
+
+#[derive(Deserialize, utoipa::IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+struct Query {
+    /// `false` checks without reading or writing the replay window.
+    #[param(nullable = false, default = true)]
+    consume: Option<bool>,
+    /// The key that must have signed.
+    #[param(value_type = Option<String>, nullable = false, pattern = "^[A-Za-z0-9_-]{42}[AEIMQUYcgkosw048]$")]
+    node_key: Option<NodeKey>,
+}
+
+/// Verify a bundle or a score
+///
+/// A valid receipt is accepted once: after that this node answers `replay_detected`, unless `consume` is false.
+#[utoipa::path(
+    post, path = "/v1/verify", params(Query), request_body(content = Object, description = "A bundle, or a score"),
+    responses((status = 200, description = "The verdict, valid or not", body = shapes::Verdict), Refusals<shapes::Error>),
+)]
+pub(super) async fn verify(api: State, request: Request) -> Result<Json<Verdict>, ApiError> {
+    let Query { consume, node_key } = intake::query(request.uri())?;
+    let (_, body) = api.take(request).await?;
+    let (mut verdict, bundle) = if body.len() <= QUICK_BYTES {
+        judge(&api.node, &body, node_key)?
+    } else {
+        let node = api.node.clone();
+        let judged = tokio::task::spawn_blocking(move || judge(&node, &body, node_key)).await;
+        judged.map_err(|_| ApiError::unavailable("verification_failed", "the verification broke off"))??
+    };
+    if let Some(bundle) = bundle.filter(|_| verdict.is_valid() && consume != Some(false)) {
+        verdict.record("replay", api.node.window.consume(&bundle.receipt, vin_support::now()).await?);
+    }
+    api.node.metrics.verdict(&verdict);
+    Ok(Json(verdict))
+}
+
+fn judge(node: &Node, body: &[u8], expected: Option<NodeKey>) -> Result<(Verdict, Option<Bundle>), ApiError> {
+    let document = match intake::parse(body) {
+        Ok(document) => document,
+        Err(error @ JsonError::Refused(_)) => return Ok((Verifier::malformed(&error.into()), None)),
+        Err(error) => return Err(ApiError::invalid(error)),
+    };
+    let (mut verdict, bundle) = node.verifier.verify_and_read(document, expected, At::Unix(vin_support::now()));
+    match verdict.signer().filter(|_| expected.is_none()) {
+        Some(signer) if signer == node.issuer.key.public() => drop(verdict.record("signer", Ok(()))),
+        Some(_) => {
+            verdict.note("signer: another key than this node's signed it; name the one you expect with ?node_key=")
+        }
+        None => {}
+    }
+    Ok((verdict, bundle))
+}

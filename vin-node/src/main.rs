@@ -1,0 +1,5 @@
+//! The `vin-node` command.
+
+fn main() -> std::process::ExitCode {
+    vin_node::main()
+}

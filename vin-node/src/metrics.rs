@@ -1,0 +1,87 @@
+//! Prometheus metrics. Every label comes from a fixed set, so a caller cannot make them grow.
+
+use std::time::{Duration, Instant};
+
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::Registry;
+use vin_core::Verdict;
+use vin_x402::{Observer, Outcome, Stage};
+
+type Label = [(&'static str, &'static str); 1];
+type Status = [(&'static str, u16); 1];
+type Timings = Family<Label, Histogram, fn() -> Histogram>;
+
+pub(crate) struct Metrics {
+    registry: Registry,
+    stages: Timings,
+    routes: Timings,
+    responses: Family<(Label, Status), Counter>,
+    verdicts: Family<[(&'static str, String); 1], Counter>,
+    payments: Family<Label, Counter>,
+    queue_depth: Gauge,
+}
+
+impl Metrics {
+    pub(crate) fn new() -> Self {
+        let timings = || Timings::new_with_constructor(|| Histogram::new(exponential_buckets(0.000_25, 3.0, 13)));
+        let mut metrics = Self {
+            registry: Registry::with_prefix("vin"),
+            stages: timings(),
+            routes: timings(),
+            responses: Family::default(),
+            verdicts: Family::default(),
+            payments: Family::default(),
+            queue_depth: Gauge::default(),
+        };
+        let Self { registry, stages, routes, responses, verdicts, payments, queue_depth } = &mut metrics;
+        registry.register("stage_seconds", "Time in each stage of a generation", stages.clone());
+        registry.register("request_seconds", "Time to answer, by route", routes.clone());
+        registry.register("responses", "Responses, by route and status", responses.clone());
+        registry.register("verdicts", "Verdicts of /v1/verify, by reason", verdicts.clone());
+        registry.register("payments", "Payments, by outcome", payments.clone());
+        registry.register("queue_depth", "Generations running or waiting", queue_depth.clone());
+        metrics
+    }
+
+    pub(crate) fn stage(&self, stage: &'static str, took: Duration) {
+        self.stages.get_or_create(&[("stage", stage)]).observe(took.as_secs_f64());
+    }
+
+    pub(crate) async fn timed<T>(&self, stage: &'static str, step: impl Future<Output = T>) -> T {
+        let started = Instant::now();
+        let result = step.await;
+        self.stage(stage, started.elapsed());
+        result
+    }
+
+    pub(crate) fn response(&self, route: &'static str, status: u16, took: Duration) {
+        self.routes.get_or_create(&[("route", route)]).observe(took.as_secs_f64());
+        self.responses.get_or_create(&([("route", route)], [("status", status)])).inc();
+    }
+
+    pub(crate) fn verdict(&self, verdict: &Verdict) {
+        let reason = verdict.failure().map_or("valid", |failure| &failure.reason);
+        self.verdicts.get_or_create(&[("verdict", reason.to_owned())]).inc();
+    }
+
+    /// Everything, in the OpenMetrics text format.
+    pub(crate) fn render(&self, queue_depth: usize) -> String {
+        self.queue_depth.set(queue_depth as i64);
+        let mut text = String::new();
+        let _a_string_takes_any_write = prometheus_client::encoding::text::encode(&mut text, &self.registry);
+        text
+    }
+}
+
+impl Observer for Metrics {
+    fn outcome(&self, outcome: Outcome) {
+        self.payments.get_or_create(&[("outcome", outcome.as_str())]).inc();
+    }
+
+    fn timing(&self, stage: Stage, took: Duration) {
+        self.stage(stage.as_str(), took);
+    }
+}

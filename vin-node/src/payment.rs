@@ -1,0 +1,183 @@
+//! The price of a generation, and the gate that collects it.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use vin_store::Store;
+use vin_x402::{Address, Amount, Chain, Config, Credentials, Facilitator, Gate, Network, Token, parse_address};
+
+use crate::issuer::{Draft, Issuer};
+use crate::metrics::Metrics;
+use crate::options::{period, secret};
+
+#[derive(Debug, clap::Args)]
+#[group(skip)]
+pub(crate) struct Options {
+    /// The address that is paid. Without it the node is free
+    #[arg(long, value_name = "ADDRESS", value_parser = parse_address)]
+    pay_to: Option<Address>,
+    /// The price of one generation, in whole tokens [default: 0.001]
+    #[arg(long, value_name = "DECIMAL")]
+    price: Option<String>,
+    /// base, base-sepolia or eip155:CHAIN_ID
+    #[arg(long, default_value = "base-sepolia")]
+    network: Network,
+    /// The x402 facilitator. It gets VIN_FACILITATOR_TOKEN, or a JWT from VIN_CDP_KEY_ID and VIN_CDP_KEY_SECRET
+    #[arg(long, value_name = "URL")]
+    facilitator_url: Option<String>,
+    /// A JSON-RPC endpoint of the chain, to resolve settlements whose answer was lost
+    #[arg(long, value_name = "URL")]
+    rpc_url: Option<String>,
+    /// Serve for nothing on an address that others can reach
+    #[arg(long)]
+    free: bool,
+    /// An EIP-3009 token to be paid in, in place of USDC
+    #[arg(long, value_name = "ADDRESS", value_parser = parse_address)]
+    asset: Option<Address>,
+    /// The name in that token's EIP-712 domain
+    #[arg(long, value_name = "NAME")]
+    asset_name: Option<String>,
+    /// The version in that token's EIP-712 domain
+    #[arg(long, value_name = "VERSION")]
+    asset_version: Option<String>,
+    /// That token's decimals
+    #[arg(long, value_name = "N")]
+    asset_decimals: Option<u8>,
+    /// How long a paid reply can be fetched again
+    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = period)]
+    pub(crate) reply_retention: Duration,
+    /// How long a finished sale stays in the ledger, without its text
+    #[arg(long, value_name = "TIME", default_value = "90d", value_parser = period)]
+    ledger_retention: Duration,
+    /// How many calls of one payer may be unsettled at once
+    #[arg(long, value_name = "N", default_value_t = 32, value_parser = clap::value_parser!(u32).range(1..))]
+    max_unsettled_per_payer: u32,
+    /// The deadline of the facilitator's /verify
+    #[arg(long, value_name = "TIME", default_value = "15s", value_parser = period, hide_short_help = true)]
+    verify_timeout: Duration,
+    /// How long a caller waits for settlement before it is told to come back
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = period, hide_short_help = true)]
+    settle_wait: Duration,
+    /// The deadline of the facilitator's /settle
+    #[arg(long, value_name = "TIME", default_value = "200s", value_parser = period, hide_short_help = true)]
+    settle_timeout: Duration,
+    /// How long an authorization must outlast --backend-timeout
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = period, hide_short_help = true)]
+    settle_margin: Duration,
+    /// How long a silent replica keeps its sales
+    #[arg(long, value_name = "TIME", default_value = "15s", value_parser = period, hide_short_help = true)]
+    lease: Duration,
+    /// The pause between passes over unresolved sales
+    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = period, hide_short_help = true)]
+    reconcile_every: Duration,
+}
+
+/// The terms of a paid node.
+pub(crate) struct Terms {
+    pub(crate) config: Config,
+    facilitator: Facilitator,
+}
+
+impl Options {
+    /// The terms, or `None` for a free node. Half a payment setup is an error, never a free node.
+    pub(crate) fn terms(&self, listen: SocketAddr) -> anyhow::Result<Option<Terms>> {
+        let Some(pay_to) = self.pay_to else {
+            let half_set = self.price.is_some() || self.facilitator_url.is_some() || self.asset.is_some();
+            ensure!(self.free || !half_set, "payment is configured, but nobody would be paid; add --pay-to, or --free");
+            ensure!(
+                self.free || listen.ip().is_loopback(),
+                "others can reach {listen}, and would generate for nothing; add --pay-to, or --free if that is intended"
+            );
+            return Ok(None);
+        };
+        ensure!(!self.free, "--free and --pay-to contradict each other; give one");
+        let token = self.token()?;
+        let price =
+            Amount::from_decimal(self.price.as_deref().unwrap_or("0.001"), token.decimals).context("--price")?;
+        ensure!(price != Amount::ZERO, "--price must be above 0; for a free node give --free in place of --pay-to");
+        let url = self.facilitator_url.as_deref().context("--pay-to needs --facilitator-url")?;
+        let mut config = Config::new(token, pay_to, price);
+        config.chain = self.rpc_url.as_deref().map(Chain::new).transpose()?;
+        config.reply_retention = self.reply_retention;
+        config.ledger_retention = self.ledger_retention;
+        config.max_unsettled_per_payer = self.max_unsettled_per_payer;
+        config.verify_timeout = self.verify_timeout;
+        config.settle_wait = self.settle_wait;
+        config.settle_timeout = self.settle_timeout;
+        config.settle_margin = self.settle_margin;
+        config.lease = self.lease;
+        config.reconcile_every = self.reconcile_every;
+        Ok(Some(Terms { config, facilitator: Facilitator::new(url, credentials()?)? }))
+    }
+
+    /// Whether the operator has chosen to serve strangers, for money or not.
+    pub(crate) fn is_public(&self) -> bool {
+        self.free || self.pay_to.is_some()
+    }
+
+    fn token(&self) -> anyhow::Result<Token> {
+        let all = "--asset, --asset-name, --asset-version and --asset-decimals";
+        match (self.asset, &self.asset_name, &self.asset_version, self.asset_decimals) {
+            (Some(address), Some(name), Some(version), Some(decimals)) => {
+                Ok(Token::new(self.network, address, name, version, decimals))
+            }
+            (None, None, None, None) => {
+                Token::usdc(self.network).with_context(|| format!("no USDC is known on {}; give {all}", self.network))
+            }
+            _ => bail!("a token of your own needs all of {all}"),
+        }
+    }
+}
+
+fn credentials() -> anyhow::Result<Credentials> {
+    match (secret("VIN_FACILITATOR_TOKEN")?, secret("VIN_CDP_KEY_ID")?, secret("VIN_CDP_KEY_SECRET")?) {
+        (None, None, None) => Ok(Credentials::default()),
+        (Some(token), None, None) => Ok(Credentials::bearer(&token)?),
+        (None, Some(id), Some(key)) => Ok(Credentials::cdp(&id, &key)?),
+        _ => bail!("set either VIN_FACILITATOR_TOKEN, or both VIN_CDP_KEY_ID and VIN_CDP_KEY_SECRET"),
+    }
+}
+
+impl Terms {
+    pub(crate) async fn check_facilitator(&self) -> anyhow::Result<()> {
+        self.facilitator.check(self.config.token.network).await.context("check --facilitator-url and --network")
+    }
+
+    /// `None` if there is no RPC URL.
+    pub(crate) async fn check_chain(&self) -> Option<anyhow::Result<()>> {
+        Some(self.config.chain.as_ref()?.check(self.config.token.network).await.context("check --rpc-url"))
+    }
+
+    pub(crate) fn gate(
+        &self,
+        options: &crate::options::Options,
+        store: Arc<dyn Store>,
+        issuer: Arc<Issuer>,
+        metrics: Arc<Metrics>,
+    ) -> Gate {
+        let mut config = self.config.clone();
+        config.sole_owner = !options.storage.is_shared();
+        config.id_window = options.window;
+        // A little over, so that the backend's own time-out is the one that speaks.
+        config.work_timeout = options.backend.timeout() + Duration::from_millis(500);
+        config.observer = Some(metrics);
+        Gate::new(config, self.facilitator.clone(), store, move |draft, settlement| {
+            issuer.issue(Draft::decode(draft)?, Some(settlement))
+        })
+    }
+
+    /// `USDC`, or the name of another token.
+    pub(crate) fn token_name(&self) -> &str {
+        let token = &self.config.token;
+        if Token::usdc(token.network).is_some_and(|usdc| usdc.address == token.address) { "USDC" } else { &token.name }
+    }
+}
+
+impl std::fmt::Display for Terms {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Config { token, price, .. } = &self.config;
+        write!(f, "{} {} on {}", price.to_decimal(token.decimals), self.token_name(), token.network)
+    }
+}
