@@ -96,6 +96,12 @@ impl Account {
         serde_json::from_value(reply).unwrap()
     }
 
+    /// Whether the PDS still takes the token that came with the account.
+    pub async fn is_logged_in(&self) -> bool {
+        let request = crate::node::http().get(format!("{}/xrpc/com.atproto.server.getSession", self.pds_url));
+        request.bearer_auth(&self.token).send().await.unwrap().status().is_success()
+    }
+
     /// Deletes a record.
     pub async fn delete(&self, uri: &AtUri) {
         let body = json!({"repo": uri.did(), "collection": uri.collection(), "rkey": uri.rkey()});
@@ -104,8 +110,7 @@ impl Account {
 }
 
 async fn call(pds_url: &str, method: &str, token: Option<&str>, body: &Value) -> Value {
-    let client = vin_support::http::client().no_proxy().build().unwrap();
-    let mut request = client.post(format!("{pds_url}/xrpc/com.atproto.{method}")).json(body);
+    let mut request = crate::node::http().post(format!("{pds_url}/xrpc/com.atproto.{method}")).json(body);
     if let Some(token) = token {
         request = request.bearer_auth(token);
     }
