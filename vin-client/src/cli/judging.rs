@@ -24,6 +24,9 @@ pub(super) struct JudgingFlags {
     /// A folder of the node's own policy files
     #[arg(long, value_name = "DIR")]
     policies: Option<PathBuf>,
+    /// A co/core provider's DID document that you fetched yourself
+    #[arg(long, value_name = "FILE")]
+    did_document: Vec<PathBuf>,
 }
 
 impl JudgingFlags {
@@ -33,7 +36,11 @@ impl JudgingFlags {
 
     /// A verifier that requires nothing yet: some checks are made after it has run.
     pub(super) fn verifier(&self) -> anyhow::Result<Verifier> {
-        let verifier = Verifier::new()?.with_policies(self.policies()?);
+        let mut cocore = vin_cocore::Verifier::default();
+        for path in &self.did_document {
+            cocore.did_documents.push(super::cocore::read_document(path)?);
+        }
+        let verifier = Verifier::new()?.with_policies(self.policies()?).with_cocore(cocore);
         Ok(match read_trust(self.trust.as_deref())? {
             Some(trust) => verifier.with_trust(trust),
             None => verifier,

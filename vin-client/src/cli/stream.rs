@@ -21,7 +21,7 @@ pub(super) fn is_stream(text: &str) -> bool {
 /// The two kinds of error are those of [`super::input::read_json`].
 pub(super) fn to_completion(text: &str) -> anyhow::Result<Result<Value, Verdict>> {
     let (mut texts, mut bundle) = (BTreeMap::from([(0, String::new())]), None);
-    for (line, number) in text.lines().map(str::trim).zip(1..) {
+    for (line, number) in text.lines().flat_map(|line| line.split('\r')).map(str::trim).zip(1..) {
         let data = match line.strip_prefix("data:").map(str::trim) {
             Some("" | "[DONE]") => continue,
             Some(data) => data,

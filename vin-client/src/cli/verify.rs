@@ -3,8 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use serde_json::Value;
+use vin_core::manifest::Manifest;
 use vin_core::{Bundle, Verdict};
 use vin_support::files::{display_name, read_text};
 use vin_verify::Verifier;
@@ -63,7 +64,7 @@ fn verify_file(args: &Args, verifier: &Verifier, path: &Path) -> anyhow::Result<
         Err(verdict) => return Ok((verdict, None)),
     };
     if !document.get("schema").and_then(Value::as_str).is_some_and(|schema| schema.starts_with("posw.")) {
-        return Ok(verifier.verify_json_bundle(document, signer, at));
+        return Ok(verifier.verify_and_read(document, signer, at));
     }
     if args.text.is_some() {
         bail!("{} is not a bundle, so it has no text to compare with --text", display_name(path));
@@ -76,8 +77,9 @@ fn read_document(path: &Path) -> anyhow::Result<Result<Value, Verdict>> {
     if stream::is_stream(&text) {
         return stream::to_completion(&text).with_context(|| display_name(path));
     }
-    parse_json(path, &text).map_err(|error| match vin_core::manifest::Manifest::find(&text).is_empty() {
-        true => error,
-        false => anyhow::anyhow!("{error}\nit holds a VIN manifest; check a pasted text with --text FILE"),
+    let is_pasted_text = || !text.contains("\"receipt\"") && !Manifest::find(&text).is_empty();
+    parse_json(path, &text).map_err(|error| match is_pasted_text() {
+        true => anyhow!("{error}\nit holds a VIN manifest; check a pasted text with --text FILE"),
+        false => error,
     })
 }

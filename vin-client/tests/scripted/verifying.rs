@@ -74,6 +74,8 @@ fn a_streams_deltas_must_add_up_to_the_signed_text() {
         let events: String = chunks.iter().map(|chunk| format!("data: {chunk}\r\n\r\n")).collect();
         shell.write("s.txt", format!(": hello\n\n{events}data: [DONE]\n\n"));
         shell.run("verify s.txt").expect(code, words);
+        shell.write("s.txt", events.replace('\n', ""));
+        shell.run("verify s.txt").expect(code, words);
     }
     shell.write("s.txt", "data: {}\n\ndata: {\"cut");
     shell.run("verify s.txt").expect(2, "line 3");

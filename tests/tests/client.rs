@@ -1,0 +1,146 @@
+//! `vin generate` and `vin verify` against the real node, with the facilitator double and with the real chain.
+
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use vin_tests::binaries::{Ran, binary};
+use vin_tests::chain::Rig;
+use vin_tests::eventually;
+use vin_tests::facilitator::{FacilitatorDouble, Fault, PAY_TO, PAYER_KEY, Step};
+use vin_tests::node::Node;
+use vin_tests::upstream::{Act, Upstream};
+
+const ANSWER: &str = "You said: tides\n";
+
+fn generate(node: &Node) -> Command {
+    let mut command = binary("vin", node.home());
+    command.args(["generate", &node.url, "--prompt", "tides", "--node-key", &node.key]).env("VIN_PAYER_KEY", PAYER_KEY);
+    command
+}
+
+fn vin(node: &Node, args: &[&str]) -> Ran {
+    Ran::of(binary("vin", node.home()).args(args))
+}
+
+fn read(folder: &Path, name: &str) -> Value {
+    serde_json::from_slice(&std::fs::read(folder.join(name)).unwrap()).unwrap()
+}
+
+/// Starts `vin generate`, kills it with SIGKILL once the condition holds, and gives the nonce that it had signed.
+async fn crash_when(node: &Node, condition: impl AsyncFn() -> bool) -> Value {
+    let mut run = generate(node).stderr(Stdio::null()).spawn().unwrap();
+    eventually("the purchase is under way", condition).await;
+    run.kill().unwrap();
+    run.wait().unwrap();
+    assert!(!node.home().join("bundle.json").exists());
+    vin(node, &["pending", "--json"]).ok().json()[0]["transfer"]["nonce"].clone()
+}
+
+/// Runs the command again with no key, so that it cannot sign anew.
+fn assert_resumes(node: &Node, nonce: &Value) {
+    assert_eq!(Ran::of(generate(node).env_remove("VIN_PAYER_KEY")).ok().stdout, ANSWER);
+    assert_eq!(&read(node.home(), "bundle.json")["proof_bundle"]["payment"]["nonce"], nonce);
+    assert_eq!(vin(node, &["pending", "--json"]).ok().json(), json!([]));
+}
+
+#[test]
+fn a_post_verifies_from_its_printed_text() {
+    let upstream = Upstream::start();
+    let node = upstream.node().start();
+    let flags = ["--policy", "P0_COMPOSE_POST_V1", "--seed", "7", "--max-tokens", "9", "--require", "prompt,manifest"];
+    std::fs::write(node.home().join("post.txt"), Ran::of(generate(&node).args(flags)).ok().stdout).unwrap();
+    assert_eq!(upstream.last_call().1["seed"], 7);
+    vin(&node, &["verify", "--text", "post.txt", "--node-key", &node.key]).ok();
+    vin(&node, &["verify", "bundle.json", "--text", "post.txt", "--require", "text"]).ok();
+}
+
+#[tokio::test]
+async fn a_chat_completion_verifies_as_saved_streamed_or_not() {
+    let upstream = Upstream::start();
+    let node = upstream.node().start();
+    for stream in [false, true] {
+        let chat = json!({"model": "test-model", "messages": [{"role": "user", "content": "tides"}], "stream": stream});
+        let saved = node.post("/v1/chat/completions", &chat).await.text;
+        let verify = |text: &str| Ran::fed(binary("vin", node.home()).args(["verify", "-", "--json"]), text.as_bytes());
+        assert_eq!(verify(&saved).ok().json()["signer"], node.key);
+        let edited = saved.replacen("\"content\":\"You", "\"content\":\"Who", 1);
+        assert_eq!(verify(&edited).json()["reason"], "output_hash_mismatch");
+    }
+}
+
+#[tokio::test]
+async fn a_crash_after_the_charge_loses_nothing() {
+    let (upstream, facilitator) = (Upstream::start(), FacilitatorDouble::start());
+    let mut node = upstream.node().flags(facilitator.node_flags()).start();
+    // The node cannot learn of the charge until it is given a chain to read.
+    facilitator.next(Step::Settle, [Fault::ChargeThenHang]);
+    let nonce = crash_when(&node, async || facilitator.charges().len() == 1).await;
+
+    node.setup = node.setup.clone().flags(["--rpc-url", &facilitator.rpc_url()]);
+    node.restart().unwrap();
+    assert_resumes(&node, &nonce);
+    assert_eq!((facilitator.charges().len(), upstream.calls()), (1, 1));
+}
+
+#[test]
+fn a_pending_settlement_is_waited_for() {
+    let (upstream, facilitator) = (Upstream::start(), FacilitatorDouble::start());
+    let patience = ["--settle-wait", "200ms", "--reconcile-every", "200ms", "--rpc-url", &facilitator.rpc_url()];
+    let node = upstream.node().flags(facilitator.node_flags()).flags(patience).start();
+    facilitator.next(Step::Settle, [Fault::Pending(Duration::from_secs(3))]);
+    assert_eq!(Ran::of(&mut generate(&node)).ok().stdout, ANSWER);
+    assert_eq!((facilitator.charges().len(), upstream.calls()), (1, 1));
+}
+
+#[test]
+fn a_failed_generation_is_retried_on_the_same_authorization() {
+    let (upstream, facilitator) = (Upstream::start(), FacilitatorDouble::start());
+    let node = upstream.node().flags(facilitator.node_flags()).start();
+    upstream.script(|_| Act::Raw(500, "out of memory".into()));
+    let failed = Ran::of(&mut generate(&node));
+    assert!(failed.code == Some(3) && failed.stderr.contains("generation_failed"), "{failed:?}");
+    assert!(facilitator.charges().is_empty());
+
+    upstream.script(Act::echo);
+    assert_resumes(&node, &vin(&node, &["pending", "--json"]).json()[0]["transfer"]["nonce"]);
+    assert_eq!(facilitator.charges().len(), 1);
+}
+
+#[test]
+fn a_chosen_request_id_is_charged_once() {
+    let (upstream, facilitator) = (Upstream::start(), FacilitatorDouble::start());
+    let node = upstream.node().flags(facilitator.node_flags()).start();
+    let [_, again] = [(); 2].map(|()| Ran::of(generate(&node).args(["--request-id", "once"])).ok());
+    assert!(again.stderr.contains("an earlier authorization"), "{again:?}");
+    assert_eq!(read(node.home(), "bundle.json"), read(node.home(), "bundle-2.json"));
+    assert_eq!(facilitator.charges().len(), 1);
+}
+
+#[tokio::test]
+#[ignore = "needs the x402 rig"]
+async fn on_a_real_chain_a_killed_purchase_resumes_with_one_charge() {
+    let (upstream, rig) = (Upstream::start(), Rig::start().unwrap());
+    let node = upstream.node().flags(rig.node_flags()).flags(["--rpc-url", rig.rpc_url()]).start();
+    let balances = async || (rig.balance(rig.payer()).await.unwrap(), rig.balance(PAY_TO).await.unwrap());
+    let (payer, payee) = balances().await;
+
+    rig.pause_mining().await.unwrap();
+    let is_broadcast = async || rig.rpc("txpool_status", json!([])).await.unwrap()["pending"] == "0x1";
+    let nonce = crash_when(&node, is_broadcast).await;
+    rig.resume_mining().await.unwrap();
+    assert_resumes(&node, &nonce);
+    assert_eq!((balances().await, upstream.calls()), ((payer - 1_000, payee + 1_000), 1));
+
+    let verify = |node: &Node| vin(node, &["verify", "bundle.json", "--json", "--rpc-url", rig.rpc_url()]);
+    assert_eq!(verify(&node).ok().json()["checks"]["settlement"], "pass");
+
+    // A node can sign for a transfer that never happened. Only the chain tells.
+    let facilitator = FacilitatorDouble::start();
+    let liar = upstream.node().flags(facilitator.node_flags()).start();
+    Ran::of(&mut generate(&liar)).ok();
+    assert_eq!(verify(&liar).json()["checks"]["settlement"], "fail");
+    let no_chain = vin(&liar, &["verify", "bundle.json", "--rpc-url", &liar.url]);
+    assert!(no_chain.code == Some(2) && no_chain.stderr.contains("cannot confirm the payment"), "{no_chain:?}");
+}
