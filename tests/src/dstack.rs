@@ -1,0 +1,139 @@
+//! A dstack guest agent on a Unix socket and a PCCS on loopback. Intel has signed nothing that they serve.
+
+mod hardware;
+mod pccs;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+
+use axum::Json;
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use serde_json::{Value, json};
+use sha2::{Digest, Sha256, Sha384};
+use tokio::net::UnixListener;
+use tokio::runtime::Runtime;
+
+pub use self::pccs::Pccs;
+
+/// The measured app, spaced so that serialising it again would change its hash.
+pub const APP_COMPOSE: &str = "{\n    \"runner\": \"docker-compose\",\n    \"name\": \"test-node\"\n}";
+
+/// How the agent forges its quotes.
+#[derive(Clone, Copy, Debug)]
+pub enum Forgery {
+    /// Writes the report data into a quote that is already signed, as dstack's simulator does.
+    Edited,
+    /// Signs each quote, under a certificate of its own making.
+    SelfSigned,
+}
+
+/// A running agent. It ends when dropped.
+pub struct Agent {
+    app: Arc<App>,
+    socket: PathBuf,
+    /// Its own, so that a test may block on a process that calls the agent.
+    runtime: Option<Runtime>,
+    _dir: tempfile::TempDir,
+}
+
+struct App {
+    root_key: String,
+    forgery: Forgery,
+    quotes: AtomicUsize,
+    broken: AtomicBool,
+}
+
+impl Agent {
+    /// An agent whose keys derive from `root_key`.
+    pub fn start(root_key: &str, forgery: Forgery) -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        let socket = dir.path().join("agent.sock");
+        let app = Arc::new(App { root_key: root_key.to_owned(), forgery, quotes: 0.into(), broken: false.into() });
+        let router = axum::Router::new().route("/{method}", axum::routing::post(answer)).with_state(app.clone());
+        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
+        let _entered = runtime.enter();
+        runtime.spawn(axum::serve(UnixListener::bind(&socket).unwrap(), router).into_future());
+        Self { app, socket, runtime: Some(runtime), _dir: dir }
+    }
+
+    /// The flags that make a node use this agent.
+    pub fn flags(&self) -> [&str; 4] {
+        ["--tee", "dstack", "--dstack-socket", self.socket.to_str().unwrap()]
+    }
+
+    /// The seed that `GetKey` gives for a path.
+    pub fn seed(&self, path: &str) -> [u8; 32] {
+        self.app.seed(path)
+    }
+
+    /// How many quotes it has made.
+    pub fn quotes(&self) -> usize {
+        self.app.quotes.load(Ordering::SeqCst)
+    }
+
+    /// Makes every call fail from now on.
+    pub fn break_down(&self) {
+        self.app.broken.store(true, Ordering::SeqCst);
+    }
+}
+
+impl Drop for Agent {
+    fn drop(&mut self) {
+        if let Some(runtime) = self.runtime.take() {
+            runtime.shutdown_background();
+        }
+    }
+}
+
+impl App {
+    fn seed(&self, path: &str) -> [u8; 32] {
+        Sha256::digest(format!("{}\n{path}", self.root_key)).into()
+    }
+
+    fn quote(&self, request: &Value) -> Option<Value> {
+        let mut report_data = hex::decode(request["report_data"].as_str()?).ok().filter(|data| data.len() <= 64)?;
+        report_data.resize(64, 0);
+        self.quotes.fetch_add(1, Ordering::SeqCst);
+        let (log, rtmr3) = event_log();
+        let quote = hardware::quote(&rtmr3, &report_data, self.forgery);
+        Some(
+            json!({"quote": hex::encode(quote), "event_log": log.to_string(), "report_data": hex::encode(report_data)}),
+        )
+    }
+}
+
+async fn answer(
+    State(app): State<Arc<App>>,
+    Path(method): Path<String>,
+    Json(request): Json<Value>,
+) -> Result<Json<Value>, (StatusCode, Json<Value>)> {
+    let reply = match method.as_str() {
+        _ if app.broken.load(Ordering::SeqCst) => None,
+        "GetKey" => {
+            request["path"].as_str().map(|path| json!({"key": hex::encode(app.seed(path)), "signature_chain": []}))
+        }
+        "Info" => Some(json!({"app_name": "test-node", "tcb_info": json!({"app_compose": APP_COMPOSE}).to_string()})),
+        "GetQuote" => app.quote(&request),
+        _ => None,
+    };
+    reply.map(Json).ok_or((StatusCode::BAD_REQUEST, Json(json!({"error": "the test agent refuses"}))))
+}
+
+/// A boot's events, with empty digests as current agents send them, and the register that they replay to.
+fn event_log() -> (Value, Vec<u8>) {
+    let hash = Sha256::digest(APP_COMPOSE);
+    let events: [(&str, &[u8]); 4] = [
+        ("app-id", &hash[..20]),
+        ("compose-hash", &hash),
+        ("key-provider", br#"{"name":"kms","id":"00"}"#),
+        ("system-ready", b""),
+    ];
+    let rtmr3 = events.iter().fold(vec![0; 48], |register, (name, payload)| {
+        let digest = Sha384::digest([b"\x01\x00\x00\x08:", name.as_bytes(), b":", payload].concat());
+        Sha384::new_with_prefix(register).chain_update(digest).finalize().to_vec()
+    });
+    let entry = |(name, payload)| json!({"imr": 3, "event_type": 0x0800_0001, "digest": "", "event": name, "event_payload": hex::encode(payload)});
+    (events.into_iter().map(entry).collect(), rtmr3)
+}

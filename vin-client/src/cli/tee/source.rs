@@ -1,0 +1,95 @@
+//! Finding the report in whatever the user has: a file in one of several shapes, or a node.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail};
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD_INDIFFERENT as BASE64URL;
+use serde_json::Value;
+use vin_core::{Bundle, Digest, NodeKey, Nonce};
+use vin_support::http;
+use vin_support::text::excerpt;
+use vin_tee::Report;
+
+use crate::NodeUrl;
+use crate::cli::input::read_json;
+use crate::transport::Transport;
+
+const TIMEOUT: Duration = Duration::from_secs(60);
+const MAX_REPLY_BYTES: usize = 2 << 20;
+
+pub(super) enum Source {
+    File(PathBuf),
+    Node(NodeUrl),
+}
+
+pub(super) struct Found {
+    pub(super) report: Report,
+    /// What the reply or receipt around the report claims.
+    pub(super) measurement: Option<String>,
+}
+
+impl Source {
+    pub(super) fn new(argument: &Path) -> anyhow::Result<Self> {
+        Ok(match argument.to_str().filter(|text| text.contains("://")) {
+            Some(url) => Self::Node(url.trim_end_matches("/v1/attestation").parse()?),
+            None => Self::File(argument.to_owned()),
+        })
+    }
+
+    /// The inner error is JSON that holds no report.
+    pub(super) async fn load(&self, nonce: Option<[u8; 32]>) -> anyhow::Result<Result<Found, String>> {
+        let json = match self {
+            Self::Node(url) => Ok(fetch(url, nonce).await.with_context(|| format!("no report from {url}"))?),
+            Self::File(path) => read_json(path)?
+                .map_err(|verdict| verdict.failure().map(|failure| failure.detail.clone()).unwrap_or_default()),
+        };
+        Ok(json.and_then(|json| find(&json)))
+    }
+}
+
+fn find(json: &Value) -> Result<Found, String> {
+    let json = json.get(Bundle::CHAT_FIELD).unwrap_or(json);
+    let (claim, encoded) = match json.get("receipt") {
+        Some(receipt) => (receipt.get("attestation"), json.pointer("/proof_bundle/attestation_report")),
+        None if json.get("type").is_some() => (Some(json), json.get("report")),
+        None => return parse(json.to_string().as_bytes(), None),
+    };
+    let claimed = |key: &str| claim?.get(key)?.as_str();
+    match (claimed("type"), encoded.and_then(Value::as_str)) {
+        (None | Some("none"), _) => Err("the node is not attested: it offers no report".to_owned()),
+        (Some("dstack"), Some(encoded)) => {
+            parse(&BASE64URL.decode(encoded).or(Err("the report is not base64url"))?, claimed("measurement"))
+        }
+        (Some("dstack"), None) => Err("the report was left out; get it from /v1/attestation?hash=REPORT_HASH".into()),
+        (Some(other), _) => Err(format!("only dstack reports can be checked, not {:?}", excerpt(other, 40))),
+    }
+}
+
+fn parse(bytes: &[u8], measurement: Option<&str>) -> Result<Found, String> {
+    let report = Report::parse(bytes).map_err(|error| error.to_string())?;
+    Ok(Found { report, measurement: measurement.map(str::to_owned) })
+}
+
+async fn fetch(node: &NodeUrl, nonce: Option<[u8; 32]>) -> anyhow::Result<Value> {
+    let mut url = node.route("/v1/attestation");
+    url.set_query(nonce.map(|nonce| format!("nonce={}", hex::encode(nonce))).as_deref());
+    let request = http::client().timeout(TIMEOUT).build()?.get(url);
+    let response = request.send().await.map_err(|error| anyhow!(http::describe(&error)))?;
+    let status = response.status();
+    let body = http::read_body(response, MAX_REPLY_BYTES).await?;
+    if !status.is_success() {
+        bail!("it answered {status}: {}", excerpt(&String::from_utf8_lossy(&body), 300));
+    }
+    Ok(vin_core::json::parse(&body)?)
+}
+
+pub(super) async fn stated_key(node: &NodeUrl) -> anyhow::Result<NodeKey> {
+    Ok(Transport::new()?.health(node, TIMEOUT).await.with_context(|| format!("no key from {node}"))?.node_key)
+}
+
+/// 128 random bits, stretched to the size of the field.
+pub(super) fn random_nonce() -> anyhow::Result<[u8; 32]> {
+    Ok(*Digest::of(Nonce::random()?.as_bytes()).as_bytes())
+}

@@ -1,0 +1,173 @@
+//! The report that receipts name, the renewal of its collateral, and the reports before it.
+//!
+//! One quote serves the whole life of the process. Only its collateral changes, and with it the report's hash.
+
+use std::sync::{Arc, PoisonError, RwLock, Weak};
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use bytes::Bytes;
+use vin_core::{Digest, NodeKey};
+use vin_store::{Store, StoreError, Table, Write};
+use vin_support::now;
+use vin_tee::{Collateral, Expected, Pccs, Report, Status, Verifier};
+
+use crate::window::MAX_VALIDITY;
+
+/// Report bytes by their SHA-256.
+const REPORTS: Table = Table::new("reports");
+/// The longest pause between two looks at the collateral and at the stored copy.
+const TICK: Duration = Duration::from_secs(60);
+/// The stored copy outlives its receipts by one to two of these, in seconds, so it is written only that often.
+const SLACK: u64 = 1800;
+
+pub(super) struct Reports {
+    current: RwLock<Arc<Published>>,
+    store: Arc<dyn Store>,
+}
+
+pub(super) struct Published {
+    pub(super) report: Report,
+    pub(super) bytes: Bytes,
+    pub(super) hash: Digest,
+    stored_at: u64,
+}
+
+impl Reports {
+    /// Publishes the report, with collateral if any can be had, and keeps it fresh for as long as it is held.
+    pub(super) async fn start(
+        report: Report,
+        store: Arc<dyn Store>,
+        mut renewal: Renewal,
+    ) -> anyhow::Result<Arc<Self>> {
+        if renewal.pccs.is_none() {
+            tracing::warn!("without --pccs-url, reports carry no collateral, and nobody can verify them offline");
+        }
+        let report = renewal.renew(report).await;
+        let first = renewal.publish(report, &*store).await.context("cannot store the attestation report")?;
+        let reports = Arc::new(Self { current: RwLock::new(first), store });
+        tokio::spawn(Self::maintain(Arc::downgrade(&reports), renewal));
+        Ok(reports)
+    }
+
+    pub(super) fn current(&self) -> Arc<Published> {
+        self.current.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub(super) async fn find(&self, hash: Digest) -> Result<Option<Bytes>, StoreError> {
+        let current = self.current();
+        if current.hash == hash {
+            return Ok(Some(current.bytes.clone()));
+        }
+        let stored = self.store.get(REPORTS, hash.as_bytes(), now()).await?;
+        Ok(stored.filter(|bytes| Digest::of(bytes) == hash).map(Bytes::from))
+    }
+
+    async fn maintain(reports: Weak<Self>, mut renewal: Renewal) {
+        let mut wanted = None;
+        loop {
+            tokio::time::sleep(renewal.every.min(TICK)).await;
+            let Some(current) = reports.upgrade().map(|reports| reports.current()) else { return };
+            let report = renewal.renew(wanted.take().unwrap_or_else(|| current.report.clone())).await;
+            if report.collateral() == current.report.collateral() && now() < current.stored_at + SLACK {
+                continue;
+            }
+            // Stored first: no receipt may name a report that a restart would lose.
+            let Some(reports) = reports.upgrade() else { return };
+            match renewal.publish(report.clone(), &*reports.store).await {
+                Ok(next) => *reports.current.write().unwrap_or_else(PoisonError::into_inner) = next,
+                Err(error) => {
+                    tracing::error!(%error, "the attestation report could not be stored");
+                    wanted = Some(report);
+                }
+            }
+        }
+    }
+}
+
+pub(super) struct Renewal {
+    pccs: Option<Pccs>,
+    every: Duration,
+    retention: u64,
+    node_key: NodeKey,
+    fetched: Option<Instant>,
+}
+
+impl Renewal {
+    pub(super) fn new(pccs: Option<Pccs>, every: Duration, retention: Duration, node_key: NodeKey) -> Self {
+        Self { pccs, every, retention: retention.as_secs(), node_key, fetched: None }
+    }
+
+    /// The report with the best collateral that there is now, which may be none.
+    async fn renew(&mut self, mut report: Report) -> Report {
+        if report.collateral().is_some_and(|held| !self.outlasts_receipts(held)) {
+            tracing::error!("the collateral is about to expire; reports carry none until the PCCS has newer");
+            (report, self.fetched) = (report.with_collateral(None), None);
+        }
+        if self.fetched.is_some_and(|fetched| fetched.elapsed() < self.every) {
+            return report;
+        }
+        let Some(pccs) = &self.pccs else { return report };
+        match self.fetch(pccs, &report).await {
+            Ok(renewed) => {
+                self.fetched = Some(Instant::now());
+                renewed
+            }
+            Err(error) => {
+                tracing::warn!(%error, "the collateral could not be renewed");
+                report
+            }
+        }
+    }
+
+    async fn fetch(&self, pccs: &Pccs, report: &Report) -> anyhow::Result<Report> {
+        let collateral = pccs.fetch(report).await?;
+        anyhow::ensure!(
+            self.outlasts_receipts(&collateral),
+            "the PCCS's collateral is about to expire or not yet valid"
+        );
+        let renewed = report.clone().with_collateral(Some(collateral));
+        // A PCCS that sends junk must not spoil a report that verifies.
+        if is_genuine(report, self.node_key) && !is_genuine(&renewed, self.node_key) {
+            anyhow::bail!("{}", fault(&renewed, self.node_key).unwrap_or_default());
+        }
+        Ok(renewed)
+    }
+
+    /// Expired collateral makes a whole bundle invalid, while none only leaves one link unchecked.
+    fn outlasts_receipts(&self, collateral: &Collateral) -> bool {
+        let last_use = now() + 2 * TICK.as_secs() + self.retention.min(MAX_VALIDITY);
+        collateral.validity().is_some_and(|valid| valid.start <= now() && last_use < valid.end)
+    }
+
+    async fn publish(&self, report: Report, store: &dyn Store) -> Result<Arc<Published>, StoreError> {
+        let (bytes, stored_at) = (report.to_bytes(), now());
+        let hash = Digest::of(&bytes);
+        let write = Write::put(REPORTS, *hash.as_bytes(), bytes.clone()).until(stored_at + self.retention + 2 * SLACK);
+        let _unconditional = store.commit(vec![write], stored_at).await?;
+        if let Some(fault) = fault(&report, self.node_key) {
+            tracing::error!(
+                fault,
+                "verifiers will refuse this node's attestation report, and the bundles that hold it"
+            );
+        }
+        Ok(Arc::new(Published { report, bytes: bytes.into(), hash, stored_at }))
+    }
+}
+
+fn verify(report: &Report, node_key: NodeKey) -> vin_tee::Verdict {
+    Verifier::default().verify(&report.to_bytes(), &Expected::new(node_key.as_bytes(), now()))
+}
+
+fn is_genuine(report: &Report, node_key: NodeKey) -> bool {
+    verify(report, node_key).checks().iter().any(|check| check.name == "quote" && check.status == Status::Pass)
+}
+
+/// The first check that the report fails for a verifier with no trust file.
+pub(super) fn fault(report: &Report, node_key: NodeKey) -> Option<String> {
+    let verdict = verify(report, node_key);
+    verdict
+        .obstacle()
+        .filter(|check| check.status == Status::Fail)
+        .map(|check| format!("{}: {}", check.name, check.detail))
+}
