@@ -1,7 +1,7 @@
 //! The rig in `rigs/x402`: a real chain with a token, the official facilitator, clients and middleware.
 
 use std::io::{BufRead, BufReader};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
@@ -31,7 +31,7 @@ impl Rig {
     pub fn with_receipt_wait(wait: Duration) -> Result<Self> {
         let mut command = script("stack.mjs");
         command.envs([("RPC_PORT", "0"), ("FACILITATOR_PORT", "0")]).env("CONFIRM_MS", wait.as_millis().to_string());
-        Ok(Self { stack: Server::start(command)?, http: vin_support::http::client().no_proxy().build()? })
+        Ok(Self { stack: Server::start(command)?, http: crate::node::http() })
     }
 
     /// For `--facilitator-url`.
@@ -135,7 +135,7 @@ impl Drop for Server {
 
 /// A command that runs one of the rig's scripts: with the rigs' Python for `.py`, else with Node.js.
 pub fn script(name: &str) -> Command {
-    let rigs = Path::new(env!("CARGO_MANIFEST_DIR")).join("rigs");
+    let rigs = crate::binaries::checkout().join("tests/rigs");
     let mut command =
         Command::new(if name.ends_with(".py") { rigs.join(".venv/bin/python") } else { PathBuf::from("node") });
     command.arg(rigs.join("x402").join(name));

@@ -1,5 +1,6 @@
 //! A facilitator and its chain in one, in process: it keeps charges, accepts each nonce once, and fails on request.
 
+pub mod market;
 mod rpc;
 
 use std::collections::{HashMap, HashSet, VecDeque};
@@ -16,6 +17,8 @@ use serde_json::{Value, json};
 use vin_support::now;
 use vin_x402::{Address, Amount, B256, Network, Payer, Payment, Policy, Settlement, SignedPayment, Token, Transfer};
 
+use crate::served::Served;
+
 /// The network that the double and the rig stand in for.
 pub const NETWORK: &str = "eip155:84532";
 /// An address to be paid.
@@ -23,7 +26,7 @@ pub const PAY_TO: &str = "0x3C44CdDdB6a900fa2b585dd299e03d12FA4293BC";
 /// One of anvil's public development keys. On the rig it holds tokens; the double takes any key.
 pub const PAYER_KEY: &str = "59c6995e998f97a5a0044966f0945389dc9e86dae88c7a8412f4603b6b78690d";
 
-/// What one call to the double does. `/verify` treats those that are about charging as [`Fault::Fail`].
+/// What one call to the double does. `/verify` treats throttling and charging as [`Fault::Fail`].
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
     /// Behaves.
@@ -34,6 +37,8 @@ pub enum Fault {
     Refuse(&'static str),
     /// Answers 500 and moves nothing.
     Fail,
+    /// Answers 429 and moves nothing.
+    Throttle,
     /// Never answers and moves nothing.
     Hang,
     /// Charges, then answers 500.
@@ -59,7 +64,7 @@ pub enum Step {
 pub struct FacilitatorDouble {
     url: String,
     world: World,
-    _stop: tokio::sync::oneshot::Sender<()>,
+    _server: Served,
 }
 
 #[derive(Clone, Default)]
@@ -89,9 +94,7 @@ struct Spend {
 impl FacilitatorDouble {
     /// Starts it on a free port. It answers at once and checks signatures.
     pub fn start() -> Self {
-        let listener = std::net::TcpListener::bind("127.0.0.1:0").expect("a free port");
-        listener.set_nonblocking(true).expect("a socket");
-        let (url, world) = (format!("http://{}", listener.local_addr().expect("a socket")), World::default());
+        let world = World::default();
         let kinds = json!({ "kinds": [{ "x402Version": 2, "scheme": "exact", "network": NETWORK }], "extensions": [], "signers": {} });
         let routes = Router::new()
             .route("/supported", get(Json(kinds)))
@@ -99,15 +102,8 @@ impl FacilitatorDouble {
             .route("/settle", post(settle))
             .route("/rpc", post(rpc::answer))
             .with_state(world.clone());
-        let (stop, stopped) = tokio::sync::oneshot::channel();
-        std::thread::spawn(move || {
-            tokio::runtime::Builder::new_current_thread().enable_all().build().expect("a runtime").block_on(async {
-                let listener = tokio::net::TcpListener::from_std(listener).expect("a socket");
-                tokio::spawn(axum::serve(listener, routes).into_future());
-                let _dropped = stopped.await;
-            });
-        });
-        Self { url, world, _stop: stop }
+        let server = Served::start(routes);
+        Self { url: server.url(), world, _server: server }
     }
 
     /// For `--facilitator-url`.
@@ -290,6 +286,7 @@ async fn settle(State(world): State<World>, Json(call): Json<Value>) -> Response
     };
     let fault = world.fault(Step::Settle).await;
     let charged = match fault {
+        Fault::Throttle => return StatusCode::TOO_MANY_REQUESTS.into_response(),
         Fault::Fail => return StatusCode::INTERNAL_SERVER_ERROR.into_response(),
         Fault::Refuse(reason) => Err(reason),
         _ => {

@@ -4,3 +4,4 @@ mod recovery;
 mod selling;
 mod settling;
 mod shop;
+mod unnamed;

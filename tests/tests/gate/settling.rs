@@ -135,6 +135,16 @@ async fn unused_past_its_time_is_unpaid_and_frees_the_id() {
 }
 
 #[tokio::test]
+async fn a_payment_that_never_got_in_expires_without_an_rpc_url() {
+    let shop = Shop::with(|config| {
+        (config.chain, config.work_timeout, config.settle_margin) = (None, Duration::from_secs(1), Duration::ZERO);
+    });
+    shop.double.script(|step| if step == Step::Settle { Fault::Throttle } else { Fault::None });
+    assert_eq!(refusal(shop.buy("a", &shop.pay_for(1, Duration::from_secs(6))).await), PENDING);
+    shop.reconcile_to(&[State::Refused]).await;
+}
+
+#[tokio::test]
 async fn a_payer_who_cancels_or_spends_the_nonce_elsewhere_gets_no_text() {
     for (has_rpc, expected) in [(true, "402 authorization_voided"), (false, PENDING)] {
         let shop = if has_rpc { Shop::new() } else { without_rpc() };

@@ -84,6 +84,7 @@ impl Shop {
     }
 
     /// Buys `content` under an id. The work runs `during`, and yields a text that no other run does.
+    /// An id that starts with `made up` stands for one that the seller chose.
     pub async fn buy_with(
         &self,
         id: &str,
@@ -94,11 +95,12 @@ impl Shop {
         let name: HeaderName = payment.header_name.parse().unwrap();
         let headers = HeaderMap::from_iter([(name, payment.header_value.parse().unwrap())]);
         let (runs, resource) = (self.runs.clone(), resource());
+        let order = if id.starts_with("made up") { Order::unnamed } else { Order::new };
         let work = async move {
             let run = runs.fetch_add(1, SeqCst);
             during.await.map(|()| format!("text {run}").into_bytes())
         };
-        self.gate.sell(&headers, Order::new(id, Sha256::digest(content).into(), &resource), || Ok(work)).await
+        self.gate.sell(&headers, order(id, Sha256::digest(content).into(), &resource), || Ok(work)).await
     }
 
     /// Starts a purchase and returns once its work runs. The work ends when the sender is dropped.
@@ -155,12 +157,8 @@ pub fn edited(payment: &SignedPayment, pointer: &str, value: Value) -> SignedPay
     payment
 }
 
-pub async fn until(mut holds: impl AsyncFnMut() -> bool) {
-    let deadline = std::time::Instant::now() + Duration::from_secs(60);
-    while !holds().await {
-        assert!(std::time::Instant::now() < deadline, "it never happened");
-        tokio::time::sleep(Duration::from_millis(20)).await;
-    }
+pub async fn until(holds: impl AsyncFn() -> bool) {
+    vin_tests::eventually("the gate gets there", holds).await;
 }
 
 #[derive(Default)]

@@ -8,7 +8,7 @@ use vin_store::{Commit, Expect, Store, StoreError, Table, Write};
 use vin_support::now;
 
 use super::config::{Config, Stage};
-use super::sale::{Sale, State};
+use super::sale::{Sale, SaleKey, State};
 
 /// Order ids that are taken, by their UTF-8 bytes. A gate stores a link to the sale. An empty value marks an id that
 /// was served outside the gate.
@@ -21,6 +21,8 @@ const GOODS: Table = Table::new("goods");
 pub(super) const OPEN: Table = Table::new("open_sales");
 /// Payer and payment identifier → a sale.
 pub(super) const IDENTIFIERS: Table = Table::new("payment_ids");
+/// Payer, fingerprint and nonce → an unnamed sale whose reply has not been handed over.
+pub(super) const UNCOLLECTED: Table = Table::new("uncollected");
 
 /// A sale with the bytes that it was read from or written as.
 pub(super) struct Record {
@@ -138,7 +140,7 @@ impl Book {
         self.commit(writes).await.map(drop)
     }
 
-    async fn commit(&self, writes: Vec<Write>) -> Result<Commit, StoreError> {
+    pub(super) async fn commit(&self, writes: Vec<Write>) -> Result<Commit, StoreError> {
         self.config.timed(Stage::Store, self.store.commit(writes, now())).await
     }
 }
@@ -146,7 +148,13 @@ impl Book {
 /// The other names by which a sale is found.
 fn links(sale: &Sale) -> impl Iterator<Item = (Table, Vec<u8>)> {
     let identifier = sale.identifier.as_ref().map(|id| (IDENTIFIERS, identifier_key(sale.transfer.payer, id)));
-    [(ORDERS, sale.order.as_bytes().to_vec())].into_iter().chain(identifier)
+    let uncollected = sale.is_unnamed.then(|| (UNCOLLECTED, uncollected_key(&sale.key(), &sale.fingerprint)));
+    [(ORDERS, sale.order.as_bytes().to_vec())].into_iter().chain(identifier).chain(uncollected)
+}
+
+pub(super) fn uncollected_key(sale: &SaleKey, fingerprint: &[u8; 32]) -> Vec<u8> {
+    let (payer, nonce) = sale.split_at(Address::len_bytes());
+    [payer, fingerprint, nonce].concat()
 }
 
 /// Each payer has identifiers of its own, so that nobody can use up another's.

@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::time::{Instant, sleep_until, timeout_at};
-use vin_store::{StoreError, Table};
 use vin_support::now;
 
-use super::book::{IDENTIFIERS, ORDERS, Record, identifier_key};
+use super::book::Record;
+use super::prior::Prior;
 use super::sale::{Sale, SaleKey, State, sale_key};
+use super::turns::Turn;
 use super::{Order, Outcome, Refusal, SaleError, Shared, Sold, Stage};
 use crate::Payment;
 use crate::facilitator::{self, Verified};
@@ -23,15 +24,13 @@ const POLL: Duration = Duration::from_millis(100);
 /// How many races a request may lose before it is told to come back.
 const MAX_RACES: u32 = 8;
 
-const ID_TAKEN: &str = "this request id has been used; choose a new one";
-const AUTHORIZATION_TAKEN: &str = "this authorization has been used for another request; sign a new one";
-const IDENTIFIER_TAKEN: &str = "this payment identifier has been used for another request; choose a new one";
-
 pub(super) struct Call<'a> {
-    gate: &'a Arc<Shared>,
-    order: Order<'a>,
-    payment: Payment,
-    key: SaleKey,
+    pub(super) gate: &'a Arc<Shared>,
+    pub(super) order: Order<'a>,
+    pub(super) payment: Payment,
+    pub(super) key: SaleKey,
+    /// The unnamed sale whose reply this request is waiting for.
+    pub(super) awaited: Option<Turn>,
     /// The facilitator's word on the payment, and the request that asked for it.
     verdict: Option<(Verified, Bytes)>,
     /// When to stop waiting for a sale that is under way.
@@ -40,18 +39,20 @@ pub(super) struct Call<'a> {
     races: u32,
 }
 
-enum Prior {
-    None,
-    /// An id whose sale is gone, or that never had one.
-    Taken(&'static str),
-    /// A sale, and what to say if it is not this request's.
-    Sale(Box<Record>, &'static str),
-}
-
 impl<'a> Call<'a> {
     pub(super) fn new(gate: &'a Arc<Shared>, order: Order<'a>, payment: Payment) -> Self {
         let key = sale_key(payment.payer(), payment.nonce());
-        Self { gate, order, payment, key, verdict: None, deadline: None, has_retried_settlement: false, races: 0 }
+        Self {
+            gate,
+            order,
+            payment,
+            key,
+            awaited: None,
+            verdict: None,
+            deadline: None,
+            has_retried_settlement: false,
+            races: 0,
+        }
     }
 
     /// Each step answers, or leaves the store changed or newer and has it looked at again.
@@ -68,42 +69,11 @@ impl<'a> Call<'a> {
                 Prior::Sale(record, message) => self.resume(*record, message).await?,
             };
             if let Some(sold) = sold {
+                self.mark_collected();
                 return Ok(sold);
             }
         }
         Err(Refusal::pending().into())
-    }
-
-    /// Earlier sales come before the offer and the clock: a reply that was paid for is owed at any later price or time.
-    async fn prior(&self) -> Result<Prior, StoreError> {
-        if let Some(record) = self.gate.book.sale(&self.key).await? {
-            return Ok(Prior::Sale(Box::new(record), AUTHORIZATION_TAKEN));
-        }
-        if let Some(identifier) = &self.payment.identifier {
-            match self.linked(IDENTIFIERS, &identifier_key(self.payment.payer(), identifier), IDENTIFIER_TAKEN).await? {
-                Prior::None => {}
-                prior => return Ok(prior),
-            }
-        }
-        self.linked(ORDERS, self.order.id.as_bytes(), ID_TAKEN).await
-    }
-
-    async fn linked(&self, table: Table, name: &[u8], taken: &'static str) -> Result<Prior, StoreError> {
-        let book = &self.gate.book;
-        let mut link = book.store.get(table, name, now()).await?;
-        while let Some(key) = link {
-            if !key.is_empty()
-                && let Some(record) = book.sale(&key).await?
-            {
-                return Ok(Prior::Sale(Box::new(record), taken));
-            }
-            // The sale may have been abandoned between the two reads.
-            link = book.store.get(table, name, now()).await?;
-            if link.as_ref() == Some(&key) {
-                return Ok(Prior::Taken(taken));
-            }
-        }
-        Ok(Prior::None)
     }
 
     async fn begin<E, Work>(
@@ -137,6 +107,7 @@ impl<'a> Call<'a> {
             }
         };
         let work = start.take().ok_or_else(Refusal::pending)?().map_err(SaleError::Work)?;
+        self.awaited = self.is_unnamed().then(|| gate.awaited.take(self.key).ok()).flatten();
         let Some(settling) = gate.launch(turn, self.new_sale(), request, work).await? else { return Ok(None) };
         self.deadline = None;
         let paid = timeout_at(self.deadline_within(gate.config.settle_wait), settling).await;
@@ -155,6 +126,7 @@ impl<'a> Call<'a> {
         let sale = &record.sale;
         let is_own = sale.key() == self.key;
         if sale.state == State::Refused && !is_own {
+            self.awaited = None;
             self.races += 1;
             return Ok(None);
         }
@@ -166,6 +138,10 @@ impl<'a> Call<'a> {
         }
         if !is_own {
             self.prove_payer().await?;
+        }
+        if sale.is_unnamed && !self.adopt(sale).await.map_err(Refusal::store)? && !is_own {
+            self.races += 1;
+            return Ok(None);
         }
         match (sale.state, sale.transaction) {
             (State::Paid, Some(transaction)) => {
@@ -248,6 +224,7 @@ impl<'a> Call<'a> {
             order: self.order.id.to_owned(),
             fingerprint: self.order.fingerprint.into(),
             identifier: self.payment.identifier.clone(),
+            is_unnamed: self.is_unnamed(),
             url: self.order.resource.url.to_string(),
             transfer: signed.authorization.transfer(&config.token),
             domain: (config.token.name.clone(), config.token.version.clone()),

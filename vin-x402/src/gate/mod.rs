@@ -8,6 +8,7 @@ mod book;
 mod call;
 mod config;
 mod ledger;
+mod prior;
 mod produce;
 mod reconcile;
 mod sale;
@@ -42,7 +43,10 @@ struct Shared {
     facilitator: Facilitator,
     book: book::Book,
     finisher: Box<Finisher>,
+    /// The sales that a task here is changing. Between processes the store's conditions decide.
     turns: turns::Turns,
+    /// The unnamed sales that a request here is waiting for.
+    awaited: turns::Turns,
     tasks: TaskTracker,
     stopping: CancellationToken,
 }
@@ -53,15 +57,22 @@ pub struct Order<'a> {
     id: &'a str,
     fingerprint: [u8; 32],
     resource: &'a Resource,
+    is_named: bool,
 }
 
 impl<'a> Order<'a> {
-    /// `id` is served once in the id window, and is at most 512 bytes.
-    ///
-    /// Two requests are the same if their fingerprints are, so it must cover all that the buyer sent, the id too if
-    /// the buyer chose it. An id that the seller makes up for each request stays out of it.
+    /// `id` is served once in the id window, and is at most 512 bytes. Two requests are the same if their fingerprints
+    /// are, so it must cover all that the buyer sent, the id too.
     pub fn new(id: &'a str, fingerprint: [u8; 32], resource: &'a Resource) -> Self {
-        Self { id, fingerprint, resource }
+        Self { id, fingerprint, resource, is_named: true }
+    }
+
+    /// An order whose id the seller made up for this try, and left out of the fingerprint.
+    ///
+    /// The same payer with the same fingerprint then resumes a sale whose reply was never handed over and that no
+    /// request here is waiting for. Otherwise it makes a new purchase.
+    pub fn unnamed(id: &'a str, fingerprint: [u8; 32], resource: &'a Resource) -> Self {
+        Self { id, fingerprint, resource, is_named: false }
     }
 }
 
@@ -84,6 +95,7 @@ impl Gate {
             facilitator,
             finisher: Box::new(finisher),
             turns: turns::Turns::default(),
+            awaited: turns::Turns::default(),
             tasks: TaskTracker::new(),
             stopping: CancellationToken::new(),
         }))

@@ -63,6 +63,8 @@ pub(super) struct Sale {
     pub(super) order: String,
     pub(super) fingerprint: B256,
     pub(super) identifier: Option<String>,
+    /// Whether the buyer gave it neither an id nor a payment identifier.
+    pub(super) is_unnamed: bool,
     pub(super) url: String,
     pub(super) transfer: Transfer,
     /// The name and version in the token's EIP-712 domain.

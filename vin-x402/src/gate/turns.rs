@@ -1,4 +1,4 @@
-//! Which sales this process is attending to.
+//! Roles at a sale that one task of this process has at a time.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -11,10 +11,10 @@ use super::sale::SaleKey;
 #[derive(Clone, Default)]
 pub(super) struct Turns(Arc<Mutex<HashMap<SaleKey, CancellationToken>>>);
 
-/// The right, within this process, to change one sale. Between processes the store's conditions decide.
+/// Given up when dropped.
 pub(super) struct Turn {
     turns: Turns,
-    key: SaleKey,
+    pub(super) key: SaleKey,
 }
 
 impl Turns {

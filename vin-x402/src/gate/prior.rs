@@ -1,0 +1,102 @@
+//! The earlier sale that a request belongs to, or collides with.
+
+use vin_store::{StoreError, Table, Write};
+use vin_support::now;
+
+use super::book::{IDENTIFIERS, ORDERS, Record, UNCOLLECTED, identifier_key, uncollected_key};
+use super::call::Call;
+use super::sale::Sale;
+
+const ID_TAKEN: &str = "this request id has been used; choose a new one";
+const AUTHORIZATION_TAKEN: &str = "this authorization has been used for another request; sign a new one";
+const IDENTIFIER_TAKEN: &str = "this payment identifier has been used for another request; choose a new one";
+
+pub(super) enum Prior {
+    None,
+    /// An id whose sale is gone, or that never had one.
+    Taken(&'static str),
+    /// A sale, and what to say if it is not this request's.
+    Sale(Box<Record>, &'static str),
+}
+
+impl Call<'_> {
+    /// Earlier sales come before the offer and the clock: a reply that was paid for is owed at any later price or time.
+    pub(super) async fn prior(&mut self) -> Result<Prior, StoreError> {
+        let awaited = self.awaited.as_ref().map(|turn| turn.key).filter(|key| *key != self.key);
+        for key in [self.key].into_iter().chain(awaited) {
+            if let Some(record) = self.gate.book.sale(&key).await? {
+                return Ok(Prior::Sale(Box::new(record), AUTHORIZATION_TAKEN));
+            }
+        }
+        self.awaited = None;
+        let found = match &self.payment.identifier {
+            Some(id) => self.linked(IDENTIFIERS, &identifier_key(self.payment.payer(), id), IDENTIFIER_TAKEN).await?,
+            None if self.is_unnamed() => self.uncollected().await?,
+            None => Prior::None,
+        };
+        match found {
+            Prior::None => self.linked(ORDERS, self.order.id.as_bytes(), ID_TAKEN).await,
+            found => Ok(found),
+        }
+    }
+
+    async fn linked(&self, table: Table, name: &[u8], taken: &'static str) -> Result<Prior, StoreError> {
+        let book = &self.gate.book;
+        let mut link = book.store.get(table, name, now()).await?;
+        while let Some(key) = link {
+            if !key.is_empty()
+                && let Some(record) = book.sale(&key).await?
+            {
+                return Ok(Prior::Sale(Box::new(record), taken));
+            }
+            // The sale may have been abandoned between the two reads.
+            link = book.store.get(table, name, now()).await?;
+            if link.as_ref() == Some(&key) {
+                return Ok(Prior::Taken(taken));
+            }
+        }
+        Ok(Prior::None)
+    }
+
+    pub(super) fn is_unnamed(&self) -> bool {
+        !self.order.is_named && self.payment.identifier.is_none()
+    }
+
+    /// A sale of the same content whose caller has gone. While that caller waits, a second request is no retry but
+    /// another purchase, such as one more sample of the same prompt.
+    async fn uncollected(&self) -> Result<Prior, StoreError> {
+        let (book, prefix) = (&self.gate.book, [self.payment.payer().as_slice(), &self.order.fingerprint].concat());
+        let limit = (self.gate.config.max_unsettled_per_payer as usize).saturating_mul(2);
+        for entry in book.store.scan(UNCOLLECTED, &prefix, None, limit, now()).await? {
+            if !self.gate.awaited.is_taken(&entry.value)
+                && let Some(record) = book.sale(&entry.value).await?
+            {
+                return Ok(Prior::Sale(Box::new(record), ID_TAKEN));
+            }
+        }
+        Ok(Prior::None)
+    }
+
+    /// Becomes the request that waits for an unnamed sale, unless another does or has had its reply.
+    pub(super) async fn adopt(&mut self, sale: &Sale) -> Result<bool, StoreError> {
+        if self.awaited.as_ref().is_some_and(|turn| turn.key == sale.key()) {
+            return Ok(true);
+        }
+        let Ok(turn) = self.gate.awaited.take(sale.key()) else { return Ok(false) };
+        let link = self.gate.book.store.get(UNCOLLECTED, &uncollected_key(&turn.key, &sale.fingerprint), now()).await?;
+        self.awaited = link.map(|_| turn);
+        Ok(self.awaited.is_some())
+    }
+
+    /// Runs after the answer: if it is lost, the payer gets one reply twice, which is better than paying twice.
+    pub(super) fn mark_collected(&mut self) {
+        let Some(turn) = self.awaited.take() else { return };
+        let (gate, key) = (self.gate.clone(), uncollected_key(&turn.key, &self.order.fingerprint));
+        self.gate.tasks.spawn(async move {
+            if let Err(error) = gate.book.commit(vec![Write::delete(UNCOLLECTED, key)]).await {
+                tracing::warn!(%error, "a reply that was handed over is still listed as uncollected");
+            }
+            drop(turn);
+        });
+    }
+}
