@@ -220,6 +220,13 @@ async fn collateral_fetched_from_a_pccs_verifies_the_quote() {
                 let header = ("SGX-Enclave-Identity-Issuer-Chain", chain("qe_identity_issuer_chain"));
                 ([header], signed("enclaveIdentity", "qe_identity")).into_response()
             }
+            named if named.contains("/sgx/certification/v4/pckcert?qeid=") && named.contains("&pcesvn=0101&") => {
+                let all = chain("pck_certificate_chain");
+                let issuers = all.split_once("END%20CERTIFICATE-----").unwrap().1.to_owned();
+                let leaf =
+                    part("pck_certificate_chain").split_inclusive("END CERTIFICATE-----").next().unwrap().to_owned();
+                ([("SGX-PCK-Certificate-Issuer-Chain", issuers)], leaf).into_response()
+            }
             _ => StatusCode::NOT_FOUND.into_response(),
         }
     };
@@ -227,8 +234,19 @@ async fn collateral_fetched_from_a_pccs_verifies_the_quote() {
     let pccs = Pccs::new(&format!("http://{}/sgx/certification/v4/", listener.local_addr().unwrap())).unwrap();
     tokio::spawn(axum::serve(listener, axum::Router::new().fallback(serve)).into_future());
 
-    let bare = parsed(&full_chain()).with_collateral(None);
-    let collateral = pccs.fetch(&bare).await.unwrap();
-    let served = Report::parse(&bare.with_collateral(Some(collateral)).to_bytes()).unwrap();
-    assert_eq!(quote::verify(&served, FULL_CHAIN_AT).unwrap().tcb_status, "UpToDate");
+    let mut by_platform_id = parsed(&full_chain());
+    by_platform_id.0.quote = without_certificates(&by_platform_id.0.quote);
+    for report in [parsed(&full_chain()), by_platform_id] {
+        let bare = report.with_collateral(None);
+        let collateral = pccs.fetch(&bare).await.unwrap();
+        let served = Report::parse(&bare.with_collateral(Some(collateral)).to_bytes()).unwrap();
+        assert_eq!(quote::verify(&served, FULL_CHAIN_AT).unwrap().tcb_status, "UpToDate");
+    }
+}
+
+/// A version 4 quote with an encrypted platform id in place of its certificates, which its signature does not cover.
+fn without_certificates(quote: &[u8]) -> Vec<u8> {
+    let sized = |data: &[u8]| [&u32::try_from(data.len()).unwrap().to_le_bytes(), data].concat();
+    let enclave = [&quote[770..1252], &[3, 0], &sized(&[1; 404])].concat();
+    [&quote[..632], &sized(&[&quote[636..766], &sized(&enclave)].concat())].concat()
 }

@@ -172,6 +172,21 @@ async fn collateral_is_fetched_renewed_and_kept_through_an_outage() {
 }
 
 #[tokio::test]
+async fn collateral_is_dropped_before_it_expires() {
+    let pccs = Pccs::start();
+    let flags = ["--pccs-url", &pccs.url, "--collateral-refresh", "100ms", "--window", "1s", "--reply-retention", "1s"];
+    let Cvm { node, agent: _agent, _upstream } = cvm(Forgery::SelfSigned, &flags);
+    let has_collateral = async || !report(&node, "").await.1["collateral"].is_null();
+    eventually("the node took collateral with just over its two minutes of margin left", async || {
+        pccs.serve(Some(now() - DAY..now() + 125));
+        has_collateral().await
+    })
+    .await;
+    pccs.serve(None);
+    eventually("the node dropped it", async || !has_collateral().await).await;
+}
+
+#[tokio::test]
 async fn every_verifier_refuses_the_test_agents_quotes() {
     let pccs = Pccs::start();
     pccs.serve(Some(now() - DAY..now() + 29 * DAY));
