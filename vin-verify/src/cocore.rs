@@ -19,10 +19,9 @@ pub(crate) fn check(
     bundle: &Bundle,
     provenance: Option<&Provenance>,
     job: Option<&Job>,
-    _: u64,
+    verifier: &vin_cocore::Verifier,
     verdict: &mut Verdict,
 ) {
-    let verifier = &vin_cocore::Verifier::default();
     let promised = provenance.is_some_and(|stated| stated.backend == COCORE || stated.details.contains_key(COCORE));
     if !promised && bundle.proof(COCORE).is_none() {
         return;
@@ -112,6 +111,10 @@ fn binding(stated: Option<&Provenance>, carried: &Value, evidence: &Evidence, re
     }
     if report.work.as_ref().is_some_and(|work| work.model != stated.model) {
         return Err(invalid("the node names another model than the co/core provider signed for"));
+    }
+    let counts = stated.usage.map(|usage| (usage.prompt_tokens.into(), usage.completion_tokens.into()));
+    if counts.zip(report.work.as_ref()).is_some_and(|(counts, work)| counts != (work.tokens_in, work.tokens_out)) {
+        return Err(invalid("the node names other token counts than the co/core provider signed"));
     }
     let limit = stated.params.get("max_tokens");
     if limit.is_some() && limit != evidence.records.job.value.get("maxTokensOut") {

@@ -78,8 +78,9 @@ pub(crate) async fn run(Args { command: Command::Verify(args) }: Args) -> anyhow
             evidence
         }
         None if args.settlement.is_some() => bail!("--settlement needs an at:// URI; a file holds it in `records`"),
-        None => match input::read_json(&args.source)?.and_then(|json| evidence_in(&json)) {
-            Ok(evidence) => evidence,
+        None => match input::read_json(&args.source)?.map(|json| evidence_in(&json)) {
+            Ok(Ok(evidence)) => evidence,
+            Ok(Err(cause)) => return verdict::print(&input::malformed(cause), args.json, &[]),
             Err(malformed) => return verdict::print(&malformed, args.json, &[]),
         },
     };
@@ -124,12 +125,11 @@ pub(super) fn read_document(path: &Path) -> anyhow::Result<DidDocument> {
     input::read_value(path)?.try_into().with_context(|| display_name(path))
 }
 
-fn evidence_in(json: &Value) -> Result<Evidence, vin_core::Verdict> {
+fn evidence_in(json: &Value) -> Result<Evidence, String> {
     let bundle = json.get(vin_core::Bundle::CHAT_FIELD).unwrap_or(json);
     let carried = bundle.pointer("/proof_bundle/cocore").filter(|_| json.get("records").is_none());
-    Evidence::from_json(carried.unwrap_or(json)).map_err(|cause| {
-        input::malformed(format!("{cause}; expected {{\"records\": {{\"receipt\", \"job\", \"attestation\"}}}}"))
-    })
+    Evidence::from_json(carried.unwrap_or(json))
+        .map_err(|cause| format!("{cause}; expected {{\"records\": {{\"receipt\", \"job\", \"attestation\"}}}}"))
 }
 
 fn render(report: &Report) -> String {

@@ -6,6 +6,7 @@ pub(crate) mod request;
 use std::time::Duration;
 
 use reqwest::header::{CONTENT_TYPE, HeaderValue};
+use serde_json::Value;
 use url::Url;
 use vin_support::http;
 
@@ -86,8 +87,8 @@ pub enum ChatError {
         /// Whether a provider had begun to answer.
         after_output: bool,
     },
-    /// The reply is not a chat completion.
-    #[error("co/core's reply is not a chat completion")]
+    /// The reply does not have the shape of co/core's API.
+    #[error("co/core's reply does not have the shape of its API")]
     Malformed,
     /// The reply ended without its terminal frame.
     #[error("co/core's reply was cut short")]
@@ -119,6 +120,7 @@ impl ChatError {
 pub struct ChatClient {
     http: reqwest::Client,
     url: Url,
+    models_url: Url,
     authorization: HeaderValue,
     pool: Pool,
 }
@@ -135,14 +137,24 @@ impl ChatClient {
             Pool::Verified | Pool::Confidential => Some("verified"),
             Pool::ProBono => Some("probono"),
         };
-        let mut url = base.clone();
-        let not_http = |()| ChatError::Request("the base URL must start with https:// or http://");
-        url.path_segments_mut().map_err(not_http)?.pop_if_empty().extend(prefix).extend(["chat", "completions"]);
+        let url = route(base, prefix.into_iter().chain(["chat", "completions"]))?;
         let mut authorization = HeaderValue::try_from(format!("Bearer {api_key}"))
             .map_err(|_| ChatError::Request("the API key holds a character that no header can carry"))?;
         authorization.set_sensitive(true);
         let http = http::client().tcp_keepalive(Duration::from_secs(30)).build();
-        Ok(Self { http: http.map_err(|error| ChatError::Transport(http::describe(&error)))?, url, authorization, pool })
+        Ok(Self { http: http.map_err(no_reply)?, url, models_url: route(base, ["models"])?, authorization, pool })
+    }
+
+    /// The models on offer. This costs nothing and does not test the key.
+    pub async fn models(&self) -> Result<Vec<String>, ChatError> {
+        let request = self.http.get(self.models_url.clone()).timeout(Duration::from_secs(10));
+        let response = request.send().await.map_err(no_reply)?;
+        if !response.status().is_success() {
+            return Err(ChatError::Status(response.status().as_u16()));
+        }
+        let list: Value = serde_json::from_slice(&body_of(response).await?).map_err(|_| ChatError::Malformed)?;
+        let models = list.get("data").and_then(Value::as_array).ok_or(ChatError::Malformed)?;
+        Ok(models.iter().filter_map(|model| Some(model.get("id")?.as_str()?.to_owned())).collect())
     }
 
     /// Runs one job. It is tried up to three times, but again only when no provider can have taken it.
@@ -168,14 +180,27 @@ impl ChatClient {
 
     async fn send(&self, body: &impl serde::Serialize) -> Result<Answer, ChatError> {
         let request = self.http.post(self.url.clone()).header("authorization", self.authorization.clone()).json(body);
-        let response = request.send().await.map_err(|error| {
-            let kind = if error.is_connect() { ChatError::Unreachable } else { ChatError::Transport };
-            kind(http::describe(&error))
-        })?;
+        let response = request.send().await.map_err(no_reply)?;
         let status = response.status().as_u16();
         let streamed =
             response.headers().get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"));
-        let body = http::read_body(response, MAX_REPLY_BYTES).await;
-        reply::read(status, streamed, &body.map_err(|error| ChatError::Transport(error.to_string()))?)
+        reply::read(status, streamed, &body_of(response).await?)
     }
+}
+
+fn route<'a>(base: &Url, path: impl IntoIterator<Item = &'a str>) -> Result<Url, ChatError> {
+    let mut url = base.clone();
+    let not_http = |()| ChatError::Request("the base URL must start with https:// or http://");
+    url.path_segments_mut().map_err(not_http)?.pop_if_empty().extend(path);
+    Ok(url)
+}
+
+fn no_reply(error: reqwest::Error) -> ChatError {
+    let kind = if error.is_connect() { ChatError::Unreachable } else { ChatError::Transport };
+    kind(http::describe(&error))
+}
+
+async fn body_of(response: reqwest::Response) -> Result<Vec<u8>, ChatError> {
+    let body = http::read_body(response, MAX_REPLY_BYTES).await;
+    body.map(Vec::from).map_err(|error| ChatError::Transport(error.to_string()))
 }

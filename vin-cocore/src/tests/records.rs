@@ -1,7 +1,5 @@
 //! The verifier, on chains that are signed here.
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 use serde_json::{Value, json};
@@ -38,12 +36,7 @@ pub(super) fn chain(edits: &[(&str, Value)]) -> Value {
     let authorization = store("authorization", REQUESTER, signer::authorization(NOW), None);
     let job = store("job", REQUESTER, signer::job(&authorization, "user: Hi", NOW), None);
     let mut receipt = signer::receipt(&job, &attestation, "Hello", NOW);
-    let mut witnessed = json!({"authority": BROKERAGE, "machineId": "m", "nonce": "c".repeat(16)});
-    receipt["brokerageCountersignature"] = witnessed.clone();
-    let bound = [("attestation", &attestation["uri"]), ("jobCid", &job["cid"]), ("jobUri", &job["uri"])];
-    bound.into_iter().for_each(|(name, value)| witnessed[name] = value.clone());
-    witnessed["requester"] = REQUESTER.into();
-    receipt["brokerageCountersignature"]["sig"] = Signer::new(3).sign(witnessed, "der")["der"].take();
+    Signer::new(3).countersign(&mut receipt, BROKERAGE);
     let receipt = store("receipt", PROVIDER, receipt, Some((&provider, "enclaveSignature")));
     let policy = store("policy", EXCHANGE, signer::exchange_policy(EXCHANGE, NOW), None);
     let settlement = signer::settlement(&receipt, &authorization, &policy, NOW);
@@ -59,9 +52,7 @@ pub(super) fn chain(edits: &[(&str, Value)]) -> Value {
 }
 
 fn document(did: &str, seed: u8) -> DidDocument {
-    let key = Signer::new(seed).coordinates();
-    let jwk = json!({"crv": "P-256", "x": URL_SAFE_NO_PAD.encode(&key[..32]), "y": URL_SAFE_NO_PAD.encode(&key[32..])});
-    json!({"id": did, "verificationMethod": [{"id": "#key", "publicKeyJwk": jwk}]}).try_into().unwrap()
+    Signer::new(seed).document(did).try_into().unwrap()
 }
 
 fn pinning(did_documents: Vec<DidDocument>) -> Verifier {

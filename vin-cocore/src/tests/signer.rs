@@ -36,6 +36,24 @@ impl Signer {
         record
     }
 
+    /// Adds a brokerage's witness to a receipt.
+    pub(crate) fn countersign(&self, receipt: &mut Value, authority: &str) {
+        let mut witness = json!({"authority": authority, "machineId": "m", "nonce": "c".repeat(16)});
+        let mut signed = witness.clone();
+        signed["attestation"] = receipt["attestation"]["uri"].clone();
+        signed["jobCid"] = receipt["job"]["cid"].clone();
+        signed["jobUri"] = receipt["job"]["uri"].clone();
+        signed["requester"] = receipt["requester"].clone();
+        witness["sig"] = self.sign(signed, "der")["der"].take();
+        receipt["brokerageCountersignature"] = witness;
+    }
+
+    /// A DID document with this key.
+    pub(crate) fn document(&self, did: &str) -> Value {
+        let [x, y] = [0, 32].map(|start| URL_SAFE_NO_PAD.encode(&self.coordinates()[start..start + 32]));
+        json!({"id": did, "verificationMethod": [{"id": "#key", "publicKeyJwk": {"crv": "P-256", "x": x, "y": y}}]})
+    }
+
     /// Unsigned, and in force from an hour before `now`.
     pub(crate) fn attestation(&self, now: u64) -> Value {
         json!({
