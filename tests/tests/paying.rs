@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use serde_json::{Value, json};
-use vin_tests::binaries::vin_verify;
+use vin_tests::binaries::{Ran, binary, vin_verify};
 use vin_tests::eventually;
 use vin_tests::facilitator::market::{Layout, Market, authorize, buy, paid, sales};
-use vin_tests::facilitator::{Fault, Step, payer};
+use vin_tests::facilitator::{Fault, PAYER_KEY, Step, payer};
 use vin_tests::node::{Answer, http, request};
 use vin_tests::upstream::{Act, MODEL};
 use vin_x402::State;
@@ -60,6 +60,23 @@ async fn a_probe_gets_the_price_and_a_bad_request_gets_400_unpaid() {
     let garbled = node.request("/v1/generate").json(&request("hello")).header("payment-signature", "not base64");
     assert_eq!(Answer::to(garbled).await.refusal(), (400, "invalid_payment"));
     assert_eq!((market.tally(), market.double.calls(Step::Verify)), ((2, 2), 2));
+}
+
+#[test]
+fn another_token_is_paid_only_by_a_buyer_who_allows_it() {
+    let token = format!("0x{}", "77".repeat(20));
+    let flags = ["--asset", &token, "--asset-name", "Other", "--asset-version", "1", "--asset-decimals", "18"];
+    let market = Market::start(Layout::Single, &flags);
+    let generate = |flags: &[&str]| {
+        let mut vin = binary("vin", market.nodes[0].home());
+        Ran::of(
+            vin.env("VIN_PAYER_KEY", PAYER_KEY).args(["generate", &market.nodes[0].url, "--prompt", "hi"]).args(flags),
+        )
+    };
+    assert!(generate(&[]).stderr.contains("is not allowed"));
+    generate(&["--pay-token", &format!("base-sepolia,{token},Other,1,18")]).ok();
+    let charges = json!(market.double.charges());
+    assert_eq!([&charges[0]["asset"], &charges[0]["amount"]], [&token, "1000000000000000"]);
 }
 
 #[tokio::test]

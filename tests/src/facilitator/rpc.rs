@@ -66,7 +66,10 @@ fn block(number: &Value) -> Option<u64> {
 }
 
 fn logs(((payer, nonce), spend): (&(Address, B256), &Spend)) -> Vec<Value> {
-    let log = |event: &str, subject: B256, data: String| json!({ "address": USDC, "topics": [event, payer.into_word(), subject], "data": data, "transactionHash": spend.transaction });
+    let log = |event: &str, subject: B256, data: String| {
+        let topics = json!([event, payer.into_word(), subject]);
+        json!({ "address": USDC, "topics": topics, "data": data, "transactionHash": spend.transaction })
+    };
     match spend.transfer {
         Some(transfer) => vec![
             log(USED, *nonce, "0x".to_owned()),
