@@ -1,1 +1,33 @@
 //! Proof-of-Swarm: challenge many VIN nodes, verify their receipts and sign a score.
+//!
+//! The `posw-orchestrator` command runs rounds. A program can audit the folder that a round leaves:
+//!
+//! ```no_run
+//! use posw_orchestrator::Audit;
+//!
+//! let challenger = "Hve07lyAptIMC8LDcFWwh2F1qK2IctjU6CHTxhhx1RE".parse()?;
+//! let verdict = Audit::of("round-17").signed_by(challenger).run()?;
+//! assert!(verdict.is_valid(), "{:?}", verdict.failure());
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod audit;
+mod cause;
+mod challenge;
+#[doc(hidden)]
+pub mod cli;
+mod evidence;
+mod folder;
+mod history;
+mod judge;
+mod money;
+mod nodes;
+mod plan;
+mod report;
+mod results;
+mod run;
+mod serve;
+mod stats;
+mod summary;
+
+pub use audit::{Audit, AuditError};

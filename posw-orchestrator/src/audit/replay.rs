@@ -1,0 +1,146 @@
+//! Judging a round's evidence again: one pass over the file, verified on every core.
+
+use std::collections::{BTreeMap, HashMap};
+use std::io::{BufRead, Read};
+use std::sync::{Mutex, PoisonError};
+
+use anyhow::{Context, Result, bail, ensure};
+use rayon::iter::{ParallelBridge, ParallelIterator};
+use serde::Deserialize;
+use serde_json::Value;
+use vin_core::json::{canonical, parse};
+
+use crate::challenge::Seed;
+use crate::evidence::{Fingerprint, HealthLine, Identity, Observed, Opening, SCHEMA};
+use crate::judge::{Judge, Outcome};
+use crate::nodes::Listed;
+use crate::results::{Endpoint, Group};
+
+const MAX_LINE_BYTES: u64 = 16 << 20;
+/// How much of the file a thread takes at a time.
+const BATCH_BYTES: usize = 64 << 10;
+
+pub(super) struct Reader<R> {
+    source: R,
+    pub(super) fingerprint: Fingerprint,
+}
+
+/// Each endpoint's outcomes, by the index of the task.
+type Table = Vec<BTreeMap<usize, Outcome>>;
+
+struct Index<'a> {
+    endpoints: HashMap<&'a str, (usize, &'a Endpoint)>,
+    tasks: HashMap<&'a str, usize>,
+}
+
+impl<R: BufRead + Send> Reader<R> {
+    pub(super) fn new(source: R) -> Self {
+        Self { source, fingerprint: Fingerprint::default() }
+    }
+
+    pub(super) fn seed(&mut self) -> Result<Seed> {
+        let opening: Opening = self.next().context("line 1")?;
+        ensure!(opening.schema == SCHEMA, "it is {:?}, and this release reads only {SCHEMA}", opening.schema);
+        Ok(opening.seed)
+    }
+
+    /// Reads the rest. Every line must be one that the round calls for, and none may be missing.
+    pub(super) fn replay(&mut self, judge: &Judge) -> Result<Vec<Group>> {
+        let grouped = Endpoint::grouped(self.endpoints(judge)?);
+        let mut table = self.challenges(judge, &grouped)?.into_iter();
+        let tasks = &judge.plan.tasks;
+        let group = |endpoints: Vec<Endpoint>| {
+            let mut group = Group::default();
+            for (endpoint, outcomes) in endpoints.into_iter().zip(&mut table) {
+                let (url, due) = (&endpoint.url, group.due(&endpoint).is_some());
+                ensure!(due || outcomes.is_empty(), "{url} was challenged, though another URL stands for its key");
+                if let Some((_, task)) = tasks.iter().enumerate().find(|(at, _)| due && !outcomes.contains_key(at)) {
+                    bail!("the line of task {:?} at {url} is missing", task.id);
+                }
+                group.add(endpoint, outcomes.into_values().collect(), tasks.len());
+            }
+            Ok(group)
+        };
+        grouped.into_iter().map(group).collect()
+    }
+
+    fn endpoints(&mut self, judge: &Judge) -> Result<Vec<Endpoint>> {
+        let (nodes, mut seen) = (&judge.plan.rules.nodes, HashMap::new());
+        for _ in nodes.iter().filter(|node| node.node_pubkey.is_none()) {
+            let number = self.fingerprint.lines + 1;
+            let line: HealthLine =
+                self.next().with_context(|| format!("line {number} is not a node's /health line"))?;
+            let could_be_seen = !matches!(&line.health, Identity::Unknown(miss) if !miss.cause.is_observed());
+            ensure!(could_be_seen, "line {number} gives a cause that /health cannot show");
+            seen.insert(line.url, line.health);
+        }
+        let endpoint = |node: &Listed| {
+            let unpinned =
+                || seen.remove_entry(&node.url).map(|(url, identity)| Endpoint { url, identity, pinned: false });
+            Endpoint::pinned(node).or_else(unpinned).with_context(|| format!("{} has no /health line", node.url))
+        };
+        nodes.iter().map(endpoint).collect()
+    }
+
+    fn challenges(&mut self, judge: &Judge, grouped: &[Vec<Endpoint>]) -> Result<Table> {
+        let endpoints = grouped.iter().flatten().enumerate();
+        let index = Index {
+            endpoints: endpoints.map(|(place, endpoint)| (endpoint.url.as_str(), (place, endpoint))).collect(),
+            tasks: judge.plan.tasks.iter().enumerate().map(|(place, task)| (task.id.as_str(), place)).collect(),
+        };
+        let table = Mutex::new(vec![BTreeMap::new(); index.endpoints.len()]);
+        std::iter::from_fn(|| self.batch().transpose()).par_bridge().try_for_each(|batch| {
+            let (first, bytes) = batch?;
+            for (line, number) in str::from_utf8(&bytes)?.lines().zip(first..) {
+                let (endpoint, task, outcome) = index.judge(judge, line).with_context(|| format!("line {number}"))?;
+                let mut table = table.lock().unwrap_or_else(PoisonError::into_inner);
+                let earlier = table.get_mut(endpoint).and_then(|outcomes| outcomes.insert(task, outcome));
+                ensure!(earlier.is_none(), "line {number} is for the same challenge as another line");
+            }
+            Ok(())
+        })?;
+        Ok(table.into_inner().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    /// Some whole lines, after the number of the first.
+    fn batch(&mut self) -> Result<Option<(u64, Vec<u8>)>> {
+        let (first, mut bytes) = (self.fingerprint.lines + 1, Vec::with_capacity(2 * BATCH_BYTES));
+        while bytes.len() < BATCH_BYTES && self.read_line(&mut bytes)? {}
+        Ok((!bytes.is_empty()).then_some((first, bytes)))
+    }
+
+    fn next<T: for<'de> Deserialize<'de>>(&mut self) -> Result<T> {
+        let mut line = Vec::new();
+        ensure!(self.read_line(&mut line)?, "the file ends before it");
+        Ok(T::deserialize(parse(&line)?)?)
+    }
+
+    fn read_line(&mut self, into: &mut Vec<u8>) -> Result<bool> {
+        let start = into.len();
+        self.source.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', into)?;
+        let Some(line @ [.., last]) = into.get(start..) else { return Ok(false) };
+        ensure!(*last == b'\n', "line {} is cut short or too long", self.fingerprint.lines + 1);
+        self.fingerprint.add(line);
+        Ok(true)
+    }
+}
+
+impl Index<'_> {
+    fn judge(&self, judge: &Judge, line: &str) -> Result<(usize, usize, Outcome)> {
+        let line = parse(line.as_bytes())?;
+        let member = |name| line.get(name).unwrap_or(&Value::Null);
+        let endpoint = member("url").as_str().and_then(|url| self.endpoints.get(url));
+        let (place, endpoint) = *endpoint.context("its url is not in the round's list")?;
+        let key = endpoint.key().context("its node has no key to be challenged under")?;
+        let index = member("task_id").as_str().and_then(|id| self.tasks.get(id)).copied();
+        let task = index.and_then(|index| Some((index, judge.plan.tasks.get(index)?)));
+        let (index, task) = task.context("its task_id is not one of the round's")?;
+
+        let instance = task.instance(index, judge.draw(&endpoint.url, key))?;
+        let (derived, recorded) = (instance.request.as_json(), member("request"));
+        let same = derived == recorded || canonical(derived) == canonical(recorded);
+        ensure!(same, "its request is not the one that the seed and the round give");
+        let observed = Observed::deserialize(member("observed")).context("observed")?;
+        Ok((place, index, judge.judge(instance, key, observed, line)?))
+    }
+}

@@ -1,0 +1,166 @@
+//! Each node's own instance of each task, derived from the round's secret seed.
+
+mod families;
+mod grade;
+
+use anyhow::{Context, Result, bail};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+use sha2::{Digest as _, Sha256};
+use vin_client::NodeUrl;
+use vin_core::{ActionRequest, Digest, NodeKey};
+use vin_support::text::suggestion;
+
+use self::families::Family;
+pub(crate) use self::families::Tier;
+pub(crate) use self::grade::{Grade, Solution};
+
+/// The secret of one round. The round commits to it, and the evidence reveals it.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Seed(#[serde(with = "hex")] [u8; 32]);
+
+impl Seed {
+    pub(crate) fn random() -> Result<Self> {
+        let mut bytes = [0; 32];
+        getrandom::fill(&mut bytes).context("the system's random number generator failed")?;
+        Ok(Self(bytes))
+    }
+
+    pub(crate) fn commitment(self) -> Digest {
+        Digest::of([b"posw.seed.v0".as_slice(), &self.0].concat())
+    }
+}
+
+/// One task of a round.
+pub(crate) struct Task {
+    pub(crate) id: String,
+    /// The members of its request that are the same for every node.
+    shared: Map<String, Value>,
+    source: Source,
+}
+
+enum Source {
+    Generated(Family),
+    Written(Option<Solution>),
+}
+
+/// What one endpoint is asked, and the right answer if there is one.
+pub(crate) struct Instance {
+    pub(crate) request: ActionRequest,
+    pub(crate) solution: Option<Solution>,
+}
+
+/// Who is asked, in which round.
+#[derive(Clone, Copy)]
+pub(crate) struct Draw<'a> {
+    pub(crate) seed: Seed,
+    pub(crate) round: Digest,
+    pub(crate) key: NodeKey,
+    pub(crate) url: &'a NodeUrl,
+}
+
+impl Task {
+    /// The JSON of a tier's first `count` tasks.
+    pub(crate) fn of_tier(tier: Tier, count: usize) -> Vec<Value> {
+        let task = |(family, number): (&Family, usize)| {
+            json!({
+                "task_id": format!("t{number}"),
+                "action_type": "challenge_response",
+                "policy_id": "P1_CHALLENGE_RESP_V1",
+                "inputs": {},
+                "family": family,
+            })
+        };
+        tier.families().iter().cycle().zip(1..=count).map(task).collect()
+    }
+
+    /// Reads a task of a well-formed round.
+    pub(crate) fn read(json: &Value) -> Result<Self> {
+        let member = |key: &str| json.get(key).filter(|value| !value.is_null());
+        // Unknown members are allowed, but this one would leave the task ungraded without a word.
+        for key in json.as_object().into_iter().flat_map(Map::keys).filter(|key| *key != "expected") {
+            let hint = suggestion(key, ["expected", "expected_answer", "answer"]);
+            if !hint.is_empty() {
+                bail!("{key:?} is not read; write the right answer as \"expected\"");
+            }
+        }
+        let source = match member("family") {
+            Some(_) if member("expected").is_some() => bail!("a task has a family or an expected answer, not both"),
+            Some(family) => Source::Generated(Family::deserialize(family).context("family")?),
+            None => {
+                let solution = |expected| Solution::written(expected, member("options"), member("inputs"));
+                Source::Written(member("expected").map(solution).transpose()?)
+            }
+        };
+        let shared = ["action_type", "policy_id", "inputs", "constraints", "llm"].into_iter();
+        let task = Self {
+            id: member("task_id").and_then(Value::as_str).unwrap_or_default().to_owned(),
+            shared: shared.filter_map(|key| Some((key.to_owned(), json.get(key)?.clone()))).collect(),
+            source,
+        };
+        task.instantiate([0; 16], [0; 16])?;
+        Ok(task)
+    }
+
+    /// The question depends on the key alone, so a node cannot pick among questions by listing more URLs. The id also
+    /// depends on the URL, so an endpoint that claims another's key cannot use up that node's ids.
+    pub(crate) fn instance(&self, index: usize, draw: Draw<'_>) -> Result<Instance> {
+        self.instantiate(draw.bytes(b"id", index, draw.url.as_str()), draw.bytes(b"qu", index, ""))
+    }
+
+    fn instantiate(&self, id: [u8; 16], dice: [u8; 16]) -> Result<Instance> {
+        let mut request = Map::with_capacity(self.shared.len() + 2);
+        request.insert("schema".to_owned(), "vin.action_request.v0".into());
+        request.insert("request_id".to_owned(), hex::encode(id).into());
+        request.extend(self.shared.clone());
+        let solution = match &self.source {
+            Source::Written(solution) => solution.clone(),
+            Source::Generated(family) => {
+                let (challenge, solution) = family.draw(dice);
+                request.insert("inputs".to_owned(), json!({"challenge": challenge}));
+                Some(solution)
+            }
+        };
+        Ok(Instance { request: ActionRequest::from_value(request.into())?, solution })
+    }
+}
+
+impl Draw<'_> {
+    /// The round's hash is in every request id, so each receipt also vouches for the round's tasks and node list.
+    fn bytes(self, purpose: &[u8; 2], index: usize, url: &str) -> [u8; 16] {
+        let index = (index as u32).to_be_bytes();
+        let parts: [&[u8]; 6] =
+            [purpose, &self.seed.0, self.round.as_bytes(), self.key.as_bytes(), &index, url.as_bytes()];
+        let hash = parts.into_iter().fold(Sha256::new(), Sha256::chain_update).finalize();
+        hash.first_chunk().copied().unwrap_or_default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_question_belongs_to_a_key_and_a_round_and_an_id_also_to_a_url() {
+        let task = Task::read(&Task::of_tier(Tier::Basic, 1)[0]).unwrap();
+        let (url, other_url) = ("http://a.example".parse().unwrap(), "http://b.example".parse().unwrap());
+        let draw = Draw { seed: Seed([1; 32]), round: Digest::of(""), key: NodeKey::from_bytes([2; 32]), url: &url };
+        let first = task.instance(0, draw).unwrap().request;
+        let same = |index, draw| {
+            let request = task.instance(index, draw).unwrap().request;
+            (request.inputs() == first.inputs(), request.request_id() == first.request_id())
+        };
+        assert_eq!(same(0, draw), (true, true));
+        assert_eq!(same(0, Draw { url: &other_url, ..draw }), (true, false));
+        assert_eq!(same(1, draw), (false, false));
+        assert_eq!(same(0, Draw { seed: Seed([3; 32]), ..draw }), (false, false));
+        assert_eq!(same(0, Draw { round: Digest::of("x"), ..draw }), (false, false));
+        assert_eq!(same(0, Draw { key: NodeKey::from_bytes([3; 32]), ..draw }), (false, false));
+    }
+
+    #[test]
+    fn a_misspelt_expected_answer_is_not_ignored() {
+        let task = json!({"task_id": "a", "action_type": "generic", "policy_id": "P", "inputs": {}, "expeted": "4"});
+        assert!(Task::read(&task).err().unwrap().to_string().contains("as \"expected\""));
+    }
+}

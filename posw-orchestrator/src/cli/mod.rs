@@ -1,0 +1,127 @@
+//! The `posw-orchestrator` command. Not a stable interface.
+
+mod options;
+mod rounds;
+mod table;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Context, Result};
+use clap::Parser;
+use serde_json::Value;
+use vin_client::cli::{output, verdict};
+use vin_client::publishing::PublishArgs;
+use vin_core::{NodeKey, Verdict};
+use vin_support::cli::{Shell, print_completions};
+
+use self::options::{AttestationOptions, DataDir};
+use crate::audit::{Audit, LINKS};
+use crate::folder::{Folder, Wanted};
+
+/// Challenge VIN nodes, verify their receipts, and sign a score that anyone can audit.
+#[derive(Parser)]
+#[command(name = "posw-orchestrator", version, propagate_version = true)]
+struct Cli {
+    /// A TOML file with a default for any flag
+    #[arg(long, value_name = "FILE", global = true)]
+    config: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Run one round and sign its score
+    Round(rounds::RoundArgs),
+    /// Run rounds on a schedule and serve the leaderboard
+    Serve(rounds::ServeArgs),
+    /// Compute a round's score again from its folder; exits 0 (holds), 1 (does not) or 2 (unreadable)
+    Audit {
+        #[command(flatten)]
+        audit: AuditArgs,
+        /// Print the verdict as JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Print the proof of one node's result, for `vin verify`
+    Proof {
+        /// The round's folder
+        dir: PathBuf,
+        /// The node's key or URL
+        #[arg(allow_hyphen_values = true)]
+        node: Wanted,
+    },
+    /// Audit a round, then endorse its published score from your own account
+    Endorse {
+        #[command(flatten)]
+        audit: AuditArgs,
+        /// The published score, or the account that published it
+        #[arg(long, value_name = "AT-URI|DID")]
+        record: String,
+        #[command(flatten)]
+        publishing: PublishArgs,
+    },
+    /// Print the key that signs this orchestrator's scores
+    Key(DataDir),
+    /// Print a completion script for a shell
+    Completions {
+        /// The shell
+        shell: Shell,
+    },
+}
+
+#[derive(clap::Args)]
+struct AuditArgs {
+    /// The round's folder
+    dir: PathBuf,
+    /// The key that must have signed the score
+    #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
+    orchestrator_key: Option<NodeKey>,
+    #[command(flatten)]
+    attestation: AttestationOptions,
+}
+
+/// Runs the command line. An error is exit code 2.
+pub fn main() -> ExitCode {
+    let Cli { command, .. } = vin_support::cli::parse("POSW");
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
+    runtime.map_err(anyhow::Error::from).and_then(|runtime| runtime.block_on(run(command))).unwrap_or_else(|error| {
+        output::error(error.as_ref());
+        ExitCode::from(2)
+    })
+}
+
+async fn run(command: Command) -> Result<ExitCode> {
+    match command {
+        Command::Round(args) => return rounds::round(args).await,
+        Command::Serve(args) => return rounds::serve(args).await,
+        Command::Audit { audit, json } => return verdict::print(&audit.run()?.0, json, &LINKS),
+        Command::Proof { dir, node } => {
+            output::json(
+                &Folder(dir).proof_of(&node)?.with_context(|| format!("the round has no result for {node}"))?,
+            )?;
+        }
+        Command::Endorse { audit, record, publishing } => {
+            let (verdict, score) = audit.run()?;
+            output::remark(&verdict::render(&verdict, &LINKS));
+            if !verdict.is_valid() {
+                output::remark("nothing was endorsed");
+                return Ok(verdict::exit_code(false));
+            }
+            output::line(&publishing.endorse(&record, &score).await?.to_string())?;
+        }
+        Command::Key(data) => output::line(&data.key()?.public().to_string())?,
+        Command::Completions { shell } => print_completions::<Cli>(shell),
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+impl AuditArgs {
+    fn run(self) -> Result<(Verdict, Value)> {
+        let attestation = self.attestation.read()?;
+        let mut audit = self.orchestrator_key.into_iter().fold(Audit::of(self.dir), Audit::signed_by);
+        audit = attestation.trust.into_iter().fold(audit, Audit::trusting);
+        if attestation.required { audit.requiring_attestation() } else { audit }.with_score()
+    }
+}

@@ -1,0 +1,160 @@
+//! `round` and `serve`.
+
+use std::io::IsTerminal;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use indicatif::{ProgressBar, ProgressStyle};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+use vin_client::cli::output::{self, UNSURE};
+use vin_client::publishing::Outbox;
+use vin_core::posw::Score;
+use vin_support::text::printable;
+
+use super::options::{RoundOptions, one_token, positive_duration};
+use super::table;
+use crate::folder::{REPORT, SCORE};
+use crate::nodes::{Listed, gather};
+use crate::run::{Finished, Orchestrator};
+use crate::serve::Schedule;
+
+const INTERRUPTED: u8 = 130;
+const PUBLISH_TIME: Duration = Duration::from_secs(30);
+
+#[derive(clap::Args)]
+#[command(mut_arg("pay_network", one_token))]
+pub(super) struct RoundArgs {
+    /// Nodes to challenge; write URL,KEY to pin a key
+    #[arg(value_name = "URL")]
+    urls: Vec<Listed>,
+    /// Also write the round's five files here, in place of any that are there
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    /// Print the score in place of the table
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    options: RoundOptions,
+}
+
+#[derive(clap::Args)]
+#[command(mut_arg("pay_network", one_token))]
+pub(super) struct ServeArgs {
+    /// The time from one round's start to the next
+    #[arg(long, value_name = "TIME", default_value = "5m", value_parser = positive_duration)]
+    every: Duration,
+    /// How much each interval varies at random, either way
+    #[arg(long, value_name = "PERCENT", default_value_t = 20, value_parser = clap::value_parser!(u8).range(..=90))]
+    jitter: u8,
+    /// Where to serve the leaderboard
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:3403")]
+    listen: SocketAddr,
+    #[command(flatten)]
+    options: RoundOptions,
+}
+
+pub(super) async fn round(RoundArgs { urls, out, json, options }: RoundArgs) -> Result<ExitCode> {
+    let (nodes, draft) = (gather(&urls, options.nodes.as_deref())?, options.draft()?);
+    let (orchestrator, outbox) = prepare(&options).await?;
+    if let Some(out) = &out {
+        std::fs::create_dir_all(out).with_context(|| format!("--out {}", out.display()))?;
+    }
+    let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} calls, {elapsed}")?;
+    let (progress, stop) = (ProgressBar::new(0).with_style(style), stop_on_signal()?);
+    progress.enable_steady_tick(Duration::from_millis(250));
+    let finished = tokio::task::block_in_place(|| orchestrator.round(nodes, draft, &progress, &stop));
+    progress.finish_and_clear();
+    let Some(Finished { mut folder, score, summary }) = finished? else {
+        output::remark("stopped: nothing was paid, and no score was signed");
+        return Ok(ExitCode::from(INTERRUPTED));
+    };
+
+    let queued = outbox.map(|outbox| outbox.add(&score).map(|()| outbox));
+    if let Some(out) = out {
+        folder.copy_to(&out)?;
+        folder.0 = out;
+    }
+    if json {
+        output::json(&score)?;
+    } else {
+        let [score_file, report] = [SCORE, REPORT].map(|name| folder.file(name).display().to_string());
+        let files = format!("signed by   {}\nscore       {score_file}\nreport      {report}", score.orchestrator_key());
+        output::line(&format!("{}\n{files}", table::render(&summary)))?;
+    }
+    if let Some(queued) = queued
+        && let Err(error) = async { publish(&queued?, &score, json).await }.await
+    {
+        output::remark(&format!("{UNSURE}warning:{UNSURE:#} {}", printable(&format!("{error:#}"))));
+    }
+    Ok(if stop.is_cancelled() { ExitCode::from(INTERRUPTED) } else { ExitCode::SUCCESS })
+}
+
+pub(super) async fn serve(ServeArgs { every, jitter, listen, options }: ServeArgs) -> Result<ExitCode> {
+    let list = options.nodes.as_deref().context("no node to challenge; pass --nodes FILE")?;
+    ensure!(!options.reads_standard_input(), "serve reads its files again for each round, so none can be -");
+    let (nodes, draft) = (&|| gather(&[], Some(list)), &|| options.draft());
+    nodes().and_then(|_| draft())?;
+    let (orchestrator, outbox) = prepare(&options).await?;
+    let listener = tokio::net::TcpListener::bind(listen).await;
+    let listener = listener.with_context(|| format!("cannot listen on {listen}; choose another --listen"))?;
+    let stop = stop_on_signal()?;
+    output::line(&format!(
+        "leaderboard  http://{}\nkey          {}",
+        listener.local_addr()?,
+        orchestrator.key.public()
+    ))?;
+    let schedule = Schedule { nodes, draft, every, jitter_percent: jitter };
+    crate::serve::serve(&orchestrator, schedule, listener, outbox.map(Arc::new), &stop).await?;
+    Ok(ExitCode::SUCCESS)
+}
+
+async fn prepare(options: &RoundOptions) -> Result<(Orchestrator, Option<Outbox>)> {
+    let colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|set| set.is_empty());
+    tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(colour).with_target(false).init();
+    let (orchestrator, outbox) = options.open()?;
+    if let Some(chain) = &orchestrator.allowance.chain {
+        match chain.check(orchestrator.allowance.token.network).await {
+            Err(error @ vin_x402::ChainError::WrongChain { .. }) => return Err(error).context("--rpc-url"),
+            Err(error) => tracing::warn!("--rpc-url: {error}"),
+            Ok(()) => {}
+        }
+    }
+    Ok((orchestrator, outbox))
+}
+
+/// Sends this score and any that wait from earlier rounds.
+async fn publish(outbox: &Outbox, score: &Score, json: bool) -> Result<()> {
+    let later = "the next run with --publish sends";
+    let flushed = tokio::time::timeout(PUBLISH_TIME, outbox.flush()).await;
+    let flushed = flushed.with_context(|| format!("the PDS did not answer in time; {later} the score"))?;
+    for (round_id, uri) in &flushed.published {
+        let of = if round_id == score.round_id() { String::new() } else { format!(" (round {})", printable(round_id)) };
+        let line = format!("published   {uri}{of}");
+        if json { output::remark(&line) } else { output::line(&line)? }
+    }
+    let waiting = flushed.waiting;
+    flushed.error.map_or(Ok(()), |error| Err(error.context(format!("scores that wait: {waiting}; {later} them"))))
+}
+
+/// The first SIGINT or SIGTERM lets calls in flight finish, since they may be paid for. The second ends the process.
+fn stop_on_signal() -> Result<CancellationToken> {
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let token = CancellationToken::new();
+    let stop = token.clone();
+    tokio::spawn(async move {
+        loop {
+            tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+            if stop.is_cancelled() {
+                std::process::exit(INTERRUPTED.into());
+            }
+            output::remark("stopping after the calls in flight; signal again to stop at once");
+            stop.cancel();
+        }
+    });
+    Ok(token)
+}

@@ -1,0 +1,135 @@
+//! `evidence.jsonl`: the seed, then a line for each `/health` call, then a line for each challenge.
+
+use std::fs::File;
+use std::io::{BufWriter, Write};
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use sha2::{Digest as _, Sha256};
+use vin_client::NodeUrl;
+use vin_core::{ActionRequest, Digest, NodeKey};
+use vin_x402::{Amount, Transfer};
+
+use crate::cause::Cause;
+use crate::challenge::Seed;
+
+pub(crate) const SCHEMA: &str = "posw.evidence.v0";
+
+/// The first line.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Opening {
+    pub(crate) schema: String,
+    pub(crate) seed: Seed,
+}
+
+/// The line of a node whose key the list does not pin.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct HealthLine {
+    pub(crate) url: NodeUrl,
+    pub(crate) health: Identity,
+}
+
+/// The key that an endpoint goes by, or why it has none.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(untagged)]
+pub(crate) enum Identity {
+    Key { node_pubkey: NodeKey },
+    Unknown(Miss),
+}
+
+/// A call that got no answer.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Miss {
+    pub(crate) cause: Cause,
+    pub(crate) detail: String,
+}
+
+/// The line of one challenge. If it was answered, the line is a bundle that `vin verify` takes.
+#[derive(Serialize)]
+pub(crate) struct ChallengeLine<'a> {
+    pub(crate) url: &'a NodeUrl,
+    pub(crate) task_id: &'a str,
+    pub(crate) observed: &'a Observed,
+    pub(crate) request: &'a ActionRequest,
+    #[serde(flatten)]
+    pub(crate) reply: &'a Map<String, Value>,
+}
+
+/// What only the orchestrator can say about a challenge.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Observed {
+    /// When it ended, in Unix seconds.
+    pub(crate) at: u64,
+    /// Either this or `miss` is present.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) latency_us: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) miss: Option<Miss>,
+    /// What the node asked.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) price: Option<Amount>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) payment: Option<Box<Authorized>>,
+}
+
+/// An authorization that was sent. Its signature is left out, since whoever holds it can make the transfer.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Authorized {
+    #[serde(flatten)]
+    pub(crate) transfer: Transfer,
+    pub(crate) valid_before: u64,
+    /// Whether the chain showed the transfer.
+    pub(crate) seen_on_chain: bool,
+}
+
+/// What a score signs of the evidence.
+#[derive(Clone, Default)]
+pub(crate) struct Fingerprint {
+    hash: Sha256,
+    pub(crate) lines: u64,
+}
+
+impl Miss {
+    pub(crate) fn new(cause: Cause, detail: impl ToString) -> Self {
+        Self { cause, detail: vin_support::text::excerpt(&detail.to_string(), 300) }
+    }
+}
+
+impl Fingerprint {
+    /// Takes one line with its line end.
+    pub(crate) fn add(&mut self, line: &[u8]) {
+        self.hash.update(line);
+        self.lines += 1;
+    }
+
+    pub(crate) fn hash(&self) -> Digest {
+        Digest::from_bytes(self.hash.clone().finalize().into())
+    }
+}
+
+pub(crate) struct Writer {
+    file: BufWriter<File>,
+    line: Vec<u8>,
+    fingerprint: Fingerprint,
+}
+
+impl Writer {
+    pub(crate) fn new(file: File) -> Self {
+        Self { file: BufWriter::with_capacity(1 << 16, file), line: Vec::new(), fingerprint: Fingerprint::default() }
+    }
+
+    pub(crate) fn write(&mut self, line: &impl Serialize) -> Result<()> {
+        self.line.clear();
+        serde_json::to_writer(&mut self.line, line)?;
+        self.line.push(b'\n');
+        self.fingerprint.add(&self.line);
+        self.file.write_all(&self.line).context("cannot write the evidence")
+    }
+
+    pub(crate) fn finish(&mut self) -> Result<Fingerprint> {
+        self.file.flush().and_then(|()| self.file.get_ref().sync_all()).context("cannot write the evidence")?;
+        Ok(self.fingerprint.clone())
+    }
+}

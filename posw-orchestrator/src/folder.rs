@@ -1,0 +1,106 @@
+//! The five files of a round.
+
+use std::fs::File;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use serde::Deserialize;
+use serde_json::Value;
+use vin_client::NodeUrl;
+use vin_client::cli::input::read_value;
+use vin_core::NodeKey;
+use vin_core::posw::{ResultProof, Score};
+
+use crate::results::NodeResult;
+
+pub(crate) const ROUND: &str = "round.json";
+pub(crate) const EVIDENCE: &str = "evidence.jsonl";
+pub(crate) const RESULTS: &str = "nodes.json";
+pub(crate) const REPORT: &str = "report.html";
+pub(crate) const SCORE: &str = "score.json";
+/// The score comes last, so whoever waits for it finds the rest.
+pub(crate) const FILES: [&str; 5] = [ROUND, EVIDENCE, RESULTS, REPORT, SCORE];
+
+#[derive(Clone, Debug)]
+pub(crate) struct Folder(pub(crate) PathBuf);
+
+/// A node, by its URL or by its key.
+#[derive(Clone, Debug)]
+pub(crate) enum Wanted {
+    Url(NodeUrl),
+    Key(NodeKey),
+}
+
+impl Folder {
+    pub(crate) fn file(&self, name: &str) -> PathBuf {
+        self.0.join(name)
+    }
+
+    pub(crate) fn name(&self) -> &str {
+        self.0.file_name().and_then(|name| name.to_str()).unwrap_or_default()
+    }
+
+    pub(crate) fn write(&self, name: &str, text: &str) -> Result<()> {
+        let write = |mut file: File| file.write_all(text.as_bytes()).and_then(|()| file.sync_all());
+        File::create(self.file(name)).and_then(write).with_context(|| format!("cannot write {name}"))
+    }
+
+    pub(crate) fn score(&self) -> Result<Score> {
+        Score::from_value(read_value(&self.file(SCORE))?).context(SCORE)
+    }
+
+    /// Replaces the round's files in another folder, and leaves the rest of it alone.
+    pub(crate) fn copy_to(&self, other: &Path) -> Result<()> {
+        let copy = |name: &&str| std::fs::copy(self.file(name), other.join(name)).map(drop);
+        FILES.iter().try_for_each(copy).with_context(|| {
+            format!("cannot write to {}; the round is complete in {}", other.display(), self.0.display())
+        })
+    }
+
+    /// One node's result. It parses only the lines that mention the node, so the file must be as it was written.
+    pub(crate) fn result_of(&self, node: &Wanted) -> Result<Option<NodeResult>> {
+        let (text, needle) = (std::fs::read_to_string(self.file(RESULTS))?, format!("\"{node}\""));
+        let lines = text.lines().filter(|line| line.contains(&needle));
+        Ok(lines.filter_map(|line| serde_json::from_str(line.trim_end_matches(',')).ok()).find(|it| node.is(it)))
+    }
+
+    /// The proof of one node's result, if the round has one for it.
+    pub(crate) fn proof_of(&self, node: &Wanted) -> Result<Option<ResultProof>> {
+        let Value::Array(results) = read_value(&self.file(RESULTS))? else { bail!("{RESULTS} is not an array") };
+        let index = results.iter().position(|result| NodeResult::deserialize(result).is_ok_and(|it| node.is(&it)));
+        let score = self.score()?;
+        let proof = index.and_then(|index| ResultProof::new(score, &results, index));
+        let intact = proof.as_ref().map(ResultProof::check_inclusion).transpose();
+        intact.with_context(|| format!("{RESULTS} is not what {SCORE} signs"))?;
+        Ok(proof)
+    }
+}
+
+impl Wanted {
+    /// A key finds only the result that it answers for, never that of an endpoint which claimed it.
+    fn is(&self, result: &NodeResult) -> bool {
+        match self {
+            Self::Url(url) => result.url == *url,
+            Self::Key(key) => result.node_pubkey == Some(*key),
+        }
+    }
+}
+
+impl std::str::FromStr for Wanted {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let wanted = text.trim().parse().map(Self::Key).or_else(|_| text.parse().map(Self::Url));
+        wanted.or(Err("name the node by its URL, with the scheme, or by its key"))
+    }
+}
+
+impl std::fmt::Display for Wanted {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Url(url) => url.fmt(formatter),
+            Self::Key(key) => key.fmt(formatter),
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! The list of nodes to challenge, as people write it.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::path::Path;
+use std::str::FromStr;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use vin_client::NodeUrl;
+use vin_client::cli::input::parse_json;
+use vin_core::NodeKey;
+use vin_support::files::{display_name, read_text};
+use vin_support::text::excerpt;
+
+/// A node's URL, and its key if the list pins one.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Listed {
+    pub(crate) url: NodeUrl,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) node_pubkey: Option<NodeKey>,
+}
+
+impl FromStr for Listed {
+    type Err = anyhow::Error;
+
+    /// `URL`, or `URL KEY` with blanks, a comma or a semicolon between them.
+    fn from_str(text: &str) -> Result<Self> {
+        let mut fields = fields(text);
+        let url = fields.next().unwrap_or_default().parse()?;
+        let key = |key: &str| key.parse().map_err(|error| anyhow!("{:?} after the URL: {error}", excerpt(key, 60)));
+        let node_pubkey = fields.next().map(key).transpose()?;
+        ensure!(fields.next().is_none(), "write one URL and at most one key; a comment starts with #");
+        Ok(Self { url, node_pubkey })
+    }
+}
+
+/// The fields of a line, without quotes and up to a comment.
+fn fields(line: &str) -> impl Iterator<Item = &str> {
+    let fields = line.split(|c: char| c.is_whitespace() || matches!(c, ',' | ';' | '\u{feff}' | '\u{200b}'));
+    let fields = fields.map(|field| field.trim_matches(['"', '\''])).filter(|field| !field.is_empty());
+    fields.take_while(|field| !field.starts_with('#'))
+}
+
+/// The nodes on the command line, then those in the file, each URL once.
+pub(crate) fn gather(given: &[Listed], file: Option<&Path>) -> Result<Vec<Listed>> {
+    let from_file = file.map(|path| parse(path, &read_text(path)?)).transpose()?;
+    let (mut nodes, mut places) = (Vec::<Listed>::new(), HashMap::new());
+    for node in given.iter().cloned().chain(from_file.into_iter().flatten()) {
+        match places.entry(node.url.clone()) {
+            Entry::Vacant(place) => {
+                place.insert(nodes.len());
+                nodes.push(node);
+            }
+            Entry::Occupied(place) => {
+                if let Some((first, key)) = nodes.get_mut(*place.get()).zip(node.node_pubkey) {
+                    ensure!(*first.node_pubkey.get_or_insert(key) == key, "{} is listed with two keys", node.url);
+                }
+            }
+        }
+    }
+    match file {
+        _ if !nodes.is_empty() => Ok(nodes),
+        Some(path) => bail!("{} lists no node; write one URL a line", display_name(path)),
+        None => bail!("no node to challenge; give URLs, or --nodes FILE"),
+    }
+}
+
+fn parse(path: &Path, text: &str) -> Result<Vec<Listed>> {
+    let name = display_name(path);
+    if text.trim_start().starts_with(['[', '{']) {
+        let Ok(Value::Array(items)) = parse_json(path, text)? else {
+            bail!("{name}: a list in JSON is an array of URLs, or of objects with one url and one node_pubkey");
+        };
+        let entry = |item: Value| item.as_str().map_or_else(|| Ok(Listed::deserialize(&item)?), str::parse);
+        let entries = items.into_iter().zip(1..);
+        return entries.map(|(item, number)| entry(item).with_context(|| format!("{name} entry {number}"))).collect();
+    }
+    let text = text.replace("\r\n", "\n");
+    let holds_node = |line: &str| fields(line).next().is_some_and(|first| !first.eq_ignore_ascii_case("url"));
+    let lines = text.split(['\n', '\r']).zip(1..).filter(|(line, _)| holds_node(line));
+    lines.map(|(line, number)| Listed::from_str(line).with_context(|| format!("{name} line {number}"))).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const KEY: &str = "Hve07lyAptIMC8LDcFWwh2F1qK2IctjU6CHTxhhx1RE";
+
+    fn read(text: &str) -> Result<Vec<Listed>, String> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, text.replace("KEY", KEY)).unwrap();
+        gather(&[], Some(file.path())).map_err(|error| format!("{error:#}"))
+    }
+
+    #[test]
+    fn text_csv_and_json_give_one_list() {
+        let plain = read("https://a.example KEY\nhttps://b.example/vin").unwrap();
+        assert_eq!((plain.len(), plain[0].node_pubkey), (2, KEY.parse().ok()));
+        for text in [
+            "\u{feff}# mine\r\nhttps://a.example/\tKEY # first\r\n\r\n https://b.example/vin \r\nhttps://a.example",
+            "URL;Key\r\"https://a.example\";\"KEY\"\rhttps://b.example/vin;\r;",
+            r#"[{"url": "https://a.example", "node_pubkey": "KEY", "sent": 5}, "https://b.example/vin"]"#,
+        ] {
+            assert_eq!(read(text).unwrap(), plain, "{text}");
+        }
+    }
+
+    #[test]
+    fn a_bad_entry_is_named() {
+        assert!(read("\r\n\r\nb.example").unwrap_err().contains("line 3: \"b.example\" has no scheme"));
+        assert!(read("https://a.example https://b.example").unwrap_err().contains("after the URL"));
+        assert!(read("# none").unwrap_err().contains("lists no node"));
+        let two_keys = format!("https://a.example KEY\nhttps://a.example {}", "A".repeat(43));
+        assert!(read(&two_keys).unwrap_err().contains("two keys"));
+    }
+}

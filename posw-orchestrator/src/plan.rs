@@ -1,0 +1,128 @@
+//! `round.json`: a `posw.round.v0`, with everything else that is fixed before the first request.
+
+use std::collections::HashSet;
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use vin_client::cli::input::read_value;
+use vin_core::Digest;
+use vin_core::posw::Round;
+use vin_support::files::display_name;
+use vin_tee::Trust;
+use vin_verify::Verifier;
+use vin_x402::{Address, Amount, Network};
+
+use crate::challenge::Task;
+use crate::nodes::Listed;
+
+/// The version of a round's folder: its files, and the rules that grade and count.
+pub(crate) const FORMAT: u64 = 1;
+
+/// How far another clock may be from the orchestrator's, in seconds.
+pub(crate) const CLOCK_SKEW: u64 = 60;
+
+/// The members that an orchestrator adds to a round.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Rules {
+    pub(crate) format: u64,
+    pub(crate) seed_commitment: Digest,
+    pub(crate) timeout_ms: u64,
+    pub(crate) attestation: Attestation,
+    pub(crate) money: Money,
+    pub(crate) nodes: Vec<Listed>,
+}
+
+/// What is asked of a node's runtime.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Attestation {
+    pub(crate) required: bool,
+    /// The text of the trust file.
+    pub(crate) trust: Option<String>,
+}
+
+/// The token that the round pays in, and its caps in the token's smallest units.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Money {
+    pub(crate) network: Network,
+    pub(crate) asset: Address,
+    pub(crate) decimals: u8,
+    pub(crate) max_price: Amount,
+    pub(crate) budget: Amount,
+}
+
+pub(crate) struct Plan {
+    pub(crate) round: Round,
+    pub(crate) hash: Digest,
+    pub(crate) rules: Rules,
+    pub(crate) tasks: Vec<Task>,
+}
+
+impl Attestation {
+    pub(crate) fn verifier(&self) -> Result<Verifier> {
+        let mut verifier = Verifier::new()?;
+        if let Some(trust) = &self.trust {
+            verifier = verifier.with_trust(Trust::parse(trust).context("the trust file")?);
+        }
+        Ok(if self.required { verifier.requiring("attestation") } else { verifier })
+    }
+}
+
+impl Plan {
+    /// Completes a draft. `seconds_for` says how long so many tasks may take, unless the draft says when it expires.
+    pub(crate) fn new(draft: Draft, rules: &Rules, name: &str, seconds_for: impl Fn(u64) -> u64) -> Result<Self> {
+        let (Draft(mut members), now) = (draft, vin_support::now());
+        let tasks = members.get("tasks").and_then(Value::as_array).map_or(0, Vec::len);
+        members.entry("round_id").or_insert(name.into());
+        members.entry("issued_at").or_insert(now.into());
+        members.entry("expires_at").or_insert((now + seconds_for(tasks as u64)).into());
+        if let Value::Object(rules) = serde_json::to_value(rules)? {
+            members.extend(rules);
+        }
+        Self::read(members.into())
+    }
+
+    pub(crate) fn read(json: Value) -> Result<Self> {
+        let format = json.get("format").unwrap_or(&Value::Null);
+        ensure!(format == FORMAT, "the round has format {format}, and this release reads only format {FORMAT}");
+        let rules = Rules::deserialize(&json)?;
+        let urls: HashSet<_> = rules.nodes.iter().map(|node| &node.url).collect();
+        ensure!(urls.len() == rules.nodes.len(), "the round lists a URL twice");
+        let round = Round::from_value(json)?;
+        Ok(Self { hash: round.hash(), tasks: tasks(&round)?, round, rules })
+    }
+}
+
+fn tasks(round: &Round) -> Result<Vec<Task>> {
+    let read = |(index, task)| Task::read(task).with_context(|| format!("round.tasks[{index}]"));
+    round.tasks().iter().enumerate().map(read).collect()
+}
+
+/// A round that may still lack its id and its times.
+pub(crate) struct Draft(Map<String, Value>);
+
+impl Draft {
+    pub(crate) fn of_tasks(tasks: Vec<Value>) -> Self {
+        Self(Map::from_iter([("schema".to_owned(), Round::SCHEMA.into()), ("tasks".to_owned(), tasks.into())]))
+    }
+
+    /// A challenger's own round, checked now so that an error names the file.
+    pub(crate) fn read(path: &Path) -> Result<Self> {
+        let name = display_name(path);
+        let Value::Object(members) = read_value(path)? else {
+            return Err(anyhow!("{name}: a round is an object with \"schema\": {:?} and \"tasks\"", Round::SCHEMA));
+        };
+        let (mut trial, now) = (members.clone(), vin_support::now());
+        for (key, default) in [("round_id", Value::from("")), ("issued_at", 0.into()), ("expires_at", u32::MAX.into())]
+        {
+            trial.entry(key).or_insert(default);
+        }
+        let round = Round::from_value(trial.into()).context(name.clone())?;
+        tasks(&round).context(name.clone())?;
+        let way_out = "leave out issued_at and expires_at to run it now";
+        ensure!(now < round.expires_at(), "{name}: the round expired at {}; {way_out}", round.expires_at());
+        ensure!(round.issued_at() <= now + CLOCK_SKEW, "{name}: it starts only at {}; {way_out}", round.issued_at());
+        Ok(Self(members))
+    }
+}

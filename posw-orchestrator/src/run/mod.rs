@@ -1,0 +1,116 @@
+//! One round, from the node list to a signed score in the history.
+
+mod blast;
+mod line;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use indicatif::ProgressBar;
+use tokio_util::sync::CancellationToken;
+use vin_core::posw::Score;
+use vin_core::{Digest, SecretKey};
+
+use self::blast::{Blast, Desk};
+use self::line::{Dialer, bounded_concurrency};
+use crate::challenge::Seed;
+use crate::evidence::Writer;
+use crate::folder::{Folder, REPORT, RESULTS, ROUND, SCORE};
+use crate::history::History;
+use crate::judge::Judge;
+use crate::money::{Allowance, Purse};
+use crate::nodes::Listed;
+use crate::plan::{Attestation, CLOCK_SKEW, Draft, FORMAT, Plan, Rules};
+use crate::report;
+use crate::summary::Summary;
+
+/// The longest that a round lasts, in seconds, unless its file says otherwise.
+const LONGEST_ROUND: u64 = 6 * 3_600;
+
+pub(crate) struct Orchestrator {
+    pub(crate) key: SecretKey,
+    pub(crate) history: History,
+    pub(crate) allowance: Allowance,
+    pub(crate) attestation: Attestation,
+    pub(crate) timeout: Duration,
+    pub(crate) concurrency: usize,
+    pub(crate) valid_for: Duration,
+}
+
+pub(crate) struct Finished {
+    pub(crate) folder: Folder,
+    pub(crate) score: Score,
+    pub(crate) summary: Summary,
+}
+
+impl Orchestrator {
+    /// Blocks for the whole round, on a runtime of its own so that no other work delays its clock.
+    ///
+    /// After `stop`, calls in flight are finished. The round is then kept only if it paid for something.
+    pub(crate) fn round(
+        &self,
+        nodes: Vec<Listed>,
+        draft: Draft,
+        progress: &ProgressBar,
+        stop: &CancellationToken,
+    ) -> Result<Option<Finished>> {
+        let (seed, concurrency) = (Seed::random()?, bounded_concurrency(self.concurrency));
+        let unfinished = self.history.begin()?;
+        let plan = self.plan(nodes, draft, seed, &unfinished.name)?;
+        unfinished.folder.write(ROUND, &pretty(&plan.round)?)?;
+
+        let judge = Judge { plan, seed, verifier: self.attestation.verifier()? };
+        let desk = Arc::new(Desk::new(judge, Writer::new(unfinished.evidence.try_clone()?)));
+        let plan = &desk.judge.plan;
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let outcome = runtime.block_on(async {
+            let purse = Purse::open(self.allowance.clone(), plan.round.round_id()).await?;
+            let dialer = Dialer::new(plan, stop.clone())?;
+            Blast { desk: Arc::clone(&desk), dialer, purse, progress }.run(concurrency).await
+        });
+        // A name lookup that hangs cannot be cancelled.
+        runtime.shutdown_background();
+        let (groups, evidence) = outcome?;
+
+        let summary = Summary::of(plan, groups, &evidence)?;
+        let spending = summary.figures.spending;
+        if stop.is_cancelled() && spending.spent.units() == 0 && spending.at_risk.units() == 0 {
+            std::fs::remove_dir_all(&unfinished.folder.0)?;
+            return Ok(None);
+        }
+        let score = self.sign(plan, &summary, &unfinished.folder)?;
+        Ok(Some(Finished { folder: self.history.complete(unfinished)?, score, summary }))
+    }
+
+    fn plan(&self, nodes: Vec<Listed>, draft: Draft, seed: Seed, name: &str) -> Result<Plan> {
+        // Time for every call to run into its timeout, twice with a 402, even if the nodes have to take turns.
+        let (count, each) = (nodes.len() as u64, self.timeout.as_secs() + 1);
+        let seconds_for = |tasks: u64| (count * (2 * tasks + 1)).saturating_mul(each).min(LONGEST_ROUND) + CLOCK_SKEW;
+        let rules = Rules {
+            format: FORMAT,
+            seed_commitment: seed.commitment(),
+            timeout_ms: self.timeout.as_millis().try_into()?,
+            attestation: self.attestation.clone(),
+            money: self.allowance.terms(),
+            nodes,
+        };
+        Plan::new(draft, &rules, name, seconds_for)
+    }
+
+    fn sign(&self, plan: &Plan, summary: &Summary, folder: &Folder) -> Result<Score> {
+        let report = report::render(plan, summary, self.key.public(), &self.history.rounds()?)?;
+        let mut members: serde_json::Map<_, _> = serde_json::from_value(serde_json::to_value(&summary.figures)?)?;
+        members.insert("report_hash".to_owned(), Digest::of(&report).into());
+        members.insert("valid_until".to_owned(), (vin_support::now() + self.valid_for.as_secs()).into());
+        let score = Score::sign(members, &self.key)?;
+        folder.write(RESULTS, &summary.results_file()?)?;
+        folder.write(REPORT, &report)?;
+        folder.write(SCORE, &pretty(&score)?)?;
+        Ok(score)
+    }
+}
+
+fn pretty(value: &impl serde::Serialize) -> Result<String> {
+    Ok(serde_json::to_string_pretty(value)? + "\n")
+}

@@ -1,0 +1,112 @@
+//! Rounds on a schedule, with their history served over HTTP.
+
+mod metrics;
+mod routes;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use indicatif::ProgressBar;
+use serde::Deserialize;
+use tokio::net::TcpListener;
+use tokio::sync::{Notify, Semaphore};
+use tokio::time::{Instant, timeout, timeout_at};
+use tokio_util::sync::CancellationToken;
+use vin_client::publishing::Outbox;
+
+use self::metrics::Metrics;
+use self::routes::Site;
+use crate::nodes::Listed;
+use crate::plan::Draft;
+use crate::run::{Finished, Orchestrator};
+use crate::summary::Figures;
+
+const PUBLISH_AGAIN: Duration = Duration::from_secs(60);
+
+/// What to run, read again before each round, and how often.
+pub(crate) struct Schedule<'a> {
+    pub(crate) nodes: &'a dyn Fn() -> Result<Vec<Listed>>,
+    pub(crate) draft: &'a dyn Fn() -> Result<Draft>,
+    pub(crate) every: Duration,
+    pub(crate) jitter_percent: u8,
+}
+
+/// Runs until `stop`. It needs a runtime with several threads.
+pub(crate) async fn serve(
+    orchestrator: &Orchestrator,
+    schedule: Schedule<'_>,
+    listener: TcpListener,
+    outbox: Option<Arc<Outbox>>,
+    stop: &CancellationToken,
+) -> Result<()> {
+    let (history, metrics, new_score) = (&orchestrator.history, Arc::new(Metrics::new()), Arc::new(Notify::new()));
+    let key = orchestrator.key.public();
+    let site = Site { history: history.clone(), metrics: Arc::clone(&metrics), key, readers: Semaphore::new(1) };
+    tokio::spawn(axum::serve(listener, routes::router(site)).into_future());
+    if let Some(outbox) = outbox.clone() {
+        tokio::spawn(publish(outbox, Arc::clone(&new_score), Arc::clone(&metrics)));
+    }
+
+    // A restart keeps to the schedule, so a crash loop does not pay for a round at every start.
+    let last = history.rounds()?.first().and_then(|folder| Figures::deserialize(folder.score().ok()?.as_json()).ok());
+    let mut due = Instant::now();
+    if let Some(last) = last {
+        metrics.show(&last);
+        let wait =
+            schedule.every.saturating_sub(Duration::from_secs(vin_support::now().saturating_sub(last.issued_at)));
+        tracing::info!("the next round starts in {} s", wait.as_secs());
+        due += wait;
+    }
+    let mut nodes = (schedule.nodes)()?;
+    while timeout_at(due, stop.cancelled()).await.is_err() {
+        due = Instant::now() + schedule.interval()?;
+        match (schedule.nodes)() {
+            Ok(fresh) => nodes = fresh,
+            Err(error) => {
+                metrics.list_errors.inc();
+                tracing::warn!("going on with the last good node list: {error:#}");
+            }
+        }
+        let round = || orchestrator.round(nodes.clone(), (schedule.draft)()?, &ProgressBar::hidden(), stop);
+        match tokio::task::block_in_place(round) {
+            Ok(Some(Finished { folder, score, summary })) => {
+                metrics.round_completed(&summary);
+                let Figures { nodes_tested, nodes_untested, confidence, .. } = summary.figures;
+                tracing::info!(id = folder.name(), nodes_tested, nodes_untested, confidence, "round complete");
+                match outbox.as_ref().map(|outbox| outbox.add(&score)) {
+                    Some(Err(error)) => tracing::error!("this score will not be published: {error:#}"),
+                    _ => new_score.notify_one(),
+                }
+            }
+            Ok(None) => {}
+            Err(error) => {
+                metrics.round_failed();
+                tracing::error!("the round failed: {error:#}");
+            }
+        }
+    }
+    Ok(())
+}
+
+impl Schedule<'_> {
+    /// From one start to the next. A node cannot tell when it will be tested, and behave only then.
+    fn interval(&self) -> Result<Duration> {
+        let swing = f64::from(getrandom::u32()?) / f64::from(u32::MAX) * 2.0 - 1.0;
+        Ok(self.every.mul_f64(1.0 + swing * f64::from(self.jitter_percent) / 100.0))
+    }
+}
+
+async fn publish(outbox: Arc<Outbox>, new_score: Arc<Notify>, metrics: Arc<Metrics>) {
+    loop {
+        let flushed = outbox.flush().await;
+        for (round_id, uri) in &flushed.published {
+            tracing::info!(round_id, %uri, "score published");
+        }
+        if let Some(error) = &flushed.error {
+            tracing::warn!(waiting = flushed.waiting, "scores wait for the PDS: {error:#}");
+        }
+        metrics.unpublished.set(flushed.waiting as i64);
+        let _either_is_a_reason_to_try = timeout(PUBLISH_AGAIN, new_score.notified()).await;
+    }
+}
