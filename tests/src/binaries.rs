@@ -19,8 +19,11 @@ pub fn vectors(path: &str) -> PathBuf {
     path
 }
 
-/// Where Cargo put one of the workspace's binaries.
+/// Where Cargo put one of the workspace's binaries, or where `VIN_BINARIES` says that they are installed.
 pub fn binary_path(name: &str) -> PathBuf {
+    if let Some(folder) = std::env::var_os("VIN_BINARIES") {
+        return Path::new(&folder).join(name);
+    }
     let this = std::env::current_exe().expect("the path of this program");
     let found = this.ancestors().skip(1).take(2).map(|folder| folder.join(name)).find(|path| path.is_file());
     found.unwrap_or_else(|| panic!("{name} is not built; run with --workspace, or `cargo build --workspace` first"))
@@ -28,7 +31,12 @@ pub fn binary_path(name: &str) -> PathBuf {
 
 /// `vin`, `vin-node` or `posw-orchestrator`, with `home` as its working folder and the place of its default files.
 pub fn binary(name: &str, home: &Path) -> Command {
-    let mut command = Command::new(binary_path(name));
+    isolated(binary_path(name), home)
+}
+
+/// Any program, set up as [`binary`] does.
+pub fn isolated(program: impl AsRef<std::ffi::OsStr>, home: &Path) -> Command {
+    let mut command = Command::new(program);
     for (variable, _) in std::env::vars_os() {
         let text = variable.to_string_lossy();
         if (text.starts_with("VIN_") || text.starts_with("POSW_")) && text != "VIN_CACHE_DIR" {
@@ -90,4 +98,9 @@ pub fn vin_verify(document: &Value, flags: &[&str]) -> Value {
     let verdict = ran.json();
     assert_eq!(ran.code, Some(if verdict["valid"] == true { 0 } else { 1 }), "{ran:?}");
     verdict
+}
+
+/// A program of the rigs' Python environment.
+pub fn python_tool(name: &str) -> Command {
+    Command::new(checkout().join("tests/rigs/.venv/bin").join(name))
 }

@@ -2,21 +2,7 @@
 const byId = (id) => document.getElementById(id);
 
 const STATES = { pass: "✓ pass", fail: "✗ fail", not_checked: "– not checked" };
-const MEANINGS = {
-  schema: "The file has the right shape",
-  time: "It is valid now",
-  request: "The receipt is for this request",
-  output: "The receipt is for this text",
-  signature: "The named key signed it",
-  signer: "That key is this node's",
-  provenance: "The same key says which model ran",
-  prompt: "The policy makes that prompt of this request",
-  manifest: "The text's invisible manifest signs it",
-  payment: "The receipt names this payment",
-  settlement: "The chain shows the transfer",
-  attestation: "The key lives in a trusted runtime",
-  replay: "The receipt has not been used before",
-};
+const CLAIMS = new Map(JSON.parse(byId("links").dataset.claims));
 
 function element(tag, text, className = "") {
   return Object.assign(document.createElement(tag), { textContent: text, className });
@@ -53,7 +39,7 @@ async function check(body) {
   for (const [name, state] of Object.entries(verdict.checks)) {
     const row = byId("links").insertRow();
     row.dataset.link = name;
-    row.append(element("td", STATES[state], state), element("td", name), element("td", MEANINGS[name] ?? "", "soft"));
+    row.append(element("td", STATES[state], state), element("td", name), element("td", CLAIMS.get(name) ?? "", "soft"));
   }
   byId("notes").append(...(verdict.notes ?? []).map((note) => element("li", note)));
 }

@@ -181,3 +181,21 @@ impl std::fmt::Display for Terms {
         write!(f, "{} {} on {}", price.to_decimal(token.decimals), self.token_name(), token.network)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use clap::{Args, FromArgMatches};
+
+    use super::*;
+
+    #[test]
+    fn only_loopback_is_free_unless_the_operator_says_so() {
+        let is_free = |flags: &[&str], listen: &str| {
+            let command = Options::augment_args(clap::Command::new("node").no_binary_name(true));
+            let options = Options::from_arg_matches(&command.get_matches_from(flags)).unwrap();
+            matches!(options.terms(listen.parse().unwrap()), Ok(None))
+        };
+        assert!(is_free(&[], "127.0.0.1:1") && is_free(&["--free"], "0.0.0.0:1"));
+        assert!(!is_free(&[], "0.0.0.0:1") && !is_free(&[], "[::]:1"));
+    }
+}

@@ -14,10 +14,12 @@
 
 mod attestation;
 mod bundle;
+mod claims;
 mod cocore;
 mod document;
 mod score;
 mod text;
 mod verifier;
 
+pub use claims::CLAIMS;
 pub use verifier::{At, Verifier};

@@ -15,6 +15,7 @@ pub(super) async fn index(api: State) -> Result<impl IntoResponse, ApiError> {
     let facts = context! {
         name => api.options.name.clone(),
         key => api.node.issuer.key.public().to_string(),
+        claims => serde_json::json!(vin_verify::CLAIMS).to_string(),
         backend => api.node.backend.name(),
         models => api.node.backend.models().join(", "),
         price => api.node.terms.as_ref().map(ToString::to_string),

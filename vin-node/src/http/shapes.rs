@@ -169,8 +169,19 @@ pub(super) struct ChatRequest {
 struct Turn {
     #[schema(pattern = "^(system|developer|user|assistant)$")]
     role: String,
-    /// A string, or a list of text parts.
-    content: Value,
+    content: Content,
+}
+
+#[derive(serde::Serialize, ToSchema)]
+#[serde(untagged)]
+enum Content {
+    Text(String),
+    Parts(Vec<TextPart>),
+}
+
+#[derive(serde::Serialize, ToSchema)]
+struct TextPart {
+    text: String,
 }
 
 #[derive(ToSchema)]

@@ -31,7 +31,7 @@ struct Query {
 ///
 /// A valid receipt is accepted once: after that this node answers `replay_detected`, unless `consume` is false.
 #[utoipa::path(
-    post, path = "/v1/verify", params(Query), request_body(content = Object, description = "A bundle, or a score"),
+    post, path = "/v1/verify", params(Query), request_body(content = serde_json::Value, description = "A bundle or a score; other JSON is `schema_invalid`"),
     responses((status = 200, description = "The verdict, valid or not", body = shapes::Verdict), Refusals<shapes::Error>),
 )]
 pub(super) async fn verify(api: State, request: Request) -> Result<Json<Verdict>, ApiError> {

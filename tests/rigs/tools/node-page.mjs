@@ -1,0 +1,62 @@
+// node node-page.mjs FREE_URL PAID_URL PAYMENT [SCREENSHOT_PREFIX]: uses the nodes' pages as a person would, then pays
+// the paid node from the free one's origin with the given header. Prints the bundle that the page made.
+import assert from "node:assert/strict";
+import { launch } from "./browser.mjs";
+
+const [free, paid, payment, screenshots] = process.argv.slice(2);
+const hostile = '<img src=x onerror="document.title=1"> </textarea> & more';
+const browser = await launch();
+try {
+  const page = await browser.newPage({ viewport: { width: 900, height: 800 } });
+  const problems = [];
+  page.on("pageerror", (error) => problems.push(error.message));
+  page.on("request", (request) => [free, paid].some((url) => request.url().startsWith(url)) || problems.push(request.url()));
+  const state = (link) => page.locator(`tr[data-link=${link}] td`).first().getAttribute("class");
+  const verdict = (words) => page.locator("#verdict", { hasText: words }).waitFor();
+
+  await page.goto(free);
+  assert.equal(await page.textContent("h1"), "<b>Tide</b> & co");
+  await page.fill("#prompt", hostile);
+  await page.click("#try button");
+  await verdict(/^Valid/);
+  assert.equal(await page.textContent("#answer"), `You said: ${hostile}`);
+  assert.equal(await page.locator("section img").count(), 0);
+  assert.deepEqual([await state("signer"), await state("replay")], ["pass", "not_checked"]);
+  const bundle = await page.inputValue("#bundle");
+  if (screenshots) await page.screenshot({ path: `${screenshots}-desktop.png`, fullPage: true });
+
+  await page.fill("#bundle", bundle.replaceAll("You said", "I said"));
+  assert.equal(await page.textContent("#verdict"), "");
+  await page.click("#check button");
+  await verdict("output_hash_mismatch");
+  assert.equal(await state("output"), "fail");
+  await page.setViewportSize({ width: 360, height: 700 });
+  assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth));
+  if (screenshots) await page.screenshot({ path: `${screenshots}-phone.png`, fullPage: true });
+
+  const dataTransfer = await page.evaluateHandle((text) => {
+    const dropped = new DataTransfer();
+    dropped.items.add(new File([`\uFEFF${text}`], "bundle.json"));
+    return dropped;
+  }, bundle);
+  await page.dispatchEvent("#drop", "drop", { dataTransfer });
+  await verdict(/^Valid/);
+
+  await page.goto(paid);
+  assert.match(await page.textContent("#price"), /^0\.001 USDC/);
+  assert.equal(await page.locator("#try").count(), 0);
+
+  // A JSON route has no content policy, so it can stand for another site's page.
+  await page.goto(`${free}/health`);
+  const seen = await page.evaluate(async ([url, payment, request]) => {
+    const call = (headers) => fetch(url, { method: "POST", headers: { "content-type": "application/json", ...headers }, body: JSON.stringify(request) });
+    const asked = await call({});
+    const bought = await call({ "payment-signature": payment, "access-control-expose-headers": "payment-response" });
+    return [asked.status, asked.headers.has("payment-required"), bought.status, bought.headers.has("payment-response")];
+  }, [`${paid}/v1/generate`, payment, JSON.parse(bundle).request]);
+  assert.deepEqual(seen, [402, true, 200, true]);
+  assert.deepEqual(problems, []);
+  console.log(bundle);
+} finally {
+  await browser.close();
+}
