@@ -75,7 +75,7 @@ impl Evidence {
                 "expected {\"repository\": DID, \"record\": {…}}, or a PDS's {uri, cid, value}",
             ));
         };
-        if let Some(version) = fields.get("version").filter(|version| **version != VERSION) {
+        if let Some(version) = fields.remove("version").filter(|version| version.as_f64() != Some(VERSION as f64)) {
             let version = excerpt(&version.to_string(), 20);
             return Err(Error::Invalid(format!(
                 "this file is version {version}, and only {VERSION} is known; upgrade"

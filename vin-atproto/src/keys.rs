@@ -162,10 +162,10 @@ impl SigningKey {
         let digits = Zeroizing::new(bs58::encode(bytes.as_slice()).into_string());
         match files::create(path, Zeroizing::new(["z", &digits, "\n"].concat()).as_bytes()) {
             Ok(()) => Ok(key),
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists && path.exists() => {
                 Err(failed(&"exists already, and is left as it is"))
             }
-            Err(error) => Err(failed(&error)),
+            Err(error) => Err(failed(&format_args!("cannot write the key or make its folder: {error}"))),
         }
     }
 

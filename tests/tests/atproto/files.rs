@@ -1,14 +1,13 @@
 //! Signing, attesting and verifying files, with no PDS.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::Ordering;
 
+use axum::http::StatusCode;
 use serde_json::json;
 use vin_atproto::{Authority, Signed};
 use vin_tests::binaries::Ran;
-use vin_tests::served::Served;
 
-use crate::{User, note, score};
+use crate::{User, counting_server, note, score};
 
 const PROOF: &str = "at://did:plc:witness/com.example.vin.proof/one";
 
@@ -67,16 +66,9 @@ fn a_good_attestation_does_not_vouch_for_a_forged_score() {
     assert!(verdict.get("signed").is_none());
 }
 
-fn counting_server() -> (Served, Arc<AtomicUsize>) {
-    let requests = Arc::new(AtomicUsize::new(0));
-    let counter = Arc::clone(&requests);
-    let count = move || async move { counter.fetch_add(1, Ordering::SeqCst).to_string() };
-    (Served::start(axum::Router::new().fallback(count)), requests)
-}
-
 #[test]
 fn a_proxy_in_the_environment_does_not_get_around_the_address_guard() {
-    let ((proxy, requests), user) = (counting_server(), User::new());
+    let ((proxy, requests), user) = (counting_server(Some(StatusCode::OK)), User::new());
     let uri = format!("at://did:web:localhost%3A{}/com.example.note/a", proxy.address().port());
     let mut command = user.command("vin");
     let ran =
@@ -87,7 +79,7 @@ fn a_proxy_in_the_environment_does_not_get_around_the_address_guard() {
 
 #[test]
 fn verifying_a_file_asks_no_server() {
-    let (directory, requests) = counting_server();
+    let (directory, requests) = counting_server(Some(StatusCode::OK));
     let user = User::new().with("PLC_URL", &directory.url());
     user.write("note.json", note());
     user.output(

@@ -1,17 +1,22 @@
 //! AT Protocol records through the real commands: as files, and on the reference PDS.
 
 mod files;
+mod orchestrator;
 mod publishing;
 
 use std::path::Path;
 use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
+use axum::http::StatusCode;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 use vin_core::SecretKey;
 use vin_core::posw::Score;
 use vin_tests::binaries::{Ran, binary};
 use vin_tests::pds::{self, Account, Pds};
+use vin_tests::served::Served;
 
 /// Someone with a home folder, and the settings that their commands get.
 struct User {
@@ -110,4 +115,15 @@ fn score(round_id: &str) -> Value {
 
 fn note() -> Value {
     json!({"$type": "com.example.note", "text": "slack water at noon ❤️", "bytes": {"$bytes": "AQID"}})
+}
+
+/// Counts requests, and answers each with this status and no body, or never.
+fn counting_server(status: Option<StatusCode>) -> (Served, Arc<AtomicUsize>) {
+    let requests = Arc::new(AtomicUsize::new(0));
+    let counter = Arc::clone(&requests);
+    let answer = move || async move {
+        counter.fetch_add(1, Ordering::SeqCst);
+        if let Some(status) = status { status } else { std::future::pending().await }
+    };
+    (Served::start(axum::Router::new().fallback(answer)), requests)
 }
