@@ -35,6 +35,11 @@ kinds! {
     ExchangePolicy "exchange_policy" "exchangePolicy",
 }
 
+/// The fields that are read into structs. Serde would fill one from a list too, where other readers find no fields.
+const OBJECTS: &str = "job attestation params tokens price brokerageCountersignature priceCeiling paymentAuthorization \
+    ceiling sessionBudget receipt requesterAuthorization amountCharged providerPayout exchangeFee policy fee selfLoop \
+    tokenRate";
+
 /// A record with its fields read.
 pub(crate) struct Typed<'a, T> {
     pub(crate) record: &'a Record,
@@ -47,6 +52,11 @@ impl<'a, T: Kind> Typed<'a, T> {
             || record.value.get("$type").is_none_or(|id| id != T::COLLECTION)
         {
             return Err(format!("the {} is not a {} record", T::NAME, T::COLLECTION));
+        }
+        let rates = record.value.get("priceList").and_then(Value::as_array).into_iter().flatten();
+        let objects = OBJECTS.split(' ').filter_map(|name| Some((name, record.value.get(name)?)));
+        if let Some((name, _)) = objects.chain(rates.map(|rate| ("priceList", rate))).find(|(_, it)| it.is_array()) {
+            return Err(format!("the {} is malformed: {name}: a list stands where an object must", T::NAME));
         }
         let fields = serde_path_to_error::deserialize(&record.value);
         Ok(Self { record, fields: fields.map_err(|error| format!("the {} is malformed: {error}", T::NAME))? })

@@ -82,6 +82,8 @@ fn each_rule_refuses_with_its_own_code() {
     let cases = [
         ("receipt/tokens/in", json!(-1), "non-negative-integer"),
         ("receipt/completedAt", json!("soon"), "lexicon-invalid"),
+        ("job/priceCeiling", json!([100_000, "CC"]), "lexicon-invalid"),
+        ("provider/priceList", json!([[null, 1_000_000, 1_000_000, "CC"]]), "lexicon-invalid"),
         ("job/$type", json!("dev.cocore.compute.receipt"), "lexicon-invalid"),
         ("attestation/sigScheme", json!("future"), "signature-invalid"),
         ("attestation/@", json!(OTHER), "attestation-owner-mismatch"),
