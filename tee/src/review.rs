@@ -96,6 +96,14 @@ mod tests {
     }
 
     #[test]
+    fn the_shipped_cvm_file_raises_nothing_and_the_local_swarm_does() {
+        let shipped =
+            |name| std::fs::read_to_string(format!("{}/../compose/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
+        assert_eq!(review(&shipped("cvm.yaml")), "");
+        assert_eq!(review(&shipped("swarm.yaml")).matches("builds its image").count(), 4);
+    }
+
+    #[test]
     fn every_way_to_leave_code_unmeasured_is_flagged() {
         for (yaml, expected) in [
             ("services: {a: {image: 'a:latest'}}", "service a has an unpinned image, a:latest"),
