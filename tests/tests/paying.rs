@@ -8,7 +8,7 @@ use vin_tests::binaries::{Ran, binary, vin_verify};
 use vin_tests::eventually;
 use vin_tests::facilitator::market::{Layout, Market, authorize, buy, paid, sales};
 use vin_tests::facilitator::{Fault, PAYER_KEY, Step, payer};
-use vin_tests::node::{Answer, http, request};
+use vin_tests::node::{Answer, Node, http, request};
 use vin_tests::upstream::{Act, MODEL};
 use vin_x402::State;
 
@@ -36,6 +36,29 @@ async fn the_receipt_names_the_payment_and_the_reply_survives_a_crash() {
     assert_eq!(buy(node, &request, &authorize(node, &payer(1)).await).await.text, answer.text);
     assert_eq!(buy(node, &request, &authorize(node, &payer(2)).await).await.refusal(), (409, "replay_detected"));
     assert_eq!(market.tally(), (1, 1));
+}
+
+#[tokio::test]
+async fn a_reply_is_owed_after_the_node_has_changed_its_model() {
+    let mut market = market();
+    let mut generation = request("hello");
+    generation["llm"] = json!({ "model_id": MODEL });
+    let chat = json!({ "model": MODEL, "messages": [{ "role": "user", "content": "hello" }] });
+    let mut bought = Vec::new();
+    for (route, body) in [("/v1/generate", generation), ("/v1/chat/completions", chat)] {
+        let (url, payment) = (format!("{}{route}", market.nodes[0].url), authorize(&market.nodes[0], &payer(1)).await);
+        let answer = Answer::to(paid(&url, &body, &payment)).await;
+        assert_eq!(answer.status, 200, "{}", answer.text);
+        bought.push((url, body, payment, answer.json));
+    }
+    let backend = ["--backend", "openai", "--backend-url", &market.upstream.url(), "--model", "another-model"];
+    market.nodes[0].setup = Node::setup().flags(backend).flags(market.double.node_flags());
+    market.nodes[0].restart().unwrap();
+    for (url, body, payment, reply) in bought {
+        assert_eq!(Answer::to(paid(&url, &body, &payment)).await.json, reply);
+        assert_eq!(Answer::to(paid(&url, &body, &authorize(&market.nodes[0], &payer(2)).await)).await.status, 400);
+    }
+    assert_eq!((market.tally(), market.double.calls(Step::Verify)), ((2, 2), 2));
 }
 
 #[tokio::test]

@@ -13,7 +13,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use vin_core::{ActionRequest, Digest, Output, Provenance, ReceiptDraft, clean_text};
 use vin_store::{Commit, Expect, Write};
 use vin_support::now;
-use vin_x402::{ORDERS, Order, Resource};
+use vin_x402::{ORDERS, Order};
 
 use crate::backend::Task;
 use crate::error::ApiError;
@@ -23,7 +23,7 @@ use crate::node::Node;
 const MAX_REQUEST_ID_BYTES: usize = 256;
 
 /// A request that the policy and the backend both take. Only [`Node::admit`] makes one.
-pub(crate) struct Admitted {
+struct Admitted {
     request: Arc<ActionRequest>,
     task: Task,
     policy_hash: Digest,
@@ -36,8 +36,13 @@ pub(crate) struct Served {
 }
 
 impl Node {
-    /// Every refusal that depends on the request alone, so that it comes before any payment.
-    pub(crate) fn admit(&self, request: Arc<ActionRequest>) -> Result<Admitted, ApiError> {
+    /// Generates, for a payment if the node takes one. `order` says which requests are the same purchase.
+    pub(crate) async fn serve(
+        self: &Arc<Self>,
+        request: Arc<ActionRequest>,
+        order: Order<'_>,
+        headers: &HeaderMap,
+    ) -> Result<Served, ApiError> {
         let id = request.request_id();
         if id.len() > MAX_REQUEST_ID_BYTES || id.chars().any(char::is_control) {
             return Err(ApiError::invalid(format!(
@@ -45,23 +50,9 @@ impl Node {
             )));
         }
         tracing::Span::current().record("request_id", id);
-        let policy = self.policies.for_request(&request)?;
-        let task = Task::new(&request, policy, self.backend.as_ref())?;
-        Ok(Admitted { request, task, policy_hash: policy.hash(), manifest: policy.has_manifest() })
-    }
-
-    /// Generates, for a payment if the node takes one. Two requests with one `fingerprint` are the same purchase.
-    pub(crate) async fn serve(
-        self: &Arc<Self>,
-        admitted: Admitted,
-        fingerprint: Digest,
-        resource: &Resource,
-        headers: &HeaderMap,
-    ) -> Result<Served, ApiError> {
-        let request = admitted.request.clone();
-        let (reply, payment_response) = match &self.gate {
-            None => (self.give(admitted).await?, None),
-            Some(gate) => {
+        let (reply, payment_response) = match (&self.gate, self.admit(request)) {
+            (None, admitted) => (self.give(admitted?).await?, None),
+            (Some(gate), Ok(admitted)) => {
                 let start = || {
                     let (node, slot) = (self.clone(), self.slot()?);
                     // Boxed, because the gate's futures would each hold a copy of this large one.
@@ -69,14 +60,25 @@ impl Node {
                         serde_json::to_vec(&node.produce(admitted, slot).await?).map_err(ApiError::generation_failed)
                     }))
                 };
-                let order = Order::new(request.request_id(), *fingerprint.as_bytes(), resource);
                 let sold = gate.sell(headers, order, start).await?;
+                (sold.reply, Some(sold.header))
+            }
+            // It may have been sold before the model or the policies changed, and then its reply is still owed.
+            (Some(gate), Err(refusal)) => {
+                let sold = Box::pin(gate.resume(headers, order)).await.ok_or(refusal)??;
                 (sold.reply, Some(sold.header))
             }
         };
         let omit_report = headers.get("vin-attestation").is_some_and(|value| value == "omit");
         let with_report = if omit_report { None } else { self.with_report(&reply).await };
         Ok(Served { reply: with_report.unwrap_or(reply), payment_response })
+    }
+
+    /// Every refusal by the policy or the backend, so that it comes before any payment.
+    fn admit(&self, request: Arc<ActionRequest>) -> Result<Admitted, ApiError> {
+        let policy = self.policies.for_request(&request)?;
+        let task = Task::new(&request, policy, self.backend.as_ref())?;
+        Ok(Admitted { request, task, policy_hash: policy.hash(), manifest: policy.has_manifest() })
     }
 
     /// A free generation. Its id is recorded only once there is a reply, so a failed one can be tried again.

@@ -7,7 +7,7 @@ use axum::response::{AppendHeaders, IntoResponse, Response};
 use serde_json::{Map, Value, json};
 use vin_core::{ActionRequest, Bundle, Digest};
 use vin_support::text::excerpt;
-use vin_x402::Resource;
+use vin_x402::{Order, Resource};
 
 use super::chat_reply::{self, Delivery};
 use super::openapi::Refusals;
@@ -39,16 +39,18 @@ async fn answer(api: &Api, request: Request) -> Result<Response, ApiError> {
     let resource = api.chat_completion.at(&api.url(&headers, ROUTE));
     api.answer_probe(&resource, &headers, &body)?;
     let (mut request, delivery) = translate(intake::parse(&body).map_err(ApiError::invalid)?)?;
-    let fingerprint = match headers.get("idempotency-key") {
+    let order = match headers.get("idempotency-key") {
         Some(key) => {
             request = request.with("request_id", String::from_utf8_lossy(key.as_bytes())).map_err(ApiError::invalid)?;
-            request.fingerprint()
+            Order::new(request.request_id(), *request.fingerprint().as_bytes(), &resource)
         }
         // The id is ours and new on each try, so it must not make a retry look like another purchase.
-        None => Digest::of_json(&json!([ROUTE, request.inputs(), request.as_json().get("llm")])),
+        None => {
+            let content = Digest::of_json(&json!([ROUTE, request.inputs(), request.as_json().get("llm")]));
+            Order::unnamed(request.request_id(), *content.as_bytes(), &resource)
+        }
     };
-    let admitted = api.node.admit(Arc::new(request.clone()))?;
-    let served = api.node.serve(admitted, fingerprint, &resource, &headers).await?;
+    let served = api.node.serve(Arc::new(request.clone()), order, &headers).await?;
     let bundle =
         bundle(request, &served.reply).ok_or_else(|| ApiError::generation_failed("a stored reply is damaged"))?;
     Ok((AppendHeaders(served.payment_response), chat_reply::respond(&bundle, delivery)).into_response())

@@ -8,7 +8,7 @@ use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use axum::response::{AppendHeaders, IntoResponse, Response};
 use serde_json::{Value, json};
 use vin_core::ActionRequest;
-use vin_x402::{Payment, Resource};
+use vin_x402::{Order, Payment, Resource};
 
 use super::openapi::Refusals;
 use super::{Api, State, intake, shapes};
@@ -31,8 +31,8 @@ pub(super) async fn generate(api: State, request: Request) -> Result<Response, A
     api.answer_probe(&resource, &headers, &body)?;
     let json = intake::parse(&body).map_err(ApiError::invalid)?;
     let request = Arc::new(ActionRequest::from_value(json).map_err(ApiError::invalid)?);
-    let admitted = api.node.admit(request.clone())?;
-    let served = api.node.serve(admitted, request.fingerprint(), &resource, &headers).await?;
+    let order = Order::new(request.request_id(), *request.fingerprint().as_bytes(), &resource);
+    let served = api.node.serve(request.clone(), order, &headers).await?;
     let kind = [(CONTENT_TYPE, "application/json"), (CACHE_CONTROL, "no-store")];
     Ok((kind, AppendHeaders(served.payment_response), served.reply).into_response())
 }

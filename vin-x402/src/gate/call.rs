@@ -66,7 +66,7 @@ impl<'a> Call<'a> {
             let sold = match self.prior().await.map_err(Refusal::store)? {
                 Prior::None => self.begin(&mut start).await?,
                 Prior::Taken(message) => return Err(self.gate.reject(Refusal::replay(message)).into()),
-                Prior::Sale(record, message) => self.resume(*record, message).await?,
+                Prior::Sale(record, message) => self.follow(*record, message).await?,
             };
             if let Some(sold) = sold {
                 self.mark_collected();
@@ -74,6 +74,31 @@ impl<'a> Call<'a> {
             }
         }
         Err(Refusal::pending().into())
+    }
+
+    /// As [`Self::answer`], but it gives `None` rather than start a sale or report a collision.
+    pub(super) async fn resume(mut self) -> Result<Option<Sold>, Refusal> {
+        while self.races < MAX_RACES {
+            let sold = match self.prior().await.map_err(Refusal::store)? {
+                Prior::Sale(record, message) if self.repeats(&record.sale) => self.follow(*record, message).await?,
+                _ => return Ok(None),
+            };
+            if sold.is_some() {
+                self.mark_collected();
+                return Ok(sold);
+            }
+        }
+        Err(Refusal::pending())
+    }
+
+    /// Settling publishes the authorization, so the request has to match as well as the payer.
+    fn repeats(&self, sale: &Sale) -> bool {
+        let is_same_payer = if sale.key() == self.key {
+            sale.signed() == self.payment.signed
+        } else {
+            sale.transfer.payer == self.payment.payer()
+        };
+        is_same_payer && sale.fingerprint == self.order.fingerprint
     }
 
     async fn begin<E, Work>(
@@ -115,7 +140,7 @@ impl<'a> Call<'a> {
         Ok(paid.map(|(reply, settlement)| Sold::new(reply.into(), settlement, self.payment.version)))
     }
 
-    async fn resume(&mut self, record: Record, taken: &str) -> Result<Option<Sold>, Refusal> {
+    async fn follow(&mut self, record: Record, taken: &str) -> Result<Option<Sold>, Refusal> {
         let gate = self.gate;
         if record.sale.state == State::Working
             && let Some(_turn) = gate.take_over(&record.sale)
@@ -130,10 +155,7 @@ impl<'a> Call<'a> {
             self.races += 1;
             return Ok(None);
         }
-        // Settling publishes the authorization, so the request has to match as well.
-        let is_same_payer =
-            if is_own { sale.signed() == self.payment.signed } else { sale.transfer.payer == self.payment.payer() };
-        if !is_same_payer || sale.fingerprint != self.order.fingerprint {
+        if !self.repeats(sale) {
             return Err(gate.reject(Refusal::replay(taken)));
         }
         if !is_own {

@@ -138,6 +138,13 @@ impl Gate {
         Err(self.0.reject(refusal).into())
     }
 
+    /// Answers from an earlier sale of this very request, for a seller that would no longer take it as a new one.
+    /// Without such a sale it gives `None`, and has not called the facilitator.
+    pub async fn resume(&self, headers: &HeaderMap, order: Order<'_>) -> Option<Result<Sold, Refusal>> {
+        let payment = Payment::from_headers(headers).ok()??;
+        call::Call::new(&self.0, order, payment).resume().await.transpose()
+    }
+
     /// Resolves sales that a crash, a time-out or a lost replica left open. It returns once [`Gate::drain`] is called.
     pub async fn reconcile(self) {
         self.0.stopping.run_until_cancelled(self.0.reconcile()).await;
