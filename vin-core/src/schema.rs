@@ -60,7 +60,9 @@ impl<'a> Fields<'a> {
     }
 
     pub(crate) fn whole_number(self, key: &str) -> Result<u64, SchemaError> {
-        let number = self.required(key)?.as_u64().filter(|number| *number < 1 << 53);
+        // 1.0 and 1 have one canonical form, so a file that was saved again may hold either.
+        let is_whole = |number: &f64| number.fract() == 0.0 && (0.0..(1_u64 << 53) as f64).contains(number);
+        let number = self.required(key)?.as_f64().filter(is_whole).map(|number| number as u64);
         number.ok_or_else(|| self.wrong(key, "must be a whole number below 2^53"))
     }
 }
@@ -93,4 +95,20 @@ pub(crate) use as_received;
 /// A string member that `from_value` has already found.
 pub(crate) fn text_at<'a>(json: &'a Value, key: &str) -> &'a str {
     json.get(key).and_then(Value::as_str).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_whole_number_may_be_spelled_with_a_fraction_or_an_exponent() {
+        let read = |literal: &str| {
+            let object = serde_json::from_str(&format!(r#"{{"n": {literal}}}"#)).unwrap();
+            Fields::of("object", &object).unwrap().whole_number("n").ok()
+        };
+        assert_eq!(["1790000000", "1790000000.0", "1.79e9"].map(read), [Some(1_790_000_000); 3]);
+        assert_eq!(read("9007199254740991"), Some((1 << 53) - 1));
+        assert_eq!(["1.5", "-1", "9007199254740992", "1e300", "\"1\""].map(read), [None; 5]);
+    }
 }

@@ -46,9 +46,11 @@ pub(crate) fn schema_invalid(checks: &[&'static str], error: &SchemaError) -> Ve
 /// A reader of a chat completion looks at its message, so a valid bundle must not vouch for another text there.
 fn check_choices(choices: &Value, bundle: &Bundle) -> Result<(), Failure> {
     let signed = |text: &Value| *text == bundle.output.text || *text == bundle.output.clean_text;
+    // JavaScript reads an object's member "0" as `choices[0]` too.
+    let is_list = choices.is_array() || choices.is_null();
     let choices = choices.as_array().into_iter().flatten();
     let mut texts = choices.flat_map(|choice| [choice.pointer("/message/content"), choice.pointer("/delta/content")]);
-    Failure::unless(texts.all(|text| text.is_none_or(signed)), reason::OUTPUT_HASH_MISMATCH, || {
+    Failure::unless(is_list && texts.all(|text| text.is_none_or(signed)), reason::OUTPUT_HASH_MISMATCH, || {
         "the completion's message is not the text that its receipt commits to".to_owned()
     })
 }
