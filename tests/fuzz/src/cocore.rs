@@ -1,0 +1,100 @@
+//! co/core records: as someone in between changes them, and as a hostile provider signs them.
+
+#[path = "../../../vin-cocore/src/tests/signer.rs"]
+#[allow(dead_code)]
+mod signer;
+
+use std::sync::LazyLock;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde_json::{Value, json};
+use vin_atproto::Cid;
+use vin_cocore::{Check, Evidence, Outcome, Report, TrustLevel, Verifier};
+
+use self::signer::{EXCHANGE, Signer, hash};
+use crate::{NOW, bytes};
+
+const PROVIDER: &str = "did:web:provider.test";
+const REQUESTER: &str = "did:web:requester.test";
+
+static SIGNER: LazyLock<Signer> = LazyLock::new(|| Signer::new(1));
+static VERIFIER: LazyLock<Verifier> = LazyLock::new(Verifier::default);
+static GENUINE: LazyLock<Value> = LazyLock::new(|| {
+    let store = |owner: &str, value: Value| {
+        let uri = format!("at://{owner}/{}/3mtestrecord2", value["$type"].as_str().unwrap());
+        json!({"uri": uri, "cid": Cid::of_record(&value).unwrap(), "value": value})
+    };
+    let attestation = store(PROVIDER, SIGNER.sign(SIGNER.attestation(NOW), "selfSignature"));
+    let authorization = store(REQUESTER, signer::authorization(NOW));
+    let job = store(REQUESTER, signer::job(&authorization, "user: Hi", NOW));
+    let receipt = store(PROVIDER, SIGNER.sign(signer::receipt(&job, &attestation, "Hello", NOW), "enclaveSignature"));
+    let policy = store(EXCHANGE, signer::exchange_policy(EXCHANGE, NOW));
+    let settlement =
+        store(EXCHANGE, Signer::new(2).sign(signer::settlement(&receipt, &authorization, &policy, NOW), "sig"));
+    let records = json!({
+        "receipt": receipt, "job": job, "attestation": attestation, "authorization": authorization,
+        "provider": store(PROVIDER, SIGNER.listing(NOW)), "exchange_policy": policy, "settlement": settlement,
+    });
+    json!({"records": records, "input": "user: Hi", "output": "Hello"})
+});
+
+pub(crate) fn seeds() -> Vec<Vec<u8>> {
+    let mut bare = GENUINE.clone();
+    bare["records"].as_object_mut().unwrap().retain(|name, _| ["receipt", "job", "attestation"].contains(&&**name));
+    [&*GENUINE, &bare].map(bytes).into()
+}
+
+pub(crate) fn run(input: &[u8]) -> bool {
+    let Ok(file) = vin_core::json::parse(input) else { return false };
+    let Ok(mut evidence) = Evidence::from_json(&file) else { return false };
+    let valid = judge(&evidence).is_valid();
+    let key = &evidence.records.attestation.value["publicKey"];
+    if valid && *key == STANDARD.encode(SIGNER.coordinates()) {
+        for name in ["job", "attestation"] {
+            assert_eq!(json!(evidence.records)[name]["cid"], GENUINE["records"][name]["cid"]);
+        }
+        assert!(evidence.output.as_ref().is_none_or(|text| text == "Hello"));
+    }
+    if !valid && seal(&mut evidence).is_some() {
+        judge(&evidence);
+    }
+    valid
+}
+
+/// Signs and links the records again, so that a change gets past the hashes to the rules behind them.
+fn seal(Evidence { records, .. }: &mut Evidence) -> Option<()> {
+    let sign = |value: &mut Value, field| value.is_object().then(|| *value = SIGNER.sign(value.take(), field));
+    sign(&mut records.attestation.value, "selfSignature")?;
+    for (name, record) in [("attestation", &mut records.attestation), ("job", &mut records.job)] {
+        record.cid = Cid::of_record(&record.value).ok()?;
+        *records.receipt.value.get_mut(name)? = json!({"uri": record.uri, "cid": record.cid});
+    }
+    sign(&mut records.receipt.value, "enclaveSignature")?;
+    records.receipt.cid = Cid::of_record(&records.receipt.value).ok()?;
+    if let Some(link) = records.settlement.as_mut().and_then(|record| record.value.pointer_mut("/receipt/cid")) {
+        *link = json!(records.receipt.cid);
+    }
+    for record in [&mut records.provider, &mut records.settlement, &mut records.exchange_policy].into_iter().flatten() {
+        record.cid = Cid::of_record(&record.value).ok()?;
+    }
+    Some(())
+}
+
+/// Verifies, and checks what must hold whoever signed.
+fn judge(evidence: &Evidence) -> Report {
+    let report = VERIFIER.verify(evidence, NOW);
+    assert_ne!(report.outcome(Check::ProviderIdentity), Outcome::Pass, "no DID document is trusted");
+    if report.is_valid() {
+        let (receipt, job) = (&evidence.records.receipt.value, &evidence.records.job.value);
+        assert_eq!(report.work.as_ref().unwrap().appraisal.trust_level, TrustLevel::SelfAttested);
+        assert!(receipt["price"]["amount"].as_f64().unwrap() <= job["priceCeiling"]["amount"].as_f64().unwrap());
+        for (check, text, field) in
+            [(Check::Input, &evidence.input, "inputCommitment"), (Check::Output, &evidence.output, "outputCommitment")]
+        {
+            let committed = text.as_ref().is_some_and(|text| receipt[field] == hash(text));
+            assert!(committed || report.outcome(check) != Outcome::Pass, "{field} passes for another text");
+        }
+    }
+    report
+}
