@@ -10,7 +10,7 @@ use bytes::Bytes;
 use vin_core::{Digest, NodeKey};
 use vin_store::{Store, StoreError, Table, Write};
 use vin_support::now;
-use vin_tee::{Collateral, Expected, Pccs, Report, Status, Verifier};
+use vin_tee::{Collateral, Expected, Pccs, Report, Status, Verdict, Verifier};
 
 use crate::window::MAX_VALIDITY;
 
@@ -100,7 +100,7 @@ impl Renewal {
 
     /// The report with the best collateral that there is now, which may be none.
     async fn renew(&mut self, mut report: Report) -> Report {
-        if report.collateral().is_some_and(|held| !self.outlasts_receipts(held)) {
+        if report.collateral().is_some_and(|held| !self.outlasts_receipts(held, now())) {
             tracing::error!("the collateral is about to expire; reports carry none until the PCCS has newer");
             (report, self.fetched) = (report.with_collateral(None), None);
         }
@@ -108,36 +108,35 @@ impl Renewal {
             return report;
         }
         let Some(pccs) = &self.pccs else { return report };
-        match self.fetch(pccs, &report).await {
-            Ok(renewed) => {
-                self.fetched = Some(Instant::now());
-                renewed
-            }
-            Err(error) => {
-                tracing::warn!(%error, "the collateral could not be renewed");
-                report
-            }
-        }
+        let fetched = pccs.fetch(&report).await.map_err(anyhow::Error::from);
+        fetched.and_then(|collateral| self.adopt(&report, collateral, now())).unwrap_or_else(|error| {
+            tracing::warn!(%error, "the collateral could not be renewed");
+            report
+        })
     }
 
-    async fn fetch(&self, pccs: &Pccs, report: &Report) -> anyhow::Result<Report> {
-        let collateral = pccs.fetch(report).await?;
+    /// The report with what a PCCS sent, unless that is worse than what it holds.
+    fn adopt(&mut self, report: &Report, collateral: Collateral, at: u64) -> anyhow::Result<Report> {
         anyhow::ensure!(
-            self.outlasts_receipts(&collateral),
-            "the PCCS's collateral is about to expire or not yet valid"
+            self.outlasts_receipts(&collateral, at),
+            "the PCCS's collateral has expired, is about to expire or is not yet valid; check that PCCS and the clock"
         );
         let renewed = report.clone().with_collateral(Some(collateral));
-        // A PCCS that sends junk must not spoil a report that verifies.
-        if is_genuine(report, self.node_key) && !is_genuine(&renewed, self.node_key) {
-            anyhow::bail!("{}", fault(&renewed, self.node_key).unwrap_or_default());
+        let verdict = verify(&renewed, self.node_key, at);
+        if is_genuine(&verdict) {
+            // Only now does the pause begin: after junk, the next tick asks again.
+            self.fetched = Some(Instant::now());
+        } else if is_genuine(&verify(report, self.node_key, at)) {
+            // A PCCS that sends junk must not spoil a report that verifies.
+            anyhow::bail!("{}", failure(&verdict).unwrap_or_default());
         }
         Ok(renewed)
     }
 
     /// Expired collateral makes a whole bundle invalid, while none only leaves one link unchecked.
-    fn outlasts_receipts(&self, collateral: &Collateral) -> bool {
-        let last_use = now() + 2 * TICK.as_secs() + self.retention.min(MAX_VALIDITY);
-        collateral.validity().is_some_and(|valid| valid.start <= now() && last_use < valid.end)
+    fn outlasts_receipts(&self, collateral: &Collateral, at: u64) -> bool {
+        let last_use = at + 2 * TICK.as_secs() + self.retention.min(MAX_VALIDITY);
+        collateral.validity().is_some_and(|valid| valid.start <= at && last_use < valid.end)
     }
 
     async fn publish(&self, report: Report, store: &dyn Store) -> Result<Arc<Published>, StoreError> {
@@ -155,19 +154,70 @@ impl Renewal {
     }
 }
 
-fn verify(report: &Report, node_key: NodeKey) -> vin_tee::Verdict {
-    Verifier::default().verify(&report.to_bytes(), &Expected::new(node_key.as_bytes(), now()))
+fn verify(report: &Report, node_key: NodeKey, at: u64) -> Verdict {
+    Verifier::default().verify(&report.to_bytes(), &Expected::new(node_key.as_bytes(), at))
 }
 
-fn is_genuine(report: &Report, node_key: NodeKey) -> bool {
-    verify(report, node_key).checks().iter().any(|check| check.name == "quote" && check.status == Status::Pass)
+fn is_genuine(verdict: &Verdict) -> bool {
+    verdict.checks().iter().any(|check| check.name == "quote" && check.status == Status::Pass)
+}
+
+fn failure(verdict: &Verdict) -> Option<String> {
+    let failed = verdict.obstacle().filter(|check| check.status == Status::Fail);
+    failed.map(|check| format!("{}: {}", check.name, check.detail))
 }
 
 /// The first check that the report fails for a verifier with no trust file.
 pub(super) fn fault(report: &Report, node_key: NodeKey) -> Option<String> {
-    let verdict = verify(report, node_key);
-    verdict
-        .obstacle()
-        .filter(|check| check.status == Status::Fail)
-        .map(|check| format!("{}: {}", check.name, check.detail))
+    failure(&verify(report, node_key, now()))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::path::PathBuf;
+
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    /// A time at which the sample's collateral is valid.
+    const AT: u64 = 1_786_622_400;
+
+    fn sample(name: &str) -> Vec<u8> {
+        let beside = || concat!(env!("CARGO_MANIFEST_DIR"), "/../../shared/data").into();
+        let vectors: PathBuf = std::env::var_os("VIN_VECTORS").map_or_else(beside, Into::into);
+        std::fs::read(vectors.join("dstack/full-chain").join(name)).unwrap()
+    }
+
+    /// A renewal, a genuine quote with no collateral, its collateral, and the same with a broken signature.
+    fn start() -> (Renewal, Report, Collateral, Collateral) {
+        let quote = hex::encode(sample("quote.bin"));
+        let bare = json!({"schema": "vin.dstack_report.v0", "quote": quote, "event_log": [], "app_compose": ""});
+        let good: Value = serde_json::from_slice(&sample("collateral.json")).unwrap();
+        let mut junk = good.clone();
+        *junk.get_mut("tcb_info_signature").unwrap() = json!("11".repeat(64));
+        let [good, junk] = [good, junk].map(|collateral| serde_json::from_value(collateral).unwrap());
+        let renewal = Renewal::new(None, TICK, TICK, vin_core::SecretKey::from_seed(&[1; 32]).public());
+        (renewal, Report::parse(bare.to_string().as_bytes()).unwrap(), good, junk)
+    }
+
+    #[test]
+    #[ignore = "needs the vectors in $VIN_VECTORS"]
+    fn junk_does_not_replace_collateral_that_verifies() {
+        let (mut renewal, bare, good, junk) = start();
+        let held = bare.with_collateral(Some(good.clone()));
+        let error = renewal.adopt(&held, junk, AT).unwrap_err().to_string();
+        assert!(error.contains("does not verify up to Intel's root"), "{error}");
+        assert_eq!(renewal.adopt(&held, good.clone(), AT).unwrap().collateral(), Some(&good));
+    }
+
+    #[test]
+    #[ignore = "needs the vectors in $VIN_VECTORS"]
+    fn only_collateral_that_verifies_puts_off_the_next_fetch() {
+        let (mut renewal, bare, good, junk) = start();
+        let spoilt = renewal.adopt(&bare, junk, AT).unwrap();
+        assert_eq!(renewal.fetched, None);
+        renewal.adopt(&spoilt, good, AT).unwrap();
+        assert!(renewal.fetched.is_some());
+    }
 }
