@@ -136,8 +136,8 @@ impl Reply {
             #[serde(with = "hex")]
             signature: Vec<u8>,
         }
-        let signed: Signed =
-            serde_json::from_slice(&self.body).map_err(|error| failed(self.name, &error.to_string()))?;
+        let signed: Signed = serde_json::from_slice(&self.body)
+            .map_err(|error| failed(self.name, &format!("its reply is not Intel's signed JSON: {error}")))?;
         Ok((signed.text.get().to_owned(), signed.signature))
     }
 }

@@ -37,9 +37,14 @@ fn compose_warnings(text: &str) -> Vec<String> {
     if file.get("include").is_some() {
         found.push("the Compose file includes others, which are not measured".to_owned());
     }
+    let mut key_holders = Vec::new();
     for (name, service) in services {
         let name = name.as_str().unwrap_or("?");
+        key_holders.extend(mounts(service).any(is_agent_socket).then_some(name));
         found.extend(service_warnings(service).into_iter().map(|warning| format!("service {name} {warning}")));
+    }
+    if key_holders.len() > 1 {
+        found.push(format!("each of these services can get the node's key from the agent: {}", key_holders.join(", ")));
     }
     found
 }
@@ -60,16 +65,27 @@ fn service_warnings(service: &Yaml) -> Vec<String> {
     if service.get("privileged").is_some_and(|privileged| privileged.as_bool() != Some(false)) {
         found.push("is privileged, so it can read the other containers' memory".to_owned());
     }
-    let volumes = service.get("volumes").and_then(Yaml::as_sequence).into_iter().flatten();
-    for volume in volumes.filter_map(|volume| volume.as_str().or_else(|| volume.get("source")?.as_str())) {
-        let source = volume.split(':').next().unwrap_or_default();
+    for key in ["pid", "cap_add", "devices", "volumes_from"].into_iter().filter(|key| service.get(key).is_some()) {
+        found.push(format!("has {key}, which can let it reach outside its container"));
+    }
+    for source in mounts(service) {
         if source.ends_with("docker.sock") {
             found.push("holds the Docker socket, so it can start code that is not measured".to_owned());
-        } else if source.starts_with(['/', '$']) && !source.ends_with("/dstack.sock") {
+        } else if source.starts_with(['/', '.', '~', '$']) && !is_agent_socket(source) {
             found.push(format!("mounts {source} from the CVM"));
         }
     }
     found
+}
+
+/// The path or volume name behind each of a service's mounts.
+fn mounts(service: &Yaml) -> impl Iterator<Item = &str> {
+    let volumes = service.get("volumes").and_then(Yaml::as_sequence).into_iter().flatten();
+    volumes.filter_map(|volume| volume.as_str().or_else(|| volume.get("source")?.as_str())?.split(':').next())
+}
+
+fn is_agent_socket(source: &str) -> bool {
+    source.ends_with("/dstack.sock")
 }
 
 fn is_pinned(image: &str) -> bool {
@@ -114,6 +130,9 @@ mod tests {
             ("services: {a: {image: 'a@sha256:DIGEST', build: .}}", "builds its image"),
             ("include: [b.yaml]\nservices: {}", "includes others"),
             ("services: {a: {volumes: [{source: /run/docker.sock}]}}", "holds the Docker socket"),
+            ("services: {a: {volumes: ['./settings:/etc/app']}}", "mounts ./settings from the CVM"),
+            ("services: {a: &a {volumes: [/run/dstack.sock:/s]}, b: {}, c: *a}", "key from the agent: a, c"),
+            ("services: {a: {pid: host}}", "has pid"),
             ("services: {a: {privileged: true}}", "is privileged"),
             ("services: {}\n---\nservices: {a: {image: a}}", "could not be read"),
         ] {

@@ -144,6 +144,9 @@ fn reword(message: &str) -> String {
     }
     let mut quoted = message.strip_prefix("unknown field ").unwrap_or_default().split('`').skip(1).step_by(2);
     let Some(typed) = quoted.next() else { return excerpt(message, 400) };
+    if ["allow_tcb_status", "max_collateral_age_days"].contains(&typed) {
+        return format!("{typed} belongs above the first [[section]]");
+    }
     let known: Vec<&str> = quoted.collect();
     match suggestion(&typed.to_lowercase(), known.iter().copied()) {
         hint if hint.is_empty() => format!("unknown key {typed:?}; the keys here are {}", known.join(", ")),
@@ -166,6 +169,7 @@ mod tests {
             ("\n[[apps]]", "line 3: unknown key \"apps\"; did you mean \"app\"?"),
             ("[[os]]\nzebra = 1", "line 3: unknown key \"zebra\"; the keys here are name, mrtd, rtmr0, rtmr1, rtmr2"),
             ("[[app]]\ncompose_hash = 'abc'", "line 3: expected 64 hex digits, not \"abc\" (3 characters)"),
+            ("[[os]]\nallow_tcb_status = []", "line 3: allow_tcb_status belongs above the first [[section]]"),
             ("[[os]]\nname = 'x'", "line 2: missing field `mrtd`"),
             ("[app]\nname = 'x'", "line 2: this section can repeat, so it takes double brackets"),
             ("[[key_provider]]\nname = 'tpm'\nid = ''", "line 3: \"tpm\" is not a key provider that can be trusted"),
