@@ -136,6 +136,34 @@ fn without_a_working_agent_the_node_does_not_start() {
     assert!(refusal(&agent.flags()).contains("the test agent refuses"));
 }
 
+#[test]
+fn a_key_file_or_passphrase_is_not_ignored_in_silence() {
+    let (upstream, agent) = (Upstream::start(), Agent::start("app", Forgery::Edited));
+    let setup = || upstream.node().flags(agent.flags());
+    let setups = [setup(), setup().flags(["--key-file", "old.key"]), setup().env("VIN_KEY_PASSPHRASE", "words")];
+    assert_eq!(setups.map(|setup| setup.start().log().contains("drop --key-file")), [false, true, true]);
+}
+
+#[tokio::test]
+async fn fetched_collateral_takes_the_place_of_the_reports_own() {
+    let (pccs, Cvm { node, agent: _agent, _upstream }) = (Pccs::start(), cvm(Forgery::SelfSigned, &[]));
+    let bare = report(&node, "").await.1;
+    for command in [&["verify", "-", "--node-key", &node.key][..], &["trust", "-"]] {
+        let says = |flags: &[&str], code, words: &str| {
+            let ran = vin_tee(&[command, flags].concat(), &bare);
+            assert!(ran.code == Some(code) && (ran.stdout.contains(words) || ran.stderr.contains(words)), "{ran:?}");
+        };
+        let fetch = ["--fetch-collateral", &pccs.url];
+        says(&[], 1, "--fetch-collateral URL gets the missing collateral");
+        pccs.serve(None);
+        says(&fetch, 2, "from the PCCS: it answered 503");
+        pccs.serve(Some(DAY..2 * DAY));
+        says(&fetch, 1, "the collateral expired at 1970-01-03");
+        pccs.serve(Some(now() - DAY..now() + DAY));
+        says(&fetch, 1, "does not verify up to Intel's root");
+    }
+}
+
 #[tokio::test]
 async fn collateral_is_fetched_renewed_and_kept_through_an_outage() {
     let pccs = Pccs::start();
@@ -199,6 +227,7 @@ async fn every_verifier_refuses_the_test_agents_quotes() {
             assert_eq!((ran.code, with_state(&ran.json(), "fail")), (Some(1), vec!["quote".to_owned()]), "{ran:?}");
             assert_eq!(with_state(&ran.json(), "not_checked").len(), 7);
             assert!(ran.json()["detail"].as_str().unwrap().contains(cause), "{ran:?}");
+            assert_eq!(ran.stdout.contains("only the report was checked"), *input == bundle, "{ran:?}");
         }
         for verdict in [vin_verify(&bundle, &[]), node.post("/v1/verify", &bundle).await.json] {
             assert_eq!(
@@ -248,6 +277,7 @@ fn what_is_not_a_report_gets_a_clear_answer() {
     }
     assert_eq!(vin_tee(&["verify", "absent.json", "--node-key", &key], &Value::Null).code, Some(2));
     assert!(vin_tee(&["verify", "-"], &Value::Null).stderr.contains("--node-key"));
+    assert!(vin_tee(&["trust", "127.0.0.1:3402"], &Value::Null).stderr.contains("write https://127.0.0.1:3402"));
 }
 
 fn genuine_report() -> Value {
@@ -270,6 +300,7 @@ fn a_genuine_report_passes_all_but_key_binding_under_its_drafted_trust_file() {
     assert!(draft.stdout.contains("# CONFIRM") && draft.stderr.contains("Docker socket"), "{draft:?}");
     let app = vin_tee(&["trust", "-", "--at", "issued", "--show-app"], &report).ok();
     assert!(app.stdout.contains("\n        image: nearone/mpc-launcher@sha256:"), "{app:?}");
+    assert!(vin_tee(&["trust", "-", "--at", "1789171032"], &report).stderr.contains("--at issued"));
     let trust = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&trust, draft.stdout).unwrap();
     let verify = |input: &Value, flags: &[&str]| {

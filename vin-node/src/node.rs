@@ -53,7 +53,12 @@ impl Node {
         }
         let store = options.storage.open().await?;
         let (tee, key) = match Tee::start(&options.tee, store.clone(), options.longest_retention()).await? {
-            Some((tee, key)) => (Some(tee), key),
+            Some((tee, key)) => {
+                if options.names_a_key_file() {
+                    tracing::warn!("with --tee the key comes from the CVM; drop --key-file and VIN_KEY_PASSPHRASE");
+                }
+                (Some(tee), key)
+            }
             None => (None, SecretKey::load_or_create(&options.key_file()?, secret("VIN_KEY_PASSPHRASE")?.as_deref())?),
         };
         let window = Window::open(store.clone(), key.public(), options.max_foreign_receipts).await?;

@@ -62,6 +62,11 @@ impl Options {
         self.window.max(self.payment.reply_retention)
     }
 
+    /// Whether a key file or its passphrase was given.
+    pub(crate) fn names_a_key_file(&self) -> bool {
+        self.key_file.is_some() || !matches!(secret("VIN_KEY_PASSPHRASE"), Ok(None))
+    }
+
     pub(crate) fn key_file(&self) -> anyhow::Result<PathBuf> {
         self.key_file.clone().map_or_else(|| Ok(self.storage.data_dir()?.join("node.key")), Ok)
     }

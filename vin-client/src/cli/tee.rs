@@ -96,7 +96,8 @@ async fn verify(args: VerifyArgs) -> anyhow::Result<ExitCode> {
         Ok(found) => found,
         Err(cause) => return verdict::print(&malformed(cause), args.flags.json, &[]),
     };
-    let expected = Expected::new(node_key.as_bytes(), judged_at(Some(args.flags.at()), &found.report));
+    let at = judged_at(Some(args.flags.at()), &found.report);
+    let expected = Expected::new(node_key.as_bytes(), at);
     let result = Verifier::default().verify(&found.report.to_bytes(), &expected.nonce(nonce).trust(trust.as_ref()));
 
     let mut findings = Findings::new(&result, found.measurement.as_deref());
@@ -106,16 +107,26 @@ async fn verify(args: VerifyArgs) -> anyhow::Result<ExitCode> {
     if args.flags.unix().is_none() {
         findings.note("judged as of when the collateral was issued: Intel's later advisories do not count".to_owned());
     }
+    if found.in_bundle {
+        findings.note("only the report was checked, not the receipt or the text; `vin verify` checks those".to_owned());
+    }
+    if let Some(advice) = args.report.advice(&found.report, at) {
+        findings.note(advice.to_owned());
+    }
     findings.print(args.flags.json)
 }
 
 async fn draft(args: TrustArgs) -> anyhow::Result<ExitCode> {
     let source = Source::new(&args.report.report)?;
     let Found { report, .. } = args.report.load(&source, None).await?.map_err(|cause| anyhow!(cause))?;
-    let draft = match Draft::new(&report, judged_at(args.at, &report)) {
+    let at = judged_at(args.at, &report);
+    let draft = match Draft::new(&report, at) {
         Ok(draft) => draft,
         Err(error) => {
             output::error(&error);
+            if let Some(advice) = args.report.advice(&report, at) {
+                output::remark(advice);
+            }
             return Ok(verdict::exit_code(false));
         }
     };
@@ -155,6 +166,16 @@ fn judged_at(at: Option<At>, report: &Report) -> u64 {
 }
 
 impl ReportArgs {
+    /// The way out when the report's own collateral is missing or has expired.
+    fn advice(&self, report: &Report, at: u64) -> Option<&'static str> {
+        match report.collateral() {
+            _ if self.fetch_collateral.is_some() => None,
+            None => Some("--fetch-collateral URL gets the missing collateral from a PCCS"),
+            Some(held) => (held.validity()?.end <= at)
+                .then_some("--fetch-collateral URL gets today's collateral, and --at issued judges by the old"),
+        }
+    }
+
     /// The inner error is JSON that holds no report.
     async fn load(&self, source: &Source, nonce: Option<[u8; 32]>) -> anyhow::Result<Result<Found, String>> {
         let pccs = self.fetch_collateral.as_deref().map(Pccs::new).transpose().context("--fetch-collateral")?;

@@ -28,12 +28,14 @@ pub(super) struct Found {
     pub(super) report: Report,
     /// What the reply or receipt around the report claims.
     pub(super) measurement: Option<String>,
+    pub(super) in_bundle: bool,
 }
 
 impl Source {
     pub(super) fn new(argument: &Path) -> anyhow::Result<Self> {
         Ok(match argument.to_str().filter(|text| text.contains("://")) {
             Some(url) => Self::Node(url.trim_end_matches("/v1/attestation").parse()?),
+            None if is_bare_address(argument) => bail!("{0} has no scheme; write https://{0}", argument.display()),
             None => Self::File(argument.to_owned()),
         })
     }
@@ -49,27 +51,35 @@ impl Source {
     }
 }
 
+/// `HOST:PORT`, where no file has that name.
+fn is_bare_address(argument: &Path) -> bool {
+    let port = argument.to_str().and_then(|text| text.rsplit_once(':')?.1.parse::<u16>().ok());
+    port.is_some() && !argument.exists()
+}
+
 fn find(json: &Value) -> Result<Found, String> {
     let json = json.get(Bundle::CHAT_FIELD).unwrap_or(json);
     let (claim, encoded) = match json.get("receipt") {
         Some(receipt) => (receipt.get("attestation"), json.pointer("/proof_bundle/attestation_report")),
         None if json.get("type").is_some() => (Some(json), json.get("report")),
-        None => return parse(json.to_string().as_bytes(), None),
+        None => return parse(json.to_string().as_bytes()),
     };
     let claimed = |key: &str| claim?.get(key)?.as_str();
     match (claimed("type"), encoded.and_then(Value::as_str)) {
         (None | Some("none"), _) => Err("the node is not attested: it offers no report".to_owned()),
         (Some("dstack"), Some(encoded)) => {
-            parse(&BASE64URL.decode(encoded).or(Err("the report is not base64url"))?, claimed("measurement"))
+            let found = parse(&BASE64URL.decode(encoded).or(Err("the report is not base64url"))?)?;
+            let measurement = claimed("measurement").map(str::to_owned);
+            Ok(Found { measurement, in_bundle: json.get("receipt").is_some(), ..found })
         }
         (Some("dstack"), None) => Err("the report was left out; get it from /v1/attestation?hash=REPORT_HASH".into()),
         (Some(other), _) => Err(format!("only dstack reports can be checked, not {:?}", excerpt(other, 40))),
     }
 }
 
-fn parse(bytes: &[u8], measurement: Option<&str>) -> Result<Found, String> {
+fn parse(bytes: &[u8]) -> Result<Found, String> {
     let report = Report::parse(bytes).map_err(|error| error.to_string())?;
-    Ok(Found { report, measurement: measurement.map(str::to_owned) })
+    Ok(Found { report, measurement: None, in_bundle: false })
 }
 
 async fn fetch(node: &NodeUrl, nonce: Option<[u8; 32]>) -> anyhow::Result<Value> {
