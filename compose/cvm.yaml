@@ -2,6 +2,7 @@
 #
 # This text is measured, and the values of variables are not: the host can choose them.
 # So whatever a client relies on is written out here, and only credentials and the node's own address are variables.
+# It is also public, in every report: put no API key in a URL.
 
 services:
   node:
@@ -18,6 +19,8 @@ services:
       # Whatever holds this socket can get the node's key. Give it to no other service.
       - /var/run/dstack.sock:/var/run/dstack.sock
       - data:/data
+      # Only the embedded model writes here.
+      - models:/cache
     environment:
       VIN_TEE: dstack
       VIN_DSTACK_SOCKET: /var/run/dstack.sock
@@ -48,3 +51,4 @@ services:
 
 volumes:
   data:
+  models:

@@ -111,6 +111,17 @@ async fn a_node_starts_on_the_cvm_files_settings_and_passes_the_images_health_ch
 }
 
 #[test]
+fn each_folder_that_a_node_writes_is_a_volume_since_the_root_is_read_only() {
+    let settings = instruction("ENV");
+    let folders: Vec<_> = settings.split(' ').filter_map(|pair| Some(pair.split_once("_DIR=")?.1)).collect();
+    assert!(folders.len() >= 2, "{folders:?}");
+    for file in FILES {
+        let text = lines(file).concat();
+        assert!(folders.iter().all(|folder| text.contains(&format!(":{folder}"))), "{file} lacks one of {folders:?}");
+    }
+}
+
+#[test]
 fn the_swarms_node_list_names_its_nodes() {
     let text = read("swarm.yaml");
     let services = text.split_once("\nservices:").unwrap().1.split_once("\nvolumes:").unwrap().0;
