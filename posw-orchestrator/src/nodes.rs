@@ -18,7 +18,7 @@ use vin_support::text::excerpt;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Listed {
     pub(crate) url: NodeUrl,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(default, alias = "key", alias = "node_key", alias = "pubkey", skip_serializing_if = "Option::is_none")]
     pub(crate) node_pubkey: Option<NodeKey>,
 }
 
@@ -77,10 +77,36 @@ fn parse(path: &Path, text: &str) -> Result<Vec<Listed>> {
         let entries = items.into_iter().zip(1..);
         return entries.map(|(item, number)| entry(item).with_context(|| format!("{name} entry {number}"))).collect();
     }
-    let text = text.replace("\r\n", "\n");
-    let holds_node = |line: &str| fields(line).next().is_some_and(|first| !first.eq_ignore_ascii_case("url"));
-    let lines = text.split(['\n', '\r']).zip(1..).filter(|(line, _)| holds_node(line));
-    lines.map(|(line, number)| Listed::from_str(line).with_context(|| format!("{name} line {number}"))).collect()
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let lines = || text.lines().zip(1..).filter(|(line, _)| fields(line).next().is_some());
+    let header = lines().next().filter(|(line, _)| fields(line).any(|field| field.eq_ignore_ascii_case("url")));
+    let delimiter = header.and_then(|(line, _)| line.bytes().find(|byte| b",;\t".contains(byte)));
+    let entries = match delimiter {
+        Some(delimiter) => table(&text, delimiter).context(name.clone())?,
+        None => lines().skip(header.iter().len()).map(|(line, number)| (line.to_owned(), number)).collect(),
+    };
+    let entries = entries.iter().filter(|(entry, _)| fields(entry).next().is_some());
+    entries.map(|(entry, number)| Listed::from_str(entry).with_context(|| format!("{name} line {number}"))).collect()
+}
+
+/// A spreadsheet's rows as `URL KEY`, with their line numbers. Other columns are the list's own notes.
+fn table(text: &str, delimiter: u8) -> Result<Vec<(String, u64)>> {
+    let mut reader = csv::ReaderBuilder::new();
+    reader.delimiter(delimiter).comment(Some(b'#')).flexible(true).trim(csv::Trim::All);
+    let mut reader = reader.from_reader(text.as_bytes());
+    let names: Vec<_> = reader.headers()?.iter().map(str::to_lowercase).collect();
+    let column = |word: &str| {
+        let mut found = names.iter().enumerate().filter(|(_, name)| name.contains(word)).map(|(index, _)| index);
+        let first = found.next();
+        ensure!(found.next().is_none(), "two columns have {word:?} in their names; rename one");
+        Ok(first)
+    };
+    let columns = [column("url")?, column("key")?];
+    let row = |record: csv::StringRecord| {
+        let cells = columns.map(|index| index.and_then(|index| record.get(index)).unwrap_or_default());
+        (cells.join(" "), record.position().map_or(0, csv::Position::line))
+    };
+    reader.records().map(|record| Ok(row(record?))).collect()
 }
 
 #[cfg(test)]
@@ -102,6 +128,7 @@ mod tests {
         for text in [
             "\u{feff}# mine\r\nhttps://a.example/\tKEY # first\r\n\r\n https://b.example/vin \r\nhttps://a.example",
             "URL;Key\r\"https://a.example\";\"KEY\"\rhttps://b.example/vin;\r;",
+            "Owner,Node key,URL\n\"Ann, of Acme\",KEY,https://a.example\n,,\nBob,,https://b.example/vin",
             r#"[{"url": "https://a.example", "node_pubkey": "KEY", "sent": 5}, "https://b.example/vin"]"#,
         ] {
             assert_eq!(read(text).unwrap(), plain, "{text}");

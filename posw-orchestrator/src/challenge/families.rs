@@ -26,7 +26,7 @@ pub(crate) enum Tier {
 impl Tier {
     pub(super) fn families(self) -> &'static [Family] {
         match self {
-            Self::Basic => &[Family::Locker, Family::Trade, Family::Opinion, Family::Home],
+            Self::Basic => &[Family::Locker, Family::Trade, Family::Kind, Family::Home],
             Self::Hard => &[Family::Swaps, Family::Stock, Family::Race],
         }
     }
@@ -38,8 +38,8 @@ pub(super) enum Family {
     Locker,
     #[serde(rename = "trade.v1")]
     Trade,
-    #[serde(rename = "opinion.v1")]
-    Opinion,
+    #[serde(rename = "kind.v1")]
+    Kind,
     #[serde(rename = "home.v1")]
     Home,
     #[serde(rename = "swaps.v1")]
@@ -77,7 +77,7 @@ impl Family {
                 let fact = |trade: &str, town: &str| format!("The {trade} lives in {town}.");
                 lookup(dice, trades, towns, fact, |trade| format!("Where does the {trade} live?"))
             }
-            Self::Opinion => opinion(dice),
+            Self::Kind => kind(dice),
             Self::Swaps => swaps(dice),
             Self::Stock => stock(dice),
             Self::Race => race(dice),
@@ -99,12 +99,18 @@ fn lookup(
     Puzzle { passage, question: ask(subject), right, wrong: wrong.into() }
 }
 
-/// Sentiment. It asks who and not which label, since a label would be right half the time.
-fn opinion(dice: &mut Dice) -> Puzzle {
-    let ([fan, critic], [liked]) = (dice.names(), dice.pick(["loved", "enjoyed", "adored"]));
-    let passage =
-        dice.shuffled(vec![format!("{fan} {liked} the film."), format!("{critic} hated the film.")]).join(" ");
-    Puzzle { passage, question: "Who liked the film?".to_owned(), right: fan, wrong: vec![critic] }
+/// Classification. It asks for the word of a given kind and not for a label, which would often be right by luck.
+fn kind(dice: &mut Dice) -> Puzzle {
+    let ([person, city], [price]) = (dice.names(), dice.numbers());
+    let facts = vec![
+        format!("Mr. {person} arrived early."),
+        format!("It rained in {city}."),
+        format!("The ticket cost {price} dollars."),
+    ];
+    let passage = dice.shuffled(facts).join(" ");
+    let [(kind, right), (_, one), (_, other)] =
+        dice.pick([("Which person", person), ("Which city", city), ("What amount of money", price)]);
+    Puzzle { passage, question: format!("{kind} is mentioned?"), right, wrong: vec![one, other] }
 }
 
 fn swaps(dice: &mut Dice) -> Puzzle {
@@ -170,7 +176,7 @@ impl Dice {
     fn names<const N: usize>(&mut self) -> [String; N] {
         self.pick(*b"BDFGKLMNPRSTVZ").map(|initial| {
             let rest = ["aeio", "lmnrs", "bdgktv", "aeio", "lnrs"].into_iter();
-            let rest = rest.filter_map(|letters| letters.bytes().nth(self.roll(letters.len())));
+            let rest = rest.filter_map(|letters| letters.as_bytes().get(self.roll(letters.len())).copied());
             std::iter::once(initial).chain(rest).map(char::from).collect()
         })
     }
@@ -208,11 +214,8 @@ mod tests {
 
     #[test]
     fn released_families_never_change() {
-        let known = [("", "")];
-        assert_eq!(every_family().count(), known.len());
-        for (family, (challenge, answer)) in every_family().zip(known) {
-            let (drawn, solution) = family.draw(bytes(0));
-            assert_eq!((drawn.trim_end_matches(CONCLUDE).trim(), solution.grade(answer).fault), (challenge, None));
-        }
+        let drawn = every_family().flat_map(|family| (0..20).map(move |number| family.draw(bytes(number))));
+        let all: String = drawn.map(|(challenge, solution)| format!("{challenge} {}\n", solution.expected())).collect();
+        assert_eq!(Digest::of(all).to_string(), "02c0eedbeb2bb4f3de40fb6945eb787bd833ba5a1d149de86ef298b3a6d5f54e");
     }
 }

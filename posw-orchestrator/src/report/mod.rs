@@ -55,7 +55,8 @@ pub(crate) fn render(plan: &Plan, summary: &Summary, signer: NodeKey, earlier: &
     let Summary { figures, results, latencies } = summary;
     let (ranked, unranked): (Vec<_>, Vec<_>) = results.iter().partition(|result| result.rank.is_some());
     let past: Vec<_> = earlier.iter().take(NODE_ROUNDS).rev().filter_map(confidences).collect();
-    let rows = |results: &[_]| results.iter().take(ROWS).map(|result| Row::of(*result, &past)).collect::<Vec<_>>();
+    let rows =
+        |results: &[_]| results.iter().copied().take(ROWS).map(|result| Row::of(result, &past)).collect::<Vec<_>>();
     let read = |folder: &Folder| Figures::deserialize(folder.score().ok()?.as_json()).ok();
     let rounds: Vec<_> = earlier.iter().take(TREND_ROUNDS).rev().filter_map(read).chain([figures.clone()]).collect();
     let mut totals = BTreeMap::new();
