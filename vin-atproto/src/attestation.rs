@@ -95,7 +95,7 @@ pub(crate) fn signatures(record: &Value) -> &[Value] {
     record.get("signatures").and_then(Value::as_array).map_or(&[], Vec::as_slice)
 }
 
-fn edit_signatures(record: &Value, edit: impl FnOnce(&mut Vec<Value>)) -> Result<Value, Error> {
+pub(crate) fn edit_signatures(record: &Value, edit: impl FnOnce(&mut Vec<Value>)) -> Result<Value, Error> {
     let mut fields = fields(record)?.clone();
     let entries = fields.entry("signatures").or_insert_with(|| json!([])).as_array_mut();
     edit(entries.ok_or_else(|| Error::invalid("the record's \"signatures\" is not a list"))?);

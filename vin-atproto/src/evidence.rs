@@ -72,7 +72,7 @@ impl Evidence {
         }
         let Some(fields) = json.as_object_mut().filter(|fields| fields.contains_key("record")) else {
             return Err(Error::invalid(
-                "expected {\"repository\": DID, \"record\": {…}}, or a PDS's {uri, cid, value}",
+                "expected {\"repository\": DID, \"record\": {…}}, a PDS's {uri, cid, value}, or a record with a $type",
             ));
         };
         if let Some(version) = fields.remove("version").filter(|version| version.as_f64() != Some(VERSION as f64)) {

@@ -117,9 +117,11 @@ impl Network {
     }
 
     async fn resolve_handle(&self, handle: &str) -> Result<Did, Error> {
-        let url =
-            format!("https://{handle}/.well-known/atproto-did").parse().map_err(|_| Error::invalid("not a host"))?;
-        let did = String::from_utf8_lossy(&self.bytes(&url).await?).trim().parse()?;
+        self.resolve_handle_at(handle, &handle_url(handle)?).await
+    }
+
+    pub(crate) async fn resolve_handle_at(&self, handle: &str, url: &Url) -> Result<Did, Error> {
+        let did = String::from_utf8_lossy(&self.bytes(url).await?).trim().parse()?;
         let claimed = self.resolve(&did).await?.claims_handle(handle);
         if claimed { Ok(did) } else { Err(Error::Invalid(format!("{did} does not claim it"))) }
     }
@@ -175,6 +177,10 @@ fn endpoint(did: &Did, owner: &DidDocument, method: &str, query: &[(&str, &str)]
     Ok(xrpc::endpoint(&owner.pds()?, method, query))
 }
 
+fn handle_url(handle: &str) -> Result<Url, Error> {
+    format!("https://{handle}/.well-known/atproto-did").parse().map_err(|_| Error::invalid("not a host"))
+}
+
 /// Where the document of `did:web:ID` is. Loopback has no certificate, so when it is allowed at all it is plain http.
 fn web_url(id: &str, allow_private: bool) -> Option<Url> {
     let (host, path) = id.split_once(':').unwrap_or((id, ".well-known"));
@@ -188,6 +194,15 @@ fn web_url(id: &str, allow_private: bool) -> Option<Url> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_handle_is_a_host_and_nothing_more() {
+        let url = |account| handle_url(split_record_uri(&format!("at://{account}/com.example.note/a"))?.0);
+        assert_eq!(url("Author.example").unwrap().as_str(), "https://author.example/.well-known/atproto-did");
+        for bad in ["a.example:81", "b@a.example", "a.example?b", "a.example#b", "localhost", "127.0.0.1"] {
+            assert!(url(bad).is_err(), "{bad}");
+        }
+    }
 
     #[test]
     fn a_did_web_maps_to_one_url() {

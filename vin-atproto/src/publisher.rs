@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::attestation::{KeyId, Metadata, attach, attest, content, detach, sign};
+use crate::attestation::{KeyId, Metadata, attach, attest, content, detach, edit_signatures, sign};
 use crate::data::{Cid, Record};
 use crate::error::Error;
 use crate::evidence::Evidence;
@@ -11,7 +11,7 @@ use crate::lexicon::Authority;
 use crate::network::Network;
 use crate::published::{Signed, endorsement_metadata, endorsement_uri};
 use crate::session::Session;
-use crate::syntax::AtUri;
+use crate::syntax::{AtUri, Did};
 
 /// One account's writes. Every call is idempotent, so after any error it is safe to call again.
 #[derive(Debug)]
@@ -55,7 +55,8 @@ impl Publisher {
         &self.network
     }
 
-    /// Publishes with an inline attestation bound to this repository. Signatures already on the record stay.
+    /// Publishes with an inline attestation bound to this repository. Signatures already on the record stay,
+    /// except any that can never hold there, as on a copy from another repository.
     pub async fn publish(&self, signed: &Signed, signer: &Signer) -> Result<Record, Error> {
         let fresh = signed.to_record(&signer.authority)?;
         let fresh_cid = Cid::of_record(&fresh)?;
@@ -67,7 +68,13 @@ impl Publisher {
             if Cid::of_record(&content(record)?.into())? != fresh_cid {
                 return Err(Error::Invalid(format!("{uri} holds another record, which is left as it is")));
             }
-            sign(record, uri.did(), &metadata, &signer.key, signer.key_id.as_deref())
+            sign(
+                &without_false_signatures(record, uri.did())?,
+                uri.did(),
+                &metadata,
+                &signer.key,
+                signer.key_id.as_deref(),
+            )
         };
         self.session.update(&uri, signed).await
     }
@@ -126,6 +133,15 @@ impl Publisher {
     pub async fn detach(&self, subject: &AtUri, proof: &AtUri) -> Result<Record, Error> {
         self.session.update(subject, |stored| detach(existing(stored, subject)?, proof)).await
     }
+}
+
+/// With no documents at hand only a `did:key` can be judged, and that verdict is final.
+fn without_false_signatures(record: &Value, repository: &Did) -> Result<Value, Error> {
+    let mut results = Evidence::new(repository.clone(), record.clone()).verify().attestations.into_iter();
+    edit_signatures(record, |entries| {
+        entries
+            .retain(|_| results.next().and_then(|one| one.failure).is_none_or(|it| it.reason != "signature_invalid"));
+    })
 }
 
 fn existing<'a>(stored: Option<&'a Value>, uri: &AtUri) -> Result<&'a Value, Error> {

@@ -119,7 +119,8 @@ impl RecordKey {
     }
 
     /// Whether this is a timestamp identifier.
-    pub fn is_tid(&self) -> bool {
+    #[cfg(test)]
+    pub(crate) fn is_tid(&self) -> bool {
         self.0.len() == 13 && self.0.chars().all(|c| TID_DIGITS.contains(c)) && self.0.as_str() < "k"
     }
 }

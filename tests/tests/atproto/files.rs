@@ -102,6 +102,10 @@ fn bad_input_is_named_with_the_way_out() {
     user.fails("atproto verify note.json --repository did:plc:author", 1, "no_signatures");
     user.fails("atproto verify missing.json", 2, "missing.json");
     user.fails("atproto verify score.json", 1, "schema_invalid");
+    user.write("bundle.json", json!({"receipt": {}}));
+    user.fails("atproto verify bundle.json", 1, "use `vin verify`");
+    user.fails("atproto sign bundle.json --repository did:plc:author", 2, "$type");
+    user.fails("atproto verify all.json --text note.json", 1, "only a receipt commits to a text");
     user.fails("atproto verify all.json --require atestors", 2, "did you mean");
     user.fails("atproto verify at://did:plc:author", 2, "at://DID/COLLECTION/KEY");
     user.fails("atproto key --curve k256", 2, "other curve");

@@ -49,7 +49,7 @@ impl World {
     }
 
     async fn a_score_is_published_once_and_a_copy_fails(&self) {
-        let ([author, _, reader], score) = (self.users(), score("r1"));
+        let ([author, witness, reader], score) = (self.users(), score("r1"));
         author.write("score.json", &score);
         let uri: AtUri = author.output("publish score.json").parse().unwrap();
         let revision = self.revision(&uri).await;
@@ -70,6 +70,11 @@ impl World {
         let copy = self.witness.put(uri.collection().as_str(), uri.rkey().as_str(), &record).await.uri;
         let verdict = reader.verdict(&copy.to_string());
         assert_eq!([&verdict["checks"]["repository"], &verdict["checks"]["signatures.0"]], ["pass", "fail"]);
+        witness.write("copy.json", &record);
+        witness.fails("atproto put copy.json", 2, "sign the record again");
+        witness.write("score.json", &score);
+        assert_eq!(witness.output("publish score.json"), copy.to_string());
+        assert_eq!(reader.reason(&copy.to_string()), "valid");
         self.witness.delete(&copy).await;
         assert_eq!(reader.reason(&copy.to_string()), "not_in_repository");
 
@@ -94,7 +99,7 @@ impl World {
         author.output(&format!("atproto attach {uri} {did}"));
         author.output("publish score.json --lexicon-authority org.example.swarm");
         assert_eq!(reader.verdict(&format!("{uri} --save saved.json"))["signatures"][1]["attached"], true);
-        assert_eq!(reader.reason(&format!("saved.json --endorser {did} --require repository")), "valid");
+        self.a_files_own_documents_pass_nothing_until_pinned(&reader);
         reader.output("atproto lexicons lexicons --lexicon-authority org.example.swarm");
         assert_eq!(reader.second_opinion("saved.json", true).await, [true; 2]);
 
@@ -104,6 +109,23 @@ impl World {
         assert_eq!(reader.reason(&proof.to_string()), "not_in_repository");
         author.output(&format!("atproto detach {uri} {did}"));
         assert_eq!([reader.reason(&uri), reader.reason(&demanded)], ["valid", "proof_missing"]);
+    }
+
+    fn a_files_own_documents_pass_nothing_until_pinned(&self, reader: &User) {
+        let (author, witness) = (self.author.did.as_str(), self.witness.did.as_str());
+        let verdict = reader.verdict("saved.json");
+        assert_eq!([&verdict["checks"]["repository"], &verdict["checks"]["attestors"]], ["not_checked"; 2]);
+        assert_eq!(verdict["valid"], true);
+
+        let mut documents = reader.read("saved.json")["did_documents"].take();
+        reader.write("author.json", &documents[author]);
+        reader.write("witness.json", &documents[witness]);
+        documents[author]["id"] = witness.into();
+        reader.write("rekeyed.json", &documents[author]);
+        let demands = format!("saved.json --endorser {witness} --require repository --did-document author.json");
+        assert_eq!(reader.reason(&demands), "not_checked");
+        assert_eq!(reader.reason(&format!("{demands} --did-document witness.json")), "valid");
+        assert_eq!(reader.reason(&format!("{demands} --did-document rekeyed.json")), "proof_missing");
     }
 
     async fn a_post_leads_to_its_receipt_which_holds_no_prompt(&self) {

@@ -90,6 +90,11 @@ async fn cocore_verify_tells_valid_from_invalid_from_unreadable() {
     assert_eq!(reason(&["--require", "hardware"], &evidence), "required-check");
     assert_eq!(reason(&["--provider", cocore.provider()], &evidence), "required-check");
     assert_eq!(reason(&[], &json!({"records": {}})), "schema_invalid");
+    std::fs::write(home.join("answer.txt"), format!("{}\n", evidence["output"].as_str().unwrap())).unwrap();
+    let shown = cocore_verify(home, &["-", "--answer-file", "answer.txt"], &evidence).stdout;
+    assert!(shown.contains("INVALID") && shown.contains("without its final newline"), "{shown}");
+    let plain = cocore_verify(home, &["-"], &json!({"receipt": bundle["receipt"], "output": bundle["output"]}));
+    assert!(plain.stdout.contains("holds no co/core records"), "{plain:?}");
     evidence["records"]["receipt"]["value"]["model"] = "\u{1b}[2J".into();
     assert_eq!(reason(&[], &evidence), "signature-invalid");
     assert!(!cocore_verify(home, &["-"], &evidence).stdout.contains('\u{1b}'));

@@ -121,6 +121,23 @@ async fn redirects_huge_replies_and_answers_to_other_questions_are_refused() {
 }
 
 #[tokio::test]
+async fn a_handle_counts_only_if_the_account_claims_it_back() {
+    let server = Server::start().await;
+    let (network, url) = (server.network(), server.url.parse().unwrap());
+    for (handle, claimed) in [("Author.example", true), ("other.example", false)] {
+        server.will_send(200, b"did:plc:author\n".to_vec());
+        server.will(200, json!({"id": "did:plc:author", "alsoKnownAs": ["at://author.example"]}));
+        let refusal = Error::invalid("did:plc:author does not claim it");
+        let expected = if claimed { Ok(Owner::new("author").did) } else { Err(refusal) };
+        assert_eq!(network.resolve_handle_at(handle, &url).await, expected);
+    }
+    server.will_send(200, b"<html>".to_vec());
+    assert!(matches!(network.resolve_handle_at("author.example", &url).await, Err(Error::Invalid(_))));
+    let guarded = Network::new(&server.options(false)).unwrap();
+    assert!(matches!(guarded.resolve_handle_at("author.example", &url).await, Err(Error::Forbidden(_))));
+}
+
+#[tokio::test]
 async fn a_server_that_never_answers_is_given_up_on() {
     let server = Server::start().await;
     let network = Network::new(&NetworkOptions { timeout: Duration::from_millis(50), ..server.options(true) }).unwrap();

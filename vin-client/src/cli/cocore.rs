@@ -128,6 +128,9 @@ pub(super) fn read_document(path: &Path) -> anyhow::Result<DidDocument> {
 fn evidence_in(json: &Value) -> Result<Evidence, String> {
     let bundle = json.get(vin_core::Bundle::CHAT_FIELD).unwrap_or(json);
     let carried = bundle.pointer("/proof_bundle/cocore").filter(|_| json.get("records").is_none());
+    if carried.is_none() && json.get("records").is_none() && bundle.pointer("/receipt/node_pubkey").is_some() {
+        return Err("this bundle holds no co/core records; use `vin verify`".to_owned());
+    }
     Evidence::from_json(carried.unwrap_or(json))
         .map_err(|cause| format!("{cause}; expected {{\"records\": {{\"receipt\", \"job\", \"attestation\"}}}}"))
 }
@@ -169,9 +172,9 @@ fn claim(check: Check) -> &'static str {
         Check::ReceiptSignature => "the attestation's key signed the receipt",
         Check::Attestation => "the attestation is self-signed and was in force",
         Check::Job => "the receipt keeps the job's terms",
-        Check::Input => "the provider signed for this prompt",
-        Check::Output => "the provider signed this answer",
-        Check::Authorization => "the requester authorized the charge",
+        Check::Input => "the receipt commits to this prompt",
+        Check::Output => "the receipt commits to this answer",
+        Check::Authorization => "the requester's authorization record covers the charge",
         Check::ProviderRecord => "the provider lists that key",
         Check::ProviderIdentity => "the provider's signed repository holds that key",
         Check::Hardware => "an Apple device vouched for that key",

@@ -37,7 +37,8 @@ impl Documents<'_> {
         let trusted = self.verifier.names_brokerage(authority);
         let at_hand = self.verifier.brokerages.is_empty() && self.find(authority).is_some();
         if !trusted && !at_hand {
-            return notes.fail(INVALID, format!("the receipt is countersigned by {authority}, no trusted brokerage"));
+            return notes
+                .fail(INVALID, format!("the receipt is countersigned by {authority}, not a trusted brokerage"));
         }
         let signed = json!({
             "attestation": receipt.attestation.uri,

@@ -70,10 +70,20 @@ pub(super) fn times(Chain { receipt, job, .. }: &Chain, at: Timestamp, notes: &m
     notes.expect(job.created_at.duration_since(started) <= SKEW, "started-before-job", message);
 }
 
+/// Editors and `echo` end a file with a newline, which nobody sees.
+fn expect_commitment(text: &str, signed: &str, code: &str, message: &str, notes: &mut Notes) {
+    if commitment(text) != signed {
+        let but_for_newline =
+            ["\n", "\r\n"].iter().filter_map(|end| text.strip_suffix(end)).any(|cut| commitment(cut) == signed);
+        let hint = if but_for_newline { "; it would without its final newline" } else { "" };
+        notes.fail(code, format!("{message}{hint}"));
+    }
+}
+
 pub(super) fn input(Chain { receipt, .. }: &Chain, evidence: &Evidence, notes: &mut Notes) {
     let Some(input) = &evidence.input else { return };
-    let holds = commitment(input) == receipt.input_commitment;
-    notes.expect(holds, "input-commitment-mismatch", "the prompt does not hash to the receipt's inputCommitment");
+    let message = "the prompt does not hash to the receipt's inputCommitment";
+    expect_commitment(input, &receipt.input_commitment, "input-commitment-mismatch", message, notes);
     notes.done();
 }
 
@@ -84,8 +94,8 @@ pub(super) fn output(Chain { receipt, .. }: &Chain, evidence: &Evidence, notes: 
         notes.expect(expected == receipt.reasoning_commitment, "reasoning-commitment-mismatch", message);
     }
     let Some(output) = &evidence.output else { return };
-    let holds = commitment(output) == receipt.output_commitment;
-    notes.expect(holds, "output-commitment-mismatch", "the answer does not hash to the receipt's outputCommitment");
+    let message = "the answer does not hash to the receipt's outputCommitment";
+    expect_commitment(output, &receipt.output_commitment, "output-commitment-mismatch", message, notes);
     let message = "the signed answer is the provider's error notice";
     notes.expect(!crate::chat::reply::is_provider_notice(output), "provider-error-signed", message);
 

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 use vin_atproto::{AtUri, Cid, Did, Error, Publisher, Record, RecordKey};
 
@@ -54,6 +54,12 @@ pub(super) async fn put(args: PutArgs) -> Result<()> {
     let evidence = evidence_from(json, is_bare.then_some(&own))?;
     let bound = &evidence.repository;
     ensure!(*bound == own, "the record is bound to {bound}, and its signatures would fail in this account, {own}");
+    let report = evidence.verify();
+    let mut failures = report.attestations.iter().filter_map(|attestation| attestation.failure.as_ref());
+    // A key or a proof that the file merely lacks may well be on the network.
+    if let Some(failure) = failures.find(|failure| matches!(failure.reason, "signature_invalid" | "proof_mismatch")) {
+        bail!("{failure}; take that entry out of \"signatures\", and sign the record again");
+    }
     let rkey = args.rkey.or_else(|| Some(evidence.uri.as_ref()?.rkey().clone()));
     let uri = address_for(&evidence.record, own, rkey)?;
     output::exact(&store(&publisher, &uri, &evidence.record, args.replace).await?.uri.to_string())
@@ -100,6 +106,7 @@ pub(super) async fn detach(args: LinkArgs) -> Result<()> {
 pub(super) async fn withdraw(args: WithdrawArgs) -> Result<()> {
     let publisher = args.account.publisher()?;
     let record = publisher.network().locate(&args.record).await?;
-    let outcome = if publisher.withdraw(&record).await? { "withdrawn" } else { "this account has no such proof" };
+    let (deleted, own) = (publisher.withdraw(&record).await?, publisher.session().did().await?);
+    let outcome = if deleted { "withdrawn".to_owned() } else { format!("this account, {own}, has no such proof") };
     output::line(&format!("{record}: {outcome}"))
 }

@@ -7,7 +7,8 @@ use serde::Serialize;
 use serde_json::Value;
 use vin_atproto::{AtUri, Attestation, Did, Encoding, Evidence, Signed};
 use vin_core::posw::Score;
-use vin_core::{Check, Failure, NodeKey, Receipt, Verdict, clean_text, manifest, reason};
+use vin_core::{Check, Failure, NodeKey, Receipt, Verdict, reason};
+use vin_verify::Verifier;
 
 use crate::cli::{output, verdict};
 
@@ -20,6 +21,17 @@ pub(super) struct Expected<'a> {
     pub(super) text: Option<&'a str>,
     pub(super) now: Option<u64>,
     pub(super) online: bool,
+    /// The proofs that the user, rather than the file, asks for.
+    pub(super) endorsements: &'a [AtUri],
+    /// Whose DID documents the user gave.
+    pub(super) pinned: &'a [Did],
+}
+
+impl Expected<'_> {
+    /// A file's own DID document can fail a check but not pass it: whoever wrote the file could have made it up.
+    fn knows(&self, did: &Did) -> bool {
+        self.online || self.pinned.contains(did)
+    }
 }
 
 /// The verdict, and as JSON what a program needs to decide whom it trusts.
@@ -54,23 +66,27 @@ impl<'a> Findings<'a> {
         findings.verdict.record("schema", outcome(report.fault.as_ref()));
         let place = uri.map_or_else(|| "it".to_owned(), |uri| format!("it as {}/{}", uri.collection(), uri.rkey()));
         findings.claim("repository", format!("a commit signed by {repository} holds {place}"));
-        if let Some(inclusion) = &report.inclusion {
+        if let Some(inclusion) = report.inclusion.filter(|found| found.is_err() || expected.knows(repository)) {
             findings.verdict.record("repository", outcome(inclusion.as_ref().err()));
         }
         for (index, attestation) in report.attestations.iter().enumerate() {
-            findings.add_attestation(&format!("signatures.{index}"), attestation);
+            findings.add_attestation(&format!("signatures.{index}"), attestation, expected);
         }
         findings.signatures = report.attestations;
-        findings.add_attestors(&evidence.endorsements);
+        findings.add_attestors(&evidence.endorsements, expected);
         if let Err(error) = signed.map_err(Into::into).and_then(|signed| findings.add_signed(signed, expected)) {
             findings.verdict.record::<()>("schema", Err(Failure::new(reason::SCHEMA_INVALID, error.to_string())));
+        }
+        if expected.text.is_some() && findings.verdict.check("text") == Check::NotChecked {
+            findings.verdict.note("text: only a receipt commits to a text, and this record holds none");
         }
         let demands = [("signer", expected.signer.is_some()), ("text", expected.text.is_some())];
         for (check, _) in demands.into_iter().filter(|(_, demanded)| *demanded) {
             findings.verdict.require(check);
         }
-        if !expected.online && !evidence.did_documents.is_empty() {
-            findings.verdict.note("the DID documents are the file's own; verify the at:// URI to have them fetched");
+        if !evidence.did_documents.keys().all(|did| expected.knows(did)) {
+            let advice = "verify the at:// URI, or pin each with --did-document";
+            findings.verdict.note(format!("the file's own DID documents prove nothing; {advice}"));
         }
         if !expected.online && findings.signatures.iter().any(|attestation| attestation.remote) {
             findings.verdict.note("a file cannot show that a proof has not been withdrawn since");
@@ -78,10 +94,14 @@ impl<'a> Findings<'a> {
         findings
     }
 
-    fn add_attestation(&mut self, name: &str, attestation: &Attestation) {
+    fn add_attestation(&mut self, name: &str, attestation: &Attestation, expected: &Expected<'_>) {
+        let is_unknown = |did: &Did| !did.as_str().starts_with("did:key:") && !expected.knows(did);
         let mut claim = match (&attestation.proof, &attestation.key) {
             (Some(proof), _) if attestation.attached => format!("remote: {proof}"),
             (Some(proof), _) => format!("remote, not listed in the record: {proof}"),
+            (None, Some(key)) if attestation.signer.as_ref().is_some_and(is_unknown) => {
+                format!("inline: {key}, by the file's own word")
+            }
             (None, Some(key)) => format!("inline: {key}"),
             (None, None) => "a malformed entry".to_owned(),
         };
@@ -95,14 +115,18 @@ impl<'a> Findings<'a> {
     }
 
     /// A proof record has no signature of its own: only a repository proof shows who wrote it.
-    fn add_attestors(&mut self, demanded: &[AtUri]) {
+    fn add_attestors(&mut self, demanded: &[AtUri], expected: &Expected<'_>) {
         self.claim("attestors", "each proof is in a commit signed by its attestor".to_owned());
         let remote = || self.signatures.iter().filter(|attestation| attestation.remote);
-        let is_demanded =
-            |attestation: &Attestation| attestation.proof.as_ref().is_some_and(|uri| demanded.contains(uri));
-        if remote().next().is_some() && remote().all(|attestation| attestation.revision.is_some()) {
+        let is_shown =
+            |one: &Attestation| one.revision.is_some() && one.signer.as_ref().is_some_and(|did| expected.knows(did));
+        let falls_short = |one: &Attestation| {
+            let is_among = |proofs: &[AtUri]| one.proof.as_ref().is_some_and(|uri| proofs.contains(uri));
+            (is_among(demanded) && one.revision.is_none()) || (is_among(expected.endorsements) && !is_shown(one))
+        };
+        if remote().next().is_some() && remote().all(is_shown) {
             self.verdict.record("attestors", Ok(()));
-        } else if remote().any(|one| is_demanded(one) && one.failure.is_none() && one.revision.is_none()) {
+        } else if remote().any(|one| one.failure.is_none() && falls_short(one)) {
             self.verdict.require("attestors");
         }
     }
@@ -122,7 +146,7 @@ impl<'a> Findings<'a> {
                 let receipt = Receipt::from_value(json.clone())?;
                 self.claim("signature", "the key that it names signed the receipt inside".to_owned());
                 let time = expected.now.map(|now| receipt.check_time(now));
-                let text = expected.text.map(|text| check_text(&receipt, text));
+                let text = expected.text.map(|text| Verifier::check_pasted_text(&receipt, text));
                 (json, receipt.node_key(), receipt.check_signature(), time, text)
             }
             _ => {
@@ -159,12 +183,4 @@ impl<'a> Findings<'a> {
 
 fn outcome(failure: Option<&vin_atproto::Failure>) -> Result<(), Failure> {
     failure.map_or(Ok(()), |failure| Err(Failure::new(failure.reason, &failure.detail)))
-}
-
-/// Saving a text adds blanks around it, and may change its line ends or its Unicode form.
-fn check_text(receipt: &Receipt, text: &str) -> Result<(), Failure> {
-    let as_saved =
-        [manifest::strip(text), clean_text(text, usize::MAX), clean_text(&text.replace("\r\n", "\n"), usize::MAX)];
-    let commits = as_saved.iter().any(|text| receipt.check_clean_text(text).is_ok());
-    Failure::unless(commits, reason::OUTPUT_HASH_MISMATCH, || "the receipt commits to another text".to_owned())
 }

@@ -11,6 +11,7 @@ use vin_support::files;
 
 use super::check::{CHECKS, Expected, Findings};
 use super::{ProofName, as_address, evidence_from, write_evidence};
+use crate::cli::cocore::read_document;
 use crate::cli::input::{self, VerifyFlags};
 use crate::cli::verdict;
 use crate::publishing::{AuthorityArgs, NetworkArgs};
@@ -32,6 +33,9 @@ pub(super) struct Args {
     /// A text that the receipt inside must commit to
     #[arg(long, value_name = "FILE")]
     text: Option<PathBuf>,
+    /// Trust this DID document of the author, a signer or an endorser. May be repeated
+    #[arg(long = "did-document", value_name = "FILE")]
+    did_documents: Vec<PathBuf>,
     /// Fail unless this check passes. May be repeated
     #[arg(long = "require", value_name = "CHECK", value_delimiter = ',')]
     required: Vec<String>,
@@ -50,6 +54,7 @@ pub(super) async fn run(args: Args) -> Result<ExitCode> {
     let named: Vec<_> = args.required.iter().filter(|check| !check.starts_with("signatures.")).cloned().collect();
     input::check_names(&named, &CHECKS)?;
     let text = args.text.as_deref().map(files::read_text).transpose()?;
+    let documents = args.did_documents.iter().map(|path| read_document(path)).collect::<Result<Vec<_>>>()?;
     let publisher = args.source.to_str().and_then(|source| source.parse::<Did>().ok());
     let online = publisher.is_some() || as_address(&args.source).is_some();
     let evidence = if online {
@@ -62,14 +67,23 @@ pub(super) async fn run(args: Args) -> Result<ExitCode> {
     } else {
         args.read(&args.source)?
     };
-    let evidence = match evidence {
+    let mut evidence = match evidence {
         Ok(evidence) => evidence,
-        Err(invalid) => return verdict::print(&invalid, args.flags.json, &[]),
+        Err(invalid) => return verdict::print(&invalid, args.flags.json, &[("repository", "the repository holds it")]),
     };
+    let pinned: Vec<_> = documents.iter().map(|document| document.id().clone()).collect();
+    evidence.did_documents.extend(pinned.iter().cloned().zip(documents));
     if let Some(path) = &args.save {
         write_evidence(&evidence, Some(path))?;
     }
-    let expected = Expected { signer: args.node_key, text: text.as_deref(), now: args.flags.unix(), online };
+    let expected = Expected {
+        signer: args.node_key,
+        text: text.as_deref(),
+        now: args.flags.unix(),
+        online,
+        endorsements: &args.proofs_of(evidence.uri.as_ref())?,
+        pinned: &pinned,
+    };
     let mut findings = Findings::of(&evidence, &expected);
     for check in &args.required {
         findings.verdict.require(check);
@@ -83,6 +97,9 @@ impl Args {
             Ok(json) => json,
             Err(invalid) => return Ok(Err(invalid)),
         };
+        if json.get("receipt").is_some() && json.get("$type").is_none() && json.get("record").is_none() {
+            return Ok(Err(input::malformed("this is a bundle, not a record; use `vin verify`".to_owned())));
+        }
         let mut evidence = match evidence_from(json, self.repository.as_ref()) {
             Ok(evidence) => evidence,
             Err(error) if error.is::<Error>() => return Ok(Err(input::malformed(error.to_string()))),
