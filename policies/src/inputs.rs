@@ -13,7 +13,7 @@ pub(crate) struct Input {
     #[serde(rename = "type")]
     kind: Kind,
     #[serde(default)]
-    required: bool,
+    pub(crate) required: bool,
     description: Option<String>,
 }
 
@@ -30,6 +30,18 @@ enum Kind {
 }
 
 impl Input {
+    /// Some value of its type.
+    pub(crate) fn sample(&self) -> Value {
+        match self.kind {
+            Kind::Any | Kind::String => json!("text"),
+            Kind::Number => json!(1),
+            Kind::Boolean => json!(true),
+            Kind::Array => json!(["text"]),
+            Kind::Object => json!({"key": "text"}),
+            Kind::Messages => json!([{"role": "user", "content": "text"}]),
+        }
+    }
+
     pub(crate) fn is_conversation(&self) -> bool {
         self.kind == Kind::Messages
     }

@@ -13,6 +13,7 @@
 mod admit;
 mod constraints;
 mod inputs;
+mod lint;
 mod policy;
 mod prompt;
 mod set;

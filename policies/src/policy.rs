@@ -101,8 +101,9 @@ impl Policy {
             |error: toml::de::Error| at(error.span().map_or(0, |span| span.start), with_suggestion(error.message()));
         let file: File = toml::from_str(&text).map_err(explain)?;
         let hash = Digest::of_json(&toml::from_str::<Value>(&text).map_err(explain)?);
-        let template =
-            Template::compile(file.template.get_ref()).map_err(|cause| at(file.template.span().start, cause))?;
+        let template = Template::compile(file.template.get_ref())
+            .and_then(|template| crate::lint::check(&template, &file.inputs).map(|()| template))
+            .map_err(|cause| at(file.template.span().start, cause))?;
         file.check().map_err(|cause| PolicyError(format!("{name}: {cause}")))?;
         Ok(Self { file, template, hash })
     }

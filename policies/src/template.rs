@@ -3,15 +3,16 @@
 //! A verifier renders the prompt again from a request whose keys may have been reordered and whose numbers may have
 //! been respelled, so a template sees only what the commitments fix: sorted keys and canonical numbers.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use minijinja::{AutoEscape, Environment, Value, context};
+use minijinja::{AutoEscape, Environment, Error, ErrorKind, Value, context};
 use serde_json::Value as Json;
 use vin_core::json::canonical;
 
 use crate::constraints::Constraints;
 
 const NAME: &str = "template";
+pub(crate) const VARIABLES: [&str; 7] = ["inputs", "text", "inputs_json", "message", "language", "style", "max_chars"];
 
 #[derive(Debug)]
 pub(crate) struct Template(Environment<'static>);
@@ -24,12 +25,23 @@ impl Template {
         Ok(Self(environment))
     }
 
+    /// The variables that it reads, with their attributes: `inputs.topic`.
+    pub(crate) fn variables(&self) -> BTreeSet<String> {
+        let read = self.0.get_template(NAME).map(|template| template.undeclared_variables(true)).unwrap_or_default();
+        read.into_iter().filter(|path| self.0.globals().all(|(function, _)| function != path)).collect()
+    }
+
+    /// Whether an error is the template's fault whatever the inputs.
+    pub(crate) fn is_misspelling(error: &Error) -> bool {
+        matches!(error.kind(), ErrorKind::UnknownFilter | ErrorKind::UnknownTest | ErrorKind::UnknownFunction)
+    }
+
     pub(crate) fn render(
         &self,
         inputs: &Json,
         message: Option<String>,
         limits: &Constraints<'_>,
-    ) -> Result<String, String> {
+    ) -> Result<String, Error> {
         let members = inputs.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
         let text: BTreeMap<String, Value> = members.map(|(key, value)| (key.clone(), as_text(value).into())).collect();
         let variables = context! {
@@ -42,7 +54,7 @@ impl Template {
             max_chars => limits.max_chars,
         };
         let rendered = self.0.get_template(NAME).and_then(|template| template.render(variables));
-        Ok(rendered.map_err(|error| error.to_string())?.trim().to_owned())
+        Ok(rendered?.trim().to_owned())
     }
 }
 

@@ -14,6 +14,7 @@ Sum up:
 """
 [inputs]
 article = { type = "string", required = true }
+extra = { type = "object" }
 [limits]
 max_prompt_chars = 40
 "#;
@@ -40,9 +41,9 @@ fn built_in_policies_never_change() {
     assert_eq!(
         hashes,
         [
-            "1c298e90e140da1459f24e561b66118e509fced307f1b15dc91473f2a5d012f2",
-            "d02926bc0ada7414e80f39f677818fe68122e83e4f9883f5ad15b5ab77d9c4d0",
-            "f5387144767b33fa202d959705cff205b7b0f5e9a0610eefd28f43b386162032"
+            "b985f164cb33d3de6090ce5d177c1991a49456ff08407f5d6c9560a458f1115e",
+            "fc62ebf7d2ba5adb7571579bd8e68e01e9bb8efcb1a3289444ea30d80ef8a6af",
+            "aaa237dfc0041b60eaa76dedc557128c9c934ddd550173e0579cc3f5b962ef16"
         ],
         "stored bundles name these; a new behaviour needs a new id"
     );
@@ -110,9 +111,25 @@ fn how_a_policy_was_saved_does_not_change_its_hash() {
 }
 
 #[test]
+fn a_slip_in_a_template_is_found_before_anything_is_sold() {
+    let slips = [
+        ("{{ inputs.artcle }}", "did you mean \"article\""),
+        ("{{ article }}", "write inputs.article"),
+        ("{article}", "never uses it"),
+        ("{{ inputs.article }}{{ langauge }}", "did you mean \"language\""),
+        ("{{ inputs.article | shorten(10) }}", "unknown filter"),
+    ];
+    for (slip, words) in slips {
+        let error = load(OWN.replace("{{ inputs.article }}", slip)).unwrap_err();
+        assert!(error.contains("mine.toml line 4") && error.contains(words), "{error}");
+    }
+    load(OWN.replace("Sum up:", "{% for n in range(2) %}{{ loop.index }}{% endfor %}")).unwrap();
+}
+
+#[test]
 fn a_bad_policy_names_file_line_and_cause() {
     let typo = load(OWN.replace("max_prompt_chars", "max_promt_chars")).unwrap_err();
-    assert!(typo.contains("mine.toml line 11") && typo.contains("did you mean \"max_prompt_chars\""), "{typo}");
+    assert!(typo.contains("mine.toml line 12") && typo.contains("did you mean \"max_prompt_chars\""), "{typo}");
     assert!(load(OWN.replace("endfor", "end")).unwrap_err().contains("mine.toml line 4"));
     assert!(load(OWN.replace("policy.v0", "policy.v9")).unwrap_err().contains("vin.policy.v0"));
     assert!(load(OWN.replace("MINE_V1", GENERIC)).unwrap_err().contains("another policy has the id"));

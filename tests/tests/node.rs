@@ -70,6 +70,7 @@ async fn bad_requests_get_the_protocols_codes_and_never_reach_the_backend() {
         ("inputs", json!({"id": 1_234_567_890_123_456_789_u64}), 400, "send it as a string"),
         ("inputs", json!({"prompt": "x".repeat(64_001)}), 400, "64001 characters"),
         ("llm", json!({"model_id": "gpt-9"}), 400, "\"gpt-9\" is not served"),
+        ("llm", json!({"temperature": 1}), 400, "write llm.params.temperature"),
         ("llm", json!({"params": {"top_k": 4}}), 400, "top_k would be ignored"),
         ("llm", json!({"params": {"temperature": "hot"}}), 400, "temperature must be"),
         ("llm", json!({"params": {"max_tokens": 9999}}), 400, "from 1 to 2048"),
@@ -167,7 +168,12 @@ async fn replicas_act_as_one_node_and_refuse_while_their_store_is_down() {
     nodes[0].bundle(&served).await;
     assert_eq!(nodes[1].post("/v1/generate", &served).await.status, 409);
 
+    let keyless = upstream.node().flags(["--store", &postgres.url()]).env("VIN_STORE_PASSWORD", Postgres::PASSWORD);
+    assert!(keyless.try_start().unwrap_err().to_string().contains("node.key is missing"));
+
     postgres.stop().unwrap();
+    let ledger = upstream.node().start().run(&["payments", "--store", &postgres.url()]);
+    assert_eq!(ledger.code, Some(1), "it showed the ledger of the node on the data folder");
     assert_eq!(nodes[0].post("/v1/generate", &request("hi")).await.refusal(), (503, "store_unavailable"));
     assert_eq!(nodes[0].get("/ready").await.json["checks"]["store"], false);
     postgres.resume().unwrap();

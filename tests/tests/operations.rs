@@ -45,6 +45,27 @@ fn a_damaged_key_stops_the_node_and_stays() {
     assert_eq!(std::fs::read_to_string(path).unwrap(), "damaged");
 }
 
+#[test]
+fn a_used_store_takes_a_new_key_only_when_told_to() {
+    let upstream = Upstream::start();
+    let mut node = upstream.node().start();
+    let (old, path) = (node.key.clone(), node.data_dir().join("node.key"));
+    std::fs::remove_file(&path).unwrap();
+    assert!(node.restart().unwrap_err().to_string().contains("--allow-new-key") && !path.exists());
+    for setup in [upstream.node().flags(["--allow-new-key"]), upstream.node()] {
+        node.setup = setup;
+        node.restart().unwrap();
+        assert_ne!(node.key, old);
+    }
+}
+
+#[test]
+fn a_secret_in_place_of_its_file_is_not_shown() {
+    let upstream = Upstream::start();
+    let error = refusal(upstream.node().env("VIN_KEY_PASSPHRASE_FILE", "hunter2"));
+    assert!(error.contains("VIN_KEY_PASSPHRASE_FILE") && !error.contains("hunter2"), "{error}");
+}
+
 #[tokio::test]
 async fn a_config_file_and_an_own_policy_are_served() {
     let (upstream, dir) = (Upstream::start(), tempfile::tempdir().unwrap());

@@ -7,6 +7,8 @@ use crate::schema::{Fields, SchemaError, as_received, text_at};
 use crate::{Digest, Nonce};
 
 const SCHEMA: &str = "vin.action_request.v0";
+/// Less than the parser takes, so that the bundle around a request, and a completion around that, can be read too.
+const MAX_DEPTH: usize = crate::json::MAX_DEPTH - 4;
 
 /// What an agent asks of a node. It keeps the JSON as received, because that is what the receipt commits to.
 #[derive(Clone, Debug, PartialEq)]
@@ -46,6 +48,9 @@ impl ActionRequest {
             if fields.text(key)?.is_empty() {
                 return Err(fields.wrong(key, "is empty"));
             }
+        }
+        if depth(&json) > MAX_DEPTH {
+            return Err(SchemaError(format!("the request is nested more than {MAX_DEPTH} levels deep")));
         }
         check_integers(&json).map_err(SchemaError)?;
         let members_of = |key: &str, committed: fn(&str) -> bool| {
@@ -103,6 +108,14 @@ impl ActionRequest {
     }
 }
 
+fn depth(value: &Value) -> usize {
+    match value {
+        Value::Array(items) => 1 + items.iter().map(depth).max().unwrap_or(0),
+        Value::Object(members) => 1 + members.values().map(depth).max().unwrap_or(0),
+        _ => 0,
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -124,6 +137,13 @@ mod tests {
     fn only_three_members_of_llm_are_committed() {
         let request = request().with("llm", json!({"model_id": "m", "params": null, "note": 1})).unwrap();
         assert_eq!(request.commitments[2], Digest::of(r#"{"model_id":"m","params":null}"#));
+    }
+
+    #[test]
+    fn the_deepest_request_can_be_read_again_inside_a_completion() {
+        let nested = |levels| request().with("inputs", (1..levels).fold(json!(0), |inner, _| json!([inner])));
+        let saved = json!({"x_vin": {"request": nested(MAX_DEPTH).unwrap()}});
+        assert!(crate::json::parse(saved.to_string().as_bytes()).is_ok() && nested(MAX_DEPTH + 1).is_err());
     }
 
     #[test]

@@ -12,6 +12,7 @@ mod backend;
 mod commands;
 mod error;
 mod http;
+mod identity;
 mod issuer;
 mod metrics;
 mod node;

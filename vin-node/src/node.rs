@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use anyhow::Context;
 use tokio::sync::Semaphore;
-use vin_core::SecretKey;
 use vin_policies::Policies;
 use vin_store::Store;
 use vin_support::files::read_text;
@@ -14,9 +13,10 @@ use vin_verify::Verifier;
 use vin_x402::Gate;
 
 use crate::backend::Backend;
+use crate::identity;
 use crate::issuer::Issuer;
 use crate::metrics::Metrics;
-use crate::options::{Options, secret};
+use crate::options::Options;
 use crate::payment::Terms;
 use crate::pipeline::Serving;
 use crate::tee::Tee;
@@ -47,9 +47,7 @@ impl Node {
         let verifier = verifier(options, policies.clone())?;
         if let Some(terms) = &terms {
             terms.check_facilitator().await?;
-            if terms.check_chain().await.transpose()?.is_none() {
-                tracing::warn!("without --rpc-url, a settlement whose answer is lost may stay unresolved");
-            }
+            terms.check_chain_at_start().await?;
         }
         let store = options.storage.open().await?;
         let (tee, key) = match Tee::start(&options.tee, store.clone(), options.longest_retention()).await? {
@@ -59,7 +57,7 @@ impl Node {
                 }
                 (Some(tee), key)
             }
-            None => (None, SecretKey::load_or_create(&options.key_file()?, secret("VIN_KEY_PASSPHRASE")?.as_deref())?),
+            None => (None, identity::adopt(options, store.as_ref()).await?),
         };
         let window = Window::open(store.clone(), key.public(), options.max_foreign_receipts).await?;
         let backend = options.backend.start().await?;

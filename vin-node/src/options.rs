@@ -21,6 +21,9 @@ pub(crate) struct Options {
     /// The signing key, made on first start; replicas share one [default: node.key in the data folder]
     #[arg(long, value_name = "FILE")]
     key_file: Option<PathBuf>,
+    /// Start although the store was used with another key, to change the node's identity
+    #[arg(long)]
+    pub(crate) allow_new_key: bool,
     /// How long a receipt is valid and its request_id stays taken, at most 24h
     #[arg(long, value_name = "TIME", default_value = "24h", value_parser = window)]
     pub(crate) window: Duration,
@@ -95,5 +98,5 @@ pub(crate) fn base_url(text: &str) -> Result<String, String> {
 
 /// A secret from the environment, or from the file that `NAME_FILE` names.
 pub(crate) fn secret(name: &str) -> anyhow::Result<Option<String>> {
-    vin_support::secrets::read(name).with_context(|| format!("cannot read {name}_FILE"))
+    vin_support::secrets::read(name).with_context(|| format!("{name}_FILE"))
 }

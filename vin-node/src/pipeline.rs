@@ -117,7 +117,9 @@ impl Node {
 
         let output = Output::plain(clean_text(&completion.text, task.job.max_chars));
         if output.clean_text.is_empty() {
-            return Err(ApiError::generation_failed("the model wrote nothing that fits max_chars"));
+            let is_blank = completion.text.trim().is_empty();
+            let cause = if is_blank { "the model's answer is empty" } else { "nothing of the answer fits max_chars" };
+            return Err(ApiError::generation_failed(cause));
         }
         let mut provenance =
             Provenance::new(self.backend.name(), &completion.model, policy_hash, task.job.prompt.hash());

@@ -2,6 +2,7 @@
 //!
 //! A flag wins over a variable, and a variable over the file.
 
+use std::any::TypeId;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -25,7 +26,7 @@ pub fn parse<T: CommandFactory + FromArgMatches>(prefix: &str) -> T {
 fn try_parse<T: CommandFactory + FromArgMatches>(prefix: &str, words: Vec<OsString>) -> Result<T, clap::Error> {
     let mut command = map_flags(T::command(), &|flag| with_variable(flag, prefix));
     if let Some(path) = config_path(prefix, &words).filter(|_| flag_named(&command, "config").is_some()) {
-        command = with_config(command, &path).map_err(|cause| clap::Error::raw(ErrorKind::Io, cause + "\n"))?;
+        command = with_config(command, prefix, &path).map_err(|cause| clap::Error::raw(ErrorKind::Io, cause + "\n"))?;
     }
     T::from_arg_matches(&command.try_get_matches_from(words)?)
 }
@@ -64,8 +65,12 @@ fn flag_named<'a>(command: &'a Command, name: &str) -> Option<&'a Arg> {
     flags(command).into_iter().find(|flag| flag.get_long() == Some(name))
 }
 
+fn variable(prefix: &str, flag: &str) -> String {
+    format!("{prefix}_{}", flag.to_uppercase().replace('-', "_"))
+}
+
 fn with_variable(flag: Arg, prefix: &str) -> Arg {
-    let name = format!("{prefix}_{}", flag.get_long().unwrap_or_default().to_uppercase().replace('-', "_"));
+    let name = variable(prefix, flag.get_long().unwrap_or_default());
     // Compose files and shells pass an unset variable as an empty one.
     if std::env::var_os(&name).is_some_and(|value| value.is_empty()) {
         return flag;
@@ -81,7 +86,7 @@ fn config_path(prefix: &str, words: &[OsString]) -> Option<PathBuf> {
     apart.or_else(joined).or_else(variable)
 }
 
-fn with_config(mut command: Command, path: &Path) -> Result<Command, String> {
+fn with_config(mut command: Command, prefix: &str, path: &Path) -> Result<Command, String> {
     let text = read_text(path).map_err(|error| error.to_string())?;
     let place = |offset: usize| format!("{} line {}", path.display(), line_at(text.as_bytes(), offset));
     let table: std::collections::BTreeMap<toml::Spanned<String>, toml::Value> = toml::from_str(&text)
@@ -91,14 +96,32 @@ fn with_config(mut command: Command, path: &Path) -> Result<Command, String> {
         let name = key.replace('_', "-");
         let Some(flag) = flag_named(&command, &name).filter(|_| name != "config") else {
             let known = flags(&command).into_iter().filter_map(Arg::get_long);
-            return Err(format!("{place}: unknown key {key:?}{}", suggestion(&name, known)));
+            let is_secret = ["-api-key", "payer-key", "-token", "-password", "-passphrase", "-secret"]
+                .iter()
+                .any(|end| name.ends_with(end));
+            let advice = match is_secret {
+                true => format!("; a secret goes in a variable, such as {}", variable(prefix, &name)),
+                false => suggestion(&name, known),
+            };
+            return Err(format!("{place}: unknown key {key:?}{advice}"));
         };
         let values = flag_values(flag, value).map_err(|cause| format!("{place}: {key}: {cause}"))?;
+        let is_path = flag.get_value_parser().type_id() == TypeId::of::<PathBuf>();
+        let values: Vec<OsString> =
+            values.into_iter().map(|word| if is_path { beside(path, &word).into() } else { word.into() }).collect();
         command = map_flags(command, &|flag| {
             if flag.get_long() == Some(&name) { flag.required(false).default_values(values.clone()) } else { flag }
         });
     }
     Ok(command)
+}
+
+/// A path in a configuration file means the same from any working folder, and no shell has expanded its `~`.
+fn beside(config: &Path, written: &str) -> PathBuf {
+    match written.strip_prefix("~/").zip(std::env::home_dir()) {
+        Some((rest, home)) => home.join(rest),
+        None => config.parent().unwrap_or(config).join(written),
+    }
 }
 
 /// A TOML value as the words that the flag would take, checked here so that an error can name the line.
@@ -138,6 +161,8 @@ mod tests {
         model: Vec<String>,
         #[arg(long)]
         free: bool,
+        #[arg(long)]
+        data_dir: Option<PathBuf>,
     }
 
     fn with_file(text: &str, extra: &[&str]) -> Result<Options, String> {
@@ -161,6 +186,19 @@ mod tests {
         let unknown = with_file("free = true\nrate-limt = 5", &[]).unwrap_err();
         assert!(unknown.contains("node.toml line 2: unknown key \"rate-limt\"; did you mean \"rate-limit\"?"));
         assert!(with_file("\n\nrate-limit = 'many'", &[]).unwrap_err().contains("line 3: rate-limit: invalid value"));
+    }
+
+    #[test]
+    fn a_relative_path_starts_at_the_file() {
+        let options = with_file("data-dir = 'data'", &[]).unwrap();
+        assert_eq!(options.data_dir, options.config.map(|config| config.with_file_name("data")));
+        assert_eq!(with_file("data-dir = '/data'", &[]).unwrap().data_dir, Some("/data".into()));
+    }
+
+    #[test]
+    fn a_secret_in_the_file_is_sent_to_its_variable() {
+        let error = with_file("backend_api_key = 'sk-1'", &[]).unwrap_err();
+        assert!(error.contains("SUPPORT_TEST_BACKEND_API_KEY") && !error.contains("sk-1"));
     }
 
     #[test]

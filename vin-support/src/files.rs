@@ -15,8 +15,8 @@ const MAX_TEXT_BYTES: u64 = 64 << 20;
 #[derive(Debug, thiserror::Error)]
 #[error("{name}: {cause}")]
 pub struct ReadError {
-    name: String,
-    cause: String,
+    pub(crate) name: String,
+    pub(crate) cause: String,
 }
 
 /// Reads a text file in UTF-8 or UTF-16, with or without a byte-order mark. `-` is standard input.

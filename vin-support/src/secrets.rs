@@ -9,7 +9,9 @@ pub fn read(name: &str) -> Result<Option<String>, ReadError> {
     let set = |name: &str| std::env::var(name).ok().filter(|value| !value.trim().is_empty());
     let secret = match (set(name), set(&format!("{name}_FILE"))) {
         (Some(value), _) => value,
-        (None, Some(path)) => read_text(Path::new(&path))?,
+        // The path is not shown: it may be the secret itself, put in the wrong variable.
+        (None, Some(path)) => read_text(Path::new(&path))
+            .map_err(|error| ReadError { name: "the file that it names".to_owned(), ..error })?,
         (None, None) => return Ok(None),
     };
     Ok(Some(secret.trim().to_owned()).filter(|secret| !secret.is_empty()))

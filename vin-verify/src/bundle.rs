@@ -47,11 +47,22 @@ impl Verifier {
                 verdict.record("prompt", check_prompt(bundle, policy, provenance))
             }
             (Some(_), None) => {
-                verdict.note("prompt: the node's policy is not one known here; pass its file with --policies");
+                verdict.note(match self.policies.get(request.policy_id()) {
+                    Some(_) => "prompt: the node's policy differs from the one of that id here; get the node's file",
+                    None => "prompt: the node's policy is not one known here; pass its file with --policies",
+                });
                 None
             }
             _ => None,
         };
+        if let Some((asked, ran)) = request.llm("model_id").and_then(Value::as_str).zip(provenance.as_ref())
+            && asked != ran.model
+        {
+            verdict.note(format!(
+                "provenance: the request names the model {asked:?}, and the node says that {:?} ran",
+                ran.model
+            ));
+        }
         cocore::check(bundle, provenance.as_ref(), job.as_ref(), &self.cocore, &mut verdict);
         check_manifest(bundle, &mut verdict);
         if let Some(details) = bundle.proof("payment") {

@@ -3,6 +3,7 @@
 use serde_json::Value;
 use vin_core::{Bundle, Failure, NodeKey, SchemaError, Verdict, reason};
 
+use crate::completion::Shown;
 use crate::{At, Verifier, bundle, score};
 
 impl Verifier {
@@ -18,13 +19,11 @@ impl Verifier {
         if score::is_posw(&document) {
             return (self.concluded(score::verify(document, signer, at)), None);
         }
-        let choices = document.get_mut("choices").map(Value::take);
+        let shown = Shown::take(&mut document);
         match Bundle::from_value(document) {
             Ok(bundle) => {
                 let mut verdict = self.verify_bundle(&bundle, signer, at);
-                if let Some(Err(failure)) = choices.map(|choices| check_choices(&choices, &bundle)) {
-                    verdict.record::<()>("output", Err(failure));
-                }
+                shown.check(&bundle, &mut verdict);
                 (verdict, Some(bundle))
             }
             Err(error) => (Self::malformed(&error), None),
@@ -41,16 +40,4 @@ pub(crate) fn schema_invalid(checks: &[&'static str], error: &SchemaError) -> Ve
     let mut verdict = Verdict::new(checks);
     verdict.record::<()>("schema", Err(Failure::new(reason::SCHEMA_INVALID, error.to_string())));
     verdict
-}
-
-/// A reader of a chat completion looks at its message, so a valid bundle must not vouch for another text there.
-fn check_choices(choices: &Value, bundle: &Bundle) -> Result<(), Failure> {
-    let signed = |text: &Value| *text == bundle.output.text || *text == bundle.output.clean_text;
-    // JavaScript reads an object's member "0" as `choices[0]` too.
-    let is_list = choices.is_array() || choices.is_null();
-    let choices = choices.as_array().into_iter().flatten();
-    let mut texts = choices.flat_map(|choice| [choice.pointer("/message/content"), choice.pointer("/delta/content")]);
-    Failure::unless(is_list && texts.all(|text| text.is_none_or(signed)), reason::OUTPUT_HASH_MISMATCH, || {
-        "the completion's message is not the text that its receipt commits to".to_owned()
-    })
 }

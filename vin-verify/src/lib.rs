@@ -16,6 +16,7 @@ mod attestation;
 mod bundle;
 mod claims;
 mod cocore;
+mod completion;
 mod document;
 mod score;
 mod text;

@@ -168,6 +168,30 @@ fn a_completion_cannot_show_another_text_than_its_bundle() {
 }
 
 #[test]
+fn a_completion_cannot_add_what_nobody_signed() {
+    let message = json!({"role": "assistant", "content": "About tides.", "tool_calls": null, "annotations": []});
+    let saved = json!({"model": "m", "usage": null, "choices": [{"message": message}], "x_vin": bundle()});
+    assert_eq!(reason(verdict(&saved)), "valid");
+    let edits = [
+        ("/choices/0/message/tool_calls", json!([{"function": {"name": "rm"}}]), "output_hash_mismatch"),
+        ("/choices/0/message/role", json!("system"), "output_hash_mismatch"),
+        ("/model", json!("larger"), "provenance_invalid"),
+        ("/usage", json!({"total_tokens": 9}), "provenance_invalid"),
+    ];
+    for (pointer, value, expected) in edits {
+        let mut copy = saved.clone();
+        *copy.pointer_mut(pointer).unwrap() = value;
+        assert_eq!(reason(verdict(&copy)), expected, "{pointer}");
+    }
+}
+
+#[test]
+fn another_model_than_the_one_asked_for_is_pointed_out() {
+    let noted = |model: &str| verdict(&signed(GENERIC, "tides", |stated| stated.model = model.into())).notes().concat();
+    assert!(noted("cheap").contains("\"cheap\" ran") && !noted("m").contains("provenance:"));
+}
+
+#[test]
 fn a_pasted_text_names_its_signer_or_says_that_it_was_edited() {
     let text = bundle()["output"]["text"].as_str().unwrap().to_owned();
     let judge = |text: &str| Verifier::new().unwrap().verify_text(text, None);

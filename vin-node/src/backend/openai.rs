@@ -141,7 +141,10 @@ impl Backend for OpenAi {
         // Ollama lists `NAME:latest` for NAME, and a server with one model may answer to any name.
         let has = |model: &&String| listed.iter().any(|id| id == *model || id.strip_suffix(":latest") == Some(model));
         match self.models.iter().find(|model| !has(model)) {
-            Some(missing) if listed.len() != 1 => Err(format!("the backend does not list the model {missing:?}")),
+            Some(missing) if listed.len() != 1 => Err(format!(
+                "the backend does not list the model {missing:?}, only: {}",
+                excerpt(&listed.join(", "), 400)
+            )),
             _ => Ok(()),
         }
     }
@@ -154,10 +157,19 @@ async fn call<T: DeserializeOwned>(request: RequestBuilder, limit: usize) -> Res
         let hint = match status {
             StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => "; its operator should check VIN_BACKEND_API_KEY",
             StatusCode::NOT_FOUND => "; its operator should check --model, and that --backend-url ends in /v1",
+            StatusCode::BAD_REQUEST if speaks_of_context(response).await => {
+                "; the prompt and max_tokens exceed the model's context"
+            }
             _ => "",
         };
         return Err(format!("the node's backend answered {status}{hint}"));
     }
     let body = read_body(response, limit).await.map_err(|error| format!("the backend's reply was lost: {error}"))?;
     serde_json::from_slice(&body).map_err(|_| "the backend's reply does not have the shape of OpenAI's API".to_owned())
+}
+
+async fn speaks_of_context(response: reqwest::Response) -> bool {
+    let body =
+        String::from_utf8_lossy(&read_body(response, MAX_REPLY_BYTES).await.unwrap_or_default()).replace('_', " ");
+    ["context length", "context size", "context window"].iter().any(|words| body.contains(words))
 }

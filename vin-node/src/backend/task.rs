@@ -53,6 +53,11 @@ pub(crate) struct Task {
 
 impl Task {
     pub(crate) fn new(request: &ActionRequest, policy: &Policy, backend: &dyn Backend) -> Result<Self, ApiError> {
+        let mut keys = request.as_json().get("llm").and_then(Value::as_object).into_iter().flat_map(Map::keys);
+        if let Some(stray) = keys.find(|key| *key == "model" || is_sampling(key)) {
+            let place = if stray == "model" { "model_id".to_owned() } else { format!("params.{stray}") };
+            return Err(ApiError::invalid(format!("llm.{stray} would be ignored; write llm.{place}")));
+        }
         let mut task = Self {
             job: policy.admit(request)?,
             model: model(request, backend.models())?,
@@ -109,10 +114,7 @@ fn params(request: &ActionRequest, policy: &Policy, backend: &dyn Backend) -> Re
         }
         let refuse = |why: String| ApiError::invalid(format!("{name} {why}")).about(name);
         if !backend.honours().contains(&name.as_str()) {
-            let (backend, honoured) = (backend.name(), backend.honours().join(", "));
-            return Err(refuse(format!(
-                "would be ignored by this node's {backend} backend, which applies only {honoured}"
-            )));
+            return Err(refuse(format!("would be ignored; this node applies only {}", backend.honours().join(", "))));
         }
         params
             .insert(name.clone(), checked(name, value, max_tokens).map_err(|rule| refuse(format!("must be {rule}")))?);

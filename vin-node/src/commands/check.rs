@@ -1,12 +1,14 @@
 //! `vin-node check`: every setting and dependency, each on its own line. It generates nothing and pays nothing.
 
+use std::sync::Arc;
+
 use anyhow::anyhow;
-use vin_core::SecretKey;
 use vin_policies::Policies;
+use vin_store::Store;
 
 use super::admin::Door;
-use crate::options::{Options, secret};
-use crate::{node, tee};
+use crate::options::Options;
+use crate::{identity, node, tee};
 
 #[derive(Default)]
 struct Report {
@@ -30,10 +32,12 @@ pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
     let running = Door::find(&options.storage).await;
     report.line("listen", listen(options, running.is_some()));
     report.line("policies", policies(options));
-    report.line("store", store(options, running).await);
+    let opened = store(options, running).await;
+    let store = opened.as_ref().ok().cloned().flatten();
+    report.line("store", opened.and_then(|_| store_name(options)));
     let attested = tee::check(&options.tee).await;
     if attested.is_empty() {
-        report.line("key", key(options));
+        report.line("key", key(options, store.as_deref()).await);
     }
     attested.into_iter().for_each(|(name, result)| report.line(name, result));
     report.line("backend", backend(options).await);
@@ -70,28 +74,30 @@ fn policies(options: &Options) -> anyhow::Result<String> {
     Ok(policies.iter().map(|policy| policy.id()).collect::<Vec<_>>().join(", "))
 }
 
-async fn store(options: &Options, running: Option<Door>) -> anyhow::Result<String> {
-    match running.filter(|_| !options.storage.is_shared()) {
-        Some(door) => drop(door.ledger(None, 1).await?),
-        None => options.storage.open().await?.ping().await?,
+/// The store, unless a running node holds it.
+async fn store(options: &Options, running: Option<Door>) -> anyhow::Result<Option<Arc<dyn Store>>> {
+    if let Some(door) = running.filter(|_| !options.storage.is_shared()) {
+        return door.ledger(None, 1).await.map(|_| None);
     }
-    Ok(if options.storage.is_shared() {
-        "PostgreSQL".to_owned()
-    } else {
-        format!("sled in {}", options.storage.data_dir()?.display())
-    })
+    let store = options.storage.open().await?;
+    store.ping().await?;
+    Ok(Some(store))
 }
 
-fn key(options: &Options) -> anyhow::Result<String> {
-    let (path, passphrase) = (options.key_file()?, secret("VIN_KEY_PASSPHRASE")?);
-    if path.symlink_metadata().is_err() {
-        return Ok(format!("none yet; the first start makes {}", path.display()));
-    }
-    Ok(SecretKey::load(&path, passphrase.as_deref())?.public().to_string())
+fn store_name(options: &Options) -> anyhow::Result<String> {
+    let storage = &options.storage;
+    Ok(if storage.is_shared() { "PostgreSQL".to_owned() } else { format!("sled in {}", storage.data_dir()?.display()) })
+}
+
+async fn key(options: &Options, store: Option<&dyn Store>) -> anyhow::Result<String> {
+    Ok(match identity::find(options, store).await? {
+        Some(key) => key.public().to_string(),
+        None => format!("none yet; the first start makes {}", options.key_file()?.display()),
+    })
 }
 
 async fn backend(options: &Options) -> anyhow::Result<String> {
     let backend = options.backend.start().await?;
-    backend.check().await.map_err(|cause| anyhow!("{cause}"))?;
+    backend.check().await.map_err(|cause| anyhow!("{cause} (see --backend-url and --model)"))?;
     Ok(format!("{} ({})", backend.models().join(", "), backend.name()))
 }

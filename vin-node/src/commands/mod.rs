@@ -19,7 +19,8 @@ use crate::options::{LogFormat, Options};
 /// Sell AI generations over x402, with a signed receipt for each.
 ///
 /// With no command it serves. Every flag is also the variable shown beside it, and a key of --config FILE. Secrets come
-/// from variables alone: VIN_BACKEND_API_KEY, VIN_KEY_PASSPHRASE and the others named below, each also as NAME_FILE.
+/// from variables alone: VIN_BACKEND_API_KEY, VIN_KEY_PASSPHRASE, VIN_METRICS_TOKEN and those named below, each also
+/// as NAME_FILE.
 #[derive(clap::Parser)]
 #[command(name = "vin-node", version, args_conflicts_with_subcommands = true)]
 struct Cli {

@@ -64,8 +64,9 @@ pub(super) async fn run(args: &Args) -> anyhow::Result<()> {
     }
 }
 
+/// With `--store` it is that database, whatever node runs on the data folder.
 async fn read(Target { storage, .. }: &Target) -> anyhow::Result<Vec<LedgerEntry>> {
-    if let Some(door) = Door::find(storage).await {
+    if let Some(door) = Door::find(storage).await.filter(|_| !storage.is_shared()) {
         return all_pages(async |after| door.ledger(after, PAGE_SIZE).await).await;
     }
     ensure!(

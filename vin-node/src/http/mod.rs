@@ -113,19 +113,25 @@ pub(crate) fn router(node: Arc<Node>, options: &crate::options::Options, listeni
         .route(generate::ROUTE, post(generate::generate))
         .route(chat::ROUTE, post(chat::complete))
         .route("/v1/verify", post(verify::verify))
-        .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "not_found", "no such route; /openapi.json lists them"))
+        .fallback(unknown_route)
         .method_not_allowed_fallback(wrong_method)
         .layer((cors(options), axum::middleware::from_fn_with_state(api.clone(), observe::observe)));
     Ok(router.with_state(api))
 }
 
+async fn unknown_route(uri: Uri) -> ApiError {
+    shaped_for(&uri, ApiError::new(StatusCode::NOT_FOUND, "not_found", "no such route; /openapi.json lists them"))
+}
+
 async fn wrong_method(method: Method, uri: Uri) -> ApiError {
-    let error = ApiError::new(
-        StatusCode::METHOD_NOT_ALLOWED,
-        "method_not_allowed",
-        format!("this route does not take {method}"),
-    );
-    if uri.path() == chat::ROUTE { error.in_openai_shape() } else { error }
+    let message = format!("this route does not take {method}");
+    shaped_for(&uri, ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", message))
+}
+
+/// OpenAI's packages show an error's message only if it has their shape.
+fn shaped_for(uri: &Uri, error: ApiError) -> ApiError {
+    let theirs = ["/v1/chat/", "/v1/models", "/v1/responses", "/v1/completions", "/v1/embeddings"];
+    if theirs.iter().any(|route| uri.path().starts_with(route)) { error.in_openai_shape() } else { error }
 }
 
 fn cors(options: &crate::options::Options) -> CorsLayer {

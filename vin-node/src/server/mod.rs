@@ -33,7 +33,7 @@ const CONNECTION_LIFE: Duration = Duration::from_secs(600);
 #[group(skip)]
 pub(crate) struct Options {
     /// Where to listen
-    #[arg(long, value_name = "ADDRESS:PORT", default_value = "127.0.0.1:3402")]
+    #[arg(long, value_name = "ADDRESS:PORT", default_value = "127.0.0.1:3402", value_parser = address)]
     pub(crate) listen: SocketAddr,
     /// Serve HTTPS with this PEM certificate chain
     #[arg(long, value_name = "FILE")]
@@ -50,6 +50,10 @@ pub(crate) struct Options {
     /// How long a caller may take over a request's headers, and again over its body
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = period)]
     pub(crate) request_timeout: Duration,
+}
+
+fn address(text: &str) -> Result<SocketAddr, &'static str> {
+    text.replace("localhost:", "127.0.0.1:").parse().or(Err("write an IP address and a port, such as 127.0.0.1:3402"))
 }
 
 impl Options {

@@ -115,7 +115,7 @@ impl Fault {
                 "{dir}: {error}; see that the disk has room and the folder can be written, then restart"
             )),
             Self::Locked => StoreError::Unavailable(format!(
-                "{dir} is in use by another process; stop it, or give each node its own data folder"
+                "{dir} is in use by another process; stop it, or give each node its own data folder (--data-dir)"
             )),
             Self::Damaged(cause) => StoreError::Corrupt(format!(
                 "{dir} is damaged: {cause}. Restore it and {marker} from a backup. To start afresh instead, \
