@@ -1,7 +1,14 @@
 //! The benchmark. Every figure is set beside a baseline from the same run.
 
+mod buyer;
+mod doubles;
+mod load;
 pub mod measure;
+pub mod memory;
+pub mod model;
+pub mod paid;
 pub mod swarm;
+pub mod verify;
 
 /// How much to run.
 #[derive(Clone, Copy, Debug)]

@@ -1,0 +1,78 @@
+//! The benchmark's command. `tests/bench` builds it with all that it runs.
+
+use std::process::ExitCode;
+
+use clap::{Parser, ValueEnum};
+use rustix::process::{Resource, getrlimit, setrlimit};
+use vin_tests::bench::{Row, Scale, memory, model, paid, swarm, verify};
+
+/// Measures the binaries beside this one on loopback, and prints a Markdown table.
+///
+/// It fails if a call is refused or a receipt is wrong, but not over a missed target.
+#[derive(Parser)]
+struct Options {
+    /// The parts to run [default: all]
+    #[arg(long, value_name = "PART", value_delimiter = ',')]
+    only: Vec<Part>,
+    /// Only see that it works: one run at a two-hundredth of the size, whose figures mean nothing
+    #[arg(long)]
+    quick: bool,
+}
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Part {
+    Paid,
+    Verify,
+    Latency,
+    Swarm,
+    Memory,
+    Window,
+    Soak,
+    Model,
+}
+
+impl Part {
+    fn run(self, scale: Scale) -> anyhow::Result<Vec<Row>> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        match self {
+            Self::Paid => runtime.block_on(paid::cost(scale)),
+            Self::Verify => runtime.block_on(verify::cost(scale)),
+            Self::Latency => runtime.block_on(paid::latency(scale)),
+            Self::Swarm => swarm::run(scale),
+            Self::Memory => runtime.block_on(memory::crowd(scale)),
+            Self::Window => runtime.block_on(verify::window(scale)),
+            Self::Soak => runtime.block_on(memory::soak(scale)),
+            Self::Model => model::run(scale),
+        }
+    }
+}
+
+fn main() -> ExitCode {
+    let Options { only, quick } = Options::parse();
+    let scale = if quick { Scale { runs: 1, shrink: 200 } } else { Scale { runs: 5, shrink: 1 } };
+    // Each generation in flight takes up to three sockets here.
+    let mut files = getrlimit(Resource::Nofile);
+    files.current = files.maximum;
+    let _the_part_that_needs_them_will_say = setrlimit(Resource::Nofile, files);
+
+    let mut outcome = ExitCode::SUCCESS;
+    println!("| Work | Measured | Target | Met |\n|---|---|---|---|");
+    for part in if only.is_empty() { Part::value_variants() } else { &only } {
+        match part.run(scale) {
+            Ok(rows) => rows.into_iter().for_each(|row| print(row, quick)),
+            Err(error) => {
+                eprintln!("error: {part:?}: {error:#}");
+                outcome = ExitCode::FAILURE;
+            }
+        }
+    }
+    outcome
+}
+
+fn print(Row { work, measured, target }: Row, quick: bool) {
+    let (target, met) = match target.filter(|_| !quick) {
+        Some((target, met)) => (target, if met { "yes" } else { "**no**" }),
+        None => (String::new(), ""),
+    };
+    println!("| {work} | {measured} | {target} | {met} |");
+}

@@ -1,0 +1,24 @@
+//! The benchmark at a tiny scale, so that it keeps working. It checks replies and counts, never a time.
+
+use std::process::Command;
+
+use vin_tests::binaries::Ran;
+
+fn table(parts: &str) -> String {
+    Ran::of(Command::new(env!("CARGO_BIN_EXE_vin-bench")).args(["--quick", "--only", parts])).ok().stdout
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn every_part_that_needs_no_rig_gives_its_rows() {
+    let table = table("verify,latency,swarm,memory,window,soak");
+    for work in ["`/v1/verify`", "Latency", "Memory", "Window", "Soak"] {
+        assert!(table.contains(&format!("| {work}")), "{work} is missing from\n{table}");
+    }
+}
+
+#[test]
+#[ignore = "needs the x402 rig"]
+fn paid_generation_is_set_beside_the_official_middleware() {
+    assert!(table("paid").contains("@x402/hono"));
+}
