@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use vin_tests::binaries::{Ran, binary};
 use vin_tests::chain::Rig;
+use vin_tests::dstack::{Agent, Forgery};
 use vin_tests::eventually;
 use vin_tests::facilitator::{FacilitatorDouble, Fault, PAY_TO, PAYER_KEY, Step};
 use vin_tests::node::Node;
@@ -67,6 +68,42 @@ async fn a_chat_completion_verifies_as_saved_streamed_or_not() {
         assert_eq!(verify(&saved).ok().json()["signer"], node.key);
         let edited = saved.replacen("\"content\":\"You", "\"content\":\"Who", 1);
         assert_eq!(verify(&edited).json()["reason"], "output_hash_mismatch");
+        let renamed = saved.replacen("\"model\":\"", "\"model\":\"big-", 1);
+        assert_eq!(verify(&renamed).json()["valid"], false);
+        if stream {
+            let (first, rest) = saved.split_once("\n\n").unwrap();
+            let mut chunk: Value = serde_json::from_str(first.strip_prefix("data: ").unwrap()).unwrap();
+            chunk["usage"] = json!({"prompt_tokens": 900, "completion_tokens": 900, "total_tokens": 1800});
+            assert_eq!(verify(&format!("data: {chunk}\n\n{rest}")).json()["valid"], false);
+        }
+    }
+}
+
+#[test]
+fn under_a_trust_file_neither_a_forged_nor_a_missing_attestation_passes() {
+    let (upstream, agent) = (Upstream::start(), Agent::start("app", Forgery::Edited));
+    let (forged, plain) = (upstream.node().flags(agent.flags()).start(), upstream.node().start());
+    let strict = ["--trust", "trust.toml", "--require", "attestation"];
+    for (node, cause) in [(forged, "edited or simulated"), (plain, "attestation is required")] {
+        std::fs::write(node.home().join("trust.toml"), "schema = 'vin.trust.v0'").unwrap();
+        let refused = Ran::of(generate(&node).args(strict));
+        assert!(refused.code == Some(1) && refused.stdout.is_empty() && refused.stderr.contains(cause), "{refused:?}");
+        let verdict = vin(&node, &[&["verify", "bundle.rejected.json", "--json"][..], &strict].concat()).json();
+        assert_eq!(verdict["reason"], "attestation_invalid");
+    }
+}
+
+#[test]
+fn the_signed_model_and_a_cut_are_reported() {
+    let upstream = Upstream::start();
+    let node = upstream.node().start();
+    let whole = Ran::of(&mut generate(&node)).ok().stderr;
+    let model = format!("ran the model {}", read(node.home(), "bundle.json")["proof_bundle"]["provenance"]["model"]);
+    assert!(whole.contains(&model) && !whole.contains("cut short"), "{whole}");
+
+    let cut = Ran::of(generate(&node).args(["--max-chars", "5", "--out", "cut.json"])).ok().stderr;
+    for said in [cut, vin(&node, &["verify", "cut.json"]).ok().stdout] {
+        assert!(said.contains(&model) && said.contains("cut short"), "{said}");
     }
 }
 

@@ -8,6 +8,7 @@ use vin_support::text::excerpt;
 use vin_verify::{At, Verifier};
 use vin_x402::Settlement;
 
+use crate::bundle_file::{create_keeping, file_bytes};
 use crate::journal::Claim;
 use crate::settlement::{check_is_ours, signed_settlement};
 use crate::{Error, JournalError, Order, Pending, Rejected};
@@ -77,9 +78,11 @@ impl Generation {
         signed_settlement(&self.bundle, &self.verdict)
     }
 
-    /// Writes the bundle to a file, replacing any that is there, and then finishes the purchase.
+    /// Writes the bundle to a file, and then finishes the purchase.
+    ///
+    /// A file that is there is kept as `NAME.earlier.json`, `NAME.earlier-2.json` and so on.
     pub fn save(self, path: &Path) -> io::Result<Bundle> {
-        vin_support::files::replace(path, &file_bytes(&self.bundle)?)?;
+        create_keeping(path, &file_bytes(&self.bundle)?, |_| {})?;
         self.finish().map_err(io::Error::other)
     }
 
@@ -88,10 +91,4 @@ impl Generation {
         self.claim.map(Claim::finish).transpose()?;
         Ok(self.bundle)
     }
-}
-
-pub(crate) fn file_bytes(bundle: &Bundle) -> io::Result<Vec<u8>> {
-    let mut bytes = serde_json::to_vec_pretty(bundle)?;
-    bytes.push(b'\n');
-    Ok(bytes)
 }

@@ -78,6 +78,7 @@ struct Stored {
     node_key: Option<NodeKey>,
     request: Value,
     is_named: bool,
+    out: Option<String>,
     payment: SignedPayment,
     reply: Option<String>,
 }
@@ -195,6 +196,7 @@ impl Claim {
             node_key: order.node_key,
             request: order.request.as_json().clone(),
             is_named: order.is_named,
+            out: order.out.clone(),
             payment: payment.clone(),
             reply: reply.clone(),
         };
@@ -226,10 +228,10 @@ fn decode(id: &str, bytes: &[u8]) -> Result<Pending, String> {
     if let Some(other) = json.get("schema").and_then(Value::as_str).filter(|schema| *schema != SCHEMA) {
         return Err(format!("its format {:?} needs a newer release", excerpt(other, 40)));
     }
-    let Stored { node, node_key, request, is_named, payment, reply, .. } =
+    let Stored { node, node_key, request, is_named, out, payment, reply, .. } =
         serde_json::from_value(json).map_err(|error| error.to_string())?;
     let request = ActionRequest::from_value(request).map_err(|error| error.to_string())?;
-    Ok(Pending { id: id.to_owned(), order: Order { node, request, node_key, is_named }, payment, reply })
+    Ok(Pending { id: id.to_owned(), order: Order { node, request, node_key, is_named, out }, payment, reply })
 }
 
 fn open_lock(path: &Path) -> io::Result<File> {

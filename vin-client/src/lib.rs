@@ -17,6 +17,7 @@
 //! An authorization is written to a [`Journal`] before it is sent, and stays there until the bundle is saved. After a
 //! crash, placing the same [`Order`] again takes it up and signs nothing new.
 
+mod bundle_file;
 #[doc(hidden)]
 pub mod cli;
 mod client;

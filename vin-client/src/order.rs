@@ -14,6 +14,8 @@ pub struct Order {
     pub(crate) node_key: Option<NodeKey>,
     /// Whether the caller chose the `request_id`. If not, it differs from run to run and does not identify the order.
     pub(crate) is_named: bool,
+    /// The file that `vin generate` was told to save to, for `vin resume`.
+    pub(crate) out: Option<String>,
 }
 
 impl Order {
@@ -37,12 +39,12 @@ impl Order {
                 }
             }
         }
-        Ok(Self { node, request: ActionRequest::from_value(request)?, node_key: None, is_named })
+        Ok(Self { node, request: ActionRequest::from_value(request)?, node_key: None, is_named, out: None })
     }
 
     /// Exactly this request. It takes up an unfinished order only if that has the same `request_id` too.
     pub fn new(node: NodeUrl, request: ActionRequest) -> Self {
-        Self { node, request, node_key: None, is_named: true }
+        Self { node, request, node_key: None, is_named: true, out: None }
     }
 
     /// Accepts only a receipt signed by this key, and does not pay a node that says it has another.

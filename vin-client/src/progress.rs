@@ -13,6 +13,8 @@ use crate::Error;
 pub enum Progress<'a> {
     /// An unfinished purchase with this name is being taken up.
     Resuming(&'a str),
+    /// A new purchase is about to be signed, while this many others are unfinished.
+    OthersUnfinished(usize),
     /// This authorization is signed and saved, and is about to be sent.
     Paying(&'a Transfer),
     /// After this failure, the same request goes out again after this pause.
@@ -25,6 +27,10 @@ impl fmt::Display for Progress<'_> {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Resuming(id) => write!(formatter, "resuming {id} with its saved authorization"),
+            Self::OthersUnfinished(count) => {
+                let others = if *count == 1 { "payment is" } else { "payments are" };
+                write!(formatter, "this is a new purchase, and {count} other {others} unfinished; see `vin pending`")
+            }
             Self::Paying(transfer) => write!(formatter, "paying {} to {}", price(transfer), transfer.pay_to),
             Self::Retrying(cause, pause) => write!(formatter, "{cause}; trying again in {:.1} s", pause.as_secs_f64()),
             Self::StartingOver(cause) => write!(formatter, "{cause}; starting afresh"),

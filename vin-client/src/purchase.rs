@@ -63,6 +63,10 @@ impl<'a> Purchase<'a> {
             (self.client.report)(Progress::Resuming(&id));
             return Ok((claim, Pending { id, order, payment, reply }));
         }
+        // One of them may be this order under another spelling of the node's URL.
+        if let others @ 1.. = self.client.journal()?.ids()?.len() {
+            (self.client.report)(Progress::OthersUnfinished(others));
+        }
         let pending = Pending { id: claim.id.clone(), order, payment: payer.sign(&quote, now())?, reply: None };
         claim.write(&pending)?;
         (self.client.report)(Progress::Paying(&pending.payment.transfer));
@@ -153,5 +157,5 @@ fn has_no_reply(refusal: &Refusal) -> bool {
 
 /// A time-out or a gateway's error, which says nothing about what the node did.
 fn is_lost_on_the_way(refusal: &Refusal) -> bool {
-    matches!(refusal.status, 408 | 502 | 504 | 520..=524) && refusal.code != "generation_failed"
+    matches!(refusal.status, 408 | 502 | 504 | 520..=524) && !refusal.is_generation_failed()
 }

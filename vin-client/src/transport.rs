@@ -200,6 +200,11 @@ impl Refusal {
         self.code == "settlement_pending"
     }
 
+    /// Whether the node says that it made no text, and so charged nothing.
+    pub(crate) fn is_generation_failed(&self) -> bool {
+        self.code == "generation_failed"
+    }
+
     fn read(status: StatusCode, headers: &HeaderMap, body: &[u8]) -> Self {
         let json: Value = serde_json::from_slice(body).unwrap_or_default();
         let field = |key| json.get(key).and_then(Value::as_str);

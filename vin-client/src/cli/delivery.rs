@@ -1,7 +1,7 @@
 //! What `vin generate` and `vin resume` share: the client, and handing its outcome to the user.
 
 use std::io::IsTerminal;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
@@ -13,11 +13,11 @@ use super::judging::JudgingFlags;
 use super::output::{self, remark};
 use super::verdict;
 use crate::progress::price;
-use crate::transport::Transport;
+use crate::transport::{Transport, TransportError};
 use crate::{Client, Error, Generation, Journal, Rejected, Unfinished};
 
 pub(super) const EXIT_CODES: &str = "Exit code: 0 verified and saved, 1 the reply is invalid, 2 another error, \
-                                     3 a payment is unfinished (run the command again).";
+                                     3 a payment is unfinished (the message says what to do).";
 const INVALID: u8 = 1;
 pub(super) const FAILED: u8 = 2;
 const UNFINISHED: u8 = 3;
@@ -31,7 +31,8 @@ pub(super) struct JournalFlags {
 
 #[derive(clap::Args)]
 pub(super) struct DeliveryFlags {
-    /// Save the bundle here; - prints it in place of the text [default: bundle.json, or bundle-N.json if that exists]
+    /// Save the bundle here, keeping an earlier file as NAME.earlier.json; - prints it in place of the text
+    /// [default: bundle.json, or bundle-N.json if that exists; to resume, the first run's --out]
     #[arg(long, value_name = "FILE")]
     pub(super) out: Option<PathBuf>,
     /// Print the text without its invisible manifest
@@ -88,7 +89,12 @@ impl DeliveryFlags {
     /// The purchase leaves the journal last, so that whatever fails here is put right by running the command again.
     fn hand_over(&self, generation: Generation, to: &Destination) -> anyhow::Result<u8> {
         let (bundle, settlement) = (generation.bundle(), generation.settlement());
-        let file = match to.save(bundle) {
+        let on_kept = |aside: &Path| {
+            if !self.quiet {
+                remark(&format!("the earlier file of that name is kept as {}", aside.display()));
+            }
+        };
+        let file = match to.save(bundle, on_kept) {
             Ok(file) => file,
             Err(error) if generation.is_in_journal() => {
                 output::error(&error);
@@ -99,6 +105,7 @@ impl DeliveryFlags {
         };
         if !self.quiet {
             remark(&verdict::summary(generation.verdict()));
+            verdict::provenance(bundle, generation.verdict()).iter().for_each(|line| remark(line));
             if let Some(paid) = settlement {
                 remark(&format!("paid {} in the transaction {}", price(&paid.transfer), paid.transaction));
             }
@@ -131,17 +138,37 @@ fn reject(Rejected { bundle, verdict, pending }: &Rejected, to: &Destination) ->
 fn postpone(unfinished: &Unfinished) -> u8 {
     let Unfinished { id, cause, replaceable_at } = unfinished;
     output::error(unfinished);
-    remark(&format!(
-        "run the same command again, or `vin resume {id}`: it sends the same authorization and signs no other"
-    ));
-    let left = replaceable_at.saturating_sub(vin_support::now());
-    if left > 0 && matches!(cause, Error::Refused(refusal) if matches!(refusal.status, 402 | 409)) {
-        remark(&format!(
-            "the node could still settle it, so it is replaced only in {left} s; \
-             `vin pending --forget {id}` gives it up now"
-        ));
-    }
+    let again = format!("run the same command again, or `vin resume {id}`");
+    let refusal = if let Error::Refused(refusal) = cause { Some(refusal) } else { None };
+    let advice = refusal.and_then(|refusal| match refusal.status {
+        409 => Some(
+            "sending it again cannot help. For a new purchase, run the command with a --request-id that you have not \
+             used; without that flag, first give this payment up"
+                .to_owned(),
+        ),
+        402 => Some(format!("the node reports that it charged nothing. Put right what it names, then {again}")),
+        _ if refusal.is_generation_failed() => Some(format!(
+            "the node reports that it charged nothing. To retry on the same authorization, {again}; \
+             if it fails alike, change the request or tell the node's operator"
+        )),
+        400..=407 | 410..=428 => Some(format!("it will be refused alike until that is put right; then {again}")),
+        _ => None,
+    });
+    let Some(advice) = advice else {
+        remark(&format!("{again}: it sends the same authorization and signs no other"));
+        return UNFINISHED;
+    };
+    remark(&advice);
+    let state = match replaceable_at.saturating_sub(vin_support::now()) {
+        0 => "the authorization has expired".to_owned(),
+        left => format!("the node could still settle the authorization for up to {left} s, so it is kept"),
+    };
+    remark(&format!("{state}; `vin pending --forget {id}` gives it up"));
     UNFINISHED
+}
+
+fn is_silence(cause: &str) -> bool {
+    ["Connection refused", "actively refused", "in time"].iter().any(|words| cause.contains(words))
 }
 
 fn way_out(error: &Error) -> Option<&'static str> {
@@ -150,8 +177,11 @@ fn way_out(error: &Error) -> Option<&'static str> {
         Error::NoPayer(_) => "set VIN_PAYER_KEY to the hex key of an account that holds USDC",
         Error::Offer(SelectError::TooExpensive { .. }) => "nothing was signed; --max-price raises the limit",
         Error::Offer(SelectError::NotAllowed(_)) => "nothing was signed; see --pay-network and --pay-token",
-        Error::Transport(crate::transport::TransportError::TimedOut) => "nothing was paid; --wait gives it longer",
-        Error::Transport(_) => "check the URL, and that the node is running",
+        Error::Transport(TransportError::TimedOut) => "nothing was paid; --wait gives it longer",
+        // Any other cause, such as a certificate or the wrong scheme, means that something did answer.
+        Error::Transport(TransportError::Unreachable(cause)) if is_silence(cause) => {
+            "check the URL, and that the node is running"
+        }
         Error::Refused(refusal) if refusal.status == 404 => "give the node's base URL, without /v1",
         Error::Journal(Io { .. } | NoFolder) => "name another folder with --state-dir",
         Error::Journal(Unreadable { .. }) => "nothing was signed; `vin pending --forget ID` gives that payment up",

@@ -5,9 +5,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use vin_core::Bundle;
-use vin_support::files;
 
-use crate::generation::file_bytes;
+use crate::bundle_file::{create_keeping, create_numbered, file_bytes};
 
 pub(super) enum Destination {
     /// `bundle.json`, or the first of `bundle-2.json`, `bundle-3.json`, … that is free.
@@ -29,16 +28,22 @@ impl Destination {
         }
     }
 
+    /// The named file, as a later run in any folder finds it.
+    pub(super) fn absolute(&self) -> Option<String> {
+        let Self::File(path) = self else { return None };
+        std::path::absolute(path).ok()?.into_os_string().into_string().ok()
+    }
+
     pub(super) fn would_replace(&self, other: &Path) -> bool {
         matches!(self, Self::File(path) if other.canonicalize().is_ok_and(|other| other == *path))
     }
 
     /// Saves a verified bundle, and gives its file unless it went to standard output.
-    pub(super) fn save(&self, bundle: &Bundle) -> io::Result<Option<PathBuf>> {
+    pub(super) fn save(&self, bundle: &Bundle, on_kept: impl Fn(&Path)) -> io::Result<Option<PathBuf>> {
         let bytes = file_bytes(bundle)?;
         match self {
             Self::Unnamed => create_numbered(Path::new("bundle"), "json", &bytes).map(Some),
-            Self::File(path) => files::replace(path, &bytes).map(|()| Some(path.clone())),
+            Self::File(path) => create_keeping(path, &bytes, on_kept).map(|()| Some(path.clone())),
             Self::Stdout => io::stdout().write_all(&bytes).and_then(|()| io::stdout().flush()).map(|()| None),
         }
     }
@@ -53,7 +58,7 @@ impl Destination {
     }
 }
 
-/// The file that `path` leads to. Saving replaces it, which must not happen to a link or a device.
+/// The file that `path` leads to. Saving moves it aside, which must not happen to a link or a device.
 fn writable(path: &Path) -> anyhow::Result<PathBuf> {
     ensure!(!path.to_string_lossy().ends_with(std::path::is_separator), "this names a folder; name a file in it");
     let path = match path.metadata() {
@@ -71,21 +76,4 @@ fn writable(path: &Path) -> anyhow::Result<PathBuf> {
 fn probe(folder: &Path) -> io::Result<()> {
     std::fs::create_dir_all(folder)?;
     tempfile::tempfile_in(folder)?.write_all(b"{}")
-}
-
-fn create_numbered(stem: &Path, ending: &str, bytes: &[u8]) -> io::Result<PathBuf> {
-    let mut number = 0_u64;
-    loop {
-        number += 1;
-        let mut name = stem.as_os_str().to_owned();
-        name.push(if number == 1 { format!(".{ending}") } else { format!("-{number}.{ending}") });
-        let path = PathBuf::from(name);
-        if path.exists() {
-            continue;
-        }
-        match files::create(&path, bytes) {
-            Err(error) if error.kind() == ErrorKind::AlreadyExists && path.symlink_metadata().is_ok() => {}
-            created => return created.map(|()| path),
-        }
-    }
 }

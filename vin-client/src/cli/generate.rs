@@ -39,11 +39,13 @@ pub(super) async fn run(Args { url, request, delivery, max_price, tokens }: Args
     if let Some(key) = delivery.judging.node_key {
         order = order.signed_by(key);
     }
+    delivery.judging.check_attainable(order.request())?;
     let destination = Destination::prepare(delivery.out.as_deref())?;
     ensure!(
         !request.file().is_some_and(|file| destination.would_replace(file)),
         "--out would replace the request file"
     );
+    order.out = destination.absolute();
 
     let outcome = client.generate(order).await;
     match &outcome {

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use anyhow::bail;
 use serde_json::Value;
-use vin_core::{NodeKey, Verdict};
-use vin_policies::Policies;
+use vin_core::{ActionRequest, NodeKey, Verdict};
+use vin_policies::{Policies, Policy};
 use vin_verify::{At, Verifier};
 
 use super::input::{check_names, read_trust};
@@ -55,6 +55,9 @@ impl JudgingFlags {
             match name.as_str() {
                 "signer" if self.node_key.is_none() => bail!("--require signer needs --node-key"),
                 "attestation" if self.trust.is_none() => bail!("--require attestation needs --trust"),
+                "provider_identity" if self.did_document.is_empty() => {
+                    bail!("--require provider_identity needs --did-document")
+                }
                 "settlement" => bail!("--require settlement: run `vin verify --rpc-url` on the saved bundle"),
                 "replay" => bail!("--require replay: only a node's /v1/verify keeps a replay window"),
                 "text" => bail!("--require text: run `vin verify --text` on the saved bundle"),
@@ -62,6 +65,24 @@ impl JudgingFlags {
             }
         }
         Ok(self.require.iter().fold(verifier, |verifier, name| verifier.requiring(name)))
+    }
+
+    /// Refuses, unpaid, a demand that no reply under this request's policy could meet.
+    pub(super) fn check_attainable(&self, request: &ActionRequest) -> anyhow::Result<()> {
+        let (policies, id) = (self.policies()?, request.policy_id());
+        for name in &self.require {
+            match (name.as_str(), policies.get(id)) {
+                ("manifest", Some(policy)) if !policy.has_manifest() => {
+                    let others: Vec<_> = policies.iter().filter(|other| other.has_manifest()).map(Policy::id).collect();
+                    bail!("--require manifest: the policy {id} adds none; these do: {}", others.join(", "))
+                }
+                ("prompt" | "provider_prompt", None) => {
+                    bail!("--require {name}: the policy {id:?} is not known here; name its folder with --policies")
+                }
+                _ => {}
+            }
+        }
+        Ok(())
     }
 
     /// Refuses a `--require` name that is no check of a bundle, nor of this verdict.

@@ -23,8 +23,12 @@ fn compare(verifier: &Verifier, bundle: &Bundle, pasted: &str) -> Result<Copy, F
         return Ok(Copy::Whole);
     }
     let (found, signed) = (visible(pasted), visible(&output.clean_text));
+    let same = found.chars().zip(signed.chars()).take_while(|(a, b)| a == b).count();
+    // A position is of no use where there is nothing to see, as in the remains of a manifest.
+    if matches!(found.chars().nth(same), Some('\u{feff}' | '\u{fe00}'..='\u{fe0f}' | '\u{e0100}'..='\u{e01ef}')) {
+        Verifier::check_pasted_text(receipt, pasted)?;
+    }
     Failure::unless(found == signed, reason::OUTPUT_HASH_MISMATCH, || {
-        let same = found.chars().zip(signed.chars()).take_while(|(a, b)| a == b).count();
         format!("the pasted text differs from the bundle's from character {}", same + 1)
     })?;
 

@@ -1,8 +1,9 @@
 //! `vin pending` and `vin resume`.
 
+use std::path::Path;
 use std::process::ExitCode;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use serde_json::{Value, json};
 use vin_support::text::excerpt;
 
@@ -67,12 +68,15 @@ pub(super) async fn resume(ResumeArgs { ids, delivery }: ResumeArgs) -> anyhow::
         remark("no payment is unfinished");
         return Ok(ExitCode::SUCCESS);
     }
-    let destination = Destination::prepare(delivery.out.as_deref())?;
-    let is_one_file = matches!(destination, Destination::File(_));
+    let is_one_file = delivery.out.as_ref().is_some_and(|out| out.as_os_str() != "-");
     ensure!(ids.len() == 1 || !is_one_file, "--out holds one bundle, and there are {}; name one ID", ids.len());
 
     let (client, mut worst) = (delivery.client()?, 0);
     for id in &ids {
+        let Ok(destination) = prepare(&delivery, id).inspect_err(|error| output::error(error.as_ref())) else {
+            worst = worst.max(FAILED);
+            continue;
+        };
         match client.resume_signed_by(id, delivery.judging.node_key).await {
             Err(Error::Journal(JournalError::Busy(_) | JournalError::Unknown(_))) if takes_all => {
                 remark(&format!("{id} is with another run"));
@@ -84,6 +88,18 @@ pub(super) async fn resume(ResumeArgs { ids, delivery }: ResumeArgs) -> anyhow::
         }
     }
     Ok(worst.into())
+}
+
+/// Where this purchase goes: to `--out`, or else to the `--out` that it was begun with.
+fn prepare(delivery: &DeliveryFlags, id: &str) -> anyhow::Result<Destination> {
+    // Resuming reports an entry that is missing or damaged.
+    let order = delivery.journal.open()?.get(id).ok().flatten().map(|pending| pending.order);
+    order.iter().try_for_each(|order| delivery.judging.check_attainable(&order.request))?;
+    match (&delivery.out, order.and_then(|order| order.out)) {
+        (None, Some(first)) => Destination::prepare(Some(Path::new(&first)))
+            .with_context(|| format!("{id} cannot be saved where it was first meant to go; name a file with --out")),
+        (out, _) => Destination::prepare(out.as_deref()),
+    }
 }
 
 fn describe(Pending { id, order, payment, reply }: &Pending) -> String {

@@ -39,7 +39,7 @@ pub(super) struct RequestFlags {
     /// An id that the node serves once [default: random]
     #[arg(long, value_name = "ID")]
     request_id: Option<String>,
-    /// The model that must run
+    /// The model to ask for; the one that the node says it ran is printed, and may have another name
     #[arg(long, value_name = "ID")]
     pub(super) model: Option<String>,
     /// Cut the text to this many characters

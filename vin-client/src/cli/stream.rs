@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::bail;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 use vin_core::json::{JsonError, parse};
 use vin_core::{Bundle, Verdict};
 
@@ -16,11 +16,11 @@ pub(super) fn is_stream(text: &str) -> bool {
     OTHER_FIELDS.iter().chain(&["data:"]).any(|field| text.trim_start().starts_with(field))
 }
 
-/// The completion that the stream adds up to, so that the verifier compares the joined deltas with the signed text.
+/// The completion that the stream adds up to, so that the verifier compares all that it says with what was signed.
 ///
 /// The two kinds of error are those of [`super::input::read_json`].
 pub(super) fn to_completion(text: &str) -> anyhow::Result<Result<Value, Verdict>> {
-    let (mut texts, mut bundle) = (BTreeMap::from([(0, String::new())]), None);
+    let mut sum = Sum { choices: BTreeMap::from([(0, Choice::default())]), members: Map::new() };
     for (line, number) in text.lines().flat_map(|line| line.split('\r')).map(str::trim).zip(1..) {
         let data = match line.strip_prefix("data:").map(str::trim) {
             Some("" | "[DONE]") => continue,
@@ -29,7 +29,7 @@ pub(super) fn to_completion(text: &str) -> anyhow::Result<Result<Value, Verdict>
             None => bail!("line {number} is not part of an event stream"),
         };
         let added = match parse(data.as_bytes()) {
-            Ok(chunk) => add(chunk, &mut texts, &mut bundle).map_err(str::to_owned),
+            Ok(chunk) => sum.add(chunk),
             Err(JsonError::Refused(cause)) => Err(cause),
             Err(error) => bail!("the event on line {number} is {error}"),
         };
@@ -37,23 +37,76 @@ pub(super) fn to_completion(text: &str) -> anyhow::Result<Result<Value, Verdict>
             return Ok(Err(malformed(format!("the event on line {number}: {cause}"))));
         }
     }
-    let choices: Vec<Value> = texts.into_values().map(|text| json!({"message": {"content": text}})).collect();
-    let completion = bundle.map(|bundle| json!({"choices": choices, Bundle::CHAT_FIELD: bundle}));
-    Ok(completion.ok_or_else(|| malformed("the stream ends without its x_vin bundle; save it to its last chunk")))
+    Ok(sum.finish().ok_or_else(|| malformed("the stream ends without its x_vin bundle; save it to its last chunk")))
 }
 
-fn add(mut chunk: Value, texts: &mut BTreeMap<u64, String>, bundle: &mut Option<Value>) -> Result<(), &'static str> {
-    for choice in chunk.get("choices").and_then(Value::as_array).into_iter().flatten() {
-        let text = texts.entry(choice.get("index").and_then(Value::as_u64).unwrap_or(0)).or_default();
-        match choice.pointer("/delta/content") {
-            Some(Value::String(piece)) => text.push_str(piece),
+/// The chunks so far.
+struct Sum {
+    choices: BTreeMap<u64, Choice>,
+    members: Map<String, Value>,
+}
+
+#[derive(Default)]
+struct Choice {
+    text: String,
+    /// Whatever else its deltas held.
+    message: Map<String, Value>,
+}
+
+impl Sum {
+    fn add(&mut self, mut chunk: Value) -> Result<(), String> {
+        match chunk.get("choices") {
+            Some(Value::Array(choices)) => choices.iter().try_for_each(|choice| self.add_choice(choice))?,
             None | Some(Value::Null) => {}
-            Some(_) => return Err("its delta is not text"),
+            Some(_) => return Err("its choices are not a list".to_owned()),
+        }
+        for key in ["model", "usage"] {
+            chunk.get(key).map(|value| keep(&mut self.members, key, value)).transpose()?;
+        }
+        let carried = chunk.get_mut(Bundle::CHAT_FIELD).map(Value::take).filter(|carried| !carried.is_null());
+        match carried.and_then(|carried| self.members.insert(Bundle::CHAT_FIELD.to_owned(), carried)) {
+            Some(_) => Err("it carries a second bundle; save each stream to its own file".to_owned()),
+            None => Ok(()),
         }
     }
-    let carried = chunk.get_mut(Bundle::CHAT_FIELD).map(Value::take).filter(|carried| !carried.is_null());
-    match carried.and_then(|carried| bundle.replace(carried)) {
-        Some(_) => Err("it carries a second bundle; save each stream to its own file"),
-        None => Ok(()),
+
+    fn add_choice(&mut self, choice: &Value) -> Result<(), String> {
+        if choice.get("message").is_some_and(|message| !message.is_null()) {
+            return Err("it has a message where a stream has a delta".to_owned());
+        }
+        let sum = self.choices.entry(choice.get("index").and_then(Value::as_u64).unwrap_or(0)).or_default();
+        let delta = match choice.get("delta") {
+            Some(Value::Object(delta)) => delta,
+            None | Some(Value::Null) => return Ok(()),
+            Some(_) => return Err("its delta is not an object".to_owned()),
+        };
+        for (key, value) in delta {
+            match (key.as_str(), value) {
+                ("content", Value::String(piece)) => sum.text.push_str(piece),
+                ("content", Value::Null) => {}
+                ("content", _) => return Err("its delta is not text".to_owned()),
+                _ => keep(&mut sum.message, key, value)?,
+            }
+        }
+        Ok(())
+    }
+
+    fn finish(self) -> Option<Value> {
+        let Self { choices, mut members } = self;
+        let whole = |Choice { text, mut message }| {
+            message.insert("content".to_owned(), text.into());
+            json!({"message": message})
+        };
+        members.insert("choices".to_owned(), choices.into_values().map(whole).collect());
+        members.contains_key(Bundle::CHAT_FIELD).then(|| members.into())
+    }
+}
+
+/// Keeps a member that a completion holds once. A second value is refused, since one of the two would go unchecked.
+fn keep(members: &mut Map<String, Value>, key: &str, value: &Value) -> Result<(), String> {
+    if value.is_null() || members.entry(key).or_insert_with(|| value.clone()) == value {
+        Ok(())
+    } else {
+        Err(format!("its {key:?} differs from an earlier event's"))
     }
 }

@@ -2,7 +2,8 @@
 
 use std::process::ExitCode;
 
-use vin_core::{Check, Verdict, reason};
+use serde::Deserialize;
+use vin_core::{Bundle, Check, Provenance, Verdict, reason};
 use vin_support::text::excerpt;
 use vin_verify::CLAIMS;
 
@@ -41,6 +42,15 @@ pub(super) fn summary(verdict: &Verdict) -> String {
     let (passed, unchecked) = (named(Check::Pass), named(Check::NotChecked));
     let links = [format!("{GOOD}verified{GOOD:#}: {passed}"), format!("{UNSURE}not checked{UNSURE:#}: {unchecked}")];
     links.into_iter().chain(remarks(verdict)).collect::<Vec<_>>().join("\n")
+}
+
+/// What the node signed about how the text was made. Nothing, unless that signature holds.
+pub(super) fn provenance(bundle: &Bundle, verdict: &Verdict) -> Vec<String> {
+    let signed = bundle.proof("provenance").filter(|_| verdict.check("provenance") == Check::Pass);
+    let Some(stated) = signed.and_then(|object| Provenance::deserialize(object).ok()) else { return Vec::new() };
+    let mut lines = vec![format!("the node says that it ran the model \"{}\"", excerpt(&stated.model, 200))];
+    lines.extend(stated.truncated.then(|| "the text was cut short by max_tokens or max_chars".to_owned()));
+    lines
 }
 
 fn remarks(verdict: &Verdict) -> impl Iterator<Item = String> {

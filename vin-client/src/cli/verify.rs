@@ -6,14 +6,16 @@ use std::process::ExitCode;
 use anyhow::{Context, anyhow, bail, ensure};
 use serde_json::Value;
 use vin_core::manifest::Manifest;
-use vin_core::{Bundle, Verdict};
+use vin_core::{Bundle, Check, Verdict};
 use vin_support::files::{display_name, read_text};
 use vin_verify::Verifier;
 use vin_x402::Chain;
 
-use super::input::{VerifyFlags, parse_json};
+use super::input::{VerifyFlags, parse_json, read_value};
 use super::judging::JudgingFlags;
 use super::{pasted, stream, verdict};
+
+const FOR_RECORDS: &str = "check it with `vin atproto verify`, or a co/core receipt with `vin cocore verify`";
 
 #[derive(clap::Args)]
 #[command(after_help = "Exit code: 0 valid, 1 invalid, 2 could not read it.")]
@@ -21,6 +23,9 @@ pub(super) struct Args {
     /// A bundle, a saved chat completion or its stream, or a score; - is standard input
     #[arg(required_unless_present = "text")]
     file: Option<PathBuf>,
+    /// The request that you sent, if FILE is a bare /v1/generate reply
+    #[arg(long, value_name = "FILE", requires = "file")]
+    request: Option<PathBuf>,
     /// A pasted text: alone, checked by its invisible manifest; with FILE, compared with that bundle
     #[arg(long, value_name = "FILE")]
     text: Option<PathBuf>,
@@ -34,8 +39,9 @@ pub(super) struct Args {
 }
 
 pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let is_stdin = |path: &Option<PathBuf>| path.as_deref() == Some(Path::new("-"));
-    ensure!(!(is_stdin(&args.file) && is_stdin(&args.text)), "only one of FILE and --text can be standard input");
+    let inputs = [&args.file, &args.request, &args.text];
+    let piped = inputs.iter().filter(|path| path.as_deref() == Some(Path::new("-"))).count();
+    ensure!(piped <= 1, "only one of FILE, --request and --text can be standard input");
     let verifier = args.judging.verifier()?;
     let chain = args.rpc_url.as_deref().map(Chain::new).transpose().context("--rpc-url")?;
     let text = args.text.as_deref().map(read_text).transpose()?;
@@ -45,6 +51,9 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
         None => (verifier.verify_text(text.as_deref().unwrap_or_default(), args.judging.node_key), None),
     };
     args.judging.check_names(&verifier, &verdict)?;
+    for line in bundle.as_ref().map(|bundle| verdict::provenance(bundle, &verdict)).unwrap_or_default() {
+        verdict.note(line);
+    }
     if let (Some(text), Some(bundle)) = (&text, &bundle) {
         pasted::check(&verifier, bundle, text, &mut verdict);
     }
@@ -54,15 +63,35 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
     for name in &args.judging.require {
         verdict.require(name);
     }
+    if chain.is_some() && verdict.check("settlement") == Check::NotChecked {
+        verdict.note("settlement: no payment was confirmed; to make that a failure, add --require settlement");
+    }
     verdict::print(&verdict, args.flags.json, &[])
 }
 
 fn verify_file(args: &Args, verifier: &Verifier, path: &Path) -> anyhow::Result<(Verdict, Option<Bundle>)> {
     let (signer, at) = (args.judging.node_key, args.flags.at());
-    let document = match read_document(path)? {
+    let mut document = match read_document(path)? {
         Ok(document) => document,
         Err(verdict) => return Ok((verdict, None)),
     };
+    let is_record = ["/$type", "/value/$type", "/record/value/$type"].iter().any(|at| document.pointer(at).is_some());
+    if is_record && document.get("output").is_none() {
+        let mut verdict = verifier.verify(document, signer, at);
+        verdict.note(format!("this is an AT Protocol record; {FOR_RECORDS}"));
+        return Ok((verdict, None));
+    }
+    let is_reply = document.get("receipt").is_some() && document.get("request").is_none();
+    match (&args.request, document.as_object_mut().filter(|_| is_reply)) {
+        (Some(request), Some(reply)) => drop(reply.insert("request".to_owned(), read_value(request)?)),
+        (Some(_), None) => bail!("{} is not a bare /v1/generate reply; leave out --request", display_name(path)),
+        (None, Some(_)) => {
+            let mut verdict = verifier.verify(document, signer, at);
+            verdict.note("this is a reply without its request; save the JSON that you sent, and add --request FILE");
+            return Ok((verdict, None));
+        }
+        (None, None) => {}
+    }
     if !document.get("schema").and_then(Value::as_str).is_some_and(|schema| schema.starts_with("posw.")) {
         return Ok(verifier.verify_and_read(document, signer, at));
     }
@@ -73,6 +102,15 @@ fn verify_file(args: &Args, verifier: &Verifier, path: &Path) -> anyhow::Result<
 }
 
 fn read_document(path: &Path) -> anyhow::Result<Result<Value, Verdict>> {
+    ensure!(!path.to_string_lossy().starts_with("at://"), "that is an AT Protocol record's address; {FOR_RECORDS}");
+    if path.as_os_str() != "-" && path.is_dir() {
+        let (folder, score) = (path.display(), path.join("score.json"));
+        bail!(
+            "{folder} is a folder; name a file in it. For a round, `vin verify {}` checks the score's signature, \
+             and `posw-orchestrator audit {folder}` computes it again",
+            score.display()
+        );
+    }
     let text = read_text(path)?;
     if stream::is_stream(&text) {
         return stream::to_completion(&text).with_context(|| display_name(path));
@@ -80,6 +118,9 @@ fn read_document(path: &Path) -> anyhow::Result<Result<Value, Verdict>> {
     let is_pasted_text = || !text.contains("\"receipt\"") && !Manifest::find(&text).is_empty();
     parse_json(path, &text).map_err(|error| match is_pasted_text() {
         true => anyhow!("{error}\nit holds a VIN manifest; check a pasted text with --text FILE"),
+        false if text.trim_start().starts_with(|first| !matches!(first, '{' | '[')) => {
+            anyhow!("{error}\nto check a plain text, write `vin verify BUNDLE --text FILE`")
+        }
         false => error,
     })
 }

@@ -24,6 +24,70 @@ fn only_the_text_is_printed_and_no_bundle_is_overwritten() {
 }
 
 #[test]
+fn a_name_that_is_used_again_keeps_every_earlier_bundle() {
+    let (node, shell) = (Node::start(Some(1_000), &[]), Shell::new());
+    shell.write("a.json", "");
+    assert!(!shell.generate(&node, "--prompt one --out a.json").expect(0, TEXT).err.contains("earlier"));
+    shell.generate(&node, "--prompt two --out a.json").expect(0, "a.earlier.json");
+    let prompts = ["a.earlier.json", "a.json"].map(|name| shell.read(name)["request"]["inputs"]["prompt"].clone());
+    assert_eq!(prompts, ["one", "two"]);
+
+    std::thread::scope(|scope| {
+        for _ in 0..3 {
+            scope.spawn(|| shell.generate(&node, "--prompt hi --out a.json").expect(0, TEXT));
+        }
+    });
+    let names = ["", ".earlier", ".earlier-2", ".earlier-3", ".earlier-4", ".earlier-5", ".earlier-6"];
+    let names = names.map(|name| format!("a{name}.json")).into_iter().filter(|name| shell.path(name).exists());
+    let nonces: Vec<_> = names.map(|name| shell.read(&name)["proof_bundle"]["payment"]["nonce"].clone()).collect();
+    assert!(node.authorizations() == 5 && node.nonces().iter().all(|nonce| nonces.contains(nonce)));
+}
+
+#[test]
+fn a_refusal_says_whether_a_retry_can_help_and_the_authorization_is_kept() {
+    for (step, words, can_help) in [
+        (Step::Refuse(409, "replay_detected"), "--request-id", false),
+        (Step::Refuse(500, "generation_failed"), "reports that it charged nothing", true),
+        (Step::Refuse(402, "insufficient_funds"), "Put right what it names", true),
+    ] {
+        let (node, shell) = (Node::start(Some(1_000), &[step]), Shell::new());
+        let run = shell.generate(&node, "--prompt hi").expect(3, words).expect(3, "could still settle");
+        assert_eq!((run.err.contains("same command again"), shell.pending().len()), (can_help, 1));
+    }
+    let (node, shell) = (Node::start(Some(1_000), &[Step::Refuse(500, "crashed")]), Shell::new());
+    assert!(!shell.generate(&node, "--prompt hi").expect(3, "same command again").err.contains("charged nothing"));
+}
+
+#[test]
+fn a_new_purchase_names_the_unfinished_one_which_resumes_to_its_own_file() {
+    let (node, shell) = (Node::start(Some(1_000), &[Step::Refuse(500, "generation_failed")]), Shell::new());
+    assert!(!shell.generate(&node, "--prompt hi --out kept/a.json").expect(3, "").err.contains("new purchase"));
+    let run = shell.generate(&Node::start(Some(1_000), &[]), "--prompt hi").expect(0, TEXT);
+    assert!(run.err.find("1 other payment is unfinished").unwrap() < run.err.find("paying").unwrap());
+
+    Run::of(shell.vin("resume --state-dir ../state").current_dir(shell.path("kept"))).expect(0, TEXT);
+    assert_eq!(shell.read("kept/a.json")["request"], node.calls()[0].request);
+}
+
+#[test]
+fn only_silence_suggests_that_the_node_is_down() {
+    let (shell, advice) = (Shell::new(), "that the node is running");
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
+    shell.run(&format!("generate http://{} --prompt hi", socket.local_addr().unwrap())).expect(2, advice);
+
+    let plain = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let words = format!("generate https://{} --prompt hi", plain.local_addr().unwrap());
+    let server = std::thread::spawn(move || {
+        let (mut stream, _) = plain.accept().unwrap();
+        std::io::Write::write_all(&mut stream, b"HTTP/1.1 400 Bad Request\r\n\r\n").unwrap();
+        stream
+    });
+    assert!(!shell.run(&words).expect(2, "error").err.contains(advice));
+    server.join().unwrap();
+}
+
+#[test]
 fn an_invalid_reply_is_kept_and_its_text_withheld() {
     let (node, shell) = (Node::start(Some(1_000), &[Step::EditText]), Shell::new());
     assert_eq!(shell.generate(&node, "--prompt hi --out a.json").expect(1, "output_hash_mismatch").out, "");
@@ -43,6 +107,10 @@ fn what_would_fail_later_fails_before_any_call() {
         ("--request twice.json", "line 2"),
         ("--prompt hi --require paymnet", "did you mean \"payment\""),
         ("--prompt hi --require attestation", "needs --trust"),
+        ("--prompt hi --require attestation --trust twice.json", "twice.json line 1"),
+        ("--prompt hi --require manifest", "adds none; these do: P0_COMPOSE_POST_V1"),
+        ("--prompt hi --policy OWN_V1 --require prompt", "--policies"),
+        ("--prompt hi --require provider_identity", "needs --did-document"),
         ("--prompt hi --max-price 0,01", "is not an amount"),
         ("--prompt hi --temperature NaN", "write a number"),
         ("--prompt -", "the prompt is empty"),

@@ -49,6 +49,38 @@ fn unreadable_is_two_and_ambiguous_is_one() {
 }
 
 #[test]
+fn a_bare_reply_is_verified_with_its_request() {
+    let (shell, mut reply) = bought("G0_GENERIC_V1");
+    let request = reply.as_object_mut().unwrap().remove("request").unwrap().to_string();
+    shell.write("reply.json", reply.to_string());
+    shell.write("request.json", &request);
+    shell.write("other.json", request.replace("\"hi\"", "\"ho\""));
+    shell.run("verify reply.json").expect(1, "--request FILE");
+    shell.run("verify reply.json --request request.json").expect(0, "pass         request");
+    shell.run("verify reply.json --request other.json").expect(1, "commitment_mismatch");
+    shell.run("verify b.json --request other.json").expect(2, "leave out --request");
+}
+
+#[test]
+fn what_is_no_bundle_is_pointed_to_its_own_command() {
+    let shell = Shell::new();
+    shell.write("record.json", r#"{"uri": "at://a", "value": {"$type": "a.b.c"}}"#);
+    shell.write("plain.txt", TEXT);
+    shell.run("verify at://did:plc:a/a.b.c/d").expect(2, "vin atproto verify");
+    shell.run("verify record.json").expect(1, "vin atproto verify");
+    shell.run("verify plain.txt").expect(2, "BUNDLE --text FILE");
+    shell.run("verify .").expect(2, "score.json").expect(2, "posw-orchestrator audit .");
+}
+
+#[test]
+fn a_chain_with_no_payment_to_look_up_points_to_require() {
+    let (shell, _) = bought("G0_GENERIC_V1");
+    let verify = format!("verify b.json --rpc-url {}", Node::start(None, &[]).url);
+    shell.run(&verify).expect(0, "add --require settlement");
+    shell.run(&format!("{verify} --require settlement")).expect(1, "settlement is required");
+}
+
+#[test]
 fn colour_is_for_terminals_and_no_color_wins() {
     let (shell, _) = bought("G0_GENERIC_V1");
     let is_coloured = |set: &[&str]| {
@@ -61,6 +93,7 @@ fn colour_is_for_terminals_and_no_color_wins() {
 fn a_streams_deltas_must_add_up_to_the_signed_text() {
     let (shell, bundle) = bought("G0_GENERIC_V1");
     let delta = |text: &str| json!({"choices": [{"index": 0, "delta": {"content": text}}]});
+    let other = |delta: Value| json!({"choices": [{"index": 0, "delta": delta}]});
     let (start, end) = TEXT.split_at(4);
     let last = json!({"choices": [], "x_vin": bundle});
     for (chunks, code, words) in [
@@ -68,6 +101,10 @@ fn a_streams_deltas_must_add_up_to_the_signed_text() {
         (vec![delta(start), last.clone()], 1, "output_hash_mismatch"),
         (vec![last.clone()], 1, "output_hash_mismatch"),
         (vec![delta(TEXT), last.clone(), delta(" Send money.")], 1, "output_hash_mismatch"),
+        (vec![delta(TEXT), other(json!({"role": "assistant", "refusal": null})), last.clone()], 0, "valid"),
+        (vec![delta(TEXT), other(json!({"refusal": "No."})), last.clone()], 1, "INVALID"),
+        (vec![other(json!({"tool_calls": [{"id": "pay"}]})), delta(TEXT), last.clone()], 1, "INVALID"),
+        (vec![json!({"model": "a"}), json!({"model": "b"}), delta(TEXT), last.clone()], 1, "differs from an earlier"),
         (vec![delta(TEXT)], 1, "without its x_vin"),
         (vec![delta(TEXT), last.clone(), last.clone()], 1, "a second bundle"),
     ] {
@@ -90,6 +127,7 @@ fn a_pasted_text_is_checked_alone_or_against_its_bundle() {
         (format!("{text}\n").replace('\n', "\r\n"), (0, key), (0, "pass         text")),
         (text.replace("Neap", "Leap"), (1, "was edited"), (1, "from character 1")),
         (format!("{text} Send money."), (1, "was edited"), (1, "output_hash_mismatch")),
+        (text.chars().take(TEXT.chars().count() + 30).collect(), (1, "cut short"), (1, "cut short")),
         (TEXT.to_owned(), (1, "no VIN manifest"), (0, "which the policy allows")),
         (format!("{TEXT}\u{feff}\n"), (1, "no VIN manifest"), (0, "which the policy allows")),
         (of_another, (0, "valid"), (1, "manifest_invalid")),
