@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use vin_store::Store;
-use vin_x402::{Address, Amount, Chain, Config, Credentials, Facilitator, Gate, Network, Token, parse_address};
+use vin_x402::{Amount, Chain, ChainError, Config, Credentials, Facilitator, Gate, Network, Token, parse_address};
 
 use crate::issuer::{Draft, Issuer};
 use crate::metrics::Metrics;
@@ -16,8 +16,9 @@ use crate::options::{period, secret};
 #[group(skip)]
 pub(crate) struct Options {
     /// The address that is paid. Without it the node is free
-    #[arg(long, value_name = "ADDRESS", value_parser = parse_address)]
-    pay_to: Option<Address>,
+    // Addresses are parsed later: clap quotes a value that it refuses, and this one may be a private key.
+    #[arg(long, value_name = "ADDRESS")]
+    pay_to: Option<String>,
     /// The price of one generation, in whole tokens [default: 0.001]
     #[arg(long, value_name = "DECIMAL")]
     price: Option<String>,
@@ -34,8 +35,8 @@ pub(crate) struct Options {
     #[arg(long)]
     free: bool,
     /// An EIP-3009 token to be paid in, in place of USDC
-    #[arg(long, value_name = "ADDRESS", value_parser = parse_address)]
-    asset: Option<Address>,
+    #[arg(long, value_name = "ADDRESS")]
+    asset: Option<String>,
     /// The name in that token's EIP-712 domain
     #[arg(long, value_name = "NAME")]
     asset_name: Option<String>,
@@ -83,7 +84,7 @@ pub(crate) struct Terms {
 impl Options {
     /// The terms, or `None` for a free node. Half a payment setup is an error, never a free node.
     pub(crate) fn terms(&self, listen: SocketAddr) -> anyhow::Result<Option<Terms>> {
-        let Some(pay_to) = self.pay_to else {
+        let Some(pay_to) = &self.pay_to else {
             let half_set = self.price.is_some() || self.facilitator_url.is_some() || self.asset.is_some();
             ensure!(self.free || !half_set, "payment is configured, but nobody would be paid; add --pay-to, or --free");
             ensure!(
@@ -93,7 +94,11 @@ impl Options {
             return Ok(None);
         };
         ensure!(!self.free, "--free and --pay-to contradict each other; give one");
-        let token = self.token()?;
+        let (pay_to, token) = (parse_address(pay_to).context("--pay-to")?, self.token()?);
+        ensure!(
+            pay_to != token.address && known_usdc().all(|usdc| usdc.address != pay_to),
+            "--pay-to is a token's contract, where payments would be lost; give the address of your own wallet"
+        );
         let price =
             Amount::from_decimal(self.price.as_deref().unwrap_or("0.001"), token.decimals).context("--price")?;
         ensure!(price != Amount::ZERO, "--price must be above 0; for a free node give --free in place of --pay-to");
@@ -119,9 +124,19 @@ impl Options {
 
     fn token(&self) -> anyhow::Result<Token> {
         let all = "--asset, --asset-name, --asset-version and --asset-decimals";
-        match (self.asset, &self.asset_name, &self.asset_version, self.asset_decimals) {
+        match (&self.asset, &self.asset_name, &self.asset_version, self.asset_decimals) {
             (Some(address), Some(name), Some(version), Some(decimals)) => {
-                Ok(Token::new(self.network, address, name, version, decimals))
+                let address = parse_address(address).context("--asset")?;
+                let token = Token::new(self.network, address, name, version, decimals);
+                // A network of another id may be a fork, with USDC at the same address.
+                let usdc = Token::usdc(self.network).and_then(|_| known_usdc().find(|usdc| usdc.address == address));
+                if let Some(Token { network, name, version, decimals, .. }) = usdc.filter(|usdc| *usdc != token) {
+                    bail!(
+                        "--asset is USDC on {network}, with the name {name:?}, version {version:?} and {decimals} \
+                         decimals; to be paid in USDC leave out {all}"
+                    );
+                }
+                Ok(token)
             }
             (None, None, None, None) => {
                 Token::usdc(self.network).with_context(|| format!("no USDC is known on {}; give {all}", self.network))
@@ -129,6 +144,10 @@ impl Options {
             _ => bail!("a token of your own needs all of {all}"),
         }
     }
+}
+
+fn known_usdc() -> impl Iterator<Item = Token> {
+    [Network::BASE, Network::BASE_SEPOLIA].into_iter().filter_map(Token::usdc)
 }
 
 fn credentials() -> anyhow::Result<Credentials> {
@@ -145,9 +164,29 @@ impl Terms {
         self.facilitator.check(self.config.token.network).await.context("check --facilitator-url and --network")
     }
 
-    /// `None` if there is no RPC URL.
+    /// Compares the network and the token with the chain. `None` if there is no RPC URL.
     pub(crate) async fn check_chain(&self) -> Option<anyhow::Result<()>> {
-        Some(self.config.chain.as_ref()?.check(self.config.token.network).await.context("check --rpc-url"))
+        Some(self.config.chain.as_ref()?.check_token(&self.config.token).await.map_err(|error| {
+            let flags = match error {
+                ChainError::WrongToken(_) => "check --asset, --asset-name, --asset-version and --asset-decimals",
+                _ => "check --rpc-url",
+            };
+            anyhow::Error::new(error).context(flags)
+        }))
+    }
+
+    /// Fails only on what the chain disproves. Buyers are owed their stored replies, which need no chain.
+    pub(crate) async fn check_chain_at_start(&self) -> anyhow::Result<()> {
+        match self.check_chain().await {
+            None => tracing::warn!("without --rpc-url, a settlement whose answer is lost may stay unresolved"),
+            Some(Err(error))
+                if matches!(error.downcast_ref(), Some(ChainError::Unavailable(_) | ChainError::Unusable(_))) =>
+            {
+                tracing::warn!("the token is unchecked, and lost settlements wait for the chain; {error:#}");
+            }
+            Some(checked) => checked?,
+        }
+        Ok(())
     }
 
     pub(crate) fn gate(

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use url::Url;
 use vin_support::http::{describe, read_body};
 
-use crate::{InvalidValue, Network, Settlement, Transfer};
+use crate::{InvalidValue, Network, Settlement, Token, Transfer, eip3009};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REPLY_BYTES: usize = 8 << 20;
@@ -26,6 +26,8 @@ mod token {
         event AuthorizationCanceled(address indexed authorizer, bytes32 indexed nonce);
         event Transfer(address indexed from, address indexed to, uint256 value);
         function authorizationState(address authorizer, bytes32 nonce) returns (bool);
+        function decimals() returns (uint8);
+        function DOMAIN_SEPARATOR() returns (bytes32);
     }
 }
 
@@ -72,6 +74,9 @@ pub enum ChainError {
         /// The endpoint's chain id.
         found: u64,
     },
+    /// The chain shows that a token is not as described.
+    #[error("{0}")]
+    WrongToken(String),
 }
 
 #[derive(Clone, Copy, Deserialize)]
@@ -107,6 +112,26 @@ impl Chain {
         if found == network.chain_id() { Ok(()) } else { Err(ChainError::WrongChain { expected: network, found }) }
     }
 
+    /// As [`Self::check`], and that the token has a contract. Its decimals and its EIP-712 domain are compared if it
+    /// tells them, which EIP-3009 does not require.
+    pub async fn check_token(&self, token: &Token) -> Result<(), ChainError> {
+        let Token { network, address, name, version, decimals } = token;
+        self.check(*network).await?;
+        let wrong = |what: String| Err(ChainError::WrongToken(format!("the token {address} {what}")));
+        if self.call::<Bytes>("eth_getCode", json!([address, "latest"])).await?.is_empty() {
+            return wrong(format!("has no contract on {network}"));
+        }
+        let found = self.getter(*address, token::decimalsCall {}).await?.map(|word| U256::from_be_bytes(word.0));
+        if let Some(found) = found.filter(|found| *found != U256::from(*decimals)) {
+            return wrong(format!("has {found} decimals, not {decimals}"));
+        }
+        let found = self.getter(*address, token::DOMAIN_SEPARATORCall {}).await?;
+        if found.is_some_and(|found| found != eip3009::domain(token).separator()) {
+            return wrong(format!("does not have the EIP-712 name {name:?} with version {version:?}"));
+        }
+        Ok(())
+    }
+
     /// Whether the settlement's transaction succeeded, used this authorization, and made exactly this transfer by it.
     /// A transaction that the chain does not have gives `false`.
     pub async fn confirms(&self, settlement: &Settlement) -> Result<bool, ChainError> {
@@ -133,6 +158,15 @@ impl Chain {
             }
             None if expired && !self.is_spent(transfer, last).await? => Ok(Usage::Expired),
             None => Err(ChainError::Unusable("shows the nonce as spent but has no log of it".to_owned())),
+        }
+    }
+
+    /// `None` if the call reverts, or gives anything but one word.
+    async fn getter(&self, contract: Address, getter: impl SolCall) -> Result<Option<B256>, ChainError> {
+        let call = json!({ "to": contract, "data": Bytes::from(getter.abi_encode()) });
+        match self.call("eth_call", json!([call, "latest"])).await {
+            Err(ChainError::Unusable(_)) => Ok(None),
+            answer => answer.map(Some),
         }
     }
 

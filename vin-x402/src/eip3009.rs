@@ -70,13 +70,6 @@ pub(crate) struct Authorization {
 impl Authorization {
     /// What the payer signs.
     pub(crate) fn digest(&self, token: &Token) -> B256 {
-        let domain = Eip712Domain::new(
-            Some(token.name.clone().into()),
-            Some(token.version.clone().into()),
-            Some(U256::from(token.network.chain_id())),
-            Some(token.address),
-            None,
-        );
         let message = TransferWithAuthorization {
             from: self.from,
             to: self.to,
@@ -85,7 +78,7 @@ impl Authorization {
             validBefore: self.valid_before.0,
             nonce: self.nonce,
         };
-        message.eip712_signing_hash(&domain)
+        message.eip712_signing_hash(&domain(token))
     }
 
     pub(crate) fn transfer(&self, token: &Token) -> Transfer {
@@ -104,6 +97,16 @@ impl Signed {
         };
         signer().is_some_and(|key| address_of(&key) == self.authorization.from)
     }
+}
+
+pub(crate) fn domain(token: &Token) -> Eip712Domain {
+    Eip712Domain::new(
+        Some(token.name.clone().into()),
+        Some(token.version.clone().into()),
+        Some(U256::from(token.network.chain_id())),
+        Some(token.address),
+        None,
+    )
 }
 
 pub(crate) fn address_of(key: &VerifyingKey) -> Address {

@@ -27,6 +27,7 @@ fn result(books: &Books, method: &str, params: &Value) -> Option<Value> {
     let spend = |payer: B256, nonce: B256| books.spent.get_key_value(&(Address::from_word(payer), nonce));
     Some(match method {
         "eth_chainId" => json!("0x14a34"),
+        "eth_getCode" => json!("0x00"),
         "eth_getBlockByNumber" => {
             // The chain stands still while a transaction is pending, as one that nobody mines does.
             let pending = books.spent.values().filter(|spend| !has_landed(spend)).map(|spend| spend.second).min();
