@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
 use serde_json::Value;
 use vin_client::NodeUrl;
@@ -33,6 +33,17 @@ pub(crate) enum Wanted {
 }
 
 impl Folder {
+    /// The round that a user means by its folder, or by one of its files.
+    pub(crate) fn named(mut path: PathBuf) -> Result<Self> {
+        if path.is_file() && FILES.iter().any(|name| path.ends_with(name)) {
+            path.pop();
+        }
+        let folder = Self(path);
+        let found = !folder.0.is_file() && folder.file(SCORE).try_exists().unwrap_or(true);
+        ensure!(found, "there is no {}; give the folder that `round --out` wrote", folder.file(SCORE).display());
+        Ok(folder)
+    }
+
     pub(crate) fn file(&self, name: &str) -> PathBuf {
         self.0.join(name)
     }

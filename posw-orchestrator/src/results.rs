@@ -80,8 +80,8 @@ pub(crate) struct Reason {
 pub(crate) struct Group {
     pub(crate) results: Vec<NodeResult>,
     pub(crate) latencies: Vec<u64>,
-    /// The URL that stands for the key.
-    holder: Option<NodeUrl>,
+    /// The URL that stands for the key, once no later one can displace it.
+    settled: Option<NodeUrl>,
 }
 
 impl Endpoint {
@@ -116,9 +116,9 @@ impl Endpoint {
 impl Group {
     /// The key to challenge the group's next endpoint under, unless it is not to be challenged.
     ///
-    /// Once one endpoint holds the key, the others are left alone, so more URLs buy no more tries.
+    /// Once one endpoint is pinned or has a valid receipt for every task, the others are left alone.
     pub(crate) fn due(&self, endpoint: &Endpoint) -> Option<NodeKey> {
-        endpoint.key().filter(|_| self.holder.is_none())
+        endpoint.key().filter(|_| self.settled.is_none())
     }
 
     /// Takes the next endpoint, with its outcomes in the order of the tasks if it was due.
@@ -127,11 +127,6 @@ impl Group {
             outcomes = vec![Outcome { miss: Some(miss.clone()), ..Outcome::default() }; tasks];
         }
         catch_patterns(&mut outcomes);
-        let same_as = self.holder.clone();
-        let holds = same_as.is_none() && (endpoint.pinned || outcomes.iter().any(|outcome| outcome.proves_key));
-        if holds {
-            self.holder = Some(endpoint.url.clone());
-        }
         let (mut counts, mut failures, mut untested) = (Counts::default(), BTreeMap::new(), BTreeMap::new());
         for outcome in &outcomes {
             counts += Counts::of(outcome);
@@ -139,6 +134,12 @@ impl Group {
                 let reasons = if cause.is_untested() { &mut untested } else { &mut failures };
                 reasons.entry(*cause).or_insert_with(|| Reason { count: 0, detail: detail.clone() }).count += 1;
             }
+        }
+        let same_as = self.settled.clone();
+        let proved = endpoint.pinned || outcomes.iter().any(|outcome| outcome.proves_key);
+        let holds = same_as.is_none() && proved && self.release_key_to(counts);
+        if holds && (endpoint.pinned || outcomes.iter().all(|outcome| outcome.valid)) {
+            self.settled = Some(endpoint.url.clone());
         }
         let mut latencies: Vec<u64> = outcomes.iter().filter_map(|outcome| outcome.latency_us).collect();
         latencies.sort_unstable();
@@ -164,6 +165,18 @@ impl Group {
             at_risk: stats::total(outcomes.iter().map(|outcome| outcome.at_risk)),
         });
         self.latencies.extend(latencies);
+    }
+
+    /// Takes the key from its holder if a rival has more valid receipts, and says whether the key is now free.
+    ///
+    /// So a proxy that drops answers cannot lower the key's score. Grades play no part, so more URLs buy no more guesses.
+    fn release_key_to(&mut self, rival: Counts) -> bool {
+        let Some(holder) = self.results.iter_mut().find(|result| result.node_pubkey.is_some()) else { return true };
+        let displaced = rival.receipts_valid > holder.counts.receipts_valid;
+        if displaced {
+            holder.claimed_pubkey = holder.node_pubkey.take();
+        }
+        displaced
     }
 }
 

@@ -79,6 +79,7 @@ async fn generate(State(delay): State<Duration>, Path(name): Path<String>, Json(
         "relay" => signer = "upstream".to_owned(),
         "replay" => (request["request_id"], issued) = (json!("an-earlier-request"), issued - 300),
         "backdated" => issued -= 300,
+        "dropper" if challenge.contains("locker") => {}
         "dodger" if !challenge.contains("locker") => {}
         "dodger" | "greedy" => return price(1_000_000_000),
         "endless" => {

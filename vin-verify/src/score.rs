@@ -35,6 +35,9 @@ fn verify_score(checks: &[&'static str], score: &Score, signer: Option<NodeKey>,
         verdict.record("time", score.check_time(now));
     }
     verdict.record_signature(score.check_signature(), score.orchestrator_key(), signer);
+    if verdict.signer().is_some() {
+        verdict.note("the figures are the signer's word; `posw-orchestrator audit` checks them against the evidence");
+    }
     verdict
 }
 
@@ -42,14 +45,21 @@ fn verify_proof(proof: &ResultProof, signer: Option<NodeKey>, at: At) -> Verdict
     let mut verdict = verify_score(&PROOF_CHECKS, proof.score(), signer, at);
     // A path to a root that nobody signed shows nothing.
     if verdict.signer().is_some() && verdict.record("inclusion", proof.check_inclusion()).is_some() {
-        let [url, key, passed, sent, confidence] =
-            ["url", "node_pubkey", "passed", "sent", "confidence"].map(|name| match proof.result().get(name) {
-                Some(Value::String(text)) => text.escape_debug().collect(),
-                Some(Value::Number(number)) => number.to_string(),
-                _ => "unknown".to_owned(),
+        let [url, key, status, passed, sent, confidence] =
+            ["url", "node_pubkey", "status", "passed", "sent", "confidence"].map(|name| {
+                match proof.result().get(name) {
+                    Some(Value::String(text)) => text.escape_debug().collect(),
+                    Some(Value::Number(number)) => number.to_string(),
+                    _ => "unknown".to_owned(),
+                }
             });
         let round = proof.score().round_id().escape_debug();
-        verdict.note(format!("in round {round}, {url} (key {key}) passed {passed} of {sent}; confidence {confidence}"));
+        let outcome = match status.as_str() {
+            "untested" | "duplicate" => "was not tested".to_owned(),
+            "partial" => format!("was tested in part, and passed {passed} of {sent}; confidence {confidence}"),
+            _ => format!("passed {passed} of {sent}; confidence {confidence}"),
+        };
+        verdict.note(format!("in round {round}, {url} (key {key}) {outcome}"));
     }
     verdict
 }

@@ -98,9 +98,12 @@ async fn run(command: Command) -> Result<ExitCode> {
         Command::Serve(args) => return rounds::serve(args).await,
         Command::Audit { audit, json } => return verdict::print(&audit.run()?.0, json, &LINKS),
         Command::Proof { dir, node } => {
-            output::json(
-                &Folder(dir).proof_of(&node)?.with_context(|| format!("the round has no result for {node}"))?,
-            )?;
+            let hint = match node {
+                Wanted::Key(_) => "; a node that signed nothing in it is found by its URL",
+                Wanted::Url(_) => "; nodes.json lists its URLs",
+            };
+            let proof = Folder::named(dir)?.proof_of(&node)?;
+            output::json(&proof.with_context(|| format!("the round has no result for {node}{hint}"))?)?;
         }
         Command::Endorse { audit, record, publishing } => {
             let (verdict, score) = audit.run()?;
@@ -120,7 +123,8 @@ async fn run(command: Command) -> Result<ExitCode> {
 impl AuditArgs {
     fn run(self) -> Result<(Verdict, Value)> {
         let attestation = self.attestation.read()?;
-        let mut audit = self.orchestrator_key.into_iter().fold(Audit::of(self.dir), Audit::signed_by);
+        let Folder(dir) = Folder::named(self.dir)?;
+        let mut audit = self.orchestrator_key.into_iter().fold(Audit::of(dir), Audit::signed_by);
         audit = attestation.trust.into_iter().fold(audit, Audit::trusting);
         if attestation.required { audit.requiring_attestation() } else { audit }.with_score()
     }

@@ -2,7 +2,7 @@
 
 use std::io::IsTerminal;
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
@@ -30,7 +30,7 @@ const PUBLISH_TIME: Duration = Duration::from_secs(30);
 #[command(mut_arg("pay_network", one_token))]
 pub(super) struct RoundArgs {
     /// Nodes to challenge; write URL,KEY to pin a key
-    #[arg(value_name = "URL")]
+    #[arg(value_name = "URL", value_parser = listed)]
     urls: Vec<Listed>,
     /// Also write the round's five files here, in place of any that are there
     #[arg(long, value_name = "DIR")]
@@ -111,6 +111,11 @@ pub(super) async fn serve(ServeArgs { every, jitter, listen, options }: ServeArg
     let schedule = Schedule { nodes, draft, every, jitter_percent: jitter };
     crate::serve::serve(&orchestrator, schedule, listener, outbox.map(Arc::new), &stop).await?;
     Ok(ExitCode::SUCCESS)
+}
+
+fn listed(text: &str) -> Result<Listed> {
+    ensure!(!Path::new(text).is_file(), "it is a file; pass a list of nodes with --nodes");
+    text.parse()
 }
 
 async fn prepare(options: &RoundOptions) -> Result<(Orchestrator, Option<Outbox>)> {

@@ -48,18 +48,32 @@ fn notes(result: &NodeResult) -> String {
     }
 }
 
+/// A figure with nothing behind it is signed as 0, and must not be shown as measured.
 fn totals(figures: &Figures) -> String {
     let Figures { nodes_tested, nodes_untested, challenges, signals, spending, .. } = figures;
-    let rates = [figures.confidence, signals.completion_rate, signals.receipt_valid_rate, signals.answer_correct_rate];
-    let [confidence, answered, valid, correct] = rates.map(percent);
-    let correct = if challenges.answers_graded == 0 { "none graded".to_owned() } else { format!("{correct} correct") };
-    let [spent, at_risk] = [spending.spent, spending.at_risk].map(|amount| amount.to_decimal(spending.decimals));
+    let rates = [
+        (challenges.sent, signals.completion_rate, "answered"),
+        (challenges.completed, signals.receipt_valid_rate, "valid receipts"),
+        (challenges.answers_graded, signals.answer_correct_rate, "correct"),
+    ];
+    let measured = rates.iter().filter(|(of, ..)| *of > 0).map(|(_, rate, name)| format!("{} {name}", percent(*rate)));
+    let ungraded = (challenges.answers_graded == 0).then(|| "none graded".to_owned());
+    let rates = measured.chain(ungraded).collect::<Vec<_>>().join(", ");
+    let confidence = match challenges.sent {
+        0 => "not measured: no node was tested".to_owned(),
+        sent => format!("{}: {} of {sent} passed ({rates})", percent(figures.confidence), challenges.passed),
+    };
     let (p50, p90, p99) = (signals.latency_p50_ms, signals.latency_p90_ms, signals.latency_p99_ms);
+    let latency = match challenges.completed {
+        0 => "not measured: nothing was answered".to_owned(),
+        _ => format!("p50 {p50} ms, p90 {p90} ms, p99 {p99} ms"),
+    };
+    let [spent, at_risk] = [spending.spent, spending.at_risk].map(|amount| amount.to_decimal(spending.decimals));
     format!(
         "nodes       {nodes_tested} tested, {nodes_untested} untested\n\
-         confidence  {confidence}: {} of {} passed ({answered} answered, {valid} valid receipts, {correct})\n\
-         latency     p50 {p50} ms, p90 {p90} ms, p99 {p99} ms\n\
+         confidence  {confidence}\n\
+         latency     {latency}\n\
          money       {spent} spent, {at_risk} at risk, on {}",
-        challenges.passed, challenges.sent, spending.network
+        spending.network
     )
 }

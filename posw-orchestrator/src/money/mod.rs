@@ -81,8 +81,9 @@ impl Purse {
     ) -> Result<(Option<Amount>, Result<SignedPayment, Miss>)> {
         let Allowance { token, policy, max_price, budget, daily_budget, payer, .. } = &self.allowance;
         let decline = |cause, price: Amount, flag: &str, cap: &Amount| {
+            let state = if price > *cap { "is" } else { "has too little left of its" };
             let [asked, cap] = [price, *cap].map(|amount| amount.to_decimal(token.decimals));
-            Ok((Some(price), Err(Miss::new(cause, format_args!("it asks {asked}, and {flag} is {cap}")))))
+            Ok((Some(price), Err(Miss::new(cause, format_args!("it asks {asked}, and {flag} {state} {cap}")))))
         };
         let quote = match challenge.select(policy) {
             Ok(quote) if quote.token() == token => quote,

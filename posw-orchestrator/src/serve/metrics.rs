@@ -16,13 +16,19 @@ const GAUGES: [(&str, &str, Reading); 12] = [
     ("last_round_timestamp_seconds", "When the last round started", |it| it.issued_at as f64),
     ("nodes_tested", "Nodes tested in the last round", |it| it.nodes_tested as f64),
     ("nodes_untested", "Nodes left untested in the last round", |it| it.nodes_untested as f64),
-    ("confidence", "The last round's confidence", |it| it.confidence),
-    ("completion_rate", "Answered in time, of those sent", |it| it.signals.completion_rate),
-    ("receipt_valid_rate", "Valid receipts, of those answered", |it| it.signals.receipt_valid_rate),
-    ("answer_correct_rate", "Correct answers, of those graded", |it| it.signals.answer_correct_rate),
-    ("latency_p50_seconds", "The last round's median latency", |it| it.signals.latency_p50_ms as f64 / 1e3),
-    ("latency_p90_seconds", "Its 90th percentile", |it| it.signals.latency_p90_ms as f64 / 1e3),
-    ("latency_p99_seconds", "Its 99th percentile", |it| it.signals.latency_p99_ms as f64 / 1e3),
+    ("confidence", "The last round's confidence", |it| measured(it.challenges.sent, it.confidence)),
+    ("completion_rate", "Answered in time, of those sent", |it| {
+        measured(it.challenges.sent, it.signals.completion_rate)
+    }),
+    ("receipt_valid_rate", "Valid receipts, of those answered", |it| {
+        measured(it.challenges.completed, it.signals.receipt_valid_rate)
+    }),
+    ("answer_correct_rate", "Correct answers, of those graded", |it| {
+        measured(it.challenges.answers_graded, it.signals.answer_correct_rate)
+    }),
+    ("latency_p50_seconds", "The last round's median latency", |it| seconds(it, it.signals.latency_p50_ms)),
+    ("latency_p90_seconds", "Its 90th percentile", |it| seconds(it, it.signals.latency_p90_ms)),
+    ("latency_p99_seconds", "Its 99th percentile", |it| seconds(it, it.signals.latency_p99_ms)),
     ("spent_units", "Spent in the last round, in the token's smallest units", |it| it.spending.spent.units() as f64),
     ("at_risk_units", "Authorized in it, and not known to be spent", |it| it.spending.at_risk.units() as f64),
 ];
@@ -78,6 +84,15 @@ impl Metrics {
         let mut text = String::new();
         prometheus_client::encoding::text::encode(&mut text, &self.registry).map(|()| text)
     }
+}
+
+/// NaN is how Prometheus says that there was nothing to measure.
+fn measured(samples: u64, value: f64) -> f64 {
+    if samples == 0 { f64::NAN } else { value }
+}
+
+fn seconds(figures: &Figures, millis: u64) -> f64 {
+    measured(figures.challenges.completed, millis as f64 / 1e3)
 }
 
 fn registered<M: prometheus_client::registry::Metric + Clone + Default>(

@@ -101,6 +101,43 @@ fn a_claim_to_a_key_neither_blames_nor_displaces_its_holder() {
 }
 
 #[test]
+fn a_proxy_that_drops_answers_does_not_lower_the_keys_score() {
+    let (swarm, orchestrator) = (Swarm::start(), Orchestrator::fresh());
+    let holders = |names: &[&str]| {
+        let round = orchestrator.round(&swarm.urls(names), &[]);
+        assert_eq!(round.score["nodes_tested"], 1);
+        let holds = |url: &String| !round.node(url)["node_pubkey"].is_null();
+        swarm.urls(names).iter().map(holds).collect::<Vec<_>>()
+    };
+    assert_eq!(holders(&["dropper~one", "honest~one", "honest-2~one"]), [false, true, false]);
+    assert_eq!(holders(&["dropper~one", "dropper-2~one", "rude~one"]), [true, false, false]);
+    // Wrong answers under the key's own signature earn no second try.
+    assert_eq!(holders(&["echo~one", "honest~one"]), [true, false]);
+}
+
+#[test]
+fn a_round_that_tested_nothing_shows_no_figure_as_measured() {
+    let (swarm, orchestrator) = (Swarm::start(), Orchestrator::fresh());
+    let round = orchestrator.round(&[swarm.url("greedy")], &[]);
+    assert_eq!(round.ran.stdout.matches("not measured").count(), 2);
+    assert!(!std::fs::read_to_string(round.dir.join("report.html")).unwrap().contains("<b>0.0%"));
+    let proof = Ran::of(orchestrator.command("proof").arg(&round.dir).arg(swarm.url("greedy"))).ok().json();
+    assert!(vin_verify(&proof, &[]).to_string().contains("was not tested"));
+}
+
+#[test]
+fn a_file_in_place_of_a_folder_or_a_url_is_understood() {
+    let (swarm, orchestrator) = (Swarm::start(), Orchestrator::fresh());
+    let round = orchestrator.round(&[swarm.url("honest")], &[]);
+    orchestrator.audit(&round.dir.join("score.json"), &[]).ok();
+    // Any other file would seem to have been audited.
+    let other = round.dir.join("other.json");
+    std::fs::write(&other, "{}").unwrap();
+    assert!(orchestrator.audit(&other, &[]).stderr.contains("give the folder"));
+    assert!(Ran::of(orchestrator.command("round").arg(&other)).stderr.contains("with --nodes"));
+}
+
+#[test]
 fn a_huge_price_is_shown_and_a_selective_one_fails() {
     let swarm = Swarm::start();
     let round = Orchestrator::fresh().round(&swarm.urls(&["greedy", "dodger"]), &["--budget", "1"]);

@@ -56,6 +56,17 @@ async fn serve_rereads_the_list_and_keeps_a_bounded_history_across_a_restart() {
     assert_eq!(serving.get("/v1/history").await.refusal(), (400, "invalid_request"));
 }
 
+#[tokio::test]
+async fn a_figure_that_was_not_measured_is_not_a_number_in_the_metrics() {
+    let (swarm, orchestrator) = (Swarm::start(), Orchestrator::fresh());
+    orchestrator.write("nodes.txt", swarm.url("rude"));
+    let serving = orchestrator.serve(&["--nodes", "nodes.txt"]);
+    let ended = async || serving.get("/metrics").await.text.contains("outcome=\"completed\"");
+    eventually("a round has ended", ended).await;
+    let metrics = serving.get("/metrics").await.text;
+    assert!(metrics.contains("posw_latency_p50_seconds NaN") && metrics.contains("posw_completion_rate 0.0"));
+}
+
 #[test]
 fn a_nodes_text_stays_text_in_the_terminal_and_the_report() {
     let round = Orchestrator::fresh().round(&Swarm::start().urls(&["hostile", "rude"]), &[]);
