@@ -20,4 +20,5 @@ pub const CLAIMS: &[(&str, &str)] = &[
     ("settlement", "the chain shows that transfer"),
     ("attestation", "the key lives in a measured runtime that you trust"),
     ("replay", "nobody has presented this receipt before"),
+    ("inclusion", "the score commits to this node's result"),
 ];

@@ -12,7 +12,7 @@ use super::input::{check_names, read_trust};
 
 #[derive(clap::Args)]
 pub(super) struct JudgingFlags {
-    /// The key that must have signed, as the node's /health gives it
+    /// The key that must have signed, as the node's /health gives it; for a score, the orchestrator's
     #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
     pub(super) node_key: Option<NodeKey>,
     /// The measured runtimes that you trust

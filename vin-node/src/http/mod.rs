@@ -120,7 +120,11 @@ pub(crate) fn router(node: Arc<Node>, options: &crate::options::Options, listeni
 }
 
 async fn unknown_route(uri: Uri) -> ApiError {
-    shaped_for(&uri, ApiError::new(StatusCode::NOT_FOUND, "not_found", "no such route; /openapi.json lists them"))
+    let message = match uri.path() {
+        "/v1/health" | "/v1/v1/generate" => "no such route; leave /v1 off the node's URL, except for an OpenAI client",
+        _ => "no such route; /openapi.json lists them",
+    };
+    shaped_for(&uri, ApiError::new(StatusCode::NOT_FOUND, "not_found", message))
 }
 
 async fn wrong_method(method: Method, uri: Uri) -> ApiError {
