@@ -1,5 +1,6 @@
 //! Signing and strict verification.
 
+use std::cell::Cell;
 use std::fmt;
 
 use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
@@ -42,13 +43,28 @@ impl NodeKey {
     /// Strict verification: a small-order key, which would accept any message, accepts none.
     pub(crate) fn signed(&self, message: &[u8], signature: &Signature) -> bool {
         let signature = ed25519_dalek::Signature::from_bytes(signature.as_bytes());
-        VerifyingKey::from_bytes(self.as_bytes()).is_ok_and(|key| key.verify_strict(message, &signature).is_ok())
+        self.point().is_some_and(|key| key.verify_strict(message, &signature).is_ok())
+    }
+
+    /// Decoding a key adds a tenth to a verification, and signatures mostly come in runs under one key.
+    fn point(&self) -> Option<VerifyingKey> {
+        thread_local!(static LAST: Cell<Option<VerifyingKey>> = const { Cell::new(None) });
+        let known = LAST.get().filter(|key| key.as_bytes() == self.as_bytes());
+        known.or_else(|| VerifyingKey::from_bytes(self.as_bytes()).ok().inspect(|key| LAST.set(Some(*key))))
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_key_used_last_does_not_stand_in_for_another() {
+        let [ours, other] = [[1; 32], [2; 32]].map(|seed| SecretKey::from_seed(&seed));
+        let signature = ours.sign(b"text");
+        let verdicts = [&ours, &other, &ours].map(|key| key.public().signed(b"text", &signature));
+        assert_eq!(verdicts, [true, false, true]);
+    }
 
     #[test]
     fn the_identity_point_signs_nothing() {

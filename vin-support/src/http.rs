@@ -16,6 +16,8 @@ pub fn client() -> reqwest::ClientBuilder {
         .user_agent(concat!("vin/", env!("CARGO_PKG_VERSION")))
         .redirect(reqwest::redirect::Policy::none())
         .retry(reqwest::retry::never())
+        // Each idle connection keeps its buffers, and a burst would otherwise leave thousands.
+        .pool_max_idle_per_host(256)
         .connect_timeout(Duration::from_secs(10))
 }
 

@@ -33,7 +33,8 @@ impl Shared {
             match gate.produce(sale, work).await {
                 Ok(Some((record, draft))) => {
                     let _caller_left = report.send(Ok(true));
-                    let paid = gate.collect(record, &draft, request, false).await;
+                    // Boxed, so that a sale which waits for its work holds no room for settling.
+                    let paid = Box::pin(gate.collect(record, &draft, request, false)).await;
                     drop(turn);
                     paid
                 }
@@ -44,7 +45,8 @@ impl Shared {
                 }
             }
         };
-        let task = self.tasks.spawn(task.in_current_span());
+        // Boxed, since spawning copies a future a dozen times.
+        let task = self.tasks.spawn(Box::pin(task).in_current_span());
         let drafted = drafted.await.map_err(|_| failed("the work broke off; nothing was charged"))??;
         Ok(drafted.then_some(task))
     }
