@@ -50,12 +50,12 @@ pub async fn soak(scale: Scale) -> Result<Vec<Row>> {
     let retention = ["--window", &window, "--reply-retention", &window, "--ledger-retention", &window];
     let node = doubles.node().flags(retention).try_start()?;
     let (buyer, client) = (Buyer::of(server(&node)?).await?, Client::new(server(&node)?.address));
-    let calls = buyer.calls(WINDOWS * scale.of(SECONDS * RATE))?;
     let buy_and_verify =
         async |call: &Call| check_verdict(&client.fetch(&verification(call, &client.fetch(call).await?)?).await?);
     let (mut memory, mut disk) = (Vec::new(), Vec::new());
-    for calls in calls.chunks(calls.len() / WINDOWS) {
-        at_rate(RATE, calls, buy_and_verify).await?;
+    for _ in 0..WINDOWS {
+        let calls = buyer.calls(scale.of(SECONDS * RATE))?;
+        at_rate(RATE, &calls, buy_and_verify).await?;
         doubles.expect(calls.len(), calls.len())?;
         memory.push(memory_mb(node.pid())?);
         disk.push(disk_mb(&node.data_dir()));
