@@ -1,0 +1,37 @@
+//! What an earlier release stored still opens. The files in `fixtures/` are never made again; a new format adds a folder.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use serde_json::Value;
+use vin_tests::binaries::{Ran, binary, checkout, vin_verify};
+use vin_tests::upstream::Upstream;
+
+fn fixture(name: &str) -> PathBuf {
+    checkout().join("tests/fixtures/0.1").join(name)
+}
+
+fn bundle() -> Value {
+    serde_json::from_slice(&std::fs::read(fixture("bundle.json")).unwrap()).unwrap()
+}
+
+#[test]
+fn a_stored_bundle_verifies() {
+    let flags = ["--at", "issued", "--require", "prompt", "--require", "manifest", "--require", "payment"];
+    assert_eq!(vin_verify(&bundle(), &flags)["valid"], true);
+}
+
+#[test]
+fn a_stored_round_passes_its_audit() {
+    Ran::of(binary("posw-orchestrator", &fixture("")).args(["audit", "round"])).ok();
+}
+
+#[test]
+fn a_stored_data_folder_keeps_its_key_and_its_ledger() {
+    let (upstream, folder, receipt) = (Upstream::start(), tempfile::tempdir().unwrap(), bundle()["receipt"].take());
+    Ran::of(Command::new("tar").arg("-xzf").arg(fixture("node-data.tar.gz")).current_dir(&folder)).ok();
+    let node = upstream.node().env("VIN_DATA_DIR", folder.path().display()).start();
+    assert_eq!(receipt["node_pubkey"], node.key);
+    let sales = node.run(&["payments", "--format", "json"]).ok().json();
+    assert_eq!((&sales[0]["transaction"], &sales[0]["state"]), (&receipt["payment"]["payment_ref"], &"paid".into()));
+}
