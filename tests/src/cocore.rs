@@ -2,7 +2,7 @@
 
 mod repos;
 #[allow(dead_code)]
-#[path = "../../vin-cocore/src/tests/signer.rs"]
+// A link to the signer of vin-cocore's own tests.
 mod signer;
 
 use std::collections::VecDeque;

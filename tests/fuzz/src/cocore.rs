@@ -1,6 +1,6 @@
 //! co/core records: as someone in between changes them, and as a hostile provider signs them.
 
-#[path = "../../../vin-cocore/src/tests/signer.rs"]
+// A link to the signer of vin-cocore's own tests.
 #[allow(dead_code)]
 mod signer;
 

@@ -1,8 +1,7 @@
 //! Attestation reports, and their event logs.
 
-// The product reads a log only behind Intel's signature, whose RTMR3 no changed log can match. Compiled in here, the
+// The product reads a log only behind Intel's signature, whose RTMR3 no changed log can match. Linked in here, the
 // same source replays against whatever register a hostile CVM would have had signed.
-#[path = "../../../tee/src/events.rs"]
 #[allow(dead_code)]
 mod events;
 

@@ -1,0 +1,1 @@
+../../../../tee/src/events.rs
