@@ -74,7 +74,7 @@ async fn a_200_that_is_really_a_failure_costs_the_agent_nothing() {
         (Act::Missign(|receipt| receipt["price"]["amount"] = 100_001.into()), "price-over-ceiling"),
         (Act::Substitute(|job| job["model"] = "smaller/model".into()), "another model"),
         (Act::Substitute(|job| job["max_tokens"] = 5.into()), "another max_tokens"),
-        (Act::Answer(" ".into()), "wrote nothing"),
+        (Act::Answer(" ".into()), "answer is empty"),
         (Act::Refuse(502, "advisor_transport"), "advisor_transport"),
     ];
     for (sent, (act, cause)) in (2..).zip(cases) {
