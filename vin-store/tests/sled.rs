@@ -187,10 +187,10 @@ async fn a_damaged_store_is_refused_every_time() {
 async fn an_unknown_version_is_refused_and_left_alone() {
     let home = tempfile::tempdir().unwrap();
     let dir = used_store(home.path()).await;
-    fs::write(dir.with_extension("marker"), "vin-store 2\nsomething new\n").unwrap();
+    fs::write(dir.with_extension("marker"), "vin-store 3\nsomething new\n").unwrap();
     let before = fs::read(dir.join("db")).unwrap();
     let error = SledStore::open(&dir).err().unwrap();
-    assert!(matches!(&error, StoreError::Corrupt(cause) if cause.contains("format version 2")), "{error}");
+    assert!(matches!(&error, StoreError::Corrupt(cause) if cause.contains("format version 3")), "{error}");
     assert!(fs::read(dir.join("db")).unwrap() == before);
 }
 

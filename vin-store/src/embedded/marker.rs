@@ -8,7 +8,8 @@ use std::path::{Path, PathBuf};
 
 use super::{Fault, once_unlocked};
 
-pub(super) const FORMAT: u64 = 1;
+/// Version 1 is the same without a journal, so opening it is all that its upgrade takes.
+pub(super) const FORMAT: u64 = 2;
 
 pub(super) struct Marker {
     file: File,
@@ -25,7 +26,7 @@ impl Marker {
             if occupied {
                 return Err(Fault::damaged("it holds files but its marker is missing"));
             }
-            match vin_support::files::create(&path, text(0).as_bytes()) {
+            match vin_support::files::create(&path, text(FORMAT, 0).as_bytes()) {
                 Err(error) if !path.exists() => return Err(error.into()),
                 _ => {}
             }
@@ -50,7 +51,7 @@ impl Marker {
     pub(super) fn advance(&mut self, commits: u64) -> io::Result<()> {
         if commits != self.commits {
             self.file.rewind()?;
-            self.file.write_all(text(commits).as_bytes())?;
+            self.file.write_all(text(FORMAT, commits).as_bytes())?;
             self.commits = commits;
         }
         Ok(())
@@ -66,15 +67,15 @@ pub(super) fn path_beside(dir: &Path) -> PathBuf {
 }
 
 /// Always the same length, and less than a sector, so that it is overwritten in one piece.
-fn text(commits: u64) -> String {
-    format!("vin-store {FORMAT}\ncommits {commits:020}\n")
+fn text(format: u64, commits: u64) -> String {
+    format!("vin-store {format}\ncommits {commits:020}\n")
 }
 
 fn parse(found: &str) -> Result<u64, Fault> {
     let number = |name: &str| found.lines().find_map(|line| line.strip_prefix(name)?.parse::<u64>().ok());
     match (number("vin-store "), number("commits ")) {
-        (Some(format), _) if format != FORMAT => Err(Fault::UnknownFormat(format)),
-        (_, Some(commits)) if found == text(commits) => Ok(commits),
+        (Some(format), _) if !(1..=FORMAT).contains(&format) => Err(Fault::UnknownFormat(format)),
+        (Some(format), Some(commits)) if found == text(format, commits) => Ok(commits),
         _ => Err(Fault::damaged("its marker cannot be read")),
     }
 }

@@ -1,8 +1,12 @@
 //! The store in a folder, on sled.
 //!
-//! [`records`] keeps numbered records in sled, [`tables`] finds them by key and by expiry, [`writer`] runs both on one
-//! thread and commits in groups, and [`marker`] notices when sled comes back with less than it was given.
+//! [`records`] commits numbered records to a [`journal`] and moves them on into the [`archive`], which is sled.
+//! [`tables`] finds them through an [`index`], [`writer`] runs all that on one thread and commits in groups, and
+//! [`marker`] notices when the folder comes back with less than it was given.
 
+mod archive;
+mod index;
+mod journal;
 mod marker;
 mod records;
 mod tables;
@@ -14,6 +18,7 @@ use std::{io, panic, thread};
 
 use async_trait::async_trait;
 
+use self::index::{Key, SharedIndex};
 use self::marker::Marker;
 use self::tables::Tables;
 use self::writer::Writer;
@@ -31,6 +36,7 @@ const LOCK_PATIENCE: Duration = Duration::from_secs(3);
 /// After a failed write it refuses everything until the process is restarted: what the disk holds is then unknown.
 pub struct SledStore {
     writer: Writer,
+    index: SharedIndex,
 }
 
 impl SledStore {
@@ -43,16 +49,24 @@ impl SledStore {
         let opened = || {
             let marker = Marker::lock(&dir)?;
             let tables = contained(|| Tables::open(&dir, marker.commits()))?;
-            Writer::start(dir.clone(), tables, marker)
+            Ok(Self { index: tables.index.clone(), writer: Writer::start(dir.clone(), tables, marker)? })
         };
-        opened().map(|writer| Self { writer }).map_err(|fault| fault.explain(&dir))
+        opened().map_err(|fault: Fault| fault.explain(&dir))
+    }
+
+    /// Most reads look for an id or a payment that is new, and need not wait for the writer's thread.
+    fn surely_lacks(&self, table: Table, prefix: &Key) -> bool {
+        self.writer.is_working() && self.index.surely_lacks(table, prefix)
     }
 }
 
 #[async_trait]
 impl Store for SledStore {
     async fn get(&self, table: Table, key: &[u8], now: u64) -> Result<Option<Vec<u8>>, StoreError> {
-        let key = key.to_vec();
+        let key = Key::new(key);
+        if self.surely_lacks(table, &key) {
+            return Ok(None);
+        }
         self.writer.read(move |tables| tables.get(table, &key, now)).await
     }
 
@@ -69,12 +83,15 @@ impl Store for SledStore {
         limit: usize,
         now: u64,
     ) -> Result<Vec<Entry>, StoreError> {
-        let (prefix, after) = (prefix.to_vec(), after.map(<[u8]>::to_vec));
-        self.writer.read(move |tables| tables.scan(table, &prefix, after.as_deref(), limit, now)).await
+        let (prefix, after) = (Key::new(prefix), after.map(Key::new));
+        if self.surely_lacks(table, &prefix) {
+            return Ok(Vec::new());
+        }
+        self.writer.read(move |tables| tables.scan(table, &prefix, after.as_ref(), limit, now)).await
     }
 
     async fn count(&self, table: Table) -> Result<u64, StoreError> {
-        self.writer.read(move |tables| Ok(tables.count(table))).await
+        self.writer.read(move |tables| Ok(tables.index.read().count(table))).await
     }
 
     async fn sweep(&self, now: u64) -> Result<u64, StoreError> {
@@ -107,6 +124,10 @@ impl Fault {
         Self::Damaged(cause.to_owned())
     }
 
+    fn panicked() -> Self {
+        Self::damaged("sled could not make sense of its files")
+    }
+
     fn explain(self, dir: &Path) -> StoreError {
         let marker = marker::path_beside(dir);
         let (dir, marker) = (dir.display(), marker.display());
@@ -122,7 +143,7 @@ impl Fault {
                  forgetting every payment, request id and nonce, move both away"
             )),
             Self::UnknownFormat(found) => StoreError::Corrupt(format!(
-                "{dir} has format version {found} and this release reads version {}; run the release that wrote it",
+                "{dir} has format version {found} and this release reads up to version {}; run the release that wrote it",
                 marker::FORMAT
             )),
         }
@@ -148,8 +169,7 @@ impl From<sled::Error> for Fault {
 
 /// Runs work on sled, which panics on some damaged files.
 fn contained<T>(work: impl FnOnce() -> Result<T, Fault>) -> Result<T, Fault> {
-    panic::catch_unwind(panic::AssertUnwindSafe(work))
-        .unwrap_or_else(|_| Err(Fault::damaged("sled could not make sense of its files")))
+    panic::catch_unwind(panic::AssertUnwindSafe(work)).unwrap_or_else(|_| Err(Fault::panicked()))
 }
 
 /// Tries again for a short while as long as a lock is held.

@@ -1,18 +1,15 @@
-//! Entries as records, with indexes in memory by key and by expiry. Values stay on disk.
+//! Entries as records, found through an [`Index`] in memory.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Bound;
 use std::path::Path;
 
 use super::Fault;
-use super::records::{Records, Span};
+use super::index::{Index, Key, NEVER, SharedIndex, Slot};
+use super::records::Records;
 use crate::{Commit, Entry, Expect, Table, Write};
-
-const NEVER: u64 = u64::MAX;
 
 pub(super) struct Tables {
     pub(super) records: Records,
-    index: Index,
+    pub(super) index: SharedIndex,
 }
 
 impl Tables {
@@ -20,57 +17,55 @@ impl Tables {
         let mut index = Index::default();
         let records = Records::open(dir, acknowledged, |span, bytes| {
             let record = Record::decode(bytes)?;
-            index.insert(record.table, record.key, Slot { expires_at: record.expires_at, span });
+            index.insert(record.table, Key::new(record.key), Slot { expires_at: record.expires_at, span });
             Ok(())
         })?;
-        Ok(Self { records, index })
+        Ok(Self { records, index: SharedIndex::new(index) })
     }
 
-    pub(super) fn get(&self, table: Table, key: &[u8], now: u64) -> Result<Option<Vec<u8>>, Fault> {
-        self.index.live(table, key, now).map(|slot| self.value(slot)).transpose()
+    pub(super) fn get(&self, table: Table, key: &Key, now: u64) -> Result<Option<Vec<u8>>, Fault> {
+        let slot = self.index.read().live(table, key, now);
+        slot.map(|slot| self.with_value(slot, <[u8]>::to_vec)).transpose()
     }
 
     pub(super) fn scan(
         &self,
         table: Table,
-        prefix: &[u8],
-        after: Option<&[u8]>,
+        prefix: &Key,
+        after: Option<&Key>,
         limit: usize,
         now: u64,
     ) -> Result<Vec<Entry>, Fault> {
-        let Some(keys) = self.index.tables.get(table.name()) else { return Ok(Vec::new()) };
-        let start = after.filter(|after| *after >= prefix).map_or(Bound::Included(prefix), Bound::Excluded);
-        keys.range::<[u8], _>((start, Bound::Unbounded))
-            .take_while(|(key, _)| key.starts_with(prefix))
-            .filter(|(_, slot)| slot.expires_at >= now)
-            .take(limit)
-            .map(|(key, slot)| Ok(Entry::new(key.to_vec(), self.value(*slot)?)))
-            .collect()
+        let index = self.index.read();
+        let live = index.under(table, prefix, after).filter(|(_, slot)| slot.expires_at >= now);
+        let entry = |(key, slot): (&Key, &Slot)| self.with_value(*slot, |value| Entry::new(key.to_vec(), value.to_vec()));
+        live.take(limit).map(entry).collect()
     }
 
-    pub(super) fn count(&self, table: Table) -> u64 {
-        self.index.tables.get(table.name()).map_or(0, |keys| keys.len() as u64)
-    }
-
-    pub(super) fn apply(&mut self, writes: Vec<Write>, now: u64) -> Result<Commit, Fault> {
-        for (position, write) in writes.iter().enumerate() {
+    pub(super) fn apply(&mut self, mut writes: Vec<Write>, now: u64) -> Result<Commit, Fault> {
+        let keys: Vec<Key> = writes.iter_mut().map(|write| Key::new(std::mem::take(&mut write.key))).collect();
+        let mut index = self.index.write();
+        for (position, (write, key)) in writes.iter().zip(&keys).enumerate() {
             let holds = match &write.expect {
                 Expect::Anything => true,
-                Expect::Absent => self.index.live(write.table, &write.key, now).is_none(),
-                Expect::Value(expected) => self.get(write.table, &write.key, now)?.as_ref() == Some(expected),
+                Expect::Absent => index.live(write.table, key, now).is_none(),
+                Expect::Value(expected) => match index.live(write.table, key, now) {
+                    Some(slot) => self.with_value(slot, |value| value == expected)?,
+                    None => false,
+                },
             };
             if !holds {
                 return Ok(Commit::Conflict(position));
             }
         }
-        for write in &writes {
-            let (table, key, expires_at) = (write.table.name(), &write.key, write.expires_at.unwrap_or(NEVER));
+        for (write, key) in writes.iter().zip(keys) {
+            let (table, expires_at) = (write.table.name(), write.expires_at.unwrap_or(NEVER));
             let replaced = match &write.value {
                 Some(value) => {
-                    let span = Record { expires_at, table, key, value }.add_to(&mut self.records)?;
-                    self.index.insert(table, key, Slot { expires_at, span })
+                    let span = self.records.add(Record { expires_at, table, key: &key, value }.encode());
+                    index.insert(table, key, Slot { expires_at, span })
                 }
-                None => self.index.remove(table, key),
+                None => index.remove(table, &key),
             };
             if let Some(slot) = replaced {
                 self.records.retire(slot.span);
@@ -81,56 +76,23 @@ impl Tables {
 
     /// Removes up to `limit` expired entries, and says how many.
     pub(super) fn sweep(&mut self, now: u64, limit: usize) -> Result<usize, Fault> {
-        let expired = self.index.by_expiry.iter().take_while(|slot| slot.expires_at < now);
-        let expired: Vec<Span> = expired.take(limit).map(|slot| slot.span).collect();
+        let expired: Vec<_> = self.index.read().expired(now).take(limit).collect();
         for span in &expired {
             let bytes = self.records.read(*span)?;
             let record = Record::decode(&bytes)?;
-            self.index.remove(record.table, record.key);
+            self.index.write().remove(record.table, &Key::new(record.key));
             self.records.retire(*span);
         }
         Ok(expired.len())
     }
 
-    fn value(&self, slot: Slot) -> Result<Vec<u8>, Fault> {
-        Ok(Record::decode(&self.records.read(slot.span)?)?.value.to_vec())
-    }
-}
-
-/// Where an entry is. Slots sort by expiry.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Slot {
-    expires_at: u64,
-    span: Span,
-}
-
-#[derive(Default)]
-struct Index {
-    tables: BTreeMap<String, BTreeMap<Box<[u8]>, Slot>>,
-    by_expiry: BTreeSet<Slot>,
-}
-
-impl Index {
-    fn live(&self, table: Table, key: &[u8], now: u64) -> Option<Slot> {
-        self.tables.get(table.name())?.get(key).copied().filter(|slot| slot.expires_at >= now)
+    /// Puts every change on disk, and returns the number of commits so far.
+    pub(super) fn commit(&mut self) -> Result<u64, Fault> {
+        self.records.commit().inspect(|_| self.index.write().mark_synced())
     }
 
-    fn insert(&mut self, table: &str, key: &[u8], slot: Slot) -> Option<Slot> {
-        if slot.expires_at != NEVER {
-            self.by_expiry.insert(slot);
-        }
-        let replaced = match self.tables.get_mut(table) {
-            Some(keys) => keys.insert(key.into(), slot),
-            None => self.tables.entry(table.to_owned()).or_default().insert(key.into(), slot),
-        }?;
-        self.by_expiry.remove(&replaced);
-        Some(replaced)
-    }
-
-    fn remove(&mut self, table: &str, key: &[u8]) -> Option<Slot> {
-        let removed = self.tables.get_mut(table)?.remove(key)?;
-        self.by_expiry.remove(&removed);
-        Some(removed)
+    fn with_value<T>(&self, slot: Slot, look: impl FnOnce(&[u8]) -> T) -> Result<T, Fault> {
+        Ok(look(Record::decode(&self.records.read(slot.span)?)?.value))
     }
 }
 
@@ -143,11 +105,11 @@ struct Record<'a> {
 }
 
 impl<'a> Record<'a> {
-    fn add_to(&self, records: &mut Records) -> Result<Span, Fault> {
+    fn encode(&self) -> Vec<u8> {
         // `validate` has bounded both lengths.
         let length = |bytes: &[u8]| (bytes.len() as u16).to_be_bytes();
         let table = self.table.as_bytes();
-        records.add(&[&self.expires_at.to_be_bytes(), &length(table), table, &length(self.key), self.key, self.value])
+        [&self.expires_at.to_be_bytes()[..], &length(table), table, &length(self.key), self.key, self.value].concat()
     }
 
     fn decode(bytes: &'a [u8]) -> Result<Self, Fault> {

@@ -41,7 +41,7 @@ pub(super) struct Writer {
 
 impl Writer {
     pub(super) fn start(dir: PathBuf, mut tables: Tables, mut marker: Marker) -> Result<Self, Fault> {
-        marker.advance(tables.records.commit()?)?;
+        marker.advance(tables.commit()?)?;
         marker.sync()?;
         let (jobs, queue) = mpsc::channel();
         let (working, at_work) = tokio::sync::mpsc::channel(1);
@@ -57,6 +57,10 @@ impl Writer {
             drop((tables, marker));
         })?;
         Ok(Self { jobs: Some(jobs), thread, failure, working })
+    }
+
+    pub(super) fn is_working(&self) -> bool {
+        self.failure.get().is_none()
     }
 
     /// Looks at what is on disk.
@@ -120,10 +124,11 @@ fn serve(queue: &mpsc::Receiver<Job>, tables: &mut Tables, marker: &mut Marker) 
         let crowd = writes.len().saturating_sub(1) as u32;
         // A conflict waits for the sync too: it may have lost to a write of this group.
         let waiting = writes.into_iter().map(|write| write(tables)).collect::<Result<Vec<_>, _>>()?;
-        marker.advance(tables.records.commit()?)?;
+        marker.advance(tables.commit()?)?;
         waiting.into_iter().for_each(|acknowledge| acknowledge());
         tables.records.tidy()?;
         thread::sleep(MAX_GATHER.min(GATHER_STEP * crowd));
     }
-    Ok(marker.sync()?)
+    marker.sync()?;
+    tables.records.close()
 }
