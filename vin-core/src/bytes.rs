@@ -24,16 +24,19 @@ pub(crate) fn random<const N: usize>() -> Result<[u8; N], RandomError> {
     Ok(bytes)
 }
 
-fn from_hex(text: &str) -> Option<Vec<u8>> {
-    hex::decode(text).ok().filter(|_| !text.bytes().any(|byte| byte.is_ascii_uppercase()))
+fn from_hex<const N: usize>(text: &str) -> Option<[u8; N]> {
+    // The library also takes capitals, and `0x` before the digits.
+    let has_capital = text.bytes().fold(false, |found, byte| found | byte.is_ascii_uppercase());
+    const_hex::decode_to_array(text).ok().filter(|_| text.len() == 2 * N && !has_capital)
 }
 
 fn to_base64(bytes: impl AsRef<[u8]>) -> String {
     URL_SAFE_NO_PAD.encode(bytes)
 }
 
-fn from_base64(text: &str) -> Option<Vec<u8>> {
-    URL_SAFE_NO_PAD.decode(text).ok()
+fn from_base64<const N: usize>(text: &str) -> Option<[u8; N]> {
+    let mut bytes = [0; N];
+    (URL_SAFE_NO_PAD.decode_slice(text, &mut bytes) == Ok(N)).then_some(bytes)
 }
 
 macro_rules! byte_string {
@@ -58,7 +61,7 @@ macro_rules! byte_string {
             type Err = EncodingError;
 
             fn from_str(text: &str) -> Result<Self, EncodingError> {
-                $decode(text).and_then(|bytes| bytes.try_into().ok()).map(Self).ok_or(EncodingError($spelling))
+                $decode(text).map(Self).ok_or(EncodingError($spelling))
             }
         }
 
@@ -96,7 +99,7 @@ macro_rules! byte_string {
 
 byte_string! {
     /// A SHA-256 hash, in lower-case hex.
-    Digest[32], hex::encode, from_hex, "a SHA-256 hash: 64 lower-case hex digits"
+    Digest[32], const_hex::encode, from_hex, "a SHA-256 hash: 64 lower-case hex digits"
 }
 byte_string! {
     /// The Ed25519 public key of a node or an orchestrator, in unpadded base64url.
@@ -142,5 +145,9 @@ mod tests {
         assert!("AAAAAAAAAAAAAAAAAAAAAA==".parse::<Nonce>().is_err());
         assert!("ab".repeat(32).parse::<Digest>().is_ok());
         assert!("AB".repeat(32).parse::<Digest>().is_err());
+        for digits in [31, 32] {
+            assert!(format!("0x{}", "ab".repeat(digits)).parse::<Digest>().is_err());
+        }
+        assert!(["A".repeat(20), "A".repeat(24)].iter().all(|text| text.parse::<Nonce>().is_err()));
     }
 }

@@ -30,14 +30,14 @@ impl SecretKey {
 
     /// Reads the key at `path`.
     pub fn load(path: &Path, passphrase: Option<&str>) -> Result<Self, KeyFileError> {
-        read(path, passphrase).map(Self).map_err(|cause| KeyFileError { path: path.to_owned(), cause })
+        read(path, passphrase).map(|key| Self::from_seed(key.as_bytes())).map_err(|cause| KeyFileError { path: path.to_owned(), cause })
     }
 }
 
 fn create(path: &Path, passphrase: Option<&str>) -> Result<(), String> {
     let key = SecretKey::generate().map_err(|error| error.to_string())?;
     // Without the public half this is PKCS#8 version 1, which OpenSSL reads too.
-    let pair = KeypairBytes { secret_key: key.0.to_bytes(), public_key: None };
+    let pair = KeypairBytes { secret_key: key.key.to_bytes(), public_key: None };
     let pem = match passphrase {
         Some(passphrase) => pair.to_pkcs8_encrypted_pem(passphrase, LineEnding::LF),
         None => pair.to_pkcs8_pem(LineEnding::LF),

@@ -26,7 +26,7 @@ impl ActionRequest {
         let request_id = Nonce::random().map_err(|error| SchemaError(format!("no request_id: {error}")))?;
         Self::from_value(json!({
             "schema": SCHEMA,
-            "request_id": hex::encode(request_id.as_bytes()),
+            "request_id": const_hex::encode(request_id.as_bytes()),
             "action_type": action_type,
             "policy_id": policy_id,
             "inputs": inputs,

@@ -1,7 +1,7 @@
 //! RFC 8785 for values already in memory.
 //!
 //! `serde_jcs` buffers every member and parses every key again in order to sort them. A `Value` can be sorted in place,
-//! so only numbers, the subtle part, go through it. A property test holds the two to the same bytes.
+//! so only fractions and large numbers, the subtle part, go through it. A property test holds the two to the same bytes.
 
 use serde_json::Value;
 
@@ -33,20 +33,37 @@ fn write_value(out: &mut Vec<u8>, value: &Value) {
             }
             out.push(b']');
         }
-        Value::Number(number) => drop(serde_jcs::to_writer(out, number)),
-        Value::Null | Value::Bool(_) | Value::String(_) => drop(serde_json::to_writer(out, value)),
+        Value::String(text) => write_text(out, text),
+        Value::Number(number) if number.as_u64().is_none_or(|whole| whole >= 1 << 53) => {
+            drop(serde_jcs::to_writer(out, number));
+        }
+        Value::Null | Value::Bool(_) | Value::Number(_) => drop(serde_json::to_writer(out, value)),
     }
+}
+
+fn write_text(out: &mut Vec<u8>, text: &str) {
+    // Without an early exit this compiles to vector instructions.
+    if text.bytes().fold(false, |found, byte| found | (byte < b' ') | (byte == b'"') | (byte == b'\\')) {
+        return drop(serde_json::to_writer(out, text));
+    }
+    out.push(b'"');
+    out.extend_from_slice(text.as_bytes());
+    out.push(b'"');
 }
 
 fn write_object<'a>(out: &mut Vec<u8>, members: impl Iterator<Item = (&'a str, &'a Value)>) {
     let mut members: Vec<_> = members.collect();
-    members.sort_unstable_by(|(a, _), (b, _)| a.encode_utf16().cmp(b.encode_utf16()));
+    if members.iter().all(|(key, _)| key.is_ascii()) {
+        members.sort_unstable_by_key(|(key, _)| *key);
+    } else {
+        members.sort_unstable_by(|(a, _), (b, _)| a.encode_utf16().cmp(b.encode_utf16()));
+    }
     out.push(b'{');
     for (index, (key, value)) in members.into_iter().enumerate() {
         if index > 0 {
             out.push(b',');
         }
-        drop(serde_json::to_writer(&mut *out, key));
+        write_text(out, key);
         out.push(b':');
         write_value(out, value);
     }

@@ -63,7 +63,7 @@ mod tests {
     fn the_root_is_that_of_certificate_transparency() {
         let inputs =
             ["", "00", "10", "2021", "3031", "40414243", "5051525354555657", "606162636465666768696a6b6c6d6e6f"];
-        let leaves = inputs.map(|input| leaf(&hex::decode(input).unwrap()));
+        let leaves = inputs.map(|input| leaf(&const_hex::decode(input).unwrap()));
         assert_eq!(root(&leaves[..3]).to_string(), "aeb6bcfe274b70a14fb067a5e5578264db0fa9b51af5e0ba159158f329e06e77");
         assert_eq!(root(&leaves).to_string(), "5dc9da79a70659a9ad559cb701ded9a2ab9d823aad2f4960cfe370eff4604328");
     }
