@@ -1,14 +1,19 @@
-//! What an earlier release stored still opens. The files in `fixtures/` are never made again; a new format adds a folder.
+//! What an earlier release stored still opens. The files in `fixtures/` are never made again; a new format adds its own.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use serde_json::Value;
+use vin_store::{SledStore, Store, Table};
 use vin_tests::binaries::{Ran, binary, checkout, vin_verify};
 use vin_tests::upstream::Upstream;
 
 fn fixture(name: &str) -> PathBuf {
     checkout().join("tests/fixtures/0.1").join(name)
+}
+
+fn unpack(archive: &Path, folder: &Path) {
+    Ran::of(Command::new("tar").arg("-xzf").arg(archive).current_dir(folder)).ok();
 }
 
 fn bundle() -> Value {
@@ -29,9 +34,20 @@ fn a_stored_round_passes_its_audit() {
 #[test]
 fn a_stored_data_folder_keeps_its_key_and_its_ledger() {
     let (upstream, folder, receipt) = (Upstream::start(), tempfile::tempdir().unwrap(), bundle()["receipt"].take());
-    Ran::of(Command::new("tar").arg("-xzf").arg(fixture("node-data.tar.gz")).current_dir(&folder)).ok();
+    unpack(&fixture("node-data.tar.gz"), folder.path());
     let node = upstream.node().env("VIN_DATA_DIR", folder.path().display()).start();
     assert_eq!(receipt["node_pubkey"], node.key);
     let sales = node.run(&["payments", "--format", "json"]).ok().json();
     assert_eq!((&sales[0]["transaction"], &sales[0]["state"]), (&receipt["payment"]["payment_ref"], &"paid".into()));
+}
+
+/// It was copied while open: sled holds `archived` and `removed`, and the journal adds `journalled` and drops `removed`.
+#[tokio::test]
+async fn a_store_of_version_2_opens_with_its_journal() {
+    let folder = tempfile::tempdir().unwrap();
+    unpack(&fixture("store-2.tar.gz"), folder.path());
+    let store = SledStore::open(&folder.path().join("store")).unwrap();
+    let entries = store.scan(Table::new("sample"), b"", None, 9, 0).await.unwrap();
+    let entries: Vec<_> = entries.iter().map(|entry| (&entry.key[..], &entry.value[..])).collect();
+    assert_eq!(entries, [(&b"archived"[..], &b"one"[..]), (b"journalled", b"three")]);
 }

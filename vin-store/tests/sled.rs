@@ -92,7 +92,9 @@ async fn a_killed_process_loses_no_commit_and_tears_none() {
     let dir = home.path().join("store");
     for round in 0..rounds(8) {
         let (mut child, mut lines) = spawn(&dir, "");
-        let mut reports: Vec<String> = lines.by_ref().take(1 + round * 37 % 100).collect();
+        // Every other round is long enough for the journal to take a few turns.
+        let commits = 1 + round * 37 % 100 + round % 2 * (round * 277 % 900);
+        let mut reports: Vec<String> = lines.by_ref().take(commits).collect();
         assert!(!reports.is_empty());
         std::thread::sleep(std::time::Duration::from_micros(round as u64 * 1777 % 9000));
         child.kill().unwrap();
@@ -180,6 +182,27 @@ async fn a_damaged_store_is_refused_every_time() {
         }
         let _gone = (fs::remove_dir_all(&dir), fs::remove_file(dir.with_extension("marker")));
         assert_eq!(SledStore::open(&dir).unwrap().count(COUNTERS).await.unwrap(), 0);
+    }
+}
+
+#[tokio::test]
+async fn a_killed_store_whose_journal_is_damaged_is_refused() {
+    serve_as_child().await;
+    type Damage = fn(PathBuf);
+    let damages: [Damage; 3] = [
+        |file| fs::remove_file(file).unwrap(),
+        |file| edit(file, |bytes| bytes.truncate(2_000)),
+        |file| edit(file, |bytes| bytes[100] ^= 1),
+    ];
+    for damage in damages {
+        let home = tempfile::tempdir().unwrap();
+        let dir = home.path().join("store");
+        // The limit keeps it within the journal's first turn, however late the kill comes.
+        let (mut child, mut lines) = spawn(&dir, "trap '' XFSZ; ulimit -f 2000;");
+        assert_eq!(lines.by_ref().take(20).count(), 20);
+        child.kill().and_then(|()| child.wait()).unwrap();
+        damage(dir.join("journal.0"));
+        assert!(matches!(SledStore::open(&dir), Err(StoreError::Corrupt(_))));
     }
 }
 

@@ -78,7 +78,11 @@ impl Index {
             self.by_expiry.insert(slot);
         }
         let Some(keys) = self.tables.iter_mut().find(|keys| keys.table == table) else {
-            self.tables.push(Keys { table: table.to_owned(), slots: [(key, slot)].into(), has_unsynced_removal: false });
+            self.tables.push(Keys {
+                table: table.to_owned(),
+                slots: [(key, slot)].into(),
+                has_unsynced_removal: false,
+            });
             return None;
         };
         keys.slots.insert(key, slot).inspect(|replaced| self.forget(replaced))

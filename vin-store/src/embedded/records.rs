@@ -9,14 +9,14 @@ use std::path::Path;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
+use super::Fault;
 use super::archive::{Archive, Batch, Span, lost, sync_names};
 use super::journal::{self, Journal};
-use super::Fault;
 
 /// The length of the journal's turn.
 const TURN_BYTES: usize = 2 << 20;
 /// If sled is still busy with the turn before, this one goes on until here, and then commits wait.
-const LONGEST_TURN_BYTES: usize = 4 * TURN_BYTES;
+const LONGEST_TURN_BYTES: usize = 2 * TURN_BYTES;
 
 /// In a commit, followed by a record's first row, its length and the record.
 const ADD: u8 = b'+';

@@ -38,7 +38,8 @@ impl Tables {
     ) -> Result<Vec<Entry>, Fault> {
         let index = self.index.read();
         let live = index.under(table, prefix, after).filter(|(_, slot)| slot.expires_at >= now);
-        let entry = |(key, slot): (&Key, &Slot)| self.with_value(*slot, |value| Entry::new(key.to_vec(), value.to_vec()));
+        let entry =
+            |(key, slot): (&Key, &Slot)| self.with_value(*slot, |value| Entry::new(key.to_vec(), value.to_vec()));
         live.take(limit).map(entry).collect()
     }
 
