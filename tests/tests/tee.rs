@@ -10,6 +10,8 @@ use vin_support::now;
 use vin_tests::binaries::{Ran, binary, vectors, vin_verify};
 use vin_tests::dstack::{APP_COMPOSE, Agent, Forgery, Pccs};
 use vin_tests::eventually;
+use vin_tests::facilitator::market::{Layout, Market, authorize, buy};
+use vin_tests::facilitator::payer;
 use vin_tests::node::{Answer, Node, request};
 use vin_tests::upstream::Upstream;
 
@@ -240,6 +242,24 @@ async fn every_verifier_refuses_the_test_agents_quotes() {
         let check = node.setup.run("check");
         assert!(check.code == Some(1) && check.stdout.contains(cause) && node.log().contains(cause), "{check:?}");
     }
+}
+
+#[tokio::test]
+async fn a_report_that_buyers_would_refuse_stops_sales_but_not_what_is_owed() {
+    let agent = Agent::start("app", Forgery::Edited);
+    let mut market = Market::start(Layout::Single, &[&agent.flags()[..], &["--allow-invalid-report"]].concat());
+    let (sold, payment) = (request("hello"), authorize(&market.nodes[0], &payer(1)).await);
+    let reply = buy(&market.nodes[0], &sold, &payment).await;
+    assert_eq!((reply.status, market.nodes[0].get("/ready").await.status), (200, 200));
+
+    market.nodes[0].setup = market.upstream.node().flags(market.double.node_flags()).flags(agent.flags());
+    market.nodes[0].restart().unwrap();
+    let node = &market.nodes[0];
+    let refused = buy(node, &request("more"), &authorize(node, &payer(1)).await).await;
+    assert_eq!(refused.refusal(), (503, "attestation_unavailable"));
+    assert_eq!(node.get("/ready").await.json["checks"]["attestation"], false);
+    assert_eq!(buy(node, &sold, &payment).await.json["receipt"], reply.json["receipt"]);
+    assert_eq!(market.tally(), (1, 1));
 }
 
 #[tokio::test]

@@ -19,6 +19,7 @@ use crate::backend::Task;
 use crate::error::ApiError;
 use crate::issuer::{Draft, DraftSchema};
 use crate::node::Node;
+use crate::tee::Tee;
 
 const MAX_REQUEST_ID_BYTES: usize = 256;
 
@@ -54,6 +55,7 @@ impl Node {
             (None, admitted) => (self.give(admitted?).await?, None),
             (Some(gate), Ok(admitted)) => {
                 let start = || {
+                    self.check_report()?;
                     let (node, slot) = (self.clone(), self.slot()?);
                     // Boxed, because the gate's futures would each hold a copy of this large one.
                     Ok(Box::pin(async move {
@@ -101,6 +103,13 @@ impl Node {
         }
     }
 
+    fn check_report(&self) -> Result<(), ApiError> {
+        self.issuer.tee.as_deref().map_or(Ok(()), Tee::check_fit_to_sell).map_err(|cause| {
+            let message = format!("{cause}, so it sells nothing for now; nothing was charged");
+            ApiError::unavailable("attestation_unavailable", message)
+        })
+    }
+
     fn slot(&self) -> Result<OwnedSemaphorePermit, ApiError> {
         let full = |_| ApiError::unavailable("overloaded", "the node's queue is full; nothing was charged; try again");
         self.slots.clone().try_acquire_owned().map_err(full)
@@ -125,7 +134,8 @@ impl Node {
             Provenance::new(self.backend.name(), &completion.model, policy_hash, task.job.prompt.hash());
         provenance.params = task.params;
         provenance.usage = completion.usage;
-        provenance.truncated = completion.truncated || output.clean_text != clean_text(&completion.text, usize::MAX);
+        let is_cut = || output.clean_text != clean_text(&completion.text, usize::MAX);
+        provenance.truncated = completion.truncated || output.clean_text != completion.text.trim() && is_cut();
         provenance.details = completion.details;
         Ok(Draft {
             schema: DraftSchema::V0,

@@ -37,6 +37,7 @@ pub(crate) struct Tee {
     cvm: Cvm,
     measurement: String,
     reports: Arc<Reports>,
+    allow_invalid_report: bool,
     /// One limit for all callers: the agent makes quotes one at a time.
     fresh_quotes: DefaultDirectRateLimiter,
 }
@@ -109,12 +110,21 @@ impl Tee {
         let renewal = Renewal::new(options.pccs.clone(), options.collateral_refresh, retention, cvm.node_key);
         let reports = Reports::start(report, store, renewal).await?;
         let fresh_quotes = DefaultDirectRateLimiter::direct(options.quota());
-        Ok(Some((Arc::new(Self { cvm, measurement, reports, fresh_quotes }), key)))
+        let allow_invalid_report = options.allow_invalid_report;
+        Ok(Some((Arc::new(Self { cvm, measurement, reports, allow_invalid_report, fresh_quotes }), key)))
     }
 
     /// The hash of the report that new receipts name, and the measurement. It never waits.
     pub(crate) fn current(&self) -> (Digest, String) {
         (self.reports.current().hash, self.measurement.clone())
+    }
+
+    /// Refuses while a buyer would pay for a bundle that its own verifier rejects.
+    pub(crate) fn check_fit_to_sell(&self) -> Result<(), String> {
+        match &self.reports.current().fault {
+            Some(fault) if !self.allow_invalid_report => Err(format!("the node's attestation report fails ({fault})")),
+            _ => Ok(()),
+        }
     }
 
     /// The bytes of the current report or an earlier one.

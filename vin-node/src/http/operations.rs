@@ -41,7 +41,7 @@ pub(super) async fn health(api: State) -> Json<Health> {
 #[derive(Clone, Serialize, ToSchema)]
 pub(super) struct Ready {
     ready: bool,
-    /// Whether `store`, `backend` and, on a paid node, `facilitator` work. The log has the causes.
+    /// Whether `store`, `backend` and, on a paid node, `facilitator` and a CVM's `attestation` work. The log has the causes.
     checks: BTreeMap<&'static str, bool>,
 }
 
@@ -67,9 +67,13 @@ pub(super) async fn ready(api: State) -> (StatusCode, Json<Ready>) {
 
 async fn probe(node: &Node) -> Ready {
     let facilitator = async { Some(works("facilitator", node.terms.as_ref()?.check_facilitator()).await) };
-    let (store, backend, facilitator) =
-        tokio::join!(works("store", node.store.ping()), works("backend", node.backend.check()), facilitator);
-    let checks: BTreeMap<_, _> = [store, backend].into_iter().chain(facilitator).collect();
+    let report = async {
+        let tee = node.terms.as_ref().and(node.issuer.tee.as_ref())?;
+        Some(works("attestation", std::future::ready(tee.check_fit_to_sell())).await)
+    };
+    let (store, backend, facilitator, report) =
+        tokio::join!(works("store", node.store.ping()), works("backend", node.backend.check()), facilitator, report);
+    let checks: BTreeMap<_, _> = [store, backend].into_iter().chain(facilitator).chain(report).collect();
     Ready { ready: checks.values().all(|works| *works), checks }
 }
 

@@ -31,6 +31,9 @@ pub(crate) struct Options {
     /// How often the collateral is fetched anew
     #[arg(long, value_name = "TIME", default_value = "12h", value_parser = period)]
     pub(super) collateral_refresh: Duration,
+    /// Go on selling while the report fails a check, and the bundles are invalid for buyers who have not allowed that
+    #[arg(long)]
+    pub(super) allow_invalid_report: bool,
     /// Fresh quotes (/v1/attestation?nonce=) a minute, for all callers together
     #[arg(long, value_name = "N", default_value = "60")]
     quotes_per_minute: NonZeroU32,

@@ -30,6 +30,8 @@ pub(super) struct Published {
     pub(super) report: Report,
     pub(super) bytes: Bytes,
     pub(super) hash: Digest,
+    /// The first check that it fails for a verifier with no trust file.
+    pub(super) fault: Option<String>,
     stored_at: u64,
 }
 
@@ -144,13 +146,14 @@ impl Renewal {
         let hash = Digest::of(&bytes);
         let write = Write::put(REPORTS, *hash.as_bytes(), bytes.clone()).until(stored_at + self.retention + 2 * SLACK);
         let _unconditional = store.commit(vec![write], stored_at).await?;
-        if let Some(fault) = fault(&report, self.node_key) {
+        let fault = fault(&report, self.node_key);
+        if let Some(fault) = &fault {
             tracing::error!(
                 fault,
                 "verifiers will refuse this node's attestation report, and the bundles that hold it"
             );
         }
-        Ok(Arc::new(Published { report, bytes: bytes.into(), hash, stored_at }))
+        Ok(Arc::new(Published { report, bytes: bytes.into(), hash, fault, stored_at }))
     }
 }
 
