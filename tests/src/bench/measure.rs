@@ -8,6 +8,9 @@ use anyhow::Context;
 use ed25519_dalek::{Signer, SigningKey};
 use rustix::time::{ClockId, clock_gettime};
 
+/// About the size of a receipt's payload.
+pub const SIGNED_BYTES: usize = 750;
+
 /// The user and system time of a process, all threads together, in steps of 10 ms.
 pub fn cpu_time(pid: u32) -> anyhow::Result<Duration> {
     ticks(pid, 11)
@@ -16,6 +19,11 @@ pub fn cpu_time(pid: u32) -> anyhow::Result<Duration> {
 /// The same for all the children of this process that have ended and been waited for.
 pub fn children_cpu_time() -> anyhow::Result<Duration> {
     ticks(std::process::id(), 13)
+}
+
+/// The user and system time of the calling thread.
+pub fn thread_cpu_time() -> Duration {
+    Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default()
 }
 
 fn ticks(pid: u32, first_field: usize) -> anyhow::Result<Duration> {
@@ -52,16 +60,15 @@ pub fn disk_mb(path: &Path) -> f64 {
     }
 }
 
-/// The CPU time of one strict Ed25519 verification of 750 bytes, under a key that is already parsed.
+/// The CPU time of one strict Ed25519 verification of [`SIGNED_BYTES`], under a key that is already parsed.
 pub fn bare_verification(count: usize) -> Duration {
-    let (key, message) = (SigningKey::from_bytes(&[7; 32]), [42; 750]);
+    let (key, message) = (SigningKey::from_bytes(&[7; 32]), [42; SIGNED_BYTES]);
     let (signature, public) = (key.sign(&message), key.verifying_key());
-    let thread_time = || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default();
-    let before = thread_time();
+    let before = thread_cpu_time();
     for _ in 0..count {
         assert!(public.verify_strict(black_box(&message), black_box(&signature)).is_ok());
     }
-    (thread_time() - before) / count as u32
+    (thread_cpu_time() - before) / count as u32
 }
 
 pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {

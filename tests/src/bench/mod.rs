@@ -2,6 +2,7 @@
 
 mod buyer;
 mod doubles;
+mod floor;
 mod load;
 pub mod measure;
 pub mod memory;

@@ -9,13 +9,13 @@ use super::buyer::{Buyer, check_receipts, server};
 use super::doubles::{Doubles, ROUTES};
 use super::load::{Call, Client, Server, at_rate};
 use super::measure::{cpu_time, medians};
-use super::{Row, Scale};
+use super::{Row, Scale, floor};
 use crate::chain::{self, script};
 
 /// The calls a second of an open loop.
 pub const RATE: usize = 500;
 
-/// The node and `@x402/hono` take turns on the same facilitator.
+/// The node, `@x402/hono` and the [`floor`] take turns on the same facilitator.
 pub async fn cost(scale: Scale) -> Result<Vec<Row>> {
     let doubles = Doubles::start();
     let node = doubles.node().try_start()?;
@@ -35,14 +35,27 @@ pub async fn cost(scale: Scale) -> Result<Vec<Row>> {
         let our_run = ours.saturate(&calls).await?;
         doubles.expect(calls.len(), calls.len())?;
         check_receipts(&node, &calls, &our_run.replies)?;
-        let gain = their_run.cpu_micros / our_run.cpu_micros;
-        runs.push([our_run.cpu_micros, our_run.per_second, their_run.cpu_micros, their_run.per_second, gain]);
+        let least = floor::cost(doubles.address(), &calls, our_run.replies[0].clone()).await?;
+        doubles.expect(calls.len(), calls.len())?;
+        let (cpu, their_cpu) = (our_run.cpu_micros, their_run.cpu_micros);
+        runs.push([
+            cpu,
+            our_run.per_second,
+            their_cpu,
+            their_run.per_second,
+            their_cpu / cpu,
+            least,
+            their_cpu / least,
+        ]);
     }
-    let [cpu, rate, their_cpu, their_rate, gain] = medians(&runs[1..]);
+    let [cpu, rate, their_cpu, their_rate, gain, least, most_gain] = medians(&runs[1..]);
     let measured = format!(
         "{gain:.1}× less CPU: {cpu:.0} µs a call at {rate:.0}/s; `@x402/hono` {their_cpu:.0} µs at {their_rate:.0}/s"
     );
-    Ok(vec![Row::new("Paid generation", measured).against("8× less CPU", gain >= 8.0)])
+    Ok(vec![
+        Row::new("Paid generation", measured).against("8× less CPU", gain >= 8.0),
+        Row::new("Its HTTP exchanges and signatures alone", format!("{most_gain:.1}× less CPU: {least:.0} µs a call")),
+    ])
 }
 
 /// Calls at a fixed rate go through the node, and in turn straight to the three routes that the node calls.
