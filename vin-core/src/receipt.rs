@@ -1,5 +1,7 @@
 //! `vin.receipt.v0`: signing one, and each check of one.
 
+use std::borrow::Cow;
+
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -150,16 +152,19 @@ fn check_text(name: &str, text: &str, signed: Digest) -> Result<(), Failure> {
 fn payload(receipt: &Value) -> Vec<u8> {
     let part = |key: &'static str, known: [&str; 3]| {
         let value = match receipt.get(key)? {
-            Value::Object(all) => known.iter().filter_map(|key| Some((*key, all.get(*key)?.clone()))).collect(),
-            other => other.clone(),
+            Value::Object(all) if all.keys().any(|key| !known.contains(&key.as_str())) => {
+                Cow::Owned(known.iter().filter_map(|key| Some((*key, all.get(*key)?.clone()))).collect())
+            }
+            whole => Cow::Borrowed(whole),
         };
         Some((key, value))
     };
-    let own =
-        [Some(("schema", "vin.receipt_payload.v0".into())), part("attestation", ATTESTATION), part("payment", PAYMENT)];
+    let schema = Cow::Owned("vin.receipt_payload.v0".into());
+    let own = [Some(("schema", schema)), part("attestation", ATTESTATION), part("payment", PAYMENT)];
+    let members = receipt.as_object().into_iter().flatten().map(|(key, value)| (key.as_str(), value));
     let copied =
-        NAMES.iter().chain(&COMMITMENTS).chain(&OTHER_SIGNED).filter_map(|key| Some((*key, receipt.get(key)?)));
-    canonical_object(copied.chain(own.iter().flatten().map(|(key, value)| (*key, value))))
+        members.filter(|(key, _)| NAMES.contains(key) || COMMITMENTS.contains(key) || OTHER_SIGNED.contains(key));
+    canonical_object(copied.chain(own.iter().flatten().map(|(key, value)| (*key, &**value))))
 }
 
 /// A receipt that is not signed yet. It holds hashes only, and can be stored until a payment settles.

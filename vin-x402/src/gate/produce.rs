@@ -1,6 +1,6 @@
 //! From the claim to the stored draft, in a task that outlives the connection.
 
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -61,7 +61,8 @@ impl Shared {
             Claim::Lost => return Ok(None),
             Claim::PayerAtCap => return Err(self.reject(self.at_cap()).into()),
         };
-        let error = match self.holding(&mut record, timeout(self.config.work_timeout, work)).await {
+        let worked = self.holding(&mut record, pin!(timeout(self.config.work_timeout, work))).await;
+        let error = match worked {
             Ok(Ok(draft)) => {
                 let stored = self.book.update(&mut record, Some(&draft), |sale| {
                     sale.state = State::Settling;
@@ -81,11 +82,11 @@ impl Shared {
     }
 
     /// Runs a step, renewing the sale's lease meanwhile. If the lease is lost, the next change to the sale fails.
-    pub(super) async fn holding<T>(&self, record: &mut Record, step: impl Future<Output = T>) -> T {
+    pub(super) async fn holding<T>(&self, record: &mut Record, mut step: Pin<&mut impl Future<Output = T>>) -> T {
         if self.config.sole_owner {
             return step.await;
         }
-        let (mut step, period) = (pin!(step), self.config.lease.max(Duration::from_secs(1)) / 3);
+        let period = self.config.lease.max(Duration::from_secs(1)) / 3;
         loop {
             if let Ok(result) = timeout(period, &mut step).await {
                 return result;

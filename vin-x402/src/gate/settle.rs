@@ -1,5 +1,6 @@
 //! From a stored draft to paid, refused or unknown.
 
+use std::pin::pin;
 use std::time::Duration;
 
 use alloy_primitives::B256;
@@ -47,7 +48,7 @@ impl Shared {
         let sale = record.sale.clone();
         let finding = match (sale.state, sale.transaction) {
             (State::Unsigned, Some(transaction)) => Finding::Paid(transaction),
-            _ => self.holding(&mut record, self.attempt(&sale, request, in_doubt)).await,
+            _ => self.holding(&mut record, pin!(self.attempt(&sale, request, in_doubt))).await,
         };
         let (payer, nonce) = (sale.transfer.payer, sale.transfer.nonce);
         let (outcome, stored) = match finding {
@@ -86,7 +87,7 @@ impl Shared {
         let settle = self.config.timed(Stage::Settle, self.facilitator.settle(request, self.config.settle_timeout));
         let settled = tokio::select! {
             settled = settle => settled,
-            finding = self.watch_chain(sale) => return finding,
+            finding = self.watch_chain(sale), if self.config.chain.is_some() => return finding,
         };
         let (reason, broadcast, in_doubt, is_refusal) = match settled {
             Settled::Paid(transaction) => return Finding::Paid(transaction),
