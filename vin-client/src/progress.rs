@@ -38,9 +38,9 @@ impl fmt::Display for Progress<'_> {
     }
 }
 
-/// An amount with its token and network. Only the real USDC contract is called USDC.
+/// An amount with its token and network.
 pub(crate) fn price(Transfer { network, asset, amount, .. }: &Transfer) -> String {
-    match Token::usdc(*network).filter(|usdc| usdc.address == *asset) {
+    match Token::usdc_at(*network, *asset) {
         Some(usdc) => format!("{} USDC on {network}", amount.to_decimal(usdc.decimals)),
         None => format!("{amount} units of the token {asset} on {network}"),
     }

@@ -95,7 +95,8 @@ mod tests {
     #[test]
     fn verification_agrees_with_verify_strict_on_every_small_order_part() {
         let points = |secret: u8| {
-            let whole = |secret| EIGHT_TORSION.map(|part| (secret, (EdwardsPoint::mul_base(&secret) + part).compress().0));
+            let whole =
+                |secret| EIGHT_TORSION.map(|part| (secret, (EdwardsPoint::mul_base(&secret) + part).compress().0));
             [Scalar::ZERO, secret.into()].map(whole).concat()
         };
         for (secret, key) in points(5) {

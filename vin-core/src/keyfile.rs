@@ -30,7 +30,9 @@ impl SecretKey {
 
     /// Reads the key at `path`.
     pub fn load(path: &Path, passphrase: Option<&str>) -> Result<Self, KeyFileError> {
-        read(path, passphrase).map(|key| Self::from_seed(key.as_bytes())).map_err(|cause| KeyFileError { path: path.to_owned(), cause })
+        read(path, passphrase)
+            .map(|key| Self::from_seed(key.as_bytes()))
+            .map_err(|cause| KeyFileError { path: path.to_owned(), cause })
     }
 }
 

@@ -210,7 +210,7 @@ impl Terms {
     /// `USDC`, or the name of another token.
     pub(crate) fn token_name(&self) -> &str {
         let token = &self.config.token;
-        if Token::usdc(token.network).is_some_and(|usdc| usdc.address == token.address) { "USDC" } else { &token.name }
+        if Token::usdc_at(token.network, token.address).is_some() { "USDC" } else { &token.name }
     }
 }
 

@@ -1,7 +1,7 @@
 //! Telling what a JSON document is, and verifying it as that.
 
 use serde_json::Value;
-use vin_core::{Bundle, Failure, NodeKey, SchemaError, Verdict, reason};
+use vin_core::{Bundle, Failure, NodeKey, SchemaError, Verdict, posw, reason};
 
 use crate::completion::Shown;
 use crate::{At, Verifier, bundle, score};
@@ -16,7 +16,7 @@ impl Verifier {
 
     /// As [`Verifier::verify`], and hands back the bundle if the document is a well-formed one, valid or not.
     pub fn verify_and_read(&self, mut document: Value, signer: Option<NodeKey>, at: At) -> (Verdict, Option<Bundle>) {
-        if score::is_posw(&document) {
+        if posw::is_named_by(&document) {
             return (self.concluded(score::verify(document, signer, at)), None);
         }
         let shown = Shown::take(&mut document);

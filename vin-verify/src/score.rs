@@ -10,10 +10,6 @@ use crate::document::schema_invalid;
 const SCORE_CHECKS: [&str; 4] = ["schema", "time", "signature", "signer"];
 const PROOF_CHECKS: [&str; 5] = ["schema", "time", "signature", "signer", "inclusion"];
 
-pub(crate) fn is_posw(document: &Value) -> bool {
-    document.get("schema").and_then(Value::as_str).is_some_and(|schema| schema.starts_with("posw."))
-}
-
 /// `signer` is the orchestrator's key, for a proof too.
 pub(crate) fn verify(document: Value, signer: Option<NodeKey>, at: At) -> Verdict {
     if document.get("schema").is_some_and(|schema| schema == ResultProof::SCHEMA) {

@@ -99,6 +99,11 @@ impl Token {
         };
         Some(Self::new(network, address, name, "2", USDC_DECIMALS))
     }
+
+    /// USDC, if that is what this address holds on this network. Any contract can call itself USDC.
+    pub fn usdc_at(network: Network, address: Address) -> Option<Self> {
+        Self::usdc(network).filter(|usdc| usdc.address == address)
+    }
 }
 
 /// Parses an address that a person typed. Mixed case must be its EIP-55 checksum, and the zero address is refused.

@@ -54,7 +54,7 @@ pub(crate) async fn run(args: Args) -> Result<ExitCode> {
 fn checked(json: Value) -> Result<Result<Signed, Failure>> {
     let receipt = |receipt: &Receipt| receipt.check_signature().map(|()| Signed::Receipt(receipt.as_json().clone()));
     Ok(match json.get("schema").and_then(Value::as_str) {
-        Some(schema) if schema.starts_with("posw.") => {
+        Some(_) if vin_core::posw::is_named_by(&json) => {
             Score::from_value(json.clone())?.check_signature().map(|()| Signed::Score(json))
         }
         Some(_) => receipt(&Receipt::from_value(json)?),

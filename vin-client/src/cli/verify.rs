@@ -92,7 +92,7 @@ fn verify_file(args: &Args, verifier: &Verifier, path: &Path) -> anyhow::Result<
         }
         (None, None) => {}
     }
-    if !document.get("schema").and_then(Value::as_str).is_some_and(|schema| schema.starts_with("posw.")) {
+    if !vin_core::posw::is_named_by(&document) {
         return Ok(verifier.verify_and_read(document, signer, at));
     }
     if args.text.is_some() {

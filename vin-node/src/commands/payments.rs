@@ -112,7 +112,7 @@ fn table(entries: &[LedgerEntry], out: &mut impl Write) -> io::Result<()> {
     )?;
     for entry in entries {
         let (transfer, json) = (&entry.transfer, json!(entry));
-        let amount = match Token::usdc(transfer.network).filter(|usdc| usdc.address == transfer.asset) {
+        let amount = match Token::usdc_at(transfer.network, transfer.asset) {
             Some(usdc) => format!("{} USDC", transfer.amount.to_decimal(usdc.decimals)),
             None => format!("{} units", transfer.amount.units()),
         };

@@ -18,7 +18,7 @@ use crate::server::Server;
 const PAYMENT_ALLOWANCE: Duration = Duration::from_secs(60);
 
 pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
-    options.server.tls()?;
+    let tls = options.server.tls()?;
     let socket = options.server.bind()?;
     let node = Node::start(options).await?;
     let listener = socket.listen(4096).with_context(|| format!("cannot listen on {}", options.server.listen))?;
@@ -29,7 +29,7 @@ pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
 
     let stopping = CancellationToken::new();
     let router = http::router(node.clone(), options, &url)?;
-    let server = Server::new(&options.server, router, node.backend_timeout + PAYMENT_ALLOWANCE, stopping.clone())?;
+    let server = Server::new(&options.server, tls, router, node.backend_timeout + PAYMENT_ALLOWANCE, stopping.clone());
     let _admin = admin::open(&options.storage, node.store.clone()).await?;
     stop_on_signal(stopping)?;
     tokio::spawn(node.clone().sweep());

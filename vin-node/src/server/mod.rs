@@ -94,19 +94,20 @@ pub(crate) struct Server {
 impl Server {
     pub(crate) fn new(
         options: &Options,
+        tls: Option<TlsAcceptor>,
         router: Router,
         grace: Duration,
         stopping: CancellationToken,
-    ) -> anyhow::Result<Self> {
-        Ok(Self {
+    ) -> Self {
+        Self {
             router,
-            tls: options.tls()?,
+            tls,
             proxy_protocol: options.proxy_protocol,
             max_connections: within_file_limit(options.max_connections.into()),
             request_timeout: options.request_timeout,
             grace,
             stopping,
-        })
+        }
     }
 
     /// Serves until told to stop, then waits for the requests under way.
