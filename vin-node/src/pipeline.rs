@@ -59,7 +59,10 @@ impl Node {
                     let (node, slot) = (self.clone(), self.slot()?);
                     // Boxed, because the gate's futures would each hold a copy of this large one.
                     Ok(Box::pin(async move {
-                        serde_json::to_vec(&node.produce(admitted, slot).await?).map_err(ApiError::generation_failed)
+                        let draft = node.produce(admitted, slot).await?;
+                        // The report may have been renewed meanwhile, and the receipt will name the new one.
+                        node.check_report()?;
+                        serde_json::to_vec(&draft).map_err(ApiError::generation_failed)
                     }))
                 };
                 let sold = gate.sell(headers, order, start).await?;

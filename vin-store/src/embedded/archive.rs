@@ -18,6 +18,14 @@ use super::{Fault, once_unlocked};
 const ROW_BYTES: usize = 4096;
 const CACHE_BYTES: u64 = 2 << 20;
 const HEAD_KEY: &[u8] = b"head";
+/// On Linux sled stops at `sync_file_range`, which does not survive a power cut. Two segments of its log later it relies
+/// on those bytes, and recovers no prefix without them. So we sync before it has written one segment, 512 kB: it writes
+/// a row about three times.
+const UNSYNCED_BYTES: usize = 128 << 10;
+/// What an insertion counts for beyond its bytes.
+const INSERTION_BYTES: usize = 256;
+/// What a removal counts for: now and then it rewrites a whole page.
+const REMOVAL_BYTES: usize = 2048;
 /// A record's first row starts with how many rows it has.
 const COUNT_BYTES: usize = size_of::<u32>();
 
@@ -168,13 +176,14 @@ impl Archive {
     }
 
     fn insert(&self, batch: &Batch) -> Result<(), Fault> {
-        let mut bytes = Vec::new();
+        let (mut bytes, mut unsynced) = (Vec::new(), 0);
         for (span, record) in &batch.added {
             bytes.clear();
             bytes.extend(u32::try_from(span.end - span.first).map_err(std::io::Error::other)?.to_be_bytes());
             bytes.extend_from_slice(record);
             for (row, chunk) in span.rows().zip(bytes.chunks(ROW_BYTES)) {
                 self.rows.insert(row.to_be_bytes(), chunk)?;
+                self.pace(&mut unsynced, chunk.len() + INSERTION_BYTES)?;
             }
         }
         Ok(())
@@ -182,14 +191,31 @@ impl Archive {
 
     fn commit(&self, head: Head) -> Result<(), Fault> {
         self.heads.insert(HEAD_KEY, head.encode())?;
-        self.heads.flush()?;
-        // On Linux sled stops at sync_file_range, which does not survive a power cut.
-        Ok(self.file.sync_data()?)
+        self.sync()
     }
 
     /// The list goes last, so that a crash can pick up from it.
     fn remove(&self, rows: impl IntoIterator<Item = u64>, list: Span) -> Result<(), Fault> {
-        rows.into_iter().chain(list.rows()).try_for_each(|row| Ok(self.rows.remove(row.to_be_bytes()).map(drop)?))
+        let mut unsynced = 0;
+        for row in rows.into_iter().chain(list.rows()) {
+            self.rows.remove(row.to_be_bytes())?;
+            self.pace(&mut unsynced, REMOVAL_BYTES)?;
+        }
+        self.sync()
+    }
+
+    fn pace(&self, unsynced: &mut usize, written: usize) -> Result<(), Fault> {
+        *unsynced += written;
+        if *unsynced >= UNSYNCED_BYTES {
+            *unsynced = 0;
+            self.sync()?;
+        }
+        Ok(())
+    }
+
+    fn sync(&self) -> Result<(), Fault> {
+        self.rows.flush()?;
+        Ok(self.file.sync_data()?)
     }
 }
 

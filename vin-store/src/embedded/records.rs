@@ -117,6 +117,13 @@ impl Records {
     }
 }
 
+impl Drop for Records {
+    /// The mover's thread keeps sled open.
+    fn drop(&mut self) {
+        let _the_journal_still_has_it = self.finish_move();
+    }
+}
+
 fn replay(mut commit: &[u8], recent: &mut Batch) -> Option<()> {
     while let Some((change, rest)) = commit.split_first() {
         let (first, rest) = rest.split_first_chunk()?;
