@@ -33,6 +33,14 @@ fn ticks(pid: u32, first_field: usize) -> anyhow::Result<Duration> {
     Ok(Duration::from_secs_f64(ticks as f64 / rustix::param::clock_ticks_per_second() as f64))
 }
 
+/// The ticks for which a virtual machine's cores have had work but the host ran something else, and all ticks with work.
+pub fn stolen_and_busy_ticks() -> anyhow::Result<[u64; 2]> {
+    let stat = std::fs::read_to_string("/proc/stat")?;
+    let ticks = stat.split_whitespace().skip(1).take(8).map(str::parse).collect::<Result<Vec<u64>, _>>()?;
+    let [user, nice, system, _idle, _waiting, irq, soft_irq, stolen] = ticks[..] else { anyhow::bail!("/proc/stat") };
+    Ok([stolen, user + nice + system + irq + soft_irq + stolen])
+}
+
 /// Resident memory now, in MB.
 pub fn memory_mb(pid: u32) -> anyhow::Result<f64> {
     status_mb(pid, "VmRSS:")

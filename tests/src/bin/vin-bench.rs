@@ -4,6 +4,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, ValueEnum};
 use rustix::process::{Resource, getrlimit, setrlimit};
+use vin_tests::bench::measure::stolen_and_busy_ticks;
 use vin_tests::bench::{Row, Scale, memory, model, paid, swarm, verify};
 
 /// Measures the binaries beside this one on loopback, and prints a Markdown table.
@@ -58,12 +59,17 @@ fn main() -> ExitCode {
     let mut outcome = ExitCode::SUCCESS;
     println!("| Work | Measured | Target | Met |\n|---|---|---|---|");
     for part in if only.is_empty() { Part::value_variants() } else { &only } {
+        let ticks_before = stolen_and_busy_ticks();
         match part.run(scale) {
             Ok(rows) => rows.into_iter().for_each(|row| print(row, quick)),
             Err(error) => {
                 eprintln!("error: {part:?}: {error:#}");
                 outcome = ExitCode::FAILURE;
             }
+        }
+        if let (Ok([stolen_before, busy_before]), Ok([stolen, busy])) = (ticks_before, stolen_and_busy_ticks()) {
+            let share = 100 * (stolen - stolen_before) / (busy - busy_before).max(1);
+            eprintln!("{part:?}: the host took away {share}% of the time that the cores had work");
         }
     }
     outcome

@@ -11,7 +11,7 @@ use vin_x402::{Order, Resource};
 
 use super::chat_reply::{self, Delivery};
 use super::openapi::Refusals;
-use super::{Api, State, intake, shapes};
+use super::{Api, State, shapes};
 use crate::backend::{is_neutral, is_sampling};
 use crate::error::ApiError;
 use crate::node::Node;
@@ -35,10 +35,8 @@ pub(super) async fn complete(api: State, request: Request) -> Result<Response, A
 }
 
 async fn answer(api: &Api, request: Request) -> Result<Response, ApiError> {
-    let (headers, body) = api.take(request).await?;
-    let resource = api.chat_completion.at(&api.url(&headers, ROUTE));
-    api.answer_probe(&resource, &headers, &body)?;
-    let (mut request, delivery) = translate(intake::parse(&body).map_err(ApiError::invalid)?)?;
+    let (headers, resource, json) = api.take_order(request, &api.chat_completion, ROUTE).await?;
+    let (mut request, delivery) = translate(json)?;
     let order = match headers.get("idempotency-key") {
         Some(key) => {
             request = request.with("request_id", String::from_utf8_lossy(key.as_bytes())).map_err(ApiError::invalid)?;

@@ -3,15 +3,14 @@
 use std::sync::Arc;
 
 use axum::extract::Request;
-use axum::http::HeaderMap;
 use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use axum::response::{AppendHeaders, IntoResponse, Response};
 use serde_json::{Value, json};
 use vin_core::ActionRequest;
-use vin_x402::{Order, Payment, Resource};
+use vin_x402::{Order, Resource};
 
 use super::openapi::Refusals;
-use super::{Api, State, intake, shapes};
+use super::{State, shapes};
 use crate::error::ApiError;
 
 pub(super) const ROUTE: &str = "/v1/generate";
@@ -26,27 +25,12 @@ pub(super) const ROUTE: &str = "/v1/generate";
     responses((status = 200, description = "With the request beside it, this is a bundle", body = shapes::Generation), Refusals<shapes::Error>),
 )]
 pub(super) async fn generate(api: State, request: Request) -> Result<Response, ApiError> {
-    let (headers, body) = api.take(request).await?;
-    let resource = api.generation.at(&api.url(&headers, ROUTE));
-    api.answer_probe(&resource, &headers, &body)?;
-    let json = intake::parse(&body).map_err(ApiError::invalid)?;
+    let (headers, resource, json) = api.take_order(request, &api.generation, ROUTE).await?;
     let request = Arc::new(ActionRequest::from_value(json).map_err(ApiError::invalid)?);
     let order = Order::new(request.request_id(), *request.fingerprint().as_bytes(), &resource);
     let served = api.node.serve(request.clone(), order, &headers).await?;
     let kind = [(CONTENT_TYPE, "application/json"), (CACHE_CONTROL, "no-store")];
     Ok((kind, AppendHeaders(served.payment_response), served.reply).into_response())
-}
-
-impl Api {
-    /// An unpaid empty request gets the price, where any other bad request gets 400.
-    pub(super) fn answer_probe(&self, resource: &Resource, headers: &HeaderMap, body: &[u8]) -> Result<(), ApiError> {
-        match &self.node.gate {
-            Some(gate) if intake::is_probe(body) && !Payment::is_present(headers) => {
-                Err(gate.challenge(resource).into())
-            }
-            _ => Ok(()),
-        }
-    }
 }
 
 /// A request that every node takes.

@@ -4,17 +4,38 @@ use std::net::SocketAddr;
 
 use axum::extract::{ConnectInfo, Query, Request};
 use axum::http::header::CONTENT_LENGTH;
-use axum::http::{HeaderMap, StatusCode, Uri};
+use axum::http::{HeaderMap, HeaderValue, StatusCode, Uri};
 use bytes::Bytes;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use vin_core::json::JsonError;
+use vin_x402::{Payment, Resource};
 
 use super::Api;
 use crate::error::ApiError;
 
 impl Api {
+    /// The headers and the JSON of a request to generate, and what it would buy. An unpaid empty request gets the price,
+    /// where any other bad request gets 400.
+    pub(super) async fn take_order(
+        &self,
+        request: Request,
+        resource: &Resource,
+        route: &str,
+    ) -> Result<(HeaderMap, Resource, Value), ApiError> {
+        let (mut headers, body) = self.take(request).await?;
+        let resource = resource.at(&self.url(&headers, route));
+        if let Some(gate) = self.node.gate.as_ref().filter(|_| is_probe(&body) && !Payment::is_present(&headers)) {
+            return Err(gate.challenge(&resource).into());
+        }
+        // As they come, they keep the connection's whole read buffer for as long as the generation takes.
+        for value in headers.values_mut() {
+            *value = HeaderValue::from_bytes(value.as_bytes()).map_err(ApiError::invalid)?;
+        }
+        Ok((headers, resource, parse(&body).map_err(ApiError::invalid)?))
+    }
+
     pub(super) async fn take(&self, request: Request) -> Result<(HeaderMap, Bytes), ApiError> {
         let (head, body) = request.into_parts();
         if let Some(ConnectInfo(peer)) = head.extensions.get::<ConnectInfo<SocketAddr>>() {
@@ -53,7 +74,7 @@ pub(super) fn parse(body: &[u8]) -> Result<Value, JsonError> {
 }
 
 /// Whether a body is what directories send to learn a route's price.
-pub(super) fn is_probe(body: &[u8]) -> bool {
+fn is_probe(body: &[u8]) -> bool {
     body.iter().filter(|byte| !byte.is_ascii_whitespace()).eq(b"{}") || body.trim_ascii().is_empty()
 }
 
