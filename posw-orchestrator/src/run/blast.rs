@@ -64,7 +64,7 @@ impl Blast<'_> {
         let endpoint = match Endpoint::pinned(node) {
             Some(endpoint) => endpoint,
             None => {
-                let line = HealthLine { url: node.url.clone(), health: self.dialer.line(&node.url)?.identity().await? };
+                let line = HealthLine { url: node.url.clone(), health: self.dialer.identity(&node.url).await? };
                 self.desk.record(&line)?;
                 Endpoint { url: line.url, identity: line.health, pinned: false }
             }

@@ -1,6 +1,5 @@
 //! Talking to one node: its key, and one challenge with its payment and retries.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, bail};
@@ -26,7 +25,9 @@ const OTHER_FILES: u64 = 32;
 
 /// What all of a round's connections share.
 pub(super) struct Dialer {
-    tls: Arc<rustls::ClientConfig>,
+    tls: rustls::ClientConfig,
+    /// For calls after which the connection is not needed.
+    unpooled: Transport,
     timeout: Duration,
     expires: SystemTime,
     wants_reports: bool,
@@ -49,21 +50,30 @@ pub(super) fn bounded_concurrency(wanted: usize) -> usize {
 impl Dialer {
     pub(super) fn new(plan: &Plan, stop: CancellationToken) -> Result<Self> {
         vin_support::http::install_tls_provider();
+        let tls = rustls::ClientConfig::with_platform_verifier().context("cannot set up TLS")?;
+        let wants_reports = plan.rules.attestation.trust.is_some();
         Ok(Self {
-            tls: Arc::new(rustls::ClientConfig::with_platform_verifier().context("cannot set up TLS")?),
+            unpooled: transport(&tls, wants_reports, 0)?,
+            tls,
             timeout: Duration::from_millis(plan.rules.timeout_ms),
             expires: UNIX_EPOCH + Duration::from_secs(plan.round.expires_at()),
-            wants_reports: plan.rules.attestation.trust.is_some(),
+            wants_reports,
             stop,
         })
     }
 
+    pub(super) async fn identity(&self, url: &NodeUrl) -> Result<Identity> {
+        Ok(match self.time_allowed() {
+            Ok(allowed) => match self.unpooled.health(url, allowed).await {
+                Ok(health) => Identity::Key { node_pubkey: health.node_key },
+                Err(error) => Identity::Unknown(blame(&error)?),
+            },
+            Err(over) => Identity::Unknown(over),
+        })
+    }
+
     pub(super) fn line<'a>(&'a self, url: &'a NodeUrl) -> Result<Line<'a>> {
-        let http = vin_support::http::client().tls_backend_preconfigured(rustls::ClientConfig::clone(&self.tls));
-        let transport = Transport::with_client(http.build().context("cannot set up HTTP")?)
-            .max_reply_bytes(if self.wants_reports { MAX_ATTESTED_REPLY_BYTES } else { MAX_REPLY_BYTES })
-            .omit_attestation(!self.wants_reports);
-        Ok(Line { dialer: self, url, transport })
+        Ok(Line { dialer: self, url, transport: transport(&self.tls, self.wants_reports, 1)? })
     }
 
     /// How long the next call may take, if the round is still on.
@@ -74,16 +84,6 @@ impl Dialer {
 }
 
 impl Line<'_> {
-    pub(super) async fn identity(&self) -> Result<Identity> {
-        Ok(match self.dialer.time_allowed() {
-            Ok(allowed) => match self.transport.health(self.url, allowed).await {
-                Ok(health) => Identity::Key { node_pubkey: health.node_key },
-                Err(error) => Identity::Unknown(blame(&error)?),
-            },
-            Err(over) => Identity::Unknown(over),
-        })
-    }
-
     /// Sends one request, and pays for it if asked. An error is the orchestrator's own, never the node's.
     pub(super) async fn challenge(&self, request: Bytes, purse: &Purse) -> Result<(Observed, Option<Bytes>)> {
         let (mut observed, mut payment) = (Observed::default(), None);
@@ -159,6 +159,20 @@ impl Line<'_> {
             tokio::time::sleep(pause).await;
         }
     }
+}
+
+/// Every call has a deadline and a pool ends with its node's turn, so nothing needs to watch an idle connection.
+fn transport(tls: &rustls::ClientConfig, wants_reports: bool, kept_connections: usize) -> Result<Transport> {
+    let http = vin_support::http::client()
+        .tls_backend_preconfigured(tls.clone())
+        .pool_max_idle_per_host(kept_connections)
+        .pool_idle_timeout(None)
+        .tcp_keepalive(None)
+        .tcp_keepalive_interval(None)
+        .tcp_keepalive_retries(None);
+    Ok(Transport::with_client(http.build().context("cannot set up HTTP")?)
+        .max_reply_bytes(if wants_reports { MAX_ATTESTED_REPLY_BYTES } else { MAX_REPLY_BYTES })
+        .omit_attestation(!wants_reports))
 }
 
 fn blame(error: &TransportError) -> Result<Miss> {

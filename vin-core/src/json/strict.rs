@@ -1,9 +1,10 @@
 //! A parser that refuses JSON which two readers could take for two different things.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::fmt;
 
 use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
+use serde_json::map::Entry;
 use serde_json::{Map, Value};
 use vin_support::text::{excerpt, line_at};
 
@@ -12,6 +13,9 @@ pub const MAX_DEPTH: usize = 64;
 
 /// From here on, not every integer is a double.
 const EXACT_BELOW: f64 = 9_007_199_254_740_992.0;
+
+/// So many members of an object are read before its map is made, which then seldom has to grow.
+const GATHERED_MEMBERS: usize = 24;
 
 /// Why a text was refused.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -27,9 +31,9 @@ pub enum JsonError {
 
 /// Parses JSON that is safe to commit to.
 pub fn parse(text: &[u8]) -> Result<Value, JsonError> {
-    let saw_large_number = Cell::new(false);
+    let (saw_large_number, gathered) = (Cell::new(false), RefCell::new(Vec::with_capacity(GATHERED_MEMBERS)));
     let mut reader = serde_json::Deserializer::from_slice(text);
-    let value = Strict { depth: 0, saw_large_number: &saw_large_number }
+    let value = Strict { depth: 0, saw_large_number: &saw_large_number, gathered: &gathered }
         .deserialize(&mut reader)
         .and_then(|value| reader.end().map(|()| value))
         .map_err(|error| match error.is_data() {
@@ -87,6 +91,8 @@ fn check_integer_literals(text: &[u8]) -> Result<(), String> {
 struct Strict<'a> {
     depth: usize,
     saw_large_number: &'a Cell<bool>,
+    /// The first members of each object that is still open, the innermost last.
+    gathered: &'a RefCell<Vec<(String, Value)>>,
 }
 
 impl Strict<'_> {
@@ -151,14 +157,23 @@ impl<'de> Visitor<'de> for Strict<'_> {
 
     fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<Value, A::Error> {
         let inner = self.deeper()?;
-        let mut object = Map::new();
-        while let Some(key) = members.next_key::<String>()? {
+        let twice = |key: &str| de::Error::custom(format!("the key {:?} appears twice", excerpt(key, 40)));
+        let (start, mut next) = (self.gathered.borrow().len(), members.next_key::<String>()?);
+        while let Some(key) = next.take_if(|_| self.gathered.borrow().len() - start < GATHERED_MEMBERS) {
+            if self.gathered.borrow().iter().skip(start).any(|(earlier, _)| *earlier == key) {
+                return Err(twice(&key));
+            }
+            let value = members.next_value_seed(inner)?;
+            self.gathered.borrow_mut().push((key, value));
+            next = members.next_key()?;
+        }
+        let mut object: Map<_, _> = self.gathered.borrow_mut().drain(start..).collect();
+        while let Some(key) = next {
             match object.entry(key) {
-                serde_json::map::Entry::Vacant(free) => free.insert(members.next_value_seed(inner)?),
-                serde_json::map::Entry::Occupied(taken) => {
-                    return Err(de::Error::custom(format!("the key {:?} appears twice", excerpt(taken.key(), 40))));
-                }
+                Entry::Vacant(free) => free.insert(members.next_value_seed(inner)?),
+                Entry::Occupied(taken) => return Err(twice(taken.key())),
             };
+            next = members.next_key()?;
         }
         Ok(Value::Object(object))
     }
@@ -178,6 +193,19 @@ mod tests {
     #[test]
     fn a_duplicate_key_is_refused_however_it_is_spelled() {
         assert!(refusal(r#"{"x": {"a": 1, "\u0061": 2}}"#).contains("\"a\" appears twice"));
+    }
+
+    #[test]
+    fn a_duplicate_is_found_in_an_object_of_any_size_and_only_within_it() {
+        for size in 1..2 * GATHERED_MEMBERS {
+            let members: String = (0..size).map(|n| format!(r#""{n}": {{"{n}": 0, "0 ": 1}}, "#)).collect();
+            let whole = format!(r#"{{{members}"last": 2}}"#);
+            let plain: Value = serde_json::from_str(&whole).unwrap();
+            assert_eq!(parse(whole.as_bytes()).unwrap().to_string(), plain.to_string());
+            for again in [0, size - 1] {
+                assert!(refusal(&format!(r#"{{{members}"{again}": 2}}"#)).contains("appears twice"));
+            }
+        }
     }
 
     #[test]
