@@ -218,6 +218,18 @@ async fn an_unknown_version_is_refused_and_left_alone() {
 }
 
 #[tokio::test]
+async fn version_1_is_upgraded_by_a_write_and_not_by_a_read() {
+    let home = tempfile::tempdir().unwrap();
+    let dir = used_store(home.path()).await;
+    let marker = || fs::read_to_string(dir.with_extension("marker")).unwrap();
+    fs::write(dir.with_extension("marker"), marker().replace("vin-store 2", "vin-store 1")).unwrap();
+    assert_eq!(counter(&SledStore::open(&dir).unwrap(), 0).await.unwrap(), 20);
+    assert!(marker().starts_with("vin-store 1\n"));
+    assert_eq!(step(&SledStore::open(&dir).unwrap(), 0).await.unwrap(), 21);
+    assert!(marker().starts_with("vin-store 2\n"));
+}
+
+#[tokio::test]
 async fn one_changed_byte_is_refused_or_harmless() {
     let original = tempfile::tempdir().unwrap();
     let dir = used_store(original.path()).await;

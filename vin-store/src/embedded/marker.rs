@@ -8,11 +8,12 @@ use std::path::{Path, PathBuf};
 
 use super::{Fault, once_unlocked};
 
-/// Version 1 is the same without a journal, so opening it is all that its upgrade takes.
+/// Version 1 is the same without a journal.
 pub(super) const FORMAT: u64 = 2;
 
 pub(super) struct Marker {
     file: File,
+    format: u64,
     commits: u64,
 }
 
@@ -40,7 +41,8 @@ impl Marker {
         })?;
         let mut bytes = Vec::new();
         file.read_to_end(&mut bytes)?;
-        Ok(Self { file, commits: parse(&String::from_utf8_lossy(&bytes))? })
+        let (format, commits) = parse(&String::from_utf8_lossy(&bytes))?;
+        Ok(Self { file, format, commits })
     }
 
     pub(super) fn commits(&self) -> u64 {
@@ -50,11 +52,26 @@ impl Marker {
     /// Notes commits that are on disk. It is not synced: after a power cut it may lag the store, but never leads it.
     pub(super) fn advance(&mut self, commits: u64) -> io::Result<()> {
         if commits != self.commits {
-            self.file.rewind()?;
-            self.file.write_all(text(FORMAT, commits).as_bytes())?;
             self.commits = commits;
+            self.write()?;
         }
         Ok(())
+    }
+
+    /// Must come before the journal's first commit. A store that is only read stays fit for the release that wrote it.
+    pub(super) fn upgrade(&mut self) -> io::Result<()> {
+        if self.format != FORMAT {
+            tracing::info!(from = self.format, to = FORMAT, "upgrading the store; earlier releases will refuse it");
+            self.format = FORMAT;
+            self.write()?;
+            self.sync()?;
+        }
+        Ok(())
+    }
+
+    fn write(&mut self) -> io::Result<()> {
+        self.file.rewind()?;
+        self.file.write_all(text(self.format, self.commits).as_bytes())
     }
 
     pub(super) fn sync(&self) -> io::Result<()> {
@@ -71,11 +88,12 @@ fn text(format: u64, commits: u64) -> String {
     format!("vin-store {format}\ncommits {commits:020}\n")
 }
 
-fn parse(found: &str) -> Result<u64, Fault> {
+/// The format and the number of commits.
+fn parse(found: &str) -> Result<(u64, u64), Fault> {
     let number = |name: &str| found.lines().find_map(|line| line.strip_prefix(name)?.parse::<u64>().ok());
     match (number("vin-store "), number("commits ")) {
         (Some(format), _) if !(1..=FORMAT).contains(&format) => Err(Fault::UnknownFormat(format)),
-        (Some(format), Some(commits)) if found == text(format, commits) => Ok(commits),
+        (Some(format), Some(commits)) if found == text(format, commits) => Ok((format, commits)),
         _ => Err(Fault::damaged("its marker cannot be read")),
     }
 }

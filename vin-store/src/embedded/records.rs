@@ -51,7 +51,8 @@ impl Records {
         }
         let commits = recent.head.commits;
         if commits < acknowledged {
-            return Err(Fault::Damaged(format!("it holds {commits} of the {acknowledged} commits made to it")));
+            let files = "its files \"db\", \"journal.0\" and \"journal.1\"";
+            return Err(Fault::Damaged(format!("{files} hold {commits} of the {acknowledged} commits made to it")));
         }
         let retired: HashSet<Span> = recent.retired.iter().copied().collect();
         archive.load(|span, record| if retired.contains(&span) { Ok(()) } else { found(span, record) })?;

@@ -121,6 +121,9 @@ fn serve(queue: &mpsc::Receiver<Job>, tables: &mut Tables, marker: &mut Marker) 
                 Job::Write(write) => writes.push(write),
             }
         }
+        if !writes.is_empty() {
+            marker.upgrade()?;
+        }
         let crowd = writes.len().saturating_sub(1) as u32;
         // A conflict waits for the sync too: it may have lost to a write of this group.
         let waiting = writes.into_iter().map(|write| write(tables)).collect::<Result<Vec<_>, _>>()?;
