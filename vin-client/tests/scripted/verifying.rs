@@ -62,6 +62,15 @@ fn a_bare_reply_is_verified_with_its_request() {
 }
 
 #[test]
+fn a_saved_error_reply_is_named_as_one() {
+    let shell = Shell::new();
+    shell.write("own.json", r#"{"error": "invalid_request", "message": "no inputs"}"#);
+    shell.write("chat.json", r#"{"error": {"code": "invalid_request", "message": "no messages"}}"#);
+    shell.run("verify own.json").expect(1, "this is an error reply");
+    shell.run("verify chat.json").expect(1, "this is an error reply");
+}
+
+#[test]
 fn what_is_no_bundle_is_pointed_to_its_own_command() {
     let shell = Shell::new();
     shell.write("record.json", r#"{"uri": "at://a", "value": {"$type": "a.b.c"}}"#);
