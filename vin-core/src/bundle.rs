@@ -6,6 +6,12 @@ use serde_json::{Map, Value};
 use crate::schema::SchemaError;
 use crate::{ActionRequest, Output, Receipt};
 
+/// Replies that carry no bundle, each with the member that tells it.
+const SAVED_BY_MISTAKE: [(&str, &str); 2] = [
+    ("error", "this is an error reply, which has no receipt; it says why the node refused"),
+    ("choices", "this completion has no x_vin bundle; save the reply as it came, or the last chunk of a stream"),
+];
+
 /// A well-formed bundle. Holding one says nothing about its validity.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
@@ -29,10 +35,12 @@ impl Bundle {
     ///
     /// Only the bundle in a chat completion is read; `vin-verify` also compares the message beside it.
     pub fn from_value(mut json: Value) -> Result<Self, SchemaError> {
-        if json.get("receipt").is_none()
-            && let Some(inner) = json.get_mut(Self::CHAT_FIELD)
-        {
-            json = inner.take();
+        if json.get("receipt").is_none() {
+            if let Some(inner) = json.get_mut(Self::CHAT_FIELD) {
+                json = inner.take();
+            } else if let Some((_, what)) = SAVED_BY_MISTAKE.iter().find(|(key, _)| json.get(key).is_some()) {
+                return Err(SchemaError((*what).to_owned()));
+            }
         }
         Self::from_reply(ActionRequest::from_value(take(&mut json, "request")?)?, json)
     }

@@ -75,9 +75,10 @@ fn verify_file(args: &Args, verifier: &Verifier, path: &Path) -> anyhow::Result<
         Ok(document) => document,
         Err(verdict) => return Ok((verdict, None)),
     };
-    if let Some(hint) = mistaken_for_bundle(&document) {
+    let is_record = ["/$type", "/value/$type", "/record/value/$type"].iter().any(|at| document.pointer(at).is_some());
+    if is_record && document.get("output").is_none() {
         let mut verdict = verifier.verify(document, signer, at);
-        verdict.note(hint);
+        verdict.note(format!("this is an AT Protocol record; {FOR_RECORDS}"));
         return Ok((verdict, None));
     }
     let is_reply = document.get("receipt").is_some() && document.get("request").is_none();
@@ -98,16 +99,6 @@ fn verify_file(args: &Args, verifier: &Verifier, path: &Path) -> anyhow::Result<
         bail!("{} is not a bundle, so it has no text to compare with --text", display_name(path));
     }
     Ok((verifier.verify(document, signer, at), None))
-}
-
-/// What a document is, if it is one that users save by mistake in place of a bundle.
-fn mistaken_for_bundle(document: &Value) -> Option<String> {
-    let has = |at: &str| document.pointer(at).is_some();
-    if ["/$type", "/value/$type", "/record/value/$type"].into_iter().any(has) && !has("/output") {
-        return Some(format!("this is an AT Protocol record; {FOR_RECORDS}"));
-    }
-    let is_refusal = has("/error") && !["/receipt", "/x_vin", "/schema"].into_iter().any(has);
-    is_refusal.then(|| "this is an error reply, which has no receipt; read the file to see why the node refused".into())
 }
 
 fn read_document(path: &Path) -> anyhow::Result<Result<Value, Verdict>> {

@@ -62,10 +62,12 @@ fn a_bare_reply_is_verified_with_its_request() {
 }
 
 #[test]
-fn a_saved_error_reply_is_named_as_one() {
+fn a_saved_reply_without_a_bundle_is_named_for_what_it_is() {
     let shell = Shell::new();
     shell.write("own.json", r#"{"error": "invalid_request", "message": "no inputs"}"#);
     shell.write("chat.json", r#"{"error": {"code": "invalid_request", "message": "no messages"}}"#);
+    shell.write("bare.json", r#"{"choices": [{"message": {"content": "blue"}}]}"#);
+    shell.run("verify bare.json").expect(1, "this completion has no x_vin");
     shell.run("verify own.json").expect(1, "this is an error reply");
     shell.run("verify chat.json").expect(1, "this is an error reply");
 }
