@@ -36,8 +36,10 @@ pub fn print_completions<T: CommandFactory>(shell: Shell) {
     let mut command = T::command();
     let name = command.get_name().to_owned();
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut command, name, &mut script);
-    let _closed_pipe = std::io::Write::write_all(&mut std::io::stdout(), &script);
+    clap_complete::generate(shell, &mut command, &name, &mut script);
+    // For bash, clap_complete 4.6 spells a hyphen in the name in two ways, and then completes nothing after a subcommand.
+    let script = String::from_utf8_lossy(&script).replace(&name.replace('-', "__subcmd__"), &name.replace('-', "__"));
+    let _closed_pipe = std::io::Write::write_all(&mut std::io::stdout(), script.as_bytes());
 }
 
 /// Parses `90`, `90s`, `500ms`, `5m`, `24h` or `7d`. A bare number is seconds.
