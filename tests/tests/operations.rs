@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use serde_json::{Value, json};
-use vin_tests::binaries::{Ran, binary, vin_verify};
+use vin_tests::binaries::{Ran, binary, binary_path, isolated, vin_verify};
 use vin_tests::eventually;
 use vin_tests::facilitator::{FacilitatorDouble, PAY_TO, PAYER_KEY, Step};
 use vin_tests::node::{Answer, Node, NodeSetup, http, request};
@@ -109,6 +109,29 @@ async fn check_and_readiness_follow_each_dependency() {
     let expected = json!({"backend": false, "facilitator": false, "store": true});
     eventually("it is not ready", async || node.get("/ready").await.json["checks"] == expected).await;
     assert_eq!(node.get("/ready").await.status, 503);
+}
+
+#[test]
+fn check_does_not_pass_a_model_that_the_backend_does_not_list() {
+    let upstream = Upstream::start();
+    assert!(upstream.node().run("check").ok().stdout.contains("ok    backend"));
+    let said = upstream.node().flags(["--model", "other"]).run("check").ok().stdout;
+    assert!(said.contains("does not list the model \"other\"") && !said.contains("ok    backend"), "{said}");
+}
+
+#[test]
+fn bash_completes_a_flag_after_a_subcommand() {
+    let script = r#"source <("$0" completions bash); COMP_WORDS=("$@"); COMP_CWORD=2
+        [[ $(complete -p "$1") =~ -F\ ([^ ]+) ]] && "${BASH_REMATCH[1]}" "$1" "$3" "$2"; echo "${COMPREPLY[@]}""#;
+    for (typed, flag) in [
+        (["vin", "generate", "--max-p"], "--max-price"),
+        (["vin-node", "check", "--data-"], "--data-dir"),
+        (["posw-orchestrator", "round", "--budg"], "--budget"),
+    ] {
+        let mut bash = isolated("bash", &std::env::temp_dir());
+        let ran = Ran::of(bash.args(["-c", script]).arg(binary_path(typed[0])).args(typed)).ok();
+        assert_eq!(ran.stdout.trim(), flag);
+    }
 }
 
 #[tokio::test]

@@ -6,6 +6,7 @@ use std::process::Command;
 use serde_json::Value;
 use vin_store::{SledStore, Store, Table};
 use vin_tests::binaries::{Ran, binary, checkout, vin_verify};
+use vin_tests::node::NodeSetup;
 use vin_tests::upstream::Upstream;
 
 fn fixture(name: &str) -> PathBuf {
@@ -39,6 +40,18 @@ fn a_stored_data_folder_keeps_its_key_and_its_ledger() {
     assert_eq!(receipt["node_pubkey"], node.key);
     let sales = node.run(&["payments", "--format", "json"]).ok().json();
     assert_eq!((&sales[0]["transaction"], &sales[0]["state"]), (&receipt["payment"]["payment_ref"], &"paid".into()));
+}
+
+#[test]
+fn a_start_that_fails_on_its_backend_does_not_upgrade_the_store() {
+    let (upstream, folder) = (Upstream::start(), tempfile::tempdir().unwrap());
+    unpack(&fixture("node-data.tar.gz"), folder.path());
+    let marker = || std::fs::read_to_string(folder.path().join("store.marker")).unwrap();
+    let without_url = NodeSetup::default().flags(["--backend", "openai"]).env("VIN_DATA_DIR", folder.path().display());
+    assert!(without_url.try_start().err().unwrap().to_string().contains("needs --backend-url"));
+    assert!(marker().starts_with("vin-store 1\n"));
+    let _node = upstream.node().env("VIN_DATA_DIR", folder.path().display()).start();
+    assert!(marker().starts_with("vin-store 2\n"));
 }
 
 /// It was copied while open: sled holds `archived` and `removed`, and the journal adds `journalled` and drops `removed`.

@@ -27,7 +27,7 @@ pub(crate) async fn find(options: &Options, store: Option<&dyn Store>) -> anyhow
     Ok(key)
 }
 
-/// The key, made if there is none, and noted in the store.
+/// The key, made if there is none. It signs nothing before [`record`].
 pub(crate) async fn adopt(options: &Options, store: &dyn Store) -> anyhow::Result<SecretKey> {
     let path = options.key_file()?;
     let key = match find(options, Some(store)).await? {
@@ -38,6 +38,11 @@ pub(crate) async fn adopt(options: &Options, store: &dyn Store) -> anyhow::Resul
     if path.metadata().is_ok_and(|file| std::os::unix::fs::MetadataExt::mode(&file) & 0o044 != 0) {
         tracing::warn!(path = %path.display(), "other users can read the key file; chmod 600 it");
     }
-    let _unconditional: Commit = store.commit(vec![Write::put(SIGNERS, *key.public().as_bytes(), [])], now()).await?;
     Ok(key)
+}
+
+/// Notes in the store that it is used with this key.
+pub(crate) async fn record(key: &SecretKey, store: &dyn Store) -> anyhow::Result<()> {
+    let _unconditional: Commit = store.commit(vec![Write::put(SIGNERS, *key.public().as_bytes(), [])], now()).await?;
+    Ok(())
 }

@@ -61,6 +61,10 @@ impl Node {
         };
         let window = Window::open(store.clone(), key.public(), options.max_foreign_receipts).await?;
         let backend = options.backend.start().await?;
+        // A write upgrades an older store for good, so it waits until the settings have proved right.
+        if tee.is_none() {
+            identity::record(&key, store.as_ref()).await?;
+        }
         let (issuer, metrics) = (Arc::new(Issuer { key, tee, validity: options.window }), Arc::new(Metrics::new()));
         let max_generations = options.backend.max_generations();
         Ok(Arc::new(Self {

@@ -182,7 +182,9 @@ fn way_out(error: &Error) -> Option<&'static str> {
         Error::Transport(TransportError::Unreachable(cause)) if is_silence(cause) => {
             "check the URL, and that the node is running"
         }
-        Error::Refused(refusal) if refusal.status == 404 => "give the node's base URL, without /v1",
+        Error::Refused(refusal) if refusal.status == 404 && !refusal.message.contains("leave /v1") => {
+            "give the node's base URL, without /v1"
+        }
         Error::Journal(Io { .. } | NoFolder) => "name another folder with --state-dir",
         Error::Journal(Unreadable { .. }) => "nothing was signed; `vin pending --forget ID` gives that payment up",
         Error::Journal(Unknown(_)) => "`vin pending` lists them",

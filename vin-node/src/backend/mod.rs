@@ -38,6 +38,11 @@ pub(crate) trait Backend: Send + Sync {
 
     /// Whether it is likely to work now, found out without spending anything.
     async fn check(&self) -> Result<(), String>;
+
+    /// What a passed [`Self::check`] could not confirm.
+    async fn doubt(&self) -> Option<String> {
+        None
+    }
 }
 
 #[derive(Default)]

@@ -99,6 +99,14 @@ impl OpenAi {
         let list: ModelList = call(request, MAX_LIST_BYTES).await?;
         Ok(list.data.into_iter().flatten().map(|model| model.id).collect())
     }
+
+    /// Says which model of the node is not among `listed`, if any.
+    fn unlisted(&self, listed: &[String]) -> Option<String> {
+        // Ollama lists `NAME:latest` for NAME.
+        let has = |model: &&String| listed.iter().any(|id| id == *model || id.strip_suffix(":latest") == Some(model));
+        let missing = self.models.iter().find(|model| !has(model))?;
+        Some(format!("the backend does not list the model {missing:?}, only: {}", excerpt(&listed.join(", "), 400)))
+    }
 }
 
 #[async_trait]
@@ -138,15 +146,13 @@ impl Backend for OpenAi {
 
     async fn check(&self) -> Result<(), String> {
         let listed = self.listed().await?;
-        // Ollama lists `NAME:latest` for NAME, and a server with one model may answer to any name.
-        let has = |model: &&String| listed.iter().any(|id| id == *model || id.strip_suffix(":latest") == Some(model));
-        match self.models.iter().find(|model| !has(model)) {
-            Some(missing) if listed.len() != 1 => Err(format!(
-                "the backend does not list the model {missing:?}, only: {}",
-                excerpt(&listed.join(", "), 400)
-            )),
-            _ => Ok(()),
-        }
+        // A server with one model may answer to any name.
+        self.unlisted(&listed).filter(|_| listed.len() != 1).map_or(Ok(()), Err)
+    }
+
+    async fn doubt(&self) -> Option<String> {
+        let unlisted = self.unlisted(&self.listed().await.ok()?)?;
+        Some(format!("{unlisted}. Unless it answers to any name, every generation will fail; see --model"))
     }
 }
 
@@ -160,6 +166,7 @@ async fn call<T: DeserializeOwned>(request: RequestBuilder, limit: usize) -> Res
             StatusCode::BAD_REQUEST if speaks_of_context(response).await => {
                 "; the prompt and max_tokens exceed the model's context"
             }
+            StatusCode::BAD_REQUEST => "; it refuses a parameter, or its operator should check --model",
             _ => "",
         };
         return Err(format!("the node's backend answered {status}{hint}"));

@@ -27,6 +27,11 @@ impl Report {
     }
 }
 
+/// A line on something that neither passed nor failed.
+fn note(name: &str, text: &str) {
+    println!("note  {name:<12} {text}");
+}
+
 pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
     let mut report = Report::default();
     let running = Door::find(&options.storage).await;
@@ -40,16 +45,17 @@ pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
         report.line("key", key(options, store.as_deref()).await);
     }
     attested.into_iter().for_each(|(name, result)| report.line(name, result));
-    report.line("backend", backend(options).await);
+    match backend(options).await {
+        Ok((_, Some(doubt))) => note("backend", &doubt),
+        checked => report.line("backend", checked.map(|(found, _)| found)),
+    }
     match options.payment.terms(options.server.listen) {
         Ok(Some(terms)) => {
             report.line("payment", Ok(format!("{terms}, paid to {}", terms.config.pay_to)));
             report.line("facilitator", terms.check_facilitator().await.map(|()| "supports this network".to_owned()));
             match terms.check_chain().await {
                 Some(result) => report.line("chain", result.map(|()| "is this network".to_owned())),
-                None => println!(
-                    "note  chain        without --rpc-url, a settlement whose answer is lost may stay unresolved"
-                ),
+                None => note("chain", "without --rpc-url, a settlement whose answer is lost may stay unresolved"),
             }
         }
         free_or_wrong => report.line("payment", free_or_wrong.map(|_| "free".to_owned())),
@@ -96,8 +102,9 @@ async fn key(options: &Options, store: Option<&dyn Store>) -> anyhow::Result<Str
     })
 }
 
-async fn backend(options: &Options) -> anyhow::Result<String> {
+/// What it serves, and what could not be confirmed.
+async fn backend(options: &Options) -> anyhow::Result<(String, Option<String>)> {
     let backend = options.backend.start().await?;
     backend.check().await.map_err(|cause| anyhow!("{cause} (see --backend-url and --model)"))?;
-    Ok(format!("{} ({})", backend.models().join(", "), backend.name()))
+    Ok((format!("{} ({})", backend.models().join(", "), backend.name()), backend.doubt().await))
 }

@@ -124,7 +124,7 @@ impl Fault {
         Self::Damaged(cause.to_owned())
     }
 
-    fn panicked() -> Self {
+    fn garbled() -> Self {
         Self::damaged("sled could not make sense of its files")
     }
 
@@ -162,6 +162,7 @@ impl From<sled::Error> for Fault {
             // sled tells a held lock from other failures by its words alone.
             sled::Error::Io(error) if error.to_string().starts_with("could not acquire lock") => Self::Locked,
             sled::Error::Io(error) if error.kind() != io::ErrorKind::UnexpectedEof => Self::Io(error),
+            sled::Error::Corruption { .. } => Self::garbled(),
             other => Self::Damaged(format!("sled reports: {other}")),
         }
     }
@@ -169,7 +170,7 @@ impl From<sled::Error> for Fault {
 
 /// Runs work on sled, which panics on some damaged files.
 fn contained<T>(work: impl FnOnce() -> Result<T, Fault>) -> Result<T, Fault> {
-    panic::catch_unwind(panic::AssertUnwindSafe(work)).unwrap_or_else(|_| Err(Fault::panicked()))
+    panic::catch_unwind(panic::AssertUnwindSafe(work)).unwrap_or_else(|_| Err(Fault::garbled()))
 }
 
 /// Tries again for a short while as long as a lock is held.

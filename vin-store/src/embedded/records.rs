@@ -114,7 +114,7 @@ impl Records {
     }
 
     fn finish_move(&mut self) -> Result<(), Fault> {
-        self.moving.take().map_or(Ok(()), |moving| moving.thread.join().unwrap_or_else(|_| Err(Fault::panicked())))
+        self.moving.take().map_or(Ok(()), |moving| moving.thread.join().unwrap_or_else(|_| Err(Fault::garbled())))
     }
 }
 
