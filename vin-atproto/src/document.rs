@@ -40,7 +40,8 @@ impl DidDocument {
     pub fn pds(&self) -> Result<Url, Error> {
         let service = self.list("service").find(|service| self.is_named(service, "atproto_pds"));
         let url = service.and_then(|service| service.get("serviceEndpoint")?.as_str()?.parse().ok());
-        url.ok_or_else(|| Error::Invalid(format!("the DID document of {} names no PDS", self.id)))
+        url.filter(|url: &Url| matches!(url.scheme(), "http" | "https"))
+            .ok_or_else(|| Error::Invalid(format!("the DID document of {} names no PDS with an HTTP address", self.id)))
     }
 
     pub(crate) fn claims_handle(&self, handle: &str) -> bool {
