@@ -127,11 +127,11 @@ impl Backend for Bridge {
         })
     }
 
-    async fn check(&self) -> Result<(), String> {
+    async fn check(&self) -> Result<Option<String>, String> {
         let listed = self.chat.models().await.map_err(explain)?;
         match self.models.iter().find(|model| !listed.contains(model)) {
             Some(missing) => Err(format!("co/core does not list the model {missing:?}")),
-            None => Ok(()),
+            None => Ok(None),
         }
     }
 }

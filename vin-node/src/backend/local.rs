@@ -95,8 +95,8 @@ impl Backend for Local {
         })
     }
 
-    async fn check(&self) -> Result<(), String> {
+    async fn check(&self) -> Result<Option<String>, String> {
         // The weights were read and checked at start, and nothing outside the process is needed.
-        Ok(())
+        Ok(None)
     }
 }

@@ -36,13 +36,8 @@ pub(crate) trait Backend: Send + Sync {
     /// output or secret.
     async fn complete(&self, task: &Task) -> Result<Completion, String>;
 
-    /// Whether it is likely to work now, found out without spending anything.
-    async fn check(&self) -> Result<(), String>;
-
-    /// What a passed [`Self::check`] could not confirm.
-    async fn doubt(&self) -> Option<String> {
-        None
-    }
+    /// Whether it is likely to work now, found out without spending anything. A pass may say what it could not confirm.
+    async fn check(&self) -> Result<Option<String>, String>;
 }
 
 #[derive(Default)]

@@ -99,14 +99,6 @@ impl OpenAi {
         let list: ModelList = call(request, MAX_LIST_BYTES).await?;
         Ok(list.data.into_iter().flatten().map(|model| model.id).collect())
     }
-
-    /// Says which model of the node is not among `listed`, if any.
-    fn unlisted(&self, listed: &[String]) -> Option<String> {
-        // Ollama lists `NAME:latest` for NAME.
-        let has = |model: &&String| listed.iter().any(|id| id == *model || id.strip_suffix(":latest") == Some(model));
-        let missing = self.models.iter().find(|model| !has(model))?;
-        Some(format!("the backend does not list the model {missing:?}, only: {}", excerpt(&listed.join(", "), 400)))
-    }
 }
 
 #[async_trait]
@@ -144,15 +136,18 @@ impl Backend for OpenAi {
         })
     }
 
-    async fn check(&self) -> Result<(), String> {
+    async fn check(&self) -> Result<Option<String>, String> {
         let listed = self.listed().await?;
+        // Ollama lists `NAME:latest` for NAME.
+        let has = |model: &&String| listed.iter().any(|id| id == *model || id.strip_suffix(":latest") == Some(model));
+        let Some(missing) = self.models.iter().find(|model| !has(model)) else { return Ok(None) };
+        let unlisted =
+            format!("the backend does not list the model {missing:?}, only: {}", excerpt(&listed.join(", "), 400));
         // A server with one model may answer to any name.
-        self.unlisted(&listed).filter(|_| listed.len() != 1).map_or(Ok(()), Err)
-    }
-
-    async fn doubt(&self) -> Option<String> {
-        let unlisted = self.unlisted(&self.listed().await.ok()?)?;
-        Some(format!("{unlisted}. Unless it answers to any name, every generation will fail; see --model"))
+        if listed.len() != 1 {
+            return Err(unlisted);
+        }
+        Ok(Some(format!("{unlisted}. Unless it answers to any name, every generation will fail; see --model")))
     }
 }
 

@@ -105,6 +105,6 @@ async fn key(options: &Options, store: Option<&dyn Store>) -> anyhow::Result<Str
 /// What it serves, and what could not be confirmed.
 async fn backend(options: &Options) -> anyhow::Result<(String, Option<String>)> {
     let backend = options.backend.start().await?;
-    backend.check().await.map_err(|cause| anyhow!("{cause} (see --backend-url and --model)"))?;
-    Ok((format!("{} ({})", backend.models().join(", "), backend.name()), backend.doubt().await))
+    let doubt = backend.check().await.map_err(|cause| anyhow!("{cause} (see --backend-url and --model)"))?;
+    Ok((format!("{} ({})", backend.models().join(", "), backend.name()), doubt))
 }

@@ -77,12 +77,12 @@ async fn probe(node: &Node) -> Ready {
     Ready { ready: checks.values().all(|works| *works), checks }
 }
 
-async fn works<E: std::fmt::Display>(
+async fn works<T, E: std::fmt::Display>(
     name: &'static str,
-    check: impl Future<Output = Result<(), E>>,
+    check: impl Future<Output = Result<T, E>>,
 ) -> (&'static str, bool) {
     let cause = match tokio::time::timeout(PROBE_TIMEOUT, check).await {
-        Ok(Ok(())) => return (name, true),
+        Ok(Ok(_)) => return (name, true),
         Ok(Err(error)) => format!("{error:#}"),
         Err(_) => "timed out".to_owned(),
     };
