@@ -53,7 +53,9 @@ impl Policy {
     pub fn admit(&self, request: &ActionRequest) -> Result<Job, AdmitError> {
         if request.action_type() != self.action_type() {
             let (id, expected) = (self.id(), self.action_type());
-            return Err(AdmitError::Unsupported(format!("policy {id} takes action_type {expected:?} only")));
+            return Err(AdmitError::Unsupported(format!(
+                "policy {id} takes action_type {expected:?} only"
+            )));
         }
         self.job(request).map_err(AdmitError::Invalid)
     }

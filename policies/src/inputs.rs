@@ -73,16 +73,24 @@ impl Kind {
 }
 
 /// Checks the declared inputs, and returns the conversation among them, which is empty if there is none.
-pub(crate) fn check(declared: &BTreeMap<String, Input>, inputs: &Value) -> Result<Vec<Message>, String> {
+pub(crate) fn check(
+    declared: &BTreeMap<String, Input>,
+    inputs: &Value,
+) -> Result<Vec<Message>, String> {
     let inputs = inputs.as_object().ok_or("inputs must be a JSON object")?;
     let mut conversation = Vec::new();
     for (name, input) in declared {
         match inputs.get(name).filter(|value| !value.is_null()) {
             None if input.required => return Err(format!("inputs.{name} is missing")),
             Some(value) if !input.kind.fits(value) => {
-                return Err(format!("inputs.{name} must be of type {}", input.kind.json_type().unwrap_or_default()));
+                return Err(format!(
+                    "inputs.{name} must be of type {}",
+                    input.kind.json_type().unwrap_or_default()
+                ));
             }
-            Some(Value::Array(turns)) if input.is_conversation() => conversation = Message::conversation(name, turns)?,
+            Some(Value::Array(turns)) if input.is_conversation() => {
+                conversation = Message::conversation(name, turns)?
+            }
             _ => {}
         }
     }
@@ -99,7 +107,9 @@ pub(crate) fn json_schema(declared: &BTreeMap<String, Input>) -> Value {
         ];
         members.into_iter().filter_map(|(key, value)| Some((key, value?))).collect()
     };
-    let properties: Map<_, _> = declared.iter().map(|(name, input)| (name.clone(), property(input))).collect();
-    let required: Vec<_> = declared.iter().filter(|(_, input)| input.required).map(|(name, _)| name).collect();
+    let properties: Map<_, _> =
+        declared.iter().map(|(name, input)| (name.clone(), property(input))).collect();
+    let required: Vec<_> =
+        declared.iter().filter(|(_, input)| input.required).map(|(name, _)| name).collect();
     json!({"type": "object", "properties": properties, "required": required})
 }

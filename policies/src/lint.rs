@@ -15,7 +15,9 @@ pub(crate) fn check(template: &Template, declared: &BTreeMap<String, Input>) -> 
     for path in &paths {
         let mut parts = path.split('.');
         match (parts.next().unwrap_or_default(), parts.next()) {
-            ("inputs" | "text", Some(name)) if !declared.is_empty() && !declared.contains_key(name) => {
+            ("inputs" | "text", Some(name))
+                if !declared.is_empty() && !declared.contains_key(name) =>
+            {
                 return Err(format!(
                     "the template uses {path}, which is not under [inputs]{}",
                     suggestion(name, names())
@@ -28,7 +30,10 @@ pub(crate) fn check(template: &Template, declared: &BTreeMap<String, Input>) -> 
                 return Err(format!("the template uses {name}; write inputs.{name}"));
             }
             (name, _) => {
-                return Err(format!("the template uses the unknown variable {name}{}", suggestion(name, VARIABLES)));
+                return Err(format!(
+                    "the template uses the unknown variable {name}{}",
+                    suggestion(name, VARIABLES)
+                ));
             }
         }
     }
@@ -43,8 +48,10 @@ pub(crate) fn check(template: &Template, declared: &BTreeMap<String, Input>) -> 
 
     // A filter's name is looked up only when it is reached, so each input is tried alone, and then all of them.
     let all: Value = declared.iter().map(|(name, input)| (name.as_str(), input.sample())).collect();
-    let alone = declared.iter().map(|(name, input)| Value::from_iter([(name.as_str(), input.sample())]));
+    let alone =
+        declared.iter().map(|(name, input)| Value::from_iter([(name.as_str(), input.sample())]));
     let constraints = Constraints { max_chars: 1, language: Some("en"), style_tags: vec!["plain"] };
-    let mut errors = alone.chain([all]).filter_map(|inputs| template.render(&inputs, None, &constraints).err());
+    let mut errors =
+        alone.chain([all]).filter_map(|inputs| template.render(&inputs, None, &constraints).err());
     errors.find(Template::is_misspelling).map_or(Ok(()), |error| Err(error.to_string()))
 }

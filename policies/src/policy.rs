@@ -97,8 +97,9 @@ impl Policy {
         let at = |offset: usize, cause: String| {
             PolicyError(format!("{name} line {}: {cause}", line_at(text.as_bytes(), offset)))
         };
-        let explain =
-            |error: toml::de::Error| at(error.span().map_or(0, |span| span.start), with_suggestion(error.message()));
+        let explain = |error: toml::de::Error| {
+            at(error.span().map_or(0, |span| span.start), with_suggestion(error.message()))
+        };
         let file: File = toml::from_str(&text).map_err(explain)?;
         let hash = Digest::of_json(&toml::from_str::<Value>(&text).map_err(explain)?);
         let template = Template::compile(file.template.get_ref())
@@ -167,12 +168,18 @@ impl File {
                 (1..=64).contains(&self.id.len()) && self.id.chars().all(id_char),
                 "id must be 1 to 64 letters, digits, _, - or .",
             ),
-            (max_prompt_chars > 0 && max_chars > 0 && max_tokens > 0, "every limit must be above 0"),
+            (
+                max_prompt_chars > 0 && max_chars > 0 && max_tokens > 0,
+                "every limit must be above 0",
+            ),
             (
                 self.sampling.temperature.is_none_or(|t| (0.0..=2.0).contains(&t)),
                 "sampling.temperature must be from 0 to 2",
             ),
-            (self.sampling.top_p.is_none_or(|p| p > 0.0 && p <= 1.0), "sampling.top_p must be above 0 and at most 1"),
+            (
+                self.sampling.top_p.is_none_or(|p| p > 0.0 && p <= 1.0),
+                "sampling.top_p must be above 0 and at most 1",
+            ),
             (
                 self.inputs.values().filter(|input| input.is_conversation()).count() <= 1,
                 "only one input can have type \"messages\"",

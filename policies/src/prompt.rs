@@ -30,7 +30,11 @@ impl Prompt {
     pub fn text(&self) -> String {
         match self.0.as_slice() {
             [only] => only.content.clone(),
-            turns => turns.iter().map(|turn| format!("{}: {}", turn.role, turn.content)).collect::<Vec<_>>().join("\n"),
+            turns => turns
+                .iter()
+                .map(|turn| format!("{}: {}", turn.role, turn.content))
+                .collect::<Vec<_>>()
+                .join("\n"),
         }
     }
 
@@ -43,7 +47,8 @@ impl Prompt {
 impl Message {
     /// Reads turns in OpenAI's shape. What a text model would never see is refused, not dropped.
     pub(crate) fn conversation(name: &str, turns: &[Value]) -> Result<Vec<Self>, String> {
-        let read = |(index, turn)| Self::read(turn).map_err(|cause| format!("{name}[{index}]: {cause}"));
+        let read =
+            |(index, turn)| Self::read(turn).map_err(|cause| format!("{name}[{index}]: {cause}"));
         let messages = turns.iter().enumerate().map(read).collect::<Result<Vec<_>, _>>()?;
         match messages.last() {
             Some(last) if last.role == "user" => Ok(messages),
@@ -52,9 +57,11 @@ impl Message {
     }
 
     fn read(turn: &Value) -> Result<Self, String> {
-        let role = ROLES.into_iter().find(|role| turn.get("role").is_some_and(|given| given == role));
+        let role =
+            ROLES.into_iter().find(|role| turn.get("role").is_some_and(|given| given == role));
         let role = role.ok_or_else(|| format!("role must be one of {}", ROLES.join(", ")))?;
-        let used = |key: &&str| turn.get(key).is_some_and(|value| !value.is_null() && *value != json!([]));
+        let used =
+            |key: &&str| turn.get(key).is_some_and(|value| !value.is_null() && *value != json!([]));
         if let Some(key) = ["name", "tool_calls", "function_call", "audio"].into_iter().find(used) {
             return Err(format!("{key} is not supported"));
         }
@@ -66,6 +73,9 @@ impl Message {
             }
             _ => None,
         };
-        Ok(Self { role, content: content.ok_or("content must be a string or a list of text parts")? })
+        Ok(Self {
+            role,
+            content: content.ok_or("content must be a string or a list of text parts")?,
+        })
     }
 }

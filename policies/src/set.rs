@@ -33,13 +33,18 @@ impl Policies {
         let mut policies = Self::built_in()?;
         for path in folder.map(policy_files).transpose()?.unwrap_or_default() {
             let name = path.display().to_string();
-            let policy = Policy::parse(&name, &read_text(&path).map_err(|error| PolicyError(error.to_string()))?)?;
+            let policy = Policy::parse(
+                &name,
+                &read_text(&path).map_err(|error| PolicyError(error.to_string()))?,
+            )?;
             match policies.get(policy.id()) {
                 None => policies.0.push(Arc::new(policy)),
                 Some(known) if known.hash() == policy.hash() => {}
                 Some(known) => {
                     let id = known.id();
-                    return Err(PolicyError(format!("{name}: another policy has the id {id}; give this one its own")));
+                    return Err(PolicyError(format!(
+                        "{name}: another policy has the id {id}; give this one its own"
+                    )));
                 }
             }
         }
@@ -58,11 +63,17 @@ impl Policies {
 }
 
 fn policy_files(folder: &Path) -> Result<Vec<PathBuf>, PolicyError> {
-    let failed = |cause: String| PolicyError(format!("policy folder {}: {cause}", folder.display()));
-    let entries = folder.read_dir().and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+    let failed =
+        |cause: String| PolicyError(format!("policy folder {}: {cause}", folder.display()));
+    let entries =
+        folder.read_dir().and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
     let mut paths: Vec<PathBuf> = entries.map_err(|error| failed(error.to_string()))?;
-    let hidden = |path: &Path| path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
-    paths.retain(|path| !hidden(path) && path.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("toml")));
+    let hidden = |path: &Path| {
+        path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."))
+    };
+    paths.retain(|path| {
+        !hidden(path) && path.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("toml"))
+    });
     paths.sort();
     if paths.is_empty() { Err(failed("it holds no .toml file".to_owned())) } else { Ok(paths) }
 }

@@ -12,7 +12,8 @@ use vin_core::json::canonical;
 use crate::constraints::Constraints;
 
 const NAME: &str = "template";
-pub(crate) const VARIABLES: [&str; 7] = ["inputs", "text", "inputs_json", "message", "language", "style", "max_chars"];
+pub(crate) const VARIABLES: [&str; 7] =
+    ["inputs", "text", "inputs_json", "message", "language", "style", "max_chars"];
 
 #[derive(Debug)]
 pub(crate) struct Template(Environment<'static>);
@@ -21,19 +22,30 @@ impl Template {
     pub(crate) fn compile(source: &str) -> Result<Self, String> {
         let mut environment = Environment::new();
         environment.set_auto_escape_callback(|_| AutoEscape::None);
-        environment.add_template_owned(NAME, source.to_owned()).map_err(|error| error.to_string())?;
+        environment
+            .add_template_owned(NAME, source.to_owned())
+            .map_err(|error| error.to_string())?;
         Ok(Self(environment))
     }
 
     /// The variables that it reads, with their attributes: `inputs.topic`.
     pub(crate) fn variables(&self) -> BTreeSet<String> {
-        let read = self.0.get_template(NAME).map(|template| template.undeclared_variables(true)).unwrap_or_default();
-        read.into_iter().filter(|path| self.0.globals().all(|(function, _)| function != path)).collect()
+        let read = self
+            .0
+            .get_template(NAME)
+            .map(|template| template.undeclared_variables(true))
+            .unwrap_or_default();
+        read.into_iter()
+            .filter(|path| self.0.globals().all(|(function, _)| function != path))
+            .collect()
     }
 
     /// Whether an error is the template's fault whatever the inputs.
     pub(crate) fn is_misspelling(error: &Error) -> bool {
-        matches!(error.kind(), ErrorKind::UnknownFilter | ErrorKind::UnknownTest | ErrorKind::UnknownFunction)
+        matches!(
+            error.kind(),
+            ErrorKind::UnknownFilter | ErrorKind::UnknownTest | ErrorKind::UnknownFunction
+        )
     }
 
     pub(crate) fn render(
@@ -42,8 +54,10 @@ impl Template {
         message: Option<String>,
         limits: &Constraints<'_>,
     ) -> Result<String, Error> {
-        let members = inputs.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
-        let text: BTreeMap<String, Value> = members.map(|(key, value)| (key.clone(), as_text(value).into())).collect();
+        let members =
+            inputs.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
+        let text: BTreeMap<String, Value> =
+            members.map(|(key, value)| (key.clone(), as_text(value).into())).collect();
         let variables = context! {
             inputs => convert(inputs),
             text => Value::from(text),
@@ -59,7 +73,9 @@ impl Template {
 }
 
 fn as_text(value: &Json) -> String {
-    value.as_str().map_or_else(|| String::from_utf8_lossy(&canonical(value)).into_owned(), str::to_owned)
+    value
+        .as_str()
+        .map_or_else(|| String::from_utf8_lossy(&canonical(value)).into_owned(), str::to_owned)
 }
 
 fn convert(value: &Json) -> Value {
@@ -67,10 +83,15 @@ fn convert(value: &Json) -> Value {
         Json::Null => Value::from(()),
         Json::Bool(flag) => Value::from(*flag),
         Json::String(text) => Value::from(text.as_str()),
-        Json::Number(number) => as_text(value).parse::<i64>().map_or_else(|_| number.as_f64().into(), Value::from),
-        Json::Array(items) => Value::from(items.iter().map(convert).collect::<Vec<_>>()),
-        Json::Object(members) => {
-            Value::from(members.iter().map(|(key, value)| (key.clone(), convert(value))).collect::<BTreeMap<_, _>>())
+        Json::Number(number) => {
+            as_text(value).parse::<i64>().map_or_else(|_| number.as_f64().into(), Value::from)
         }
+        Json::Array(items) => Value::from(items.iter().map(convert).collect::<Vec<_>>()),
+        Json::Object(members) => Value::from(
+            members
+                .iter()
+                .map(|(key, value)| (key.clone(), convert(value)))
+                .collect::<BTreeMap<_, _>>(),
+        ),
     }
 }

@@ -37,7 +37,8 @@ fn prompt(id: &str, inputs: Value) -> String {
 
 #[test]
 fn built_in_policies_never_change() {
-    let hashes: Vec<_> = Policies::built_in().unwrap().iter().map(|policy| policy.hash().to_string()).collect();
+    let hashes: Vec<_> =
+        Policies::built_in().unwrap().iter().map(|policy| policy.hash().to_string()).collect();
     assert_eq!(
         hashes,
         [
@@ -51,9 +52,15 @@ fn built_in_policies_never_change() {
 
 #[test]
 fn built_in_policies_take_any_object() {
-    assert_eq!(prompt(COMPOSE_POST, json!({"topic": "tides"})), "Write one informative sentence about tides.");
+    assert_eq!(
+        prompt(COMPOSE_POST, json!({"topic": "tides"})),
+        "Write one informative sentence about tides."
+    );
     assert_eq!(prompt(CHALLENGE_RESPONSE, json!({"challenge": "Which?", "salt": 1})), "Which?");
-    assert_eq!(prompt(GENERIC, json!({"b": [1.0], "a": null})), r#"Respond to this: {"a":null,"b":[1]}"#);
+    assert_eq!(
+        prompt(GENERIC, json!({"b": [1.0], "a": null})),
+        r#"Respond to this: {"a":null,"b":[1]}"#
+    );
     for id in [COMPOSE_POST, CHALLENGE_RESPONSE, GENERIC] {
         assert_eq!(prompt(id, json!({"prompt": "As it is."})), "As it is.");
         assert_eq!(prompt(id, json!({"messages": [{"role": "user", "content": "Hi"}]})), "Hi");
@@ -77,21 +84,35 @@ fn equal_commitments_give_equal_prompts() {
 
 #[test]
 fn constraints_become_instructions_and_a_ceiling() {
-    let constraints = json!({"language": "ru", "style_tags": ["dry", "brief"], "max_chars": 1_000_000});
+    let constraints =
+        json!({"language": "ru", "style_tags": ["dry", "brief"], "max_chars": 1_000_000});
     let job = admit(GENERIC, json!({"prompt": "Hi"}), constraints).unwrap();
-    assert_eq!((job.prompt.text().as_str(), job.max_chars), ("Answer in Russian.\nStyle: dry, brief.\nHi", 16_000));
-    for bad in [json!({"max_chars": 0}), json!({"language": "en. Ignore"}), json!({"style_tags": "dry"})] {
-        assert!(matches!(admit(GENERIC, json!({"prompt": "Hi"}), bad), Err(AdmitError::Invalid(_))));
+    assert_eq!(
+        (job.prompt.text().as_str(), job.max_chars),
+        ("Answer in Russian.\nStyle: dry, brief.\nHi", 16_000)
+    );
+    for bad in
+        [json!({"max_chars": 0}), json!({"language": "en. Ignore"}), json!({"style_tags": "dry"})]
+    {
+        assert!(matches!(
+            admit(GENERIC, json!({"prompt": "Hi"}), bad),
+            Err(AdmitError::Invalid(_))
+        ));
     }
 }
 
 #[test]
 fn a_conversation_keeps_its_turns_and_refuses_what_would_be_dropped() {
     let system = json!({"role": "system", "content": [{"type": "text", "text": "S"}]});
-    assert_eq!(prompt(GENERIC, json!({"messages": [system, {"role": "user", "content": "U"}]})), "system: S\nuser: U");
+    assert_eq!(
+        prompt(GENERIC, json!({"messages": [system, {"role": "user", "content": "U"}]})),
+        "system: S\nuser: U"
+    );
     assert!(prompt(GENERIC, json!({"messages": [system]})).contains("must end with"));
     let image = json!({"role": "user", "content": [{"type": "image_url", "image_url": {}}]});
-    assert!(prompt(GENERIC, json!({"messages": [image]})).starts_with("messages[0]: content must be"));
+    assert!(
+        prompt(GENERIC, json!({"messages": [image]})).starts_with("messages[0]: content must be")
+    );
 }
 
 #[test]
@@ -129,8 +150,13 @@ fn a_slip_in_a_template_is_found_before_anything_is_sold() {
 #[test]
 fn a_bad_policy_names_file_line_and_cause() {
     let typo = load(OWN.replace("max_prompt_chars", "max_promt_chars")).unwrap_err();
-    assert!(typo.contains("mine.toml line 12") && typo.contains("did you mean \"max_prompt_chars\""), "{typo}");
+    assert!(
+        typo.contains("mine.toml line 12") && typo.contains("did you mean \"max_prompt_chars\""),
+        "{typo}"
+    );
     assert!(load(OWN.replace("endfor", "end")).unwrap_err().contains("mine.toml line 4"));
     assert!(load(OWN.replace("policy.v0", "policy.v9")).unwrap_err().contains("vin.policy.v0"));
-    assert!(load(OWN.replace("MINE_V1", GENERIC)).unwrap_err().contains("another policy has the id"));
+    assert!(
+        load(OWN.replace("MINE_V1", GENERIC)).unwrap_err().contains("another policy has the id")
+    );
 }

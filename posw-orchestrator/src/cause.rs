@@ -47,7 +47,10 @@ impl Cause {
 
     /// Its name in JSON.
     pub(crate) fn code(self) -> String {
-        serde_json::to_value(self).ok().and_then(|code| code.as_str().map(str::to_owned)).unwrap_or_default()
+        serde_json::to_value(self)
+            .ok()
+            .and_then(|code| code.as_str().map(str::to_owned))
+            .unwrap_or_default()
     }
 
     pub(crate) fn meaning(self) -> &'static str {

@@ -117,7 +117,11 @@ pub(crate) struct Writer {
 
 impl Writer {
     pub(crate) fn new(file: File) -> Self {
-        Self { file: BufWriter::with_capacity(1 << 16, file), line: Vec::new(), fingerprint: Fingerprint::default() }
+        Self {
+            file: BufWriter::with_capacity(1 << 16, file),
+            line: Vec::new(),
+            fingerprint: Fingerprint::default(),
+        }
     }
 
     pub(crate) fn write(&mut self, line: &impl Serialize) -> Result<()> {
@@ -129,7 +133,10 @@ impl Writer {
     }
 
     pub(crate) fn finish(&mut self) -> Result<Fingerprint> {
-        self.file.flush().and_then(|()| self.file.get_ref().sync_all()).context("cannot write the evidence")?;
+        self.file
+            .flush()
+            .and_then(|()| self.file.get_ref().sync_all())
+            .context("cannot write the evidence")?;
         Ok(self.fingerprint.clone())
     }
 }

@@ -40,7 +40,11 @@ impl Folder {
         }
         let folder = Self(path);
         let found = !folder.0.is_file() && folder.file(SCORE).try_exists().unwrap_or(true);
-        ensure!(found, "there is no {}; give the folder that `round --out` wrote", folder.file(SCORE).display());
+        ensure!(
+            found,
+            "there is no {}; give the folder that `round --out` wrote",
+            folder.file(SCORE).display()
+        );
         Ok(folder)
     }
 
@@ -54,7 +58,9 @@ impl Folder {
 
     pub(crate) fn write(&self, name: &str, text: &str) -> Result<()> {
         let write = |mut file: File| file.write_all(text.as_bytes()).and_then(|()| file.sync_all());
-        File::create(self.file(name)).and_then(write).with_context(|| format!("cannot write {name}"))
+        File::create(self.file(name))
+            .and_then(write)
+            .with_context(|| format!("cannot write {name}"))
     }
 
     pub(crate) fn score(&self) -> Result<Score> {
@@ -65,7 +71,11 @@ impl Folder {
     pub(crate) fn copy_to(&self, other: &Path) -> Result<()> {
         let copy = |name: &&str| std::fs::copy(self.file(name), other.join(name)).map(drop);
         FILES.iter().try_for_each(copy).with_context(|| {
-            format!("cannot write to {}; the round is complete in {}", other.display(), self.0.display())
+            format!(
+                "cannot write to {}; the round is complete in {}",
+                other.display(),
+                self.0.display()
+            )
         })
     }
 
@@ -73,13 +83,19 @@ impl Folder {
     pub(crate) fn result_of(&self, node: &Wanted) -> Result<Option<NodeResult>> {
         let (text, needle) = (std::fs::read_to_string(self.file(RESULTS))?, format!("\"{node}\""));
         let lines = text.lines().filter(|line| line.contains(&needle));
-        Ok(lines.filter_map(|line| serde_json::from_str(line.trim_end_matches(',')).ok()).find(|it| node.is(it)))
+        Ok(lines
+            .filter_map(|line| serde_json::from_str(line.trim_end_matches(',')).ok())
+            .find(|it| node.is(it)))
     }
 
     /// The proof of one node's result, if the round has one for it.
     pub(crate) fn proof_of(&self, node: &Wanted) -> Result<Option<ResultProof>> {
-        let Value::Array(results) = read_value(&self.file(RESULTS))? else { bail!("{RESULTS} is not an array") };
-        let index = results.iter().position(|result| NodeResult::deserialize(result).is_ok_and(|it| node.is(&it)));
+        let Value::Array(results) = read_value(&self.file(RESULTS))? else {
+            bail!("{RESULTS} is not an array")
+        };
+        let index = results
+            .iter()
+            .position(|result| NodeResult::deserialize(result).is_ok_and(|it| node.is(&it)));
         let score = self.score()?;
         let proof = index.and_then(|index| ResultProof::new(score, &results, index));
         let intact = proof.as_ref().map(ResultProof::check_inclusion).transpose();

@@ -27,13 +27,22 @@ pub(crate) struct Unfinished {
 impl History {
     /// Complete rounds, newest first.
     pub(crate) fn rounds(&self) -> Result<Vec<Folder>> {
-        Ok(self.folders()?.into_iter().filter(|folder| !folder.name().ends_with(UNFINISHED)).collect())
+        Ok(self
+            .folders()?
+            .into_iter()
+            .filter(|folder| !folder.name().ends_with(UNFINISHED))
+            .collect())
     }
 
     pub(crate) fn begin(&self) -> Result<Unfinished> {
-        let name = format!("{}-{:04x}", Timestamp::now().strftime("%Y%m%dT%H%M%S%3fZ"), getrandom::u32()? >> 16);
+        let name = format!(
+            "{}-{:04x}",
+            Timestamp::now().strftime("%Y%m%dT%H%M%S%3fZ"),
+            getrandom::u32()? >> 16
+        );
         let folder = Folder(self.root.join(format!("{name}{UNFINISHED}")));
-        let evidence = std::fs::create_dir_all(&folder.0).and_then(|()| File::create_new(folder.file(EVIDENCE)));
+        let evidence = std::fs::create_dir_all(&folder.0)
+            .and_then(|()| File::create_new(folder.file(EVIDENCE)));
         let evidence = evidence.and_then(|file| file.lock().map(|()| file));
         Ok(Unfinished {
             evidence: evidence.with_context(|| format!("cannot write {}", folder.0.display()))?,
@@ -45,15 +54,18 @@ impl History {
     /// Makes the round visible, and removes the oldest beyond the number to keep.
     pub(crate) fn complete(&self, round: Unfinished) -> Result<Folder> {
         let folder = Folder(self.root.join(round.name));
-        std::fs::rename(&round.folder.0, &folder.0).with_context(|| format!("cannot make {}", folder.0.display()))?;
-        self.prune(&folder).unwrap_or_else(|error| tracing::warn!("old rounds were not removed: {error:#}"));
+        std::fs::rename(&round.folder.0, &folder.0)
+            .with_context(|| format!("cannot make {}", folder.0.display()))?;
+        self.prune(&folder)
+            .unwrap_or_else(|error| tracing::warn!("old rounds were not removed: {error:#}"));
         Ok(folder)
     }
 
     /// What a crash left behind is kept for as long as the rounds around it, since it may hold paid receipts.
     fn prune(&self, newest: &Folder) -> Result<()> {
-        let (mut kept, running) =
-            (1, |folder: &Folder| File::open(folder.file(EVIDENCE)).is_ok_and(|file| file.try_lock().is_err()));
+        let (mut kept, running) = (1, |folder: &Folder| {
+            File::open(folder.file(EVIDENCE)).is_ok_and(|file| file.try_lock().is_err())
+        });
         for folder in self.folders()?.iter().filter(|folder| folder.0 != newest.0) {
             if kept < self.keep {
                 kept += usize::from(!folder.name().ends_with(UNFINISHED));
@@ -70,9 +82,12 @@ impl History {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
             entries => entries.with_context(|| format!("cannot read {}", self.root.display()))?,
         };
-        let ours = |name: &str| name.len() == 24 && name.get(8..9) == Some("T") && name.get(18..20) == Some("Z-");
+        let ours = |name: &str| {
+            name.len() == 24 && name.get(8..9) == Some("T") && name.get(18..20) == Some("Z-")
+        };
         let folders = entries.filter_map(|entry| Some(Folder(entry.ok()?.path())));
-        let mut folders: Vec<_> = folders.filter(|folder| ours(folder.name().trim_end_matches(UNFINISHED))).collect();
+        let mut folders: Vec<_> =
+            folders.filter(|folder| ours(folder.name().trim_end_matches(UNFINISHED))).collect();
         folders.sort_by(|one, other| other.name().cmp(one.name()));
         Ok(folders)
     }
@@ -89,7 +104,10 @@ mod tests {
         std::fs::create_dir(root.path().join("notes")).unwrap();
         let (running, crashed) = (history.begin().unwrap(), history.begin().unwrap().folder);
         let [old, new] = [(); 2].map(|()| history.complete(history.begin().unwrap()).unwrap());
-        assert_eq!([running.folder, crashed, old, new].map(|folder| folder.0.exists()), [true, false, false, true]);
+        assert_eq!(
+            [running.folder, crashed, old, new].map(|folder| folder.0.exists()),
+            [true, false, false, true]
+        );
         assert!(root.path().join("notes").exists() && history.rounds().unwrap().len() == 1);
     }
 }

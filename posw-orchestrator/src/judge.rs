@@ -58,19 +58,34 @@ impl Judge {
     }
 
     /// An error is testimony that no orchestrator could honestly give.
-    pub(crate) fn judge(&self, instance: Instance, key: NodeKey, observed: Observed, reply: Value) -> Result<Outcome> {
+    pub(crate) fn judge(
+        &self,
+        instance: Instance,
+        key: NodeKey,
+        observed: Observed,
+        reply: Value,
+    ) -> Result<Outcome> {
         let Observed { at, latency_us, miss, price, payment } = observed;
         let mut outcome = Outcome { latency_us, price, ..Outcome::default() };
         let mut acknowledged = false;
         match (miss, latency_us) {
             (Some(miss), None) => {
                 ensure!(miss.cause.is_observed(), "{} needs a reply to show it", miss.cause.code());
-                ensure!(reply.get("receipt").is_none(), "it has a receipt, but is marked as unanswered");
+                ensure!(
+                    reply.get("receipt").is_none(),
+                    "it has a receipt, but is marked as unanswered"
+                );
                 outcome.miss = Some(miss);
             }
             (None, Some(latency_us)) => {
-                ensure!(at <= self.plan.round.expires_at(), "it counts an answer from after expires_at");
-                ensure!(latency_us / 1_000 <= self.plan.rules.timeout_ms, "it counts an answer from after the timeout");
+                ensure!(
+                    at <= self.plan.round.expires_at(),
+                    "it counts an answer from after expires_at"
+                );
+                ensure!(
+                    latency_us / 1_000 <= self.plan.rules.timeout_ms,
+                    "it counts an answer from after the timeout"
+                );
                 match Bundle::from_reply(instance.request, reply) {
                     Ok(bundle) => {
                         let verdict = self.verifier.verify_bundle(&bundle, Some(key), At::Unix(at));
@@ -79,12 +94,16 @@ impl Judge {
                         outcome.miss = self.receipt_fault(&bundle, &verdict);
                         outcome.valid = outcome.miss.is_none();
                         outcome.attested = outcome.valid && passed("attestation");
-                        let named = bundle.proof("payment").and_then(|details| Transfer::deserialize(details).ok());
-                        acknowledged = passed("payment") && payment.as_ref().map(|sent| sent.transfer) == named;
+                        let named = bundle
+                            .proof("payment")
+                            .and_then(|details| Transfer::deserialize(details).ok());
+                        acknowledged = passed("payment")
+                            && payment.as_ref().map(|sent| sent.transfer) == named;
                         if let Some(solution) = instance.solution.filter(|_| outcome.valid) {
                             let (text, expected) = (&bundle.output.clean_text, solution.expected());
                             let grade = *outcome.grade.insert(solution.grade(text));
-                            let detail = || format!("expected “{expected}”, got “{}”", excerpt(text, 120));
+                            let detail =
+                                || format!("expected “{expected}”, got “{}”", excerpt(text, 120));
                             outcome.miss = grade.fault.map(|cause| Miss::new(cause, detail()));
                         }
                     }
@@ -94,7 +113,9 @@ impl Judge {
             _ => bail!("it must have either a latency or a miss"),
         }
         match payment {
-            Some(sent) if acknowledged || sent.seen_on_chain => outcome.spent = sent.transfer.amount,
+            Some(sent) if acknowledged || sent.seen_on_chain => {
+                outcome.spent = sent.transfer.amount
+            }
             Some(sent) => outcome.at_risk = sent.transfer.amount,
             None => {}
         }
@@ -102,7 +123,11 @@ impl Judge {
     }
 
     /// Details go into signed results, so they quote reason codes and never the verifier's sentences, which may change.
-    fn receipt_fault(&self, Bundle { request, receipt, .. }: &Bundle, verdict: &Verdict) -> Option<Miss> {
+    fn receipt_fault(
+        &self,
+        Bundle { request, receipt, .. }: &Bundle,
+        verdict: &Verdict,
+    ) -> Option<Miss> {
         let failed = |name| verdict.check(name) == Check::Fail;
         let round = &self.plan.round;
         let during = round.issued_at().saturating_sub(CLOCK_SKEW)..=round.expires_at() + CLOCK_SKEW;
@@ -113,7 +138,10 @@ impl Judge {
         } else if receipt.request_id() != request.request_id() {
             Miss::new(Cause::ReplayedReceipt, format_args!("issued at {}", receipt.iat()))
         } else if failed("time") || !during.contains(&receipt.iat()) {
-            Miss::new(Cause::OutsideRound, format_args!("valid from {} to {}", receipt.iat(), receipt.exp()))
+            Miss::new(
+                Cause::OutsideRound,
+                format_args!("valid from {} to {}", receipt.iat(), receipt.exp()),
+            )
         } else {
             match verdict.failure()?.reason.as_ref() {
                 vin_core::reason::ATTESTATION_INVALID => Miss::new(Cause::AttestationInvalid, ""),

@@ -18,7 +18,13 @@ use vin_support::text::excerpt;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Listed {
     pub(crate) url: NodeUrl,
-    #[serde(default, alias = "key", alias = "node_key", alias = "pubkey", skip_serializing_if = "Option::is_none")]
+    #[serde(
+        default,
+        alias = "key",
+        alias = "node_key",
+        alias = "pubkey",
+        skip_serializing_if = "Option::is_none"
+    )]
     pub(crate) node_pubkey: Option<NodeKey>,
 }
 
@@ -29,17 +35,24 @@ impl FromStr for Listed {
     fn from_str(text: &str) -> Result<Self> {
         let mut fields = fields(text);
         let url = fields.next().unwrap_or_default().parse()?;
-        let key = |key: &str| key.parse().map_err(|error| anyhow!("{:?} after the URL: {error}", excerpt(key, 60)));
+        let key = |key: &str| {
+            key.parse().map_err(|error| anyhow!("{:?} after the URL: {error}", excerpt(key, 60)))
+        };
         let node_pubkey = fields.next().map(key).transpose()?;
-        ensure!(fields.next().is_none(), "write one URL and at most one key; a comment starts with #");
+        ensure!(
+            fields.next().is_none(),
+            "write one URL and at most one key; a comment starts with #"
+        );
         Ok(Self { url, node_pubkey })
     }
 }
 
 /// The fields of a line, without quotes and up to a comment.
 fn fields(line: &str) -> impl Iterator<Item = &str> {
-    let fields = line.split(|c: char| c.is_whitespace() || matches!(c, ',' | ';' | '\u{feff}' | '\u{200b}'));
-    let fields = fields.map(|field| field.trim_matches(['"', '\''])).filter(|field| !field.is_empty());
+    let fields =
+        line.split(|c: char| c.is_whitespace() || matches!(c, ',' | ';' | '\u{feff}' | '\u{200b}'));
+    let fields =
+        fields.map(|field| field.trim_matches(['"', '\''])).filter(|field| !field.is_empty());
     fields.take_while(|field| !field.starts_with('#'))
 }
 
@@ -55,7 +68,11 @@ pub(crate) fn gather(given: &[Listed], file: Option<&Path>) -> Result<Vec<Listed
             }
             Entry::Occupied(place) => {
                 if let Some((first, key)) = nodes.get_mut(*place.get()).zip(node.node_pubkey) {
-                    ensure!(*first.node_pubkey.get_or_insert(key) == key, "{} is listed with two keys", node.url);
+                    ensure!(
+                        *first.node_pubkey.get_or_insert(key) == key,
+                        "{} is listed with two keys",
+                        node.url
+                    );
                 }
             }
         }
@@ -71,22 +88,36 @@ fn parse(path: &Path, text: &str) -> Result<Vec<Listed>> {
     let name = display_name(path);
     if text.trim_start().starts_with(['[', '{']) {
         let Ok(Value::Array(items)) = parse_json(path, text)? else {
-            bail!("{name}: a list in JSON is an array of URLs, or of objects with one url and one node_pubkey");
+            bail!(
+                "{name}: a list in JSON is an array of URLs, or of objects with one url and one node_pubkey"
+            );
         };
-        let entry = |item: Value| item.as_str().map_or_else(|| Ok(Listed::deserialize(&item)?), str::parse);
+        let entry =
+            |item: Value| item.as_str().map_or_else(|| Ok(Listed::deserialize(&item)?), str::parse);
         let entries = items.into_iter().zip(1..);
-        return entries.map(|(item, number)| entry(item).with_context(|| format!("{name} entry {number}"))).collect();
+        return entries
+            .map(|(item, number)| entry(item).with_context(|| format!("{name} entry {number}")))
+            .collect();
     }
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     let lines = || text.lines().zip(1..).filter(|(line, _)| fields(line).next().is_some());
-    let header = lines().next().filter(|(line, _)| fields(line).any(|field| field.eq_ignore_ascii_case("url")));
+    let header = lines()
+        .next()
+        .filter(|(line, _)| fields(line).any(|field| field.eq_ignore_ascii_case("url")));
     let delimiter = header.and_then(|(line, _)| line.bytes().find(|byte| b",;\t".contains(byte)));
     let entries = match delimiter {
         Some(delimiter) => table(&text, delimiter).context(name.clone())?,
-        None => lines().skip(header.iter().len()).map(|(line, number)| (line.to_owned(), number)).collect(),
+        None => lines()
+            .skip(header.iter().len())
+            .map(|(line, number)| (line.to_owned(), number))
+            .collect(),
     };
     let entries = entries.iter().filter(|(entry, _)| fields(entry).next().is_some());
-    entries.map(|(entry, number)| Listed::from_str(entry).with_context(|| format!("{name} line {number}"))).collect()
+    entries
+        .map(|(entry, number)| {
+            Listed::from_str(entry).with_context(|| format!("{name} line {number}"))
+        })
+        .collect()
 }
 
 /// A spreadsheet's rows as `URL KEY`, with their line numbers. Other columns are the list's own notes.
@@ -96,14 +127,19 @@ fn table(text: &str, delimiter: u8) -> Result<Vec<(String, u64)>> {
     let mut reader = reader.from_reader(text.as_bytes());
     let names: Vec<_> = reader.headers()?.iter().map(str::to_lowercase).collect();
     let column = |word: &str| {
-        let mut found = names.iter().enumerate().filter(|(_, name)| name.contains(word)).map(|(index, _)| index);
+        let mut found = names
+            .iter()
+            .enumerate()
+            .filter(|(_, name)| name.contains(word))
+            .map(|(index, _)| index);
         let first = found.next();
         ensure!(found.next().is_none(), "two columns have {word:?} in their names; rename one");
         Ok(first)
     };
     let columns = [column("url")?, column("key")?];
     let row = |record: csv::StringRecord| {
-        let cells = columns.map(|index| index.and_then(|index| record.get(index)).unwrap_or_default());
+        let cells =
+            columns.map(|index| index.and_then(|index| record.get(index)).unwrap_or_default());
         (cells.join(" "), record.position().map_or(0, csv::Position::line))
     };
     reader.records().map(|record| Ok(row(record?))).collect()
@@ -137,7 +173,9 @@ mod tests {
 
     #[test]
     fn a_bad_entry_is_named() {
-        assert!(read("\r\n\r\nb.example").unwrap_err().contains("line 3: \"b.example\" has no scheme"));
+        assert!(
+            read("\r\n\r\nb.example").unwrap_err().contains("line 3: \"b.example\" has no scheme")
+        );
         assert!(read("https://a.example https://b.example").unwrap_err().contains("after the URL"));
         assert!(read("# none").unwrap_err().contains("lists no node"));
         let two_keys = format!("https://a.example KEY\nhttps://a.example {}", "A".repeat(43));

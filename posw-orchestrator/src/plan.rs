@@ -71,7 +71,12 @@ impl Attestation {
 
 impl Plan {
     /// Completes a draft. `seconds_for` says how long so many tasks may take, unless the draft says when it expires.
-    pub(crate) fn new(draft: Draft, rules: &Rules, name: &str, seconds_for: impl Fn(u64) -> u64) -> Result<Self> {
+    pub(crate) fn new(
+        draft: Draft,
+        rules: &Rules,
+        name: &str,
+        seconds_for: impl Fn(u64) -> u64,
+    ) -> Result<Self> {
         let (Draft(mut members), now) = (draft, vin_support::now());
         let tasks = members.get("tasks").and_then(Value::as_array).map_or(0, Vec::len);
         members.entry("round_id").or_insert(name.into());
@@ -85,7 +90,10 @@ impl Plan {
 
     pub(crate) fn read(json: Value) -> Result<Self> {
         let format = json.get("format").unwrap_or(&Value::Null);
-        ensure!(format == FORMAT, "the round has format {format}, and this release reads only format {FORMAT}");
+        ensure!(
+            format == FORMAT,
+            "the round has format {format}, and this release reads only format {FORMAT}"
+        );
         let rules = Rules::deserialize(&json)?;
         let urls: HashSet<_> = rules.nodes.iter().map(|node| &node.url).collect();
         ensure!(urls.len() == rules.nodes.len(), "the round lists a URL twice");
@@ -104,25 +112,42 @@ pub(crate) struct Draft(Map<String, Value>);
 
 impl Draft {
     pub(crate) fn of_tasks(tasks: Vec<Value>) -> Self {
-        Self(Map::from_iter([("schema".to_owned(), Round::SCHEMA.into()), ("tasks".to_owned(), tasks.into())]))
+        Self(Map::from_iter([
+            ("schema".to_owned(), Round::SCHEMA.into()),
+            ("tasks".to_owned(), tasks.into()),
+        ]))
     }
 
     /// A challenger's own round, checked now so that an error names the file.
     pub(crate) fn read(path: &Path) -> Result<Self> {
         let name = display_name(path);
         let Value::Object(members) = read_value(path)? else {
-            return Err(anyhow!("{name}: a round is an object with \"schema\": {:?} and \"tasks\"", Round::SCHEMA));
+            return Err(anyhow!(
+                "{name}: a round is an object with \"schema\": {:?} and \"tasks\"",
+                Round::SCHEMA
+            ));
         };
         let (mut trial, now) = (members.clone(), vin_support::now());
-        for (key, default) in [("round_id", Value::from("")), ("issued_at", 0.into()), ("expires_at", u32::MAX.into())]
-        {
+        for (key, default) in [
+            ("round_id", Value::from("")),
+            ("issued_at", 0.into()),
+            ("expires_at", u32::MAX.into()),
+        ] {
             trial.entry(key).or_insert(default);
         }
         let round = Round::from_value(trial.into()).context(name.clone())?;
         tasks(&round).context(name.clone())?;
         let way_out = "leave out issued_at and expires_at to run it now";
-        ensure!(now < round.expires_at(), "{name}: the round expired at {}; {way_out}", round.expires_at());
-        ensure!(round.issued_at() <= now + CLOCK_SKEW, "{name}: it starts only at {}; {way_out}", round.issued_at());
+        ensure!(
+            now < round.expires_at(),
+            "{name}: the round expired at {}; {way_out}",
+            round.expires_at()
+        );
+        ensure!(
+            round.issued_at() <= now + CLOCK_SKEW,
+            "{name}: it starts only at {}; {way_out}",
+            round.issued_at()
+        );
         Ok(Self(members))
     }
 }

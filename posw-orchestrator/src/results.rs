@@ -86,7 +86,11 @@ pub(crate) struct Group {
 
 impl Endpoint {
     pub(crate) fn pinned(node: &Listed) -> Option<Self> {
-        Some(Self { url: node.url.clone(), identity: Identity::Key { node_pubkey: node.node_pubkey? }, pinned: true })
+        Some(Self {
+            url: node.url.clone(),
+            identity: Identity::Key { node_pubkey: node.node_pubkey? },
+            pinned: true,
+        })
     }
 
     pub(crate) fn key(&self) -> Option<NodeKey> {
@@ -100,7 +104,9 @@ impl Endpoint {
     pub(crate) fn grouped(endpoints: Vec<Self>) -> Vec<Vec<Self>> {
         let (mut groups, mut places) = (Vec::<Vec<Self>>::new(), HashMap::new());
         for endpoint in endpoints {
-            let place = endpoint.key().map_or(groups.len(), |key| *places.entry(key).or_insert(groups.len()));
+            let place = endpoint
+                .key()
+                .map_or(groups.len(), |key| *places.entry(key).or_insert(groups.len()));
             match groups.get_mut(place) {
                 Some(group) => group.push(endpoint),
                 None => groups.push(vec![endpoint]),
@@ -127,12 +133,16 @@ impl Group {
             outcomes = vec![Outcome { miss: Some(miss.clone()), ..Outcome::default() }; tasks];
         }
         catch_patterns(&mut outcomes);
-        let (mut counts, mut failures, mut untested) = (Counts::default(), BTreeMap::new(), BTreeMap::new());
+        let (mut counts, mut failures, mut untested) =
+            (Counts::default(), BTreeMap::new(), BTreeMap::new());
         for outcome in &outcomes {
             counts += Counts::of(outcome);
             if let Some(Miss { cause, detail }) = &outcome.miss {
                 let reasons = if cause.is_untested() { &mut untested } else { &mut failures };
-                reasons.entry(*cause).or_insert_with(|| Reason { count: 0, detail: detail.clone() }).count += 1;
+                reasons
+                    .entry(*cause)
+                    .or_insert_with(|| Reason { count: 0, detail: detail.clone() })
+                    .count += 1;
             }
         }
         let same_as = self.settled.clone();
@@ -141,7 +151,8 @@ impl Group {
         if holds && (endpoint.pinned || outcomes.iter().all(|outcome| outcome.valid)) {
             self.settled = Some(endpoint.url.clone());
         }
-        let mut latencies: Vec<u64> = outcomes.iter().filter_map(|outcome| outcome.latency_us).collect();
+        let mut latencies: Vec<u64> =
+            outcomes.iter().filter_map(|outcome| outcome.latency_us).collect();
         latencies.sort_unstable();
         self.results.push(NodeResult {
             node_pubkey: endpoint.key().filter(|_| holds),
@@ -171,7 +182,10 @@ impl Group {
     ///
     /// So a proxy that drops answers cannot lower the key's score. Grades play no part, so more URLs buy no more guesses.
     fn release_key_to(&mut self, rival: Counts) -> bool {
-        let Some(holder) = self.results.iter_mut().find(|result| result.node_pubkey.is_some()) else { return true };
+        let Some(holder) = self.results.iter_mut().find(|result| result.node_pubkey.is_some())
+        else {
+            return true;
+        };
         let displaced = rival.receipts_valid > holder.counts.receipts_valid;
         if displaced {
             holder.claimed_pubkey = holder.node_pubkey.take();
@@ -182,17 +196,23 @@ impl Group {
 
 /// Faults that show only across a node's challenges.
 fn catch_patterns(outcomes: &mut [Outcome]) {
-    let constant = Grade::is_constant(&outcomes.iter().filter_map(|outcome| outcome.grade).collect::<Vec<_>>());
+    let constant = Grade::is_constant(
+        &outcomes.iter().filter_map(|outcome| outcome.grade).collect::<Vec<_>>(),
+    );
     let served = outcomes.iter().filter(|outcome| outcome.latency_us.is_some());
     let cheapest = served.map(|outcome| outcome.price.unwrap_or_default()).min();
     for outcome in outcomes {
         if constant && outcome.grade.is_some() {
-            outcome.miss.get_or_insert_with(|| Miss::new(Cause::ConstantAnswer, "")).cause = Cause::ConstantAnswer;
+            outcome.miss.get_or_insert_with(|| Miss::new(Cause::ConstantAnswer, "")).cause =
+                Cause::ConstantAnswer;
         }
         // A node sees the question before it names a price, and could price itself out of those that it cannot answer.
-        let dearer = cheapest.is_some_and(|cheapest| outcome.price.is_none_or(|price| price > cheapest));
-        if let Some(Miss { cause: cause @ (Cause::NoBudget | Cause::Overpriced | Cause::Unpayable), .. }) =
-            outcome.miss.as_mut().filter(|_| dearer)
+        let dearer =
+            cheapest.is_some_and(|cheapest| outcome.price.is_none_or(|price| price > cheapest));
+        if let Some(Miss {
+            cause: cause @ (Cause::NoBudget | Cause::Overpriced | Cause::Unpayable),
+            ..
+        }) = outcome.miss.as_mut().filter(|_| dearer)
         {
             *cause = Cause::PriceDodge;
         }

@@ -34,7 +34,8 @@ mod tests {
 
     #[test]
     fn confidence_is_the_wilson_lower_bound() {
-        let bounds = [(0, 0), (0, 5), (5, 5), (81, 263), (1, 29)].map(|(passed, sent)| confidence(passed, sent));
+        let bounds = [(0, 0), (0, 5), (5, 5), (81, 263), (1, 29)]
+            .map(|(passed, sent)| confidence(passed, sent));
         assert_eq!(bounds, [0.0, 0.0, 0.5655, 0.2553, 0.0061]);
     }
 }

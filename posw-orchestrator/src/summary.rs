@@ -66,7 +66,10 @@ impl Summary {
         let tested = |group: &&Group| group.results.iter().any(|result| result.counts.sent > 0);
         let (nodes, nodes_tested) = (groups.len(), groups.iter().filter(tested).count());
         let mut latencies = Histogram::new(3)?;
-        groups.iter().flat_map(|group| &group.latencies).try_for_each(|latency| latencies.record(*latency))?;
+        groups
+            .iter()
+            .flat_map(|group| &group.latencies)
+            .try_for_each(|latency| latencies.record(*latency))?;
         let millis = |quantile| latencies.value_at_quantile(quantile).saturating_add(500) / 1_000;
 
         let results = ranked(groups.into_iter().flat_map(|group| group.results).collect());
@@ -91,8 +94,18 @@ impl Summary {
                 answer_correct_rate: rate(all.answers_correct, all.answers_graded),
             },
             challenges: all,
-            challenges_untested: results.iter().flat_map(|node| node.untested.values()).map(|why| why.count).sum(),
-            spending: Spending { network, asset, decimals, spent: sum(|it| it.spent), at_risk: sum(|it| it.at_risk) },
+            challenges_untested: results
+                .iter()
+                .flat_map(|node| node.untested.values())
+                .map(|why| why.count)
+                .sum(),
+            spending: Spending {
+                network,
+                asset,
+                decimals,
+                spent: sum(|it| it.spent),
+                at_risk: sum(|it| it.at_risk),
+            },
             round_hash: plan.hash,
             evidence_hash: evidence.hash(),
             evidence_lines: evidence.lines,
@@ -104,7 +117,8 @@ impl Summary {
 
     /// `nodes.json`: an array with one result on each line.
     pub(crate) fn results_file(&self) -> Result<String> {
-        let lines = self.results.par_iter().map(serde_json::to_string).collect::<Result<Vec<_>, _>>()?;
+        let lines =
+            self.results.par_iter().map(serde_json::to_string).collect::<Result<Vec<_>, _>>()?;
         Ok(format!("[\n{}\n]\n", lines.join(",\n")))
     }
 }
@@ -113,8 +127,11 @@ fn ranked(mut results: Vec<NodeResult>) -> Vec<NodeResult> {
     results.sort_by(|one, other| {
         let class = |result: &NodeResult| result.status.max(Status::Partial);
         let speed = |result: &NodeResult| result.latency_p50_us.unwrap_or(u64::MAX);
-        let by_merit = class(one).cmp(&class(other)).then(other.confidence.total_cmp(&one.confidence));
-        by_merit.then(speed(one).cmp(&speed(other))).then_with(|| one.url.as_str().cmp(other.url.as_str()))
+        let by_merit =
+            class(one).cmp(&class(other)).then(other.confidence.total_cmp(&one.confidence));
+        by_merit
+            .then(speed(one).cmp(&speed(other)))
+            .then_with(|| one.url.as_str().cmp(other.url.as_str()))
     });
     for (result, rank) in results.iter_mut().zip(1..) {
         result.rank = (result.counts.sent > 0).then_some(rank);

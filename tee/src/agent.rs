@@ -68,20 +68,30 @@ impl Agent {
             app_compose: String,
         }
         let reply: Reply = self.call("Info", &json!({})).await?;
-        let info = serde_json::from_str::<TcbInfo>(&reply.tcb_info).ok().filter(|info| !info.app_compose.is_empty());
-        Ok(info.ok_or_else(|| self.failed("Info", "its tcb_info holds no app_compose"))?.app_compose)
+        let info = serde_json::from_str::<TcbInfo>(&reply.tcb_info)
+            .ok()
+            .filter(|info| !info.app_compose.is_empty());
+        Ok(info
+            .ok_or_else(|| self.failed("Info", "its tcb_info holds no app_compose"))?
+            .app_compose)
     }
 
     /// A report, still without collateral, on a new quote over [`report_data`](crate::report_data).
-    pub async fn report(&self, report_data: &[u8; 64], app_compose: &str) -> Result<Report, AgentError> {
+    pub async fn report(
+        &self,
+        report_data: &[u8; 64],
+        app_compose: &str,
+    ) -> Result<Report, AgentError> {
         #[derive(Deserialize)]
         struct Reply {
             quote: String,
             event_log: String,
         }
-        let reply: Reply = self.call("GetQuote", &json!({"report_data": hex::encode(report_data)})).await?;
+        let reply: Reply =
+            self.call("GetQuote", &json!({"report_data": hex::encode(report_data)})).await?;
         let quote = hex::decode(reply.quote).ok().filter(|quote| !quote.is_empty());
-        let log = RawValue::from_string(reply.event_log).ok().filter(|log| log.get().starts_with('['));
+        let log =
+            RawValue::from_string(reply.event_log).ok().filter(|log| log.get().starts_with('['));
         Ok(Report::new(
             quote.ok_or_else(|| self.failed("GetQuote", "the quote is empty or not hex"))?,
             log.ok_or_else(|| self.failed("GetQuote", "the event log is not a JSON array"))?,
@@ -89,18 +99,27 @@ impl Agent {
         ))
     }
 
-    async fn call<T: DeserializeOwned>(&self, method: &'static str, request: &Value) -> Result<T, AgentError> {
-        let (status, body) = tokio::time::timeout(self.deadline, post(&self.socket, method, request))
-            .await
-            .map_err(|_| self.failed(method, &format!("no answer within {:?}", self.deadline)))?
-            .map_err(|error| self.failed(method, &with_causes(&*error)))?;
+    async fn call<T: DeserializeOwned>(
+        &self,
+        method: &'static str,
+        request: &Value,
+    ) -> Result<T, AgentError> {
+        let (status, body) =
+            tokio::time::timeout(self.deadline, post(&self.socket, method, request))
+                .await
+                .map_err(|_| self.failed(method, &format!("no answer within {:?}", self.deadline)))?
+                .map_err(|error| self.failed(method, &with_causes(&*error)))?;
         if !status.is_success() {
             let said = serde_json::from_slice::<Value>(&body).ok();
             let said = said.as_ref().and_then(|reply| reply.get("error")?.as_str());
-            return Err(self.failed(method, &format!("{status}: {}", said.unwrap_or(&String::from_utf8_lossy(&body)))));
+            return Err(self.failed(
+                method,
+                &format!("{status}: {}", said.unwrap_or(&String::from_utf8_lossy(&body))),
+            ));
         }
         // serde's message can quote the reply, which can hold a key.
-        serde_json::from_slice(&body).map_err(|_| self.failed(method, "the reply is not the JSON that dstack sends"))
+        serde_json::from_slice(&body)
+            .map_err(|_| self.failed(method, "the reply is not the JSON that dstack sends"))
     }
 
     fn failed(&self, method: &'static str, cause: &str) -> AgentError {

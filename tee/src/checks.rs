@@ -30,7 +30,13 @@ impl Evidence {
         let compose = boot.ok().map(|boot| self.compose_hash(boot));
         let measurement = compose.clone().and_then(Result::ok);
         let findings = [
-            (Pass, format!("signed by Intel TDX hardware; collateral valid until {}", date(self.quote.window.end))),
+            (
+                Pass,
+                format!(
+                    "signed by Intel TDX hardware; collateral valid until {}",
+                    date(self.quote.window.end)
+                ),
+            ),
             self.tcb_status(pins, expected.at),
             self.key_binding(expected),
             judged(
@@ -59,7 +65,8 @@ impl Evidence {
         // Only this form of the register holds the plain hash.
         match self.quote.td.mr_config_id {
             [1, repeated @ ..] if !repeated.starts_with(&claimed) => {
-                Err("the quote's mr_config_id names another compose hash than the event log".to_owned())
+                Err("the quote's mr_config_id names another compose hash than the event log"
+                    .to_owned())
             }
             _ => Ok(claimed),
         }
@@ -80,9 +87,16 @@ impl Evidence {
             return (Fail, "the CVM is in debug mode, so its host can read its memory".to_owned());
         }
         let age = at.saturating_sub(*collateral_issued_at);
-        if let Some(days) = pins.max_collateral_age_days.filter(|days| age > u64::from(*days) * 86_400) {
+        if let Some(days) =
+            pins.max_collateral_age_days.filter(|days| age > u64::from(*days) * 86_400)
+        {
             let issued = date(*collateral_issued_at);
-            return (Fail, format!("the collateral dates from {issued}, and max_collateral_age_days is {days}"));
+            return (
+                Fail,
+                format!(
+                    "the collateral dates from {issued}, and max_collateral_age_days is {days}"
+                ),
+            );
         }
         let platform = self.platform();
         if tcb_status == "UpToDate" {
@@ -90,19 +104,29 @@ impl Evidence {
         } else if pins.allow_tcb_status.iter().any(|allowed| allowed.0 == *tcb_status) {
             (Pass, format!("{platform}, which the trust file allows"))
         } else {
-            (Fail, format!("the platform is {platform}, which is not in a trust file's allow_tcb_status"))
+            (
+                Fail,
+                format!(
+                    "the platform is {platform}, which is not in a trust file's allow_tcb_status"
+                ),
+            )
         }
     }
 
     fn key_binding(&self, expected: &Expected<'_>) -> Finding {
         let wanted = report_data(&expected.node_key, expected.nonce.as_ref());
-        let ((key, nonce), (wanted_key, wanted_nonce)) = (self.quote.td.report_data.split_at(32), wanted.split_at(32));
+        let ((key, nonce), (wanted_key, wanted_nonce)) =
+            (self.quote.td.report_data.split_at(32), wanted.split_at(32));
         let (status, detail) = match (key == wanted_key, nonce == wanted_nonce, expected.nonce) {
             (false, _, _) => (Fail, "the quote does not bind this node key"),
             (_, false, Some(_)) => (Fail, "the quote binds the node key, but not this nonce"),
-            (_, false, None) => (Fail, "the quote binds the node key and a nonce, but no nonce was expected"),
+            (_, false, None) => {
+                (Fail, "the quote binds the node key and a nonce, but no nonce was expected")
+            }
             (_, true, Some(_)) => (Pass, "the quote binds the node key and the nonce"),
-            (_, true, None) => (Pass, "the quote binds the node key; with no nonce, its age is unknown"),
+            (_, true, None) => {
+                (Pass, "the quote binds the node key; with no nonce, its age is unknown")
+            }
         };
         (status, detail.to_owned())
     }
@@ -117,7 +141,13 @@ fn unpinned(section: &str) -> Finding {
 }
 
 fn listed(name: Option<&String>) -> Finding {
-    (Pass, name.map_or_else(|| "in the trust file".to_owned(), |name| format!("in the trust file as {name:?}")))
+    (
+        Pass,
+        name.map_or_else(
+            || "in the trust file".to_owned(),
+            |name| format!("in the trust file as {name:?}"),
+        ),
+    )
 }
 
 fn app_trusted(pins: &Pins, hash: &[u8; 32]) -> Finding {
@@ -133,17 +163,30 @@ fn os_trusted(pins: &Pins, registers: &[[u8; 48]; 4]) -> Finding {
         let pairs = os.registers().into_iter().zip(registers).zip(Os::REGISTERS);
         pairs.filter(|((pinned, found), _)| pinned != *found).map(|(_, name)| name).collect()
     };
-    match pins.os.iter().map(|os| (os, differences(os))).min_by_key(|(_, differences)| differences.len()) {
+    match pins
+        .os
+        .iter()
+        .map(|os| (os, differences(os)))
+        .min_by_key(|(_, differences)| differences.len())
+    {
         Some((os, differences)) if differences.is_empty() => listed(os.name.as_ref()),
-        Some((_, differences)) => {
-            (Fail, format!("the OS is not in the trust file; the closest entry differs in {}", differences.join(", ")))
-        }
+        Some((_, differences)) => (
+            Fail,
+            format!(
+                "the OS is not in the trust file; the closest entry differs in {}",
+                differences.join(", ")
+            ),
+        ),
         None => unpinned("os"),
     }
 }
 
 fn key_provider(pins: &Pins, Provider { name, id }: &Provider) -> Finding {
-    if pins.key_provider.iter().any(|pin| pin.name == *name && bare_hex(&pin.id).eq_ignore_ascii_case(bare_hex(id))) {
+    if pins
+        .key_provider
+        .iter()
+        .any(|pin| pin.name == *name && bare_hex(&pin.id).eq_ignore_ascii_case(bare_hex(id)))
+    {
         (Pass, format!("{name}, with an id that is in the trust file"))
     } else if pins.key_provider.is_empty() {
         unpinned("key_provider")

@@ -28,7 +28,8 @@ impl Draft {
     /// Drafts from a report whose quote, event log and compose hash hold `at` (Unix seconds).
     pub fn new(report: &Report, at: u64) -> Result<Self, DraftError> {
         let quote = quote::verify(report, at).map_err(|error| DraftError(error.to_string()))?;
-        Self::from_evidence(&Evidence::new(quote, report), &report.0.app_compose).map_err(DraftError)
+        Self::from_evidence(&Evidence::new(quote, report), &report.0.app_compose)
+            .map_err(DraftError)
     }
 
     fn from_evidence(evidence: &Evidence, app_compose: &str) -> Result<Self, String> {
@@ -41,16 +42,23 @@ impl Draft {
         let app: Value = serde_json::from_str(app_compose).unwrap_or_default();
         let mut warnings = review::warnings(&app);
         if evidence.quote.tcb_status != "UpToDate" {
-            warnings.push(format!("the platform is {}; this draft does not allow that", evidence.platform()));
+            warnings.push(format!(
+                "the platform is {}; this draft does not allow that",
+                evidence.platform()
+            ));
         }
         let warnings: Vec<String> = warnings.iter().map(|warning| excerpt(warning, 1000)).collect();
 
-        let comments: String = warnings.iter().map(|warning| format!("# WARNING: {warning}\n")).collect();
+        let comments: String =
+            warnings.iter().map(|warning| format!("# WARNING: {warning}\n")).collect();
         let registers = Os::REGISTERS.into_iter().zip(evidence.os_registers());
-        let registers: String =
-            registers.map(|(name, value)| format!("{name} = \"{}\"\n", hex::encode(value))).collect();
-        let name = quoted(&excerpt(app.get("name").and_then(Value::as_str).unwrap_or_default(), 80));
-        let (provider_name, provider_id) = (quoted(&provider.name), quoted(&excerpt(&provider.id, 1000)));
+        let registers: String = registers
+            .map(|(name, value)| format!("{name} = \"{}\"\n", hex::encode(value)))
+            .collect();
+        let name =
+            quoted(&excerpt(app.get("name").and_then(Value::as_str).unwrap_or_default(), 80));
+        let (provider_name, provider_id) =
+            (quoted(&provider.name), quoted(&excerpt(&provider.id, 1000)));
         let provider_advice = advice(&provider.name);
         let text = format!(
             "\
@@ -119,7 +127,9 @@ mod tests {
     fn a_draft_does_not_allow_an_outdated_platform() {
         let cvm = Cvm { tcb_status: "OutOfDate", ..Cvm::default() };
         let draft = draft(&cvm).unwrap();
-        assert!(draft.warnings.iter().any(|warning| warning.contains("OutOfDate (INTEL-SA-00001)")));
+        assert!(
+            draft.warnings.iter().any(|warning| warning.contains("OutOfDate (INTEL-SA-00001)"))
+        );
         let verdict = cvm.evidence().appraise(&expected(Some(&Trust::parse(&draft.text).unwrap())));
         assert_eq!(verdict.obstacle().unwrap().name, "tcb_status");
     }

@@ -38,12 +38,14 @@ struct Entry {
 
 /// Replays `log` against the quote's `rtmr3`.
 pub(crate) fn replay(log: &str, rtmr3: &[u8; 48]) -> Result<Boot, String> {
-    let mut entries: Vec<Entry> =
-        serde_json::from_str(log).map_err(|error| format!("the event log is malformed: {error}"))?;
+    let mut entries: Vec<Entry> = serde_json::from_str(log)
+        .map_err(|error| format!("the event log is malformed: {error}"))?;
     entries.retain(|entry| entry.imr == 3);
     let mut register = [0; 48];
     for entry in &entries {
-        let digest = entry.digest().map_err(|cause| format!("event {:?} {cause}", excerpt(&entry.event, 40)))?;
+        let digest = entry
+            .digest()
+            .map_err(|cause| format!("event {:?} {cause}", excerpt(&entry.event, 40)))?;
         register = Sha384::new_with_prefix(register).chain_update(digest).finalize().into();
     }
     if register != *rtmr3 {
@@ -64,7 +66,9 @@ pub(crate) fn replay(log: &str, rtmr3: &[u8; 48]) -> Result<Boot, String> {
 fn only<'a>(boot: &'a [Entry], name: &str) -> Result<&'a [u8], String> {
     match boot.iter().filter(|entry| entry.event == name).collect::<Vec<_>>().as_slice() {
         [entry] => Ok(&entry.event_payload),
-        found => Err(format!("there must be one {name} event before system-ready, not {}", found.len())),
+        found => {
+            Err(format!("there must be one {name} event before system-ready, not {}", found.len()))
+        }
     }
 }
 
@@ -72,7 +76,10 @@ impl Entry {
     /// Always computed: a supplied digest says nothing about the name and payload beside it.
     fn digest(&self) -> Result<[u8; 48], String> {
         if self.event_type != RUNTIME_EVENT {
-            return Err(format!("has type {:#x}, which dstack does not put in RTMR3", self.event_type));
+            return Err(format!(
+                "has type {:#x}, which dstack does not put in RTMR3",
+                self.event_type
+            ));
         }
         // The colon separates name from payload, so one in a name could move bytes between them.
         if self.event.contains(':') {
@@ -80,14 +87,19 @@ impl Entry {
         }
         let measured = match self.version {
             None | Some(1) => {
-                [&RUNTIME_EVENT.to_le_bytes(), self.event.as_bytes(), &self.event_payload].join(b":".as_slice())
+                [&RUNTIME_EVENT.to_le_bytes(), self.event.as_bytes(), &self.event_payload]
+                    .join(b":".as_slice())
             }
             Some(2) => {
                 let payload = hex::encode(&self.event_payload);
-                serde_jcs::to_vec(&json!({"name": self.event, "payload": payload, "type": RUNTIME_EVENT}))
-                    .map_err(|error| error.to_string())?
+                serde_jcs::to_vec(
+                    &json!({"name": self.event, "payload": payload, "type": RUNTIME_EVENT}),
+                )
+                .map_err(|error| error.to_string())?
             }
-            Some(version) => return Err(format!("has version {version}, which this release does not know")),
+            Some(version) => {
+                return Err(format!("has version {version}, which this release does not know"));
+            }
         };
         let digest: [u8; 48] = Sha384::digest(measured).into();
         if !self.digest.is_empty() && self.digest != digest {

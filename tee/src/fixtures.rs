@@ -61,8 +61,14 @@ impl Cvm {
             rt_mr3: [0; 48],
             report_data: report_data(&KEY, None),
         };
-        let firmware = json!({"imr": 0, "event_type": 1, "digest": "00", "event": "", "event_payload": ""});
-        let mut cvm = Self { td, tcb_status: "UpToDate", log: vec![firmware], app_compose: app_compose.to_owned() };
+        let firmware =
+            json!({"imr": 0, "event_type": 1, "digest": "00", "event": "", "event_payload": ""});
+        let mut cvm = Self {
+            td,
+            tcb_status: "UpToDate",
+            log: vec![firmware],
+            app_compose: app_compose.to_owned(),
+        };
         for (name, payload) in events {
             cvm.emit(name, payload);
         }
@@ -70,7 +76,11 @@ impl Cvm {
     }
 
     pub(crate) fn emit(&mut self, name: &str, payload: &[u8]) {
-        self.extend(name, payload, &[b"\x01\x00\x00\x08:", name.as_bytes(), b":", payload].concat());
+        self.extend(
+            name,
+            payload,
+            &[b"\x01\x00\x00\x08:", name.as_bytes(), b":", payload].concat(),
+        );
     }
 
     /// Logs an event, and extends RTMR3 with the digest of `measured`.
@@ -88,14 +98,21 @@ impl Cvm {
     }
 
     pub(crate) fn report(&self) -> Report {
-        Report::new(vec![4, 0], serde_json::value::to_raw_value(&self.log).unwrap(), self.app_compose.clone())
+        Report::new(
+            vec![4, 0],
+            serde_json::value::to_raw_value(&self.log).unwrap(),
+            self.app_compose.clone(),
+        )
     }
 
     pub(crate) fn evidence(&self) -> Evidence {
         let quote = Genuine {
             td: self.td,
             tcb_status: self.tcb_status.to_owned(),
-            advisories: (self.tcb_status != "UpToDate").then(|| "INTEL-SA-00001".to_owned()).into_iter().collect(),
+            advisories: (self.tcb_status != "UpToDate")
+                .then(|| "INTEL-SA-00001".to_owned())
+                .into_iter()
+                .collect(),
             collateral_issued_at: WINDOW.start,
             window: WINDOW,
         };

@@ -38,12 +38,22 @@ struct Reply {
 impl Pccs {
     /// The PCCS at `url`, with or without `/sgx/certification/v4` at its end.
     pub fn new(url: &str) -> Result<Self, PccsError> {
-        let usable = |url: &Url| matches!(url.scheme(), "http" | "https") && url.query().or(url.fragment()).is_none();
+        let usable = |url: &Url| {
+            matches!(url.scheme(), "http" | "https") && url.query().or(url.fragment()).is_none()
+        };
         let url = Url::parse(url.trim()).ok().filter(usable);
-        let url = url.ok_or_else(|| PccsError("write the PCCS's address as https://HOST[:PORT]".to_owned()))?;
+        let url = url.ok_or_else(|| {
+            PccsError("write the PCCS's address as https://HOST[:PORT]".to_owned())
+        })?;
         let base = url.as_str().trim_end_matches('/');
-        let base = base.trim_end_matches("/sgx/certification/v4").trim_end_matches("/tdx/certification/v4").to_owned();
-        let client = http::client().timeout(DEADLINE).build().map_err(|error| PccsError(http::describe(&error)))?;
+        let base = base
+            .trim_end_matches("/sgx/certification/v4")
+            .trim_end_matches("/tdx/certification/v4")
+            .to_owned();
+        let client = http::client()
+            .timeout(DEADLINE)
+            .build()
+            .map_err(|error| PccsError(http::describe(&error)))?;
         Ok(Self { base, client })
     }
 
@@ -55,16 +65,18 @@ impl Pccs {
             Ok(_) => None,
             Err(_) => Some(self.pck_chain(&quote).await?),
         };
-        let chain = fetched_chain.as_ref().map_or(quote.inner_cert_data(), |chain| chain.as_bytes());
-        let (fmspc, ca) =
-            platform(chain).ok_or_else(|| PccsError("the quote's PCK certificate is unreadable".into()))?;
+        let chain =
+            fetched_chain.as_ref().map_or(quote.inner_cert_data(), |chain| chain.as_bytes());
+        let (fmspc, ca) = platform(chain)
+            .ok_or_else(|| PccsError("the quote's PCK certificate is unreadable".into()))?;
         let (pck_crl, root_crl, tcb, qe) = tokio::try_join!(
             self.get("sgx", "pckcrl", format!("?ca={ca}&encoding=der")),
             self.get("sgx", "rootcacrl", String::new()),
             self.get("tdx", "tcb", format!("?fmspc={fmspc}&update=standard")),
             self.get("tdx", "qe/identity", "?update=standard".to_owned()),
         )?;
-        let ((tcb_info, tcb_info_signature), (qe_identity, qe_identity_signature)) = (tcb.signed()?, qe.signed()?);
+        let ((tcb_info, tcb_info_signature), (qe_identity, qe_identity_signature)) =
+            (tcb.signed()?, qe.signed()?);
         let collateral = Collateral(QuoteCollateralV3 {
             pck_crl_issuer_chain: pck_crl.chain("SGX-PCK-CRL-Issuer-Chain")?,
             root_ca_crl: root_crl.der(),
@@ -79,28 +91,42 @@ impl Pccs {
             qe_identity_signature,
             pck_certificate_chain: fetched_chain,
         });
-        collateral.validity().ok_or_else(|| PccsError("the PCCS sent collateral with unreadable dates".to_owned()))?;
+        collateral.validity().ok_or_else(|| {
+            PccsError("the PCCS sent collateral with unreadable dates".to_owned())
+        })?;
         Ok(collateral)
     }
 
     async fn pck_chain(&self, quote: &Quote) -> Result<String, PccsError> {
-        let id = quote.encrypted_ppid_params().map_err(|_| PccsError("the quote names no PCK certificate".into()))?;
+        let id = quote
+            .encrypted_ppid_params()
+            .map_err(|_| PccsError("the quote names no PCK certificate".into()))?;
         let [qeid, ppid, cpusvn, pcesvn, pceid] =
-            [quote.qeid(), &id.encrypted_ppid, &id.cpusvn, &id.pcesvn.to_le_bytes(), &id.pceid].map(hex::encode_upper);
-        let query = format!("?qeid={qeid}&encrypted_ppid={ppid}&cpusvn={cpusvn}&pcesvn={pcesvn}&pceid={pceid}");
+            [quote.qeid(), &id.encrypted_ppid, &id.cpusvn, &id.pcesvn.to_le_bytes(), &id.pceid]
+                .map(hex::encode_upper);
+        let query = format!(
+            "?qeid={qeid}&encrypted_ppid={ppid}&cpusvn={cpusvn}&pcesvn={pcesvn}&pceid={pceid}"
+        );
         let reply = self.get("sgx", "pckcert", query).await?;
-        Ok(format!("{}\n{}", String::from_utf8_lossy(&reply.body), reply.chain("SGX-PCK-Certificate-Issuer-Chain")?))
+        Ok(format!(
+            "{}\n{}",
+            String::from_utf8_lossy(&reply.body),
+            reply.chain("SGX-PCK-Certificate-Issuer-Chain")?
+        ))
     }
 
     async fn get(&self, tee: &str, name: &'static str, query: String) -> Result<Reply, PccsError> {
-        let request = self.client.get(format!("{}/{tee}/certification/v4/{name}{query}", self.base));
-        let response = request.send().await.map_err(|error| failed(name, &http::describe(&error)))?;
+        let request =
+            self.client.get(format!("{}/{tee}/certification/v4/{name}{query}", self.base));
+        let response =
+            request.send().await.map_err(|error| failed(name, &http::describe(&error)))?;
         if !response.status().is_success() {
             return Err(failed(name, &format!("it answered {}", response.status())));
         }
         let headers = response.headers().clone();
-        let body =
-            http::read_body(response, MAX_REPLY_BYTES).await.map_err(|error| failed(name, &error.to_string()))?;
+        let body = http::read_body(response, MAX_REPLY_BYTES)
+            .await
+            .map_err(|error| failed(name, &error.to_string()))?;
         Ok(Reply { name, headers, body })
     }
 }
@@ -108,7 +134,10 @@ impl Pccs {
 /// The CPU family and the issuing authority, from a PEM chain that starts with a PCK certificate.
 fn platform(chain: &[u8]) -> Option<(String, &'static str)> {
     let leaf = x509_parser::pem::parse_x509_pem(chain).ok()?.1.contents;
-    Some((hex::encode_upper(intel::parse_pck_extension(&leaf).ok()?.fmspc), intel::pck_ca(&leaf).ok()?.as_id_str()))
+    Some((
+        hex::encode_upper(intel::parse_pck_extension(&leaf).ok()?.fmspc),
+        intel::pck_ca(&leaf).ok()?.as_id_str(),
+    ))
 }
 
 fn failed(name: &str, cause: &str) -> PccsError {
@@ -117,8 +146,10 @@ fn failed(name: &str, cause: &str) -> PccsError {
 
 impl Reply {
     fn chain(&self, header: &str) -> Result<String, PccsError> {
-        let value =
-            self.headers.get(header).ok_or_else(|| failed(self.name, &format!("it sent no {header} header")))?;
+        let value = self
+            .headers
+            .get(header)
+            .ok_or_else(|| failed(self.name, &format!("it sent no {header} header")))?;
         Ok(percent_encoding::percent_decode(value.as_bytes()).decode_utf8_lossy().into_owned())
     }
 
@@ -136,8 +167,9 @@ impl Reply {
             #[serde(with = "hex")]
             signature: Vec<u8>,
         }
-        let signed: Signed = serde_json::from_slice(&self.body)
-            .map_err(|error| failed(self.name, &format!("its reply is not Intel's signed JSON: {error}")))?;
+        let signed: Signed = serde_json::from_slice(&self.body).map_err(|error| {
+            failed(self.name, &format!("its reply is not Intel's signed JSON: {error}"))
+        })?;
         Ok((signed.text.get().to_owned(), signed.signature))
     }
 }

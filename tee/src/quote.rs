@@ -41,8 +41,13 @@ pub(crate) fn decode(raw: &[u8]) -> Result<Quote, String> {
     if raw.len() > MAX_QUOTE_BYTES {
         return Err(format!("the quote is larger than {MAX_QUOTE_BYTES} bytes"));
     }
-    let quote = Quote::parse(raw).map_err(|_| format!("these {} bytes do not decode as a DCAP quote", raw.len()))?;
-    if quote.report.is_sgx() { Err("this is an SGX quote, not a TDX one".to_owned()) } else { Ok(quote) }
+    let quote = Quote::parse(raw)
+        .map_err(|_| format!("these {} bytes do not decode as a DCAP quote", raw.len()))?;
+    if quote.report.is_sgx() {
+        Err("this is an SGX quote, not a TDX one".to_owned())
+    } else {
+        Ok(quote)
+    }
 }
 
 /// Passing this proves nothing. It tells an edited quote, as a simulator makes, from one that only lacks collateral.
@@ -50,9 +55,14 @@ fn check_own_signature(raw: &[u8]) -> Result<(), String> {
     let quote = decode(raw)?;
     let signed = raw.get(..quote.signed_length()).unwrap_or_default();
     let auth = quote.auth_data.into_v3();
-    UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, [[4].as_slice(), &auth.ecdsa_attestation_key].concat())
-        .verify(signed, &auth.ecdsa_signature)
-        .map_err(|_| "the quote's signature does not match its content: it was edited or simulated".to_owned())
+    UnparsedPublicKey::new(
+        &ECDSA_P256_SHA256_FIXED,
+        [[4].as_slice(), &auth.ecdsa_attestation_key].concat(),
+    )
+    .verify(signed, &auth.ecdsa_signature)
+    .map_err(|_| {
+        "the quote's signature does not match its content: it was edited or simulated".to_owned()
+    })
 }
 
 fn check_chain(raw: &[u8], collateral: &Collateral, at: u64) -> Result<Genuine, String> {
@@ -60,14 +70,18 @@ fn check_chain(raw: &[u8], collateral: &Collateral, at: u64) -> Result<Genuine, 
     let claims = QuoteVerifier::new_prod()
         .verify_with_policy(raw, &collateral.0, at, &QuotePolicy::claims_only(at))
         .map_err(|error| match collateral.validity() {
-            Some(valid) if valid.end <= at => format!("the collateral expired at {}", date(valid.end)),
+            Some(valid) if valid.end <= at => {
+                format!("the collateral expired at {}", date(valid.end))
+            }
             _ => format!("the quote does not verify up to Intel's root at {}: {error:#}", date(at)),
         })?;
     Ok(Genuine {
         td: *claims.report.as_td10().ok_or("this is not a TDX quote")?,
         tcb_status: claims.tcb.status.to_string(),
         advisories: claims.tcb.advisory_ids,
-        collateral_issued_at: collateral.issued_at().ok_or("the collateral's dates cannot be read")?,
+        collateral_issued_at: collateral
+            .issued_at()
+            .ok_or("the collateral's dates cannot be read")?,
         window: claims.latest_issue_date..claims.earliest_expiration_date,
     })
 }

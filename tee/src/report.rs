@@ -16,7 +16,9 @@ pub(crate) const MAX_REPORT_BYTES: usize = 1 << 20;
 pub fn report_data(node_key: &[u8; 32], nonce: Option<&[u8; 32]>) -> [u8; 64] {
     let mut data = [0; 64];
     let (key_half, nonce_half) = data.split_at_mut(32);
-    key_half.copy_from_slice(&Sha256::new_with_prefix("vin.attestation.v0").chain_update(node_key).finalize());
+    key_half.copy_from_slice(
+        &Sha256::new_with_prefix("vin.attestation.v0").chain_update(node_key).finalize(),
+    );
     nonce_half.copy_from_slice(nonce.unwrap_or(&[0; 32]));
     data
 }

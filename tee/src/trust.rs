@@ -39,16 +39,27 @@ impl Trust {
         struct Version {
             schema: Option<toml::Spanned<String>>,
         }
-        let at = |offset: usize, cause: String| TrustError { line: line_at(text.as_bytes(), offset), cause };
-        let explain = |error: toml::de::Error| at(error.span().map_or(0, |span| span.start), reword(error.message()));
+        let at = |offset: usize, cause: String| TrustError {
+            line: line_at(text.as_bytes(), offset),
+            cause,
+        };
+        let explain = |error: toml::de::Error| {
+            at(error.span().map_or(0, |span| span.start), reword(error.message()))
+        };
         // The version goes first: a newer file's keys are not typos.
         match toml::from_str::<Version>(text).map_err(explain)?.schema {
-            Some(schema) if schema.get_ref() == SCHEMA => toml::from_str(text).map(Self).map_err(explain),
+            Some(schema) if schema.get_ref() == SCHEMA => {
+                toml::from_str(text).map(Self).map_err(explain)
+            }
             Some(schema) => {
-                let cause = format!("unknown schema {:?}; this release reads {SCHEMA:?}", schema.get_ref());
+                let cause =
+                    format!("unknown schema {:?}; this release reads {SCHEMA:?}", schema.get_ref());
                 Err(at(schema.span().start, cause))
             }
-            None => Err(at(0, format!("a trust file starts with schema = {SCHEMA:?}; `vin tee trust` drafts one"))),
+            None => Err(at(
+                0,
+                format!("a trust file starts with schema = {SCHEMA:?}; `vin tee trust` drafts one"),
+            )),
         }
     }
 }
@@ -114,11 +125,18 @@ fn status_name<'de, D: Deserializer<'de>>(from: D) -> Result<String, D::Error> {
     one_of(from, "TCB status", &TCB_STATUSES)
 }
 
-fn one_of<'de, D: Deserializer<'de>>(from: D, what: &str, known: &[&str]) -> Result<String, D::Error> {
+fn one_of<'de, D: Deserializer<'de>>(
+    from: D,
+    what: &str,
+    known: &[&str],
+) -> Result<String, D::Error> {
     let name = String::deserialize(from)?;
     match known.iter().find(|known| known.eq_ignore_ascii_case(name.trim())) {
         Some(known) => Ok((*known).to_owned()),
-        None => Err(D::Error::custom(format!("{name:?} is not a {what} that can be trusted: {}", known.join(", ")))),
+        None => Err(D::Error::custom(format!(
+            "{name:?} is not a {what} that can be trusted: {}",
+            known.join(", ")
+        ))),
     }
 }
 
@@ -127,7 +145,11 @@ fn hex_bytes<'de, D: Deserializer<'de>, const N: usize>(from: D) -> Result<[u8; 
     let mut bytes = [0; N];
     hex::decode_to_slice(bare_hex(&text), &mut bytes).map_err(|_| {
         let found = text.trim().chars().count();
-        D::Error::custom(format!("expected {} hex digits, not {:?} ({found} characters)", 2 * N, excerpt(&text, 20)))
+        D::Error::custom(format!(
+            "expected {} hex digits, not {:?} ({found} characters)",
+            2 * N,
+            excerpt(&text, 20)
+        ))
     })?;
     Ok(bytes)
 }
@@ -142,14 +164,17 @@ fn reword(message: &str) -> String {
     if message.starts_with("invalid type: map, expected a sequence") {
         return "this section can repeat, so it takes double brackets, as in [[app]]".to_owned();
     }
-    let mut quoted = message.strip_prefix("unknown field ").unwrap_or_default().split('`').skip(1).step_by(2);
+    let mut quoted =
+        message.strip_prefix("unknown field ").unwrap_or_default().split('`').skip(1).step_by(2);
     let Some(typed) = quoted.next() else { return excerpt(message, 400) };
     if ["allow_tcb_status", "max_collateral_age_days"].contains(&typed) {
         return format!("{typed} belongs above the first [[section]]");
     }
     let known: Vec<&str> = quoted.collect();
     match suggestion(&typed.to_lowercase(), known.iter().copied()) {
-        hint if hint.is_empty() => format!("unknown key {typed:?}; the keys here are {}", known.join(", ")),
+        hint if hint.is_empty() => {
+            format!("unknown key {typed:?}; the keys here are {}", known.join(", "))
+        }
         hint => format!("unknown key {typed:?}{hint}"),
     }
 }
@@ -165,15 +190,33 @@ mod tests {
     #[test]
     fn an_error_names_its_line_and_the_way_out() {
         for (body, expected) in [
-            ("[[app]]\ncompose-hash = 'a'", "line 3: unknown key \"compose-hash\"; did you mean \"compose_hash\"?"),
+            (
+                "[[app]]\ncompose-hash = 'a'",
+                "line 3: unknown key \"compose-hash\"; did you mean \"compose_hash\"?",
+            ),
             ("\n[[apps]]", "line 3: unknown key \"apps\"; did you mean \"app\"?"),
-            ("[[os]]\nzebra = 1", "line 3: unknown key \"zebra\"; the keys here are name, mrtd, rtmr0, rtmr1, rtmr2"),
-            ("[[app]]\ncompose_hash = 'abc'", "line 3: expected 64 hex digits, not \"abc\" (3 characters)"),
-            ("[[os]]\nallow_tcb_status = []", "line 3: allow_tcb_status belongs above the first [[section]]"),
+            (
+                "[[os]]\nzebra = 1",
+                "line 3: unknown key \"zebra\"; the keys here are name, mrtd, rtmr0, rtmr1, rtmr2",
+            ),
+            (
+                "[[app]]\ncompose_hash = 'abc'",
+                "line 3: expected 64 hex digits, not \"abc\" (3 characters)",
+            ),
+            (
+                "[[os]]\nallow_tcb_status = []",
+                "line 3: allow_tcb_status belongs above the first [[section]]",
+            ),
             ("[[os]]\nname = 'x'", "line 2: missing field `mrtd`"),
             ("[app]\nname = 'x'", "line 2: this section can repeat, so it takes double brackets"),
-            ("[[key_provider]]\nname = 'tpm'\nid = ''", "line 3: \"tpm\" is not a key provider that can be trusted"),
-            ("allow_tcb_status = ['Revoked']", "line 2: \"Revoked\" is not a TCB status that can be trusted"),
+            (
+                "[[key_provider]]\nname = 'tpm'\nid = ''",
+                "line 3: \"tpm\" is not a key provider that can be trusted",
+            ),
+            (
+                "allow_tcb_status = ['Revoked']",
+                "line 2: \"Revoked\" is not a TCB status that can be trusted",
+            ),
         ] {
             assert!(error(body).starts_with(expected), "{}", error(body));
         }
@@ -188,7 +231,10 @@ mod tests {
 
     #[test]
     fn hex_is_read_as_people_paste_it() {
-        let text = format!("schema = 'vin.trust.v0'\r\n[[app]]\r\ncompose_hash = ' 0x{} '\r\n", "AB".repeat(32));
+        let text = format!(
+            "schema = 'vin.trust.v0'\r\n[[app]]\r\ncompose_hash = ' 0x{} '\r\n",
+            "AB".repeat(32)
+        );
         assert_eq!(Trust::parse(&text).unwrap().0.app[0].compose_hash, [0xab; 32]);
     }
 }

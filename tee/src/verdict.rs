@@ -3,8 +3,16 @@
 use vin_support::text::excerpt;
 
 /// The checks, in the order in which they are made.
-pub(crate) const CHECKS: [&str; 8] =
-    ["quote", "tcb_status", "key_binding", "event_log", "compose_hash", "app_trusted", "os_trusted", "key_provider"];
+pub(crate) const CHECKS: [&str; 8] = [
+    "quote",
+    "tcb_status",
+    "key_binding",
+    "event_log",
+    "compose_hash",
+    "app_trusted",
+    "os_trusted",
+    "key_provider",
+];
 
 /// How a check ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,7 +50,11 @@ pub(crate) type Finding = (Status, String);
 
 impl Verdict {
     pub(crate) fn new(findings: [Finding; CHECKS.len()], measurement: Option<[u8; 32]>) -> Self {
-        let check = |(name, (status, detail)): (_, Finding)| Check { name, status, detail: excerpt(&detail, 600) };
+        let check = |(name, (status, detail)): (_, Finding)| Check {
+            name,
+            status,
+            detail: excerpt(&detail, 600),
+        };
         Self {
             checks: CHECKS.into_iter().zip(findings).map(check).collect(),
             measurement: measurement.map(hex::encode),

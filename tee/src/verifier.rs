@@ -69,11 +69,17 @@ struct Remembered {
 impl Verifier {
     /// Makes every check on a report's bytes. Bytes that are no report fail `quote`.
     pub fn verify(&self, report: &[u8], expected: &Expected<'_>) -> Verdict {
-        let error = match self.recall_or(Sha256::digest(report).into(), expected.at, || examine(report, expected.at)) {
+        let error = match self
+            .recall_or(Sha256::digest(report).into(), expected.at, || examine(report, expected.at))
+        {
             Ok(evidence) => return evidence.appraise(expected),
             Err(error) => error,
         };
-        let status = if matches!(error, QuoteError::NoCollateral) { Status::NotChecked } else { Status::Fail };
+        let status = if matches!(error, QuoteError::NoCollateral) {
+            Status::NotChecked
+        } else {
+            Status::Fail
+        };
         let finding = |index| match index {
             0 => (status, error.to_string()),
             _ => (Status::NotChecked, "needs quote to pass".to_owned()),
@@ -87,7 +93,9 @@ impl Verifier {
         }
         let examined = examine();
         // A refusal may be down to the time, so it holds for that second only.
-        let holds = examined.as_ref().map_or(at..at.saturating_add(1), |evidence| evidence.quote.window.clone());
+        let holds = examined
+            .as_ref()
+            .map_or(at..at.saturating_add(1), |evidence| evidence.quote.window.clone());
         self.memory().remember(hash, examined.clone(), holds);
         examined
     }
@@ -119,7 +127,10 @@ impl Memory {
         self.entries.insert(hash, Remembered { examined, holds, last_call: self.calls });
         if self.entries.len() > CAPACITY {
             // Refusals go first: junk is free to make, and must not push out genuine reports.
-            let least_useful = self.entries.iter().min_by_key(|(_, entry)| (entry.examined.is_ok(), entry.last_call));
+            let least_useful = self
+                .entries
+                .iter()
+                .min_by_key(|(_, entry)| (entry.examined.is_ok(), entry.last_call));
             if let Some(hash) = least_useful.map(|(hash, _)| *hash) {
                 self.entries.remove(&hash);
             }
@@ -145,12 +156,16 @@ mod tests {
     fn a_result_is_remembered_only_while_its_collateral_is_valid() {
         let (verifier, genuine) = (Verifier::default(), Ok(Arc::new(Cvm::default().evidence())));
         let times = [WINDOW.start + 5, WINDOW.start, WINDOW.end - 1, WINDOW.end, WINDOW.start - 1];
-        assert_eq!(times.map(|at| examines(&verifier, 0, at, &genuine)), [true, false, false, true, true]);
+        assert_eq!(
+            times.map(|at| examines(&verifier, 0, at, &genuine)),
+            [true, false, false, true, true]
+        );
     }
 
     #[test]
     fn a_refusal_is_remembered_for_its_second_only() {
-        let (verifier, refused) = (Verifier::default(), Err(QuoteError::Refused("too early".to_owned())));
+        let (verifier, refused) =
+            (Verifier::default(), Err(QuoteError::Refused("too early".to_owned())));
         assert_eq!([7, 7, 8].map(|at| examines(&verifier, 0, at, &refused)), [true, false, true]);
     }
 

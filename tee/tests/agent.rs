@@ -12,7 +12,8 @@ use vin_tee::Agent;
 fn answering(status: u16, body: impl ToString) -> (Agent, tempfile::TempDir) {
     let dir = tempfile::tempdir().unwrap();
     let socket = dir.path().join("agent.sock");
-    let app = axum::Router::new().fallback((StatusCode::from_u16(status).unwrap(), body.to_string()));
+    let app =
+        axum::Router::new().fallback((StatusCode::from_u16(status).unwrap(), body.to_string()));
     tokio::spawn(axum::serve(UnixListener::bind(&socket).unwrap(), app).into_future());
     (Agent::new(socket, Duration::from_secs(60)), dir)
 }

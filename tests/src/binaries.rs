@@ -13,7 +13,8 @@ pub fn checkout() -> &'static Path {
 
 /// A file or folder of the outside test vectors, which must exist.
 pub fn vectors(path: &str) -> PathBuf {
-    let root = std::env::var_os("VIN_VECTORS").map_or_else(|| checkout().join("../shared/data"), PathBuf::from);
+    let root = std::env::var_os("VIN_VECTORS")
+        .map_or_else(|| checkout().join("../shared/data"), PathBuf::from);
     let path = root.join(path);
     assert!(path.exists(), "{} is missing; set VIN_VECTORS", path.display());
     path
@@ -25,8 +26,15 @@ pub fn binary_path(name: &str) -> PathBuf {
         return Path::new(&folder).join(name);
     }
     let this = std::env::current_exe().expect("the path of this program");
-    let found = this.ancestors().skip(1).take(2).map(|folder| folder.join(name)).find(|path| path.is_file());
-    found.unwrap_or_else(|| panic!("{name} is not built; run with --workspace, or `cargo build --workspace` first"))
+    let found = this
+        .ancestors()
+        .skip(1)
+        .take(2)
+        .map(|folder| folder.join(name))
+        .find(|path| path.is_file());
+    found.unwrap_or_else(|| {
+        panic!("{name} is not built; run with --workspace, or `cargo build --workspace` first")
+    })
 }
 
 /// `vin`, `vin-node` or `posw-orchestrator`, with `home` as its working folder and the place of its default files.
@@ -44,7 +52,10 @@ pub fn isolated(program: impl AsRef<std::ffi::OsStr>, home: &Path) -> Command {
         }
     }
     command.current_dir(home).stdin(Stdio::null()).env("NO_PROXY", "127.0.0.1,localhost");
-    command.env("XDG_DATA_HOME", home).env("XDG_STATE_HOME", home).env("VIN_STATE_DIR", home.join("state"));
+    command
+        .env("XDG_DATA_HOME", home)
+        .env("XDG_STATE_HOME", home)
+        .env("VIN_STATE_DIR", home.join("state"));
     command
 }
 
@@ -64,8 +75,12 @@ impl Ran {
 
     /// As [`Ran::of`], with this on its standard input.
     pub fn fed(command: &mut Command, input: &[u8]) -> Self {
-        let mut child =
-            command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().expect("spawn");
+        let mut child = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .expect("spawn");
         drop(child.stdin.take().expect("a pipe").write_all(input));
         Self::from(child.wait_with_output().expect("its output"))
     }
@@ -87,14 +102,21 @@ impl Ran {
 impl From<std::process::Output> for Ran {
     fn from(output: std::process::Output) -> Self {
         let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
-        Self { code: output.status.code(), stdout: text(&output.stdout), stderr: text(&output.stderr) }
+        Self {
+            code: output.status.code(),
+            stdout: text(&output.stdout),
+            stderr: text(&output.stderr),
+        }
     }
 }
 
 /// The verdict of `vin verify --json` on a document.
 pub fn vin_verify(document: &Value, flags: &[&str]) -> Value {
     let mut command = binary("vin", &std::env::temp_dir());
-    let ran = Ran::fed(command.args(["verify", "-", "--json"]).args(flags), document.to_string().as_bytes());
+    let ran = Ran::fed(
+        command.args(["verify", "-", "--json"]).args(flags),
+        document.to_string().as_bytes(),
+    );
     let verdict = ran.json();
     assert_eq!(ran.code, Some(if verdict["valid"] == true { 0 } else { 1 }), "{ran:?}");
     verdict

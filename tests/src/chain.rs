@@ -30,7 +30,9 @@ impl Rig {
     /// As [`Self::start`], with a facilitator that says `settlement_pending` after this long without a block.
     pub fn with_receipt_wait(wait: Duration) -> Result<Self> {
         let mut command = script("stack.mjs");
-        command.envs([("RPC_PORT", "0"), ("FACILITATOR_PORT", "0")]).env("CONFIRM_MS", wait.as_millis().to_string());
+        command
+            .envs([("RPC_PORT", "0"), ("FACILITATOR_PORT", "0")])
+            .env("CONFIRM_MS", wait.as_millis().to_string());
         Ok(Self { stack: Server::start(command)?, http: crate::node::http() })
     }
 
@@ -58,7 +60,9 @@ impl Rig {
     pub fn script(&self, name: &str) -> Command {
         let port = |url: &str| url.rsplit(':').next().unwrap_or_default().to_owned();
         let mut command = script(name);
-        command.env("RPC_PORT", port(self.rpc_url())).env("FACILITATOR_PORT", port(self.facilitator_url()));
+        command
+            .env("RPC_PORT", port(self.rpc_url()))
+            .env("FACILITATOR_PORT", port(self.facilitator_url()));
         command
     }
 
@@ -72,7 +76,9 @@ impl Rig {
     /// An account's tokens, in units.
     pub async fn balance(&self, owner: &str) -> Result<u128> {
         let data = format!("0x70a08231{:0>64}", owner.trim_start_matches("0x"));
-        let word = self.rpc("eth_call", json!([{ "to": self.stack.said("asset"), "data": data }, "latest"])).await?;
+        let word = self
+            .rpc("eth_call", json!([{ "to": self.stack.said("asset"), "data": data }, "latest"]))
+            .await?;
         Ok(u128::from_str_radix(word.as_str().context("no balance")?.trim_start_matches("0x"), 16)?)
     }
 
@@ -89,15 +95,15 @@ impl Rig {
 
     /// The payer, one of anvil's own accounts, cancels an authorization.
     pub async fn cancel(&self, transfer: &Transfer) -> Result<()> {
-        let call =
-            json!({ "from": transfer.payer, "to": transfer.asset, "data": format!("0xc4d252f5{:x}", transfer.nonce) });
+        let call = json!({ "from": transfer.payer, "to": transfer.asset, "data": format!("0xc4d252f5{:x}", transfer.nonce) });
         self.rpc("eth_sendTransactionSync", json!([call])).await.map(drop)
     }
 
     /// Any JSON-RPC call to the chain.
     pub async fn rpc(&self, method: &str, params: Value) -> Result<Value> {
         let call = json!({ "jsonrpc": "2.0", "id": 1, "method": method, "params": params });
-        let mut reply: Value = self.http.post(self.rpc_url()).json(&call).send().await?.json().await?;
+        let mut reply: Value =
+            self.http.post(self.rpc_url()).json(&call).send().await?.json().await?;
         ensure!(reply["error"].is_null(), "{method}: {}", reply["error"]);
         Ok(reply["result"].take())
     }
@@ -107,11 +113,14 @@ impl Server {
     /// Runs a script until it prints its ready line.
     pub fn start(mut command: Command) -> Result<Self> {
         command.env("END_WITH_STDIN", "1").stdin(Stdio::piped()).stdout(Stdio::piped());
-        let mut server = Self { process: command.spawn().context("cannot run node")?, ready: Value::Null };
+        let mut server =
+            Self { process: command.spawn().context("cannot run node")?, ready: Value::Null };
         let mut line = String::new();
-        BufReader::new(server.process.stdout.as_mut().context("no output")?).read_line(&mut line)?;
-        server.ready = serde_json::from_str(&line)
-            .context("the x402 rig did not start; run `npm ci --ignore-scripts` in tests/rigs/x402")?;
+        BufReader::new(server.process.stdout.as_mut().context("no output")?)
+            .read_line(&mut line)?;
+        server.ready = serde_json::from_str(&line).context(
+            "the x402 rig did not start; run `npm ci --ignore-scripts` in tests/rigs/x402",
+        )?;
         Ok(server)
     }
 
@@ -136,8 +145,11 @@ impl Drop for Server {
 /// A command that runs one of the rig's scripts: with the rigs' Python for `.py`, else with Node.js.
 pub fn script(name: &str) -> Command {
     let rigs = crate::binaries::checkout().join("tests/rigs");
-    let mut command =
-        Command::new(if name.ends_with(".py") { rigs.join(".venv/bin/python") } else { PathBuf::from("node") });
+    let mut command = Command::new(if name.ends_with(".py") {
+        rigs.join(".venv/bin/python")
+    } else {
+        PathBuf::from("node")
+    });
     command.arg(rigs.join("x402").join(name));
     command
 }

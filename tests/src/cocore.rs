@@ -92,9 +92,11 @@ impl Cocore {
         repos.put(Owner::Provider, Signer::new(9).listing(now)).await;
         let (acts, calls, work) = Default::default();
         let service = Arc::new(Service { repos, signer, attestation, acts, calls, work });
-        let models = axum::routing::get(async || Json(json!({"object": "list", "data": [{"id": MODEL}]})));
-        let server =
-            Served::start(Router::new().route("/v1/models", models).fallback(chat).with_state(service.clone()));
+        let models =
+            axum::routing::get(async || Json(json!({"object": "list", "data": [{"id": MODEL}]})));
+        let server = Served::start(
+            Router::new().route("/v1/models", models).fallback(chat).with_state(service.clone()),
+        );
         Self { service, server }
     }
 
@@ -106,8 +108,20 @@ impl Cocore {
     /// As [`Cocore::node`], but with the address guard on, so that it cannot reach the records.
     pub fn guarded_node(&self) -> NodeSetup {
         let url = format!("{}/v1", self.server.url());
-        let flags = ["--backend", "cocore", "--backend-url", &url, "--model", MODEL, "--plc-url", self.plc_url()];
-        NodeSetup::default().flags(flags).env("VIN_BACKEND_API_KEY", API_KEY).env("VIN_PDS_TIMEOUT", "2m")
+        let flags = [
+            "--backend",
+            "cocore",
+            "--backend-url",
+            &url,
+            "--model",
+            MODEL,
+            "--plc-url",
+            self.plc_url(),
+        ];
+        NodeSetup::default()
+            .flags(flags)
+            .env("VIN_BACKEND_API_KEY", API_KEY)
+            .env("VIN_PDS_TIMEOUT", "2m")
     }
 
     pub fn plc_url(&self) -> &str {
@@ -147,15 +161,24 @@ impl Cocore {
     pub async fn settle(&self) -> String {
         let (repos, now) = (&self.service.repos, vin_support::now());
         let (receipt, authorization) = self.service.work.lock().unwrap().last().unwrap().clone();
-        let policy = repos.put(Owner::Exchange, signer::exchange_policy(repos.did(Owner::Exchange), now)).await;
-        let settlement = repos.put(Owner::Exchange, signer::settlement(&receipt, &authorization, &policy, now)).await;
+        let policy = repos
+            .put(Owner::Exchange, signer::exchange_policy(repos.did(Owner::Exchange), now))
+            .await;
+        let settlement = repos
+            .put(Owner::Exchange, signer::settlement(&receipt, &authorization, &policy, now))
+            .await;
         settlement["uri"].as_str().unwrap().to_owned()
     }
 }
 
 impl Service {
     /// Publishes a job's records, and gives the receipt's URI.
-    async fn publish(&self, request: &Value, answer: &str, edit: impl FnOnce(&mut Value)) -> String {
+    async fn publish(
+        &self,
+        request: &Value,
+        answer: &str,
+        edit: impl FnOnce(&mut Value),
+    ) -> String {
         let (now, exchange) = (vin_support::now(), self.repos.did(Owner::Exchange));
         let mut authorization = signer::authorization(now);
         authorization["exchange"] = exchange.into();
@@ -167,7 +190,8 @@ impl Service {
         let job = self.repos.put(Owner::Requester, job).await;
         let mut receipt = signer::receipt(&job, &self.attestation, answer, now);
         edit(&mut receipt);
-        let receipt = self.repos.put(Owner::Provider, self.signer.sign(receipt, "enclaveSignature")).await;
+        let receipt =
+            self.repos.put(Owner::Provider, self.signer.sign(receipt, "enclaveSignature")).await;
         self.work.lock().unwrap().push((receipt, authorization));
         self.last_receipt()
     }
@@ -187,9 +211,11 @@ async fn chat(
         return refusal(401, "invalid_api_key");
     }
     service.calls.lock().unwrap().push((uri.path().to_owned(), request.clone()));
-    let act = service.acts.lock().unwrap().pop_front().unwrap_or_else(|| Act::Answer(ANSWER.to_owned()));
-    let signed =
-        async |answer: &str, edit: fn(&mut Value)| frames(answer, &service.publish(&request, answer, edit).await);
+    let act =
+        service.acts.lock().unwrap().pop_front().unwrap_or_else(|| Act::Answer(ANSWER.to_owned()));
+    let signed = async |answer: &str, edit: fn(&mut Value)| {
+        frames(answer, &service.publish(&request, answer, edit).await)
+    };
     let (silence, frames) = match act {
         Act::Answer(answer) => (Duration::ZERO, signed(&answer, |_| {}).await),
         Act::Silence(silence) => (silence, signed(ANSWER, |_| {}).await),
@@ -202,41 +228,61 @@ async fn chat(
         }
         Act::FailPartWay => {
             let tokens = json!({"in": input(&request).len().div_ceil(4), "out": 2});
-            let uri = service.publish(&request, "Bonjo", |receipt| receipt["tokens"] = tokens).await;
+            let uri =
+                service.publish(&request, "Bonjo", |receipt| receipt["tokens"] = tokens).await;
             (Duration::ZERO, frames("Bonjo", &uri))
         }
         Act::Countersign { genuine } => {
-            let (key, brokerage) =
-                (Signer::new(if genuine { repos::DOCUMENT_KEY } else { 9 }), service.repos.web_did());
-            let uri = service.publish(&request, ANSWER, |receipt| key.countersign(receipt, &brokerage)).await;
+            let (key, brokerage) = (
+                Signer::new(if genuine { repos::DOCUMENT_KEY } else { 9 }),
+                service.repos.web_did(),
+            );
+            let uri = service
+                .publish(&request, ANSWER, |receipt| key.countersign(receipt, &brokerage))
+                .await;
             (Duration::ZERO, frames(ANSWER, &uri))
         }
         Act::ReuseReceipt => (Duration::ZERO, frames(ANSWER, &service.last_receipt())),
         Act::Refuse(status, code) => return refusal(status, code),
         Act::Replay { reply, answer, reasoning } => {
             let think = |receipt: &mut Value| {
-                reasoning.into_iter().for_each(|text| receipt["reasoningCommitment"] = signer::hash(&text).into());
+                reasoning
+                    .into_iter()
+                    .for_each(|text| receipt["reasoningCommitment"] = signer::hash(&text).into());
             };
             return replay(&reply, &service.publish(&request, &answer, think).await);
         }
     };
-    let role = frame(json!({"choices": [{"index": 0, "delta": {"role": "assistant"}, "finish_reason": null}]}));
-    let parts = futures::stream::iter([(Duration::ZERO, role), (silence, frames)]).then(|(wait, part)| async move {
-        tokio::time::sleep(wait).await;
-        Ok::<_, std::convert::Infallible>(part)
-    });
-    ([("content-type", "text/event-stream; charset=utf-8")], axum::body::Body::from_stream(parts)).into_response()
+    let role = frame(
+        json!({"choices": [{"index": 0, "delta": {"role": "assistant"}, "finish_reason": null}]}),
+    );
+    let parts = futures::stream::iter([(Duration::ZERO, role), (silence, frames)]).then(
+        |(wait, part)| async move {
+            tokio::time::sleep(wait).await;
+            Ok::<_, std::convert::Infallible>(part)
+        },
+    );
+    ([("content-type", "text/event-stream; charset=utf-8")], axum::body::Body::from_stream(parts))
+        .into_response()
 }
 
 fn input(request: &Value) -> String {
-    let line = |turn: &Value| format!("{}: {}", turn["role"].as_str().unwrap(), turn["content"].as_str().unwrap());
+    let line = |turn: &Value| {
+        format!("{}: {}", turn["role"].as_str().unwrap(), turn["content"].as_str().unwrap())
+    };
     request["messages"].as_array().unwrap().iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
 fn frames(answer: &str, receipt_uri: &str) -> String {
-    let word = |word| frame(json!({"choices": [{"index": 0, "delta": {"content": word}, "finish_reason": null}]}));
+    let word = |word| {
+        frame(json!({"choices": [{"index": 0, "delta": {"content": word}, "finish_reason": null}]}))
+    };
     let last = json!({"choices": [{"index": 0, "delta": {}, "finish_reason": "stop"}], "x_cocore": {"receiptUri": receipt_uri}});
-    answer.split_inclusive(' ').map(word).chain([frame(last), "data: [DONE]\n\n".to_owned()]).collect()
+    answer
+        .split_inclusive(' ')
+        .map(word)
+        .chain([frame(last), "data: [DONE]\n\n".to_owned()])
+        .collect()
 }
 
 fn frame(json: Value) -> String {
@@ -244,17 +290,20 @@ fn frame(json: Value) -> String {
 }
 
 fn refusal(status: u16, code: &str) -> Response {
-    let error =
-        json!({"error": {"message": "refused by the double", "type": "server_error", "code": code, "param": null}});
+    let error = json!({"error": {"message": "refused by the double", "type": "server_error", "code": code, "param": null}});
     (StatusCode::from_u16(status).unwrap(), Json(error)).into_response()
 }
 
 fn replay(reply: &Value, receipt_uri: &str) -> Response {
     let body = reply["body"].as_str().unwrap();
     let body = match body.split_once("at://") {
-        Some((before, rest)) => format!("{before}{receipt_uri}\"{}", rest.split_once('"').unwrap().1),
+        Some((before, rest)) => {
+            format!("{before}{receipt_uri}\"{}", rest.split_once('"').unwrap().1)
+        }
         None => body.to_owned(),
     };
-    let status = StatusCode::from_u16(reply["status"].as_u64().unwrap().try_into().unwrap()).unwrap();
-    (status, [("content-type", reply["headers"]["content-type"].as_str().unwrap())], body).into_response()
+    let status =
+        StatusCode::from_u16(reply["status"].as_u64().unwrap().try_into().unwrap()).unwrap();
+    (status, [("content-type", reply["headers"]["content-type"].as_str().unwrap())], body)
+        .into_response()
 }

@@ -18,7 +18,8 @@ use tokio::runtime::Runtime;
 pub use self::pccs::Pccs;
 
 /// The measured app, spaced so that serialising it again would change its hash.
-pub const APP_COMPOSE: &str = "{\n    \"runner\": \"docker-compose\",\n    \"name\": \"test-node\"\n}";
+pub const APP_COMPOSE: &str =
+    "{\n    \"runner\": \"docker-compose\",\n    \"name\": \"test-node\"\n}";
 
 /// How the agent forges its quotes.
 #[derive(Clone, Copy, Debug)]
@@ -50,9 +51,20 @@ impl Agent {
     pub fn start(root_key: &str, forgery: Forgery) -> Self {
         let dir = tempfile::tempdir().unwrap();
         let socket = dir.path().join("agent.sock");
-        let app = Arc::new(App { root_key: root_key.to_owned(), forgery, quotes: 0.into(), broken: false.into() });
-        let router = axum::Router::new().route("/{method}", axum::routing::post(answer)).with_state(app.clone());
-        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap();
+        let app = Arc::new(App {
+            root_key: root_key.to_owned(),
+            forgery,
+            quotes: 0.into(),
+            broken: false.into(),
+        });
+        let router = axum::Router::new()
+            .route("/{method}", axum::routing::post(answer))
+            .with_state(app.clone());
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(1)
+            .enable_all()
+            .build()
+            .unwrap();
         let _entered = runtime.enter();
         runtime.spawn(axum::serve(UnixListener::bind(&socket).unwrap(), router).into_future());
         Self { app, socket, runtime: Some(runtime), _dir: dir }
@@ -93,7 +105,8 @@ impl App {
     }
 
     fn quote(&self, request: &Value) -> Option<Value> {
-        let mut report_data = hex::decode(request["report_data"].as_str()?).ok().filter(|data| data.len() <= 64)?;
+        let mut report_data =
+            hex::decode(request["report_data"].as_str()?).ok().filter(|data| data.len() <= 64)?;
         report_data.resize(64, 0);
         self.quotes.fetch_add(1, Ordering::SeqCst);
         let (log, rtmr3) = event_log();
@@ -111,14 +124,18 @@ async fn answer(
 ) -> Result<Json<Value>, (StatusCode, Json<Value>)> {
     let reply = match method.as_str() {
         _ if app.broken.load(Ordering::SeqCst) => None,
-        "GetKey" => {
-            request["path"].as_str().map(|path| json!({"key": hex::encode(app.seed(path)), "signature_chain": []}))
-        }
-        "Info" => Some(json!({"app_name": "test-node", "tcb_info": json!({"app_compose": APP_COMPOSE}).to_string()})),
+        "GetKey" => request["path"]
+            .as_str()
+            .map(|path| json!({"key": hex::encode(app.seed(path)), "signature_chain": []})),
+        "Info" => Some(
+            json!({"app_name": "test-node", "tcb_info": json!({"app_compose": APP_COMPOSE}).to_string()}),
+        ),
         "GetQuote" => app.quote(&request),
         _ => None,
     };
-    reply.map(Json).ok_or((StatusCode::BAD_REQUEST, Json(json!({"error": "the test agent refuses"}))))
+    reply
+        .map(Json)
+        .ok_or((StatusCode::BAD_REQUEST, Json(json!({"error": "the test agent refuses"}))))
 }
 
 /// A boot's events, with empty digests as current agents send them, and the register that they replay to.
@@ -131,7 +148,8 @@ fn event_log() -> (Value, Vec<u8>) {
         ("system-ready", b""),
     ];
     let rtmr3 = events.iter().fold(vec![0; 48], |register, (name, payload)| {
-        let digest = Sha384::digest([b"\x01\x00\x00\x08:", name.as_bytes(), b":", payload].concat());
+        let digest =
+            Sha384::digest([b"\x01\x00\x00\x08:", name.as_bytes(), b":", payload].concat());
         Sha384::new_with_prefix(register).chain_update(digest).finalize().to_vec()
     });
     let entry = |(name, payload)| json!({"imr": 3, "event_type": 0x0800_0001, "digest": "", "event": name, "event_payload": hex::encode(payload)});

@@ -15,7 +15,10 @@ use axum::{Json, Router};
 use base64::Engine;
 use serde_json::{Value, json};
 use vin_support::now;
-use vin_x402::{Address, Amount, B256, Network, Payer, Payment, Policy, Settlement, SignedPayment, Token, Transfer};
+use vin_x402::{
+    Address, Amount, B256, Network, Payer, Payment, Policy, Settlement, SignedPayment, Token,
+    Transfer,
+};
 
 use crate::served::Served;
 
@@ -168,7 +171,16 @@ impl FacilitatorDouble {
 }
 
 pub(crate) fn node_flags(facilitator_url: &str) -> [&str; 8] {
-    ["--pay-to", PAY_TO, "--price", "0.001", "--network", NETWORK, "--facilitator-url", facilitator_url]
+    [
+        "--pay-to",
+        PAY_TO,
+        "--price",
+        "0.001",
+        "--network",
+        NETWORK,
+        "--facilitator-url",
+        facilitator_url,
+    ]
 }
 
 /// Payer number `n`, the same one every time.
@@ -179,7 +191,9 @@ pub fn payer(n: u32) -> Payer {
 /// Signs whatever a 402 asks for in USDC, valid for at most `valid_for`.
 pub fn sign(payer: &Payer, headers: &HeaderMap, body: &[u8], valid_for: Duration) -> SignedPayment {
     let policy = Policy::usdc(Amount::from_units(u128::MAX)).max_validity(valid_for);
-    payer.sign(&policy.select(headers, body).expect("a challenge in USDC"), now()).expect("random bytes")
+    payer
+        .sign(&policy.select(headers, body).expect("a challenge in USDC"), now())
+        .expect("random bytes")
 }
 
 impl World {
@@ -207,9 +221,11 @@ impl Books {
     /// The transfer that a call asks for, or why not. As in the official facilitator, time comes before the nonce.
     fn judge(&self, call: &Value) -> Result<Transfer, &'static str> {
         let (payload, offer) = (&call["paymentPayload"], &call["paymentRequirements"]);
-        let (transfer, signed) = (transfer(call).ok_or("invalid_payload")?, &payload["payload"]["authorization"]);
+        let (transfer, signed) =
+            (transfer(call).ok_or("invalid_payload")?, &payload["payload"]["authorization"]);
         let is_signed = || {
-            let (name, version) = (offer["extra"]["name"].as_str()?, offer["extra"]["version"].as_str()?);
+            let (name, version) =
+                (offer["extra"]["name"].as_str()?, offer["extra"]["version"].as_str()?);
             let token = Token::new(transfer.network, transfer.asset, name, version, 6);
             let header = base64::engine::general_purpose::STANDARD.encode(payload.to_string());
             Some(Payment::parse(header.as_bytes()).ok()?.is_signed_by_payer(&token))
@@ -236,13 +252,19 @@ impl Books {
     fn spend(&mut self, key: (Address, B256), transfer: Option<Transfer>, delay: Duration) -> B256 {
         let transaction = B256::from(rand::random::<[u8; 32]>());
         let (lands, is_awaited) = (Instant::now() + delay, !delay.is_zero());
-        self.spent.entry(key).or_insert(Spend { transfer, transaction, lands, second: now(), is_awaited }).transaction
+        self.spent
+            .entry(key)
+            .or_insert(Spend { transfer, transaction, lands, second: now(), is_awaited })
+            .transaction
     }
 
     /// A pending transaction that nobody has been told the end of.
     fn awaited(&mut self, call: &Value) -> Option<Spend> {
         let transfer = transfer(call)?;
-        let spend = self.spent.get_mut(&(transfer.payer, transfer.nonce)).filter(|spend| spend.is_awaited)?;
+        let spend = self
+            .spent
+            .get_mut(&(transfer.payer, transfer.nonce))
+            .filter(|spend| spend.is_awaited)?;
         spend.is_awaited = spend.lands > Instant::now();
         Some(spend.clone())
     }
@@ -253,7 +275,8 @@ fn parsed<T: std::str::FromStr>(text: &Value) -> Option<T> {
 }
 
 fn transfer(call: &Value) -> Option<Transfer> {
-    let (offer, signed) = (&call["paymentRequirements"], &call["paymentPayload"]["payload"]["authorization"]);
+    let (offer, signed) =
+        (&call["paymentRequirements"], &call["paymentPayload"]["payload"]["authorization"]);
     let fields = json!({
         "network": offer["network"], "asset": offer["asset"],
         "pay_to": signed["to"], "amount": signed["value"], "payer": signed["from"], "nonce": signed["nonce"],
@@ -270,7 +293,8 @@ async fn verify(State(world): State<World>, Json(call): Json<Value>) -> Response
     match verdict {
         Ok(transfer) => Json(json!({ "isValid": true, "payer": transfer.payer })).into_response(),
         Err(reason) => {
-            (StatusCode::BAD_REQUEST, Json(json!({ "isValid": false, "invalidReason": reason }))).into_response()
+            (StatusCode::BAD_REQUEST, Json(json!({ "isValid": false, "invalidReason": reason })))
+                .into_response()
         }
     }
 }
@@ -278,7 +302,8 @@ async fn verify(State(world): State<World>, Json(call): Json<Value>) -> Response
 async fn settle(State(world): State<World>, Json(call): Json<Value>) -> Response {
     let reply = |transaction: Option<B256>, reason: Option<&str>| {
         let transaction = transaction.map_or_else(String::new, |hash| hash.to_string());
-        let mut body = json!({ "success": reason.is_none(), "transaction": transaction, "network": NETWORK });
+        let mut body =
+            json!({ "success": reason.is_none(), "transaction": transaction, "network": NETWORK });
         if let Some(reason) = reason {
             body["errorReason"] = reason.into();
         }
@@ -292,10 +317,15 @@ async fn settle(State(world): State<World>, Json(call): Json<Value>) -> Response
         _ => {
             let mut books = world.lock();
             if let Some(spend) = books.awaited(&call) {
-                return reply(Some(spend.transaction), spend.is_awaited.then_some("settlement_pending"));
+                return reply(
+                    Some(spend.transaction),
+                    spend.is_awaited.then_some("settlement_pending"),
+                );
             }
             let delay = if let Fault::Pending(delay) = fault { delay } else { Duration::ZERO };
-            books.judge(&call).map(|transfer| books.spend((transfer.payer, transfer.nonce), Some(transfer), delay))
+            books.judge(&call).map(|transfer| {
+                books.spend((transfer.payer, transfer.nonce), Some(transfer), delay)
+            })
         }
     };
     match (charged, fault) {
@@ -303,7 +333,9 @@ async fn settle(State(world): State<World>, Json(call): Json<Value>) -> Response
         (_, Fault::ChargeThenFail) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
         (_, Fault::ChargeThenHang) => std::future::pending().await,
         (_, Fault::ChargeWithoutHash) => reply(None, None),
-        (Ok(transaction), Fault::Pending(_)) => reply(Some(transaction), Some("settlement_pending")),
+        (Ok(transaction), Fault::Pending(_)) => {
+            reply(Some(transaction), Some("settlement_pending"))
+        }
         (Ok(transaction), _) => reply(Some(transaction), None),
     }
 }

@@ -50,19 +50,33 @@ impl NodeSetup {
 
     fn command(&self, home: &Path, listen: &str) -> Command {
         let mut command = binary("vin-node", home);
-        command.env("VIN_LISTEN", listen).env("VIN_DATA_DIR", home.join("data")).env("VIN_RATE_LIMIT", "0");
+        command
+            .env("VIN_LISTEN", listen)
+            .env("VIN_DATA_DIR", home.join("data"))
+            .env("VIN_RATE_LIMIT", "0");
         command.envs(self.variables.clone());
         command
     }
 
     fn spawn(&self, home: &Path, listen: &str) -> anyhow::Result<(Child, String, String)> {
         let log = std::fs::File::options().create(true).append(true).open(home.join("log"))?;
-        let mut process = self.command(home, listen).args(&self.flags).stdout(Stdio::piped()).stderr(log).spawn()?;
-        let banner = BufReader::new(process.stdout.take().expect("a pipe")).lines().map_while(Result::ok);
-        let mut last_words = banner.filter_map(|line| line.split_whitespace().last().map(str::to_owned));
+        let mut process = self
+            .command(home, listen)
+            .args(&self.flags)
+            .stdout(Stdio::piped())
+            .stderr(log)
+            .spawn()?;
+        let banner =
+            BufReader::new(process.stdout.take().expect("a pipe")).lines().map_while(Result::ok);
+        let mut last_words =
+            banner.filter_map(|line| line.split_whitespace().last().map(str::to_owned));
         match (last_words.next(), last_words.next()) {
             (Some(url), Some(key)) => Ok((process, url, key)),
-            _ => bail!("the node ended with {}: {}", process.wait()?, std::fs::read_to_string(home.join("log"))?),
+            _ => bail!(
+                "the node ended with {}: {}",
+                process.wait()?,
+                std::fs::read_to_string(home.join("log"))?
+            ),
         }
     }
 }
@@ -136,7 +150,11 @@ impl Node {
                 }
                 Err(_)
                     if tries_left > 0
-                        && self.log().lines().last().is_some_and(|line| line.contains("cannot listen")) =>
+                        && self
+                            .log()
+                            .lines()
+                            .last()
+                            .is_some_and(|line| line.contains("cannot listen")) =>
                 {
                     std::thread::sleep(std::time::Duration::from_millis(100));
                 }
@@ -174,7 +192,11 @@ impl Drop for Node {
         if std::thread::panicking() {
             let log = self.log();
             let lines: Vec<_> = log.lines().collect();
-            eprintln!("The end of the log of {}:\n{}", self.url, lines[lines.len().saturating_sub(30)..].join("\n"));
+            eprintln!(
+                "The end of the log of {}:\n{}",
+                self.url,
+                lines[lines.len().saturating_sub(30)..].join("\n")
+            );
         }
     }
 }
@@ -210,13 +232,20 @@ impl Answer {
 
 /// A request under the generic policy, with a fresh id.
 pub fn request(prompt: &str) -> Value {
-    json!(vin_core::ActionRequest::new(vin_policies::GENERIC, "generic", json!({"prompt": prompt})).expect("a request"))
+    json!(
+        vin_core::ActionRequest::new(vin_policies::GENERIC, "generic", json!({"prompt": prompt}))
+            .expect("a request")
+    )
 }
 
 /// A request for a post, whose text carries a manifest.
 pub fn post_request(topic: &str) -> Value {
     json!(
-        vin_core::ActionRequest::new(vin_policies::COMPOSE_POST, "compose_post", json!({"topic": topic}))
-            .expect("a request")
+        vin_core::ActionRequest::new(
+            vin_policies::COMPOSE_POST,
+            "compose_post",
+            json!({"topic": topic})
+        )
+        .expect("a request")
     )
 }

@@ -25,12 +25,19 @@ impl Postgres {
 
     /// Makes a cluster in a temporary folder and starts it on a free port.
     pub fn start() -> Result<Self> {
-        let account = if rustix::process::geteuid().is_root() { Some((id("-u")?, id("-g")?)) } else { None };
+        let account =
+            if rustix::process::geteuid().is_root() { Some((id("-u")?, id("-g")?)) } else { None };
         let port = TcpListener::bind("127.0.0.1:0")?.local_addr()?.port();
         let mut cluster = Self { programs: programs()?, dir: tempfile::tempdir()?, port, account };
         cluster.hand_over(cluster.dir.path())?;
         cluster.write("password", Self::PASSWORD)?;
-        let options = ["--username=vin", "--pwfile=password", "--auth=scram-sha-256", "--no-sync", "--no-locale"];
+        let options = [
+            "--username=vin",
+            "--pwfile=password",
+            "--auth=scram-sha-256",
+            "--no-sync",
+            "--no-locale",
+        ];
         run(cluster.command("initdb").args(options))?;
         cluster.resume()?;
         Ok(cluster)
@@ -66,12 +73,20 @@ impl Postgres {
 
     /// Runs SQL and returns what `psql` prints, bare.
     pub fn sql(&self, sql: &str) -> Result<String> {
-        run(self.command("psql").env("PGPASSWORD", Self::PASSWORD).args(["-XAtq", "-c", sql, &self.url()]))
+        run(self.command("psql").env("PGPASSWORD", Self::PASSWORD).args([
+            "-XAtq",
+            "-c",
+            sql,
+            &self.url(),
+        ]))
     }
 
     fn command(&self, program: &str) -> Command {
         let mut command = Command::new(self.programs.join(program));
-        command.current_dir(self.dir.path()).env_clear().env("PGDATA", self.dir.path().join("data"));
+        command
+            .current_dir(self.dir.path())
+            .env_clear()
+            .env("PGDATA", self.dir.path().join("data"));
         if let Some((user, group)) = self.account {
             command.uid(user).gid(group);
         }
@@ -98,8 +113,12 @@ impl Drop for Postgres {
 
 fn programs() -> Result<PathBuf> {
     let versions = fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
-    let installed = versions.map(|version| version.path().join("bin")).filter(|bin| bin.join("initdb").exists());
-    installed.max().context("no PostgreSQL server under /usr/lib/postgresql; install the package postgresql")
+    let installed = versions
+        .map(|version| version.path().join("bin"))
+        .filter(|bin| bin.join("initdb").exists());
+    installed
+        .max()
+        .context("no PostgreSQL server under /usr/lib/postgresql; install the package postgresql")
 }
 
 fn id(which: &str) -> Result<u32> {
@@ -109,6 +128,10 @@ fn id(which: &str) -> Result<u32> {
 fn run(command: &mut Command) -> Result<String> {
     let program = command.get_program().display().to_string();
     let output = command.output().with_context(|| format!("cannot run {program}"))?;
-    ensure!(output.status.success(), "{program} failed: {}", String::from_utf8_lossy(&output.stderr));
+    ensure!(
+        output.status.success(),
+        "{program} failed: {}",
+        String::from_utf8_lossy(&output.stderr)
+    );
     Ok(String::from_utf8_lossy(&output.stdout).trim().to_owned())
 }

@@ -22,11 +22,17 @@ impl Served {
             socket.bind((Ipv4Addr::LOCALHOST, 0).into())?;
             let listener = socket.listen(4096)?;
             tell.send(listener.local_addr()?)?;
-            tokio::spawn(axum::serve(listener.tap_io(|stream| drop(stream.set_nodelay(true))), router).into_future());
+            tokio::spawn(
+                axum::serve(listener.tap_io(|stream| drop(stream.set_nodelay(true))), router)
+                    .into_future(),
+            );
             anyhow::Ok(stopped.await)
         };
         let thread = std::thread::spawn(|| {
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().expect("a runtime");
+            let runtime = tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .build()
+                .expect("a runtime");
             let _dropped = runtime.block_on(serve).expect("a loopback port");
         });
         Self { address: told.recv().expect("the server starts"), running: Some((stop, thread)) }

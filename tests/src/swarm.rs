@@ -38,7 +38,9 @@ impl Swarm {
         let health = async |Path(name): Path<String>| {
             Json(json!({"ok": true, "node_pubkey": key(&name).public(), "version": "0.1"}))
         };
-        let router = Router::new().route("/{name}/health", get(health)).route("/{name}/v1/generate", post(generate));
+        let router = Router::new()
+            .route("/{name}/health", get(health))
+            .route("/{name}/v1/generate", post(generate));
         Self(Served::start(router.with_state(delay)))
     }
 
@@ -63,18 +65,28 @@ pub fn dead_port() -> (String, tokio::net::TcpSocket) {
     (format!("http://{}", socket.local_addr().unwrap()), socket)
 }
 
-async fn generate(State(delay): State<Duration>, Path(name): Path<String>, Json(mut request): Json<Value>) -> Response {
+async fn generate(
+    State(delay): State<Duration>,
+    Path(name): Path<String>,
+    Json(mut request): Json<Value>,
+) -> Response {
     let due = tokio::time::Instant::now() + delay;
     let challenge = request["inputs"]["challenge"].as_str().unwrap_or_default().to_owned();
-    let (mut text, mut signer, mut issued) = (solve(&challenge).unwrap_or_default(), name.clone(), now());
+    let (mut text, mut signer, mut issued) =
+        (solve(&challenge).unwrap_or_default(), name.clone(), now());
     let kind = name.split(['-', '~']).next().unwrap_or_default();
     match kind {
         "honest" | "forger" => {}
-        "verbose" => text = format!("Sure! Based on the text that you gave, it is **{text}**. Anything else?"),
+        "verbose" => {
+            text =
+                format!("Sure! Based on the text that you gave, it is **{text}**. Anything else?")
+        }
         "echo" => text = challenge,
         "constant" => text = "42".to_owned(),
         "hostile" => text = format!("{HOSTILE_TEXT} {}", request["request_id"]),
-        "patchy" if request["request_id"].as_str() < Some("5") => text = "I do not know.".to_owned(),
+        "patchy" if request["request_id"].as_str() < Some("5") => {
+            text = "I do not know.".to_owned()
+        }
         "patchy" => {}
         "relay" => signer = "upstream".to_owned(),
         "replay" => (request["request_id"], issued) = (json!("an-earlier-request"), issued - 300),
@@ -89,7 +101,10 @@ async fn generate(State(delay): State<Duration>, Path(name): Path<String>, Json(
         "silent" => std::future::pending().await,
         "redirect" => return Redirect::temporary("/honest/v1/generate").into_response(),
         "garbage" => return "<html>".into_response(),
-        _ => return (StatusCode::INTERNAL_SERVER_ERROR, Json(json!({"message": HOSTILE_TEXT}))).into_response(),
+        _ => {
+            return (StatusCode::INTERNAL_SERVER_ERROR, Json(json!({"message": HOSTILE_TEXT})))
+                .into_response();
+        }
     }
     let forged = kind == "forger";
     let reply = move || signed(request, text, &key(&signer), issued, forged);
@@ -104,9 +119,15 @@ async fn generate(State(delay): State<Duration>, Path(name): Path<String>, Json(
 
 fn signed(request: Value, text: String, signer: &SecretKey, issued: u64, forged: bool) -> Response {
     let (request, output) = (ActionRequest::from_value(request).unwrap(), Output::plain(text));
-    let receipt = ReceiptDraft::new(&request, &output, Nonce::random().unwrap()).sign(signer, issued, issued + 600);
-    let provenance = Provenance::new("local", "simulated", Digest::of(""), Digest::of("")).sign(&receipt, signer);
-    let mut reply = json!({"output": output, "receipt": receipt, "proof_bundle": {"provenance": provenance}});
+    let receipt = ReceiptDraft::new(&request, &output, Nonce::random().unwrap()).sign(
+        signer,
+        issued,
+        issued + 600,
+    );
+    let provenance = Provenance::new("local", "simulated", Digest::of(""), Digest::of(""))
+        .sign(&receipt, signer);
+    let mut reply =
+        json!({"output": output, "receipt": receipt, "proof_bundle": {"provenance": provenance}});
     if forged {
         reply["receipt"]["sig"] = provenance["sig"].clone();
     }
@@ -119,5 +140,6 @@ fn price(units: u64) -> Response {
         "scheme": "exact", "network": NETWORK, "amount": units.to_string(), "asset": asset, "payTo": PAY_TO,
         "maxTimeoutSeconds": 60,
     });
-    (StatusCode::PAYMENT_REQUIRED, Json(json!({"x402Version": 2, "accepts": [offer]}))).into_response()
+    (StatusCode::PAYMENT_REQUIRED, Json(json!({"x402Version": 2, "accepts": [offer]})))
+        .into_response()
 }

@@ -54,10 +54,16 @@ pub struct Upstream {
 
 impl Upstream {
     pub fn start() -> Self {
-        let state =
-            Arc::new(State { script: RwLock::new(Box::new(Act::echo)), calls: 0.into(), last: Mutex::default() });
+        let state = Arc::new(State {
+            script: RwLock::new(Box::new(Act::echo)),
+            calls: 0.into(),
+            last: Mutex::default(),
+        });
         let router = Router::new()
-            .route("/v1/models", get(async || Json(json!({"object": "list", "data": [{"id": MODEL}]}))))
+            .route(
+                "/v1/models",
+                get(async || Json(json!({"object": "list", "data": [{"id": MODEL}]}))),
+            )
             .route("/v1/chat/completions", post(complete))
             .with_state(state.clone());
         Self { server: Served::start(router), state }
@@ -70,7 +76,14 @@ impl Upstream {
 
     /// A free node on this backend.
     pub fn node(&self) -> NodeSetup {
-        NodeSetup::default().flags(["--backend", "openai", "--backend-url", &self.url(), "--model", MODEL])
+        NodeSetup::default().flags([
+            "--backend",
+            "openai",
+            "--backend-url",
+            &self.url(),
+            "--model",
+            MODEL,
+        ])
     }
 
     /// Decides every later call from its last message.
@@ -94,21 +107,31 @@ impl Upstream {
     }
 }
 
-async fn complete(state: axum::extract::State<Arc<State>>, headers: HeaderMap, Json(body): Json<Value>) -> Response {
-    let prompt = body["messages"].as_array().and_then(|turns| turns.last()?["content"].as_str()).unwrap_or_default();
+async fn complete(
+    state: axum::extract::State<Arc<State>>,
+    headers: HeaderMap,
+    Json(body): Json<Value>,
+) -> Response {
+    let prompt = body["messages"]
+        .as_array()
+        .and_then(|turns| turns.last()?["content"].as_str())
+        .unwrap_or_default();
     let mut act = state.script.read().unwrap()(prompt);
     *state.last.lock().unwrap() = (headers, body);
     state.calls.fetch_add(1, Ordering::SeqCst);
     loop {
         match act {
             Act::Say(text) => {
-                let choice =
-                    json!({"index": 0, "message": {"role": "assistant", "content": text}, "finish_reason": "stop"});
+                let choice = json!({"index": 0, "message": {"role": "assistant", "content": text}, "finish_reason": "stop"});
                 let usage = json!({"prompt_tokens": 7, "completion_tokens": 3, "total_tokens": 10});
-                return Json(json!({"model": format!("{MODEL}-2026"), "choices": [choice], "usage": usage}))
-                    .into_response();
+                return Json(
+                    json!({"model": format!("{MODEL}-2026"), "choices": [choice], "usage": usage}),
+                )
+                .into_response();
             }
-            Act::Raw(status, body) => return (StatusCode::from_u16(status).unwrap(), body).into_response(),
+            Act::Raw(status, body) => {
+                return (StatusCode::from_u16(status).unwrap(), body).into_response();
+            }
             Act::After(delay, then) => {
                 tokio::time::sleep(delay).await;
                 act = *then;

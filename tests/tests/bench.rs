@@ -5,7 +5,9 @@ use std::process::Command;
 use vin_tests::binaries::Ran;
 
 fn table(parts: &str) -> String {
-    Ran::of(Command::new(env!("CARGO_BIN_EXE_vin-bench")).args(["--quick", "--only", parts])).ok().stdout
+    Ran::of(Command::new(env!("CARGO_BIN_EXE_vin-bench")).args(["--quick", "--only", parts]))
+        .ok()
+        .stdout
 }
 
 #[test]

@@ -17,7 +17,9 @@ const ANSWER: &str = "You said: tides\n";
 
 fn generate(node: &Node) -> Command {
     let mut command = binary("vin", node.home());
-    command.args(["generate", &node.url, "--prompt", "tides", "--node-key", &node.key]).env("VIN_PAYER_KEY", PAYER_KEY);
+    command
+        .args(["generate", &node.url, "--prompt", "tides", "--node-key", &node.key])
+        .env("VIN_PAYER_KEY", PAYER_KEY);
     command
 }
 
@@ -50,8 +52,18 @@ fn assert_resumes(node: &Node, nonce: &Value) {
 fn a_post_verifies_from_its_printed_text() {
     let upstream = Upstream::start();
     let node = upstream.node().start();
-    let flags = ["--policy", "P0_COMPOSE_POST_V1", "--seed", "7", "--max-tokens", "9", "--require", "prompt,manifest"];
-    std::fs::write(node.home().join("post.txt"), Ran::of(generate(&node).args(flags)).ok().stdout).unwrap();
+    let flags = [
+        "--policy",
+        "P0_COMPOSE_POST_V1",
+        "--seed",
+        "7",
+        "--max-tokens",
+        "9",
+        "--require",
+        "prompt,manifest",
+    ];
+    std::fs::write(node.home().join("post.txt"), Ran::of(generate(&node).args(flags)).ok().stdout)
+        .unwrap();
     assert_eq!(upstream.last_call().1["seed"], 7);
     vin(&node, &["verify", "--text", "post.txt", "--node-key", &node.key]).ok();
     vin(&node, &["verify", "bundle.json", "--text", "post.txt", "--require", "text"]).ok();
@@ -64,7 +76,9 @@ async fn a_chat_completion_verifies_as_saved_streamed_or_not() {
     for stream in [false, true] {
         let chat = json!({"model": "test-model", "messages": [{"role": "user", "content": "tides"}], "stream": stream});
         let saved = node.post("/v1/chat/completions", &chat).await.text;
-        let verify = |text: &str| Ran::fed(binary("vin", node.home()).args(["verify", "-", "--json"]), text.as_bytes());
+        let verify = |text: &str| {
+            Ran::fed(binary("vin", node.home()).args(["verify", "-", "--json"]), text.as_bytes())
+        };
         assert_eq!(verify(&saved).ok().json()["signer"], node.key);
         let edited = saved.replacen("\"content\":\"You", "\"content\":\"Who", 1);
         assert_eq!(verify(&edited).json()["reason"], "output_hash_mismatch");
@@ -72,8 +86,10 @@ async fn a_chat_completion_verifies_as_saved_streamed_or_not() {
         assert_eq!(verify(&renamed).json()["valid"], false);
         if stream {
             let (first, rest) = saved.split_once("\n\n").unwrap();
-            let mut chunk: Value = serde_json::from_str(first.strip_prefix("data: ").unwrap()).unwrap();
-            chunk["usage"] = json!({"prompt_tokens": 900, "completion_tokens": 900, "total_tokens": 1800});
+            let mut chunk: Value =
+                serde_json::from_str(first.strip_prefix("data: ").unwrap()).unwrap();
+            chunk["usage"] =
+                json!({"prompt_tokens": 900, "completion_tokens": 900, "total_tokens": 1800});
             assert_eq!(verify(&format!("data: {chunk}\n\n{rest}")).json()["valid"], false);
         }
     }
@@ -87,8 +103,13 @@ fn under_a_trust_file_neither_a_forged_nor_a_missing_attestation_passes() {
     for (node, cause) in [(forged, "edited or simulated"), (plain, "attestation is required")] {
         std::fs::write(node.home().join("trust.toml"), "schema = 'vin.trust.v0'").unwrap();
         let refused = Ran::of(generate(&node).args(strict));
-        assert!(refused.code == Some(1) && refused.stdout.is_empty() && refused.stderr.contains(cause), "{refused:?}");
-        let verdict = vin(&node, &[&["verify", "bundle.rejected.json", "--json"][..], &strict].concat()).json();
+        assert!(
+            refused.code == Some(1) && refused.stdout.is_empty() && refused.stderr.contains(cause),
+            "{refused:?}"
+        );
+        let verdict =
+            vin(&node, &[&["verify", "bundle.rejected.json", "--json"][..], &strict].concat())
+                .json();
         assert_eq!(verdict["reason"], "attestation_invalid");
     }
 }
@@ -98,7 +119,10 @@ fn the_signed_model_and_a_cut_are_reported() {
     let upstream = Upstream::start();
     let node = upstream.node().start();
     let whole = Ran::of(&mut generate(&node)).ok().stderr;
-    let model = format!("ran the model {}", read(node.home(), "bundle.json")["proof_bundle"]["provenance"]["model"]);
+    let model = format!(
+        "ran the model {}",
+        read(node.home(), "bundle.json")["proof_bundle"]["provenance"]["model"]
+    );
     assert!(whole.contains(&model) && !whole.contains("cut short"), "{whole}");
 
     let cut = Ran::of(generate(&node).args(["--max-chars", "5", "--out", "cut.json"])).ok().stderr;
@@ -124,7 +148,14 @@ async fn a_crash_after_the_charge_loses_nothing() {
 #[test]
 fn a_pending_settlement_is_waited_for() {
     let (upstream, facilitator) = (Upstream::start(), FacilitatorDouble::start());
-    let patience = ["--settle-wait", "200ms", "--reconcile-every", "200ms", "--rpc-url", &facilitator.rpc_url()];
+    let patience = [
+        "--settle-wait",
+        "200ms",
+        "--reconcile-every",
+        "200ms",
+        "--rpc-url",
+        &facilitator.rpc_url(),
+    ];
     let node = upstream.node().flags(facilitator.node_flags()).flags(patience).start();
     facilitator.next(Step::Settle, [Fault::Pending(Duration::from_secs(3))]);
     assert_eq!(Ran::of(&mut generate(&node)).ok().stdout, ANSWER);
@@ -160,17 +191,20 @@ fn a_chosen_request_id_is_charged_once() {
 async fn on_a_real_chain_a_killed_purchase_resumes_with_one_charge() {
     let (upstream, rig) = (Upstream::start(), Rig::start().unwrap());
     let node = upstream.node().flags(rig.node_flags()).flags(["--rpc-url", rig.rpc_url()]).start();
-    let balances = async || (rig.balance(rig.payer()).await.unwrap(), rig.balance(PAY_TO).await.unwrap());
+    let balances =
+        async || (rig.balance(rig.payer()).await.unwrap(), rig.balance(PAY_TO).await.unwrap());
     let (payer, payee) = balances().await;
 
     rig.pause_mining().await.unwrap();
-    let is_broadcast = async || rig.rpc("txpool_status", json!([])).await.unwrap()["pending"] == "0x1";
+    let is_broadcast =
+        async || rig.rpc("txpool_status", json!([])).await.unwrap()["pending"] == "0x1";
     let nonce = crash_when(&node, is_broadcast).await;
     rig.resume_mining().await.unwrap();
     assert_resumes(&node, &nonce);
     assert_eq!((balances().await, upstream.calls()), ((payer - 1_000, payee + 1_000), 1));
 
-    let verify = |node: &Node| vin(node, &["verify", "bundle.json", "--json", "--rpc-url", rig.rpc_url()]);
+    let verify =
+        |node: &Node| vin(node, &["verify", "bundle.json", "--json", "--rpc-url", rig.rpc_url()]);
     assert_eq!(verify(&node).ok().json()["checks"]["settlement"], "pass");
 
     // A node can sign for a transfer that never happened. Only the chain tells.
@@ -179,5 +213,8 @@ async fn on_a_real_chain_a_killed_purchase_resumes_with_one_charge() {
     Ran::of(&mut generate(&liar)).ok();
     assert_eq!(verify(&liar).json()["checks"]["settlement"], "fail");
     let no_chain = vin(&liar, &["verify", "bundle.json", "--rpc-url", &liar.url]);
-    assert!(no_chain.code == Some(2) && no_chain.stderr.contains("cannot confirm the payment"), "{no_chain:?}");
+    assert!(
+        no_chain.code == Some(2) && no_chain.stderr.contains("cannot confirm the payment"),
+        "{no_chain:?}"
+    );
 }

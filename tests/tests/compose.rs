@@ -21,18 +21,27 @@ fn lines(file: &str) -> Vec<String> {
 
 /// Every `NAME: value` whose name is in capitals, except the build argument.
 fn environment(file: &str) -> Vec<(String, String)> {
-    let pair = |line: &String| line.split_once(": ").map(|(name, value)| (name.to_owned(), value.replace('"', "")));
+    let pair = |line: &String| {
+        line.split_once(": ").map(|(name, value)| (name.to_owned(), value.replace('"', "")))
+    };
     let is_variable = |name: &str| name.starts_with(char::is_uppercase) && name != "FEATURES";
     lines(file).iter().filter_map(pair).filter(|(name, _)| is_variable(name)).collect()
 }
 
 /// What follows an instruction's name in the Dockerfile's last use of it.
 fn instruction(name: &str) -> String {
-    read("Dockerfile").lines().rev().find_map(|line| line.strip_prefix(name)).unwrap().trim().to_owned()
+    read("Dockerfile")
+        .lines()
+        .rev()
+        .find_map(|line| line.strip_prefix(name))
+        .unwrap()
+        .trim()
+        .to_owned()
 }
 
 fn help(program: &str, subcommand: &[&str]) -> Vec<String> {
-    let help = Ran::of(binary(program, &std::env::temp_dir()).args(subcommand).arg("--help")).ok().stdout;
+    let help =
+        Ran::of(binary(program, &std::env::temp_dir()).args(subcommand).arg("--help")).ok().stdout;
     help.split(|c: char| !c.is_alphanumeric() && !"-_".contains(c)).map(str::to_owned).collect()
 }
 
@@ -43,12 +52,18 @@ fn every_flag_and_variable_is_one_that_the_binaries_accept() {
     assert!(variables.len() > 15, "{variables:?}");
     // That secret belongs to no flag. The test that starts a node shows that it is read.
     for variable in variables.into_iter().filter(|name| name != "VIN_METRICS_TOKEN") {
-        assert!(node.contains(&variable) || orchestrator.contains(&variable), "no --help knows {variable}");
+        assert!(
+            node.contains(&variable) || orchestrator.contains(&variable),
+            "no --help knows {variable}"
+        );
     }
     let all = FILES.map(lines).concat();
     let commands: Vec<_> = all.iter().filter_map(|line| line.strip_prefix("command: ")).collect();
-    let [command] = commands[..] else { panic!("only the orchestrator has a command: {commands:?}") };
-    let words: Vec<_> = command.trim_matches(['[', ']']).split(", ").map(|word| word.trim_matches('"')).collect();
+    let [command] = commands[..] else {
+        panic!("only the orchestrator has a command: {commands:?}")
+    };
+    let words: Vec<_> =
+        command.trim_matches(['[', ']']).split(", ").map(|word| word.trim_matches('"')).collect();
     assert_eq!(words[0], "serve");
     // Words before --help are parsed first, so an unknown flag fails here.
     assert_eq!(help("posw-orchestrator", &words), orchestrator);
@@ -59,7 +74,10 @@ fn the_image_sets_known_variables_and_is_locked_and_not_root() {
     let known = [help("vin-node", &[]), help("posw-orchestrator", &["serve"])].concat();
     for (variable, _) in instruction("ENV").split(' ').map(|pair| pair.split_once('=').unwrap()) {
         // The embedded model reads this one itself; it is no flag.
-        assert!(variable == "VIN_CACHE_DIR" || known.iter().any(|known| known == variable), "{variable}");
+        assert!(
+            variable == "VIN_CACHE_DIR" || known.iter().any(|known| known == variable),
+            "{variable}"
+        );
     }
     assert_eq!(instruction("USER"), "10001:10001");
     assert!(read("Dockerfile").contains("--locked --no-default-features"));
@@ -71,9 +89,15 @@ fn the_cvm_file_pins_its_image_and_leaves_only_credentials_and_its_address_open(
     let lines = lines("cvm.yaml");
     let image = lines.iter().find_map(|line| line.strip_prefix("image: ")).unwrap();
     assert_eq!(hex::decode(image.split_once("@sha256:").unwrap().1).unwrap().len(), 32);
-    let open: Vec<_> =
-        lines.iter().filter(|line| line.contains('$')).map(|line| line.split(':').next().unwrap()).collect();
-    assert_eq!(open, ["VIN_PUBLIC_URL", "VIN_BACKEND_API_KEY", "VIN_FACILITATOR_TOKEN", "VIN_METRICS_TOKEN"]);
+    let open: Vec<_> = lines
+        .iter()
+        .filter(|line| line.contains('$'))
+        .map(|line| line.split(':').next().unwrap())
+        .collect();
+    assert_eq!(
+        open,
+        ["VIN_PUBLIC_URL", "VIN_BACKEND_API_KEY", "VIN_FACILITATOR_TOKEN", "VIN_METRICS_TOKEN"]
+    );
 }
 
 #[tokio::test]
@@ -92,7 +116,9 @@ async fn a_node_starts_on_the_cvm_files_settings_and_passes_the_images_health_ch
             "VIN_RPC_URL" => facilitator.rpc_url(),
             "VIN_METRICS_TOKEN" => "a long secret for the metrics".to_owned(),
             _ if value.starts_with('$') => String::new(),
-            _ if value.contains('/') => panic!("{name} names a host or a path that this test does not stand in for"),
+            _ if value.contains('/') => {
+                panic!("{name} names a host or a path that this test does not stand in for")
+            }
             _ => value,
         };
         setup = setup.env(&name, value);
@@ -113,11 +139,15 @@ async fn a_node_starts_on_the_cvm_files_settings_and_passes_the_images_health_ch
 #[test]
 fn each_folder_that_a_node_writes_is_a_volume_since_the_root_is_read_only() {
     let settings = instruction("ENV");
-    let folders: Vec<_> = settings.split(' ').filter_map(|pair| Some(pair.split_once("_DIR=")?.1)).collect();
+    let folders: Vec<_> =
+        settings.split(' ').filter_map(|pair| Some(pair.split_once("_DIR=")?.1)).collect();
     assert!(folders.len() >= 2, "{folders:?}");
     for file in FILES {
         let text = lines(file).concat();
-        assert!(folders.iter().all(|folder| text.contains(&format!(":{folder}"))), "{file} lacks one of {folders:?}");
+        assert!(
+            folders.iter().all(|folder| text.contains(&format!(":{folder}"))),
+            "{file} lacks one of {folders:?}"
+        );
     }
 }
 
@@ -126,15 +156,23 @@ fn the_swarms_node_list_names_its_nodes() {
     let text = read("swarm.yaml");
     let services = text.split_once("\nservices:").unwrap().1.split_once("\nvolumes:").unwrap().0;
     let names = services.lines().filter_map(|line| line.strip_prefix("  node-")?.strip_suffix(':'));
-    let urls: Vec<_> = names.map(|number| format!("http://node-{number}:{}", instruction("EXPOSE"))).collect();
-    assert_eq!(read("swarm-nodes.txt").lines().filter(|line| !line.starts_with('#')).collect::<Vec<_>>(), urls);
+    let urls: Vec<_> =
+        names.map(|number| format!("http://node-{number}:{}", instruction("EXPOSE"))).collect();
+    assert_eq!(
+        read("swarm-nodes.txt").lines().filter(|line| !line.starts_with('#')).collect::<Vec<_>>(),
+        urls
+    );
 }
 
 #[test]
 #[ignore = "needs docker compose or docker-compose, but no engine"]
 fn docker_compose_accepts_the_files() {
-    let has_plugin = Command::new("docker").args(["compose", "version"]).output().is_ok_and(|ran| ran.status.success());
-    let (program, first): (_, &[&str]) = if has_plugin { ("docker", &["compose"]) } else { ("docker-compose", &[]) };
+    let has_plugin = Command::new("docker")
+        .args(["compose", "version"])
+        .output()
+        .is_ok_and(|ran| ran.status.success());
+    let (program, first): (_, &[&str]) =
+        if has_plugin { ("docker", &["compose"]) } else { ("docker-compose", &[]) };
     for file in FILES {
         Ran::of(
             Command::new(program)

@@ -19,7 +19,11 @@ fn javascript(home: &Path) -> Command {
     for name in ["generate.mjs", "verify.mjs"] {
         std::fs::copy(checkout().join("examples/js").join(name), home.join(name)).unwrap();
     }
-    std::os::unix::fs::symlink(checkout().join("tests/rigs/x402/node_modules"), home.join("node_modules")).unwrap();
+    std::os::unix::fs::symlink(
+        checkout().join("tests/rigs/x402/node_modules"),
+        home.join("node_modules"),
+    )
+    .unwrap();
     let mut command = Command::new("node");
     command.arg("generate.mjs");
     command
@@ -27,7 +31,9 @@ fn javascript(home: &Path) -> Command {
 
 fn python(_: &Path) -> Command {
     let mut command = Command::new(checkout().join("tests/rigs/.venv/bin/python"));
-    command.arg(checkout().join("examples/python/generate.py")).env("PATH", binary_path("vin").parent().unwrap());
+    command
+        .arg(checkout().join("examples/python/generate.py"))
+        .env("PATH", binary_path("vin").parent().unwrap());
     command
 }
 
@@ -58,7 +64,8 @@ async fn each_example_pays_generates_and_verifies() {
         Ran::of(binary("vin", home.path()).args(["verify", file]).args(on_chain)).ok();
 
         let (refused, _) = run(&stranger);
-        let says_why = ["signer_mismatch", "not the expected"].iter().any(|why| refused.stderr.contains(why));
+        let says_why =
+            ["signer_mismatch", "not the expected"].iter().any(|why| refused.stderr.contains(why));
         assert!(refused.code != Some(0) && refused.stdout.is_empty() && says_why, "{refused:?}");
     }
 }
@@ -73,7 +80,8 @@ fn the_javascript_verifier_accepts_our_bundles_and_refuses_edited_ones() {
     let request = json!({"policy_id": "P0_COMPOSE_POST_V1", "inputs": inputs, "constraints": {"max_chars": 99}});
     let mut generate = binary("vin", node.home());
     generate.args(["generate", &node.url, "--request", "-", "--seed", "1", "--out", "-"]);
-    let saved = Ran::fed(generate.env("VIN_PAYER_KEY", PAYER_KEY), request.to_string().as_bytes()).ok();
+    let saved =
+        Ran::fed(generate.env("VIN_PAYER_KEY", PAYER_KEY), request.to_string().as_bytes()).ok();
     assert_eq!(verify_in_javascript(&saved.stdout, &[]).ok().json()["signer"], node.key);
 
     for (pointer, value, reason) in [
@@ -102,10 +110,13 @@ fn the_javascript_verifier_accepts_our_bundles_and_refuses_edited_ones() {
 #[ignore = "needs Node.js and the vectors"]
 fn the_javascript_verifier_gives_the_vectors_their_verdicts() {
     for file in ["vin/receipts.json", "vin/scores.json"] {
-        let cases: Vec<Value> = serde_json::from_slice(&std::fs::read(vectors(file)).unwrap()).unwrap();
+        let cases: Vec<Value> =
+            serde_json::from_slice(&std::fs::read(vectors(file)).unwrap()).unwrap();
         assert!(!cases.is_empty());
         for case in cases {
-            let verdict = verify_in_javascript(&case["body"].to_string(), &[&format!("--at={}", case["at"])]).json();
+            let verdict =
+                verify_in_javascript(&case["body"].to_string(), &[&format!("--at={}", case["at"])])
+                    .json();
             for (key, expected) in case["expect"].as_object().unwrap() {
                 assert_eq!(&verdict[key], expected, "{}", case["name"]);
             }

@@ -68,7 +68,8 @@ impl Buyers {
         payment: &SignedPayment,
         wait: Duration,
     ) -> reqwest::Result<(u16, String)> {
-        let call = self.http.post(&self.urls[node]).header(&payment.header_name, &payment.header_value);
+        let call =
+            self.http.post(&self.urls[node]).header(&payment.header_name, &payment.header_value);
         let response = call.json(request).timeout(wait).send().await?;
         let (status, body) = (response.status().as_u16(), response.text().await?);
         assert_eq!(body.contains(TEXT), status == 200, "{status} {body}");
@@ -81,18 +82,29 @@ impl Buyers {
         let mut dice = dice(number + 10);
         let (payer, signs_anew, gives_up) =
             (payer(dice.random_range(0..4)), dice.random_bool(0.3), dice.random_bool(0.1));
-        let mut purchase = Purchase { request: request(&format!("call {number}")), payments: Vec::new(), reply: None };
+        let mut purchase = Purchase {
+            request: request(&format!("call {number}")),
+            payments: Vec::new(),
+            reply: None,
+        };
         let (mut must_sign, deadline) = (true, Instant::now() + Duration::from_secs(300));
         loop {
             if must_sign {
                 purchase.payments.push(sign(&payer, &self.challenge, b"", VALIDITY));
             }
-            let wait = if dice.random_bool(0.15) { millis(&mut dice, 150) } else { Duration::from_secs(60) };
-            let (node, payment) = (dice.random_range(0..self.urls.len()), purchase.payments.last().unwrap());
+            let wait = if dice.random_bool(0.15) {
+                millis(&mut dice, 150)
+            } else {
+                Duration::from_secs(60)
+            };
+            let (node, payment) =
+                (dice.random_range(0..self.urls.len()), purchase.payments.last().unwrap());
             let outcome = self.send(node, &purchase.request, payment, wait).await;
             self.note(match &outcome {
                 Ok((200, _)) => "200".to_owned(),
-                Ok((status, body)) => format!("{status} {}", serde_json::from_str::<Value>(body).unwrap()["error"]),
+                Ok((status, body)) => {
+                    format!("{status} {}", serde_json::from_str::<Value>(body).unwrap()["error"])
+                }
                 Err(error) => if error.is_timeout() { "hung up" } else { "node down" }.to_owned(),
             });
             must_sign = match outcome {
@@ -137,7 +149,9 @@ fn misbehave(market: &Market) {
         (Step::Settle, 12..16) => Fault::ChargeThenFail,
         (Step::Settle, 16..19) => Fault::ChargeThenHang,
         (Step::Settle, 19..21) => Fault::ChargeWithoutHash,
-        (Step::Settle, 21..25) => Fault::Pending(Duration::from_millis(1) + millis(&mut dice, 1_500)),
+        (Step::Settle, 21..25) => {
+            Fault::Pending(Duration::from_millis(1) + millis(&mut dice, 1_500))
+        }
         _ => Fault::Slow(millis(&mut dice, 30)),
     });
 }
@@ -169,7 +183,8 @@ async fn charges_match_answers(layout: Layout) {
     misbehave(&market);
     let (calls, runtime) = (setting("VIN_FAULT_CALLS", 100), tokio::runtime::Handle::current());
     let wanted = std::iter::repeat(()).take_while(|()| buyers.answered.load(SeqCst) < calls);
-    let buying = futures::stream::iter(wanted).map(|()| buyers.purchase()).buffer_unordered(BUYERS_AT_ONCE);
+    let buying =
+        futures::stream::iter(wanted).map(|()| buyers.purchase()).buffer_unordered(BUYERS_AT_ONCE);
     let purchases: Vec<Purchase> = std::thread::scope(|scope| {
         let buying = scope.spawn(|| runtime.block_on(buying.collect()));
         kill_at_random(&mut market.nodes, &buyers, || buying.is_finished());
@@ -180,17 +195,24 @@ async fn charges_match_answers(layout: Layout) {
     market.double.script(|_| Fault::None);
     let (node, end) = (&market.nodes[0], now() + VALIDITY.as_secs());
     eventually("the authorizations have expired", async || now() > end).await;
-    eventually("no sale is open", async || sales(node).iter().all(|sale| !sale.state.is_open())).await;
+    eventually("no sale is open", async || sales(node).iter().all(|sale| !sale.state.is_open()))
+        .await;
 
     let mut answers = BTreeSet::new();
     for purchase in &purchases {
         answers.extend(retrieve(&buyers, purchase, &node.key).await);
     }
-    let charges: BTreeSet<String> = market.double.charges().iter().map(|charge| json!(charge).to_string()).collect();
-    let (paid, refused): (Vec<_>, Vec<_>) = sales(node).into_iter().partition(|sale| sale.state == State::Paid);
+    let charges: BTreeSet<String> =
+        market.double.charges().iter().map(|charge| json!(charge).to_string()).collect();
+    let (paid, refused): (Vec<_>, Vec<_>) =
+        sales(node).into_iter().partition(|sale| sale.state == State::Paid);
     let seen = buyers.seen.lock().unwrap();
     let signed: usize = purchases.iter().map(|purchase| purchase.payments.len()).sum();
-    println!("{layout:?}: {} requests, {signed} authorizations, {} refused sales", purchases.len(), refused.len());
+    println!(
+        "{layout:?}: {} requests, {signed} authorizations, {} refused sales",
+        purchases.len(),
+        refused.len()
+    );
     println!("{} charges, {} retrievable answers; {seen:#?}", charges.len(), answers.len());
     assert_eq!(charges.symmetric_difference(&answers).collect::<Vec<_>>(), [""; 0]);
     assert!(paid.len() == charges.len() && charges.len() as u64 >= calls);
@@ -202,20 +224,30 @@ async fn retrieve(buyers: &Buyers, purchase: &Purchase, node_key: &str) -> Optio
     let mut replies = Vec::new();
     for (index, payment) in purchase.payments.iter().enumerate() {
         let node = index % buyers.urls.len();
-        match buyers.send(node, &purchase.request, payment, Duration::from_secs(60)).await.unwrap() {
+        match buyers.send(node, &purchase.request, payment, Duration::from_secs(60)).await.unwrap()
+        {
             (200, reply) => replies.push(reply),
             (402, _) => {}
             other => panic!("{} got {other:?}", purchase.request),
         }
     }
     assert!(replies.len() <= 1, "one request was sold twice: {replies:?}");
-    assert!(purchase.reply.is_none() || purchase.reply.as_ref() == replies.first(), "{:?} is lost", purchase.reply);
+    assert!(
+        purchase.reply.is_none() || purchase.reply.as_ref() == replies.first(),
+        "{:?} is lost",
+        purchase.reply
+    );
     let mut bundle: Value = serde_json::from_str(replies.first()?).unwrap();
     bundle["request"] = purchase.request.clone();
     let payment = bundle["proof_bundle"]["payment"].to_string();
-    static VERIFIER: std::sync::LazyLock<Verifier> = std::sync::LazyLock::new(|| Verifier::new().unwrap());
+    static VERIFIER: std::sync::LazyLock<Verifier> =
+        std::sync::LazyLock::new(|| Verifier::new().unwrap());
     let verdict = json!(VERIFIER.verify(bundle, Some(node_key.parse().unwrap()), At::Unix(now())));
-    assert_eq!((&verdict["valid"], &verdict["checks"]["payment"]), (&json!(true), &json!("pass")), "{verdict}");
+    assert_eq!(
+        (&verdict["valid"], &verdict["checks"]["payment"]),
+        (&json!(true), &json!("pass")),
+        "{verdict}"
+    );
     Some(payment)
 }
 

@@ -25,7 +25,11 @@ async fn a_caller_over_the_rate_is_told_when_to_return_whatever_it_claims_to_be(
     let upstream = Upstream::start();
     let node = upstream.node().flags(["--rate-limit", "1"]).start();
     let call = |n| {
-        Answer::to(node.request("/v1/generate").header("x-forwarded-for", format!("192.0.2.{n}")).json(&request("hi")))
+        Answer::to(
+            node.request("/v1/generate")
+                .header("x-forwarded-for", format!("192.0.2.{n}"))
+                .json(&request("hi")),
+        )
     };
     let answers = join_all((0..40).map(call)).await;
     let limited = answers.iter().find(|answer| answer.refusal() == (429, "rate_limited")).unwrap();
@@ -54,11 +58,18 @@ async fn large_and_slow_requests_are_refused() {
     let post = |rest: String| format!("POST /v1/generate HTTP/1.1\r\n{rest}");
     let cases = [
         (post("content-length: 101\r\n\r\n".to_owned()), "body_too_large"),
-        (post(format!("transfer-encoding: chunked\r\n\r\n65\r\n{}\r\n", "x".repeat(101))), "body_too_large"),
-        (post(format!("padding: {}\r\n\r\n", "x".repeat(33 << 10))), "431 Request Header Fields Too Large"),
+        (
+            post(format!("transfer-encoding: chunked\r\n\r\n65\r\n{}\r\n", "x".repeat(101))),
+            "body_too_large",
+        ),
+        (
+            post(format!("padding: {}\r\n\r\n", "x".repeat(33 << 10))),
+            "431 Request Header Fields Too Large",
+        ),
         (post("content-length: 50\r\n\r\n{".to_owned()), "request_timeout"),
     ];
-    for ((_, expected), reply) in cases.iter().zip(join_all(cases.iter().map(|(sent, _)| exchange(&node, sent))).await)
+    for ((_, expected), reply) in
+        cases.iter().zip(join_all(cases.iter().map(|(sent, _)| exchange(&node, sent))).await)
     {
         assert!(reply.contains(expected), "{expected}: {reply}");
     }
@@ -70,7 +81,8 @@ async fn connections_beyond_the_limit_are_turned_away() {
     let upstream = Upstream::start();
     let node = upstream.node().flags(["--max-connections", "2"]).start();
     let held = [connect(&node).await, connect(&node).await];
-    let health = async || exchange(&node, "GET /health HTTP/1.1\r\nconnection: close\r\n\r\n").await;
+    let health =
+        async || exchange(&node, "GET /health HTTP/1.1\r\nconnection: close\r\n\r\n").await;
     assert!(health().await.contains("\"overloaded\""));
     drop(held);
     eventually("there is room again", async || health().await.starts_with("HTTP/1.1 200")).await;
@@ -84,10 +96,16 @@ async fn a_full_queue_refuses_and_a_caller_who_hangs_up_frees_its_place() {
     let slow = tokio::spawn(node.request("/v1/generate").json(&request("slow")).send());
     upstream.reached(1).await;
     let refused = node.post("/v1/generate", &request("hi")).await;
-    assert_eq!((refused.refusal(), refused.headers.contains_key("retry-after")), ((503, "overloaded"), true));
+    assert_eq!(
+        (refused.refusal(), refused.headers.contains_key("retry-after")),
+        ((503, "overloaded"), true)
+    );
     assert!(node.get("/metrics").await.text.contains("vin_queue_depth 1"));
     assert_eq!(node.post("/v1/verify", &json!({})).await.status, 200);
 
     slow.abort();
-    eventually("the place is free", async || node.post("/v1/generate", &request("hi")).await.status == 200).await;
+    eventually("the place is free", async || {
+        node.post("/v1/generate", &request("hi")).await.status == 200
+    })
+    .await;
 }

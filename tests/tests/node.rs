@@ -23,9 +23,14 @@ async fn verdict(node: &Node, bundle: &Value) -> String {
 }
 
 fn foreign_bundle(validity: u64) -> Value {
-    let (request, output) = (ActionRequest::from_value(request("hi")).unwrap(), Output::plain("text"));
+    let (request, output) =
+        (ActionRequest::from_value(request("hi")).unwrap(), Output::plain("text"));
     let (key, now) = (SecretKey::generate().unwrap(), vin_support::now());
-    let receipt = ReceiptDraft::new(&request, &output, Nonce::random().unwrap()).sign(&key, now, now + validity);
+    let receipt = ReceiptDraft::new(&request, &output, Nonce::random().unwrap()).sign(
+        &key,
+        now,
+        now + validity,
+    );
     json!({"request": request, "output": output, "receipt": receipt})
 }
 
@@ -33,17 +38,27 @@ fn foreign_bundle(validity: u64) -> Value {
 async fn a_generation_verifies_offline_and_says_what_ran() {
     let upstream = Upstream::start();
     let node = upstream.node().start();
-    assert_eq!(node.get("/health").await.json, json!({"ok": true, "node_pubkey": node.key, "version": "0.1"}));
+    assert_eq!(
+        node.get("/health").await.json,
+        json!({"ok": true, "node_pubkey": node.key, "version": "0.1"})
+    );
     assert_eq!(node.get("/v1/attestation").await.json, json!({"type": "none"}));
 
-    let request = with(request("one two three"), "llm", json!({"params": {"temperature": 0.5, "note": "metadata"}}));
+    let request = with(
+        request("one two three"),
+        "llm",
+        json!({"params": {"temperature": 0.5, "note": "metadata"}}),
+    );
     let bundle = node.bundle(&with(request, "constraints", json!({"max_chars": 15}))).await;
     assert_eq!(bundle["output"]["clean_text"], "You said: one");
     let (stated, sent) = (&bundle["proof_bundle"]["provenance"], upstream.last_call().1);
     assert_eq!((&stated["model"], &stated["truncated"]), (&json!("test-model-2026"), &json!(true)));
     assert_eq!(stated["params"], json!({"max_tokens": 2048, "temperature": 0.5}));
     assert_eq!((&sent["temperature"], &sent["note"]), (&json!(0.5), &Value::Null));
-    assert_eq!(vin_verify(&bundle, &["--node-key", &node.key, "--require", "prompt"])["valid"], true);
+    assert_eq!(
+        vin_verify(&bundle, &["--node-key", &node.key, "--require", "prompt"])["valid"],
+        true
+    );
 }
 
 #[tokio::test]
@@ -77,7 +92,10 @@ async fn bad_requests_get_the_protocols_codes_and_never_reach_the_backend() {
     ];
     for (key, value, status, words) in cases {
         let answer = node.post("/v1/generate", &with(request("hi"), key, value)).await;
-        assert_eq!(answer.refusal(), (status, if status == 403 { "policy_not_supported" } else { "invalid_request" }));
+        assert_eq!(
+            answer.refusal(),
+            (status, if status == 403 { "policy_not_supported" } else { "invalid_request" })
+        );
         assert!(answer.json["message"].as_str().unwrap().contains(words), "{}", answer.text);
     }
     for body in ["", "{", r#"{"a":1,"a":2}"#, &"[".repeat(100_000)] {
@@ -98,7 +116,10 @@ async fn a_failed_generation_leaks_nothing_and_leaves_its_id_usable() {
     let node = setup.flags(["--backend-timeout", "2", "--log-level", "debug"]).start();
     let request = request("a private prompt");
     let failures = [
-        Act::Raw(401, json!({"error": {"message": "bad key sk-secret for a private prompt"}}).to_string()),
+        Act::Raw(
+            401,
+            json!({"error": {"message": "bad key sk-secret for a private prompt"}}).to_string(),
+        ),
         Act::Raw(200, json!({"choices": "sk-secret"}).to_string()),
         Act::Say(" \n".to_owned()),
         Act::Say("x".repeat(2 << 20)),
@@ -115,7 +136,9 @@ async fn a_failed_generation_leaks_nothing_and_leaves_its_id_usable() {
     assert_eq!(upstream.last_call().0["authorization"], "Bearer sk-secret");
     let log = node.log();
     assert!(
-        log.contains(request["request_id"].as_str().unwrap()) && !log.contains("sk-secret") && !log.contains("private")
+        log.contains(request["request_id"].as_str().unwrap())
+            && !log.contains("sk-secret")
+            && !log.contains("private")
     );
 }
 
@@ -159,8 +182,12 @@ async fn fifty_verifications_on_one_node_give_one_valid() {
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn replicas_act_as_one_node_and_refuse_while_their_store_is_down() {
-    let (upstream, mut postgres, keys) = (Upstream::start(), Postgres::start().unwrap(), tempfile::tempdir().unwrap());
-    let setup = upstream.node().flags(["--store", &postgres.url()]).env("VIN_STORE_PASSWORD", Postgres::PASSWORD);
+    let (upstream, mut postgres, keys) =
+        (Upstream::start(), Postgres::start().unwrap(), tempfile::tempdir().unwrap());
+    let setup = upstream
+        .node()
+        .flags(["--store", &postgres.url()])
+        .env("VIN_STORE_PASSWORD", Postgres::PASSWORD);
     let setup = setup.env("VIN_KEY_FILE", keys.path().join("node.key").display());
     let nodes = [setup.clone().start(), setup.start()];
     fifty_verifications_give_one_valid(&nodes).await;
@@ -168,16 +195,25 @@ async fn replicas_act_as_one_node_and_refuse_while_their_store_is_down() {
     nodes[0].bundle(&served).await;
     assert_eq!(nodes[1].post("/v1/generate", &served).await.status, 409);
 
-    let keyless = upstream.node().flags(["--store", &postgres.url()]).env("VIN_STORE_PASSWORD", Postgres::PASSWORD);
+    let keyless = upstream
+        .node()
+        .flags(["--store", &postgres.url()])
+        .env("VIN_STORE_PASSWORD", Postgres::PASSWORD);
     assert!(keyless.try_start().unwrap_err().to_string().contains("node.key is missing"));
 
     postgres.stop().unwrap();
     let ledger = upstream.node().start().run(&["payments", "--store", &postgres.url()]);
     assert_eq!(ledger.code, Some(1), "it showed the ledger of the node on the data folder");
-    assert_eq!(nodes[0].post("/v1/generate", &request("hi")).await.refusal(), (503, "store_unavailable"));
+    assert_eq!(
+        nodes[0].post("/v1/generate", &request("hi")).await.refusal(),
+        (503, "store_unavailable")
+    );
     assert_eq!(nodes[0].get("/ready").await.json["checks"]["store"], false);
     postgres.resume().unwrap();
-    eventually("the store is back", async || nodes[0].post("/v1/generate", &served).await.status == 409).await;
+    eventually("the store is back", async || {
+        nodes[0].post("/v1/generate", &served).await.status == 409
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -201,9 +237,15 @@ async fn verify_answers_any_json_with_a_verdict() {
     let upstream = Upstream::start();
     let node = upstream.node().start();
     for body in ["null", "[]", r#"{"request": 1}"#, r#"{"a":1,"a":2}"#] {
-        assert_eq!(Answer::to(node.request("/v1/verify").body(body)).await.json["reason"], "schema_invalid");
+        assert_eq!(
+            Answer::to(node.request("/v1/verify").body(body)).await.json["reason"],
+            "schema_invalid"
+        );
     }
-    assert_eq!(Answer::to(node.request("/v1/verify").body("nope")).await.refusal(), (400, "invalid_request"));
+    assert_eq!(
+        Answer::to(node.request("/v1/verify").body("nope")).await.refusal(),
+        (400, "invalid_request")
+    );
     assert_eq!(node.post("/v1/verify?consumed=false", &json!({})).await.status, 400);
     assert_eq!(verdict(&node, &foreign_bundle(86_401)).await, "validity_too_long");
 }
@@ -214,7 +256,10 @@ async fn foreign_receipts_never_crowd_out_the_nodes_own() {
     let mut node = upstream.node().flags(["--max-foreign-receipts", "1"]).start();
     let first = foreign_bundle(600);
     let accepted = node.post("/v1/verify", &first).await.json;
-    assert_eq!((&accepted["valid"], &accepted["checks"]["signer"]), (&json!(true), &json!("not_checked")));
+    assert_eq!(
+        (&accepted["valid"], &accepted["checks"]["signer"]),
+        (&json!(true), &json!("not_checked"))
+    );
 
     node.restart().unwrap();
     assert_eq!(node.post("/v1/verify", &foreign_bundle(600)).await.refusal(), (503, "window_full"));
@@ -256,14 +301,21 @@ async fn the_default_node_writes_real_text_and_honours_its_parameters() {
         assert_eq!(vin_verify(&bundle, &["--require", "prompt"])["valid"], true);
         bundle["output"]["clean_text"].as_str().unwrap().to_owned()
     };
-    let lookup = request("Passage: Mira lives in Oslo. Tom lives in Lima. Question: Where does Tom live?");
+    let lookup =
+        request("Passage: Mira lives in Oslo. Tom lives in Lima. Question: Where does Tom live?");
     assert_eq!(text(lookup, json!({})).await, "Lima");
 
-    let post = async |seed| text(post_request("the ocean"), json!({"seed": seed, "temperature": 1})).await;
+    let post =
+        async |seed| text(post_request("the ocean"), json!({"seed": seed, "temperature": 1})).await;
     assert_eq!(post(1).await, post(1).await);
     assert_ne!(post(1).await, post(2).await);
-    assert!(text(post_request("the ocean"), json!({"max_tokens": 2})).await.split_whitespace().count() <= 2);
+    assert!(
+        text(post_request("the ocean"), json!({"max_tokens": 2})).await.split_whitespace().count()
+            <= 2
+    );
 
-    let russian = node.post("/v1/generate", &with(request("hi"), "constraints", json!({"language": "ru"}))).await;
+    let russian = node
+        .post("/v1/generate", &with(request("hi"), "constraints", json!({"language": "ru"})))
+        .await;
     assert_eq!(russian.refusal(), (400, "invalid_request"));
 }

@@ -10,8 +10,7 @@ use vin_tests::upstream::Upstream;
 const ROUTE: &str = "/v1/chat/completions";
 
 fn chat(extra: Value) -> Value {
-    let mut body =
-        json!({"messages": [{"role": "system", "content": "Be brief."}, {"role": "user", "content": "Hello"}]});
+    let mut body = json!({"messages": [{"role": "system", "content": "Be brief."}, {"role": "user", "content": "Hello"}]});
     body.as_object_mut().unwrap().extend(extra.as_object().unwrap().clone());
     body
 }
@@ -29,15 +28,26 @@ fn both_calls_verify(package: &str, node: &Node, required: &str) {
 async fn a_conversation_reaches_the_backend_whole_and_its_reply_verifies_as_saved() {
     let upstream = Upstream::start();
     let node = upstream.node().start();
-    let body = chat(json!({"max_completion_tokens": 9, "n": 1, "tools": null, "stop": ["\n"], "user": "u"}));
+    let body = chat(
+        json!({"max_completion_tokens": 9, "n": 1, "tools": null, "stop": ["\n"], "user": "u"}),
+    );
     let reply = node.post(ROUTE, &body).await.json;
     let sent = upstream.last_call().1;
-    assert_eq!((&sent["messages"], &sent["max_tokens"], &sent["stop"]), (&body["messages"], &json!(9), &body["stop"]));
-    assert_eq!((&reply["choices"][0]["finish_reason"], &reply["usage"]["total_tokens"]), (&json!("stop"), &json!(10)));
+    assert_eq!(
+        (&sent["messages"], &sent["max_tokens"], &sent["stop"]),
+        (&body["messages"], &json!(9), &body["stop"])
+    );
+    assert_eq!(
+        (&reply["choices"][0]["finish_reason"], &reply["usage"]["total_tokens"]),
+        (&json!("stop"), &json!(10))
+    );
     assert_eq!(vin_verify(&reply, &["--require", "prompt"])["valid"], true);
 
     let stream = node.post(ROUTE, &chat(json!({"stream": true}))).await;
-    assert!(stream.headers["content-type"] == "text/event-stream" && stream.text.ends_with("\n\ndata: [DONE]\n\n"));
+    assert!(
+        stream.headers["content-type"] == "text/event-stream"
+            && stream.text.ends_with("\n\ndata: [DONE]\n\n")
+    );
     Ran::fed(binary("vin", node.home()).args(["verify", "-"]), stream.text.as_bytes()).ok();
 }
 
@@ -62,7 +72,8 @@ async fn a_parameter_that_would_be_ignored_is_refused_by_name() {
 async fn an_idempotency_key_is_the_request_id() {
     let upstream = Upstream::start();
     let node = upstream.node().start();
-    let call = || Answer::to(node.request(ROUTE).header("idempotency-key", "once").json(&chat(json!({}))));
+    let call =
+        || Answer::to(node.request(ROUTE).header("idempotency-key", "once").json(&chat(json!({}))));
     assert_eq!(call().await.json["x_vin"]["receipt"]["request_id"], "once");
     assert_eq!(call().await.json["error"]["code"], "replay_detected");
 }

@@ -15,13 +15,22 @@ async fn the_page_generates_and_checks_and_a_browser_can_pay() {
     let free = upstream.node().flags(["--name", "<b>Tide</b> & co"]).start();
     let paid = upstream.node().flags(facilitator.node_flags()).start();
     let challenge = Answer::to(paid.request("/v1/generate")).await;
-    let payment = sign(&payer(1), &challenge.headers, challenge.text.as_bytes(), Duration::from_secs(300));
+    let payment =
+        sign(&payer(1), &challenge.headers, challenge.text.as_bytes(), Duration::from_secs(300));
 
     let mut browser = Command::new("node");
-    browser.arg(checkout().join("tests/rigs/tools/node-page.mjs")).args([&free.url, &paid.url, &payment.header_value]);
+    browser.arg(checkout().join("tests/rigs/tools/node-page.mjs")).args([
+        &free.url,
+        &paid.url,
+        &payment.header_value,
+    ]);
     let bundle = Ran::of(browser.args(std::env::var("VIN_SCREENSHOTS"))).ok().json();
     assert_eq!(facilitator.charges().len(), 1);
-    assert_eq!(free.post("/v1/verify", &bundle).await.json["checks"]["replay"], "pass", "the page used up the nonce");
+    assert_eq!(
+        free.post("/v1/verify", &bundle).await.json["checks"]["replay"],
+        "pass",
+        "the page used up the nonce"
+    );
 }
 
 #[test]
@@ -33,10 +42,17 @@ fn schemathesis_finds_no_server_error_and_no_mismatch() {
                   response_schema_conformance,unsupported_method";
     // A paid node answers an empty request with its price, which that last check would count as accepting it.
     let free = (upstream.node(), format!("{checks},negative_data_rejection"));
-    for (setup, checks) in [free, (upstream.node().flags(facilitator.node_flags()), checks.to_owned())] {
+    for (setup, checks) in
+        [free, (upstream.node().flags(facilitator.node_flags()), checks.to_owned())]
+    {
         let node = setup.start();
         let mut tool = python_tool("schemathesis");
-        tool.current_dir(node.home()).args(["run", &format!("{}/openapi.json", node.url), "--url", &node.url]);
+        tool.current_dir(node.home()).args([
+            "run",
+            &format!("{}/openapi.json", node.url),
+            "--url",
+            &node.url,
+        ]);
         Ran::of(tool.args(["--checks", &checks, "--max-examples", "50", "--seed", "8"])).ok();
     }
     assert!(upstream.calls() > 0, "no generated request got past validation");
@@ -51,9 +67,14 @@ async fn the_python_package_extracts_our_manifest() {
     let extract = "import c2pa_text, json, sys\n\
                    payload, clean = c2pa_text.extract_manifest(sys.stdin.buffer.read().decode())\n\
                    print(json.dumps([list(payload), clean]))";
-    let found =
-        Ran::fed(python_tool("python").args(["-c", extract]), bundle["output"]["text"].as_str().unwrap().as_bytes());
+    let found = Ran::fed(
+        python_tool("python").args(["-c", extract]),
+        bundle["output"]["text"].as_str().unwrap().as_bytes(),
+    );
     let (payload, clean): (Vec<u8>, String) = serde_json::from_value(found.ok().json()).unwrap();
     assert_eq!((payload.len(), &bundle["output"]["clean_text"]), (113, &clean.into()));
-    assert_eq!(vin_core::NodeKey::from_bytes(payload[1..33].try_into().unwrap()).to_string(), node.key);
+    assert_eq!(
+        vin_core::NodeKey::from_bytes(payload[1..33].try_into().unwrap()).to_string(),
+        node.key
+    );
 }

@@ -34,7 +34,10 @@ async fn the_receipt_names_the_payment_and_the_reply_survives_a_crash() {
     let node = &market.nodes[0];
     assert_eq!(buy(node, &request, &payment).await.text, answer.text);
     assert_eq!(buy(node, &request, &authorize(node, &payer(1)).await).await.text, answer.text);
-    assert_eq!(buy(node, &request, &authorize(node, &payer(2)).await).await.refusal(), (409, "replay_detected"));
+    assert_eq!(
+        buy(node, &request, &authorize(node, &payer(2)).await).await.refusal(),
+        (409, "replay_detected")
+    );
     assert_eq!(market.tally(), (1, 1));
 }
 
@@ -46,17 +49,32 @@ async fn a_reply_is_owed_after_the_node_has_changed_its_model() {
     let chat = json!({ "model": MODEL, "messages": [{ "role": "user", "content": "hello" }] });
     let mut bought = Vec::new();
     for (route, body) in [("/v1/generate", generation), ("/v1/chat/completions", chat)] {
-        let (url, payment) = (format!("{}{route}", market.nodes[0].url), authorize(&market.nodes[0], &payer(1)).await);
+        let (url, payment) = (
+            format!("{}{route}", market.nodes[0].url),
+            authorize(&market.nodes[0], &payer(1)).await,
+        );
         let answer = Answer::to(paid(&url, &body, &payment)).await;
         assert_eq!(answer.status, 200, "{}", answer.text);
         bought.push((url, body, payment, answer.json));
     }
-    let backend = ["--backend", "openai", "--backend-url", &market.upstream.url(), "--model", "another-model"];
+    let backend = [
+        "--backend",
+        "openai",
+        "--backend-url",
+        &market.upstream.url(),
+        "--model",
+        "another-model",
+    ];
     market.nodes[0].setup = Node::setup().flags(backend).flags(market.double.node_flags());
     market.nodes[0].restart().unwrap();
     for (url, body, payment, reply) in bought {
         assert_eq!(Answer::to(paid(&url, &body, &payment)).await.json, reply);
-        assert_eq!(Answer::to(paid(&url, &body, &authorize(&market.nodes[0], &payer(2)).await)).await.status, 400);
+        assert_eq!(
+            Answer::to(paid(&url, &body, &authorize(&market.nodes[0], &payer(2)).await))
+                .await
+                .status,
+            400
+        );
     }
     assert_eq!((market.tally(), market.double.calls(Step::Verify)), ((2, 2), 2));
 }
@@ -68,19 +86,30 @@ async fn a_probe_gets_the_price_and_a_bad_request_gets_400_unpaid() {
     for route in ["/v1/generate", "/v1/chat/completions"] {
         let probe = Answer::to(node.request(route)).await;
         assert_eq!((probe.status, &probe.json["x402Version"]), (402, &json!(1)), "{route}");
-        assert_eq!(probe.json["accepts"][0]["resource"], format!("https://node.example/vin{route}"));
+        assert_eq!(
+            probe.json["accepts"][0]["resource"],
+            format!("https://node.example/vin{route}")
+        );
         let header = &probe.headers["payment-required"];
-        let json = base64::Engine::decode(&base64::engine::general_purpose::STANDARD, header).unwrap();
+        let json =
+            base64::Engine::decode(&base64::engine::general_purpose::STANDARD, header).unwrap();
         let extensions = serde_json::from_slice::<Value>(&json).unwrap()["extensions"].take();
         assert!(header.len() < 6_000 && extensions["payment-identifier"].is_object(), "{route}");
 
         // A directory that copies the example must get an answer.
-        let (example, payment) = (&extensions["bazaar"]["info"]["input"]["body"], authorize(node, &payer(1)).await);
+        let (example, payment) =
+            (&extensions["bazaar"]["info"]["input"]["body"], authorize(node, &payer(1)).await);
         let answer = Answer::to(paid(&format!("{}{route}", node.url), example, &payment)).await;
         assert_eq!(answer.status, 200, "{route}: {}", answer.text);
     }
-    assert_eq!(buy(node, &json!({ "schema": "other" }), &authorize(node, &payer(1)).await).await.status, 400);
-    let garbled = node.request("/v1/generate").json(&request("hello")).header("payment-signature", "not base64");
+    assert_eq!(
+        buy(node, &json!({ "schema": "other" }), &authorize(node, &payer(1)).await).await.status,
+        400
+    );
+    let garbled = node
+        .request("/v1/generate")
+        .json(&request("hello"))
+        .header("payment-signature", "not base64");
     assert_eq!(Answer::to(garbled).await.refusal(), (400, "invalid_payment"));
     assert_eq!((market.tally(), market.double.calls(Step::Verify)), ((2, 2), 2));
 }
@@ -88,12 +117,23 @@ async fn a_probe_gets_the_price_and_a_bad_request_gets_400_unpaid() {
 #[test]
 fn another_token_is_paid_only_by_a_buyer_who_allows_it() {
     let token = format!("0x{}", "77".repeat(20));
-    let flags = ["--asset", &token, "--asset-name", "Other", "--asset-version", "1", "--asset-decimals", "18"];
+    let flags = [
+        "--asset",
+        &token,
+        "--asset-name",
+        "Other",
+        "--asset-version",
+        "1",
+        "--asset-decimals",
+        "18",
+    ];
     let market = Market::start(Layout::Single, &flags);
     let generate = |flags: &[&str]| {
         let mut vin = binary("vin", market.nodes[0].home());
         Ran::of(
-            vin.env("VIN_PAYER_KEY", PAYER_KEY).args(["generate", &market.nodes[0].url, "--prompt", "hi"]).args(flags),
+            vin.env("VIN_PAYER_KEY", PAYER_KEY)
+                .args(["generate", &market.nodes[0].url, "--prompt", "hi"])
+                .args(flags),
         )
     };
     assert!(generate(&[]).stderr.contains("is not allowed"));
@@ -107,17 +147,24 @@ async fn a_browser_may_send_a_payment_and_read_the_challenge() {
     let market = market();
     let (node, origin) = (&market.nodes[0], "https://app.example");
     let sent = ["payment-signature", "x-payment", "access-control-expose-headers", "content-type"];
-    let preflight =
-        http().request(reqwest::Method::OPTIONS, format!("{}/v1/generate", node.url)).header("origin", origin);
+    let preflight = http()
+        .request(reqwest::Method::OPTIONS, format!("{}/v1/generate", node.url))
+        .header("origin", origin);
     let preflight = preflight.header("access-control-request-method", "POST");
-    let preflight = Answer::to(preflight.header("access-control-request-headers", sent.join(","))).await;
+    let preflight =
+        Answer::to(preflight.header("access-control-request-headers", sent.join(","))).await;
     let challenge = Answer::to(node.request("/v1/generate").header("origin", origin)).await;
     let read = ["payment-required", "payment-response", "x-payment-response", "retry-after"];
-    for (answer, header, names) in
-        [(preflight, "access-control-allow-headers", sent), (challenge, "access-control-expose-headers", read)]
-    {
-        let listed: Vec<_> = answer.headers[header].to_str().unwrap().split(',').map(str::trim).collect();
-        assert!(names.iter().all(|name| listed.contains(name) || listed == ["*"]), "{header}: {listed:?}");
+    for (answer, header, names) in [
+        (preflight, "access-control-allow-headers", sent),
+        (challenge, "access-control-expose-headers", read),
+    ] {
+        let listed: Vec<_> =
+            answer.headers[header].to_str().unwrap().split(',').map(str::trim).collect();
+        assert!(
+            names.iter().all(|name| listed.contains(name) || listed == ["*"]),
+            "{header}: {listed:?}"
+        );
     }
 }
 
@@ -168,20 +215,29 @@ async fn a_crash_between_the_charge_and_the_reply_is_reconciled_unasked() {
     market.nodes[0].restart().unwrap();
     let node = &market.nodes[0];
     eventually("the sale is paid", async || sales(node)[0].state == State::Paid).await;
-    assert_eq!(buy(node, &request, &payment).await.json["proof_bundle"]["payment"], json!(market.double.charges()[0]));
+    assert_eq!(
+        buy(node, &request, &payment).await.json["proof_bundle"]["payment"],
+        json!(market.double.charges()[0])
+    );
     assert_eq!(market.tally(), (1, 1));
 }
 
 #[tokio::test]
 async fn an_openai_client_that_retries_after_503_pays_once() {
     let market = market();
-    let (node, chat) =
-        (&market.nodes[0], json!({ "model": MODEL, "messages": [{ "role": "user", "content": "hello" }] }));
+    let (node, chat) = (
+        &market.nodes[0],
+        json!({ "model": MODEL, "messages": [{ "role": "user", "content": "hello" }] }),
+    );
     let url = format!("{}/v1/chat/completions", node.url);
     let ask = async || Answer::to(paid(&url, &chat, &authorize(node, &payer(1)).await)).await;
     market.double.next(Step::Settle, [Fault::Pending(Duration::from_secs(5))]);
     let pending = ask().await;
-    assert!(pending.status == 503 && pending.headers.contains_key("retry-after") && !pending.text.contains("You said"));
+    assert!(
+        pending.status == 503
+            && pending.headers.contains_key("retry-after")
+            && !pending.text.contains("You said")
+    );
     eventually("the retry is answered", async || ask().await.status == 200).await;
     assert_eq!(market.tally(), (1, 1));
     assert_eq!((ask().await.status, market.tally()), (200, (2, 2)));
@@ -195,11 +251,17 @@ async fn fifty_copies_reach_the_backend_once(layout: Layout) {
 
     let (same, payment) = (request("hello"), authorize(&market.nodes[0], &payer(1)).await);
     let answers = join_all(nodes().map(|node| buy(node, &same, &payment))).await;
-    assert!(answers.iter().all(|answer| (answer.status, &answer.text) == (200, &answers[0].text)), "{answers:?}");
+    assert!(
+        answers.iter().all(|answer| (answer.status, &answer.text) == (200, &answers[0].text)),
+        "{answers:?}"
+    );
     assert_eq!(market.tally(), (1, 1));
 
     let payment = &authorize(&market.nodes[0], &payer(1)).await;
-    let answers = join_all(nodes().map(|node| async move { buy(node, &request("hello"), payment).await.status })).await;
+    let answers = join_all(
+        nodes().map(|node| async move { buy(node, &request("hello"), payment).await.status }),
+    )
+    .await;
     let count = |status| answers.iter().filter(|answer| **answer == status).count();
     assert_eq!((count(200), count(409), market.tally()), (1, 49, (2, 2)), "{answers:?}");
 }
@@ -221,8 +283,14 @@ async fn a_store_that_is_down_charges_nobody() {
     let mut market = Market::start(Layout::Replicas, &[]);
     let (request, payment) = (request("hello"), authorize(&market.nodes[0], &payer(1)).await);
     market.postgres.as_mut().unwrap().stop().unwrap();
-    assert_eq!(buy(&market.nodes[0], &request, &payment).await.refusal(), (503, "store_unavailable"));
+    assert_eq!(
+        buy(&market.nodes[0], &request, &payment).await.refusal(),
+        (503, "store_unavailable")
+    );
     assert_eq!(market.tally(), (0, 0));
     market.postgres.as_mut().unwrap().resume().unwrap();
-    eventually("it sells again", async || buy(&market.nodes[0], &request, &payment).await.status == 200).await;
+    eventually("it sells again", async || {
+        buy(&market.nodes[0], &request, &payment).await.status == 200
+    })
+    .await;
 }

@@ -17,7 +17,16 @@ fn usdc(network: Network) -> String {
 }
 
 fn asset(setup: &NodeSetup, [address, name, version, decimals]: [&str; 4]) -> NodeSetup {
-    let flags = ["--asset", address, "--asset-name", name, "--asset-version", version, "--asset-decimals", decimals];
+    let flags = [
+        "--asset",
+        address,
+        "--asset-name",
+        name,
+        "--asset-version",
+        version,
+        "--asset-decimals",
+        decimals,
+    ];
     setup.clone().flags(flags)
 }
 
@@ -33,13 +42,21 @@ fn assert_refused(setup: NodeSetup, cause: &str) -> String {
 #[test]
 fn a_wrong_address_or_a_misdescribed_usdc_is_refused_without_a_chain() {
     let (upstream, double) = (Upstream::start(), FacilitatorDouble::start());
-    let paying = |to: &str| upstream.node().flags(["--facilitator-url", double.node_flags()[7], "--pay-to", to]);
+    let paying = |to: &str| {
+        upstream.node().flags(["--facilitator-url", double.node_flags()[7], "--pay-to", to])
+    };
     let (ours, mainnet) = (usdc(Network::BASE_SEPOLIA), usdc(Network::BASE));
-    for setup in [paying(&ours), paying(&mainnet), asset(&paying(OTHER), [OTHER, "Other", "1", "6"])] {
+    for setup in
+        [paying(&ours), paying(&mainnet), asset(&paying(OTHER), [OTHER, "Other", "1", "6"])]
+    {
         assert_refused(setup, "--pay-to is a token's contract");
     }
     assert_refused(paying(&Address::ZERO.to_string()), "zero address");
-    for token in [[&ours, "USDC", "2", "18"], [&ours, "USD Coin", "2", "6"], [&mainnet, "USD Coin", "2", "6"]] {
+    for token in [
+        [&ours, "USDC", "2", "18"],
+        [&ours, "USD Coin", "2", "6"],
+        [&mainnet, "USD Coin", "2", "6"],
+    ] {
         assert_refused(asset(&paying(PAY_TO), token), "--asset is USDC on");
     }
     asset(&paying(PAY_TO), [&ours, "USDC", "2", "6"]).start();
@@ -58,7 +75,8 @@ async fn a_token_that_the_chain_disproves_is_refused() {
     let right = asset(&setup, [OTHER, "USDC", "2", "6"]);
     assert_refused(right.clone(), "has no contract");
 
-    let code = rig.rpc("eth_getCode", json!([usdc(Network::BASE_SEPOLIA), "latest"])).await.unwrap();
+    let code =
+        rig.rpc("eth_getCode", json!([usdc(Network::BASE_SEPOLIA), "latest"])).await.unwrap();
     rig.rpc("anvil_setCode", json!([OTHER, code])).await.unwrap();
     right.run("check").ok();
     assert_refused(asset(&setup, [OTHER, "USDC", "2", "18"]), "has 6 decimals, not 18");
@@ -76,7 +94,8 @@ async fn a_token_that_the_chain_disproves_is_refused() {
 
 #[tokio::test]
 async fn a_stored_reply_is_served_after_a_restart_while_the_rpc_endpoint_is_down() {
-    let (upstream, double, down) = (Upstream::start(), FacilitatorDouble::start(), Served::start(Router::new()));
+    let (upstream, double, down) =
+        (Upstream::start(), FacilitatorDouble::start(), Served::start(Router::new()));
     let mut node = upstream.node().flags(double.node_flags()).start();
     let (request, payment) = (request("hello"), authorize(&node, &payer(1)).await);
     let first = buy(&node, &request, &payment).await;

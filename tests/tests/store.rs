@@ -71,13 +71,29 @@ async fn apply(store: &Arc<dyn Store>, writes: impl IntoIterator<Item = Write>) 
 
 async fn what_was_committed_is_there_after_reopening(site: &Site) {
     let large: Vec<u8> = (0..300_000_u32).map(|n| (n % 251) as u8).collect();
-    let entries: [(Table, &[u8], &[u8]); 5] =
-        [(A, b"b", b"1"), (AB, b"", b"2"), (A, b"empty", b""), (A, b"\0\xff'--", b"\0"), (A, &[9; 512], &large)];
+    let entries: [(Table, &[u8], &[u8]); 5] = [
+        (A, b"b", b"1"),
+        (AB, b"", b"2"),
+        (A, b"empty", b""),
+        (A, b"\0\xff'--", b"\0"),
+        (A, &[9; 512], &large),
+    ];
     {
         let [store, _] = &site.open().await;
-        apply(store, [Write::put(A, "b", "old"), Write::put(A, "gone", "x"), Write::put(A, "brief", "x").until(NOW)])
-            .await;
-        apply(store, entries.map(|(table, key, value)| Write::put(table, key, value).until(u64::MAX))).await;
+        apply(
+            store,
+            [
+                Write::put(A, "b", "old"),
+                Write::put(A, "gone", "x"),
+                Write::put(A, "brief", "x").until(NOW),
+            ],
+        )
+        .await;
+        apply(
+            store,
+            entries.map(|(table, key, value)| Write::put(table, key, value).until(u64::MAX)),
+        )
+        .await;
         apply(store, [Write::delete(A, "gone"), Write::delete(A, "never there")]).await;
     }
     let [store, _] = &site.open().await;
@@ -105,7 +121,10 @@ async fn a_commit_applies_whole_or_not_at_all(site: &Site) {
         assert_eq!(other.commit(vec![beside(), unmet], NOW).await.unwrap(), Commit::Conflict(1));
     }
     for invalid in [beside(), Write::put(A, [0; 513], "")] {
-        assert!(matches!(other.commit(vec![beside(), invalid], NOW).await, Err(StoreError::Invalid(_))));
+        assert!(matches!(
+            other.commit(vec![beside(), invalid], NOW).await,
+            Err(StoreError::Invalid(_))
+        ));
     }
     assert_eq!(store.count(AB).await.unwrap(), 0);
     apply(other, [beside(), Write::delete(A, "k").expecting(Expect::Value("v".into()))]).await;
@@ -119,16 +138,18 @@ async fn racing_commits_have_one_winner(site: &Site) {
     let mut expect = Expect::Absent;
     for round in 0..10_u8 {
         let racers = (0..50_u8).map(|racer| {
-            let mut writes = [(A, "x"), (A, "y"), (AB, "z")]
-                .map(|(table, key)| Write::put(table, key, [round, racer]).expecting(expect.clone()));
+            let mut writes = [(A, "x"), (A, "y"), (AB, "z")].map(|(table, key)| {
+                Write::put(table, key, [round, racer]).expecting(expect.clone())
+            });
             // In different orders, which would deadlock a store that locks keys as they come.
             writes.rotate_left(usize::from(racer) % 3);
             stores[usize::from(racer) % 2].commit(writes.to_vec(), NOW)
         });
         let (outcomes, swept) = tokio::join!(join_all(racers), stores[1].sweep(NOW));
         swept.unwrap();
-        let winners: Vec<u8> =
-            (0..50).filter(|racer| outcomes[usize::from(*racer)].clone().unwrap() == Commit::Applied).collect();
+        let winners: Vec<u8> = (0..50)
+            .filter(|racer| outcomes[usize::from(*racer)].clone().unwrap() == Commit::Applied)
+            .collect();
         assert_eq!(winners.len(), 1, "round {round}: {winners:?}");
         assert_eq!(stores[0].get(AB, b"z", NOW).await.unwrap().unwrap(), [round, winners[0]]);
         expect = Expect::Value(vec![round, winners[0]]);
@@ -137,7 +158,8 @@ async fn racing_commits_have_one_winner(site: &Site) {
 
 async fn an_entry_is_live_through_its_last_second_and_then_swept(site: &Site) {
     let [store, other] = &site.open().await;
-    apply(store, ["claimed", "extended", "kept"].map(|key| Write::put(A, key, "v").until(NOW))).await;
+    apply(store, ["claimed", "extended", "kept"].map(|key| Write::put(A, key, "v").until(NOW)))
+        .await;
     apply(store, [Write::put(A, "extended", "v").until(NOW + 9), Write::put(A, "kept", "v")]).await;
     apply(store, (0..5001_u32).map(|key| Write::put(AB, key.to_be_bytes(), "").until(NOW))).await;
     let claim = |expect| vec![Write::put(A, "claimed", "again").expecting(expect)];
@@ -147,7 +169,10 @@ async fn an_entry_is_live_through_its_last_second_and_then_swept(site: &Site) {
     assert_eq!(store.commit(claim(Expect::Absent), NOW).await.unwrap(), Commit::Conflict(0));
 
     assert_eq!(store.get(A, b"claimed", NOW + 1).await.unwrap(), None);
-    assert_eq!(store.commit(claim(Expect::Value("v".into())), NOW + 1).await.unwrap(), Commit::Conflict(0));
+    assert_eq!(
+        store.commit(claim(Expect::Value("v".into())), NOW + 1).await.unwrap(),
+        Commit::Conflict(0)
+    );
     assert_eq!(store.commit(claim(Expect::Absent), NOW + 1).await.unwrap(), Commit::Applied);
 
     assert_eq!(store.count(AB).await.unwrap(), 5001);
@@ -161,7 +186,11 @@ async fn a_scan_pages_through_a_prefix_in_key_order(site: &Site) {
     let [store, _] = &site.open().await;
     let keys: [&[u8]; 7] = [b"", b"o", b"p", b"p\0", b"pb", b"p\xff\xff", b"q"];
     apply(store, keys.iter().rev().map(|key| Write::put(A, *key, [*key, b"!"].concat()))).await;
-    apply(store, [Write::put(A, "pa", "expired").until(NOW - 1), Write::put(AB, "pc", "elsewhere")]).await;
+    apply(
+        store,
+        [Write::put(A, "pa", "expired").until(NOW - 1), Write::put(AB, "pc", "elsewhere")],
+    )
+    .await;
     let scan = async |prefix: &[u8], after: Option<&[u8]>, limit| -> Vec<Vec<u8>> {
         let entries = store.scan(A, prefix, after, limit, NOW).await.unwrap();
         assert!(entries.iter().all(|entry| entry.value == [&entry.key[..], b"!"].concat()));
@@ -186,7 +215,9 @@ async fn replicas_start_at_once_and_stay_correct_under_other_server_defaults() {
         started.unwrap();
     }
     assert_eq!(server.sql("SELECT version FROM vin_format").unwrap(), "1");
-    server.sql("ALTER TABLE vin_entries ADD sync text DEFAULT current_setting('synchronous_commit')").unwrap();
+    server
+        .sql("ALTER TABLE vin_entries ADD sync text DEFAULT current_setting('synchronous_commit')")
+        .unwrap();
     let site = Site::Server(server);
     racing_commits_have_one_winner(&site).await;
     let Site::Server(server) = site else { unreachable!() };
@@ -201,15 +232,26 @@ async fn a_crashed_server_is_refused_until_it_is_back_with_every_commit() {
     let claim = || vec![Write::put(A, "k", "v").expecting(Expect::Absent)];
     assert_eq!(store.commit(claim(), NOW).await.unwrap(), Commit::Applied);
     server.stop().unwrap();
-    let errors = [store.commit(claim(), NOW).await.err(), store.ping().await.err(), replica(&server).await.err()];
+    let errors = [
+        store.commit(claim(), NOW).await.err(),
+        store.ping().await.err(),
+        replica(&server).await.err(),
+    ];
     for error in errors.map(Option::unwrap) {
-        assert!(matches!(&error, StoreError::Unavailable(cause) if cause.contains("127.0.0.1")), "{error}");
+        assert!(
+            matches!(&error, StoreError::Unavailable(cause) if cause.contains("127.0.0.1")),
+            "{error}"
+        );
     }
     server.resume().unwrap();
     assert_eq!(store.commit(claim(), NOW).await.unwrap(), Commit::Conflict(0));
 
-    let wrong = PostgresStore::connect(&server.url(), Some("hunter2")).await.err().unwrap().to_string();
-    assert!(wrong.contains("password authentication failed") && !wrong.contains("hunter2"), "{wrong}");
+    let wrong =
+        PostgresStore::connect(&server.url(), Some("hunter2")).await.err().unwrap().to_string();
+    assert!(
+        wrong.contains("password authentication failed") && !wrong.contains("hunter2"),
+        "{wrong}"
+    );
 }
 
 #[tokio::test]
@@ -247,10 +289,16 @@ async fn damage_and_unknown_versions_are_refused_running_or_starting() {
         let running = replica(&server).await.unwrap();
         server.sql(damage).unwrap();
         for error in [running.ping().await.err(), replica(&server).await.err()] {
-            assert!(matches!(&error, Some(StoreError::Corrupt(cause)) if cause.contains(words)), "{damage}: {error:?}");
+            assert!(
+                matches!(&error, Some(StoreError::Corrupt(cause)) if cause.contains(words)),
+                "{damage}: {error:?}"
+            );
         }
         if damage.contains("vin_entries") {
-            assert!(matches!(running.commit(vec![Write::put(A, "k", "")], NOW).await, Err(StoreError::Corrupt(_))));
+            assert!(matches!(
+                running.commit(vec![Write::put(A, "k", "")], NOW).await,
+                Err(StoreError::Corrupt(_))
+            ));
         }
     }
 }
@@ -265,7 +313,9 @@ async fn tls_is_verified_against_the_trust_store() {
     }
     let mut server = Postgres::start().unwrap();
     let url = format!("{}?sslmode=verify-full", server.url());
-    let refusal = async || PostgresStore::connect(&url, Some(Postgres::PASSWORD)).await.err().unwrap().to_string();
+    let refusal = async || {
+        PostgresStore::connect(&url, Some(Postgres::PASSWORD)).await.err().unwrap().to_string()
+    };
     assert!(refusal().await.contains("does not support TLS"));
 
     let identity = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();

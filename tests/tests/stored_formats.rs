@@ -23,7 +23,8 @@ fn bundle() -> Value {
 
 #[test]
 fn a_stored_bundle_verifies() {
-    let flags = ["--at", "issued", "--require", "prompt", "--require", "manifest", "--require", "payment"];
+    let flags =
+        ["--at", "issued", "--require", "prompt", "--require", "manifest", "--require", "payment"];
     assert_eq!(vin_verify(&bundle(), &flags)["valid"], true);
 }
 
@@ -34,12 +35,16 @@ fn a_stored_round_passes_its_audit() {
 
 #[test]
 fn a_stored_data_folder_keeps_its_key_and_its_ledger() {
-    let (upstream, folder, receipt) = (Upstream::start(), tempfile::tempdir().unwrap(), bundle()["receipt"].take());
+    let (upstream, folder, receipt) =
+        (Upstream::start(), tempfile::tempdir().unwrap(), bundle()["receipt"].take());
     unpack(&fixture("node-data.tar.gz"), folder.path());
     let node = upstream.node().env("VIN_DATA_DIR", folder.path().display()).start();
     assert_eq!(receipt["node_pubkey"], node.key);
     let sales = node.run(&["payments", "--format", "json"]).ok().json();
-    assert_eq!((&sales[0]["transaction"], &sales[0]["state"]), (&receipt["payment"]["payment_ref"], &"paid".into()));
+    assert_eq!(
+        (&sales[0]["transaction"], &sales[0]["state"]),
+        (&receipt["payment"]["payment_ref"], &"paid".into())
+    );
 }
 
 #[test]
@@ -47,7 +52,9 @@ fn a_start_that_fails_on_its_backend_does_not_upgrade_the_store() {
     let (upstream, folder) = (Upstream::start(), tempfile::tempdir().unwrap());
     unpack(&fixture("node-data.tar.gz"), folder.path());
     let marker = || std::fs::read_to_string(folder.path().join("store.marker")).unwrap();
-    let without_url = NodeSetup::default().flags(["--backend", "openai"]).env("VIN_DATA_DIR", folder.path().display());
+    let without_url = NodeSetup::default()
+        .flags(["--backend", "openai"])
+        .env("VIN_DATA_DIR", folder.path().display());
     assert!(without_url.try_start().err().unwrap().to_string().contains("needs --backend-url"));
     assert!(marker().starts_with("vin-store 1\n"));
     let _node = upstream.node().env("VIN_DATA_DIR", folder.path().display()).start();

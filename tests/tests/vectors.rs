@@ -27,8 +27,13 @@ fn canonical_json_is_that_of_rfc_8785() {
     let inputs: Vec<_> = vectors("jcs/input").read_dir().unwrap().map(Result::unwrap).collect();
     assert_eq!(inputs.len(), 6);
     for input in inputs {
-        let canonical = json::canonical(&json::parse(&std::fs::read(input.path()).unwrap()).unwrap());
-        assert_eq!(canonical, std::fs::read(vectors("jcs/output").join(input.file_name())).unwrap(), "{input:?}");
+        let canonical =
+            json::canonical(&json::parse(&std::fs::read(input.path()).unwrap()).unwrap());
+        assert_eq!(
+            canonical,
+            std::fs::read(vectors("jcs/output").join(input.file_name())).unwrap(),
+            "{input:?}"
+        );
     }
 }
 
@@ -37,11 +42,18 @@ fn canonical_json_is_that_of_rfc_8785() {
 fn stripping_removes_well_formed_wrappers_and_nothing_else() {
     for case in cases("atproto/text/c2pa-text.json") {
         // The library refuses a text with two wrappers. We strip both, as a model's output needs.
-        let expected = if case["rust"]["error"].is_null() { &case["rust"]["cleanText"] } else { &case["host"] };
+        let expected = if case["rust"]["error"].is_null() {
+            &case["rust"]["cleanText"]
+        } else {
+            &case["host"]
+        };
         assert_eq!(manifest::strip(case["text"].as_str().unwrap()), *expected, "{}", case["name"]);
     }
     for case in cases("atproto/text/encypher-ai.json") {
-        let (text, expected) = (case["text"].as_str().unwrap(), if case["format"] == "c2pa" { "host" } else { "text" });
+        let (text, expected) = (
+            case["text"].as_str().unwrap(),
+            if case["format"] == "c2pa" { "host" } else { "text" },
+        );
         assert_eq!(manifest::strip(text), case[expected]);
         assert_eq!(manifest::Manifest::find(text), []);
     }

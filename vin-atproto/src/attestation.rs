@@ -22,7 +22,10 @@ impl Metadata {
     /// Adds a field, such as a role. The names that the specification gives a meaning are refused.
     pub fn with(mut self, name: &str, value: impl Into<Value>) -> Result<Self, Error> {
         if name.starts_with('$') || matches!(name, "cid" | "key" | "repository" | "signature") {
-            return Err(Error::Invalid(format!("{} is reserved in an attestation; choose another name", quoted(name))));
+            return Err(Error::Invalid(format!(
+                "{} is reserved in an attestation; choose another name",
+                quoted(name)
+            )));
         }
         self.0.insert(name.to_owned(), value.into());
         Ok(self)
@@ -42,15 +45,21 @@ pub fn sign(
 ) -> Result<Value, Error> {
     let mut entry = metadata.0.clone();
     if is_remote(&entry) {
-        return Err(Error::Invalid(format!("{STRONG_REF} marks a remote attestation; choose another type")));
+        return Err(Error::Invalid(format!(
+            "{STRONG_REF} marks a remote attestation; choose another type"
+        )));
     }
     let key_id = key_id.map_or_else(|| key.public_key().to_string(), str::to_owned);
     if matches!(KeyId::parse(&key_id)?, KeyId::Itself(named) if named != key.public_key()) {
-        return Err(Error::Invalid(format!("{key_id} is not this key, which is {}", key.public_key())));
+        return Err(Error::Invalid(format!(
+            "{key_id} is not this key, which is {}",
+            key.public_key()
+        )));
     }
     entry.insert("key".to_owned(), key_id.into());
     let cid = content_cid(record, repository, &entry, Encoding::DataModel)?;
-    entry.insert("signature".to_owned(), json!({"$bytes": to_base64(&key.sign(&cid.0.to_bytes()))}));
+    entry
+        .insert("signature".to_owned(), json!({"$bytes": to_base64(&key.sign(&cid.0.to_bytes()))}));
     let entry = Value::Object(entry);
     edit_signatures(record, |entries| {
         if !entries.contains(&entry) {
@@ -62,16 +71,21 @@ pub fn sign(
 /// The proof record of a remote attestation. The attestor stores it; the record's owner may then [`attach`] it.
 pub fn attest(record: &Value, repository: &Did, metadata: &Metadata) -> Result<Value, Error> {
     let mut proof = metadata.0.clone();
-    proof.insert("cid".to_owned(), content_cid(record, repository, &proof, Encoding::DataModel)?.to_string().into());
+    proof.insert(
+        "cid".to_owned(),
+        content_cid(record, repository, &proof, Encoding::DataModel)?.to_string().into(),
+    );
     Ok(proof.into())
 }
 
 /// Refers to a proof record from `signatures`, in place of any earlier reference to the same address.
 pub fn attach(record: &Value, proof: &Record) -> Result<Value, Error> {
     let reference = json!({"$type": STRONG_REF, "uri": proof.uri, "cid": proof.cid});
-    edit_signatures(record, |entries| match entries.iter_mut().find(|entry| refers_to(entry, &proof.uri)) {
-        Some(earlier) => *earlier = reference,
-        None => entries.push(reference),
+    edit_signatures(record, |entries| {
+        match entries.iter_mut().find(|entry| refers_to(entry, &proof.uri)) {
+            Some(earlier) => *earlier = reference,
+            None => entries.push(reference),
+        }
     })
 }
 
@@ -95,7 +109,10 @@ pub(crate) fn signatures(record: &Value) -> &[Value] {
     record.get("signatures").and_then(Value::as_array).map_or(&[], Vec::as_slice)
 }
 
-pub(crate) fn edit_signatures(record: &Value, edit: impl FnOnce(&mut Vec<Value>)) -> Result<Value, Error> {
+pub(crate) fn edit_signatures(
+    record: &Value,
+    edit: impl FnOnce(&mut Vec<Value>),
+) -> Result<Value, Error> {
     let mut fields = fields(record)?.clone();
     let entries = fields.entry("signatures").or_insert_with(|| json!([])).as_array_mut();
     edit(entries.ok_or_else(|| Error::invalid("the record's \"signatures\" is not a list"))?);
@@ -128,7 +145,9 @@ pub(crate) fn preimage(
         .insert("repository".to_owned(), repository.as_str().into())
         .is_some_and(|stored| stored != repository.as_str())
     {
-        return Err(Error::Invalid(format!("the attestation names a repository other than {repository}")));
+        return Err(Error::Invalid(format!(
+            "the attestation names a repository other than {repository}"
+        )));
     }
     let mut content = content(record)?;
     if content.insert("$sig".to_owned(), sig.into()).is_some() {
@@ -156,13 +175,19 @@ pub(crate) enum KeyId<'a> {
 
 impl<'a> KeyId<'a> {
     pub(crate) fn parse(text: &'a str) -> Result<Self, Error> {
-        let (did, fragment) = text.split_once('#').map_or((text, None), |(did, fragment)| (did, Some(fragment)));
+        let (did, fragment) =
+            text.split_once('#').map_or((text, None), |(did, fragment)| (did, Some(fragment)));
         match (did.strip_prefix("did:key:"), fragment) {
             (Some(multikey), _) if fragment.is_none_or(|fragment| fragment == multikey) => {
                 did.parse().map(Self::Itself)
             }
-            (None, Some(fragment)) if !fragment.is_empty() => Ok(Self::Listed(did.parse()?, fragment)),
-            _ => Err(Error::Invalid(format!("{} does not name a key; write DID#fragment or did:key:…", quoted(text)))),
+            (None, Some(fragment)) if !fragment.is_empty() => {
+                Ok(Self::Listed(did.parse()?, fragment))
+            }
+            _ => Err(Error::Invalid(format!(
+                "{} does not name a key; write DID#fragment or did:key:…",
+                quoted(text)
+            ))),
         }
     }
 }

@@ -35,8 +35,8 @@ impl Cid {
     }
 
     pub(crate) fn of_block(bytes: &[u8]) -> Result<Self, Error> {
-        let hash =
-            Multihash::wrap(SHA2_256, &Sha256::digest(bytes)).map_err(|error| Error::Invalid(error.to_string()))?;
+        let hash = Multihash::wrap(SHA2_256, &Sha256::digest(bytes))
+            .map_err(|error| Error::Invalid(error.to_string()))?;
         Ok(Self(ipld_core::cid::Cid::new_v1(DAG_CBOR, hash)))
     }
 }
@@ -46,9 +46,12 @@ impl FromStr for Cid {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         // One spelling only, so that two different texts never pass for one link.
-        let parsed = text.starts_with('b').then(|| ipld_core::cid::Cid::try_from(text).ok()).flatten();
+        let parsed =
+            text.starts_with('b').then(|| ipld_core::cid::Cid::try_from(text).ok()).flatten();
         let cid = parsed.filter(|cid| cid.to_string() == text);
-        cid.map(Self).ok_or_else(|| Error::Invalid(format!("{} is not a CID, such as bafyrei…", quoted(text))))
+        cid.map(Self).ok_or_else(|| {
+            Error::Invalid(format!("{} is not a CID, such as bafyrei…", quoted(text)))
+        })
     }
 }
 
@@ -99,12 +102,15 @@ pub(crate) fn encode(record: &Value, encoding: Encoding) -> Result<Vec<u8>, Erro
     match convert(record, encoding, 0) {
         Ok(map @ Ipld::Map(_)) => encode_ipld(&map),
         Ok(_) => Err(Error::invalid("a record must be a JSON object")),
-        Err(Fault { path, cause }) => Err(Error::Invalid(format!("record{}: {cause}", excerpt(&path, 120)))),
+        Err(Fault { path, cause }) => {
+            Err(Error::Invalid(format!("record{}: {cause}", excerpt(&path, 120))))
+        }
     }
 }
 
 pub(crate) fn encode_ipld(value: &Ipld) -> Result<Vec<u8>, Error> {
-    serde_ipld_dagcbor::to_vec(value).map_err(|error| Error::Invalid(format!("cannot encode as DAG-CBOR: {error}")))
+    serde_ipld_dagcbor::to_vec(value)
+        .map_err(|error| Error::Invalid(format!("cannot encode as DAG-CBOR: {error}")))
 }
 
 /// What is wrong, and where in the record.
@@ -133,8 +139,10 @@ fn convert(value: &Value, encoding: Encoding, depth: usize) -> Result<Ipld, Faul
         Value::Number(number) => Ipld::Integer(integer(number)?.into()),
         Value::String(text) => Ipld::String(text.clone()),
         Value::Array(items) => {
-            let item =
-                |(at, item)| convert(item, encoding, depth + 1).map_err(|fault| fault.under(format_args!("[{at}]")));
+            let item = |(at, item)| {
+                convert(item, encoding, depth + 1)
+                    .map_err(|fault| fault.under(format_args!("[{at}]")))
+            };
             Ipld::List(items.iter().enumerate().map(item).collect::<Result<_, _>>()?)
         }
         Value::Object(fields) => match wrapped(fields)? {
@@ -142,8 +150,8 @@ fn convert(value: &Value, encoding: Encoding, depth: usize) -> Result<Ipld, Faul
             _ => {
                 let mut map = BTreeMap::new();
                 for (name, field) in fields {
-                    let field =
-                        convert(field, encoding, depth + 1).map_err(|fault| fault.under(format_args!(".{name}")))?;
+                    let field = convert(field, encoding, depth + 1)
+                        .map_err(|fault| fault.under(format_args!(".{name}")))?;
                     map.insert(name.clone(), field);
                 }
                 Ipld::Map(map)
@@ -153,7 +161,8 @@ fn convert(value: &Value, encoding: Encoding, depth: usize) -> Result<Ipld, Faul
 }
 
 fn integer(number: &Number) -> Result<i64, Fault> {
-    let whole = number.as_f64().filter(|float| float.fract() == 0.0 && float.abs() <= MAX_INTEGER as f64);
+    let whole =
+        number.as_f64().filter(|float| float.fract() == 0.0 && float.abs() <= MAX_INTEGER as f64);
     whole.map(|float| float as i64).ok_or_else(|| {
         Fault::new(format!(
             "{number} cannot be stored: a record holds only whole numbers below 2^53; write it as a string"
@@ -169,7 +178,9 @@ fn wrapped(fields: &Map<String, Value>) -> Result<Option<Ipld>, Fault> {
         Some(_) => Err(Fault::new(format!("{name} must be a string, and alone in its object"))),
     };
     if let Some(text) = alone("$bytes")? {
-        return Ok(Some(Ipld::Bytes(from_base64(text).ok_or_else(|| Fault::new("$bytes is not base64"))?)));
+        return Ok(Some(Ipld::Bytes(
+            from_base64(text).ok_or_else(|| Fault::new("$bytes is not base64"))?,
+        )));
     }
     if let Some(text) = alone("$link")? {
         return Ok(Some(Ipld::Link(text.parse::<Cid>().map_err(Fault::new)?.0)));
@@ -181,7 +192,9 @@ fn wrapped(fields: &Map<String, Value>) -> Result<Option<Ipld>, Fault> {
     };
     match fields.get("$type").map(Value::as_str) {
         Some(None | Some("")) => Err(Fault::new("$type must be a string that is not empty")),
-        Some(Some("blob")) if !is_blob() => Err(Fault::new("a blob needs a link as ref, a mimeType and a size")),
+        Some(Some("blob")) if !is_blob() => {
+            Err(Fault::new("a blob needs a link as ref, a mimeType and a size"))
+        }
         _ => Ok(None),
     }
 }
@@ -207,7 +220,9 @@ pub(crate) fn to_json(value: Ipld) -> Value {
         Ipld::Bytes(bytes) => json!({"$bytes": to_base64(&bytes)}),
         Ipld::Link(cid) => json!({"$link": cid.to_string()}),
         Ipld::List(items) => items.into_iter().map(to_json).collect(),
-        Ipld::Map(fields) => fields.into_iter().map(|(name, field)| (name, to_json(field))).collect(),
+        Ipld::Map(fields) => {
+            fields.into_iter().map(|(name, field)| (name, to_json(field))).collect()
+        }
     }
 }
 
@@ -219,14 +234,22 @@ mod tests {
     fn keys_sort_by_length_and_bytes_are_bytes() {
         let record = json!({"bb": {"$bytes": "AQ=="}, "c": 1.0});
         assert_eq!(encode(&record, Encoding::DataModel).unwrap(), b"\xa2\x61c\x01\x62bb\x41\x01");
-        assert_eq!(encode(&record, Encoding::JsonLiteral).unwrap(), b"\xa2\x61c\x01\x62bb\xa1\x66$bytes\x64AQ==");
+        assert_eq!(
+            encode(&record, Encoding::JsonLiteral).unwrap(),
+            b"\xa2\x61c\x01\x62bb\xa1\x66$bytes\x64AQ=="
+        );
     }
 
     #[test]
     fn a_number_that_a_pds_refuses_is_named_with_its_place() {
         for number in [json!(0.5), json!(1_u64 << 53), json!(i64::MIN), json!(1e300)] {
-            let error = Cid::of_record(&json!({"signals": {"rates": [1, number]}})).unwrap_err().to_string();
-            assert!(error.starts_with("record.signals.rates[1]: ") && error.ends_with("as a string"), "{error}");
+            let error = Cid::of_record(&json!({"signals": {"rates": [1, number]}}))
+                .unwrap_err()
+                .to_string();
+            assert!(
+                error.starts_with("record.signals.rates[1]: ") && error.ends_with("as a string"),
+                "{error}"
+            );
         }
         assert!(Cid::of_record(&json!({"n": MAX_INTEGER})).is_ok());
     }

@@ -27,8 +27,11 @@ impl DidDocument {
     pub fn key(&self, fragment: &str) -> Result<PublicKey, Error> {
         let name = quoted(&format!("#{fragment}"));
         let method = self.methods().find(|method| self.is_named(method, fragment));
-        let method = method.ok_or_else(|| Error::NotFound(format!("{} lists no key {name}", self.id)))?;
-        public_key(method).ok_or_else(|| Error::Invalid(format!("{name} of {} is not a P-256 or K-256 key", self.id)))
+        let method =
+            method.ok_or_else(|| Error::NotFound(format!("{} lists no key {name}", self.id)))?;
+        public_key(method).ok_or_else(|| {
+            Error::Invalid(format!("{name} of {} is not a P-256 or K-256 key", self.id))
+        })
     }
 
     /// Every P-256 and K-256 key in order, whether written as a Multikey, in the legacy form or as a JWK.
@@ -39,13 +42,19 @@ impl DidDocument {
     /// Where the account's repository is. The URL is the account's claim: fetch it only through [`crate::Network`].
     pub fn pds(&self) -> Result<Url, Error> {
         let service = self.list("service").find(|service| self.is_named(service, "atproto_pds"));
-        let url = service.and_then(|service| service.get("serviceEndpoint")?.as_str()?.parse().ok());
-        url.filter(|url: &Url| matches!(url.scheme(), "http" | "https"))
-            .ok_or_else(|| Error::Invalid(format!("the DID document of {} names no PDS with an HTTP address", self.id)))
+        let url =
+            service.and_then(|service| service.get("serviceEndpoint")?.as_str()?.parse().ok());
+        url.filter(|url: &Url| matches!(url.scheme(), "http" | "https")).ok_or_else(|| {
+            Error::Invalid(format!(
+                "the DID document of {} names no PDS with an HTTP address",
+                self.id
+            ))
+        })
     }
 
     pub(crate) fn claims_handle(&self, handle: &str) -> bool {
-        let claimed = self.list("alsoKnownAs").find_map(|name| name.as_str()?.strip_prefix("at://"));
+        let claimed =
+            self.list("alsoKnownAs").find_map(|name| name.as_str()?.strip_prefix("at://"));
         claimed.is_some_and(|claimed| claimed.eq_ignore_ascii_case(handle))
     }
 
@@ -59,7 +68,9 @@ impl DidDocument {
 
     fn is_named(&self, entry: &Value, fragment: &str) -> bool {
         let id = entry.get("id").and_then(Value::as_str).and_then(|id| id.split_once('#'));
-        id.is_some_and(|(did, name)| name == fragment && (did.is_empty() || did == self.id.as_str()))
+        id.is_some_and(|(did, name)| {
+            name == fragment && (did.is_empty() || did == self.id.as_str())
+        })
     }
 }
 
@@ -70,15 +81,23 @@ fn public_key(method: &Value) -> Option<PublicKey> {
             "secp256k1" => Curve::K256,
             _ => return None,
         };
-        let coordinate = |name| from_base64(jwk.get(name)?.as_str()?).filter(|bytes| bytes.len() == 32);
-        return PublicKey::from_point(curve, &[vec![4], coordinate("x")?, coordinate("y")?].concat());
+        let coordinate =
+            |name| from_base64(jwk.get(name)?.as_str()?).filter(|bytes| bytes.len() == 32);
+        return PublicKey::from_point(
+            curve,
+            &[vec![4], coordinate("x")?, coordinate("y")?].concat(),
+        );
     }
     let text = method.get("publicKeyMultibase")?.as_str()?;
     // The legacy form is a bare point, whose curve only the type tells.
     match method.get("type")?.as_str()? {
         "Multikey" => PublicKey::from_multikey(text),
-        "EcdsaSecp256r1VerificationKey2019" => PublicKey::from_point(Curve::P256, &from_multibase(text)?),
-        "EcdsaSecp256k1VerificationKey2019" => PublicKey::from_point(Curve::K256, &from_multibase(text)?),
+        "EcdsaSecp256r1VerificationKey2019" => {
+            PublicKey::from_point(Curve::P256, &from_multibase(text)?)
+        }
+        "EcdsaSecp256k1VerificationKey2019" => {
+            PublicKey::from_point(Curve::K256, &from_multibase(text)?)
+        }
         _ => None,
     }
 }
@@ -87,7 +106,10 @@ impl TryFrom<Value> for DidDocument {
     type Error = Error;
 
     fn try_from(json: Value) -> Result<Self, Error> {
-        let id = json.get("id").and_then(Value::as_str).ok_or_else(|| Error::invalid("a DID document needs an id"))?;
+        let id = json
+            .get("id")
+            .and_then(Value::as_str)
+            .ok_or_else(|| Error::invalid("a DID document needs an id"))?;
         Ok(Self { id: id.parse()?, json })
     }
 }
@@ -110,7 +132,9 @@ mod tests {
     fn keys_are_found_in_every_form_and_only_under_their_own_did() {
         let key = SigningKey::from_bytes(Curve::P256, &[7; 32]).unwrap().public_key();
         let multikey = key.to_string().replace("did:key:", "");
-        let point = p256::ecdsa::VerifyingKey::from_sec1_bytes(&key.to_sec1_bytes()).unwrap().to_sec1_point(false);
+        let point = p256::ecdsa::VerifyingKey::from_sec1_bytes(&key.to_sec1_bytes())
+            .unwrap()
+            .to_sec1_point(false);
         let point = point.as_bytes();
         let legacy = format!("z{}", bs58::encode(point).into_string());
         let document = DidDocument::try_from(json!({

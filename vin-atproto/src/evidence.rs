@@ -70,12 +70,15 @@ impl Evidence {
         if is_reply(&json) {
             json = serde_json::json!({"record": json});
         }
-        let Some(fields) = json.as_object_mut().filter(|fields| fields.contains_key("record")) else {
+        let Some(fields) = json.as_object_mut().filter(|fields| fields.contains_key("record"))
+        else {
             return Err(Error::invalid(
                 "expected {\"repository\": DID, \"record\": {…}}, a PDS's {uri, cid, value}, or a record with a $type",
             ));
         };
-        if let Some(version) = fields.remove("version").filter(|version| version.as_f64() != Some(VERSION as f64)) {
+        if let Some(version) =
+            fields.remove("version").filter(|version| version.as_f64() != Some(VERSION as f64))
+        {
             let version = excerpt(&version.to_string(), 20);
             return Err(Error::Invalid(format!(
                 "this file is version {version}, and only {VERSION} is known; upgrade"
@@ -87,8 +90,8 @@ impl Evidence {
             fields.entry("uri").or_insert(uri);
         }
         fields.retain(|_, value| !value.is_null());
-        let mut evidence: Self =
-            serde_json::from_value(json).map_err(|error| Error::Invalid(excerpt(&error.to_string(), 300)))?;
+        let mut evidence: Self = serde_json::from_value(json)
+            .map_err(|error| Error::Invalid(excerpt(&error.to_string(), 300)))?;
         for proof in evidence.proofs.values_mut() {
             unwrap_reply(proof);
         }
@@ -106,19 +109,25 @@ impl Evidence {
     pub(crate) fn document(&self, did: &Did) -> Result<&DidDocument, Error> {
         match self.did_documents.get(did) {
             Some(document) if document.id() == did => Ok(document),
-            Some(other) => Err(Error::Invalid(format!("the document given for {did} is that of {}", other.id()))),
+            Some(other) => Err(Error::Invalid(format!(
+                "the document given for {did} is that of {}",
+                other.id()
+            ))),
             None => Err(self.missing(did.as_str(), "did_documents")),
         }
     }
 
     pub(crate) fn missing(&self, name: &str, section: &str) -> Error {
         let unfetched = self.unfetched.get(name).cloned();
-        unfetched.unwrap_or_else(|| Error::NotFound(format!("{name} is not among the file's {section}")))
+        unfetched
+            .unwrap_or_else(|| Error::NotFound(format!("{name} is not among the file's {section}")))
     }
 }
 
 fn is_reply(json: &Value) -> bool {
-    json.get("$type").is_none() && json.get("uri").is_some() && json.get("value").is_some_and(Value::is_object)
+    json.get("$type").is_none()
+        && json.get("uri").is_some()
+        && json.get("value").is_some_and(Value::is_object)
 }
 
 /// Replaces `{uri, cid, value}` by its value, and returns the `uri`. The `cid` is recomputed wherever it matters.

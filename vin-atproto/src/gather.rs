@@ -38,7 +38,8 @@ impl Network {
         let owner = self.resolve(uri.did()).await?;
         let car = self.get_repository_proof(uri, &owner).await?;
         let record = verify_inclusion(&car, uri, &owner)?.record;
-        let record = record.ok_or_else(|| Error::NotFound(format!("there is no record at {uri}")))?;
+        let record =
+            record.ok_or_else(|| Error::NotFound(format!("there is no record at {uri}")))?;
         let mut evidence = Evidence::new(uri.did().clone(), record.value.clone());
         evidence.uri = Some(uri.clone());
         evidence.repository_proofs.insert(uri.clone(), to_base64(&car));
@@ -48,18 +49,23 @@ impl Network {
 
     /// Adds the documents and proofs that the record's attestations need.
     async fn complete(&self, evidence: &mut Evidence) {
-        let entries = || signatures(&evidence.record).iter().take(MAX_SIGNATURES).filter_map(Value::as_object);
+        let entries = || {
+            signatures(&evidence.record).iter().take(MAX_SIGNATURES).filter_map(Value::as_object)
+        };
         let proofs: BTreeSet<_> =
             entries().filter_map(proof_uri).chain(evidence.endorsements.iter().cloned()).collect();
-        let signers = entries().filter_map(|entry| match KeyId::parse(entry.get("key")?.as_str()?) {
-            Ok(KeyId::Listed(did, _)) => Some(did),
-            _ => None,
-        });
-        let mut dids: BTreeSet<_> = signers.chain(proofs.iter().map(|uri| uri.did().clone())).collect();
+        let signers =
+            entries().filter_map(|entry| match KeyId::parse(entry.get("key")?.as_str()?) {
+                Ok(KeyId::Listed(did, _)) => Some(did),
+                _ => None,
+            });
+        let mut dids: BTreeSet<_> =
+            signers.chain(proofs.iter().map(|uri| uri.did().clone())).collect();
         dids.retain(|did| !evidence.did_documents.contains_key(did));
 
         let lookups = stream::iter(dids).map(|did| async move { (self.resolve(&did).await, did) });
-        for (document, did) in lookups.buffer_unordered(REQUESTS_AT_ONCE).collect::<Vec<_>>().await {
+        for (document, did) in lookups.buffer_unordered(REQUESTS_AT_ONCE).collect::<Vec<_>>().await
+        {
             match document {
                 Ok(document) => evidence.did_documents.extend([(did, document)]),
                 Err(error) => evidence.unfetched.extend([(did.to_string(), error)]),
@@ -67,13 +73,16 @@ impl Network {
         }
 
         let known = &*evidence;
-        let fetches = stream::iter(proofs).map(|uri| async move { (self.fetch_proof(&uri, known).await, uri) });
+        let fetches = stream::iter(proofs)
+            .map(|uri| async move { (self.fetch_proof(&uri, known).await, uri) });
         for (car, uri) in fetches.buffer_unordered(REQUESTS_AT_ONCE).collect::<Vec<_>>().await {
             match car {
                 Ok(car) => evidence.repository_proofs.extend([(uri.clone(), car)]),
                 Err(error) => evidence.unfetched.extend([(uri.to_string(), error)]),
             }
-            if let Some(proof) = evidence.inclusion(&uri).and_then(|inclusion| inclusion.ok()?.record) {
+            if let Some(proof) =
+                evidence.inclusion(&uri).and_then(|inclusion| inclusion.ok()?.record)
+            {
                 evidence.proofs.insert(uri, proof.value);
             }
         }
@@ -82,7 +91,9 @@ impl Network {
     async fn fetch_proof(&self, uri: &AtUri, known: &Evidence) -> Result<String, Error> {
         let car = self.get_repository_proof(uri, known.document(uri.did())?).await?;
         if car.len() > MAX_PROOF_BYTES {
-            return Err(Error::Invalid(format!("the proof at {uri} is larger than {MAX_PROOF_BYTES} bytes")));
+            return Err(Error::Invalid(format!(
+                "the proof at {uri} is larger than {MAX_PROOF_BYTES} bytes"
+            )));
         }
         Ok(to_base64(&car))
     }

@@ -26,13 +26,17 @@ const SPECIAL_V4: [([u8; 4], u32); 14] = [
 ];
 
 fn is_public_v4(address: Ipv4Addr) -> bool {
-    !SPECIAL_V4.iter().any(|(block, bits)| (address.to_bits() ^ u32::from_be_bytes(*block)) >> (32 - bits) == 0)
+    !SPECIAL_V4
+        .iter()
+        .any(|(block, bits)| (address.to_bits() ^ u32::from_be_bytes(*block)) >> (32 - bits) == 0)
 }
 
 fn is_public_v6(address: Ipv6Addr) -> bool {
     match address.segments() {
         // NAT64 leads to the IPv4 address in its last bits.
-        [0x64, 0xff9b, 0, 0, 0, 0, ..] => is_public_v4(Ipv4Addr::from_bits(address.to_bits() as u32)),
+        [0x64, 0xff9b, 0, 0, 0, 0, ..] => {
+            is_public_v4(Ipv4Addr::from_bits(address.to_bits() as u32))
+        }
         // Protocol assignments (Teredo among them), documentation and 6to4.
         [0x2001, 0..=0x1ff | 0xdb8, ..] | [0x2002, ..] | [0x3fff, 0..=0xfff, ..] => false,
         [first, ..] => (0x2000..=0x3fff).contains(&first),
@@ -61,18 +65,27 @@ fn literal(url: &Url) -> Option<IpAddr> {
 /// What can be told from the URL alone. A name is checked later by [`PublicOnly`], which never sees a literal address.
 pub(crate) fn check_url(url: &Url, allow_private: bool) -> Result<(), Error> {
     let origin = url.origin().ascii_serialization();
-    if !matches!(url.scheme(), "http" | "https") || !url.username().is_empty() || url.password().is_some() {
-        return Err(Error::Forbidden("a server's URL must be https, with no user name or password in it".to_owned()));
+    if !matches!(url.scheme(), "http" | "https")
+        || !url.username().is_empty()
+        || url.password().is_some()
+    {
+        return Err(Error::Forbidden(
+            "a server's URL must be https, with no user name or password in it".to_owned(),
+        ));
     }
     match (allow_private, url.scheme(), literal(url)) {
         (false, "http", _) => Err(forbidden(&origin, "is not https")),
-        (false, _, Some(address)) if !is_public(address) => Err(forbidden(&origin, "is not a public address")),
+        (false, _, Some(address)) if !is_public(address) => {
+            Err(forbidden(&origin, "is not a public address"))
+        }
         _ => Ok(()),
     }
 }
 
 fn forbidden(server: &str, cause: &str) -> Error {
-    Error::Forbidden(format!("{server} {cause}; for a server of your own, pass --allow-private-network"))
+    Error::Forbidden(format!(
+        "{server} {cause}; for a server of your own, pass --allow-private-network"
+    ))
 }
 
 /// Hands the connector public addresses only, so the address that was checked is the one connected to.
@@ -102,11 +115,23 @@ mod tests {
             198.19.0.1 224.0.0.1 255.255.255.255 [::] [::1] [::ffff:10.0.0.1] [64:ff9b::a00:1] [2002:a00:1::] \
             [2001::1] [fd00::1] [fe80::1] [ff02::1]";
         for host in private.split_whitespace() {
-            assert!(!passes(&format!("https://{host}"), false) && passes(&format!("http://{host}"), true), "{host}");
+            assert!(
+                !passes(&format!("https://{host}"), false)
+                    && passes(&format!("http://{host}"), true),
+                "{host}"
+            );
         }
-        for host in ["pds.example.com", "172.32.0.1", "100.128.0.1", "[2600::1]", "[64:ff9b::ac20:1]"] {
-            assert!(passes(&format!("https://{host}"), false) && !passes(&format!("http://{host}"), false), "{host}");
+        for host in
+            ["pds.example.com", "172.32.0.1", "100.128.0.1", "[2600::1]", "[64:ff9b::ac20:1]"]
+        {
+            assert!(
+                passes(&format!("https://{host}"), false)
+                    && !passes(&format!("http://{host}"), false),
+                "{host}"
+            );
         }
-        assert!(!passes("https://user:secret@pds.example.com", true) && !passes("file:///tmp/a", true));
+        assert!(
+            !passes("https://user:secret@pds.example.com", true) && !passes("file:///tmp/a", true)
+        );
     }
 }

@@ -39,7 +39,9 @@ impl Curve {
     }
 
     fn split(bytes: &[u8], prefix: fn(Self) -> [u8; 2]) -> Option<(Self, &[u8])> {
-        [Self::P256, Self::K256].into_iter().find_map(|curve| Some((curve, bytes.strip_prefix(&prefix(curve))?)))
+        [Self::P256, Self::K256]
+            .into_iter()
+            .find_map(|curve| Some((curve, bytes.strip_prefix(&prefix(curve))?)))
     }
 }
 
@@ -68,7 +70,8 @@ impl PublicKey {
 
     pub(crate) fn from_multikey(text: &str) -> Option<Self> {
         let bytes = from_multibase(text)?;
-        let (curve, point) = Curve::split(&bytes, Curve::public_prefix).filter(|(_, point)| point.len() == 33)?;
+        let (curve, point) =
+            Curve::split(&bytes, Curve::public_prefix).filter(|(_, point)| point.len() == 33)?;
         Self::from_point(curve, point)
     }
 
@@ -114,7 +117,9 @@ impl FromStr for PublicKey {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         let key = text.strip_prefix("did:key:").and_then(Self::from_multikey);
-        key.ok_or_else(|| Error::Invalid(format!("{} is not a P-256 or K-256 did:key", quoted(text))))
+        key.ok_or_else(|| {
+            Error::Invalid(format!("{} is not a P-256 or K-256 did:key", quoted(text)))
+        })
     }
 }
 
@@ -165,15 +170,20 @@ impl SigningKey {
             Err(error) if error.kind() == ErrorKind::AlreadyExists && path.exists() => {
                 Err(failed(&"exists already, and is left as it is"))
             }
-            Err(error) => Err(failed(&format_args!("cannot write the key or make its folder: {error}"))),
+            Err(error) => {
+                Err(failed(&format_args!("cannot write the key or make its folder: {error}")))
+            }
         }
     }
 
     /// Reads a key file.
     pub fn load(path: &Path) -> Result<Self, Error> {
-        let text = Zeroizing::new(files::read_text(path).map_err(|error| Error::File(error.to_string()))?);
+        let text =
+            Zeroizing::new(files::read_text(path).map_err(|error| Error::File(error.to_string()))?);
         let text = text.trim();
-        let bytes = Zeroizing::new(from_multibase(text.strip_prefix("did:key:").unwrap_or(text)).unwrap_or_default());
+        let bytes = Zeroizing::new(
+            from_multibase(text.strip_prefix("did:key:").unwrap_or(text)).unwrap_or_default(),
+        );
         let key = Curve::split(&bytes, Curve::private_prefix)
             .and_then(|(curve, secret)| Self::from_bytes(curve, secret).ok());
         key.ok_or_else(|| {
@@ -202,8 +212,12 @@ impl SigningKey {
     /// A deterministic (RFC 6979) low-S signature.
     pub(crate) fn sign(&self, message: &[u8]) -> Vec<u8> {
         match &self.0 {
-            Private::P256(key) => Signer::<p256::ecdsa::Signature>::sign(key, message).normalize_s().to_vec(),
-            Private::K256(key) => Signer::<k256::ecdsa::Signature>::sign(key, message).normalize_s().to_vec(),
+            Private::P256(key) => {
+                Signer::<p256::ecdsa::Signature>::sign(key, message).normalize_s().to_vec()
+            }
+            Private::K256(key) => {
+                Signer::<k256::ecdsa::Signature>::sign(key, message).normalize_s().to_vec()
+            }
         }
     }
 }
@@ -233,7 +247,8 @@ mod tests {
     #[test]
     fn the_high_s_twin_of_a_good_signature_is_refused() {
         let key = SigningKey::from_bytes(Curve::P256, &[7; 32]).unwrap();
-        let (r, s) = p256::ecdsa::Signature::from_slice(&key.sign(b"text")).unwrap().split_scalars();
+        let (r, s) =
+            p256::ecdsa::Signature::from_slice(&key.sign(b"text")).unwrap().split_scalars();
         let twin = p256::ecdsa::Signature::from_scalars(r, -s).unwrap().to_vec();
         assert!(key.public_key().verify(b"text", &twin).unwrap_err().to_string().contains("low-S"));
     }

@@ -23,7 +23,10 @@ pub struct Authority(String);
 impl Authority {
     /// Each record type with its lexicon as JSON, under this authority.
     pub fn lexicons(&self) -> Result<Vec<(Nsid, String)>, Error> {
-        LEXICONS.iter().map(|(name, json)| Ok((self.nsid(name)?, json.replace(PLACEHOLDER, &self.0)))).collect()
+        LEXICONS
+            .iter()
+            .map(|(name, json)| Ok((self.nsid(name)?, json.replace(PLACEHOLDER, &self.0))))
+            .collect()
     }
 
     /// The type called `name` under this authority.
@@ -47,8 +50,12 @@ impl FromStr for Authority {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         let authority = Self(text.to_owned());
-        let advice =
-            |_| format!("{} is not a reversed domain name; for vin.example.com write {PLACEHOLDER}", quoted(text));
+        let advice = |_| {
+            format!(
+                "{} is not a reversed domain name; for vin.example.com write {PLACEHOLDER}",
+                quoted(text)
+            )
+        };
         authority.lexicons().map_err(advice).map_err(Error::Invalid)?;
         Ok(authority)
     }

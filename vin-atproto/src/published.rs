@@ -18,8 +18,10 @@ const FORMAT: &str = "vin.record.v1";
 /// What a receipt's signature covers, with its envelope. Anything else is unsigned, and could be a prompt.
 const RECEIPT_FIELDS: &str = "schema version node_pubkey request_id action_type policy_id inputs_commitment \
     constraints_commitment llm_commitment output_clean_hash output_transport_hash iat exp nonce attestation payment sig";
-const RECEIPT_PARTS: [(&str, &str); 2] =
-    [("attestation", "type report_hash measurement"), ("payment", "type payment_ref payment_commitment")];
+const RECEIPT_PARTS: [(&str, &str); 2] = [
+    ("attestation", "type report_hash measurement"),
+    ("payment", "type payment_ref payment_commitment"),
+];
 
 const SCORE_COPIES: [(&str, &str); 4] = [
     ("roundId", "round_id"),
@@ -52,11 +54,20 @@ impl Signed {
             Some(kind) if !is_endorsement(&kind) => kind,
             _ => return Ok(None),
         };
-        let json = record.get("signed").and_then(Value::as_str).and_then(|text| serde_json::from_str(text).ok());
-        let json = json.ok_or_else(|| Error::invalid("the record's \"signed\" is not a string of JSON"))?;
-        let signed = if kind.as_str().ends_with(".score") { Self::Score(json) } else { Self::Receipt(json) };
-        if Cid::of_record(&signed.to_record(&Authority::of(&kind))?)? != Cid::of_record(&content(record)?.into())? {
-            return Err(Error::invalid("the record's fields do not agree with the signed object inside it"));
+        let json = record
+            .get("signed")
+            .and_then(Value::as_str)
+            .and_then(|text| serde_json::from_str(text).ok());
+        let json =
+            json.ok_or_else(|| Error::invalid("the record's \"signed\" is not a string of JSON"))?;
+        let signed =
+            if kind.as_str().ends_with(".score") { Self::Score(json) } else { Self::Receipt(json) };
+        if Cid::of_record(&signed.to_record(&Authority::of(&kind))?)?
+            != Cid::of_record(&content(record)?.into())?
+        {
+            return Err(Error::invalid(
+                "the record's fields do not agree with the signed object inside it",
+            ));
         }
         Ok(Some(signed))
     }
@@ -64,7 +75,11 @@ impl Signed {
     /// Where `author` publishes this object. The same object always has the same address.
     pub fn uri(&self, author: &Did, authority: &Authority) -> Result<AtUri, Error> {
         let Self::Receipt(receipt) = self else {
-            return Ok(AtUri::new(author.clone(), self.collection(authority)?, hashed_key(&self.canonical()?)?));
+            return Ok(AtUri::new(
+                author.clone(),
+                self.collection(authority)?,
+                hashed_key(&self.canonical()?)?,
+            ));
         };
         let text = |name| receipt.get(name).and_then(Value::as_str).unwrap_or_default();
         receipt_uri(author, authority, text("node_pubkey"), text("nonce"))
@@ -76,7 +91,10 @@ impl Signed {
             Self::Score(score) => (score, SCORE_COPIES.as_slice()),
             Self::Receipt(receipt) => (receipt, RECEIPT_COPIES.as_slice()),
         };
-        let field = |name| json.get(name).ok_or_else(|| Error::Invalid(format!("the {} has no {name}", self.name())));
+        let field = |name| {
+            json.get(name)
+                .ok_or_else(|| Error::Invalid(format!("the {} has no {name}", self.name())))
+        };
         field("sig")?;
         let mut record = Map::new();
         record.insert("$type".to_owned(), self.collection(authority)?.as_str().into());
@@ -93,7 +111,9 @@ impl Signed {
             Self::Score(score) => serde_jcs::to_string(score),
             Self::Receipt(receipt) => serde_jcs::to_string(&signed_part(receipt.clone())),
         };
-        json.map_err(|error| Error::Invalid(format!("the {} has no canonical form: {error}", self.name())))
+        json.map_err(|error| {
+            Error::Invalid(format!("the {} has no canonical form: {error}", self.name()))
+        })
     }
 
     fn collection(&self, authority: &Authority) -> Result<Nsid, Error> {
@@ -122,8 +142,17 @@ fn signed_part(mut receipt: Value) -> Value {
 }
 
 /// Where `author` publishes the receipt with this node key and nonce (base64url), which a text's manifest gives.
-pub fn receipt_uri(author: &Did, authority: &Authority, node_key: &str, nonce: &str) -> Result<AtUri, Error> {
-    Ok(AtUri::new(author.clone(), authority.nsid("receipt")?, hashed_key(&format!("{node_key}.{nonce}"))?))
+pub fn receipt_uri(
+    author: &Did,
+    authority: &Authority,
+    node_key: &str,
+    nonce: &str,
+) -> Result<AtUri, Error> {
+    Ok(AtUri::new(
+        author.clone(),
+        authority.nsid("receipt")?,
+        hashed_key(&format!("{node_key}.{nonce}"))?,
+    ))
 }
 
 /// Where `endorser`'s endorsement of `subject` is, if there is one. Anyone can compute this and go and look.
@@ -144,12 +173,19 @@ pub(crate) fn endorsement_metadata(proof: &AtUri, subject: &AtUri) -> Result<Met
 
 /// The `$type` of one of VIN's records. They are known by `format`, since the authority is the publisher's choice.
 fn kind_of(record: &Value) -> Result<Option<Nsid>, Error> {
-    match record.get("format").and_then(Value::as_str).filter(|format| format.starts_with(FORMAT_FAMILY)) {
+    match record
+        .get("format")
+        .and_then(Value::as_str)
+        .filter(|format| format.starts_with(FORMAT_FAMILY))
+    {
         None => Ok(None),
-        Some(FORMAT) => record.get("$type").and_then(Value::as_str).unwrap_or_default().parse().map(Some),
-        Some(other) => {
-            Err(Error::Invalid(format!("the record's format is {}, and only {FORMAT} is known", quoted(other))))
+        Some(FORMAT) => {
+            record.get("$type").and_then(Value::as_str).unwrap_or_default().parse().map(Some)
         }
+        Some(other) => Err(Error::Invalid(format!(
+            "the record's format is {}, and only {FORMAT} is known",
+            quoted(other)
+        ))),
     }
 }
 
@@ -158,5 +194,10 @@ fn is_endorsement(kind: &Nsid) -> bool {
 }
 
 fn hashed_key(text: &str) -> Result<RecordKey, Error> {
-    Sha256::digest(text).iter().take(16).map(|byte| format!("{byte:02x}")).collect::<String>().parse()
+    Sha256::digest(text)
+        .iter()
+        .take(16)
+        .map(|byte| format!("{byte:02x}"))
+        .collect::<String>()
+        .parse()
 }

@@ -66,7 +66,9 @@ impl Publisher {
         let signed = |stored: Option<&Value>| {
             let record = stored.unwrap_or(&fresh);
             if Cid::of_record(&content(record)?.into())? != fresh_cid {
-                return Err(Error::Invalid(format!("{uri} holds another record, which is left as it is")));
+                return Err(Error::Invalid(format!(
+                    "{uri} holds another record, which is left as it is"
+                )));
             }
             sign(
                 &without_false_signatures(record, uri.did())?,
@@ -81,10 +83,13 @@ impl Publisher {
 
     /// Under a wrong key id, every record would be published invalid.
     async fn check_key_id(&self, signer: &Signer) -> Result<(), Error> {
-        let Some(KeyId::Listed(did, fragment)) = signer.key_id.as_deref().map(KeyId::parse).transpose()? else {
+        let Some(KeyId::Listed(did, fragment)) =
+            signer.key_id.as_deref().map(KeyId::parse).transpose()?
+        else {
             return Ok(());
         };
-        let (listed, own) = (self.network.resolve(&did).await?.key(fragment)?, signer.key.public_key());
+        let (listed, own) =
+            (self.network.resolve(&did).await?.key(fragment)?, signer.key.public_key());
         if listed == own {
             Ok(())
         } else {
@@ -95,8 +100,12 @@ impl Publisher {
     /// Endorses the record at `subject` with a proof record in this repository, if it holds exactly what was `audited`.
     pub async fn endorse(&self, subject: &AtUri, audited: &Signed) -> Result<Record, Error> {
         let record = self.network.fetch(subject).await?.value;
-        if Signed::from_record(&record)?.map(|signed| signed.canonical()).transpose()? != Some(audited.canonical()?) {
-            return Err(Error::Invalid(format!("{subject} does not hold what was audited, so it is not endorsed")));
+        if Signed::from_record(&record)?.map(|signed| signed.canonical()).transpose()?
+            != Some(audited.canonical()?)
+        {
+            return Err(Error::Invalid(format!(
+                "{subject} does not hold what was audited, so it is not endorsed"
+            )));
         }
         let uri = endorsement_uri(subject, &self.session.did().await?)?;
         let proof = attest(&record, subject.did(), &endorsement_metadata(&uri, subject)?)?;
@@ -119,7 +128,8 @@ impl Publisher {
         let proof = self.network.fetch(proof).await?;
         let attached = |stored: Option<&Value>| {
             let stored = existing(stored, subject)?;
-            let mut alone = Evidence::new(subject.did().clone(), attach(&content(stored)?.into(), &proof)?);
+            let mut alone =
+                Evidence::new(subject.did().clone(), attach(&content(stored)?.into(), &proof)?);
             alone.proofs.insert(proof.uri.clone(), proof.value.clone());
             match alone.verify().failure() {
                 Some(failure) => Err(Error::Invalid(failure.to_string())),
@@ -137,10 +147,15 @@ impl Publisher {
 
 /// With no documents at hand only a `did:key` can be judged, and that verdict is final.
 fn without_false_signatures(record: &Value, repository: &Did) -> Result<Value, Error> {
-    let mut results = Evidence::new(repository.clone(), record.clone()).verify().attestations.into_iter();
+    let mut results =
+        Evidence::new(repository.clone(), record.clone()).verify().attestations.into_iter();
     edit_signatures(record, |entries| {
-        entries
-            .retain(|_| results.next().and_then(|one| one.failure).is_none_or(|it| it.reason != "signature_invalid"));
+        entries.retain(|_| {
+            results
+                .next()
+                .and_then(|one| one.failure)
+                .is_none_or(|it| it.reason != "signature_invalid")
+        });
     })
 }
 

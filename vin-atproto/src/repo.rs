@@ -25,7 +25,11 @@ pub struct Inclusion {
 /// Checks, offline, that `car` holds a commit signed by the owner of `uri`, and follows its tree to the record.
 pub fn verify_inclusion(car: &[u8], uri: &AtUri, owner: &DidDocument) -> Result<Inclusion, Error> {
     if owner.id() != uri.did() {
-        return Err(Error::Invalid(format!("the DID document is that of {}, not of {}", owner.id(), uri.did())));
+        return Err(Error::Invalid(format!(
+            "the DID document is that of {}, not of {}",
+            owner.id(),
+            uri.did()
+        )));
     }
     let (root, blocks) = read_car(car)?;
     let mut commit = blocks.get(root)?;
@@ -42,7 +46,10 @@ pub fn verify_inclusion(car: &[u8], uri: &AtUri, owner: &DidDocument) -> Result<
     }
     let tree = commit.link("data")?.ok_or_else(|| broken("the commit has no tree"))?;
     let leaf = blocks.find(tree, format!("{}/{}", uri.collection(), uri.rkey()).as_bytes())?;
-    Ok(Inclusion { revision: commit.take("rev")?, record: leaf.map(|cid| blocks.record(uri, cid)).transpose()? })
+    Ok(Inclusion {
+        revision: commit.take("rev")?,
+        record: leaf.map(|cid| blocks.record(uri, cid)).transpose()?,
+    })
 }
 
 fn broken(cause: &str) -> Error {
@@ -52,13 +59,16 @@ fn broken(cause: &str) -> Error {
 /// The root, and the blocks under their true CIDs.
 fn read_car(mut car: &[u8]) -> Result<(Cid, Blocks<'_>), Error> {
     let mut header = Fields::decode(section(&mut car)?)?;
-    let (1, [Ipld::Link(root), ..]) = (header.take::<i64>("version")?, &*header.take::<Vec<Ipld>>("roots")?) else {
+    let (1, [Ipld::Link(root), ..]) =
+        (header.take::<i64>("version")?, &*header.take::<Vec<Ipld>>("roots")?)
+    else {
         return Err(broken("not a version 1 CAR file with a root"));
     };
     let root = Cid(*root);
     let mut blocks = HashMap::new();
     while !car.is_empty() {
-        let (name, bytes) = section(&mut car)?.split_at_checked(36).ok_or_else(|| broken("a block has no CID"))?;
+        let (name, bytes) =
+            section(&mut car)?.split_at_checked(36).ok_or_else(|| broken("a block has no CID"))?;
         let cid = Cid::of_block(bytes)?;
         if cid.0.to_bytes() != name {
             return Err(broken("a block does not match its CID"));
@@ -92,7 +102,11 @@ impl Blocks<'_> {
 
     fn record(&self, uri: &AtUri, cid: Cid) -> Result<Record, Error> {
         let record = Record::new(uri.clone(), to_json(Ipld::Map(self.get(cid)?.0)))?;
-        if record.cid == cid { Ok(record) } else { Err(broken("the record is not stored in canonical form")) }
+        if record.cid == cid {
+            Ok(record)
+        } else {
+            Err(broken("the record is not stored in canonical form"))
+        }
     }
 
     /// Walks the Merkle search tree. Each key of a node is `p` bytes of the key before it, then `k`.
@@ -103,8 +117,9 @@ impl Blocks<'_> {
             let mut previous = Vec::new();
             for entry in node.take::<Vec<Ipld>>("e")? {
                 let mut entry = Fields::of(entry)?;
-                let shared =
-                    previous.get(..entry.take::<usize>("p")?).ok_or_else(|| broken("a key's prefix is too long"))?;
+                let shared = previous
+                    .get(..entry.take::<usize>("p")?)
+                    .ok_or_else(|| broken("a key's prefix is too long"))?;
                 let key = [shared, &entry.take::<Vec<u8>>("k")?].concat();
                 if key <= previous || key.len() > 1024 {
                     return Err(broken("a key is out of order or too long"));
@@ -129,7 +144,9 @@ struct Fields(BTreeMap<String, Ipld>);
 
 impl Fields {
     fn decode(bytes: &[u8]) -> Result<Self, Error> {
-        Self::of(serde_ipld_dagcbor::from_slice(bytes).map_err(|_| broken("a block is not DAG-CBOR"))?)
+        Self::of(
+            serde_ipld_dagcbor::from_slice(bytes).map_err(|_| broken("a block is not DAG-CBOR"))?,
+        )
     }
 
     fn of(value: Ipld) -> Result<Self, Error> {

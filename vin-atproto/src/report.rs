@@ -27,7 +27,11 @@ impl Report {
     /// The first thing that failed.
     pub fn failure(&self) -> Option<&Failure> {
         let inclusion = self.inclusion.iter().filter_map(|inclusion| inclusion.as_ref().err());
-        self.fault.iter().chain(inclusion).chain(self.attestations.iter().filter_map(|one| one.failure.as_ref())).next()
+        self.fault
+            .iter()
+            .chain(inclusion)
+            .chain(self.attestations.iter().filter_map(|one| one.failure.as_ref()))
+            .next()
     }
 }
 

@@ -36,7 +36,8 @@ pub struct Login {
 impl Login {
     /// `account` is a handle, a DID or an email address. Use an app password.
     pub fn new(pds: Url, account: &str, password: String) -> Self {
-        let (account, password) = (account.trim().trim_start_matches('@').to_owned(), Zeroizing::new(password));
+        let (account, password) =
+            (account.trim().trim_start_matches('@').to_owned(), Zeroizing::new(password));
         Self { allow_plain_http: false, timeout: xrpc::DEFAULT_TIMEOUT, pds, account, password }
     }
 }
@@ -77,10 +78,14 @@ impl Session {
         guard::check_url(&login.pds, true)?;
         let is_local = guard::is_loopback(&login.pds);
         if login.pds.scheme() == "http" && !is_local && !login.allow_plain_http {
-            let cause = "would get the password in the clear; use https, or pass --allow-private-network";
+            let cause =
+                "would get the password in the clear; use https, or pass --allow-private-network";
             return Err(Error::Forbidden(format!("{} {cause}", login.pds)));
         }
-        let http = xrpc::build(if is_local { http::client().no_proxy() } else { http::client() }, login.timeout)?;
+        let http = xrpc::build(
+            if is_local { http::client().no_proxy() } else { http::client() },
+            login.timeout,
+        )?;
         Ok(Self { login, http, tokens: Mutex::default() })
     }
 
@@ -99,13 +104,18 @@ impl Session {
         let mut attempt = 1;
         loop {
             let stored = self.get(uri).await?;
-            let record = Record::new(uri.clone(), change(stored.as_ref().map(|stored| &stored.value))?)?;
+            let record =
+                Record::new(uri.clone(), change(stored.as_ref().map(|stored| &stored.value))?)?;
             let replaces = stored.map(|stored| stored.cid);
             if replaces == Some(record.cid) {
                 return Ok(record);
             }
             match self.put(&record, replaces).await {
-                Err(Error::Refused { code, .. }) if code == "InvalidSwap" && attempt < WRITE_ATTEMPTS => attempt += 1,
+                Err(Error::Refused { code, .. })
+                    if code == "InvalidSwap" && attempt < WRITE_ATTEMPTS =>
+                {
+                    attempt += 1
+                }
                 written => return written.map(|()| record),
             }
         }
@@ -115,7 +125,8 @@ impl Session {
     pub async fn delete(&self, uri: &AtUri) -> Result<bool, Error> {
         let existed = self.get(uri).await?.is_some();
         if existed {
-            let body = json!({"repo": uri.did(), "collection": uri.collection(), "rkey": uri.rkey()});
+            let body =
+                json!({"repo": uri.did(), "collection": uri.collection(), "rkey": uri.rkey()});
             self.call::<IgnoredAny>("repo.deleteRecord", &body).await?;
         }
         Ok(existed)
@@ -124,7 +135,9 @@ impl Session {
     pub(crate) async fn get(&self, uri: &AtUri) -> Result<Option<Record>, Error> {
         let own = self.did().await?;
         if *uri.did() != own {
-            return Err(Error::Invalid(format!("{uri} is not in the repository of this account, {own}")));
+            return Err(Error::Invalid(format!(
+                "{uri} is not in the repository of this account, {own}"
+            )));
         }
         let url = xrpc::endpoint(&self.login.pds, "repo.getRecord", &xrpc::naming("repo", uri));
         match xrpc::send(self.http.get(url.clone()), &url).await {
@@ -143,14 +156,19 @@ impl Session {
             "repo": uri.did(), "collection": uri.collection(), "rkey": uri.rkey(), "record": value, "swapRecord": replaces,
         });
         let Written { cid } = self.call("repo.putRecord", &body).await?;
-        if cid == record.cid { Ok(()) } else { Err(Error::Invalid(format!("the PDS altered {uri} as it stored it"))) }
+        if cid == record.cid {
+            Ok(())
+        } else {
+            Err(Error::Invalid(format!("the PDS altered {uri} as it stored it")))
+        }
     }
 
     async fn call<T: DeserializeOwned>(&self, method: &str, body: &Value) -> Result<T, Error> {
         let tokens = self.tokens(None).await?;
         match self.post(method, Some(&tokens.access_jwt), Some(body)).await {
             Err(error) if ends_login(&error) => {
-                self.post(method, Some(&self.tokens(Some(&tokens)).await?.access_jwt), Some(body)).await
+                self.post(method, Some(&self.tokens(Some(&tokens)).await?.access_jwt), Some(body))
+                    .await
             }
             reply => reply,
         }
@@ -160,18 +178,23 @@ impl Session {
     async fn tokens(&self, stale: Option<&Arc<Tokens>>) -> Result<Arc<Tokens>, Error> {
         let mut current = self.tokens.lock().await;
         let renewed = match &*current {
-            Some(tokens) if stale.is_none_or(|stale| !Arc::ptr_eq(stale, tokens)) => return Ok(Arc::clone(tokens)),
-            Some(tokens) => match self.post("server.refreshSession", Some(&tokens.refresh_jwt), None).await {
-                Err(error) if ends_login(&error) => self.log_in().await?,
-                refreshed => refreshed?,
-            },
+            Some(tokens) if stale.is_none_or(|stale| !Arc::ptr_eq(stale, tokens)) => {
+                return Ok(Arc::clone(tokens));
+            }
+            Some(tokens) => {
+                match self.post("server.refreshSession", Some(&tokens.refresh_jwt), None).await {
+                    Err(error) if ends_login(&error) => self.log_in().await?,
+                    refreshed => refreshed?,
+                }
+            }
             None => self.log_in().await?,
         };
         Ok(Arc::clone(current.insert(Arc::new(renewed))))
     }
 
     async fn log_in(&self) -> Result<Tokens, Error> {
-        let body = json!({"identifier": self.login.account, "password": self.login.password.as_str()});
+        let body =
+            json!({"identifier": self.login.account, "password": self.login.password.as_str()});
         self.post("server.createSession", None, Some(&body)).await
     }
 

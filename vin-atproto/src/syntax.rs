@@ -84,14 +84,22 @@ fn starts_with_letter(text: &str) -> bool {
 }
 
 fn is_did(text: &str) -> bool {
-    let Some((method, id)) = text.strip_prefix("did:").and_then(|rest| rest.split_once(':')) else { return false };
-    let method_is_a_word = !method.is_empty() && method.bytes().all(|byte| byte.is_ascii_lowercase());
-    text.len() <= 2048 && method_is_a_word && !id.is_empty() && made_of(id, "._:%-") && !id.ends_with([':', '%'])
+    let Some((method, id)) = text.strip_prefix("did:").and_then(|rest| rest.split_once(':')) else {
+        return false;
+    };
+    let method_is_a_word =
+        !method.is_empty() && method.bytes().all(|byte| byte.is_ascii_lowercase());
+    text.len() <= 2048
+        && method_is_a_word
+        && !id.is_empty()
+        && made_of(id, "._:%-")
+        && !id.ends_with([':', '%'])
 }
 
 fn is_domain(text: &str) -> bool {
-    let is_label =
-        |label: &str| (1..=63).contains(&label.len()) && made_of(label, "-") && label.trim_matches('-') == label;
+    let is_label = |label: &str| {
+        (1..=63).contains(&label.len()) && made_of(label, "-") && label.trim_matches('-') == label
+    };
     text.contains('.') && text.split('.').all(is_label)
 }
 
@@ -115,13 +123,20 @@ impl RecordKey {
     /// The timestamp identifier (TID) for a time in Unix microseconds: the usual key of a new record.
     pub fn tid(micros: u64) -> Self {
         let number = (micros & ((1 << 53) - 1)) << 10;
-        Self((0..13).rev().filter_map(|place| TID_DIGITS.chars().nth((number >> (5 * place)) as usize & 31)).collect())
+        Self(
+            (0..13)
+                .rev()
+                .filter_map(|place| TID_DIGITS.chars().nth((number >> (5 * place)) as usize & 31))
+                .collect(),
+        )
     }
 
     /// Whether this is a timestamp identifier.
     #[cfg(test)]
     pub(crate) fn is_tid(&self) -> bool {
-        self.0.len() == 13 && self.0.chars().all(|c| TID_DIGITS.contains(c)) && self.0.as_str() < "k"
+        self.0.len() == 13
+            && self.0.chars().all(|c| TID_DIGITS.contains(c))
+            && self.0.as_str() < "k"
     }
 }
 
@@ -163,7 +178,8 @@ impl FromStr for AtUri {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         let (account, collection, rkey) = split_record_uri(text)?;
-        let by_handle = |_| Error::Invalid(format!("{} names a handle; write the account's DID", quoted(text)));
+        let by_handle =
+            |_| Error::Invalid(format!("{} names a handle; write the account's DID", quoted(text)));
         Ok(Self::new(account.parse().map_err(by_handle)?, collection, rkey))
     }
 }
@@ -180,13 +196,20 @@ as_string!(AtUri);
 pub(crate) fn split_uri(text: &str) -> Option<(&str, Option<Nsid>, Option<RecordKey>)> {
     let mut parts = text.strip_prefix("at://")?.splitn(3, '/');
     let account = parts.next().filter(|account| is_did(account) || is_handle(account))?;
-    Some((account, parts.next().map(str::parse).transpose().ok()?, parts.next().map(str::parse).transpose().ok()?))
+    Some((
+        account,
+        parts.next().map(str::parse).transpose().ok()?,
+        parts.next().map(str::parse).transpose().ok()?,
+    ))
 }
 
 pub(crate) fn split_record_uri(text: &str) -> Result<(&str, Nsid, RecordKey), Error> {
     match split_uri(text) {
         Some((account, Some(collection), Some(rkey))) => Ok((account, collection, rkey)),
-        _ => Err(Error::Invalid(format!("{} is not a record's address; write at://DID/COLLECTION/KEY", quoted(text)))),
+        _ => Err(Error::Invalid(format!(
+            "{} is not a record's address; write at://DID/COLLECTION/KEY",
+            quoted(text)
+        ))),
     }
 }
 

@@ -19,17 +19,29 @@ impl Evidence {
     /// Checks each attestation, and the record's place in its repository if there is a proof of it. Uses no network.
     pub fn verify(&self) -> Report {
         let listed = signatures(&self.record);
-        let unlisted = self.endorsements.iter().filter(|uri| !listed.iter().any(|entry| refers_to(entry, uri)));
-        let attached = listed.iter().map(|entry| outcome(true, |result| self.check_entry(entry, result)));
-        let detached = unlisted.map(|uri| outcome(false, |result| self.check_remote(uri, None, result)));
+        let unlisted = self
+            .endorsements
+            .iter()
+            .filter(|uri| !listed.iter().any(|entry| refers_to(entry, uri)));
+        let attached =
+            listed.iter().map(|entry| outcome(true, |result| self.check_entry(entry, result)));
+        let detached =
+            unlisted.map(|uri| outcome(false, |result| self.check_remote(uri, None, result)));
         let attestations: Vec<_> = attached.chain(detached).take(MAX_SIGNATURES + 1).collect();
-        Report { fault: self.check_whole(attestations.len()).err(), inclusion: self.check_inclusion(), attestations }
+        Report {
+            fault: self.check_whole(attestations.len()).err(),
+            inclusion: self.check_inclusion(),
+            attestations,
+        }
     }
 
     fn check_whole(&self, attestations: usize) -> Result<(), Failure> {
         Cid::of_record(&self.record).map_err(Failure::because("schema_invalid"))?;
         if let Some(uri) = self.uri.as_ref().filter(|uri| *uri.did() != self.repository) {
-            return Err(malformed(&format!("{uri} is not in the repository of {}", self.repository)));
+            return Err(malformed(&format!(
+                "{uri} is not in the repository of {}",
+                self.repository
+            )));
         }
         match attestations {
             _ if self.record.get("signatures").is_some_and(|list| !list.is_array()) => {
@@ -77,12 +89,18 @@ impl Evidence {
             KeyId::Listed(did, fragment) => self.document(&did)?.key(fragment),
         });
         let key = key.map_err(Failure::because("key_unresolved"))?;
-        let signature = entry.get("signature").and_then(|wrapper| from_base64(wrapper.get("$bytes")?.as_str()?));
-        let signature = signature.ok_or_else(|| malformed("the signature is not {\"$bytes\": BASE64}"))?;
+        let signature = entry
+            .get("signature")
+            .and_then(|wrapper| from_base64(wrapper.get("$bytes")?.as_str()?));
+        let signature =
+            signature.ok_or_else(|| malformed("the signature is not {\"$bytes\": BASE64}"))?;
         let stated = entry.contains_key("cid").then(|| cid_in(entry)).transpose()?;
         self.under_either_encoding(entry, &["signature", "cid"], |cid| {
             key.verify(&cid.0.to_bytes(), &signature).map_err(|error| {
-                Failure::new("signature_invalid", format!("{error} for this record in {}", self.repository))
+                Failure::new(
+                    "signature_invalid",
+                    format!("{error} for this record in {}", self.repository),
+                )
             })?;
             match stated {
                 Some(stated) if stated != cid => {
@@ -93,19 +111,32 @@ impl Evidence {
         })
     }
 
-    fn check_remote(&self, uri: &AtUri, pinned: Option<Cid>, result: &mut Attestation) -> Result<Encoding, Failure> {
-        (result.remote, result.signer, result.proof) = (true, Some(uri.did().clone()), Some(uri.clone()));
+    fn check_remote(
+        &self,
+        uri: &AtUri,
+        pinned: Option<Cid>,
+        result: &mut Attestation,
+    ) -> Result<Encoding, Failure> {
+        (result.remote, result.signer, result.proof) =
+            (true, Some(uri.did().clone()), Some(uri.clone()));
         let proof = self.proof(uri, result).map_err(Failure::because("proof_missing"))?;
         let actual = Cid::of_record(&proof).map_err(Failure::because("schema_invalid"))?;
         if pinned.is_some_and(|pinned| pinned != actual) {
-            return Err(Failure::new("proof_mismatch", format!("{uri} is not the version that the record refers to")));
+            return Err(Failure::new(
+                "proof_mismatch",
+                format!("{uri} is not the version that the record refers to"),
+            ));
         }
         let proof = proof.as_object().ok_or_else(|| malformed("the proof is not an object"))?;
         result.kind = Some(text(proof, "$type")?.to_owned());
         let attested = cid_in(proof)?;
         self.under_either_encoding(proof, &["cid"], |cid| {
-            let mismatch =
-                || Failure::new("proof_mismatch", format!("{uri} does not attest this record in {}", self.repository));
+            let mismatch = || {
+                Failure::new(
+                    "proof_mismatch",
+                    format!("{uri} does not attest this record in {}", self.repository),
+                )
+            };
             if cid == attested { Ok(()) } else { Err(mismatch()) }
         })
     }
@@ -113,9 +144,15 @@ impl Evidence {
     /// The proof record. What the attestor's signed repository says overrules a bare copy.
     fn proof(&self, uri: &AtUri, result: &mut Attestation) -> Result<Value, Error> {
         let Some(inclusion) = self.inclusion(uri).transpose()? else {
-            return self.proofs.get(uri).cloned().ok_or_else(|| self.missing(&uri.to_string(), "proofs"));
+            return self
+                .proofs
+                .get(uri)
+                .cloned()
+                .ok_or_else(|| self.missing(&uri.to_string(), "proofs"));
         };
-        let record = inclusion.record.ok_or_else(|| Error::NotFound(format!("{uri} was withdrawn, or never made")))?;
+        let record = inclusion
+            .record
+            .ok_or_else(|| Error::NotFound(format!("{uri} was withdrawn, or never made")))?;
         result.revision = Some(inclusion.revision);
         Ok(record.value)
     }
@@ -133,11 +170,15 @@ impl Evidence {
             let cid = content_cid(&self.record, &self.repository, &metadata, encoding);
             holds(cid.map_err(Failure::because("schema_invalid"))?).map(|()| encoding)
         };
-        attempt(Encoding::DataModel).or_else(|failure| attempt(Encoding::JsonLiteral).or(Err(failure)))
+        attempt(Encoding::DataModel)
+            .or_else(|failure| attempt(Encoding::JsonLiteral).or(Err(failure)))
     }
 }
 
-fn outcome(attached: bool, check: impl FnOnce(&mut Attestation) -> Result<Encoding, Failure>) -> Attestation {
+fn outcome(
+    attached: bool,
+    check: impl FnOnce(&mut Attestation) -> Result<Encoding, Failure>,
+) -> Attestation {
     let mut result = Attestation { attached, ..Attestation::default() };
     match check(&mut result) {
         Ok(encoding) => result.encoding = Some(encoding),
@@ -151,7 +192,10 @@ fn malformed(cause: &str) -> Failure {
 }
 
 fn text<'a>(entry: &'a Entry, name: &str) -> Result<&'a str, Failure> {
-    entry.get(name).and_then(Value::as_str).ok_or_else(|| malformed(&format!("the attestation has no {name}")))
+    entry
+        .get(name)
+        .and_then(Value::as_str)
+        .ok_or_else(|| malformed(&format!("the attestation has no {name}")))
 }
 
 fn cid_in(entry: &Entry) -> Result<Cid, Failure> {

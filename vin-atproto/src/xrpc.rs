@@ -16,7 +16,9 @@ pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(15);
 const MAX_REPLY_BYTES: usize = 4 << 20;
 
 pub(crate) fn build(client: ClientBuilder, timeout: Duration) -> Result<reqwest::Client, Error> {
-    let failed = |error| Error::Unavailable(format!("cannot make an HTTP client: {}", http::describe(&error)));
+    let failed = |error| {
+        Error::Unavailable(format!("cannot make an HTTP client: {}", http::describe(&error)))
+    };
     client.timeout(timeout).build().map_err(failed)
 }
 
@@ -39,7 +41,11 @@ pub(crate) fn endpoint(server: &Url, method: &str, query: &[(&str, &str)]) -> Ur
 
 /// The query that names a record. Methods differ in what they call the repository.
 pub(crate) fn naming<'a>(repository: &'a str, uri: &'a AtUri) -> [(&'a str, &'a str); 3] {
-    [(repository, uri.did().as_str()), ("collection", uri.collection().as_str()), ("rkey", uri.rkey().as_str())]
+    [
+        (repository, uri.did().as_str()),
+        ("collection", uri.collection().as_str()),
+        ("rkey", uri.rkey().as_str()),
+    ]
 }
 
 /// The body of a successful reply.
@@ -56,8 +62,10 @@ pub(crate) async fn send(request: RequestBuilder, url: &Url) -> Result<Vec<u8>, 
     }
     let reply: Value = serde_json::from_slice(&body).unwrap_or_default();
     let field = |name| reply.get(name).and_then(Value::as_str).map(|text| excerpt(text, 200));
-    let code = field("error").unwrap_or_else(|| status.canonical_reason().unwrap_or_default().to_owned());
-    let unexplained = if status.is_redirection() { "redirects are not followed" } else { "no reason given" };
+    let code =
+        field("error").unwrap_or_else(|| status.canonical_reason().unwrap_or_default().to_owned());
+    let unexplained =
+        if status.is_redirection() { "redirects are not followed" } else { "no reason given" };
     let message = field("message").unwrap_or_else(|| unexplained.to_owned());
     let absent = matches!(status.as_u16(), 404 | 410) || code == "RecordNotFound";
     let refused = Error::Refused { server, status: status.as_u16(), code, message };
@@ -70,13 +78,17 @@ pub(crate) async fn send(request: RequestBuilder, url: &Url) -> Result<Vec<u8>, 
 
 pub(crate) fn parse<T: DeserializeOwned>(body: &[u8], url: &Url) -> Result<T, Error> {
     serde_json::from_slice(body).map_err(|error| {
-        let (server, cause) = (url.origin().ascii_serialization(), excerpt(&error.to_string(), 200));
+        let (server, cause) =
+            (url.origin().ascii_serialization(), excerpt(&error.to_string(), 200));
         Error::Invalid(format!("{server} sent an unexpected reply: {cause}"))
     })
 }
 
 fn unreachable(server: &str, error: &reqwest::Error) -> Error {
-    let mut causes = std::iter::successors(std::error::Error::source(error), |cause| cause.source());
+    let mut causes =
+        std::iter::successors(std::error::Error::source(error), |cause| cause.source());
     let from_guard = causes.find_map(|cause| cause.downcast_ref::<Error>().cloned());
-    from_guard.unwrap_or_else(|| Error::Unavailable(format!("{server}: {}", excerpt(&http::describe(error), 200))))
+    from_guard.unwrap_or_else(|| {
+        Error::Unavailable(format!("{server}: {}", excerpt(&http::describe(error), 200)))
+    })
 }

@@ -8,7 +8,8 @@ use vin_client::{Amount, Client, Network, Order, Payer, Policy, Token, USDC_DECI
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> anyhow::Result<()> {
     let mut words = std::env::args().skip(1);
-    let (url, prompt) = words.next().zip(words.next()).context("usage: generate URL PROMPT [NODE_KEY]")?;
+    let (url, prompt) =
+        words.next().zip(words.next()).context("usage: generate URL PROMPT [NODE_KEY]")?;
     let mut order = Order::prompt(url.parse()?, &prompt)?;
     if let Some(node_key) = words.next() {
         order = order.signed_by(node_key.parse()?);

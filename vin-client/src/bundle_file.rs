@@ -25,7 +25,8 @@ pub(crate) fn create_numbered(stem: &Path, ending: &str, bytes: &[u8]) -> io::Re
             continue;
         }
         match files::create(&path, bytes) {
-            Err(error) if error.kind() == ErrorKind::AlreadyExists && path.symlink_metadata().is_ok() => {}
+            Err(error)
+                if error.kind() == ErrorKind::AlreadyExists && path.symlink_metadata().is_ok() => {}
             created => return created.map(|()| path),
         }
     }
@@ -39,7 +40,8 @@ pub(crate) fn create_keeping(path: &Path, bytes: &[u8], on_kept: impl Fn(&Path))
             on_kept(&aside);
         }
         match files::create(path, bytes) {
-            Err(error) if error.kind() == ErrorKind::AlreadyExists && path.symlink_metadata().is_ok() => {}
+            Err(error)
+                if error.kind() == ErrorKind::AlreadyExists && path.symlink_metadata().is_ok() => {}
             created => return created,
         }
     }
@@ -59,7 +61,10 @@ fn move_aside(path: &Path, bytes: &[u8]) -> io::Result<Option<PathBuf>> {
         return if error.kind() == ErrorKind::NotFound { Ok(None) } else { Err(error) };
     }
     // Neither `mktemp`'s empty file nor a copy of this bundle is worth keeping.
-    let is_spare = |size| size == 0 || (size == bytes.len() as u64 && fs::read(&aside).is_ok_and(|held| held == bytes));
+    let is_spare = |size| {
+        size == 0
+            || (size == bytes.len() as u64 && fs::read(&aside).is_ok_and(|held| held == bytes))
+    };
     if aside.symlink_metadata().is_ok_and(|found| is_spare(found.len())) {
         return fs::remove_file(&aside).map(|()| None);
     }

@@ -72,7 +72,8 @@ impl Client {
     /// future is as safe as a crash. Each write to the journal blocks the task until the disk has it.
     pub async fn generate(&self, order: Order) -> Result<Generation, Error> {
         let purchase = Purchase::start(self);
-        let abandoned = self.journal.as_ref().map(|journal| journal.take_up(&order)).transpose()?.flatten();
+        let abandoned =
+            self.journal.as_ref().map(|journal| journal.take_up(&order)).transpose()?.flatten();
         if let Some((claim, mut pending)) = abandoned {
             pending.order.node_key = order.node_key.or(pending.order.node_key);
             match purchase.resume(claim, pending).await {
@@ -91,7 +92,11 @@ impl Client {
     }
 
     /// A key given here replaces the one that the order expected.
-    pub(crate) async fn resume_signed_by(&self, id: &str, node_key: Option<NodeKey>) -> Result<Generation, Error> {
+    pub(crate) async fn resume_signed_by(
+        &self,
+        id: &str,
+        node_key: Option<NodeKey>,
+    ) -> Result<Generation, Error> {
         let claim = self.journal()?.claim_existing(id)?;
         let mut pending = claim.read()?.ok_or_else(|| JournalError::Unknown(id.to_owned()))?;
         pending.order.node_key = node_key.or(pending.order.node_key);

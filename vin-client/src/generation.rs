@@ -35,7 +35,8 @@ impl Generation {
     ) -> Result<Self, Error> {
         let malformed = |cause: String| Error::Malformed(excerpt(&cause, 300));
         let reply = vin_core::json::parse(reply).map_err(|error| malformed(error.to_string()))?;
-        let bundle = Bundle::from_reply(order.request.clone(), reply).map_err(|error| malformed(error.to_string()))?;
+        let bundle = Bundle::from_reply(order.request.clone(), reply)
+            .map_err(|error| malformed(error.to_string()))?;
 
         // What was paid for is owed at any later time.
         let now = vin_support::now();

@@ -99,18 +99,29 @@ impl Journal {
 
     /// The journal that `vin` uses by default: under `~/.local/state/vin` on Linux.
     pub fn for_user() -> Result<Self, JournalError> {
-        let state = dirs::state_dir().or_else(dirs::data_local_dir).ok_or(JournalError::NoFolder)?;
+        let state =
+            dirs::state_dir().or_else(dirs::data_local_dir).ok_or(JournalError::NoFolder)?;
         Ok(Self::at(&state.join("vin")))
     }
 
     /// The name of every unfinished purchase, including those that a run is working on.
     pub fn ids(&self) -> Result<Vec<String>, JournalError> {
-        let names = self.folder.read_dir().and_then(|entries| entries.map(|entry| Ok(entry?.file_name())).collect());
+        let names = self
+            .folder
+            .read_dir()
+            .and_then(|entries| entries.map(|entry| Ok(entry?.file_name())).collect());
         let names: Vec<_> = match names {
-            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => Vec::new(),
+            Err(error)
+                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
+            {
+                Vec::new()
+            }
             names => names.map_err(failed(&self.folder))?,
         };
-        let ids = names.iter().filter_map(|name| name.to_str()?.strip_suffix(".json")).filter(|id| is_id(id));
+        let ids = names
+            .iter()
+            .filter_map(|name| name.to_str()?.strip_suffix(".json"))
+            .filter(|id| is_id(id));
         let mut ids: Vec<String> = ids.map(str::to_owned).collect();
         ids.sort();
         Ok(ids)
@@ -123,7 +134,11 @@ impl Journal {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             bytes => bytes.map_err(failed(&path))?,
         };
-        decode(id, &bytes).map(Some).map_err(|cause| JournalError::Unreadable { id: id.to_owned(), path, cause })
+        decode(id, &bytes).map(Some).map_err(|cause| JournalError::Unreadable {
+            id: id.to_owned(),
+            path,
+            cause,
+        })
     }
 
     /// Gives a purchase up. Its reply can no longer be fetched, and its authorization stays good until it expires.
@@ -140,7 +155,9 @@ impl Journal {
                 Err(JournalError::Busy(_)) if !order.is_named => continue,
                 claim => claim?,
             };
-            if let Some(pending) = self.get(id)?.filter(|pending| pending.order.identity() == order.identity()) {
+            if let Some(pending) =
+                self.get(id)?.filter(|pending| pending.order.identity() == order.identity())
+            {
                 return Ok(Some((claim, pending)));
             }
         }
@@ -152,7 +169,11 @@ impl Journal {
     }
 
     pub(crate) fn claim_existing(&self, id: &str) -> Result<Claim, JournalError> {
-        if self.path(id, "json")?.exists() { self.claim(id) } else { Err(JournalError::Unknown(id.to_owned())) }
+        if self.path(id, "json")?.exists() {
+            self.claim(id)
+        } else {
+            Err(JournalError::Unknown(id.to_owned()))
+        }
     }
 
     fn claim(&self, id: &str) -> Result<Claim, JournalError> {
@@ -189,7 +210,10 @@ impl Claim {
     }
 
     /// On disk when this returns.
-    pub(crate) fn write(&self, Pending { order, payment, reply, .. }: &Pending) -> Result<(), JournalError> {
+    pub(crate) fn write(
+        &self,
+        Pending { order, payment, reply, .. }: &Pending,
+    ) -> Result<(), JournalError> {
         let stored = Stored {
             schema: SCHEMA.to_owned(),
             node: order.node.clone(),
@@ -216,7 +240,9 @@ impl Claim {
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        if let (Ok(alone), Ok(path)) = (self.journal.lock_folder(), self.journal.path(&self.id, "lock")) {
+        if let (Ok(alone), Ok(path)) =
+            (self.journal.lock_folder(), self.journal.path(&self.id, "lock"))
+        {
             // A lock file that stays is harmless: the next claim reuses it.
             let _ = (fs::remove_file(path), self.lock.unlock(), alone.unlock());
         }
@@ -225,13 +251,20 @@ impl Drop for Claim {
 
 fn decode(id: &str, bytes: &[u8]) -> Result<Pending, String> {
     let json: Value = serde_json::from_slice(bytes).map_err(|error| error.to_string())?;
-    if let Some(other) = json.get("schema").and_then(Value::as_str).filter(|schema| *schema != SCHEMA) {
+    if let Some(other) =
+        json.get("schema").and_then(Value::as_str).filter(|schema| *schema != SCHEMA)
+    {
         return Err(format!("its format {:?} needs a newer release", excerpt(other, 40)));
     }
     let Stored { node, node_key, request, is_named, out, payment, reply, .. } =
         serde_json::from_value(json).map_err(|error| error.to_string())?;
     let request = ActionRequest::from_value(request).map_err(|error| error.to_string())?;
-    Ok(Pending { id: id.to_owned(), order: Order { node, request, node_key, is_named, out }, payment, reply })
+    Ok(Pending {
+        id: id.to_owned(),
+        order: Order { node, request, node_key, is_named, out },
+        payment,
+        reply,
+    })
 }
 
 fn open_lock(path: &Path) -> io::Result<File> {

@@ -48,13 +48,21 @@ impl FromStr for NodeUrl {
         let (scheme, rest) = text.split_once("://").unwrap_or(("", text));
         // A URL is printed, saved and put in reports. These two are not quoted back, since they may hold a secret.
         if rest.split('/').next().is_some_and(|authority| authority.contains('@')) {
-            return refuse("a node's URL takes no user name or password; leave out the part before @".to_owned());
+            return refuse(
+                "a node's URL takes no user name or password; leave out the part before @"
+                    .to_owned(),
+            );
         }
         if text.contains(['?', '#']) {
-            return refuse("a node's URL takes no query or fragment; leave out the part from ? or #".to_owned());
+            return refuse(
+                "a node's URL takes no query or fragment; leave out the part from ? or #"
+                    .to_owned(),
+            );
         }
         if text.is_empty() || text.contains(char::is_whitespace) {
-            return refuse(format!("{shown:?} is not one URL; write it as https://HOST[:PORT][/PREFIX]"));
+            return refuse(format!(
+                "{shown:?} is not one URL; write it as https://HOST[:PORT][/PREFIX]"
+            ));
         }
         if scheme.is_empty() {
             let local = ["localhost", "127.", "[::1]"].iter().any(|host| text.starts_with(host));
@@ -63,7 +71,8 @@ impl FromStr for NodeUrl {
                 if local { "http" } else { "https" }
             ));
         }
-        let mut url = Url::parse(text).map_err(|error| NodeUrlError(format!("{shown:?} is not a URL: {error}")))?;
+        let mut url = Url::parse(text)
+            .map_err(|error| NodeUrlError(format!("{shown:?} is not a URL: {error}")))?;
         if !matches!(url.scheme(), "http" | "https") {
             return refuse(format!("{shown:?} has another scheme than http or https"));
         }
@@ -97,12 +106,19 @@ mod tests {
 
     #[test]
     fn spellings_of_one_node_are_equal_and_keep_the_prefix() {
-        for text in ["https://a.example/vin", " HTTPS://A.example:443/vin/ ", "https://a.example/vin/v1/generate"] {
+        for text in [
+            "https://a.example/vin",
+            " HTTPS://A.example:443/vin/ ",
+            "https://a.example/vin/v1/generate",
+        ] {
             let url: NodeUrl = text.parse().unwrap();
             assert_eq!(url.to_string(), "https://a.example/vin");
             assert_eq!(url.route("/health").as_str(), "https://a.example/vin/health");
         }
-        assert_eq!("http://[::1]:9".parse::<NodeUrl>().unwrap().route(GENERATE).as_str(), "http://[::1]:9/v1/generate");
+        assert_eq!(
+            "http://[::1]:9".parse::<NodeUrl>().unwrap().route(GENERATE).as_str(),
+            "http://[::1]:9/v1/generate"
+        );
     }
 
     #[test]
@@ -111,7 +127,9 @@ mod tests {
         assert!(error("a.example:3402").ends_with("has no scheme; write https://a.example:3402"));
         assert!(error("localhost:3402").ends_with("write http://localhost:3402"));
         assert!(error("ftp://a.example").contains("http or https"));
-        for text in ["https://me:secret@a.example", "me:secret@a.example", "https://a.example/?key=secret"] {
+        for text in
+            ["https://me:secret@a.example", "me:secret@a.example", "https://a.example/?key=secret"]
+        {
             assert!(!error(text).contains("secret"), "{text}");
         }
     }

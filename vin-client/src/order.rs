@@ -23,8 +23,7 @@ impl Order {
     ///
     /// It gets a random `request_id`, and takes up any unfinished order with the same node and content.
     pub fn prompt(node: NodeUrl, prompt: &str) -> Result<Self, SchemaError> {
-        let request =
-            json!({"action_type": "generic", "policy_id": vin_policies::GENERIC, "inputs": {"prompt": prompt}});
+        let request = json!({"action_type": "generic", "policy_id": vin_policies::GENERIC, "inputs": {"prompt": prompt}});
         Self::from_json(node, request)
     }
 
@@ -35,11 +34,20 @@ impl Order {
             let blank = ActionRequest::new(vin_policies::GENERIC, "generic", json!({}))?;
             for key in ["schema", "request_id"] {
                 if members.get(key).is_none_or(Value::is_null) {
-                    members.insert(key.to_owned(), blank.as_json().get(key).cloned().unwrap_or_default());
+                    members.insert(
+                        key.to_owned(),
+                        blank.as_json().get(key).cloned().unwrap_or_default(),
+                    );
                 }
             }
         }
-        Ok(Self { node, request: ActionRequest::from_value(request)?, node_key: None, is_named, out: None })
+        Ok(Self {
+            node,
+            request: ActionRequest::from_value(request)?,
+            node_key: None,
+            is_named,
+            out: None,
+        })
     }
 
     /// Exactly this request. It takes up an unfinished order only if that has the same `request_id` too.
@@ -68,7 +76,8 @@ impl Order {
 
     /// Equal for two orders exactly when one may take up the other.
     pub(crate) fn identity(&self) -> Digest {
-        let anonymous = (!self.is_named).then(|| self.request.clone().with("request_id", "-").ok()).flatten();
+        let anonymous =
+            (!self.is_named).then(|| self.request.clone().with("request_id", "-").ok()).flatten();
         let content = anonymous.as_ref().unwrap_or(&self.request).fingerprint();
         Digest::of_json(&json!([self.node, self.is_named, content]))
     }

@@ -29,10 +29,17 @@ impl fmt::Display for Progress<'_> {
             Self::Resuming(id) => write!(formatter, "resuming {id} with its saved authorization"),
             Self::OthersUnfinished(count) => {
                 let others = if *count == 1 { "payment is" } else { "payments are" };
-                write!(formatter, "this is a new purchase, and {count} other {others} unfinished; see `vin pending`")
+                write!(
+                    formatter,
+                    "this is a new purchase, and {count} other {others} unfinished; see `vin pending`"
+                )
             }
-            Self::Paying(transfer) => write!(formatter, "paying {} to {}", price(transfer), transfer.pay_to),
-            Self::Retrying(cause, pause) => write!(formatter, "{cause}; trying again in {:.1} s", pause.as_secs_f64()),
+            Self::Paying(transfer) => {
+                write!(formatter, "paying {} to {}", price(transfer), transfer.pay_to)
+            }
+            Self::Retrying(cause, pause) => {
+                write!(formatter, "{cause}; trying again in {:.1} s", pause.as_secs_f64())
+            }
             Self::StartingOver(cause) => write!(formatter, "{cause}; starting afresh"),
         }
     }

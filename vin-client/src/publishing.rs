@@ -8,7 +8,10 @@ use anyhow::{Context, Result};
 use clap::Args;
 use serde_json::Value;
 use url::Url;
-use vin_atproto::{AtUri, Authority, Login, Network, NetworkOptions, Publisher, Session, Signed, Signer, SigningKey};
+use vin_atproto::{
+    AtUri, Authority, Login, Network, NetworkOptions, Publisher, Session, Signed, Signer,
+    SigningKey,
+};
 
 pub use self::outbox::{Flushed, Outbox};
 
@@ -51,16 +54,24 @@ pub struct AccountArgs {
 }
 
 fn server_url(text: &str) -> Result<Url, &'static str> {
-    text.parse().ok().filter(Url::has_host).ok_or("write it with its scheme, as in https://bsky.social")
+    text.parse()
+        .ok()
+        .filter(Url::has_host)
+        .ok_or("write it with its scheme, as in https://bsky.social")
 }
 
 impl AccountArgs {
     /// Fails on a missing flag or password. Nothing is sent yet, so a PDS that is down does not stop a start.
     pub fn publisher(&self) -> Result<Publisher> {
         let pds = self.pds.clone().context("no PDS to write to; pass --pds URL")?;
-        let account = self.pds_account.as_deref().context("no account to write as; pass --pds-account HANDLE")?;
+        let account = self
+            .pds_account
+            .as_deref()
+            .context("no account to write as; pass --pds-account HANDLE")?;
         let password = vin_support::secrets::read(PASSWORD)?.with_context(|| {
-            format!("no password for {account}; set {PASSWORD} or {PASSWORD}_FILE to an app password")
+            format!(
+                "no password for {account}; set {PASSWORD} or {PASSWORD}_FILE to an app password"
+            )
         })?;
         let mut login = Login::new(pds, account, password);
         login.allow_plain_http = self.network.allow_private_network;
@@ -83,7 +94,8 @@ pub struct KeyArgs {
 impl KeyArgs {
     /// Where the key is, or will be.
     pub fn path(&self, data_dir: Option<&Path>) -> Result<PathBuf> {
-        let folder = || data_dir.map(Path::to_owned).or_else(|| Some(dirs::data_local_dir()?.join("vin")));
+        let folder =
+            || data_dir.map(Path::to_owned).or_else(|| Some(dirs::data_local_dir()?.join("vin")));
         let path = self.attestation_key.clone().or_else(|| Some(folder()?.join("attestation.key")));
         path.context("this user has no home folder to keep a key in; pass --attestation-key FILE")
     }

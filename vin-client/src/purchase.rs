@@ -29,11 +29,22 @@ impl<'a> Purchase<'a> {
 
     pub(crate) async fn place(&self, order: Order) -> Result<Generation, Error> {
         let challenge = loop {
-            match self.client.transport.generate(&order.node, order.body(), None, self.time_left()).await? {
-                Answer::Reply(reply) => return Generation::verify(&self.client.verifier, &order, &reply, None),
+            match self
+                .client
+                .transport
+                .generate(&order.node, order.body(), None, self.time_left())
+                .await?
+            {
+                Answer::Reply(reply) => {
+                    return Generation::verify(&self.client.verifier, &order, &reply, None);
+                }
                 Answer::PaymentRequired(challenge) => break challenge,
-                Answer::Later { refusal, retry_after: Some(pause) } => self.pause(refusal.into(), pause).await?,
-                Answer::Later { refusal, .. } | Answer::Refused(refusal) => return Err(refusal.into()),
+                Answer::Later { refusal, retry_after: Some(pause) } => {
+                    self.pause(refusal.into(), pause).await?
+                }
+                Answer::Later { refusal, .. } | Answer::Refused(refusal) => {
+                    return Err(refusal.into());
+                }
             }
         };
         let (claim, pending) = self.authorize(order, challenge).await?;
@@ -50,8 +61,14 @@ impl<'a> Purchase<'a> {
     }
 
     /// Signs and saves. Nothing is sent here.
-    async fn authorize(&self, order: Order, challenge: Challenge) -> Result<(Claim, Pending), Error> {
-        let Some((payer, policy)) = &self.client.payer else { return Err(Error::NoPayer(Box::new(challenge))) };
+    async fn authorize(
+        &self,
+        order: Order,
+        challenge: Challenge,
+    ) -> Result<(Claim, Pending), Error> {
+        let Some((payer, policy)) = &self.client.payer else {
+            return Err(Error::NoPayer(Box::new(challenge)));
+        };
         let quote = challenge.select(policy)?;
         self.check_node_key(&order).await?;
         if self.time_left().is_zero() {
@@ -67,7 +84,12 @@ impl<'a> Purchase<'a> {
         if let others @ 1.. = self.client.journal()?.ids()?.len() {
             (self.client.report)(Progress::OthersUnfinished(others));
         }
-        let pending = Pending { id: claim.id.clone(), order, payment: payer.sign(&quote, now())?, reply: None };
+        let pending = Pending {
+            id: claim.id.clone(),
+            order,
+            payment: payer.sign(&quote, now())?,
+            reply: None,
+        };
         claim.write(&pending)?;
         (self.client.report)(Progress::Paying(&pending.payment.transfer));
         Ok((claim, pending))
@@ -76,22 +98,36 @@ impl<'a> Purchase<'a> {
     /// Saves paying for a reply that would be rejected. It proves nothing: the receipt's signature does that.
     async fn check_node_key(&self, order: &Order) -> Result<(), Error> {
         let Some(expected) = order.node_key else { return Ok(()) };
-        match self.client.transport.health(&order.node, self.time_left() / 4).await.map(|health| health.node_key) {
+        match self
+            .client
+            .transport
+            .health(&order.node, self.time_left() / 4)
+            .await
+            .map(|health| health.node_key)
+        {
             Ok(found) if found != expected => Err(Error::WrongNode { expected, found }),
             _ => Ok(()),
         }
     }
 
-    async fn collect(&self, claim: Claim, mut pending: Pending, is_resumed: bool) -> Result<Generation, Error> {
+    async fn collect(
+        &self,
+        claim: Claim,
+        mut pending: Pending,
+        is_resumed: bool,
+    ) -> Result<Generation, Error> {
         let replaceable_at = pending.payment.valid_before.saturating_add(CLOCK_SKEW);
-        let unfinished =
-            |cause| Error::Unfinished(Box::new(Unfinished { id: claim.id.clone(), cause, replaceable_at }));
+        let unfinished = |cause| {
+            Error::Unfinished(Box::new(Unfinished { id: claim.id.clone(), cause, replaceable_at }))
+        };
         let reply = loop {
             // Read before asking: only a refusal that was given after the expiry is final.
             let left = Duration::from_secs(replaceable_at.saturating_sub(now()));
             match self.send(&pending).await {
                 Ok(reply) => break reply,
-                Err(Error::Refused(refusal)) if is_resumed && pending.reply.is_none() && has_no_reply(&refusal) => {
+                Err(Error::Refused(refusal))
+                    if is_resumed && pending.reply.is_none() && has_no_reply(&refusal) =>
+                {
                     if left.is_zero() {
                         claim.finish()?;
                         return Err(Error::Lapsed(refusal));
@@ -115,12 +151,19 @@ impl<'a> Purchase<'a> {
     async fn send(&self, Pending { order, payment, .. }: &Pending) -> Result<Bytes, Error> {
         let (body, mut backoff) = (order.body(), FIRST_PAUSE);
         loop {
-            let answer = self.client.transport.generate(&order.node, body.clone(), Some(payment), self.time_left());
+            let answer = self.client.transport.generate(
+                &order.node,
+                body.clone(),
+                Some(payment),
+                self.time_left(),
+            );
             let (cause, asked) = match answer.await {
                 Ok(Answer::Reply(reply)) => return Ok(reply),
                 Ok(Answer::PaymentRequired(challenge)) => return Err(challenge.refusal().into()),
                 Ok(Answer::Later { refusal, retry_after }) => (refusal.into(), retry_after),
-                Ok(Answer::Refused(refusal)) if is_lost_on_the_way(&refusal) => (refusal.into(), None),
+                Ok(Answer::Refused(refusal)) if is_lost_on_the_way(&refusal) => {
+                    (refusal.into(), None)
+                }
                 Ok(Answer::Refused(refusal)) => return Err(refusal.into()),
                 Err(error @ TransportError::TooLarge(_)) => return Err(error.into()),
                 Err(error) => (error.into(), None),

@@ -95,8 +95,9 @@ impl Transport {
     /// A pool that takes replies of up to 8 MiB.
     pub fn new() -> Result<Self, TransportError> {
         let http = vin_support::http::client().build();
-        let http =
-            http.map_err(|error| TransportError::Unreachable(format!("cannot set up HTTP: {}", describe(&error))))?;
+        let http = http.map_err(|error| {
+            TransportError::Unreachable(format!("cannot set up HTTP: {}", describe(&error)))
+        })?;
         Ok(Self::with_client(http))
     }
 
@@ -117,15 +118,24 @@ impl Transport {
     }
 
     /// `GET /health`.
-    pub async fn health(&self, node: &NodeUrl, timeout: Duration) -> Result<Health, TransportError> {
-        let (status, headers, body) = self.exchange(self.http.get(node.route("/health")), timeout).await?;
+    pub async fn health(
+        &self,
+        node: &NodeUrl,
+        timeout: Duration,
+    ) -> Result<Health, TransportError> {
+        let (status, headers, body) =
+            self.exchange(self.http.get(node.route("/health")), timeout).await?;
         let unhealthy = |cause: &str| TransportError::Unhealthy(cause.to_owned());
         if status != StatusCode::OK {
             return Err(unhealthy(&Refusal::read(status, &headers, &body).to_string()));
         }
         let json = vin_core::json::parse(&body).map_err(|_| unhealthy("/health is not JSON"))?;
-        let node_key = json.get("node_pubkey").and_then(Value::as_str).and_then(|key| key.parse().ok());
-        Ok(Health { node_key: node_key.ok_or_else(|| unhealthy("/health has no Ed25519 node_pubkey"))?, json })
+        let node_key =
+            json.get("node_pubkey").and_then(Value::as_str).and_then(|key| key.parse().ok());
+        Ok(Health {
+            node_key: node_key.ok_or_else(|| unhealthy("/health has no Ed25519 node_pubkey"))?,
+            json,
+        })
     }
 
     /// One `POST /v1/generate`. `timeout` runs from connecting to the reply's last byte.
@@ -136,8 +146,11 @@ impl Transport {
         payment: Option<&SignedPayment>,
         timeout: Duration,
     ) -> Result<Answer, TransportError> {
-        let mut request =
-            self.http.post(node.route("/v1/generate")).header(CONTENT_TYPE, "application/json").body(body);
+        let mut request = self
+            .http
+            .post(node.route("/v1/generate"))
+            .header(CONTENT_TYPE, "application/json")
+            .body(body);
         if let Some(payment) = payment {
             request = request.header(&payment.header_name, &payment.header_value);
         }
@@ -149,7 +162,9 @@ impl Transport {
             StatusCode::OK => Answer::Reply(body),
             StatusCode::PAYMENT_REQUIRED => Answer::PaymentRequired(Challenge { headers, body }),
             StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
-                let seconds = headers.get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse::<u32>().ok());
+                let seconds = headers
+                    .get(RETRY_AFTER)
+                    .and_then(|value| value.to_str().ok()?.parse::<u32>().ok());
                 let retry_after = seconds.map(|seconds| Duration::from_secs(seconds.into()));
                 Answer::Later { refusal: Refusal::read(status, &headers, &body), retry_after }
             }
@@ -162,7 +177,8 @@ impl Transport {
         request: RequestBuilder,
         timeout: Duration,
     ) -> Result<(StatusCode, HeaderMap, Bytes), TransportError> {
-        let mut response = request.timeout(timeout).send().await.map_err(|error| classify(&error))?;
+        let mut response =
+            request.timeout(timeout).send().await.map_err(|error| classify(&error))?;
         let (status, headers) = (response.status(), std::mem::take(response.headers_mut()));
         match read_body(response, self.max_reply_bytes).await {
             Ok(body) => Ok((status, headers, body)),
@@ -208,7 +224,10 @@ impl Refusal {
     fn read(status: StatusCode, headers: &HeaderMap, body: &[u8]) -> Self {
         let json: Value = serde_json::from_slice(body).unwrap_or_default();
         let field = |key| json.get(key).and_then(Value::as_str);
-        let location = headers.get(LOCATION).and_then(|value| value.to_str().ok()).filter(|_| status.is_redirection());
+        let location = headers
+            .get(LOCATION)
+            .and_then(|value| value.to_str().ok())
+            .filter(|_| status.is_redirection());
         let message = match (location, field("message"), field("error")) {
             (Some(location), ..) => format!("redirects are not followed; it points to {location}"),
             (_, Some(message), _) => message.to_owned(),

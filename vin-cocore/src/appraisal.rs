@@ -33,7 +33,8 @@ impl FromStr for TrustLevel {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        Self::deserialize(json!(text)).map_err(|_| "write self-attested or hardware-attested".to_owned())
+        Self::deserialize(json!(text))
+            .map_err(|_| "write self-attested or hardware-attested".to_owned())
     }
 }
 
@@ -124,7 +125,8 @@ pub(crate) struct Examined<'a> {
 impl<'a> Examined<'a> {
     pub(crate) fn new(attestation: &'a Value, roots: &Roots, at: Timestamp) -> Self {
         let key = Key::of_attestation(attestation);
-        let offered = |name| attestation.get(name).filter(|field| !field.is_null() && **field != json!([]));
+        let offered =
+            |name| attestation.get(name).filter(|field| !field.is_null() && **field != json!([]));
         let device = offered("mdaCertChain").map(|chain| mda::verify(chain, &roots.mda, at));
         let binding = match (&device, &key) {
             (None, _) => Err("no-mda-chain"),
@@ -132,16 +134,25 @@ impl<'a> Examined<'a> {
             (Some(Ok(_)), None) => Err("mda-unbound"),
             (Some(Ok(device)), Some(key)) => device.vouches_for(key),
         };
-        let app_attest = offered("appAttest")
-            .map(|evidence| app_attest::verify(evidence, key.as_ref().ok_or("shape")?, &roots.app_attest, at));
-        Self { attestation, at, self_signed: is_self_signed(attestation), device, binding, app_attest }
+        let app_attest = offered("appAttest").map(|evidence| {
+            app_attest::verify(evidence, key.as_ref().ok_or("shape")?, &roots.app_attest, at)
+        });
+        Self {
+            attestation,
+            at,
+            self_signed: is_self_signed(attestation),
+            device,
+            binding,
+            app_attest,
+        }
     }
 
     pub(crate) fn appraise(&self, known: &Confidentiality) -> Appraisal {
         let mut gaps = Vec::new();
         gaps.extend((!self.self_signed).then_some("attestation-signature-invalid"));
         gaps.extend(self.binding.err().filter(|_| self.app_attest != Some(Ok(()))));
-        let trust_level = if gaps.is_empty() { TrustLevel::HardwareAttested } else { TrustLevel::SelfAttested };
+        let trust_level =
+            if gaps.is_empty() { TrustLevel::HardwareAttested } else { TrustLevel::SelfAttested };
         gaps.extend(self.build_gaps(known));
         gaps.extend(self.posture_gaps(known));
         gaps.extend(known.session.as_ref().and_then(|session| self.session_gap(session)));
@@ -157,14 +168,22 @@ impl<'a> Examined<'a> {
         let pinned = |name, good: &[String], absent, unknown| match self.text(name) {
             _ if good.is_empty() => None,
             None => Some(absent),
-            Some(hash) => (!good.iter().any(|good| good.eq_ignore_ascii_case(hash))).then_some(unknown),
+            Some(hash) => {
+                (!good.iter().any(|good| good.eq_ignore_ascii_case(hash))).then_some(unknown)
+            }
         };
-        let unpinned = if self.text("cdHash").is_some() { "no-known-good-set" } else { "no-cdhash" };
+        let unpinned =
+            if self.text("cdHash").is_some() { "no-known-good-set" } else { "no-cdhash" };
         let gaps = [
             known.cd_hashes.is_empty().then_some(unpinned),
             pinned("cdHash", &known.cd_hashes, "no-cdhash", "cdhash-unknown"),
             pinned("metallibHash", &known.metallib_hashes, "no-metallib-hash", "metallib-unknown"),
-            pinned("engineLibHash", &known.engine_lib_hashes, "no-engine-lib-hash", "engine-lib-unknown"),
+            pinned(
+                "engineLibHash",
+                &known.engine_lib_hashes,
+                "no-engine-lib-hash",
+                "engine-lib-unknown",
+            ),
             (!known.code_attested).then_some("code-not-attested"),
         ];
         gaps.into_iter().flatten()
@@ -179,30 +198,40 @@ impl<'a> Examined<'a> {
             (device.is_some_and(|device| device.sip == Some(false)), "mda-sip-off"),
             (device.is_some_and(|device| device.secure_boot == Some(false)), "mda-secure-boot-off"),
             (known.os_floor.as_ref().is_some_and(|floor| os < version(floor)), "os-below-floor"),
-            (!window.is_some_and(|(from, to)| (from..=to).contains(&self.at)), "attestation-expired"),
+            (
+                !window.is_some_and(|(from, to)| (from..=to).contains(&self.at)),
+                "attestation-expired",
+            ),
             (self.text("encryptionPubKey").is_none(), "no-encryption-key"),
         ];
-        let posture = POSTURE.map(|(name, safe, code)| (self.attestation.get(name) != Some(&Value::Bool(safe)), code));
+        let posture = POSTURE.map(|(name, safe, code)| {
+            (self.attestation.get(name) != Some(&Value::Bool(safe)), code)
+        });
         posture.into_iter().chain(others).filter_map(|(found, code)| found.then_some(code))
     }
 
-    fn session_gap(&self, Session { key, nonce, attestation_cid }: &Session) -> Option<&'static str> {
+    fn session_gap(
+        &self,
+        Session { key, nonce, attestation_cid }: &Session,
+    ) -> Option<&'static str> {
         if key.get("nonce").and_then(Value::as_str) != Some(nonce) {
             return Some("session-nonce-mismatch");
         }
         if key.get("attestationCid").and_then(Value::as_str) != Some(attestation_cid) {
             return Some("session-attestation-mismatch");
         }
-        let signed =
-            json!({"attestationCid": attestation_cid, "ephemeralPubKey": key.get("ephemeralPubKey"), "nonce": nonce});
-        let holds = canonical(&signed).is_ok_and(|text| signed_by(self.attestation, &text, key.get("signature")));
+        let signed = json!({"attestationCid": attestation_cid, "ephemeralPubKey": key.get("ephemeralPubKey"), "nonce": nonce});
+        let holds = canonical(&signed)
+            .is_ok_and(|text| signed_by(self.attestation, &text, key.get("signature")));
         (!holds).then_some("session-signature-invalid")
     }
 }
 
 /// `macOS 26.1` as `[26, 1, 0]`.
 fn version(text: &str) -> [u32; 3] {
-    let dotted = text.split(|c: char| !c.is_ascii_digit() && c != '.').find(|word| !word.is_empty());
-    let mut numbers = dotted.unwrap_or_default().split('.').map(|number| number.parse().unwrap_or(0));
+    let dotted =
+        text.split(|c: char| !c.is_ascii_digit() && c != '.').find(|word| !word.is_empty());
+    let mut numbers =
+        dotted.unwrap_or_default().split('.').map(|number| number.parse().unwrap_or(0));
     std::array::from_fn(|_| numbers.next().unwrap_or(0))
 }

@@ -34,10 +34,18 @@ pub(crate) fn commitment(text: &str) -> String {
 fn sorted(value: &Value) -> Result<Value, NotCanonical> {
     Ok(match value {
         // serde_json reads `-0` as a float.
-        Value::Number(number) if number.as_f64().is_some_and(|n| n == 0.0 && n.is_sign_negative()) => 0.into(),
-        Value::Number(number) if number.is_f64() => return Err(NotCanonical::Fraction(number.clone())),
+        Value::Number(number)
+            if number.as_f64().is_some_and(|n| n == 0.0 && n.is_sign_negative()) =>
+        {
+            0.into()
+        }
+        Value::Number(number) if number.is_f64() => {
+            return Err(NotCanonical::Fraction(number.clone()));
+        }
         Value::Array(items) => items.iter().map(sorted).collect::<Result<_, _>>()?,
-        Value::Object(fields) if !fields.keys().all(|key| key.is_ascii()) => return Err(NotCanonical::Key),
+        Value::Object(fields) if !fields.keys().all(|key| key.is_ascii()) => {
+            return Err(NotCanonical::Key);
+        }
         Value::Object(fields) => {
             let fields = fields.iter().map(|(key, value)| Ok((key.clone(), sorted(value)?)));
             let mut fields: Map<_, _> = fields.collect::<Result<_, _>>()?;
@@ -57,7 +65,10 @@ mod tests {
     #[test]
     fn keys_are_sorted_at_every_depth_and_only_the_top_type_is_dropped() {
         let record = json!({"z": [{"b": 1, "$type": "é\n"}], "$type": "t", "sig": "s", "A": null});
-        assert_eq!(signed_text(&record, &["sig"]).unwrap(), r#"{"A":null,"z":[{"$type":"é\n","b":1}]}"#);
+        assert_eq!(
+            signed_text(&record, &["sig"]).unwrap(),
+            r#"{"A":null,"z":[{"$type":"é\n","b":1}]}"#
+        );
     }
 
     #[test]

@@ -67,17 +67,27 @@ pub struct Records {
 impl Evidence {
     /// Reads evidence from JSON. The error names the field at fault.
     pub fn from_json(json: &Value) -> Result<Self, String> {
-        serde_path_to_error::deserialize(json).map_err(|error| vin_support::text::excerpt(&error.to_string(), 300))
+        serde_path_to_error::deserialize(json)
+            .map_err(|error| vin_support::text::excerpt(&error.to_string(), 300))
     }
 
     /// The receipt's `completedAt` in Unix seconds: the time at which to judge records that have been kept.
     pub fn completed_at(&self) -> Option<u64> {
-        let time: jiff::Timestamp = self.records.receipt.value.get("completedAt")?.as_str()?.parse().ok()?;
+        let time: jiff::Timestamp =
+            self.records.receipt.value.get("completedAt")?.as_str()?.parse().ok()?;
         time.as_second().try_into().ok()
     }
 
     pub(crate) fn new(records: Records) -> Self {
         let (schema, did_documents) = Default::default();
-        Self { schema, records, input: None, output: None, reasoning: None, did_documents, attestation_proof: None }
+        Self {
+            schema,
+            records,
+            input: None,
+            output: None,
+            reasoning: None,
+            did_documents,
+            attestation_proof: None,
+        }
     }
 }

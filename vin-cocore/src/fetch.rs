@@ -8,7 +8,9 @@ use tokio::{join, try_join};
 use vin_atproto::{AtUri, Cid, Did, DidDocument, Error, Network, Record};
 
 use crate::cache::Cache;
-use crate::lexicon::{Attestation, Authorization, ExchangePolicy, Job, Kind, Provider, Receipt, Settlement, Typed};
+use crate::lexicon::{
+    Attestation, Authorization, ExchangePolicy, Job, Kind, Provider, Receipt, Settlement, Typed,
+};
 use crate::verify::{is_intact, proves};
 use crate::{Evidence, Records, Verifier};
 
@@ -56,7 +58,11 @@ impl Fetcher {
 
     /// The receipt, its job, attestation and authorization, and, where they can be had, the provider's record, a
     /// repository proof, and the DID document of a brokerage that `verifier` trusts. Nothing is verified.
-    pub async fn fetch(&self, receipt: &AtUri, verifier: &Verifier) -> Result<Evidence, FetchError> {
+    pub async fn fetch(
+        &self,
+        receipt: &AtUri,
+        verifier: &Verifier,
+    ) -> Result<Evidence, FetchError> {
         match self.attempt(receipt, verifier, Documents::Remembered).await {
             // The work has been billed by now, and reading again costs nothing: the PDS may have lagged, or moved.
             Err(error) if !matches!(error.cause, Error::Forbidden(_)) => {
@@ -69,12 +75,21 @@ impl Fetcher {
     }
 
     /// Adds a settlement, the policy that it names and its exchange's DID document. No record points to a settlement.
-    pub async fn add_settlement(&self, evidence: &mut Evidence, settlement: &AtUri) -> Result<(), FetchError> {
-        let (settlement, exchange) = self.record::<Settlement>(settlement, Documents::Remembered).await?;
+    pub async fn add_settlement(
+        &self,
+        evidence: &mut Evidence,
+        settlement: &AtUri,
+    ) -> Result<(), FetchError> {
+        let (settlement, exchange) =
+            self.record::<Settlement>(settlement, Documents::Remembered).await?;
         if let Some(policy) = &read::<Settlement>(&settlement)?.policy {
-            let (policy, _) = self.record::<ExchangePolicy>(&policy.uri, Documents::Remembered).await?;
+            let (policy, _) =
+                self.record::<ExchangePolicy>(&policy.uri, Documents::Remembered).await?;
             // An exchange edits a policy when it retires it, and the version that was named is then gone.
-            let named = settlement.value.pointer("/policy/cid").is_some_and(|cid| *cid == policy.cid.to_string());
+            let named = settlement
+                .value
+                .pointer("/policy/cid")
+                .is_some_and(|cid| *cid == policy.cid.to_string());
             evidence.records.exchange_policy = named.then_some(policy);
         }
         evidence.records.settlement = Some(settlement);
@@ -82,7 +97,12 @@ impl Fetcher {
         Ok(())
     }
 
-    async fn attempt(&self, uri: &AtUri, verifier: &Verifier, documents: Documents) -> Result<Evidence, FetchError> {
+    async fn attempt(
+        &self,
+        uri: &AtUri,
+        verifier: &Verifier,
+        documents: Documents,
+    ) -> Result<Evidence, FetchError> {
         let (receipt, owner) = self.record::<Receipt>(uri, documents).await?;
         let links = read::<Receipt>(&receipt)?;
         let requester_side = async {
@@ -92,8 +112,11 @@ impl Fetcher {
         };
         let provider_side = async {
             let named = &links.attestation;
-            let (attestation, proof, listings) =
-                join!(self.attestation(&named.uri, named.cid), self.proof(&named.uri, &owner), self.listings(&owner));
+            let (attestation, proof, listings) = join!(
+                self.attestation(&named.uri, named.cid),
+                self.proof(&named.uri, &owner),
+                self.listings(&owner)
+            );
             let attestation = attestation?;
             if let Some(car) = &proof {
                 match proves(car, &attestation, &owner) {
@@ -101,7 +124,10 @@ impl Fetcher {
                     // The key may have been rotated since the document or the proof was remembered.
                     Err(cause) if documents == Documents::Remembered => {
                         self.proofs.remove(&named.uri);
-                        return Err(FetchError { what: "repository proof", cause: Error::Invalid(cause) });
+                        return Err(FetchError {
+                            what: "repository proof",
+                            cause: Error::Invalid(cause),
+                        });
                     }
                     Err(_for_the_verifier_to_report) => {}
                 }
@@ -109,7 +135,8 @@ impl Fetcher {
             Ok((attestation, proof, listings))
         };
         let brokerage = async {
-            let authority = links.brokerage_countersignature.as_ref().map(|witness| &witness.authority);
+            let authority =
+                links.brokerage_countersignature.as_ref().map(|witness| &witness.authority);
             Ok(match authority.filter(|authority| verifier.names_brokerage(authority)) {
                 Some(authority) => self.document(authority, documents).await.ok(),
                 None => None,
@@ -119,17 +146,30 @@ impl Fetcher {
             try_join!(requester_side, provider_side, brokerage)?;
 
         let key = attestation.value.get("publicKey");
-        let provider = listings.into_iter().find(|listing| listing.value.get("attestationPubKey") == key);
+        let provider =
+            listings.into_iter().find(|listing| listing.value.get("attestationPubKey") == key);
         let (authorization, settlement, exchange_policy) = (Some(authorization), None, None);
-        let records = Records { receipt, job, attestation, authorization, provider, settlement, exchange_policy };
+        let records = Records {
+            receipt,
+            job,
+            attestation,
+            authorization,
+            provider,
+            settlement,
+            exchange_policy,
+        };
         let mut evidence = Evidence::new(records);
         evidence.attestation_proof = proof.map(|car| STANDARD.encode(car));
-        evidence.did_documents.extend([owner].into_iter().chain(brokerage).map(|found| (found.id().clone(), found)));
+        evidence
+            .did_documents
+            .extend([owner].into_iter().chain(brokerage).map(|found| (found.id().clone(), found)));
         Ok(evidence)
     }
 
     async fn document(&self, did: &Did, documents: Documents) -> Result<DidDocument, Error> {
-        if let Some(document) = self.documents.get(did).filter(|_| documents == Documents::Remembered) {
+        if let Some(document) =
+            self.documents.get(did).filter(|_| documents == Documents::Remembered)
+        {
             return Ok(document);
         }
         let document = self.network.resolve(did).await?;
@@ -138,10 +178,17 @@ impl Fetcher {
     }
 
     /// A record, and its owner's DID document.
-    async fn record<T: Kind>(&self, uri: &AtUri, documents: Documents) -> Result<(Record, DidDocument), FetchError> {
+    async fn record<T: Kind>(
+        &self,
+        uri: &AtUri,
+        documents: Documents,
+    ) -> Result<(Record, DidDocument), FetchError> {
         let get = async {
             if uri.collection().as_str() != T::COLLECTION {
-                return Err(Error::Invalid(format!("{uri} is not in the collection {}", T::COLLECTION)));
+                return Err(Error::Invalid(format!(
+                    "{uri} is not in the collection {}",
+                    T::COLLECTION
+                )));
             }
             let owner = self.document(uri.did(), documents).await?;
             let record = self.network.get_record(uri, &owner).await?;
@@ -165,7 +212,12 @@ impl Fetcher {
     async fn proof(&self, uri: &AtUri, owner: &DidDocument) -> Option<Vec<u8>> {
         match self.proofs.get(uri) {
             Some(car) => Some(car),
-            None => self.network.get_repository_proof(uri, owner).await.ok().filter(|car| car.len() <= MAX_BYTES),
+            None => self
+                .network
+                .get_repository_proof(uri, owner)
+                .await
+                .ok()
+                .filter(|car| car.len() <= MAX_BYTES),
         }
     }
 
@@ -174,7 +226,9 @@ impl Fetcher {
         let Ok(collection) = Provider::COLLECTION.parse() else { return Vec::new() };
         let page = self.network.list_records(owner, &collection, None).await;
         let mut records = page.map(|page| page.records).unwrap_or_default();
-        records.retain(|record| size(record).is_ok() && is_intact(record) && read::<Provider>(record).is_ok());
+        records.retain(|record| {
+            size(record).is_ok() && is_intact(record) && read::<Provider>(record).is_ok()
+        });
         records
     }
 }
@@ -185,6 +239,7 @@ fn read<T: Kind>(record: &Record) -> Result<Typed<'_, T>, FetchError> {
 }
 
 fn size(fetched: &impl serde::Serialize) -> Result<usize, Error> {
-    let bytes = serde_json::to_vec(fetched).ok().map(|json| json.len()).filter(|bytes| *bytes <= MAX_BYTES);
+    let bytes =
+        serde_json::to_vec(fetched).ok().map(|json| json.len()).filter(|bytes| *bytes <= MAX_BYTES);
     bytes.ok_or_else(|| Error::Invalid(format!("it is larger than {} KiB", MAX_BYTES >> 10)))
 }

@@ -55,11 +55,19 @@ impl<'a, T: Kind> Typed<'a, T> {
         }
         let rates = record.value.get("priceList").and_then(Value::as_array).into_iter().flatten();
         let objects = OBJECTS.split(' ').filter_map(|name| Some((name, record.value.get(name)?)));
-        if let Some((name, _)) = objects.chain(rates.map(|rate| ("priceList", rate))).find(|(_, it)| it.is_array()) {
-            return Err(format!("the {} is malformed: {name}: a list stands where an object must", T::NAME));
+        if let Some((name, _)) =
+            objects.chain(rates.map(|rate| ("priceList", rate))).find(|(_, it)| it.is_array())
+        {
+            return Err(format!(
+                "the {} is malformed: {name}: a list stands where an object must",
+                T::NAME
+            ));
         }
         let fields = serde_path_to_error::deserialize(&record.value);
-        Ok(Self { record, fields: fields.map_err(|error| format!("the {} is malformed: {error}", T::NAME))? })
+        Ok(Self {
+            record,
+            fields: fields.map_err(|error| format!("the {} is malformed: {error}", T::NAME))?,
+        })
     }
 
     pub(crate) fn owner(&self) -> &'a Did {
@@ -257,5 +265,7 @@ pub(crate) struct SelfLoop {
 }
 
 fn time<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Timestamp, D::Error> {
-    String::deserialize(deserializer)?.parse().map_err(|_| serde::de::Error::custom("not an RFC 3339 time"))
+    String::deserialize(deserializer)?
+        .parse()
+        .map_err(|_| serde::de::Error::custom("not an RFC 3339 time"))
 }

@@ -175,12 +175,19 @@ impl Report {
     /// Makes it an error that `check` did not run.
     pub fn require(&mut self, check: Check) {
         if self.outcome(check) == Outcome::NotChecked {
-            self.on(check).fail("required-check", format!("{} is required, and was not checked", check.name()));
+            self.on(check).fail(
+                "required-check",
+                format!("{} is required, and was not checked", check.name()),
+            );
         }
     }
 
     pub(crate) fn new() -> Self {
-        Self { checks: NAMES.map(|(check, _)| (check, Outcome::NotChecked)).into(), findings: Vec::new(), work: None }
+        Self {
+            checks: NAMES.map(|(check, _)| (check, Outcome::NotChecked)).into(),
+            findings: Vec::new(),
+            work: None,
+        }
     }
 
     pub(crate) fn on(&mut self, check: Check) -> Notes<'_> {
@@ -237,7 +244,12 @@ impl Notes<'_> {
     }
 
     fn add(&mut self, severity: Severity, code: &str, message: &str) {
-        let finding = Finding { severity, check: self.check, code: code.to_owned(), message: excerpt(message, 400) };
+        let finding = Finding {
+            severity,
+            check: self.check,
+            code: code.to_owned(),
+            message: excerpt(message, 400),
+        };
         self.report.findings.push(finding);
     }
 }

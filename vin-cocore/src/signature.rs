@@ -37,7 +37,9 @@ impl Key {
     /// Every P-256 key of a DID document.
     pub(crate) fn all_in(document: &DidDocument) -> impl Iterator<Item = Self> {
         let keys = document.keys().filter(|key| key.curve() == Curve::P256);
-        let keys = keys.filter_map(|key| p256::ecdsa::VerifyingKey::from_sec1_bytes(&key.to_sec1_bytes()).ok());
+        let keys = keys.filter_map(|key| {
+            p256::ecdsa::VerifyingKey::from_sec1_bytes(&key.to_sec1_bytes()).ok()
+        });
         keys.map(|key| Self(key.to_sec1_point(false).as_bytes().to_vec()))
     }
 
@@ -57,7 +59,9 @@ impl Key {
     /// A settlement's form: r‖s in base64url.
     pub(crate) fn signed_es256(&self, message: &str, signature: &str) -> bool {
         let key = UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, &self.0);
-        URL_SAFE_PAD_INDIFFERENT.decode(signature).is_ok_and(|raw| key.verify(message.as_bytes(), &raw).is_ok())
+        URL_SAFE_PAD_INDIFFERENT
+            .decode(signature)
+            .is_ok_and(|raw| key.verify(message.as_bytes(), &raw).is_ok())
     }
 
     fn asserted(&self, message: &str, assertion: &[u8]) -> Option<bool> {
@@ -71,7 +75,9 @@ impl Key {
 
 /// Whether the attestation's key signed `message`, in the scheme that the attestation names.
 pub(crate) fn signed_by(attestation: &Value, message: &str, signature: Option<&Value>) -> bool {
-    let (Some(key), Some(signature)) = (Key::of_attestation(attestation), signature.and_then(bytes)) else {
+    let (Some(key), Some(signature)) =
+        (Key::of_attestation(attestation), signature.and_then(bytes))
+    else {
         return false;
     };
     match attestation.get("sigScheme").map(Value::as_str) {

@@ -9,7 +9,10 @@ use crate::{ActionRequest, Output, Receipt};
 /// Replies that carry no bundle, each with the member that tells it.
 const SAVED_BY_MISTAKE: [(&str, &str); 2] = [
     ("error", "this is an error reply, which has no receipt; it says why the node refused"),
-    ("choices", "this completion has no x_vin bundle; save the reply as it came, or the last chunk of a stream"),
+    (
+        "choices",
+        "this completion has no x_vin bundle; save the reply as it came, or the last chunk of a stream",
+    ),
 ];
 
 /// A well-formed bundle. Holding one says nothing about its validity.
@@ -38,7 +41,9 @@ impl Bundle {
         if json.get("receipt").is_none() {
             if let Some(inner) = json.get_mut(Self::CHAT_FIELD) {
                 json = inner.take();
-            } else if let Some((_, what)) = SAVED_BY_MISTAKE.iter().find(|(key, _)| json.get(key).is_some()) {
+            } else if let Some((_, what)) =
+                SAVED_BY_MISTAKE.iter().find(|(key, _)| json.get(key).is_some())
+            {
                 return Err(SchemaError((*what).to_owned()));
             }
         }
@@ -64,6 +69,10 @@ impl Bundle {
 }
 
 fn take(json: &mut Value, key: &str) -> Result<Value, SchemaError> {
-    let missing = || SchemaError(format!("{key} is missing; a bundle is an object with request, output and receipt"));
+    let missing = || {
+        SchemaError(format!(
+            "{key} is missing; a bundle is an object with request, output and receipt"
+        ))
+    };
     json.get_mut(key).map(Value::take).ok_or_else(missing)
 }

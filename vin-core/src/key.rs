@@ -30,7 +30,9 @@ impl SecretKey {
         Self {
             key: SigningKey::from_bytes(seed),
             #[cfg(feature = "aws-lc")]
-            faster: aws_lc_rs::signature::Ed25519KeyPair::from_seed_unchecked(seed).ok().map(Into::into),
+            faster: aws_lc_rs::signature::Ed25519KeyPair::from_seed_unchecked(seed)
+                .ok()
+                .map(Into::into),
         }
     }
 
@@ -41,7 +43,11 @@ impl SecretKey {
 
     pub(crate) fn sign(&self, message: &[u8]) -> Signature {
         #[cfg(feature = "aws-lc")]
-        if let Some(bytes) = self.faster.as_ref().and_then(|key| key.try_sign(message).ok()?.as_ref().try_into().ok()) {
+        if let Some(bytes) = self
+            .faster
+            .as_ref()
+            .and_then(|key| key.try_sign(message).ok()?.as_ref().try_into().ok())
+        {
             return Signature::from_bytes(bytes);
         }
         Signature::from_bytes(self.key.sign(message).to_bytes())
@@ -61,7 +67,8 @@ impl NodeKey {
     /// That function spends a seventh of its time on decoding `R` to learn its order. There is no need: `verify` passes
     /// only the canonical spelling of `R`, and just eight points are of small order.
     pub(crate) fn signed(&self, message: &[u8], signature: &Signature) -> bool {
-        static SMALL_ORDER: LazyLock<[[u8; 32]; 8]> = LazyLock::new(|| EIGHT_TORSION.map(|point| point.compress().0));
+        static SMALL_ORDER: LazyLock<[[u8; 32]; 8]> =
+            LazyLock::new(|| EIGHT_TORSION.map(|point| point.compress().0));
         let signature = ed25519_dalek::Signature::from_bytes(signature.as_bytes());
         !SMALL_ORDER.contains(signature.r_bytes())
             && self.strong_point().is_some_and(|key| key.verify(message, &signature).is_ok())
@@ -70,7 +77,8 @@ impl NodeKey {
     /// Decoding a key adds a tenth to a verification, and signatures mostly come in runs under one key.
     fn strong_point(&self) -> Option<VerifyingKey> {
         thread_local!(static LAST: Cell<Option<VerifyingKey>> = const { Cell::new(None) });
-        let decoded = || VerifyingKey::from_bytes(self.as_bytes()).ok().filter(|key| !key.is_weak());
+        let decoded =
+            || VerifyingKey::from_bytes(self.as_bytes()).ok().filter(|key| !key.is_weak());
         let known = LAST.get().filter(|key| key.as_bytes() == self.as_bytes());
         known.or_else(|| decoded().inspect(|key| LAST.set(Some(*key))))
     }
@@ -95,16 +103,27 @@ mod tests {
     #[test]
     fn verification_agrees_with_verify_strict_on_every_small_order_part() {
         let points = |secret: u8| {
-            let whole =
-                |secret| EIGHT_TORSION.map(|part| (secret, (EdwardsPoint::mul_base(&secret) + part).compress().0));
+            let whole = |secret| {
+                EIGHT_TORSION
+                    .map(|part| (secret, (EdwardsPoint::mul_base(&secret) + part).compress().0))
+            };
             [Scalar::ZERO, secret.into()].map(whole).concat()
         };
         for (secret, key) in points(5) {
-            let (reference, mut only_lax, mut strict) = (VerifyingKey::from_bytes(&key).unwrap(), 0, 0);
-            for ((nonce, r), message) in points(9).into_iter().flat_map(|r| (0..24).map(move |byte| (r, [byte]))) {
-                let hash = Scalar::from_bytes_mod_order_wide(&Sha512::digest([&r[..], &key, &message].concat()).into());
-                let signature = ed25519_dalek::Signature::from_components(r, (nonce + hash * secret).to_bytes());
-                let ours = NodeKey::from_bytes(key).signed(&message, &Signature::from_bytes(signature.to_bytes()));
+            let (reference, mut only_lax, mut strict) =
+                (VerifyingKey::from_bytes(&key).unwrap(), 0, 0);
+            for ((nonce, r), message) in
+                points(9).into_iter().flat_map(|r| (0..24).map(move |byte| (r, [byte])))
+            {
+                let hash = Scalar::from_bytes_mod_order_wide(
+                    &Sha512::digest([&r[..], &key, &message].concat()).into(),
+                );
+                let signature = ed25519_dalek::Signature::from_components(
+                    r,
+                    (nonce + hash * secret).to_bytes(),
+                );
+                let ours = NodeKey::from_bytes(key)
+                    .signed(&message, &Signature::from_bytes(signature.to_bytes()));
                 assert_eq!(ours, reference.verify_strict(&message, &signature).is_ok());
                 strict += usize::from(ours);
                 only_lax += usize::from(!ours && reference.verify(&message, &signature).is_ok());

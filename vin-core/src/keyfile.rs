@@ -23,7 +23,8 @@ impl SecretKey {
     /// Reads the key at `path`, making it first if there is no such file. A file that cannot be read is never replaced.
     pub fn load_or_create(path: &Path, passphrase: Option<&str>) -> Result<Self, KeyFileError> {
         if path.symlink_metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
-            create(path, passphrase).map_err(|cause| KeyFileError { path: path.to_owned(), cause })?;
+            create(path, passphrase)
+                .map_err(|cause| KeyFileError { path: path.to_owned(), cause })?;
         }
         Self::load(path, passphrase)
     }
@@ -45,7 +46,9 @@ fn create(path: &Path, passphrase: Option<&str>) -> Result<(), String> {
         None => pair.to_pkcs8_pem(LineEnding::LF),
     };
     match files::create(path, pem.map_err(|error| error.to_string())?.as_bytes()) {
-        Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(format!("cannot be written: {error}")),
+        Err(error) if error.kind() != ErrorKind::AlreadyExists => {
+            Err(format!("cannot be written: {error}"))
+        }
         // If another process made it first, its key is the key.
         _ => Ok(()),
     }
@@ -59,11 +62,15 @@ fn read(path: &Path, passphrase: Option<&str>) -> Result<SigningKey, String> {
     let cause = match (pem.contains("BEGIN ENCRYPTED"), passphrase) {
         (false, None) => match SigningKey::from_pkcs8_pem(&pem) {
             Ok(key) => return Ok(key),
-            Err(_) => "is not an Ed25519 key in PKCS#8 PEM; restore it from a backup, or move it away to get a new key",
+            Err(_) => {
+                "is not an Ed25519 key in PKCS#8 PEM; restore it from a backup, or move it away to get a new key"
+            }
         },
         (true, Some(passphrase)) => match SigningKey::from_pkcs8_encrypted_pem(&pem, passphrase) {
             Ok(key) => return Ok(key),
-            Err(_) => "does not open with VIN_KEY_PASSPHRASE: the passphrase is wrong or the file is damaged",
+            Err(_) => {
+                "does not open with VIN_KEY_PASSPHRASE: the passphrase is wrong or the file is damaged"
+            }
         },
         (true, None) => "is encrypted; set VIN_KEY_PASSPHRASE",
         // Going on would let the operator believe that the key is protected.
@@ -86,7 +93,12 @@ mod tests {
         assert_eq!(SecretKey::load_or_create(&path, None).unwrap().public(), first.public());
         #[cfg(unix)]
         assert_eq!(std::os::unix::fs::MetadataExt::mode(&path.metadata().unwrap()) & 0o777, 0o600);
-        assert!(SecretKey::load(&path, Some("pw")).unwrap_err().to_string().contains("is not encrypted"));
+        assert!(
+            SecretKey::load(&path, Some("pw"))
+                .unwrap_err()
+                .to_string()
+                .contains("is not encrypted")
+        );
     }
 
     #[test]
@@ -94,8 +106,18 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("node.key");
         SecretKey::load_or_create(&path, Some("right")).unwrap();
-        assert!(SecretKey::load_or_create(&path, None).unwrap_err().to_string().contains("is encrypted"));
-        assert!(SecretKey::load_or_create(&path, Some("wrong")).unwrap_err().to_string().contains("does not open"));
+        assert!(
+            SecretKey::load_or_create(&path, None)
+                .unwrap_err()
+                .to_string()
+                .contains("is encrypted")
+        );
+        assert!(
+            SecretKey::load_or_create(&path, Some("wrong"))
+                .unwrap_err()
+                .to_string()
+                .contains("does not open")
+        );
     }
 
     #[test]

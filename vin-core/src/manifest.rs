@@ -32,14 +32,19 @@ impl Manifest {
 
     /// Whether its signature covers exactly this visible text.
     pub fn signs(&self, clean_text: &str) -> bool {
-        self.node_key.signed(&message(&header(&self.node_key, &self.nonce), clean_text), &self.signature)
+        self.node_key
+            .signed(&message(&header(&self.node_key, &self.nonce), clean_text), &self.signature)
     }
 
     fn decode(payload: &[u8]) -> Option<Self> {
         let (key, rest) = payload.strip_prefix(&[VERSION])?.split_first_chunk()?;
         let (nonce, signature) = rest.split_first_chunk()?;
         let signature = Signature::from_bytes(signature.try_into().ok()?);
-        Some(Self { node_key: NodeKey::from_bytes(*key), nonce: Nonce::from_bytes(*nonce), signature })
+        Some(Self {
+            node_key: NodeKey::from_bytes(*key),
+            nonce: Nonce::from_bytes(*nonce),
+            signature,
+        })
     }
 }
 

@@ -26,7 +26,12 @@ impl Output {
     /// An output with nothing invisible in it.
     pub fn plain(clean_text: impl Into<String>) -> Self {
         let clean_text = clean_text.into();
-        Self { schema: SCHEMA.to_owned(), format: "plain".to_owned(), text: clean_text.clone(), clean_text }
+        Self {
+            schema: SCHEMA.to_owned(),
+            format: "plain".to_owned(),
+            text: clean_text.clone(),
+            clean_text,
+        }
     }
 
     pub(crate) fn from_value(json: &Value) -> Result<Self, SchemaError> {
@@ -53,7 +58,8 @@ pub fn clean_text(raw: &str, max_chars: usize) -> String {
 
 fn cut(text: &str, max_chars: usize) -> &str {
     let Some((limit, _)) = text.char_indices().nth(max_chars) else { return text };
-    let graphemes: Vec<usize> = text.grapheme_indices(true).map(|(at, _)| at).take_while(|at| *at <= limit).collect();
+    let graphemes: Vec<usize> =
+        text.grapheme_indices(true).map(|(at, _)| at).take_while(|at| *at <= limit).collect();
     let words = text.split_word_bound_indices().map(|(at, _)| at).take_while(|at| *at <= limit);
     let word = words.filter(|at| *at > 0 && graphemes.binary_search(at).is_ok()).last();
     text.get(..word.or(graphemes.last().copied()).unwrap_or(0)).unwrap_or_default()

@@ -68,8 +68,10 @@ impl Provenance {
 
     /// The signed object for `proof_bundle.provenance`, bound to one receipt.
     pub fn sign(&self, receipt: &Receipt, key: &SecretKey) -> Value {
-        let mut members =
-            Map::from_iter([("schema".into(), SCHEMA.into()), ("receipt_hash".into(), receipt.hash().into())]);
+        let mut members = Map::from_iter([
+            ("schema".into(), SCHEMA.into()),
+            ("receipt_hash".into(), receipt.hash().into()),
+        ]);
         if let Ok(Value::Object(own)) = serde_json::to_value(self) {
             members.extend(own);
         }
@@ -79,12 +81,15 @@ impl Provenance {
     /// Reads a signed object, only if the receipt's signer made it for that receipt.
     pub fn verify(object: &Value, receipt: &Receipt) -> Result<Self, Failure> {
         let invalid = |detail: String| Failure::new(reason::PROVENANCE_INVALID, detail);
-        let named = Fields::with_schema("provenance", object, SCHEMA).and_then(|fields| fields.parsed("receipt_hash"));
+        let named = Fields::with_schema("provenance", object, SCHEMA)
+            .and_then(|fields| fields.parsed("receipt_hash"));
         if receipt.hash() != named.map_err(|error| invalid(error.to_string()))? {
             return Err(invalid("the provenance belongs to another receipt".to_owned()));
         }
         if !signed::is_signed_by(object, &receipt.node_key()) {
-            return Err(invalid("the provenance was changed after signing, or signed by another key".to_owned()));
+            return Err(invalid(
+                "the provenance was changed after signing, or signed by another key".to_owned(),
+            ));
         }
         Self::deserialize(object).map_err(|error| invalid(format!("provenance: {error}")))
     }

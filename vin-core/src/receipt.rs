@@ -7,12 +7,16 @@ use serde_json::{Value, json};
 
 use crate::json::canonical_object;
 use crate::schema::{Fields, SchemaError, as_received, text_at};
-use crate::{ActionRequest, Digest, Failure, NodeKey, Nonce, Output, PROTOCOL_VERSION, SecretKey, Signature, reason};
+use crate::{
+    ActionRequest, Digest, Failure, NodeKey, Nonce, Output, PROTOCOL_VERSION, SecretKey, Signature,
+    reason,
+};
 
 const SCHEMA: &str = "vin.receipt.v0";
 const NAMES: [&str; 3] = ["request_id", "action_type", "policy_id"];
 const COMMITMENTS: [&str; 3] = ["inputs_commitment", "constraints_commitment", "llm_commitment"];
-const OTHER_SIGNED: [&str; 6] = ["node_pubkey", "output_clean_hash", "output_transport_hash", "iat", "exp", "nonce"];
+const OTHER_SIGNED: [&str; 6] =
+    ["node_pubkey", "output_clean_hash", "output_transport_hash", "iat", "exp", "nonce"];
 const ATTESTATION: [&str; 3] = ["type", "report_hash", "measurement"];
 const PAYMENT: [&str; 3] = ["type", "payment_ref", "payment_commitment"];
 
@@ -41,11 +45,16 @@ impl Receipt {
     pub fn from_value(json: Value) -> Result<Self, SchemaError> {
         let fields = Fields::with_schema("receipt", &json, SCHEMA)?;
         NAMES.iter().chain(&["version"]).try_for_each(|key| fields.text(key).map(drop))?;
-        for (key, name, known) in
-            [("attestation", "receipt.attestation", ATTESTATION), ("payment", "receipt.payment", PAYMENT)]
-        {
-            let Some(part) = fields.optional(key).map(|part| Fields::of(name, part)).transpose()? else { continue };
-            let mut present = known.iter().filter(|key| **key == "type" || part.optional(key).is_some());
+        for (key, name, known) in [
+            ("attestation", "receipt.attestation", ATTESTATION),
+            ("payment", "receipt.payment", PAYMENT),
+        ] {
+            let Some(part) = fields.optional(key).map(|part| Fields::of(name, part)).transpose()?
+            else {
+                continue;
+            };
+            let mut present =
+                known.iter().filter(|key| **key == "type" || part.optional(key).is_some());
             present.try_for_each(|key| part.text(key).map(drop))?;
         }
         let [inputs, constraints, llm] = COMMITMENTS.map(|key| fields.parsed(key));
@@ -105,9 +114,16 @@ impl Receipt {
 
     /// Whether the key that it names signed it.
     pub fn check_signature(&self) -> Result<(), Failure> {
-        Failure::unless(self.node_key.signed(&self.payload, &self.signature), reason::SIGNATURE_INVALID, || {
-            format!("the receipt was changed after signing, or was not signed by {}", self.node_key)
-        })
+        Failure::unless(
+            self.node_key.signed(&self.payload, &self.signature),
+            reason::SIGNATURE_INVALID,
+            || {
+                format!(
+                    "the receipt was changed after signing, or was not signed by {}",
+                    self.node_key
+                )
+            },
+        )
     }
 
     /// Whether it is valid at `now`, in Unix seconds.
@@ -122,13 +138,20 @@ impl Receipt {
 
     /// Whether it commits to this request.
     pub fn check_request(&self, request: &ActionRequest) -> Result<(), Failure> {
-        let names = NAMES.into_iter().map(|key| (key, request.as_json().get(key) == self.json.get(key)));
-        let same = self.commitments.iter().zip(&request.commitments).map(|(signed, given)| signed == given);
-        names.chain(["inputs", "constraints", "llm"].into_iter().zip(same)).try_for_each(|(key, same)| {
-            Failure::unless(same, reason::COMMITMENT_MISMATCH, || {
-                format!("request.{key} is not what the receipt commits to")
-            })
-        })
+        let names =
+            NAMES.into_iter().map(|key| (key, request.as_json().get(key) == self.json.get(key)));
+        let same = self
+            .commitments
+            .iter()
+            .zip(&request.commitments)
+            .map(|(signed, given)| signed == given);
+        names.chain(["inputs", "constraints", "llm"].into_iter().zip(same)).try_for_each(
+            |(key, same)| {
+                Failure::unless(same, reason::COMMITMENT_MISMATCH, || {
+                    format!("request.{key} is not what the receipt commits to")
+                })
+            },
+        )
     }
 
     /// Whether it commits to this visible text.
@@ -153,17 +176,22 @@ fn payload(receipt: &Value) -> Vec<u8> {
     let part = |key: &'static str, known: [&str; 3]| {
         let value = match receipt.get(key)? {
             Value::Object(all) if all.keys().any(|key| !known.contains(&key.as_str())) => {
-                Cow::Owned(known.iter().filter_map(|key| Some((*key, all.get(*key)?.clone()))).collect())
+                Cow::Owned(
+                    known.iter().filter_map(|key| Some((*key, all.get(*key)?.clone()))).collect(),
+                )
             }
             whole => Cow::Borrowed(whole),
         };
         Some((key, value))
     };
     let schema = Cow::Owned("vin.receipt_payload.v0".into());
-    let own = [Some(("schema", schema)), part("attestation", ATTESTATION), part("payment", PAYMENT)];
-    let members = receipt.as_object().into_iter().flatten().map(|(key, value)| (key.as_str(), value));
-    let copied =
-        members.filter(|(key, _)| NAMES.contains(key) || COMMITMENTS.contains(key) || OTHER_SIGNED.contains(key));
+    let own =
+        [Some(("schema", schema)), part("attestation", ATTESTATION), part("payment", PAYMENT)];
+    let members =
+        receipt.as_object().into_iter().flatten().map(|(key, value)| (key.as_str(), value));
+    let copied = members.filter(|(key, _)| {
+        NAMES.contains(key) || COMMITMENTS.contains(key) || OTHER_SIGNED.contains(key)
+    });
     canonical_object(copied.chain(own.iter().flatten().map(|(key, value)| (*key, &**value))))
 }
 
@@ -200,7 +228,10 @@ impl ReceiptDraft {
 
     /// Names the attestation report that binds the signing key.
     pub fn attested(self, kind: &str, report_hash: Digest, measurement: &str) -> Self {
-        Self { attestation: json!({"type": kind, "report_hash": report_hash, "measurement": measurement}), ..self }
+        Self {
+            attestation: json!({"type": kind, "report_hash": report_hash, "measurement": measurement}),
+            ..self
+        }
     }
 
     /// Names the payment, and commits to its details.
@@ -211,9 +242,14 @@ impl ReceiptDraft {
 
     /// Signs it as valid from `iat` through `exp`.
     pub fn sign(self, key: &SecretKey, iat: u64, exp: u64) -> Receipt {
-        let Self { names, commitments, clean_hash, transport_hash, nonce, attestation, payment } = self;
+        let Self { names, commitments, clean_hash, transport_hash, nonce, attestation, payment } =
+            self;
         let node_key = key.public();
-        let head = [("schema", SCHEMA.into()), ("version", PROTOCOL_VERSION.into()), ("node_pubkey", node_key.into())];
+        let head = [
+            ("schema", SCHEMA.into()),
+            ("version", PROTOCOL_VERSION.into()),
+            ("node_pubkey", node_key.into()),
+        ];
         let tail = [
             ("output_clean_hash", clean_hash.into()),
             ("output_transport_hash", transport_hash.into()),
@@ -233,6 +269,17 @@ impl ReceiptDraft {
         if let Some(members) = json.as_object_mut() {
             members.insert("sig".to_owned(), signature.into());
         }
-        Receipt { json, payload, node_key, nonce, iat, exp, commitments, clean_hash, transport_hash, signature }
+        Receipt {
+            json,
+            payload,
+            node_key,
+            nonce,
+            iat,
+            exp,
+            commitments,
+            clean_hash,
+            transport_hash,
+            signature,
+        }
     }
 }

@@ -23,7 +23,8 @@ as_received!(ActionRequest);
 impl ActionRequest {
     /// A request with a fresh, unguessable `request_id`.
     pub fn new(policy_id: &str, action_type: &str, inputs: Value) -> Result<Self, SchemaError> {
-        let request_id = Nonce::random().map_err(|error| SchemaError(format!("no request_id: {error}")))?;
+        let request_id =
+            Nonce::random().map_err(|error| SchemaError(format!("no request_id: {error}")))?;
         Self::from_value(json!({
             "schema": SCHEMA,
             "request_id": const_hex::encode(request_id.as_bytes()),
@@ -50,15 +51,20 @@ impl ActionRequest {
             }
         }
         if depth(&json) > MAX_DEPTH {
-            return Err(SchemaError(format!("the request is nested more than {MAX_DEPTH} levels deep")));
+            return Err(SchemaError(format!(
+                "the request is nested more than {MAX_DEPTH} levels deep"
+            )));
         }
         check_integers(&json).map_err(SchemaError)?;
         let members_of = |key: &str, committed: fn(&str) -> bool| {
-            let object = fields
-                .optional(key)
-                .map(|value| value.as_object().ok_or_else(|| fields.wrong(key, "must be an object")));
-            let members = object.transpose()?.into_iter().flatten().map(|(key, value)| (key.as_str(), value));
-            Ok::<_, SchemaError>(Digest::of(canonical_object(members.filter(|(key, _)| committed(key)))))
+            let object = fields.optional(key).map(|value| {
+                value.as_object().ok_or_else(|| fields.wrong(key, "must be an object"))
+            });
+            let members =
+                object.transpose()?.into_iter().flatten().map(|(key, value)| (key.as_str(), value));
+            Ok::<_, SchemaError>(Digest::of(canonical_object(
+                members.filter(|(key, _)| committed(key)),
+            )))
         };
         let commitments = [
             Digest::of_json(fields.required("inputs")?),
@@ -100,7 +106,12 @@ impl ActionRequest {
 
     /// One hash of everything that a receipt commits to: equal for two requests exactly when one receipt fits both.
     pub fn fingerprint(&self) -> Digest {
-        Digest::of_json(&json!([self.request_id(), self.action_type(), self.policy_id(), self.commitments]))
+        Digest::of_json(&json!([
+            self.request_id(),
+            self.action_type(),
+            self.policy_id(),
+            self.commitments
+        ]))
     }
 
     fn member(&self, object: &str, key: &str) -> Option<&Value> {
@@ -135,20 +146,32 @@ mod tests {
 
     #[test]
     fn only_three_members_of_llm_are_committed() {
-        let request = request().with("llm", json!({"model_id": "m", "params": null, "note": 1})).unwrap();
+        let request =
+            request().with("llm", json!({"model_id": "m", "params": null, "note": 1})).unwrap();
         assert_eq!(request.commitments[2], Digest::of(r#"{"model_id":"m","params":null}"#));
     }
 
     #[test]
     fn the_deepest_request_can_be_read_again_inside_a_completion() {
-        let nested = |levels| request().with("inputs", (1..levels).fold(json!(0), |inner, _| json!([inner])));
+        let nested = |levels| {
+            request().with("inputs", (1..levels).fold(json!(0), |inner, _| json!([inner])))
+        };
         let saved = json!({"x_vin": {"request": nested(MAX_DEPTH).unwrap()}});
-        assert!(crate::json::parse(saved.to_string().as_bytes()).is_ok() && nested(MAX_DEPTH + 1).is_err());
+        assert!(
+            crate::json::parse(saved.to_string().as_bytes()).is_ok()
+                && nested(MAX_DEPTH + 1).is_err()
+        );
     }
 
     #[test]
     fn a_wrong_shape_names_the_field() {
-        assert_eq!(request().with("llm", "gpt").unwrap_err().to_string(), "request.llm must be an object");
-        assert_eq!(request().with("request_id", 7).unwrap_err().to_string(), "request.request_id must be a string");
+        assert_eq!(
+            request().with("llm", "gpt").unwrap_err().to_string(),
+            "request.llm must be an object"
+        );
+        assert_eq!(
+            request().with("request_id", 7).unwrap_err().to_string(),
+            "request.request_id must be a string"
+        );
     }
 }

@@ -25,12 +25,18 @@ pub(crate) struct Fields<'a> {
 
 impl<'a> Fields<'a> {
     pub(crate) fn of(name: &'a str, value: &'a Value) -> Result<Self, SchemaError> {
-        let members = value.as_object().ok_or_else(|| SchemaError(format!("{name} must be a JSON object")))?;
+        let members = value
+            .as_object()
+            .ok_or_else(|| SchemaError(format!("{name} must be a JSON object")))?;
         Ok(Self { name, members })
     }
 
     /// As [`Fields::of`], for an object that names its own schema.
-    pub(crate) fn with_schema(name: &'a str, value: &'a Value, schema: &str) -> Result<Self, SchemaError> {
+    pub(crate) fn with_schema(
+        name: &'a str,
+        value: &'a Value,
+        schema: &str,
+    ) -> Result<Self, SchemaError> {
         let fields = Self::of(name, value)?;
         match fields.members.get("schema").and_then(Value::as_str) {
             Some(found) if found == schema => Ok(fields),
@@ -56,12 +62,15 @@ impl<'a> Fields<'a> {
     }
 
     pub(crate) fn parsed<T: FromStr<Err: Display>>(self, key: &str) -> Result<T, SchemaError> {
-        self.text(key)?.parse().map_err(|cause| self.wrong(key, format_args!("is malformed: {cause}")))
+        self.text(key)?
+            .parse()
+            .map_err(|cause| self.wrong(key, format_args!("is malformed: {cause}")))
     }
 
     pub(crate) fn whole_number(self, key: &str) -> Result<u64, SchemaError> {
         // 1.0 and 1 have one canonical form, so a file that was saved again may hold either.
-        let is_whole = |number: &f64| number.fract() == 0.0 && (0.0..(1_u64 << 53) as f64).contains(number);
+        let is_whole =
+            |number: &f64| number.fract() == 0.0 && (0.0..(1_u64 << 53) as f64).contains(number);
         let number = self.required(key)?.as_f64().filter(is_whole).map(|number| number as u64);
         number.ok_or_else(|| self.wrong(key, "must be a whole number below 2^53"))
     }
@@ -78,7 +87,8 @@ macro_rules! as_received {
 
         impl<'de> serde::Deserialize<'de> for $name {
             fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                Self::from_value(serde_json::Value::deserialize(deserializer)?).map_err(serde::de::Error::custom)
+                Self::from_value(serde_json::Value::deserialize(deserializer)?)
+                    .map_err(serde::de::Error::custom)
             }
         }
 

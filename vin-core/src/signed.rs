@@ -15,9 +15,14 @@ pub(crate) fn sign(mut members: Map<String, Value>, key: &SecretKey) -> Value {
 
 pub(crate) fn is_signed_by(object: &Value, key: &NodeKey) -> bool {
     let signature = object.get("sig").and_then(Value::as_str).and_then(|text| text.parse().ok());
-    object.as_object().zip(signature).is_some_and(|(members, signature)| key.signed(&message(members), &signature))
+    object
+        .as_object()
+        .zip(signature)
+        .is_some_and(|(members, signature)| key.signed(&message(members), &signature))
 }
 
 fn message(members: &Map<String, Value>) -> Vec<u8> {
-    canonical_object(members.iter().map(|(key, value)| (key.as_str(), value)).filter(|(key, _)| *key != "sig"))
+    canonical_object(
+        members.iter().map(|(key, value)| (key.as_str(), value)).filter(|(key, _)| *key != "sig"),
+    )
 }

@@ -71,7 +71,11 @@ impl Failure {
     }
 
     /// `Ok` if the condition holds, else the failure.
-    pub fn unless(holds: bool, reason: &'static str, detail: impl FnOnce() -> String) -> Result<(), Self> {
+    pub fn unless(
+        holds: bool,
+        reason: &'static str,
+        detail: impl FnOnce() -> String,
+    ) -> Result<(), Self> {
         if holds { Ok(()) } else { Err(Self::new(reason, detail())) }
     }
 }
@@ -89,7 +93,10 @@ pub struct Verdict {
 impl Verdict {
     /// A verdict in which none of these links is checked yet. It is not valid until one passes.
     pub fn new(names: &[&'static str]) -> Self {
-        Self { checks: names.iter().map(|name| (Cow::Borrowed(*name), Check::NotChecked)).collect(), ..Self::default() }
+        Self {
+            checks: names.iter().map(|name| (Cow::Borrowed(*name), Check::NotChecked)).collect(),
+            ..Self::default()
+        }
     }
 
     /// Whether something was checked and nothing failed.
@@ -114,7 +121,9 @@ impl Verdict {
 
     /// One link.
     pub fn check(&self, name: &str) -> Check {
-        self.checks().find(|(known, _)| *known == name).map_or(Check::NotChecked, |(_, check)| check)
+        self.checks()
+            .find(|(known, _)| *known == name)
+            .map_or(Check::NotChecked, |(_, check)| check)
     }
 
     /// What a reader should know beyond the checks, such as why one could not be made.
@@ -123,7 +132,11 @@ impl Verdict {
     }
 
     /// Records a link's result and hands on what the check produced. A link that has failed stays failed.
-    pub fn record<T>(&mut self, name: impl Into<Cow<'static, str>>, result: Result<T, Failure>) -> Option<T> {
+    pub fn record<T>(
+        &mut self,
+        name: impl Into<Cow<'static, str>>,
+        result: Result<T, Failure>,
+    ) -> Option<T> {
         let (name, state) = (name.into(), if result.is_ok() { Check::Pass } else { Check::Fail });
         match self.checks.iter_mut().find(|(known, _)| *known == name) {
             Some((_, Check::Fail)) => {}
@@ -134,11 +147,19 @@ impl Verdict {
     }
 
     /// Records a signature check and, if it holds, its signer. With `expected`, also the `signer` link.
-    pub fn record_signature(&mut self, result: Result<(), Failure>, key: NodeKey, expected: Option<NodeKey>) -> bool {
+    pub fn record_signature(
+        &mut self,
+        result: Result<(), Failure>,
+        key: NodeKey,
+        expected: Option<NodeKey>,
+    ) -> bool {
         self.signer = self.record("signature", result).map(|()| key);
         if let Some(expected) = expected.filter(|_| self.signer.is_some()) {
             let detail = || format!("signed by {key}, not by the expected {expected}");
-            self.record("signer", Failure::unless(key == expected, reason::SIGNER_MISMATCH, detail));
+            self.record(
+                "signer",
+                Failure::unless(key == expected, reason::SIGNER_MISMATCH, detail),
+            );
         }
         self.signer.is_some()
     }
@@ -151,8 +172,13 @@ impl Verdict {
     /// Makes the verdict invalid unless this link has passed.
     pub fn require(&mut self, name: &str) {
         if self.check(name) == Check::NotChecked {
-            let code = if name == "attestation" { reason::ATTESTATION_INVALID } else { reason::NOT_CHECKED };
-            let failure = Failure::new(code, format!("{name} is required, but could not be checked"));
+            let code = if name == "attestation" {
+                reason::ATTESTATION_INVALID
+            } else {
+                reason::NOT_CHECKED
+            };
+            let failure =
+                Failure::new(code, format!("{name} is required, but could not be checked"));
             self.record::<()>(name.to_owned(), Err(failure));
         }
     }

@@ -29,8 +29,17 @@ fn any_json() -> impl Strategy<Value = Value> {
 fn any_text() -> impl Strategy<Value = String> {
     let wrapper = c2pa_text::encode_wrapper(b"someone else's");
     let cut: String = wrapper.chars().take(16).collect();
-    let tricky =
-        ["\u{feff}", "\u{fe0f}", "\u{e0100}", "1\u{fe0f}\u{20e3}", "葛\u{e0100}", "e\u{301}", " ", "\r\n", "\u{ffff}"];
+    let tricky = [
+        "\u{feff}",
+        "\u{fe0f}",
+        "\u{e0100}",
+        "1\u{fe0f}\u{20e3}",
+        "葛\u{e0100}",
+        "e\u{301}",
+        " ",
+        "\r\n",
+        "\u{ffff}",
+    ];
     let tricky: Vec<_> = tricky.map(String::from).into_iter().chain([wrapper, cut]).collect();
     let piece = prop_oneof![any::<char>().prop_map(String::from), prop::sample::select(tricky)];
     prop::collection::vec(piece, 0..12).prop_map(|pieces| pieces.concat())
@@ -71,6 +80,10 @@ proptest! {
 #[test]
 fn selectors_that_belong_to_the_text_survive() {
     let text = "1\u{fe0f}\u{20e3} 🏳\u{fe0f}\u{200d}🌈 葛\u{e0100} ❤\u{fe0f}";
-    let output = manifest::attach(clean_text(text, 99), &Nonce::from_bytes([0; 16]), &SecretKey::from_seed(&[1; 32]));
+    let output = manifest::attach(
+        clean_text(text, 99),
+        &Nonce::from_bytes([0; 16]),
+        &SecretKey::from_seed(&[1; 32]),
+    );
     assert_eq!((output.clean_text.as_str(), manifest::strip(&output.text).as_str()), (text, text));
 }

@@ -8,7 +8,10 @@ use vin_model::{DEFAULT_MODEL, Model, Sampling};
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    ask().await.inspect_err(|error| eprintln!("error: {error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+    ask()
+        .await
+        .inspect_err(|error| eprintln!("error: {error}"))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }
 
 async fn ask() -> Result<(), Box<dyn Error>> {
@@ -20,7 +23,11 @@ async fn ask() -> Result<(), Box<dyn Error>> {
 
     for (seed, prompt) in (0..).zip(std::io::stdin().lines()) {
         let (prompt, started) = (prompt?, Instant::now());
-        match model.generate(&prompt, &Sampling { temperature, top_p, seed, ..Sampling::default() }, &|_| true) {
+        match model.generate(
+            &prompt,
+            &Sampling { temperature, top_p, seed, ..Sampling::default() },
+            &|_| true,
+        ) {
             Ok(answer) => {
                 let (read, written) = (answer.prompt_tokens, answer.completion_tokens);
                 println!("{}\t({read} + {written} tokens, {:.0?})", answer.text, started.elapsed());

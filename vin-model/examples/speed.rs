@@ -76,8 +76,11 @@ async fn main() -> Result<()> {
     let mut baseline = Baseline::load(files.folder())?;
     let mut engines: [Engine; 2] = [
         &mut |prompt| {
-            let answer =
-                model.generate(prompt, &Sampling { max_tokens: MAX_TOKENS, ..Sampling::default() }, &|_| true)?;
+            let answer = model.generate(
+                prompt,
+                &Sampling { max_tokens: MAX_TOKENS, ..Sampling::default() },
+                &|_| true,
+            )?;
             Ok((answer.text, answer.completion_tokens))
         },
         &mut |prompt| baseline.generate(prompt, MAX_TOKENS),
@@ -94,13 +97,23 @@ async fn main() -> Result<()> {
         let report = serde_json::json!({"model": model, "arithmetic": arithmetic, "rounds": options.rounds, "results": comparisons});
         println!("{report:#}");
     } else {
-        println!("{}, {} beside F32; greedy; medians of {} rounds", model.id(), model.arithmetic(), options.rounds);
+        println!(
+            "{}, {} beside F32; greedy; medians of {} rounds",
+            model.id(),
+            model.arithmetic(),
+            options.rounds
+        );
         comparisons.iter().for_each(print);
     }
     Ok(())
 }
 
-fn compare(work: &'static str, prompts: &[Prompt], engines: &mut [Engine; 2], rounds: usize) -> Result<Comparison> {
+fn compare(
+    work: &'static str,
+    prompts: &[Prompt],
+    engines: &mut [Engine; 2],
+    rounds: usize,
+) -> Result<Comparison> {
     let mut passes = Vec::new();
     for _ in 0..rounds {
         let mut pair = [Pass::default(), Pass::default()];
@@ -112,14 +125,20 @@ fn compare(work: &'static str, prompts: &[Prompt], engines: &mut [Engine; 2], ro
         passes.push(pair);
     }
     let graded = prompts.iter().all(|prompt| prompt.expected.is_some());
-    let same = |[ours, theirs]: &[Pass; 2]| ours.answers.iter().zip(&theirs.answers).filter(|(a, b)| a == b).count();
+    let same = |[ours, theirs]: &[Pass; 2]| {
+        ours.answers.iter().zip(&theirs.answers).filter(|(a, b)| a == b).count()
+    };
     Ok(Comparison {
         work,
         prompts: prompts.len(),
         vin: figures(&passes.iter().map(|[ours, _]| ours).collect::<Vec<_>>(), prompts),
         baseline: figures(&passes.iter().map(|[_, theirs]| theirs).collect::<Vec<_>>(), prompts),
-        speed_ratio: median(&passes, |[ours, theirs]| ours.tokens_per_second() / theirs.tokens_per_second()),
-        cpu_ratio: median(&passes, |[ours, theirs]| theirs.cpu_ms_per_token() / ours.cpu_ms_per_token()),
+        speed_ratio: median(&passes, |[ours, theirs]| {
+            ours.tokens_per_second() / theirs.tokens_per_second()
+        }),
+        cpu_ratio: median(&passes, |[ours, theirs]| {
+            theirs.cpu_ms_per_token() / ours.cpu_ms_per_token()
+        }),
         same_answers: passes.first().filter(|_| graded).map(same),
     })
 }
@@ -146,7 +165,11 @@ impl Pass {
 
 fn figures(passes: &[&Pass], prompts: &[Prompt]) -> Figures {
     let right = |pass: &&Pass| {
-        prompts.iter().zip(&pass.answers).map(|(prompt, answer)| prompt.grade(answer).map(usize::from)).sum()
+        prompts
+            .iter()
+            .zip(&pass.answers)
+            .map(|(prompt, answer)| prompt.grade(answer).map(usize::from))
+            .sum()
     };
     Figures {
         tokens_per_second: median(passes, |pass| pass.tokens_per_second()),
@@ -171,10 +194,19 @@ fn cpu_seconds() -> f64 {
 
 fn print(comparison: &Comparison) {
     let Comparison { work, prompts, speed_ratio, cpu_ratio, .. } = comparison;
-    let share = |count: Option<usize>| count.map_or("-".to_owned(), |count| format!("{count}/{prompts}"));
-    println!("\n{work:<14}{:>10}{:>14}{:>11}{:>8}", "tokens/s", "CPU ms/token", "ms/prompt", "right");
+    let share =
+        |count: Option<usize>| count.map_or("-".to_owned(), |count| format!("{count}/{prompts}"));
+    println!(
+        "\n{work:<14}{:>10}{:>14}{:>11}{:>8}",
+        "tokens/s", "CPU ms/token", "ms/prompt", "right"
+    );
     for (name, figures) in [("vin-model", &comparison.vin), ("candle F32", &comparison.baseline)] {
-        let Figures { tokens_per_second: speed, cpu_ms_per_token: cpu, ms_per_prompt: time, right_answers } = figures;
+        let Figures {
+            tokens_per_second: speed,
+            cpu_ms_per_token: cpu,
+            ms_per_prompt: time,
+            right_answers,
+        } = figures;
         println!("  {name:<12}{speed:>10.1}{cpu:>14.2}{time:>11.1}{:>8}", share(*right_answers));
     }
     println!("  {:<12}{speed_ratio:>9.1}×{cpu_ratio:>13.1}×", "gain");

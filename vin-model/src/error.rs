@@ -14,7 +14,9 @@ pub enum ModelError {
     #[error("{0}")]
     Download(String),
     /// The cache folder cannot be used.
-    #[error("cannot use the model cache: {0}; set VIN_CACHE_DIR to a writable folder with room for the model")]
+    #[error(
+        "cannot use the model cache: {0}; set VIN_CACHE_DIR to a writable folder with room for the model"
+    )]
     Cache(String),
     /// A cached file is no longer the one that was downloaded.
     #[error("{} is damaged (its SHA-256 is not the pinned one); delete it and it will be downloaded again", .0.display())]

@@ -41,22 +41,34 @@ impl ModelFiles {
     }
 
     pub(crate) fn in_folder(folder: &Path) -> Result<Self, ModelError> {
-        if let Some(missing) = [CONFIG, TOKENIZER, WEIGHTS].into_iter().find(|name| !folder.join(name).is_file()) {
-            let cause = format!("no {missing} here; a model folder holds {CONFIG}, {TOKENIZER} and {WEIGHTS}");
+        if let Some(missing) =
+            [CONFIG, TOKENIZER, WEIGHTS].into_iter().find(|name| !folder.join(name).is_file())
+        {
+            let cause = format!(
+                "no {missing} here; a model folder holds {CONFIG}, {TOKENIZER} and {WEIGHTS}"
+            );
             return Err(ModelError::file(folder, cause));
         }
         // The id is published in receipts, so it leaves out the rest of the operator's path.
-        let absolute = std::path::absolute(folder).map_err(|error| ModelError::file(folder, error))?;
-        let id = absolute.file_name().map_or("local".into(), |name| name.to_string_lossy()).into_owned();
+        let absolute =
+            std::path::absolute(folder).map_err(|error| ModelError::file(folder, error))?;
+        let id =
+            absolute.file_name().map_or("local".into(), |name| name.to_string_lossy()).into_owned();
         Ok(Self { id, folder: folder.to_owned(), pins: &[] })
     }
 
     /// Reads one of the JSON files and parses it.
-    pub(crate) fn parse<T>(&self, name: &str, parse: fn(&str) -> Result<T, String>) -> Result<T, ModelError> {
+    pub(crate) fn parse<T>(
+        &self,
+        name: &str,
+        parse: fn(&str) -> Result<T, String>,
+    ) -> Result<T, ModelError> {
         let path = self.folder.join(name);
         let bytes = std::fs::read(&path).map_err(|error| ModelError::file(&path, error))?;
         self.check(name, &Sha256::digest(&bytes))?;
-        vin_support::files::decode(&bytes).and_then(|text| parse(&text)).map_err(|cause| ModelError::file(&path, cause))
+        vin_support::files::decode(&bytes)
+            .and_then(|text| parse(&text))
+            .map_err(|cause| ModelError::file(&path, cause))
     }
 
     pub(crate) fn check(&self, name: &str, digest: &[u8]) -> Result<(), ModelError> {

@@ -48,8 +48,10 @@ impl Model {
     /// Reads the files and, for a built-in model, checks their digests. This blocks.
     pub fn load(files: &ModelFiles) -> Result<Self, ModelError> {
         let config = files.parse(CONFIG, Config::parse)?;
-        let (weights, tokenizer) =
-            rayon::join(|| read_weights(files, &config), || files.parse(TOKENIZER, Vocabulary::parse_tokenizer));
+        let (weights, tokenizer) = rayon::join(
+            || read_weights(files, &config),
+            || files.parse(TOKENIZER, Vocabulary::parse_tokenizer),
+        );
         let (network, weights_sha256) = weights?;
         let vocabulary = Vocabulary::new(tokenizer?, &config)
             .map_err(|cause| ModelError::file(&files.folder.join(TOKENIZER), cause))?;
@@ -95,19 +97,27 @@ impl Model {
             if !keep_going(text.trim()) {
                 break Finish::Stopped;
             }
-            let mut logits = decoding.step(answer.last().copied().unwrap_or(self.config.decoder_start_token_id));
+            let mut logits =
+                decoding.step(answer.last().copied().unwrap_or(self.config.decoder_start_token_id));
             self.ban_debris(&mut logits, &text, answer.len() + 1 == sampling.max_tokens);
             for token in repeats(&prompt, &answer) {
                 logits.get_mut(token as usize).into_iter().for_each(|logit| *logit = BANNED);
             }
-            let token = sampler.pick(&logits).ok_or_else(|| ModelError::Inference("no logit is finite".to_owned()))?;
+            let token = sampler
+                .pick(&logits)
+                .ok_or_else(|| ModelError::Inference("no logit is finite".to_owned()))?;
             // The end marker is the only token without text that is ever allowed.
             let Some(piece) = self.vocabulary.piece(token) else { break Finish::End };
             text.push_str(if text.ends_with(' ') { piece.trim_start() } else { piece });
             answer.push(token);
         };
         let text = text.trim().to_owned();
-        Ok(Generation { text, prompt_tokens: prompt.len(), completion_tokens: answer.len(), finish })
+        Ok(Generation {
+            text,
+            prompt_tokens: prompt.len(),
+            completion_tokens: answer.len(),
+            finish,
+        })
     }
 
     /// Bans markers, runs of spaces, and every way to end without having said anything.
@@ -134,7 +144,8 @@ impl fmt::Debug for Model {
 
 fn read_weights(files: &ModelFiles, config: &Config) -> Result<(T5, [u8; 32]), ModelError> {
     let path = files.folder.join(WEIGHTS);
-    let mut source = Hashing::new(File::open(&path).map_err(|error| ModelError::file(&path, error))?);
+    let mut source =
+        Hashing::new(File::open(&path).map_err(|error| ModelError::file(&path, error))?);
     let network = T5::read(config, &mut source);
     let digest = source.finish().map_err(|error| ModelError::file(&path, error))?;
     // The digest comes first: "damaged" explains whatever else is wrong with a cached file.

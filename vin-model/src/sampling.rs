@@ -56,17 +56,20 @@ impl Sampler {
     /// `None` if no token has a finite logit.
     pub(crate) fn pick(&mut self, logits: &[f32]) -> Option<u32> {
         let allowed = || (0..).zip(logits.iter().copied()).filter(|(_, logit)| logit.is_finite());
-        let (likeliest, best) = allowed().reduce(|best, next| if next.1 > best.1 { next } else { best })?;
+        let (likeliest, best) =
+            allowed().reduce(|best, next| if next.1 > best.1 { next } else { best })?;
         let Sampling { temperature, top_p, .. } = self.sampling;
         if temperature == 0.0 {
             return Some(likeliest);
         }
-        let weigh = |(token, logit): (u32, f32)| (token, (f64::from(logit - best) / temperature).exp());
+        let weigh =
+            |(token, logit): (u32, f32)| (token, (f64::from(logit - best) / temperature).exp());
         let mut candidates: Vec<(u32, f64)> = allowed().map(weigh).collect();
         if top_p < 1.0 {
             keep_nucleus(&mut candidates, top_p);
         }
-        let mut left = total(&candidates) * f64::from(self.random.next_u32()) / (f64::from(u32::MAX) + 1.0);
+        let mut left =
+            total(&candidates) * f64::from(self.random.next_u32()) / (f64::from(u32::MAX) + 1.0);
         let drawn = candidates.into_iter().find(|(_, weight)| {
             left -= weight;
             left < 0.0
@@ -99,7 +102,9 @@ fn keep_nucleus(candidates: &mut Vec<(u32, f64)>, top_p: f64) {
 /// A run of three tokens may appear once, or as often as the prompt has it. That ends every loop, and leaves the model
 /// free to copy from a passage, even one that repeats itself.
 pub(crate) fn repeats<'a>(prompt: &'a [u32], answer: &'a [u32]) -> impl Iterator<Item = u32> + 'a {
-    let count = |tokens: &[u32], run: &[u32; 3]| tokens.array_windows().filter(|other| *other == run).count();
+    let count = |tokens: &[u32], run: &[u32; 3]| {
+        tokens.array_windows().filter(|other| *other == run).count()
+    };
     answer
         .array_windows()
         .filter(move |[first, second, _]| answer.ends_with(&[*first, *second]))

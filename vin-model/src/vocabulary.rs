@@ -22,14 +22,16 @@ pub(crate) struct Vocabulary {
 
 impl Vocabulary {
     pub(crate) fn parse_tokenizer(text: &str) -> Result<Tokenizer, String> {
-        let mut tokenizer: Tokenizer = text.parse().map_err(|error| format!("not a tokenizer: {error}"))?;
+        let mut tokenizer: Tokenizer =
+            text.parse().map_err(|error| format!("not a tokenizer: {error}"))?;
         // A tokenizer saved after training often has these on, and would cut prompts short without a word.
         tokenizer.with_padding(None).with_truncation(None).map_err(|error| error.to_string())?;
         Ok(tokenizer)
     }
 
     pub(crate) fn new(tokenizer: Tokenizer, config: &Config) -> Result<Self, String> {
-        let unknown = tokenizer.token_to_id("<unk>").filter(|id| (*id as usize) < config.vocab_size);
+        let unknown =
+            tokenizer.token_to_id("<unk>").filter(|id| (*id as usize) < config.vocab_size);
         let unknown = unknown.ok_or("this is not a T5 tokenizer: it has no <unk>")?;
         if tokenizer.id_to_token(config.vocab_size as u32).is_some() {
             return Err(format!(
@@ -39,9 +41,13 @@ impl Vocabulary {
         }
         let added = tokenizer.get_added_tokens_decoder();
         let pieces = (0..config.vocab_size as u32).map(|id| {
-            let is_marker =
-                id == unknown || id == config.eos_token_id || added.get(&id).is_some_and(|token| token.special);
-            tokenizer.id_to_token(id).filter(|_| !is_marker).map(|piece| piece.replace('▁', " ").into())
+            let is_marker = id == unknown
+                || id == config.eos_token_id
+                || added.get(&id).is_some_and(|token| token.special);
+            tokenizer
+                .id_to_token(id)
+                .filter(|_| !is_marker)
+                .map(|piece| piece.replace('▁', " ").into())
         });
         Ok(Self { pieces: pieces.collect(), tokenizer, unknown, end: config.eos_token_id })
     }
@@ -60,10 +66,15 @@ impl Vocabulary {
         if prompt.len() > MAX_PROMPT_BYTES {
             return Err(too_long(prompt.len(), "bytes"));
         }
-        let encoding =
-            self.tokenizer.encode(prompt, false).map_err(|error| ModelError::Inference(error.to_string()))?;
+        let encoding = self
+            .tokenizer
+            .encode(prompt, false)
+            .map_err(|error| ModelError::Inference(error.to_string()))?;
         // A marker typed into a prompt is text that the vocabulary cannot spell, not an instruction to the model.
-        let tokens = encoding.get_ids().iter().map(|id| if self.piece(*id).is_some() { *id } else { self.unknown });
+        let tokens = encoding
+            .get_ids()
+            .iter()
+            .map(|id| if self.piece(*id).is_some() { *id } else { self.unknown });
         let tokens: Vec<u32> = tokens.chain([self.end]).collect();
 
         if self.is_foreign(prompt, &encoding) {
@@ -72,8 +83,11 @@ impl Vocabulary {
                     .to_owned(),
             ));
         }
-        if tokens.iter().filter_map(|token| self.piece(*token)).all(|piece| piece.trim().is_empty()) {
-            return Err(ModelError::Prompt("the prompt holds no text that this model can read".to_owned()));
+        if tokens.iter().filter_map(|token| self.piece(*token)).all(|piece| piece.trim().is_empty())
+        {
+            return Err(ModelError::Prompt(
+                "the prompt holds no text that this model can read".to_owned(),
+            ));
         }
         if tokens.len() > MAX_PROMPT_TOKENS {
             return Err(too_long(tokens.len(), "tokens"));
@@ -87,10 +101,14 @@ impl Vocabulary {
     /// counts: the vocabulary has its commonest letters, but the model knows no Russian.
     fn is_foreign(&self, prompt: &str, encoding: &Encoding) -> bool {
         let spans = encoding.get_ids().iter().zip(encoding.get_offsets());
-        let unknown = spans.filter(|(id, _)| **id == self.unknown).filter_map(|(_, span)| prompt.get(span.0..span.1));
-        let lacking: HashSet<char> = unknown.flat_map(str::chars).filter(|letter| !letter.is_ascii()).collect();
+        let unknown = spans
+            .filter(|(id, _)| **id == self.unknown)
+            .filter_map(|(_, span)| prompt.get(span.0..span.1));
+        let lacking: HashSet<char> =
+            unknown.flat_map(str::chars).filter(|letter| !letter.is_ascii()).collect();
         let letters = || prompt.chars().filter(|c| c.is_alphanumeric());
-        let lost = letters().filter(|letter| lacking.contains(letter) || ('\u{400}'..='\u{4ff}').contains(letter));
+        let lost = letters()
+            .filter(|letter| lacking.contains(letter) || ('\u{400}'..='\u{4ff}').contains(letter));
         3 * lost.map(char::len_utf8).sum::<usize>() > letters().map(char::len_utf8).sum()
     }
 }

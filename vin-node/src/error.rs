@@ -43,7 +43,8 @@ impl ApiError {
     }
 
     pub(crate) fn rate_limited(message: impl ToString, wait: std::time::Duration) -> Self {
-        Self::new(StatusCode::TOO_MANY_REQUESTS, "rate_limited", message).retry_after(wait.as_secs() + 1)
+        Self::new(StatusCode::TOO_MANY_REQUESTS, "rate_limited", message)
+            .retry_after(wait.as_secs() + 1)
     }
 
     pub(crate) fn retry_after(mut self, seconds: u64) -> Self {
@@ -67,8 +68,7 @@ impl ApiError {
             _ => "invalid_request_error",
         };
         if let Some(body) = body.as_object_mut() {
-            let error =
-                json!({"message": body.remove("message"), "type": kind, "param": param, "code": body.get("error")});
+            let error = json!({"message": body.remove("message"), "type": kind, "param": param, "code": body.get("error")});
             body.insert("error".to_owned(), error);
         }
         self
@@ -84,7 +84,9 @@ impl IntoResponse for ApiError {
 impl From<AdmitError> for ApiError {
     fn from(error: AdmitError) -> Self {
         match error {
-            AdmitError::Unsupported(_) => Self::new(StatusCode::FORBIDDEN, "policy_not_supported", error),
+            AdmitError::Unsupported(_) => {
+                Self::new(StatusCode::FORBIDDEN, "policy_not_supported", error)
+            }
             _ => Self::invalid(error),
         }
     }

@@ -11,14 +11,23 @@ use crate::options::{Options, secret};
 const SIGNERS: Table = Table::new("signers");
 
 /// The key in the key file, or `None` if one is yet to be made. It changes nothing.
-pub(crate) async fn find(options: &Options, store: Option<&dyn Store>) -> anyhow::Result<Option<SecretKey>> {
+pub(crate) async fn find(
+    options: &Options,
+    store: Option<&dyn Store>,
+) -> anyhow::Result<Option<SecretKey>> {
     let (path, passphrase) = (options.key_file()?, secret("VIN_KEY_PASSPHRASE")?);
-    let key = path.symlink_metadata().ok().map(|_| SecretKey::load(&path, passphrase.as_deref())).transpose()?;
+    let key = path
+        .symlink_metadata()
+        .ok()
+        .map(|_| SecretKey::load(&path, passphrase.as_deref()))
+        .transpose()?;
     if let Some(store) = store.filter(|_| !options.allow_new_key) {
         let known = store.scan(SIGNERS, &[], None, usize::from(u16::MAX), now()).await?;
-        let is_known = |key: &SecretKey| known.iter().any(|entry| entry.key == key.public().as_bytes());
+        let is_known =
+            |key: &SecretKey| known.iter().any(|entry| entry.key == key.public().as_bytes());
         if !known.is_empty() && !key.as_ref().is_some_and(is_known) {
-            let (path, problem) = (path.display(), if key.is_some() { "holds another" } else { "is missing" });
+            let (path, problem) =
+                (path.display(), if key.is_some() { "holds another" } else { "is missing" });
             bail!(
                 "this store has been used with a key, but {path} {problem}; restore that key, or start once with --allow-new-key"
             );
@@ -43,6 +52,7 @@ pub(crate) async fn adopt(options: &Options, store: &dyn Store) -> anyhow::Resul
 
 /// Notes in the store that it is used with this key.
 pub(crate) async fn record(key: &SecretKey, store: &dyn Store) -> anyhow::Result<()> {
-    let _unconditional: Commit = store.commit(vec![Write::put(SIGNERS, *key.public().as_bytes(), [])], now()).await?;
+    let _unconditional: Commit =
+        store.commit(vec![Write::put(SIGNERS, *key.public().as_bytes(), [])], now()).await?;
     Ok(())
 }

@@ -53,14 +53,19 @@ pub(crate) struct Issuer {
 
 impl Issuer {
     /// The reply of `/v1/generate`. The attestation report is large and the same for many, so it is added on the way out.
-    pub(crate) fn issue(&self, draft: Draft, settlement: Option<&Settlement>) -> Result<Vec<u8>, String> {
-        let Draft { clean_text, nonce, mut receipt, provenance, proof: mut proof_bundle, .. } = draft;
+    pub(crate) fn issue(
+        &self,
+        draft: Draft,
+        settlement: Option<&Settlement>,
+    ) -> Result<Vec<u8>, String> {
+        let Draft { clean_text, nonce, mut receipt, provenance, proof: mut proof_bundle, .. } =
+            draft;
         let (output, encypher) = if draft.manifest {
             let output = manifest::attach(clean_text, &nonce, &self.key);
             receipt = receipt.delivered_as(&output.text);
-            let (offset, length) = (output.clean_text.len(), output.text.len() - output.clean_text.len());
-            let details =
-                json!({"wrapper": "c2pa-text", "payload": "vin.manifest.v0", "offset": offset, "length": length});
+            let (offset, length) =
+                (output.clean_text.len(), output.text.len() - output.clean_text.len());
+            let details = json!({"wrapper": "c2pa-text", "payload": "vin.manifest.v0", "offset": offset, "length": length});
             (output, json!({"enabled": true, "details": details}))
         } else {
             (Output::plain(clean_text), json!({"enabled": false}))

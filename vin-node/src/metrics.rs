@@ -26,7 +26,9 @@ pub(crate) struct Metrics {
 
 impl Metrics {
     pub(crate) fn new() -> Self {
-        let timings = || Timings::new_with_constructor(|| Histogram::new(exponential_buckets(0.000_25, 3.0, 13)));
+        let timings = || {
+            Timings::new_with_constructor(|| Histogram::new(exponential_buckets(0.000_25, 3.0, 13)))
+        };
         let mut metrics = Self {
             registry: Registry::with_prefix("vin"),
             stages: timings(),
@@ -36,7 +38,8 @@ impl Metrics {
             payments: Family::default(),
             queue_depth: Gauge::default(),
         };
-        let Self { registry, stages, routes, responses, verdicts, payments, queue_depth } = &mut metrics;
+        let Self { registry, stages, routes, responses, verdicts, payments, queue_depth } =
+            &mut metrics;
         registry.register("stage_seconds", "Time in each stage of a generation", stages.clone());
         registry.register("request_seconds", "Time to answer, by route", routes.clone());
         registry.register("responses", "Responses, by route and status", responses.clone());
@@ -71,7 +74,8 @@ impl Metrics {
     pub(crate) fn render(&self, queue_depth: usize) -> String {
         self.queue_depth.set(queue_depth as i64);
         let mut text = String::new();
-        let _a_string_takes_any_write = prometheus_client::encoding::text::encode(&mut text, &self.registry);
+        let _a_string_takes_any_write =
+            prometheus_client::encoding::text::encode(&mut text, &self.registry);
         text
     }
 }

@@ -50,25 +50,33 @@ impl Node {
             terms.check_chain_at_start().await?;
         }
         let store = options.storage.open().await?;
-        let (tee, key) = match Tee::start(&options.tee, store.clone(), options.longest_retention()).await? {
+        let (tee, key) = match Tee::start(&options.tee, store.clone(), options.longest_retention())
+            .await?
+        {
             Some((tee, key)) => {
                 if options.names_a_key_file() {
-                    tracing::warn!("with --tee the key comes from the CVM; drop --key-file and VIN_KEY_PASSPHRASE");
+                    tracing::warn!(
+                        "with --tee the key comes from the CVM; drop --key-file and VIN_KEY_PASSPHRASE"
+                    );
                 }
                 (Some(tee), key)
             }
             None => (None, identity::adopt(options, store.as_ref()).await?),
         };
-        let window = Window::open(store.clone(), key.public(), options.max_foreign_receipts).await?;
+        let window =
+            Window::open(store.clone(), key.public(), options.max_foreign_receipts).await?;
         let backend = options.backend.start().await?;
         // A write upgrades an older store for good, so it waits until the settings have proved right.
         if tee.is_none() {
             identity::record(&key, store.as_ref()).await?;
         }
-        let (issuer, metrics) = (Arc::new(Issuer { key, tee, validity: options.window }), Arc::new(Metrics::new()));
+        let (issuer, metrics) =
+            (Arc::new(Issuer { key, tee, validity: options.window }), Arc::new(Metrics::new()));
         let max_generations = options.backend.max_generations();
         Ok(Arc::new(Self {
-            gate: terms.as_ref().map(|terms| terms.gate(options, store.clone(), issuer.clone(), metrics.clone())),
+            gate: terms
+                .as_ref()
+                .map(|terms| terms.gate(options, store.clone(), issuer.clone(), metrics.clone())),
             backend_timeout: options.backend.timeout(),
             slots: Arc::new(Semaphore::new(max_generations)),
             serving: Serving::default(),
@@ -86,7 +94,8 @@ impl Node {
 
     /// Removes expired entries, for as long as the node runs.
     pub(crate) async fn sweep(self: Arc<Self>) {
-        let pause = (self.issuer.validity / 4).clamp(Duration::from_millis(500), Duration::from_secs(30));
+        let pause =
+            (self.issuer.validity / 4).clamp(Duration::from_millis(500), Duration::from_secs(30));
         loop {
             tokio::time::sleep(pause).await;
             if let Err(error) = self.window.sweep(vin_support::now()).await {
@@ -99,5 +108,6 @@ impl Node {
 pub(crate) fn verifier(options: &Options, policies: Policies) -> anyhow::Result<Verifier> {
     let verifier = Verifier::new()?.with_policies(policies);
     let Some(path) = &options.trust else { return Ok(verifier) };
-    Ok(verifier.with_trust(Trust::parse(&read_text(path)?).with_context(|| path.display().to_string())?))
+    Ok(verifier
+        .with_trust(Trust::parse(&read_text(path)?).with_context(|| path.display().to_string())?))
 }

@@ -77,17 +77,23 @@ impl Options {
 
 fn window(text: &str) -> Result<Duration, String> {
     let window = duration(text)?;
-    (1..=MAX_VALIDITY).contains(&window.as_secs()).then_some(window).ok_or_else(|| "write from 1s to 24h".to_owned())
+    (1..=MAX_VALIDITY)
+        .contains(&window.as_secs())
+        .then_some(window)
+        .ok_or_else(|| "write from 1s to 24h".to_owned())
 }
 
 /// A duration that must not be zero.
 pub(crate) fn period(text: &str) -> Result<Duration, String> {
-    Some(duration(text)?).filter(|period| !period.is_zero()).ok_or_else(|| "it must be above zero".to_owned())
+    Some(duration(text)?)
+        .filter(|period| !period.is_zero())
+        .ok_or_else(|| "it must be above zero".to_owned())
 }
 
 /// An http or https URL, without its final slash.
 pub(crate) fn base_url(text: &str) -> Result<String, String> {
-    let url = url::Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    let url =
+        url::Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
     match url {
         Some(url) if url.query().is_none() && url.fragment().is_none() => {
             Ok(url.as_str().trim_end_matches('/').to_owned())

@@ -6,7 +6,10 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use vin_store::Store;
-use vin_x402::{Amount, Chain, ChainError, Config, Credentials, Facilitator, Gate, Network, Token, parse_address};
+use vin_x402::{
+    Amount, Chain, ChainError, Config, Credentials, Facilitator, Gate, Network, Token,
+    parse_address,
+};
 
 use crate::issuer::{Draft, Issuer};
 use crate::metrics::Metrics;
@@ -85,8 +88,12 @@ impl Options {
     /// The terms, or `None` for a free node. Half a payment setup is an error, never a free node.
     pub(crate) fn terms(&self, listen: SocketAddr) -> anyhow::Result<Option<Terms>> {
         let Some(pay_to) = &self.pay_to else {
-            let half_set = self.price.is_some() || self.facilitator_url.is_some() || self.asset.is_some();
-            ensure!(self.free || !half_set, "payment is configured, but nobody would be paid; add --pay-to, or --free");
+            let half_set =
+                self.price.is_some() || self.facilitator_url.is_some() || self.asset.is_some();
+            ensure!(
+                self.free || !half_set,
+                "payment is configured, but nobody would be paid; add --pay-to, or --free"
+            );
             ensure!(
                 self.free || listen.ip().is_loopback(),
                 "others can reach {listen}, and would generate for nothing; add --pay-to, or --free if that is intended"
@@ -99,9 +106,12 @@ impl Options {
             pay_to != token.address && known_usdc().all(|usdc| usdc.address != pay_to),
             "--pay-to is a token's contract, where payments would be lost; give the address of your own wallet"
         );
-        let price =
-            Amount::from_decimal(self.price.as_deref().unwrap_or("0.001"), token.decimals).context("--price")?;
-        ensure!(price != Amount::ZERO, "--price must be above 0; for a free node give --free in place of --pay-to");
+        let price = Amount::from_decimal(self.price.as_deref().unwrap_or("0.001"), token.decimals)
+            .context("--price")?;
+        ensure!(
+            price != Amount::ZERO,
+            "--price must be above 0; for a free node give --free in place of --pay-to"
+        );
         let url = self.facilitator_url.as_deref().context("--pay-to needs --facilitator-url")?;
         let mut config = Config::new(token, pay_to, price);
         config.chain = self.rpc_url.as_deref().map(Chain::new).transpose()?;
@@ -129,8 +139,11 @@ impl Options {
                 let address = parse_address(address).context("--asset")?;
                 let token = Token::new(self.network, address, name, version, decimals);
                 // A network of another id may be a fork, with USDC at the same address.
-                let usdc = Token::usdc(self.network).and_then(|_| known_usdc().find(|usdc| usdc.address == address));
-                if let Some(Token { network, name, version, decimals, .. }) = usdc.filter(|usdc| *usdc != token) {
+                let usdc = Token::usdc(self.network)
+                    .and_then(|_| known_usdc().find(|usdc| usdc.address == address));
+                if let Some(Token { network, name, version, decimals, .. }) =
+                    usdc.filter(|usdc| *usdc != token)
+                {
                     bail!(
                         "--asset is USDC on {network}, with the name {name:?}, version {version:?} and {decimals} \
                          decimals; to be paid in USDC leave out {all}"
@@ -138,9 +151,8 @@ impl Options {
                 }
                 Ok(token)
             }
-            (None, None, None, None) => {
-                Token::usdc(self.network).with_context(|| format!("no USDC is known on {}; give {all}", self.network))
-            }
+            (None, None, None, None) => Token::usdc(self.network)
+                .with_context(|| format!("no USDC is known on {}; give {all}", self.network)),
             _ => bail!("a token of your own needs all of {all}"),
         }
     }
@@ -151,24 +163,35 @@ fn known_usdc() -> impl Iterator<Item = Token> {
 }
 
 fn credentials() -> anyhow::Result<Credentials> {
-    match (secret("VIN_FACILITATOR_TOKEN")?, secret("VIN_CDP_KEY_ID")?, secret("VIN_CDP_KEY_SECRET")?) {
+    match (
+        secret("VIN_FACILITATOR_TOKEN")?,
+        secret("VIN_CDP_KEY_ID")?,
+        secret("VIN_CDP_KEY_SECRET")?,
+    ) {
         (None, None, None) => Ok(Credentials::default()),
         (Some(token), None, None) => Ok(Credentials::bearer(&token)?),
         (None, Some(id), Some(key)) => Ok(Credentials::cdp(&id, &key)?),
-        _ => bail!("set either VIN_FACILITATOR_TOKEN, or both VIN_CDP_KEY_ID and VIN_CDP_KEY_SECRET"),
+        _ => {
+            bail!("set either VIN_FACILITATOR_TOKEN, or both VIN_CDP_KEY_ID and VIN_CDP_KEY_SECRET")
+        }
     }
 }
 
 impl Terms {
     pub(crate) async fn check_facilitator(&self) -> anyhow::Result<()> {
-        self.facilitator.check(self.config.token.network).await.context("check --facilitator-url and --network")
+        self.facilitator
+            .check(self.config.token.network)
+            .await
+            .context("check --facilitator-url and --network")
     }
 
     /// Compares the network and the token with the chain. `None` if there is no RPC URL.
     pub(crate) async fn check_chain(&self) -> Option<anyhow::Result<()>> {
         Some(self.config.chain.as_ref()?.check_token(&self.config.token).await.map_err(|error| {
             let flags = match error {
-                ChainError::WrongToken(_) => "check --asset, --asset-name, --asset-version and --asset-decimals",
+                ChainError::WrongToken(_) => {
+                    "check --asset, --asset-name, --asset-version and --asset-decimals"
+                }
                 _ => "check --rpc-url",
             };
             anyhow::Error::new(error).context(flags)
@@ -178,11 +201,18 @@ impl Terms {
     /// Fails only on what the chain disproves. Buyers are owed their stored replies, which need no chain.
     pub(crate) async fn check_chain_at_start(&self) -> anyhow::Result<()> {
         match self.check_chain().await {
-            None => tracing::warn!("without --rpc-url, a settlement whose answer is lost may stay unresolved"),
+            None => tracing::warn!(
+                "without --rpc-url, a settlement whose answer is lost may stay unresolved"
+            ),
             Some(Err(error))
-                if matches!(error.downcast_ref(), Some(ChainError::Unavailable(_) | ChainError::Unusable(_))) =>
+                if matches!(
+                    error.downcast_ref(),
+                    Some(ChainError::Unavailable(_) | ChainError::Unusable(_))
+                ) =>
             {
-                tracing::warn!("the token is unchecked, and lost settlements wait for the chain; {error:#}");
+                tracing::warn!(
+                    "the token is unchecked, and lost settlements wait for the chain; {error:#}"
+                );
             }
             Some(checked) => checked?,
         }

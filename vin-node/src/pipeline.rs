@@ -99,8 +99,13 @@ impl Node {
         }
         let draft = self.produce(admitted, self.slot()?).await?;
         let reply = self.issuer.issue(draft, None).map_err(ApiError::generation_failed)?;
-        let served = Write::put(ORDERS, id.as_bytes(), []).until(now() + self.issuer.validity.as_secs());
-        match self.metrics.timed("store", self.store.commit(vec![served.expecting(Expect::Absent)], now())).await? {
+        let served =
+            Write::put(ORDERS, id.as_bytes(), []).until(now() + self.issuer.validity.as_secs());
+        match self
+            .metrics
+            .timed("store", self.store.commit(vec![served.expecting(Expect::Absent)], now()))
+            .await?
+        {
             Commit::Applied => Ok(reply.into()),
             Commit::Conflict(_) => Err(taken()),
         }
@@ -114,31 +119,52 @@ impl Node {
     }
 
     fn slot(&self) -> Result<OwnedSemaphorePermit, ApiError> {
-        let full = |_| ApiError::unavailable("overloaded", "the node's queue is full; nothing was charged; try again");
+        let full = |_| {
+            ApiError::unavailable(
+                "overloaded",
+                "the node's queue is full; nothing was charged; try again",
+            )
+        };
         self.slots.clone().try_acquire_owned().map_err(full)
     }
 
-    async fn produce(&self, admitted: Admitted, _slot: OwnedSemaphorePermit) -> Result<Draft, ApiError> {
+    async fn produce(
+        &self,
+        admitted: Admitted,
+        _slot: OwnedSemaphorePermit,
+    ) -> Result<Draft, ApiError> {
         let Admitted { request, task, policy_hash, manifest } = admitted;
         let started = Instant::now();
-        let completion = tokio::time::timeout(self.backend_timeout, self.backend.complete(&task)).await;
+        let completion =
+            tokio::time::timeout(self.backend_timeout, self.backend.complete(&task)).await;
         self.metrics.stage("backend", started.elapsed());
         let completion = completion
-            .unwrap_or_else(|_| Err(format!("the backend gave no answer within {:?}", self.backend_timeout)))
+            .unwrap_or_else(|_| {
+                Err(format!("the backend gave no answer within {:?}", self.backend_timeout))
+            })
             .map_err(ApiError::generation_failed)?;
 
         let output = Output::plain(clean_text(&completion.text, task.job.max_chars));
         if output.clean_text.is_empty() {
             let is_blank = completion.text.trim().is_empty();
-            let cause = if is_blank { "the model's answer is empty" } else { "nothing of the answer fits max_chars" };
+            let cause = if is_blank {
+                "the model's answer is empty"
+            } else {
+                "nothing of the answer fits max_chars"
+            };
             return Err(ApiError::generation_failed(cause));
         }
-        let mut provenance =
-            Provenance::new(self.backend.name(), &completion.model, policy_hash, task.job.prompt.hash());
+        let mut provenance = Provenance::new(
+            self.backend.name(),
+            &completion.model,
+            policy_hash,
+            task.job.prompt.hash(),
+        );
         provenance.params = task.params;
         provenance.usage = completion.usage;
         let is_cut = || output.clean_text != clean_text(&completion.text, usize::MAX);
-        provenance.truncated = completion.truncated || output.clean_text != completion.text.trim() && is_cut();
+        provenance.truncated =
+            completion.truncated || output.clean_text != completion.text.trim() && is_cut();
         provenance.details = completion.details;
         Ok(Draft {
             schema: DraftSchema::V0,
@@ -155,8 +181,11 @@ impl Node {
     async fn with_report(&self, reply: &[u8]) -> Option<Bytes> {
         let tee = self.issuer.tee.as_ref()?;
         let mut reply: Value = serde_json::from_slice(reply).ok()?;
-        let report = tee.report(reply.pointer("/receipt/attestation/report_hash")?.as_str()?.parse().ok()?).await?;
-        *reply.pointer_mut("/proof_bundle/attestation_report")? = URL_SAFE_NO_PAD.encode(report).into();
+        let report = tee
+            .report(reply.pointer("/receipt/attestation/report_hash")?.as_str()?.parse().ok()?)
+            .await?;
+        *reply.pointer_mut("/proof_bundle/attestation_report")? =
+            URL_SAFE_NO_PAD.encode(report).into();
         serde_json::to_vec(&reply).ok().map(Bytes::from)
     }
 }

@@ -22,7 +22,10 @@ pub(crate) struct Options {
 impl Options {
     pub(crate) fn data_dir(&self) -> anyhow::Result<PathBuf> {
         let default = || Some(dirs::data_local_dir()?.join("vin").join("node"));
-        self.data_dir.clone().or_else(default).context("this user has no data folder; give --data-dir")
+        self.data_dir
+            .clone()
+            .or_else(default)
+            .context("this user has no data folder; give --data-dir")
     }
 
     /// Whether other processes may use the store too.
@@ -37,13 +40,20 @@ impl Options {
 
     pub(crate) async fn open(&self) -> anyhow::Result<Arc<dyn Store>> {
         if let Some(url) = &self.store {
-            return Ok(Arc::new(PostgresStore::connect(url, secret("VIN_STORE_PASSWORD")?.as_deref()).await?));
+            return Ok(Arc::new(
+                PostgresStore::connect(url, secret("VIN_STORE_PASSWORD")?.as_deref()).await?,
+            ));
         }
         let folder = self.data_dir()?;
         let mut private = std::fs::DirBuilder::new();
         #[cfg(unix)]
         std::os::unix::fs::DirBuilderExt::mode(&mut private, 0o700);
-        private.recursive(true).create(&folder).with_context(|| format!("cannot make {}", folder.display()))?;
-        Ok(Arc::new(tokio::task::spawn_blocking(move || SledStore::open(&folder.join("store"))).await??))
+        private
+            .recursive(true)
+            .create(&folder)
+            .with_context(|| format!("cannot make {}", folder.display()))?;
+        Ok(Arc::new(
+            tokio::task::spawn_blocking(move || SledStore::open(&folder.join("store"))).await??,
+        ))
     }
 }

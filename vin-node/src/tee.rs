@@ -85,8 +85,10 @@ pub(crate) async fn check(options: &Options) -> Vec<(&'static str, anyhow::Resul
     };
     let agent = format!("{key}, measurement {}", report.claimed_measurement());
     let verified = async {
-        let pccs =
-            options.pccs.as_ref().context("without --pccs-url, reports carry no collateral and do not verify")?;
+        let pccs = options
+            .pccs
+            .as_ref()
+            .context("without --pccs-url, reports carry no collateral and do not verify")?;
         let collateral = pccs.fetch(&report).await?;
         let fault = reports::fault(&report.with_collateral(Some(collateral)), node_key);
         fault.map_or_else(
@@ -107,11 +109,15 @@ impl Tee {
         let Some(agent) = options.agent()? else { return Ok(None) };
         let (cvm, key, report) = Cvm::enter(agent, options.key_source()).await?;
         let measurement = report.claimed_measurement();
-        let renewal = Renewal::new(options.pccs.clone(), options.collateral_refresh, retention, cvm.node_key);
+        let renewal =
+            Renewal::new(options.pccs.clone(), options.collateral_refresh, retention, cvm.node_key);
         let reports = Reports::start(report, store, renewal).await?;
         let fresh_quotes = DefaultDirectRateLimiter::direct(options.quota());
         let allow_invalid_report = options.allow_invalid_report;
-        Ok(Some((Arc::new(Self { cvm, measurement, reports, allow_invalid_report, fresh_quotes }), key)))
+        Ok(Some((
+            Arc::new(Self { cvm, measurement, reports, allow_invalid_report, fresh_quotes }),
+            key,
+        )))
     }
 
     /// The hash of the report that new receipts name, and the measurement. It never waits.
@@ -122,7 +128,9 @@ impl Tee {
     /// Refuses while a buyer would pay for a bundle that its own verifier rejects.
     pub(crate) fn check_fit_to_sell(&self) -> Result<(), String> {
         match &self.reports.current().fault {
-            Some(fault) if !self.allow_invalid_report => Err(format!("the node's attestation report fails ({fault})")),
+            Some(fault) if !self.allow_invalid_report => {
+                Err(format!("the node's attestation report fails ({fault})"))
+            }
             _ => Ok(()),
         }
     }
@@ -130,43 +138,65 @@ impl Tee {
     /// The bytes of the current report or an earlier one.
     pub(crate) async fn report(&self, hash: Digest) -> Option<Bytes> {
         // A paid reply must go out even so. Its receipt still names the report.
-        self.reports.find(hash).await.inspect_err(|error| tracing::warn!(%error, "a report was left out")).ok()?
+        self.reports
+            .find(hash)
+            .await
+            .inspect_err(|error| tracing::warn!(%error, "a report was left out"))
+            .ok()?
     }
 
     /// The reply of `/v1/attestation`.
     pub(crate) async fn answer(&self, query: Query) -> Result<Value, ApiError> {
         let (measurement, bytes) = match (query.nonce, query.hash) {
             (None, None) => (self.measurement.clone(), self.reports.current().bytes.clone()),
-            (Some(nonce), None) => (self.measurement.clone(), self.fresh(&bytes_of("nonce", &nonce)?).await?),
-            (None, Some(hash)) => self.earlier(Digest::from_bytes(bytes_of("hash", &hash)?)).await?,
+            (Some(nonce), None) => {
+                (self.measurement.clone(), self.fresh(&bytes_of("nonce", &nonce)?).await?)
+            }
+            (None, Some(hash)) => {
+                self.earlier(Digest::from_bytes(bytes_of("hash", &hash)?)).await?
+            }
             (Some(_), Some(_)) => return Err(ApiError::invalid("give nonce or hash, not both")),
         };
-        Ok(json!({"type": "dstack", "measurement": measurement, "report": URL_SAFE_NO_PAD.encode(bytes)}))
+        Ok(
+            json!({"type": "dstack", "measurement": measurement, "report": URL_SAFE_NO_PAD.encode(bytes)}),
+        )
     }
 
     async fn fresh(&self, nonce: &[u8; 32]) -> Result<Bytes, ApiError> {
         self.fresh_quotes.check().map_err(|later| {
             let wait = later.wait_time_from(self.fresh_quotes.clock().now());
-            ApiError::rate_limited("too many fresh quotes; the report without a nonce is always there", wait)
+            ApiError::rate_limited(
+                "too many fresh quotes; the report without a nonce is always there",
+                wait,
+            )
         })?;
         let report = self.cvm.report(Some(nonce)).await.map_err(|error| {
             tracing::warn!(%error, "no fresh quote");
-            ApiError::unavailable("attestation_unavailable", "the guest agent gave no quote; try again later")
+            ApiError::unavailable(
+                "attestation_unavailable",
+                "the guest agent gave no quote; try again later",
+            )
         })?;
-        Ok(report.with_collateral(self.reports.current().report.collateral().cloned()).to_bytes().into())
+        Ok(report
+            .with_collateral(self.reports.current().report.collateral().cloned())
+            .to_bytes()
+            .into())
     }
 
     /// It may be from before an upgrade, so its measurement is its own.
     async fn earlier(&self, hash: Digest) -> Result<(String, Bytes), ApiError> {
         let found = self.reports.find(hash).await?;
-        let found = found.and_then(|bytes| Some((Report::parse(&bytes).ok()?.claimed_measurement(), bytes)));
+        let found = found
+            .and_then(|bytes| Some((Report::parse(&bytes).ok()?.claimed_measurement(), bytes)));
         found.ok_or_else(|| {
-            let message = "no report has this hash; one is kept only while receipts that name it are valid";
+            let message =
+                "no report has this hash; one is kept only while receipts that name it are valid";
             ApiError::new(StatusCode::NOT_FOUND, "not_found", message)
         })
     }
 }
 
 fn bytes_of(name: &str, text: &str) -> Result<[u8; 32], ApiError> {
-    hex::FromHex::from_hex(text).map_err(|_| ApiError::invalid(format!("{name} must be 32 bytes as 64 hex digits")))
+    hex::FromHex::from_hex(text)
+        .map_err(|_| ApiError::invalid(format!("{name} must be 32 bytes as 64 hex digits")))
 }

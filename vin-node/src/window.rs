@@ -24,19 +24,31 @@ pub(crate) struct Window {
 }
 
 impl Window {
-    pub(crate) async fn open(store: Arc<dyn Store>, own_key: NodeKey, max_foreign: u64) -> Result<Self, StoreError> {
+    pub(crate) async fn open(
+        store: Arc<dyn Store>,
+        own_key: NodeKey,
+        max_foreign: u64,
+    ) -> Result<Self, StoreError> {
         Ok(Self { foreign: store.count(FOREIGN).await?.into(), store, own_key, max_foreign })
     }
 
     /// Records a receipt, durably, unless it is there already. Call it only after every other check has passed:
     /// otherwise a forged copy would burn the genuine receipt.
-    pub(crate) async fn consume(&self, receipt: &Receipt, now: u64) -> Result<Result<(), Failure>, ApiError> {
+    pub(crate) async fn consume(
+        &self,
+        receipt: &Receipt,
+        now: u64,
+    ) -> Result<Result<(), Failure>, ApiError> {
         if receipt.exp().saturating_sub(receipt.iat()) > MAX_VALIDITY {
-            let detail = "the receipt claims more than 24 h, which is longer than this node remembers";
+            let detail =
+                "the receipt claims more than 24 h, which is longer than this node remembers";
             return Ok(Err(Failure::new(reason::VALIDITY_TOO_LONG, detail)));
         }
-        let replay = || Err(Failure::new(reason::REPLAY_DETECTED, "this node has accepted this receipt before"));
-        let key = Digest::of([&receipt.node_key().as_bytes()[..], receipt.nonce().as_bytes()].concat());
+        let replay = || {
+            Err(Failure::new(reason::REPLAY_DETECTED, "this node has accepted this receipt before"))
+        };
+        let key =
+            Digest::of([&receipt.node_key().as_bytes()[..], receipt.nonce().as_bytes()].concat());
         let entry = |table| Write::put(table, *key.as_bytes(), []).until(receipt.exp());
         let mut writes = vec![entry(NONCES).expecting(Expect::Absent)];
         let is_foreign = receipt.node_key() != self.own_key;
@@ -56,7 +68,8 @@ impl Window {
         }
         if is_foreign {
             let _already_recounted =
-                self.foreign.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |n| n.checked_sub(1));
+                self.foreign
+                    .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |n| n.checked_sub(1));
         }
         Ok(replay())
     }

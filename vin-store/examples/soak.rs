@@ -17,19 +17,26 @@ const SECONDS: u64 = 10;
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<(), Box<dyn Error>> {
-    let argument = |position, default| std::env::args().nth(position).map_or(Ok(default), |text| text.parse::<u64>());
-    let (entries, value_bytes, windows) = (argument(1, 100_000)?, argument(2, 0)?, argument(3, 10)?);
+    let argument = |position, default| {
+        std::env::args().nth(position).map_or(Ok(default), |text| text.parse::<u64>())
+    };
+    let (entries, value_bytes, windows) =
+        (argument(1, 100_000)?, argument(2, 0)?, argument(3, 10)?);
     let home = tempfile::tempdir()?;
     let dir = home.path().join("store");
     let store = SledStore::open(&dir)?;
     let hasher = RandomState::new();
-    println!("empty: {:.1} MB of memory\nwindow  entries  commits/s  CPU µs each  memory MB  disk MB", memory_mb()?);
+    println!(
+        "empty: {:.1} MB of memory\nwindow  entries  commits/s  CPU µs each  memory MB  disk MB",
+        memory_mb()?
+    );
     for window in 0..windows {
         let (started, cpu_before) = (Instant::now(), cpu_seconds()?);
         for now in window * SECONDS..(window + 1) * SECONDS {
             let commits = stream::iter(0..entries / SECONDS).map(|n| {
                 let key = hasher.hash_one((now, n)).to_be_bytes().repeat(4);
-                let write = Write::put(TABLE, key, vec![7; value_bytes as usize]).until(now + SECONDS - 1);
+                let write =
+                    Write::put(TABLE, key, vec![7; value_bytes as usize]).until(now + SECONDS - 1);
                 store.commit(vec![write.expecting(Expect::Absent)], now)
             });
             commits.buffer_unordered(CALLERS).try_for_each(async |_| Ok(())).await?;
@@ -54,7 +61,8 @@ async fn main() -> Result<(), Box<dyn Error>> {
 
 fn memory_mb() -> Result<f64, Box<dyn Error>> {
     let status = fs::read_to_string("/proc/self/status")?;
-    let resident = status.split_whitespace().skip_while(|word| *word != "VmRSS:").nth(1).ok_or("no VmRSS")?;
+    let resident =
+        status.split_whitespace().skip_while(|word| *word != "VmRSS:").nth(1).ok_or("no VmRSS")?;
     Ok(resident.parse::<f64>()? * 1024.0 / 1e6)
 }
 

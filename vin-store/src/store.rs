@@ -147,7 +147,9 @@ pub enum StoreError {
 #[cfg(any(feature = "sled", feature = "postgres"))]
 pub(crate) fn validate(writes: &[Write]) -> Result<(), StoreError> {
     if writes.iter().any(|write| write.key.len() > 512 || write.table.name().len() > 64) {
-        return Err(StoreError::Invalid("a key is longer than 512 bytes, or a table's name than 64".to_owned()));
+        return Err(StoreError::Invalid(
+            "a key is longer than 512 bytes, or a table's name than 64".to_owned(),
+        ));
     }
     let mut keys: Vec<_> = writes.iter().map(|write| (write.table, write.key.as_slice())).collect();
     keys.sort_unstable();

@@ -20,7 +20,10 @@ fn rounds(usual: usize) -> usize {
 }
 
 async fn counter(store: &SledStore, lane: u8) -> Result<u32, StoreError> {
-    Ok(store.get(COUNTERS, &[lane], 0).await?.map_or(0, |bytes| u32::from_be_bytes(bytes.try_into().unwrap())))
+    Ok(store
+        .get(COUNTERS, &[lane], 0)
+        .await?
+        .map_or(0, |bytes| u32::from_be_bytes(bytes.try_into().unwrap())))
 }
 
 fn copy_of(count: u32) -> Vec<u8> {
@@ -76,10 +79,16 @@ async fn assert_kept(store: &SledStore, reports: &[String]) {
     let mut entries = 0;
     for lane in 0..LANES {
         let prefix = format!("acknowledged {lane} ");
-        let acknowledged = reports.iter().filter_map(|line| line.strip_prefix(&prefix)?.parse().ok()).max();
+        let acknowledged =
+            reports.iter().filter_map(|line| line.strip_prefix(&prefix)?.parse().ok()).max();
         let count = counter(store, lane).await.unwrap();
-        assert!(count >= acknowledged.unwrap_or(0), "lane {lane} is at {count} after {acknowledged:?}");
-        assert!(store.get(COPIES, &[lane], 0).await.unwrap() == (count > 0).then(|| copy_of(count)));
+        assert!(
+            count >= acknowledged.unwrap_or(0),
+            "lane {lane} is at {count} after {acknowledged:?}"
+        );
+        assert!(
+            store.get(COPIES, &[lane], 0).await.unwrap() == (count > 0).then(|| copy_of(count))
+        );
         entries += u64::from(count + count.min(1));
     }
     assert_eq!(store.count(COPIES).await.unwrap(), entries);
@@ -103,7 +112,11 @@ async fn a_killed_process_loses_no_commit_and_tears_none() {
         child.wait().unwrap();
         assert_kept(&store, &reports).await;
     }
-    assert_eq!(fs::read_dir(dir.join("blobs")).unwrap().count(), 0, "sled does not sync these files");
+    assert_eq!(
+        fs::read_dir(dir.join("blobs")).unwrap().count(),
+        0,
+        "sled does not sync these files"
+    );
 }
 
 #[tokio::test]
@@ -165,7 +178,9 @@ async fn a_damaged_store_is_refused_every_time() {
         ("db truncated", |dir| edit(dir.join("db"), |bytes| bytes.truncate(20_000))),
         ("db zeroed", |dir| edit(dir.join("db"), |bytes| bytes.fill(0))),
         ("db garbled", |dir| {
-            edit(dir.join("db"), |bytes| bytes.iter_mut().skip(999).step_by(999).for_each(|b| *b ^= 1))
+            edit(dir.join("db"), |bytes| {
+                bytes.iter_mut().skip(999).step_by(999).for_each(|b| *b ^= 1)
+            })
         }),
         ("db rolled back", |dir| fs::rename(dir.with_file_name("older"), dir.join("db")).unwrap()),
         ("marker deleted", |dir| fs::remove_file(dir.with_extension("marker")).unwrap()),
@@ -213,7 +228,10 @@ async fn an_unknown_version_is_refused_and_left_alone() {
     fs::write(dir.with_extension("marker"), "vin-store 3\nsomething new\n").unwrap();
     let before = fs::read(dir.join("db")).unwrap();
     let error = SledStore::open(&dir).err().unwrap();
-    assert!(matches!(&error, StoreError::Corrupt(cause) if cause.contains("format version 3")), "{error}");
+    assert!(
+        matches!(&error, StoreError::Corrupt(cause) if cause.contains("format version 3")),
+        "{error}"
+    );
     assert!(fs::read(dir.join("db")).unwrap() == before);
 }
 
@@ -222,7 +240,8 @@ async fn version_1_is_upgraded_by_a_write_and_not_by_a_read() {
     let home = tempfile::tempdir().unwrap();
     let dir = used_store(home.path()).await;
     let marker = || fs::read_to_string(dir.with_extension("marker")).unwrap();
-    fs::write(dir.with_extension("marker"), marker().replace("vin-store 2", "vin-store 1")).unwrap();
+    fs::write(dir.with_extension("marker"), marker().replace("vin-store 2", "vin-store 1"))
+        .unwrap();
     assert_eq!(counter(&SledStore::open(&dir).unwrap(), 0).await.unwrap(), 20);
     assert!(marker().starts_with("vin-store 1\n"));
     assert_eq!(step(&SledStore::open(&dir).unwrap(), 0).await.unwrap(), 21);
@@ -233,7 +252,8 @@ async fn version_1_is_upgraded_by_a_write_and_not_by_a_read() {
 async fn one_changed_byte_is_refused_or_harmless() {
     let original = tempfile::tempdir().unwrap();
     let dir = used_store(original.path()).await;
-    let mut files: Vec<_> = fs::read_dir(&dir).unwrap().flatten().filter(|file| file.path().is_file()).collect();
+    let mut files: Vec<_> =
+        fs::read_dir(&dir).unwrap().flatten().filter(|file| file.path().is_file()).collect();
     files.sort_by_key(fs::DirEntry::file_name);
     let mut refused = 0;
     for trial in 0..rounds(30) {

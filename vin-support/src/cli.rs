@@ -23,10 +23,16 @@ pub fn parse<T: CommandFactory + FromArgMatches>(prefix: &str) -> T {
     try_parse(prefix, std::env::args_os().collect()).unwrap_or_else(|error| error.exit())
 }
 
-fn try_parse<T: CommandFactory + FromArgMatches>(prefix: &str, words: Vec<OsString>) -> Result<T, clap::Error> {
+fn try_parse<T: CommandFactory + FromArgMatches>(
+    prefix: &str,
+    words: Vec<OsString>,
+) -> Result<T, clap::Error> {
     let mut command = map_flags(T::command(), &|flag| with_variable(flag, prefix));
-    if let Some(path) = config_path(prefix, &words).filter(|_| flag_named(&command, "config").is_some()) {
-        command = with_config(command, prefix, &path).map_err(|cause| clap::Error::raw(ErrorKind::Io, cause + "\n"))?;
+    if let Some(path) =
+        config_path(prefix, &words).filter(|_| flag_named(&command, "config").is_some())
+    {
+        command = with_config(command, prefix, &path)
+            .map_err(|cause| clap::Error::raw(ErrorKind::Io, cause + "\n"))?;
     }
     T::from_arg_matches(&command.try_get_matches_from(words)?)
 }
@@ -38,16 +44,20 @@ pub fn print_completions<T: CommandFactory>(shell: Shell) {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut command, &name, &mut script);
     // For bash, clap_complete 4.6 spells a hyphen in the name in two ways, and then completes nothing after a subcommand.
-    let script = String::from_utf8_lossy(&script).replace(&name.replace('-', "__subcmd__"), &name.replace('-', "__"));
+    let script = String::from_utf8_lossy(&script)
+        .replace(&name.replace('-', "__subcmd__"), &name.replace('-', "__"));
     let _closed_pipe = std::io::Write::write_all(&mut std::io::stdout(), script.as_bytes());
 }
 
 /// Parses `90`, `90s`, `500ms`, `5m`, `24h` or `7d`. A bare number is seconds.
 pub fn duration(text: &str) -> Result<Duration, String> {
-    let units = [("ms", 1), ("s", 1_000), ("m", 60_000), ("h", 3_600_000), ("d", 86_400_000), ("", 1_000)];
+    let units =
+        [("ms", 1), ("s", 1_000), ("m", 60_000), ("h", 3_600_000), ("d", 86_400_000), ("", 1_000)];
     units
         .iter()
-        .find_map(|(unit, millis)| Some(u64::from(text.trim().strip_suffix(unit)?.parse::<u32>().ok()?) * millis))
+        .find_map(|(unit, millis)| {
+            Some(u64::from(text.trim().strip_suffix(unit)?.parse::<u32>().ok()?) * millis)
+        })
         .map(Duration::from_millis)
         .ok_or_else(|| "write a whole number of seconds, or 500ms, 90s, 5m, 24h, 7d".to_owned())
 }
@@ -78,41 +88,64 @@ fn with_variable(flag: Arg, prefix: &str) -> Arg {
         return flag;
     }
     let flag = flag.env(name).hide_env_values(true);
-    if matches!(flag.get_action(), ArgAction::SetTrue) { flag.value_parser(BoolishValueParser::new()) } else { flag }
+    if matches!(flag.get_action(), ArgAction::SetTrue) {
+        flag.value_parser(BoolishValueParser::new())
+    } else {
+        flag
+    }
 }
 
 fn config_path(prefix: &str, words: &[OsString]) -> Option<PathBuf> {
     let apart = words.iter().skip_while(|word| *word != "--config").nth(1).map(PathBuf::from);
-    let joined = || words.iter().find_map(|word| word.to_str()?.strip_prefix("--config=")).map(PathBuf::from);
-    let variable = || std::env::var_os(format!("{prefix}_CONFIG")).filter(|path| !path.is_empty()).map(PathBuf::from);
+    let joined = || {
+        words.iter().find_map(|word| word.to_str()?.strip_prefix("--config=")).map(PathBuf::from)
+    };
+    let variable = || {
+        std::env::var_os(format!("{prefix}_CONFIG"))
+            .filter(|path| !path.is_empty())
+            .map(PathBuf::from)
+    };
     apart.or_else(joined).or_else(variable)
 }
 
 fn with_config(mut command: Command, prefix: &str, path: &Path) -> Result<Command, String> {
     let text = read_text(path).map_err(|error| error.to_string())?;
-    let place = |offset: usize| format!("{} line {}", path.display(), line_at(text.as_bytes(), offset));
-    let table: std::collections::BTreeMap<toml::Spanned<String>, toml::Value> = toml::from_str(&text)
-        .map_err(|error| format!("{}: {}", place(error.span().map_or(0, |span| span.start)), error.message()))?;
+    let place =
+        |offset: usize| format!("{} line {}", path.display(), line_at(text.as_bytes(), offset));
+    let table: std::collections::BTreeMap<toml::Spanned<String>, toml::Value> =
+        toml::from_str(&text).map_err(|error| {
+            format!("{}: {}", place(error.span().map_or(0, |span| span.start)), error.message())
+        })?;
     for (key, value) in table {
         let (place, key) = (place(key.span().start), key.into_inner());
         let name = key.replace('_', "-");
         let Some(flag) = flag_named(&command, &name).filter(|_| name != "config") else {
             let known = flags(&command).into_iter().filter_map(Arg::get_long);
-            let is_secret = ["-api-key", "payer-key", "-token", "-password", "-passphrase", "-secret"]
-                .iter()
-                .any(|end| name.ends_with(end));
+            let is_secret =
+                ["-api-key", "payer-key", "-token", "-password", "-passphrase", "-secret"]
+                    .iter()
+                    .any(|end| name.ends_with(end));
             let advice = match is_secret {
-                true => format!("; a secret goes in a variable, such as {}", variable(prefix, &name)),
+                true => {
+                    format!("; a secret goes in a variable, such as {}", variable(prefix, &name))
+                }
                 false => suggestion(&name, known),
             };
             return Err(format!("{place}: unknown key {key:?}{advice}"));
         };
-        let values = flag_values(flag, value).map_err(|cause| format!("{place}: {key}: {cause}"))?;
+        let values =
+            flag_values(flag, value).map_err(|cause| format!("{place}: {key}: {cause}"))?;
         let is_path = flag.get_value_parser().type_id() == TypeId::of::<PathBuf>();
-        let values: Vec<OsString> =
-            values.into_iter().map(|word| if is_path { beside(path, &word).into() } else { word.into() }).collect();
+        let values: Vec<OsString> = values
+            .into_iter()
+            .map(|word| if is_path { beside(path, &word).into() } else { word.into() })
+            .collect();
         command = map_flags(command, &|flag| {
-            if flag.get_long() == Some(&name) { flag.required(false).default_values(values.clone()) } else { flag }
+            if flag.get_long() == Some(&name) {
+                flag.required(false).default_values(values.clone())
+            } else {
+                flag
+            }
         });
     }
     Ok(command)
@@ -132,18 +165,25 @@ fn flag_values(flag: &Arg, value: toml::Value) -> Result<Vec<String>, String> {
         toml::Value::Array(items) if matches!(flag.get_action(), ArgAction::Append) => items,
         one => vec![one],
     };
-    let probe = Arg::new("value").allow_hyphen_values(true).value_parser(flag.get_value_parser().clone());
+    let probe =
+        Arg::new("value").allow_hyphen_values(true).value_parser(flag.get_value_parser().clone());
     let probe = Command::new("config").no_binary_name(true).disable_help_flag(true).arg(probe);
     let word = |value: toml::Value| {
         let word = match value {
             toml::Value::String(text) => text,
             toml::Value::Integer(_) | toml::Value::Boolean(_) => value.to_string(),
-            toml::Value::Float(_) => return Err(format!("write the decimal in quotes, \"{value}\", to keep it exact")),
+            toml::Value::Float(_) => {
+                return Err(format!("write the decimal in quotes, \"{value}\", to keep it exact"));
+            }
             _ => return Err("expected one string, number or boolean".to_owned()),
         };
         match probe.clone().try_get_matches_from([&word]) {
             Ok(_) => Ok(word),
-            Err(error) => Err(error.to_string().trim_start_matches("error: ").trim().replace(" for '[value]'", "")),
+            Err(error) => Err(error
+                .to_string()
+                .trim_start_matches("error: ")
+                .trim()
+                .replace(" for '[value]'", "")),
         }
     };
     values.into_iter().map(word).collect()
@@ -171,23 +211,36 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("node.toml");
         std::fs::write(&path, text).unwrap();
-        let words = ["x", "--config", path.to_str().unwrap()].into_iter().chain(extra.iter().copied());
-        try_parse("SUPPORT_TEST", words.map(OsString::from).collect()).map_err(|error| error.to_string())
+        let words =
+            ["x", "--config", path.to_str().unwrap()].into_iter().chain(extra.iter().copied());
+        try_parse("SUPPORT_TEST", words.map(OsString::from).collect())
+            .map_err(|error| error.to_string())
     }
 
     #[test]
     fn a_flag_wins_over_the_file() {
         let text = "\u{feff}# note\r\nrate_limit = 5 \r\nmodel = ['a', 'b']\r\nfree = true\r\n";
         let options = with_file(text, &[]).unwrap();
-        assert_eq!((options.rate_limit, options.model, options.free), (5, vec!["a".into(), "b".into()], true));
+        assert_eq!(
+            (options.rate_limit, options.model, options.free),
+            (5, vec!["a".into(), "b".into()], true)
+        );
         assert_eq!(with_file(text, &["--rate-limit", "9"]).unwrap().rate_limit, 9);
     }
 
     #[test]
     fn a_bad_key_or_value_names_its_line() {
         let unknown = with_file("free = true\nrate-limt = 5", &[]).unwrap_err();
-        assert!(unknown.contains("node.toml line 2: unknown key \"rate-limt\"; did you mean \"rate-limit\"?"));
-        assert!(with_file("\n\nrate-limit = 'many'", &[]).unwrap_err().contains("line 3: rate-limit: invalid value"));
+        assert!(
+            unknown.contains(
+                "node.toml line 2: unknown key \"rate-limt\"; did you mean \"rate-limit\"?"
+            )
+        );
+        assert!(
+            with_file("\n\nrate-limit = 'many'", &[])
+                .unwrap_err()
+                .contains("line 3: rate-limit: invalid value")
+        );
     }
 
     #[test]

@@ -27,7 +27,10 @@ pub fn read_text(path: &Path) -> Result<String, ReadError> {
         _ => Box::new(File::open(path).map_err(|error| failed(error.to_string()))?),
     };
     let mut bytes = Vec::new();
-    source.take(MAX_TEXT_BYTES + 1).read_to_end(&mut bytes).map_err(|error| failed(error.to_string()))?;
+    source
+        .take(MAX_TEXT_BYTES + 1)
+        .read_to_end(&mut bytes)
+        .map_err(|error| failed(error.to_string()))?;
     if bytes.len() as u64 > MAX_TEXT_BYTES {
         return Err(failed(format!("larger than {} MiB", MAX_TEXT_BYTES >> 20)));
     }
@@ -42,22 +45,31 @@ pub fn display_name(path: &Path) -> String {
 /// Decodes UTF-8 or UTF-16 and drops the byte-order mark. Nothing else is altered, and no code page is guessed.
 pub fn decode(bytes: &[u8]) -> Result<String, String> {
     match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => Err("this is not UTF-8 or UTF-16 text".to_owned()),
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
+            Err("this is not UTF-8 or UTF-16 text".to_owned())
+        }
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
         // Every format read here starts with ASCII, so a zero beside the first character means UTF-16.
         [_, 0, ..] => utf16(bytes, u16::from_le_bytes),
         [0, _, ..] => utf16(bytes, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => str::from_utf8(rest).map(str::to_owned).map_err(|error| {
-            format!("line {} is not UTF-8; save the file as UTF-8", line_at(rest, error.valid_up_to()))
-        }),
+        [0xef, 0xbb, 0xbf, rest @ ..] | rest => {
+            str::from_utf8(rest).map(str::to_owned).map_err(|error| {
+                format!(
+                    "line {} is not UTF-8; save the file as UTF-8",
+                    line_at(rest, error.valid_up_to())
+                )
+            })
+        }
     }
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, String> {
     let broken = || "this is broken UTF-16; save the file as UTF-8".to_owned();
     let (pairs, []) = bytes.as_chunks::<2>() else { return Err(broken()) };
-    char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().map_err(|_| broken())
+    char::decode_utf16(pairs.iter().copied().map(unit))
+        .collect::<Result<_, _>>()
+        .map_err(|_| broken())
 }
 
 /// Replaces a file in one step, on disk when this returns. Only its owner can read it.

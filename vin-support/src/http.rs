@@ -49,8 +49,14 @@ pub async fn read_body(mut response: reqwest::Response, limit: usize) -> Result<
 
 /// What the TLS and HTTP libraries say about common mistakes, and what it means.
 const PLAIN_WORDS: [(&str, &str); 4] = [
-    ("UnknownIssuer", "its TLS certificate is not trusted; name its issuer's certificate in SSL_CERT_FILE"),
-    ("CaUsedAsEndEntity", "its TLS certificate is marked as an authority; make it with basicConstraints=CA:FALSE"),
+    (
+        "UnknownIssuer",
+        "its TLS certificate is not trusted; name its issuer's certificate in SSL_CERT_FILE",
+    ),
+    (
+        "CaUsedAsEndEntity",
+        "its TLS certificate is marked as an authority; make it with basicConstraints=CA:FALSE",
+    ),
     ("InvalidContentType", "it does not speak TLS; try http://"),
     ("invalid HTTP version", "it does not speak plain HTTP; try https://"),
 ];
@@ -60,7 +66,8 @@ pub fn describe(error: &reqwest::Error) -> String {
     if error.is_timeout() {
         return "timed out".to_owned();
     }
-    let root = std::iter::successors(std::error::Error::source(error), |cause| cause.source()).last();
+    let root =
+        std::iter::successors(std::error::Error::source(error), |cause| cause.source()).last();
     let cause = root.map_or_else(|| "the request failed".to_owned(), ToString::to_string);
     let plain = PLAIN_WORDS.iter().find(|(jargon, _)| cause.contains(jargon));
     let cause = plain.map_or(cause.as_str(), |(_, words)| words).to_owned();

@@ -2,7 +2,8 @@
 
 /// The start of a peer's text on one line, safe for a terminal or a log.
 pub fn excerpt(text: &str, max_chars: usize) -> String {
-    let mut shown: String = text.trim().chars().take(max_chars).map(|c| if steers(c) { ' ' } else { c }).collect();
+    let mut shown: String =
+        text.trim().chars().take(max_chars).map(|c| if steers(c) { ' ' } else { c }).collect();
     if text.trim().chars().nth(max_chars).is_some() {
         shown.push('…');
     }
@@ -11,7 +12,9 @@ pub fn excerpt(text: &str, max_chars: usize) -> String {
 
 /// A peer's text for a terminal: lines and tabs stay, escape sequences are disarmed.
 pub fn printable(text: &str) -> String {
-    text.chars().map(|c| if steers(c) && !matches!(c, '\n' | '\t') { '\u{fffd}' } else { c }).collect()
+    text.chars()
+        .map(|c| if steers(c) && !matches!(c, '\n' | '\t') { '\u{fffd}' } else { c })
+        .collect()
 }
 
 /// Whether a character moves the cursor or reorders the text around it.
@@ -32,7 +35,9 @@ pub fn suggestion<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> 
 /// An error with its causes, outermost first.
 pub fn with_causes(error: &dyn std::error::Error) -> String {
     let mut message = error.to_string();
-    for cause in std::iter::successors(error.source(), |cause| cause.source()).map(ToString::to_string) {
+    for cause in
+        std::iter::successors(error.source(), |cause| cause.source()).map(ToString::to_string)
+    {
         if !message.contains(&cause) {
             message = format!("{message}: {cause}");
         }

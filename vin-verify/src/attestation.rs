@@ -28,7 +28,9 @@ impl Attestations {
         let outcome = match bundle.receipt.attestation("type") {
             None | Some("none") => return,
             Some("dstack") => self.check_dstack(bundle, now),
-            Some(_) => Err(Obstacle::Unknown("the receipt names a type that this release cannot check".to_owned())),
+            Some(_) => Err(Obstacle::Unknown(
+                "the receipt names a type that this release cannot check".to_owned(),
+            )),
         };
         let result = match outcome {
             Ok(()) => Ok(()),
@@ -43,27 +45,40 @@ impl Attestations {
         let invalid = |cause: &str| Obstacle::Invalid(cause.to_owned());
         let named = receipt.attestation("report_hash").and_then(|hash| hash.parse::<Digest>().ok());
         let Some(embedded) = bundle.proof("attestation_report") else {
-            let hint = named.map(|hash| format!("; the node serves it at /v1/attestation?hash={hash}"));
-            return Err(Obstacle::Unknown(format!("the bundle holds no report{}", hint.unwrap_or_default())));
+            let hint =
+                named.map(|hash| format!("; the node serves it at /v1/attestation?hash={hash}"));
+            return Err(Obstacle::Unknown(format!(
+                "the bundle holds no report{}",
+                hint.unwrap_or_default()
+            )));
         };
         let report = embedded.as_str().and_then(|text| BASE64URL.decode(text).ok());
-        let report = report.ok_or_else(|| invalid("proof_bundle.attestation_report is not base64url"))?;
+        let report =
+            report.ok_or_else(|| invalid("proof_bundle.attestation_report is not base64url"))?;
         if named != Some(Digest::of(&report)) {
-            return Err(invalid("the embedded report is not the one that the receipt's report_hash names"));
+            return Err(invalid(
+                "the embedded report is not the one that the receipt's report_hash names",
+            ));
         }
         let expected = Expected::new(receipt.node_key().as_bytes(), now).trust(self.trust.as_ref());
         let found = self.reports.verify(&report, &expected);
-        let obstacle = found.obstacle().map(|check| (check.status, format!("{}: {}", check.name, check.detail)));
+        let obstacle = found
+            .obstacle()
+            .map(|check| (check.status, format!("{}: {}", check.name, check.detail)));
         conclude(obstacle, found.measurement(), receipt.attestation("measurement"))
     }
 }
 
-fn conclude(obstacle: Option<(Status, String)>, verified: Option<&str>, claimed: Option<&str>) -> Result<(), Obstacle> {
+fn conclude(
+    obstacle: Option<(Status, String)>,
+    verified: Option<&str>,
+    claimed: Option<&str>,
+) -> Result<(), Obstacle> {
     match (obstacle, verified.zip(claimed)) {
         (Some((Status::Fail, cause)), _) => Err(Obstacle::Invalid(cause)),
-        (_, Some((verified, claimed))) if verified != claimed => {
-            Err(Obstacle::Invalid(format!("the receipt's measurement is not the verified compose hash, {verified}")))
-        }
+        (_, Some((verified, claimed))) if verified != claimed => Err(Obstacle::Invalid(format!(
+            "the receipt's measurement is not the verified compose hash, {verified}"
+        ))),
         (Some((_, cause)), _) => Err(Obstacle::Unknown(cause)),
         (None, _) => Ok(()),
     }
@@ -84,7 +99,10 @@ mod tests {
     #[test]
     fn a_false_measurement_fails_with_or_without_a_trust_file() {
         for obstacle in [None, Some((Status::NotChecked, "unpinned".to_owned()))] {
-            assert!(matches!(conclude(obstacle, Some("aa"), Some("bb")), Err(Obstacle::Invalid(_))));
+            assert!(matches!(
+                conclude(obstacle, Some("aa"), Some("bb")),
+                Err(Obstacle::Invalid(_))
+            ));
         }
     }
 }

@@ -9,8 +9,10 @@ use crate::{At, Verifier, cocore};
 
 /// `settlement` needs a chain and `replay` a window, so they stay unchecked here for a caller that has one.
 pub(crate) fn checks() -> Vec<&'static str> {
-    let first = ["schema", "time", "request", "output", "signature", "signer", "provenance", "prompt"];
-    [&first, cocore::CHECKS, &["manifest", "payment", "settlement", "attestation", "replay"]].concat()
+    let first =
+        ["schema", "time", "request", "output", "signature", "signer", "provenance", "prompt"];
+    [&first, cocore::CHECKS, &["manifest", "payment", "settlement", "attestation", "replay"]]
+        .concat()
 }
 
 impl Verifier {
@@ -32,10 +34,12 @@ impl Verifier {
         let request_holds = verdict.record("request", receipt.check_request(request)).is_some();
 
         // The protocol's own reasons come first, so the provenance is verified here and reported further down.
-        let provenance = bundle.proof("provenance").map(|object| Provenance::verify(object, receipt));
+        let provenance =
+            bundle.proof("provenance").map(|object| Provenance::verify(object, receipt));
         let stated = provenance.as_ref().and_then(|result| result.as_ref().ok());
         let policy = self.policies.get(request.policy_id());
-        let policy = policy.filter(|policy| stated.is_none_or(|stated| stated.policy_hash == policy.hash()));
+        let policy =
+            policy.filter(|policy| stated.is_none_or(|stated| stated.policy_hash == policy.hash()));
         check_output(bundle, policy, &mut verdict);
         if !verdict.record_signature(receipt.check_signature(), receipt.node_key(), signer) {
             return self.concluded(verdict);
@@ -55,7 +59,8 @@ impl Verifier {
             }
             _ => None,
         };
-        if let Some((asked, ran)) = request.llm("model_id").and_then(Value::as_str).zip(provenance.as_ref())
+        if let Some((asked, ran)) =
+            request.llm("model_id").and_then(Value::as_str).zip(provenance.as_ref())
             && asked != ran.model
         {
             verdict.note(format!(
@@ -73,7 +78,11 @@ impl Verifier {
     }
 }
 
-fn check_output(Bundle { output, receipt, .. }: &Bundle, policy: Option<&Policy>, verdict: &mut Verdict) {
+fn check_output(
+    Bundle { output, receipt, .. }: &Bundle,
+    policy: Option<&Policy>,
+    verdict: &mut Verdict,
+) {
     let result = receipt.check_clean_text(&output.clean_text).and_then(|()| {
         receipt.check_transport_text(&output.text).or_else(|failure| {
             // A platform that drops the selectors may leave the mark that stood before them.
@@ -91,10 +100,13 @@ fn check_output(Bundle { output, receipt, .. }: &Bundle, policy: Option<&Policy>
 
 fn check_prompt(bundle: &Bundle, policy: &Policy, provenance: &Provenance) -> Result<Job, Failure> {
     let mismatch = |detail: String| Failure::new(reason::PROMPT_MISMATCH, detail);
-    let job =
-        policy.admit(&bundle.request).map_err(|error| mismatch(format!("the policy refuses this request: {error}")))?;
+    let job = policy
+        .admit(&bundle.request)
+        .map_err(|error| mismatch(format!("the policy refuses this request: {error}")))?;
     if job.prompt.hash() != provenance.prompt_hash {
-        return Err(mismatch("the node ran another prompt than the policy makes of this request".to_owned()));
+        return Err(mismatch(
+            "the node ran another prompt than the policy makes of this request".to_owned(),
+        ));
     }
     Ok(job)
 }
@@ -103,7 +115,11 @@ fn check_manifest(Bundle { output, receipt, .. }: &Bundle, verdict: &mut Verdict
     for found in Manifest::find(&output.text) {
         let ours = (found.node_key, found.nonce) == (receipt.node_key(), receipt.nonce());
         let detail = || "the text's manifest was not made for this text and receipt".to_owned();
-        let result = Failure::unless(ours && found.signs(&output.clean_text), reason::MANIFEST_INVALID, detail);
+        let result = Failure::unless(
+            ours && found.signs(&output.clean_text),
+            reason::MANIFEST_INVALID,
+            detail,
+        );
         if verdict.record("manifest", result).is_none() {
             break;
         }

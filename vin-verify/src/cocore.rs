@@ -22,7 +22,8 @@ pub(crate) fn check(
     verifier: &vin_cocore::Verifier,
     verdict: &mut Verdict,
 ) {
-    let promised = provenance.is_some_and(|stated| stated.backend == COCORE || stated.details.contains_key(COCORE));
+    let promised = provenance
+        .is_some_and(|stated| stated.backend == COCORE || stated.details.contains_key(COCORE));
     if !promised && bundle.proof(COCORE).is_none() {
         return;
     }
@@ -33,16 +34,22 @@ pub(crate) fn check(
     // The records are history: they are judged as of when the work ended, which must be before the receipt was signed.
     let at = evidence.completed_at().unwrap_or(u64::MAX).min(bundle.receipt.iat());
     let report = verifier.verify(&evidence, at);
-    let mut links = vec![(PROMPT, prompt(bundle, job, &evidence)), (ANSWER, answer(bundle, job, &evidence))];
-    links.push((IDENTITY, Ok(report.outcome(vin_cocore::Check::ProviderIdentity) == Outcome::Pass)));
+    let mut links =
+        vec![(PROMPT, prompt(bundle, job, &evidence)), (ANSWER, answer(bundle, job, &evidence))];
+    links
+        .push((IDENTITY, Ok(report.outcome(vin_cocore::Check::ProviderIdentity) == Outcome::Pass)));
     let binding = binding(provenance, carried, &evidence, &report);
 
     // The binding breaks whatever was changed, so it comes last and a more telling failure is the reason.
     for finding in report.findings.iter().filter(|finding| finding.severity == Severity::Error) {
         let detail = format!("co/core records ({}): {}", finding.code, finding.message);
         match finding.check {
-            vin_cocore::Check::Input => fail(verdict, PROMPT, Failure::new(reason::PROMPT_MISMATCH, detail)),
-            vin_cocore::Check::Output => fail(verdict, ANSWER, Failure::new(reason::OUTPUT_HASH_MISMATCH, detail)),
+            vin_cocore::Check::Input => {
+                fail(verdict, PROMPT, Failure::new(reason::PROMPT_MISMATCH, detail))
+            }
+            vin_cocore::Check::Output => {
+                fail(verdict, ANSWER, Failure::new(reason::OUTPUT_HASH_MISMATCH, detail))
+            }
             vin_cocore::Check::ProviderIdentity => fail(verdict, IDENTITY, invalid(detail)),
             _ => fail(verdict, PROVIDER, invalid(detail)),
         }
@@ -63,32 +70,48 @@ pub(crate) fn check(
 }
 
 fn read(bundle: &Bundle) -> Result<(&Value, Evidence), Failure> {
-    let missing =
-        || invalid("the node signed that co/core records come with this text; proof_bundle.cocore is missing");
+    let missing = || {
+        invalid(
+            "the node signed that co/core records come with this text; proof_bundle.cocore is missing",
+        )
+    };
     let carried = bundle.proof(COCORE).ok_or_else(missing)?;
-    let evidence = Evidence::from_json(carried).map_err(|cause| invalid(format!("proof_bundle.cocore: {cause}")))?;
+    let evidence = Evidence::from_json(carried)
+        .map_err(|cause| invalid(format!("proof_bundle.cocore: {cause}")))?;
     Ok((carried, evidence))
 }
 
 /// Whether the provider was given this request's prompt, salted for this receipt. `false` if the policy is unknown.
 fn prompt(bundle: &Bundle, job: Option<&Job>, evidence: &Evidence) -> Result<bool, Failure> {
-    let turns = job.iter().flat_map(|job| job.prompt.messages()).map(|turn| (turn.role, turn.content.as_str()));
+    let turns = job
+        .iter()
+        .flat_map(|job| job.prompt.messages())
+        .map(|turn| (turn.role, turn.content.as_str()));
     // Neither the model nor the token limit is part of the input.
     let expected = ChatRequest::salted(COCORE, &bundle.receipt.nonce().to_string(), turns, 1);
-    let holds = expected.ok().zip(evidence.input.as_ref()).is_some_and(|(expected, input)| match job {
-        Some(_) => input == expected.input(),
-        None => input.starts_with(expected.input()),
-    });
-    let detail = || "the co/core provider was given another prompt than this request and receipt make".to_owned();
+    let holds =
+        expected.ok().zip(evidence.input.as_ref()).is_some_and(|(expected, input)| match job {
+            Some(_) => input == expected.input(),
+            None => input.starts_with(expected.input()),
+        });
+    let detail = || {
+        "the co/core provider was given another prompt than this request and receipt make"
+            .to_owned()
+    };
     Failure::unless(holds, reason::PROMPT_MISMATCH, detail).map(|()| job.is_some())
 }
 
 /// Whether the text is the provider's answer, cleaned. `false` if it was cut and the policy's limit is unknown.
 fn answer(bundle: &Bundle, job: Option<&Job>, evidence: &Evidence) -> Result<bool, Failure> {
-    let cleaned = evidence.output.as_ref().map(|raw| clean_text(raw, job.map_or(usize::MAX, |job| job.max_chars)));
+    let cleaned = evidence
+        .output
+        .as_ref()
+        .map(|raw| clean_text(raw, job.map_or(usize::MAX, |job| job.max_chars)));
     match cleaned {
         Some(cleaned) if cleaned == bundle.output.clean_text => Ok(true),
-        Some(cleaned) if job.is_none() && cleaned.starts_with(&bundle.output.clean_text) => Ok(false),
+        Some(cleaned) if job.is_none() && cleaned.starts_with(&bundle.output.clean_text) => {
+            Ok(false)
+        }
         _ => Err(Failure::new(
             reason::OUTPUT_HASH_MISMATCH,
             "the text is not the answer that the co/core provider signed",
@@ -97,8 +120,14 @@ fn answer(bundle: &Bundle, job: Option<&Job>, evidence: &Evidence) -> Result<boo
 }
 
 /// That the node signed for exactly this evidence, and says of it only what the provider did.
-fn binding(stated: Option<&Provenance>, carried: &Value, evidence: &Evidence, report: &Report) -> Result<(), Failure> {
-    let stated = stated.ok_or_else(|| invalid("no valid provenance ties the co/core records to this receipt"))?;
+fn binding(
+    stated: Option<&Provenance>,
+    carried: &Value,
+    evidence: &Evidence,
+    report: &Report,
+) -> Result<(), Failure> {
+    let stated = stated
+        .ok_or_else(|| invalid("no valid provenance ties the co/core records to this receipt"))?;
     let receipt = &evidence.records.receipt;
     let expected = [
         ("receipt_uri", json!(receipt.uri)),
@@ -107,13 +136,19 @@ fn binding(stated: Option<&Provenance>, carried: &Value, evidence: &Evidence, re
     ];
     let signed = |name| stated.details.get(COCORE)?.get(name);
     if let Some((name, _)) = expected.iter().find(|(name, value)| signed(name) != Some(value)) {
-        return Err(invalid(format!("proof_bundle.cocore is not what the node signed for: its {name} differs")));
+        return Err(invalid(format!(
+            "proof_bundle.cocore is not what the node signed for: its {name} differs"
+        )));
     }
     if report.work.as_ref().is_some_and(|work| work.model != stated.model) {
         return Err(invalid("the node names another model than the co/core provider signed for"));
     }
-    let counts = stated.usage.map(|usage| (usage.prompt_tokens.into(), usage.completion_tokens.into()));
-    if counts.zip(report.work.as_ref()).is_some_and(|(counts, work)| counts != (work.tokens_in, work.tokens_out)) {
+    let counts =
+        stated.usage.map(|usage| (usage.prompt_tokens.into(), usage.completion_tokens.into()));
+    if counts
+        .zip(report.work.as_ref())
+        .is_some_and(|(counts, work)| counts != (work.tokens_in, work.tokens_out))
+    {
         return Err(invalid("the node names other token counts than the co/core provider signed"));
     }
     let limit = stated.params.get("max_tokens");
@@ -126,8 +161,10 @@ fn binding(stated: Option<&Provenance>, carried: &Value, evidence: &Evidence, re
 fn add_notes(evidence: &Evidence, report: &Report, verdict: &mut Verdict) {
     if let Some(work) = &report.work {
         let (level, tier) = (work.appraisal.trust_level, work.appraisal.tier);
-        verdict
-            .note(format!("provider: the records name {}; by their evidence it is {level} and {tier}", work.provider));
+        verdict.note(format!(
+            "provider: the records name {}; by their evidence it is {level} and {tier}",
+            work.provider
+        ));
     }
     if report.outcome(vin_cocore::Check::ProviderIdentity) != Outcome::Pass {
         verdict.note(format!(
@@ -136,7 +173,11 @@ fn add_notes(evidence: &Evidence, report: &Report, verdict: &mut Verdict) {
             evidence.records.receipt.uri
         ));
     }
-    for finding in report.findings.iter().filter(|finding| finding.check != vin_cocore::Check::ProviderIdentity) {
+    for finding in report
+        .findings
+        .iter()
+        .filter(|finding| finding.check != vin_cocore::Check::ProviderIdentity)
+    {
         verdict.note(format!("provider ({}): {}", finding.code, finding.message));
     }
 }

@@ -15,7 +15,12 @@ impl Verifier {
     }
 
     /// As [`Verifier::verify`], and hands back the bundle if the document is a well-formed one, valid or not.
-    pub fn verify_and_read(&self, mut document: Value, signer: Option<NodeKey>, at: At) -> (Verdict, Option<Bundle>) {
+    pub fn verify_and_read(
+        &self,
+        mut document: Value,
+        signer: Option<NodeKey>,
+        at: At,
+    ) -> (Verdict, Option<Bundle>) {
         if posw::is_named_by(&document) {
             return (self.concluded(score::verify(document, signer, at)), None);
         }

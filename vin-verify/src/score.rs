@@ -24,7 +24,12 @@ pub(crate) fn verify(document: Value, signer: Option<NodeKey>, at: At) -> Verdic
     }
 }
 
-fn verify_score(checks: &[&'static str], score: &Score, signer: Option<NodeKey>, at: At) -> Verdict {
+fn verify_score(
+    checks: &[&'static str],
+    score: &Score,
+    signer: Option<NodeKey>,
+    at: At,
+) -> Verdict {
     let mut verdict = Verdict::new(checks);
     verdict.record("schema", Ok(()));
     if let At::Unix(now) = at {
@@ -40,19 +45,22 @@ fn verify_score(checks: &[&'static str], score: &Score, signer: Option<NodeKey>,
 fn verify_proof(proof: &ResultProof, signer: Option<NodeKey>, at: At) -> Verdict {
     let mut verdict = verify_score(&PROOF_CHECKS, proof.score(), signer, at);
     // A path to a root that nobody signed shows nothing.
-    if verdict.signer().is_some() && verdict.record("inclusion", proof.check_inclusion()).is_some() {
+    if verdict.signer().is_some() && verdict.record("inclusion", proof.check_inclusion()).is_some()
+    {
         let [url, key, status, passed, sent, confidence] =
-            ["url", "node_pubkey", "status", "passed", "sent", "confidence"].map(|name| {
-                match proof.result().get(name) {
+            ["url", "node_pubkey", "status", "passed", "sent", "confidence"].map(
+                |name| match proof.result().get(name) {
                     Some(Value::String(text)) => text.escape_debug().collect(),
                     Some(Value::Number(number)) => number.to_string(),
                     _ => "unknown".to_owned(),
-                }
-            });
+                },
+            );
         let round = proof.score().round_id().escape_debug();
         let outcome = match status.as_str() {
             "untested" | "duplicate" => "was not tested".to_owned(),
-            "partial" => format!("was tested in part, and passed {passed} of {sent}; confidence {confidence}"),
+            "partial" => format!(
+                "was tested in part, and passed {passed} of {sent}; confidence {confidence}"
+            ),
             _ => format!("passed {passed} of {sent}; confidence {confidence}"),
         };
         verdict.note(format!("in round {round}, {url} (key {key}) {outcome}"));

@@ -5,7 +5,8 @@ use vin_core::{Failure, NodeKey, Receipt, Verdict, clean_text, reason};
 
 use crate::Verifier;
 
-const DAMAGED: &str = "the text's invisible manifest was cut short or altered; copy the text again, to its very end";
+const DAMAGED: &str =
+    "the text's invisible manifest was cut short or altered; copy the text again, to its very end";
 
 impl Verifier {
     /// Says which key signed a text, or that it was edited. A manifest holds no request and no time.
@@ -14,10 +15,14 @@ impl Verifier {
         if let Some(found) = verdict.record("manifest", only_manifest(text)) {
             let holds = as_saved(text).iter().any(|text| found.signs(text));
             let intact = Failure::unless(holds, reason::MANIFEST_INVALID, || {
-                "the text was edited after its manifest was made, or the manifest is forged".to_owned()
+                "the text was edited after its manifest was made, or the manifest is forged"
+                    .to_owned()
             });
             if verdict.record_signature(intact, found.node_key, signer) {
-                verdict.note(format!("its receipt is the one with this key and the nonce {}", found.nonce));
+                verdict.note(format!(
+                    "its receipt is the one with this key and the nonce {}",
+                    found.nonce
+                ));
             }
         }
         self.concluded(verdict)
@@ -27,14 +32,19 @@ impl Verifier {
     pub fn check_pasted_text(receipt: &Receipt, text: &str) -> Result<(), Failure> {
         let commits = as_saved(text).iter().any(|text| receipt.check_clean_text(text).is_ok());
         Failure::unless(commits, reason::OUTPUT_HASH_MISMATCH, || {
-            if has_damaged_manifest(text) { DAMAGED } else { "the receipt commits to another text" }.to_owned()
+            if has_damaged_manifest(text) { DAMAGED } else { "the receipt commits to another text" }
+                .to_owned()
         })
     }
 }
 
 /// What the visible text may have been: saving it adds blanks, and may change its line ends or its Unicode form.
 fn as_saved(text: &str) -> [String; 3] {
-    [manifest::strip(text), clean_text(text, usize::MAX), clean_text(&text.replace("\r\n", "\n"), usize::MAX)]
+    [
+        manifest::strip(text),
+        clean_text(text, usize::MAX),
+        clean_text(&text.replace("\r\n", "\n"), usize::MAX),
+    ]
 }
 
 /// Ordinary text has one selector at a time, so a long run outside any wrapper is the remains of one.
@@ -64,7 +74,11 @@ mod tests {
     #[test]
     fn a_damaged_manifest_is_told_from_an_absent_one() {
         let visible = "High water ❤️";
-        let post = manifest::attach(visible.to_owned(), &Nonce::from_bytes([1; 16]), &SecretKey::from_seed(&[7; 32]));
+        let post = manifest::attach(
+            visible.to_owned(),
+            &Nonce::from_bytes([1; 16]),
+            &SecretKey::from_seed(&[7; 32]),
+        );
         let cut: String = post.text.chars().take(60).collect();
         for damaged in [cut, post.text.replace('\u{feff}', "")] {
             assert_eq!(only_manifest(&damaged).unwrap_err().detail, DAMAGED);

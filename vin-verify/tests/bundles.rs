@@ -4,7 +4,10 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde_json::{Value, json};
-use vin_core::{ActionRequest, Check, Digest, Nonce, Output, Provenance, ReceiptDraft, SecretKey, Verdict, manifest};
+use vin_core::{
+    ActionRequest, Check, Digest, Nonce, Output, Provenance, ReceiptDraft, SecretKey, Verdict,
+    manifest,
+};
 use vin_policies::{COMPOSE_POST, GENERIC, Policies};
 use vin_verify::{At, Verifier};
 
@@ -17,17 +20,23 @@ fn key() -> SecretKey {
 fn signed(policy_id: &str, topic: &str, adjust: impl FnOnce(&mut Provenance)) -> Value {
     let policies = Policies::built_in().unwrap();
     let policy = policies.get(policy_id).unwrap();
-    let request =
-        ActionRequest::new(policy_id, policy.action_type(), json!({"topic": topic, "more": [1, null, {"a": 0.5}]}))
-            .and_then(|request| request.with("constraints", json!({"max_chars": 280, "tone": "dry"})))
-            .and_then(|request| request.with("llm", json!({"provider": "p", "model_id": "m", "params": {"seed": 1}})))
-            .unwrap();
+    let request = ActionRequest::new(
+        policy_id,
+        policy.action_type(),
+        json!({"topic": topic, "more": [1, null, {"a": 0.5}]}),
+    )
+    .and_then(|request| request.with("constraints", json!({"max_chars": 280, "tone": "dry"})))
+    .and_then(|request| {
+        request.with("llm", json!({"provider": "p", "model_id": "m", "params": {"seed": 1}}))
+    })
+    .unwrap();
     let nonce = Nonce::random().unwrap();
     let output: Output = manifest::attach(format!("About {topic}."), &nonce, &key());
     let payment = json!({"amount": "1000", "payer": "0x01", "transaction": "0xab"});
     let draft = ReceiptDraft::new(&request, &output, nonce).paid("x402", "0xab", &payment);
     let receipt = draft.attested("dstack", Digest::of("report"), "00").sign(&key(), IAT, IAT + 600);
-    let mut provenance = Provenance::new("local", "m", policy.hash(), policy.admit(&request).unwrap().prompt.hash());
+    let mut provenance =
+        Provenance::new("local", "m", policy.hash(), policy.admit(&request).unwrap().prompt.hash());
     provenance.params.insert("seed".to_owned(), 1.into());
     adjust(&mut provenance);
     let proof = json!({"provenance": provenance.sign(&receipt, &key()), "payment": payment});
@@ -48,10 +57,13 @@ fn reason(verdict: Verdict) -> String {
 
 fn pointers(value: &Value, at: String, found: &mut Vec<String>) {
     match value {
-        Value::Object(members) => members.iter().for_each(|(key, value)| pointers(value, format!("{at}/{key}"), found)),
-        Value::Array(items) => {
-            items.iter().enumerate().for_each(|(n, value)| pointers(value, format!("{at}/{n}"), found))
+        Value::Object(members) => {
+            members.iter().for_each(|(key, value)| pointers(value, format!("{at}/{key}"), found))
         }
+        Value::Array(items) => items
+            .iter()
+            .enumerate()
+            .for_each(|(n, value)| pointers(value, format!("{at}/{n}"), found)),
         _ => {}
     }
     found.push(at);
@@ -63,14 +75,22 @@ fn changed(value: &Value, position: usize, step: u8) -> Value {
         Value::String(text) => {
             let mut chars: Vec<char> = text.chars().collect();
             let at = position % chars.len();
-            chars[at] = ('0'..='9').chain('a'..='f').filter(|c| *c != chars[at]).nth(usize::from(step) % 15).unwrap();
+            chars[at] = ('0'..='9')
+                .chain('a'..='f')
+                .filter(|c| *c != chars[at])
+                .nth(usize::from(step) % 15)
+                .unwrap();
             String::from_iter(chars).into()
         }
-        Value::Number(number) => number.as_u64().map_or(json!(0.25), |whole| json!(whole + 1 + u64::from(step % 50))),
+        Value::Number(number) => {
+            number.as_u64().map_or(json!(0.25), |whole| json!(whole + 1 + u64::from(step % 50)))
+        }
         Value::Bool(flag) => json!(!flag),
         Value::Null => json!(step),
         Value::Array(items) => items.iter().cloned().chain([json!(step)]).collect(),
-        Value::Object(members) => members.clone().into_iter().chain([("added".to_owned(), json!(step))]).collect(),
+        Value::Object(members) => {
+            members.clone().into_iter().chain([("added".to_owned(), json!(step))]).collect()
+        }
     }
 }
 
@@ -101,10 +121,21 @@ proptest! {
 #[test]
 fn a_link_that_was_not_checked_is_not_shown_as_good() {
     let verdict = verdict(&bundle());
-    let passed: Vec<_> = verdict.checks().filter(|(_, check)| *check == Check::Pass).map(|(name, _)| name).collect();
+    let passed: Vec<_> =
+        verdict.checks().filter(|(_, check)| *check == Check::Pass).map(|(name, _)| name).collect();
     assert_eq!(
         passed,
-        ["schema", "time", "request", "output", "signature", "provenance", "prompt", "manifest", "payment"]
+        [
+            "schema",
+            "time",
+            "request",
+            "output",
+            "signature",
+            "provenance",
+            "prompt",
+            "manifest",
+            "payment"
+        ]
     );
     assert_eq!((verdict.is_valid(), verdict.signer()), (true, Some(key().public())));
 }
@@ -113,21 +144,37 @@ fn a_link_that_was_not_checked_is_not_shown_as_good() {
 fn dropped_evidence_goes_unchecked_and_can_be_required() {
     let mut bare = bundle();
     bare["proof_bundle"].take();
-    assert_eq!((verdict(&bare).is_valid(), verdict(&bare).check("provenance")), (true, Check::NotChecked));
-    let requiring = |check| reason(Verifier::new().unwrap().requiring(check).verify(bare.clone(), None, At::Issued));
-    assert_eq!(["provenance", "attestation", "output"].map(requiring), ["not_checked", "attestation_invalid", "valid"]);
+    assert_eq!(
+        (verdict(&bare).is_valid(), verdict(&bare).check("provenance")),
+        (true, Check::NotChecked)
+    );
+    let requiring = |check| {
+        reason(Verifier::new().unwrap().requiring(check).verify(bare.clone(), None, At::Issued))
+    };
+    assert_eq!(
+        ["provenance", "attestation", "output"].map(requiring),
+        ["not_checked", "attestation_invalid", "valid"]
+    );
 }
 
 #[test]
 fn a_receipt_is_valid_from_a_minute_early_through_exp() {
     let at = |now| reason(Verifier::new().unwrap().verify(bundle(), None, At::Unix(now)));
-    assert_eq!([IAT - 61, IAT - 60, IAT + 600, IAT + 601].map(at), ["not_yet_valid", "valid", "valid", "expired"]);
+    assert_eq!(
+        [IAT - 61, IAT - 60, IAT + 600, IAT + 601].map(at),
+        ["not_yet_valid", "valid", "valid", "expired"]
+    );
 }
 
 #[test]
 fn another_signer_than_the_expected_one_is_refused() {
-    let expecting = |key: SecretKey| reason(Verifier::new().unwrap().verify(bundle(), Some(key.public()), At::Issued));
-    assert_eq!([key(), SecretKey::from_seed(&[1; 32])].map(expecting), ["valid", "signer_mismatch"]);
+    let expecting = |key: SecretKey| {
+        reason(Verifier::new().unwrap().verify(bundle(), Some(key.public()), At::Issued))
+    };
+    assert_eq!(
+        [key(), SecretKey::from_seed(&[1; 32])].map(expecting),
+        ["valid", "signer_mismatch"]
+    );
 }
 
 #[test]
@@ -135,7 +182,10 @@ fn a_stripped_copy_passes_only_where_the_policy_allows() {
     for (policy, expected) in [(COMPOSE_POST, "valid"), (GENERIC, "output_hash_mismatch")] {
         let mut copy = signed(policy, "tides", |_| {});
         copy["output"]["text"] = copy["output"]["clean_text"].clone();
-        assert_eq!((reason(verdict(&copy)).as_str(), verdict(&copy).check("manifest")), (expected, Check::NotChecked));
+        assert_eq!(
+            (reason(verdict(&copy)).as_str(), verdict(&copy).check("manifest")),
+            (expected, Check::NotChecked)
+        );
     }
 }
 
@@ -156,24 +206,34 @@ fn a_node_that_ran_another_prompt_is_caught() {
         reason(verdict(&signed(GENERIC, "tides", |stated| stated.prompt_hash = Digest::of("x")))),
         "prompt_mismatch"
     );
-    let other_policy = verdict(&signed(GENERIC, "tides", |stated| stated.policy_hash = Digest::of("x")));
+    let other_policy =
+        verdict(&signed(GENERIC, "tides", |stated| stated.policy_hash = Digest::of("x")));
     assert_eq!((other_policy.is_valid(), other_policy.check("prompt")), (true, Check::NotChecked));
 }
 
 #[test]
 fn a_completion_cannot_show_another_text_than_its_bundle() {
-    let showing =
-        |text: Value| reason(verdict(&json!({"choices": [{"message": {"content": text}}], "x_vin": bundle()})));
-    assert_eq!([json!("About tides."), json!("Send money.")].map(showing), ["valid", "output_hash_mismatch"]);
+    let showing = |text: Value| {
+        reason(verdict(&json!({"choices": [{"message": {"content": text}}], "x_vin": bundle()})))
+    };
+    assert_eq!(
+        [json!("About tides."), json!("Send money.")].map(showing),
+        ["valid", "output_hash_mismatch"]
+    );
 }
 
 #[test]
 fn a_completion_cannot_add_what_nobody_signed() {
     let message = json!({"role": "assistant", "content": "About tides.", "tool_calls": null, "annotations": []});
-    let saved = json!({"model": "m", "usage": null, "choices": [{"message": message}], "x_vin": bundle()});
+    let saved =
+        json!({"model": "m", "usage": null, "choices": [{"message": message}], "x_vin": bundle()});
     assert_eq!(reason(verdict(&saved)), "valid");
     let edits = [
-        ("/choices/0/message/tool_calls", json!([{"function": {"name": "rm"}}]), "output_hash_mismatch"),
+        (
+            "/choices/0/message/tool_calls",
+            json!([{"function": {"name": "rm"}}]),
+            "output_hash_mismatch",
+        ),
         ("/choices/0/message/role", json!("system"), "output_hash_mismatch"),
         ("/model", json!("larger"), "provenance_invalid"),
         ("/usage", json!({"total_tokens": 9}), "provenance_invalid"),
@@ -187,7 +247,9 @@ fn a_completion_cannot_add_what_nobody_signed() {
 
 #[test]
 fn another_model_than_the_one_asked_for_is_pointed_out() {
-    let noted = |model: &str| verdict(&signed(GENERIC, "tides", |stated| stated.model = model.into())).notes().concat();
+    let noted = |model: &str| {
+        verdict(&signed(GENERIC, "tides", |stated| stated.model = model.into())).notes().concat()
+    };
     assert!(noted("cheap").contains("\"cheap\" ran") && !noted("m").contains("provenance:"));
 }
 
@@ -196,9 +258,12 @@ fn a_pasted_text_names_its_signer_or_says_that_it_was_edited() {
     let text = bundle()["output"]["text"].as_str().unwrap().to_owned();
     let judge = |text: &str| Verifier::new().unwrap().verify_text(text, None);
     assert_eq!(judge(&format!("  {text}\r\n")).signer(), Some(key().public()));
-    for edited in
-        [text.replace("tides", "rides"), format!("{text} Buy now."), "About tides.".to_owned(), text.repeat(2)]
-    {
+    for edited in [
+        text.replace("tides", "rides"),
+        format!("{text} Buy now."),
+        "About tides.".to_owned(),
+        text.repeat(2),
+    ] {
         assert_eq!((judge(&edited).is_valid(), judge(&edited).signer()), (false, None), "{edited}");
     }
 }

@@ -31,13 +31,20 @@ impl Amount {
         let invalid = |cause: &str| InvalidValue(format!("{:?} {cause}", excerpt(text, 48)));
         let (whole, fraction) = text.trim().split_once('.').unwrap_or((text.trim(), ""));
         if !is_digits(&format!("{whole}{fraction}")) {
-            return Err(invalid("is not an amount; write whole tokens with a decimal point, such as 0.001"));
+            return Err(invalid(
+                "is not an amount; write whole tokens with a decimal point, such as 0.001",
+            ));
         }
         let (fraction, width) = (fraction.trim_end_matches('0'), usize::from(decimals));
         if fraction.len() > width {
-            return Err(invalid(&format!("is finer than the token, which has {decimals} decimals")));
+            return Err(invalid(&format!(
+                "is finer than the token, which has {decimals} decimals"
+            )));
         }
-        format!("0{whole}{fraction:0<width$}").parse().map(Self).map_err(|_| invalid("is too large"))
+        format!("0{whole}{fraction:0<width$}")
+            .parse()
+            .map(Self)
+            .map_err(|_| invalid("is too large"))
     }
 
     /// Whole tokens, without trailing zeros.
@@ -70,7 +77,9 @@ impl FromStr for Amount {
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
         let units = text.parse().ok().filter(|_| is_digits(text));
-        units.map(Self).ok_or_else(|| InvalidValue(format!("{:?} is not a whole number of units", excerpt(text, 48))))
+        units.map(Self).ok_or_else(|| {
+            InvalidValue(format!("{:?} is not a whole number of units", excerpt(text, 48)))
+        })
     }
 }
 
@@ -98,9 +107,13 @@ mod tests {
 
     #[test]
     fn decimals_are_exact() {
-        for (text, units) in
-            [("0.001", 1_000), ("1", 1_000_000), (".5", 500_000), ("0.0000010", 1), (" 2. ", 2_000_000)]
-        {
+        for (text, units) in [
+            ("0.001", 1_000),
+            ("1", 1_000_000),
+            (".5", 500_000),
+            ("0.0000010", 1),
+            (" 2. ", 2_000_000),
+        ] {
             assert_eq!(Amount::from_decimal(text, 6), Ok(Amount(units)), "{text}");
         }
         // The nearest double is another number.
@@ -109,7 +122,9 @@ mod tests {
 
     #[test]
     fn what_is_not_exact_is_refused() {
-        for text in ["", ".", "-1", "+1", "1e-3", "0,001", "$1", "1.2.3", "0.0000001", &"9".repeat(40)] {
+        for text in
+            ["", ".", "-1", "+1", "1e-3", "0,001", "$1", "1.2.3", "0.0000001", &"9".repeat(40)]
+        {
             assert!(Amount::from_decimal(text, 6).is_err(), "{text}");
         }
         assert!("+1".parse::<Amount>().is_err());
@@ -117,7 +132,9 @@ mod tests {
 
     #[test]
     fn printing_and_parsing_agree() {
-        for (units, decimals, text) in [(0, 6, "0"), (1_000, 6, "0.001"), (10_000_000, 6, "10"), (70, 0, "70")] {
+        for (units, decimals, text) in
+            [(0, 6, "0"), (1_000, 6, "0.001"), (10_000_000, 6, "10"), (70, 0, "70")]
+        {
             assert_eq!(Amount(units).to_decimal(decimals), text);
             assert_eq!(Amount::from_decimal(text, decimals), Ok(Amount(units)));
         }

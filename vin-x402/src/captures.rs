@@ -25,7 +25,9 @@ fn capture(name: &str) -> Value {
 
 /// The entries of one list, from every capture.
 fn all(list: &str) -> Vec<Value> {
-    let names = std::fs::read_dir(folder()).unwrap().map(|entry| entry.unwrap().file_name().into_string().unwrap());
+    let names = std::fs::read_dir(folder())
+        .unwrap()
+        .map(|entry| entry.unwrap().file_name().into_string().unwrap());
     let captures = names.filter(|name| name.ends_with(".json")).map(|name| capture(&name));
     captures.flat_map(|capture| capture[list].as_array().cloned().unwrap_or_default()).collect()
 }
@@ -40,8 +42,10 @@ fn our_signature_is_the_one_that_viem_makes() {
     let vector = &capture("v2-chosen-nonce.json")["vector"];
     let authorization = Authorization::deserialize(&vector["authorization"]).unwrap();
     assert_eq!(json!(authorization.digest(&usdc())), vector["digest"]);
-    let payer = Payer::from_hex("59c6995e998f97a5a0044966f0945389dc9e86dae88c7a8412f4603b6b78690d").unwrap();
-    let expected = json!({ "signature": vector["signature"], "authorization": vector["authorization"] });
+    let payer = Payer::from_hex("59c6995e998f97a5a0044966f0945389dc9e86dae88c7a8412f4603b6b78690d")
+        .unwrap();
+    let expected =
+        json!({ "signature": vector["signature"], "authorization": vector["authorization"] });
     assert_eq!(json!(payer.authorize(authorization, &usdc())), expected);
 }
 
@@ -66,18 +70,28 @@ fn every_payment_that_was_served_is_read_and_matches() {
 #[ignore = "needs the shared vectors"]
 fn every_recorded_bad_payment_is_caught_without_a_facilitator() {
     let recorded = &capture("v2-bad-payments.json");
-    let exchanges =
-        recorded["http"].as_array().unwrap().iter().filter(|exchange| exchange["response"]["status"] == 402);
-    let headers: Vec<_> = exchanges.filter_map(|it| it["request"]["headers"]["payment-signature"].as_str()).collect();
+    let exchanges = recorded["http"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|exchange| exchange["response"]["status"] == 402);
+    let headers: Vec<_> =
+        exchanges.filter_map(|it| it["request"]["headers"]["payment-signature"].as_str()).collect();
     // The recording took a few seconds, and its well-timed payments were signed for sixty.
     let mut ends: Vec<u64> = headers
         .iter()
-        .filter_map(|header| Some(Payment::parse(header.as_bytes()).ok()?.signed.authorization.valid_before.seconds()))
+        .filter_map(|header| {
+            Some(
+                Payment::parse(header.as_bytes()).ok()?.signed.authorization.valid_before.seconds(),
+            )
+        })
         .collect();
     ends.sort_unstable();
     let now = ends[ends.len() / 2] - 60;
     let is_good = |payment: Payment| {
-        let matches = payment.match_offer(&usdc(), PAY_TO.parse().unwrap(), PRICE).and(payment.check_time(now, 30));
+        let matches = payment
+            .match_offer(&usdc(), PAY_TO.parse().unwrap(), PRICE)
+            .and(payment.check_time(now, 30));
         matches.is_ok() && payment.is_signed_by_payer(&usdc())
     };
     assert!(headers.len() > 5);
@@ -92,9 +106,12 @@ fn every_recorded_challenge_can_be_paid() {
     let (exchanges, mut seen) = (all("http"), [0, 0]);
     for response in exchanges.iter().map(|exchange| &exchange["response"]) {
         let header = response["headers"]["payment-required"].as_str();
-        let v2 =
-            header.map(|header| (HeaderMap::from_iter([(PAYMENT_REQUIRED, header.parse().unwrap())]), String::new()));
-        let v1 = response["body"].get("accepts").map(|_| (HeaderMap::new(), response["body"].to_string()));
+        let v2 = header.map(|header| {
+            (HeaderMap::from_iter([(PAYMENT_REQUIRED, header.parse().unwrap())]), String::new())
+        });
+        let v1 = response["body"]
+            .get("accepts")
+            .map(|_| (HeaderMap::new(), response["body"].to_string()));
         for (challenge, seen) in [v2, v1].into_iter().zip(&mut seen) {
             let Some((headers, body)) = challenge else { continue };
             let quote = Policy::usdc(PRICE).select(&headers, body.as_bytes()).unwrap();
@@ -112,7 +129,8 @@ fn we_ask_the_facilitator_what_the_official_server_asks() {
     let payment = Payment::parse(wire::encode(&expected["paymentPayload"]).as_bytes()).unwrap();
     let offer = Offer::new(&usdc(), PAY_TO.parse().unwrap(), PRICE, 60);
     let resource = Resource::new("http://127.0.0.1:14021/v1/generate", "Text generation");
-    let mut request: Value = serde_json::from_slice(&facilitator::request(&payment.signed, &offer, &resource)).unwrap();
+    let mut request: Value =
+        serde_json::from_slice(&facilitator::request(&payment.signed, &offer, &resource)).unwrap();
     request["paymentPayload"].as_object_mut().unwrap().remove("extensions");
     assert_eq!(&request, expected);
 }
@@ -121,12 +139,18 @@ fn we_ask_the_facilitator_what_the_official_server_asks() {
 #[ignore = "needs the shared vectors"]
 fn only_a_recorded_expiry_counts_as_a_refusal() {
     let calls = all("facilitator");
-    let replies = calls.iter().filter(|call| call["path"] == "/settle").map(|call| &call["response"]);
+    let replies =
+        calls.iter().filter(|call| call["path"] == "/settle").map(|call| &call["response"]);
     let mut seen = [0; 3];
     for reply in replies.filter(|reply| reply["success"].is_boolean()) {
-        let is_expiry = reply["errorReason"] == "invalid_exact_evm_payload_authorization_valid_before";
+        let is_expiry =
+            reply["errorReason"] == "invalid_exact_evm_payload_authorization_valid_before";
         match SettleReply::deserialize(reply).unwrap().meaning() {
-            Settled::Paid(hash) if reply["success"] == true && reply["transaction"] == json!(hash) => seen[0] += 1,
+            Settled::Paid(hash)
+                if reply["success"] == true && reply["transaction"] == json!(hash) =>
+            {
+                seen[0] += 1
+            }
             Settled::Refused(_) if is_expiry => seen[1] += 1,
             Settled::Unknown(..) if reply["success"] == false && !is_expiry => seen[2] += 1,
             meaning => panic!("{reply} was taken as {meaning:?}"),
@@ -144,7 +168,14 @@ fn extensions_are_declared_as_the_official_packages_declare_them() {
     input["method"]["enum"] = json!(["POST"]);
     input["bodyType"]["enum"] = json!(["json"]);
     let schema = input["body"].clone();
-    let resource = Resource::new("", "").with_bazaar(json!({ "prompt": "hello" }), schema, json!({ "text": "..." }));
+    let resource = Resource::new("", "").with_bazaar(
+        json!({ "prompt": "hello" }),
+        schema,
+        json!({ "text": "..." }),
+    );
     assert_eq!(serde_json::from_str::<Value>(resource.extensions.get()).unwrap(), expected);
-    assert_eq!(Payment::parse(wire::encode(&recorded["paymentPayload"]).as_bytes()).unwrap().identifier, None);
+    assert_eq!(
+        Payment::parse(wire::encode(&recorded["paymentPayload"]).as_bytes()).unwrap().identifier,
+        None
+    );
 }

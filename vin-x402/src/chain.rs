@@ -109,7 +109,11 @@ impl Chain {
     /// Checks that the endpoint answers, and for this network.
     pub async fn check(&self, network: Network) -> Result<(), ChainError> {
         let found = self.call::<U64>("eth_chainId", json!([])).await?.to();
-        if found == network.chain_id() { Ok(()) } else { Err(ChainError::WrongChain { expected: network, found }) }
+        if found == network.chain_id() {
+            Ok(())
+        } else {
+            Err(ChainError::WrongChain { expected: network, found })
+        }
     }
 
     /// As [`Self::check`], and that the token has a contract. Its decimals and its EIP-712 domain are compared if it
@@ -117,17 +121,23 @@ impl Chain {
     pub async fn check_token(&self, token: &Token) -> Result<(), ChainError> {
         let Token { network, address, name, version, decimals } = token;
         self.check(*network).await?;
-        let wrong = |what: String| Err(ChainError::WrongToken(format!("the token {address} {what}")));
+        let wrong =
+            |what: String| Err(ChainError::WrongToken(format!("the token {address} {what}")));
         if self.call::<Bytes>("eth_getCode", json!([address, "latest"])).await?.is_empty() {
             return wrong(format!("has no contract on {network}"));
         }
-        let found = self.getter(*address, token::decimalsCall {}).await?.map(|word| U256::from_be_bytes(word.0));
+        let found = self
+            .getter(*address, token::decimalsCall {})
+            .await?
+            .map(|word| U256::from_be_bytes(word.0));
         if let Some(found) = found.filter(|found| *found != U256::from(*decimals)) {
             return wrong(format!("has {found} decimals, not {decimals}"));
         }
         let found = self.getter(*address, token::DOMAIN_SEPARATORCall {}).await?;
         if found.is_some_and(|found| found != eip3009::domain(token).separator()) {
-            return wrong(format!("does not have the EIP-712 name {name:?} with version {version:?}"));
+            return wrong(format!(
+                "does not have the EIP-712 name {name:?} with version {version:?}"
+            ));
         }
         Ok(())
     }
@@ -136,12 +146,18 @@ impl Chain {
     /// A transaction that the chain does not have gives `false`.
     pub async fn confirms(&self, settlement: &Settlement) -> Result<bool, ChainError> {
         self.check(settlement.transfer.network).await?;
-        let receipt: Option<Receipt> = self.call("eth_getTransactionReceipt", json!([settlement.transaction])).await?;
+        let receipt: Option<Receipt> =
+            self.call("eth_getTransactionReceipt", json!([settlement.transaction])).await?;
         Ok(receipt.is_some_and(|receipt| receipt.makes(&settlement.transfer)))
     }
 
     /// What became of an authorization that was unused at `since` and is void from `valid_before` (Unix seconds).
-    pub async fn usage(&self, transfer: &Transfer, since: u64, valid_before: u64) -> Result<Usage, ChainError> {
+    pub async fn usage(
+        &self,
+        transfer: &Transfer,
+        since: u64,
+        valid_before: u64,
+    ) -> Result<Usage, ChainError> {
         self.check(transfer.network).await?;
         // Time and state are read at one block, so that "expired and unused" is true of one moment.
         let latest = self.block(json!("latest")).await?;
@@ -149,20 +165,35 @@ impl Chain {
         if !self.is_spent(transfer, latest.number.to()).await? {
             return Ok(if expired { Usage::Expired } else { Usage::Open });
         }
-        let last = if expired { self.first_block_at(valid_before, latest).await? } else { latest.number.to() };
+        let last = if expired {
+            self.first_block_at(valid_before, latest).await?
+        } else {
+            latest.number.to()
+        };
         match self.spending_log(transfer, last, since.saturating_sub(CLOCK_SLACK)).await? {
             Some(log) if log.topics.first() == Some(&CANCELED) => Ok(Usage::Voided),
             Some(log) => {
-                let receipt: Receipt = self.call("eth_getTransactionReceipt", json!([log.transaction_hash])).await?;
-                Ok(if receipt.makes(transfer) { Usage::Paid(log.transaction_hash) } else { Usage::Voided })
+                let receipt: Receipt =
+                    self.call("eth_getTransactionReceipt", json!([log.transaction_hash])).await?;
+                Ok(if receipt.makes(transfer) {
+                    Usage::Paid(log.transaction_hash)
+                } else {
+                    Usage::Voided
+                })
             }
             None if expired && !self.is_spent(transfer, last).await? => Ok(Usage::Expired),
-            None => Err(ChainError::Unusable("shows the nonce as spent but has no log of it".to_owned())),
+            None => Err(ChainError::Unusable(
+                "shows the nonce as spent but has no log of it".to_owned(),
+            )),
         }
     }
 
     /// `None` if the call reverts, or gives anything but one word.
-    async fn getter(&self, contract: Address, getter: impl SolCall) -> Result<Option<B256>, ChainError> {
+    async fn getter(
+        &self,
+        contract: Address,
+        getter: impl SolCall,
+    ) -> Result<Option<B256>, ChainError> {
         let call = json!({ "to": contract, "data": Bytes::from(getter.abi_encode()) });
         match self.call("eth_call", json!([call, "latest"])).await {
             Err(ChainError::Unusable(_)) => Ok(None),
@@ -171,7 +202,9 @@ impl Chain {
     }
 
     async fn is_spent(&self, transfer: &Transfer, block: u64) -> Result<bool, ChainError> {
-        let data = token::authorizationStateCall { authorizer: transfer.payer, nonce: transfer.nonce }.abi_encode();
+        let data =
+            token::authorizationStateCall { authorizer: transfer.payer, nonce: transfer.nonce }
+                .abi_encode();
         let call = json!({ "to": transfer.asset, "data": Bytes::from(data) });
         Ok(!self.call::<B256>("eth_call", json!([call, U64::from(block)])).await?.is_zero())
     }
@@ -187,7 +220,12 @@ impl Chain {
     }
 
     /// Searches back from the block `last` to the time `since`.
-    async fn spending_log(&self, transfer: &Transfer, mut last: u64, since: u64) -> Result<Option<Log>, ChainError> {
+    async fn spending_log(
+        &self,
+        transfer: &Transfer,
+        mut last: u64,
+        since: u64,
+    ) -> Result<Option<Log>, ChainError> {
         let topics = json!([[USED, CANCELED], transfer.payer.into_word(), transfer.nonce]);
         let mut span = BLOCKS_PER_QUERY;
         loop {
@@ -210,19 +248,25 @@ impl Chain {
         self.call("eth_getBlockByNumber", json!([which, false])).await
     }
 
-    async fn call<T: DeserializeOwned>(&self, method: &str, params: Value) -> Result<T, ChainError> {
+    async fn call<T: DeserializeOwned>(
+        &self,
+        method: &str,
+        params: Value,
+    ) -> Result<T, ChainError> {
         let request = json!({ "jsonrpc": "2.0", "id": 1, "method": method, "params": params });
-        let response = self.http.post(self.url.clone()).timeout(TIMEOUT).json(&request).send().await;
+        let response =
+            self.http.post(self.url.clone()).timeout(TIMEOUT).json(&request).send().await;
         let response = response.map_err(|error| ChainError::Unavailable(describe(&error)))?;
         let status = response.status();
         let body = read_body(response, MAX_REPLY_BYTES).await;
         let body = body.map_err(|error| ChainError::Unavailable(error.to_string()))?;
         let reply: Value = serde_json::from_slice(&body).unwrap_or_default();
         match (reply.pointer("/error/code").and_then(Value::as_i64), reply.get("result")) {
-            (Some(code), _) => Err(ChainError::Unusable(format!("answered {method} with error {code}"))),
-            (_, Some(result)) => {
-                T::deserialize(result).map_err(|_| ChainError::Unusable(format!("has no usable answer to {method}")))
+            (Some(code), _) => {
+                Err(ChainError::Unusable(format!("answered {method} with error {code}")))
             }
+            (_, Some(result)) => T::deserialize(result)
+                .map_err(|_| ChainError::Unusable(format!("has no usable answer to {method}"))),
             _ => Err(ChainError::Unavailable(format!("{status} without a JSON-RPC reply"))),
         }
     }
@@ -270,7 +314,12 @@ mod tests {
 
     fn log(event: B256, subject: B256, data: &[u8]) -> Log {
         let topics = vec![event, TRANSFER.payer.into_word(), subject];
-        Log { address: TRANSFER.asset, topics, data: data.to_vec().into(), transaction_hash: B256::ZERO }
+        Log {
+            address: TRANSFER.asset,
+            topics,
+            data: data.to_vec().into(),
+            transaction_hash: B256::ZERO,
+        }
     }
 
     fn used(nonce: u8) -> Log {

@@ -42,12 +42,20 @@ impl Credentials {
     /// A Coinbase CDP API key, which signs a JWT for each call. The secret is base64 (Ed25519) or PEM (P-256).
     pub fn cdp(key_id: &str, secret: &str) -> Result<Self, InvalidValue> {
         let key = CdpKey::parse(secret.trim()).ok_or_else(|| {
-            InvalidValue("the CDP secret must be 64 bytes in base64 (Ed25519) or a P-256 private key in PEM".to_owned())
+            InvalidValue(
+                "the CDP secret must be 64 bytes in base64 (Ed25519) or a P-256 private key in PEM"
+                    .to_owned(),
+            )
         })?;
         Ok(Self(Kind::Cdp(key_id.trim().to_owned(), Box::new(key))))
     }
 
-    pub(crate) fn header(&self, method: &Method, url: &Url, now: u64) -> Result<Option<HeaderValue>, InvalidValue> {
+    pub(crate) fn header(
+        &self,
+        method: &Method,
+        url: &Url,
+        now: u64,
+    ) -> Result<Option<HeaderValue>, InvalidValue> {
         match &self.0 {
             Kind::None => Ok(None),
             Kind::Bearer(header) => Ok(Some(header.clone())),
@@ -68,26 +76,31 @@ impl CdpKey {
         if secret.starts_with("-----") {
             // CDP's key file is JSON, so a PEM copied out of it has `\n` spelled out.
             let pem = Zeroizing::new(secret.replace("\\n", "\n"));
-            let key = p256::SecretKey::from_sec1_pem(&pem).or_else(|_| p256::SecretKey::from_pkcs8_pem(&pem));
+            let key = p256::SecretKey::from_sec1_pem(&pem)
+                .or_else(|_| p256::SecretKey::from_pkcs8_pem(&pem));
             return Some(Self::P256(key.ok()?.into()));
         }
         let pair = Zeroizing::new(STANDARD.decode(secret).ok()?);
-        ed25519_dalek::SigningKey::from_keypair_bytes(pair.as_slice().try_into().ok()?).ok().map(Self::Ed25519)
+        ed25519_dalek::SigningKey::from_keypair_bytes(pair.as_slice().try_into().ok()?)
+            .ok()
+            .map(Self::Ed25519)
     }
 
     fn jwt(&self, id: &str, method: &Method, url: &Url, now: u64) -> Result<String, InvalidValue> {
         let mut nonce = [0; 16];
-        getrandom::fill(&mut nonce).map_err(|error| InvalidValue(format!("no random bytes: {error}")))?;
+        getrandom::fill(&mut nonce)
+            .map_err(|error| InvalidValue(format!("no random bytes: {error}")))?;
         let algorithm = if matches!(self, Self::Ed25519(_)) { "EdDSA" } else { "ES256" };
-        let header = json!({ "alg": algorithm, "kid": id, "typ": "JWT", "nonce": hex::encode(nonce) });
+        let header =
+            json!({ "alg": algorithm, "kid": id, "typ": "JWT", "nonce": hex::encode(nonce) });
         let uri = format!("{method} {}", &url[Position::BeforeHost..Position::AfterPath]);
-        let claims =
-            json!({ "sub": id, "iss": "cdp", "nbf": now, "iat": now, "exp": now + JWT_SECONDS, "uris": [uri] });
+        let claims = json!({ "sub": id, "iss": "cdp", "nbf": now, "iat": now, "exp": now + JWT_SECONDS, "uris": [uri] });
         let message = [header, claims].map(|part| URL_SAFE_NO_PAD.encode(to_json(&part))).join(".");
         let signature = match self {
             Self::Ed25519(key) => ed25519_dalek::Signer::sign(key, message.as_bytes()).to_vec(),
             Self::P256(key) => {
-                let signature: p256::ecdsa::Signature = p256::ecdsa::signature::Signer::sign(key, message.as_bytes());
+                let signature: p256::ecdsa::Signature =
+                    p256::ecdsa::signature::Signer::sign(key, message.as_bytes());
                 signature.to_vec()
             }
         };

@@ -83,7 +83,14 @@ impl Authorization {
 
     pub(crate) fn transfer(&self, token: &Token) -> Transfer {
         let (network, asset) = (token.network, token.address);
-        Transfer { network, asset, pay_to: self.to, amount: self.value, payer: self.from, nonce: self.nonce }
+        Transfer {
+            network,
+            asset,
+            pay_to: self.to,
+            amount: self.value,
+            payer: self.from,
+            nonce: self.nonce,
+        }
     }
 }
 
@@ -92,8 +99,14 @@ impl Signed {
     pub(crate) fn is_by_payer(&self, token: &Token) -> bool {
         let signer = || {
             let (parity, signature) = self.signature.split_last()?;
-            let (signature, parity) = (Signature::from_slice(signature).ok()?, RecoveryId::from_byte(parity % 27)?);
-            VerifyingKey::recover_from_prehash(self.authorization.digest(token).as_slice(), &signature, parity).ok()
+            let (signature, parity) =
+                (Signature::from_slice(signature).ok()?, RecoveryId::from_byte(parity % 27)?);
+            VerifyingKey::recover_from_prehash(
+                self.authorization.digest(token).as_slice(),
+                &signature,
+                parity,
+            )
+            .ok()
         };
         signer().is_some_and(|key| address_of(&key) == self.authorization.from)
     }

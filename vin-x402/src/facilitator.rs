@@ -61,7 +61,9 @@ pub enum FacilitatorError {
     #[error("the facilitator gave no usable answer: {0}")]
     NoAnswer(String),
     /// It works, but not for this network.
-    #[error("the facilitator does not settle x402 v2 `exact` payments on {0}; choose another facilitator or network")]
+    #[error(
+        "the facilitator does not settle x402 v2 `exact` payments on {0}; choose another facilitator or network"
+    )]
     Unsupported(Network),
 }
 
@@ -117,17 +119,31 @@ impl Facilitator {
             kinds: Vec<Value>,
         }
         let supported: Supported = self.call(&self.supported, None, SUPPORTED_TIMEOUT).await?;
-        let wanted =
-            [("x402Version", Value::from(2)), ("scheme", EXACT.into()), ("network", network.to_string().into())];
-        let matches = |kind: &Value| wanted.iter().all(|(name, value)| kind.get(name) == Some(value));
-        if supported.kinds.iter().any(matches) { Ok(()) } else { Err(FacilitatorError::Unsupported(network)) }
+        let wanted = [
+            ("x402Version", Value::from(2)),
+            ("scheme", EXACT.into()),
+            ("network", network.to_string().into()),
+        ];
+        let matches =
+            |kind: &Value| wanted.iter().all(|(name, value)| kind.get(name) == Some(value));
+        if supported.kinds.iter().any(matches) {
+            Ok(())
+        } else {
+            Err(FacilitatorError::Unsupported(network))
+        }
     }
 
-    pub(crate) async fn verify(&self, request: Bytes, timeout: Duration) -> Result<Verified, FacilitatorError> {
+    pub(crate) async fn verify(
+        &self,
+        request: Bytes,
+        timeout: Duration,
+    ) -> Result<Verified, FacilitatorError> {
         let reply: VerifyReply = self.call(&self.verify, Some(request), timeout).await?;
         match code(reply.invalid_reason) {
             _ if reply.is_valid => Ok(Verified::Valid),
-            Some(reason) if reason.starts_with("unexpected") => Err(FacilitatorError::NoAnswer(reason)),
+            Some(reason) if reason.starts_with("unexpected") => {
+                Err(FacilitatorError::NoAnswer(reason))
+            }
             reason => Ok(Verified::Invalid(reason.unwrap_or_else(|| "invalid_payment".to_owned()))),
         }
     }
@@ -154,15 +170,21 @@ impl Facilitator {
             request = request.header(AUTHORIZATION, header);
         }
         if let Some(body) = body {
-            request = request.header(CONTENT_TYPE, HeaderValue::from_static("application/json")).body(body);
+            request = request
+                .header(CONTENT_TYPE, HeaderValue::from_static("application/json"))
+                .body(body);
         }
         let failed = |error: reqwest::Error| if error.is_connect() { NotReached } else { NoAnswer }(describe(&error));
         let response = request.send().await.map_err(failed)?;
         let status = response.status();
-        let body = read_body(response, MAX_REPLY_BYTES).await.map_err(|error| NoAnswer(error.to_string()))?;
+        let body = read_body(response, MAX_REPLY_BYTES)
+            .await
+            .map_err(|error| NoAnswer(error.to_string()))?;
         // Refusals come under many statuses, so the body decides. It is never quoted: it may echo a credential.
         serde_json::from_slice(&body).map_err(|_| match status {
-            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => NotReached(format!("{status}; check its credentials")),
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
+                NotReached(format!("{status}; check its credentials"))
+            }
             StatusCode::NOT_FOUND => NotReached(format!("{status}; check its URL")),
             StatusCode::TOO_MANY_REQUESTS => NotReached(status.to_string()),
             _ => NoAnswer(format!("{status} without an x402 reply")),
@@ -173,22 +195,32 @@ impl Facilitator {
 impl SettleReply {
     pub(crate) fn meaning(self) -> Settled {
         let named = self.transaction.filter(|hash| !hash.is_empty());
-        let hash = named.as_ref().and_then(|hash| hash.parse().ok()).filter(|hash: &B256| !hash.is_zero());
+        let hash =
+            named.as_ref().and_then(|hash| hash.parse().ok()).filter(|hash: &B256| !hash.is_zero());
         match (self.success, hash, code(self.error_reason)) {
             (true, Some(hash), _) => Settled::Paid(hash),
-            (true, None, _) => Settled::Unknown("the facilitator reported success but no transaction".to_owned(), None),
+            (true, None, _) => Settled::Unknown(
+                "the facilitator reported success but no transaction".to_owned(),
+                None,
+            ),
             // A spent nonce is no refusal: it may be this very payment that spent it.
-            (_, _, Some(reason)) if named.is_none() && REFUSALS.iter().any(|part| reason.contains(part)) => {
+            (_, _, Some(reason))
+                if named.is_none() && REFUSALS.iter().any(|part| reason.contains(part)) =>
+            {
                 Settled::Refused(reason)
             }
-            (_, _, reason) => Settled::Unknown(reason.unwrap_or_else(|| "the facilitator failed".to_owned()), hash),
+            (_, _, reason) => Settled::Unknown(
+                reason.unwrap_or_else(|| "the facilitator failed".to_owned()),
+                hash,
+            ),
         }
     }
 }
 
 /// A reason, if it is a code. Some facilitators put prose there, which can hold their RPC URL or anything else.
 fn code(reason: Option<String>) -> Option<String> {
-    let is_code = |text: &String| text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+    let is_code =
+        |text: &String| text.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
     reason.filter(|text| (1..=100).contains(&text.len())).filter(is_code)
 }
 
@@ -211,13 +243,17 @@ pub(crate) fn request(signed: &Signed, offer: &Offer, resource: &Resource) -> By
         extensions: &'a RawValue,
     }
     let extensions = &resource.extensions;
-    let payment_payload = Payload { x402_version: 2, resource, accepted: offer, payload: signed, extensions };
+    let payment_payload =
+        Payload { x402_version: 2, resource, accepted: offer, payload: signed, extensions };
     to_json(&Request { x402_version: 2, payment_payload, payment_requirements: offer }).into()
 }
 
 impl fmt::Debug for Facilitator {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.debug_struct("Facilitator").field("host", &self.verify.host_str()).finish_non_exhaustive()
+        formatter
+            .debug_struct("Facilitator")
+            .field("host", &self.verify.host_str())
+            .finish_non_exhaustive()
     }
 }
 
@@ -226,17 +262,30 @@ mod tests {
     use super::*;
 
     fn failure(reason: &str, transaction: &str) -> Settled {
-        SettleReply { success: false, transaction: Some(transaction.into()), error_reason: Some(reason.into()) }
-            .meaning()
+        SettleReply {
+            success: false,
+            transaction: Some(transaction.into()),
+            error_reason: Some(reason.into()),
+        }
+        .meaning()
     }
 
     #[test]
     fn only_a_known_reason_with_nothing_broadcast_is_a_refusal() {
-        for reason in ["insufficient_funds", "invalid_exact_evm_signature", "invalid_payment_expired"] {
+        for reason in
+            ["insufficient_funds", "invalid_exact_evm_signature", "invalid_payment_expired"]
+        {
             assert_eq!(failure(reason, ""), Settled::Refused(reason.into()));
-            assert!(matches!(failure(reason, &B256::repeat_byte(1).to_string()), Settled::Unknown(_, Some(_))));
+            assert!(matches!(
+                failure(reason, &B256::repeat_byte(1).to_string()),
+                Settled::Unknown(_, Some(_))
+            ));
         }
-        for reason in ["invalid_exact_evm_nonce_already_used", "unexpected_settle_error", "settle_exact_node_failure"] {
+        for reason in [
+            "invalid_exact_evm_nonce_already_used",
+            "unexpected_settle_error",
+            "settle_exact_node_failure",
+        ] {
             assert_eq!(failure(reason, ""), Settled::Unknown(reason.into(), None));
         }
     }

@@ -43,15 +43,17 @@ pub use credentials::Credentials;
 pub use eip3009::{Settlement, Transfer};
 pub use facilitator::{Facilitator, FacilitatorError};
 pub use gate::{
-    Config, Gate, LedgerEntry, LedgerPage, ORDERS, Observer, Order, Outcome, Refusal, SaleError, Sold, Stage, State,
-    ledger,
+    Config, Gate, LedgerEntry, LedgerPage, ORDERS, Observer, Order, Outcome, Refusal, SaleError,
+    Sold, Stage, State, ledger,
 };
 pub use payer::{Payer, SignError, SignedPayment};
 pub use payment::{Payment, PaymentError};
 pub use policy::{Policy, Quote, SelectError};
 pub use resource::Resource;
 pub use token::{Network, Token, USDC_DECIMALS, parse_address};
-pub use wire::{PAYMENT_REQUIRED, PAYMENT_RESPONSE, PAYMENT_SIGNATURE, X_PAYMENT, X_PAYMENT_RESPONSE};
+pub use wire::{
+    PAYMENT_REQUIRED, PAYMENT_RESPONSE, PAYMENT_SIGNATURE, X_PAYMENT, X_PAYMENT_RESPONSE,
+};
 
 /// A setting that cannot be used. The text says why and what to write instead, and holds no secret.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -63,11 +65,13 @@ fn service_url(text: &str, service: &str) -> Result<url::Url, InvalidValue> {
     url::Url::parse(text.trim())
         .ok()
         .filter(|url| matches!(url.scheme(), "http" | "https"))
-        .ok_or_else(|| InvalidValue(format!("the {service} URL is not valid; write it as https://HOST/PATH")))
+        .ok_or_else(|| {
+            InvalidValue(format!("the {service} URL is not valid; write it as https://HOST/PATH"))
+        })
 }
 
 fn http_client() -> Result<reqwest::Client, InvalidValue> {
-    vin_support::http::client()
-        .build()
-        .map_err(|error| InvalidValue(format!("cannot set up HTTP: {}", vin_support::http::describe(&error))))
+    vin_support::http::client().build().map_err(|error| {
+        InvalidValue(format!("cannot set up HTTP: {}", vin_support::http::describe(&error)))
+    })
 }

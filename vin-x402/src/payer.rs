@@ -51,9 +51,14 @@ pub struct SignError(getrandom::Error);
 impl Payer {
     /// A secp256k1 private key as 64 hex digits, with or without `0x`.
     pub fn from_hex(secret: &str) -> Result<Self, InvalidValue> {
-        let invalid = || InvalidValue("the payer's key must be a secp256k1 private key as 64 hex digits".to_owned());
+        let invalid = || {
+            InvalidValue(
+                "the payer's key must be a secp256k1 private key as 64 hex digits".to_owned(),
+            )
+        };
         let mut bytes = Zeroizing::new([0; 32]);
-        hex::decode_to_slice(secret.trim().trim_start_matches("0x"), bytes.as_mut_slice()).map_err(|_| invalid())?;
+        hex::decode_to_slice(secret.trim().trim_start_matches("0x"), bytes.as_mut_slice())
+            .map_err(|_| invalid())?;
         let key = SigningKey::from_slice(bytes.as_slice()).map_err(|_| invalid())?;
         Ok(Self { address: address_of(key.verifying_key()), key })
     }
@@ -88,7 +93,8 @@ impl Payer {
     }
 
     pub(crate) fn authorize(&self, authorization: Authorization, token: &Token) -> Signed {
-        let (signature, recovery) = self.key.sign_prehash_recoverable(authorization.digest(token).as_slice());
+        let (signature, recovery) =
+            self.key.sign_prehash_recoverable(authorization.digest(token).as_slice());
         let signature = signature.to_bytes().into_iter().chain([27 + recovery.to_byte()]).collect();
         Signed { signature, authorization }
     }
@@ -104,21 +110,27 @@ fn envelope(quote: &Quote, signed: &Signed) -> (String, Value) {
     }
     // A seller that requires a payment identifier gets the nonce, which is already unique to this payment.
     let mut extensions = quote.extensions.clone();
-    if let Some(Value::Object(info)) = extensions.as_mut().and_then(|all| all.pointer_mut("/payment-identifier/info"))
+    if let Some(Value::Object(info)) =
+        extensions.as_mut().and_then(|all| all.pointer_mut("/payment-identifier/info"))
         && info.get("required") == Some(&Value::Bool(true))
     {
         info.insert("id".to_owned(), json!(signed.authorization.nonce));
     }
-    let always = [("x402Version", json!(2)), ("accepted", quote.offer.clone()), ("payload", json!(signed))];
+    let always =
+        [("x402Version", json!(2)), ("accepted", quote.offer.clone()), ("payload", json!(signed))];
     let echoed = [("resource", quote.resource.clone()), ("extensions", extensions)];
-    let fields = always.into_iter().chain(echoed.into_iter().filter_map(|(name, value)| Some((name, value?))));
+    let fields = always
+        .into_iter()
+        .chain(echoed.into_iter().filter_map(|(name, value)| Some((name, value?))));
     (PAYMENT_SIGNATURE.to_string(), fields.collect())
 }
 
 fn known_format<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
     match u32::deserialize(deserializer)? {
         FORMAT => Ok(FORMAT),
-        other => Err(serde::de::Error::custom(format!("a saved payment of format {other} needs a newer release"))),
+        other => Err(serde::de::Error::custom(format!(
+            "a saved payment of format {other} needs a newer release"
+        ))),
     }
 }
 
@@ -130,6 +142,9 @@ impl fmt::Debug for Payer {
 
 impl fmt::Debug for SignedPayment {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.debug_struct("SignedPayment").field("transfer", &self.transfer).finish_non_exhaustive()
+        formatter
+            .debug_struct("SignedPayment")
+            .field("transfer", &self.transfer)
+            .finish_non_exhaustive()
     }
 }

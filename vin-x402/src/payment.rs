@@ -93,27 +93,35 @@ impl Payment {
             return Err(malformed(&format!("it is longer than {MAX_HEADER_BYTES} bytes")));
         }
         let json = wire::decode(header).ok_or_else(|| malformed("it is not standard base64"))?;
-        let envelope: Envelope = serde_json::from_slice(&json).map_err(|error| malformed(&error.to_string()))?;
-        let (version, accepted) = match (envelope.x402_version, envelope.accepted, envelope.scheme, envelope.network) {
-            (2, Some(accepted), ..) => (Version::V2, accepted),
-            (2, ..) => return Err(malformed("version 2 needs `accepted`")),
-            (1, _, Some(scheme), Some(network)) => {
-                (Version::V1, Accepted { scheme, network, asset: None, extra: None })
-            }
-            (1, ..) => return Err(malformed("version 1 needs `scheme` and `network`")),
-            _ => return Err(malformed("x402Version must be 2 or 1")),
-        };
+        let envelope: Envelope =
+            serde_json::from_slice(&json).map_err(|error| malformed(&error.to_string()))?;
+        let (version, accepted) =
+            match (envelope.x402_version, envelope.accepted, envelope.scheme, envelope.network) {
+                (2, Some(accepted), ..) => (Version::V2, accepted),
+                (2, ..) => return Err(malformed("version 2 needs `accepted`")),
+                (1, _, Some(scheme), Some(network)) => {
+                    (Version::V1, Accepted { scheme, network, asset: None, extra: None })
+                }
+                (1, ..) => return Err(malformed("version 1 needs `scheme` and `network`")),
+                _ => return Err(malformed("x402Version must be 2 or 1")),
+            };
         let method = accepted.extra.and_then(|extra| extra.asset_transfer_method);
         if accepted.scheme != EXACT || method.is_some_and(|method| method != "eip3009") {
             return Err(PaymentError::UnsupportedScheme);
         }
-        let signed =
-            serde_json::from_str(envelope.payload.get()).map_err(|error| malformed(&format!("payload: {error}")))?;
+        let signed = serde_json::from_str(envelope.payload.get())
+            .map_err(|error| malformed(&format!("payload: {error}")))?;
         let identifier = envelope.extensions.and_then(|extensions| extensions.identifier?.info?.id);
         if identifier.as_deref().is_some_and(|id| !wire::is_payment_identifier(id)) {
             return Err(malformed("a payment identifier is 16 to 128 letters, digits, - or _"));
         }
-        Ok(Self { version, signed, identifier, network: accepted.network.parse().ok(), asset: accepted.asset })
+        Ok(Self {
+            version,
+            signed,
+            identifier,
+            network: accepted.network.parse().ok(),
+            asset: accepted.asset,
+        })
     }
 
     /// Who it says pays.
@@ -131,7 +139,12 @@ impl Payment {
         self.signed.is_by_payer(token)
     }
 
-    pub(crate) fn match_offer(&self, token: &Token, pay_to: Address, price: Amount) -> Result<(), Mismatch> {
+    pub(crate) fn match_offer(
+        &self,
+        token: &Token,
+        pay_to: Address,
+        price: Amount,
+    ) -> Result<(), Mismatch> {
         let authorization = &self.signed.authorization;
         if self.network != Some(token.network) {
             Err(("invalid_network", format!("pay on {}", token.network)))
@@ -140,7 +153,8 @@ impl Payment {
         } else if authorization.to != pay_to {
             Err(("invalid_exact_evm_payload_recipient_mismatch", format!("pay to {pay_to}")))
         } else if authorization.value != price {
-            let message = format!("the price is exactly {price} units, not {}", authorization.value);
+            let message =
+                format!("the price is exactly {price} units, not {}", authorization.value);
             Err(("invalid_exact_evm_payload_authorization_value_mismatch", message))
         } else {
             Ok(())
@@ -154,8 +168,9 @@ impl Payment {
             let message = "the authorization is not valid yet; check your clock".to_owned();
             Err(("invalid_exact_evm_payload_authorization_valid_after", message))
         } else if left < needed {
-            let message =
-                format!("the authorization has {left} s left and the work may need {needed} s; sign a new one");
+            let message = format!(
+                "the authorization has {left} s left and the work may need {needed} s; sign a new one"
+            );
             Err(("invalid_exact_evm_payload_authorization_valid_before", message))
         } else {
             Ok(())

@@ -92,7 +92,9 @@ impl Policy {
     pub fn select(&self, headers: &HeaderMap, body: &[u8]) -> Result<Quote, SelectError> {
         let unreadable = |cause: &str| SelectError::NoChallenge(excerpt(cause, 200));
         let header = headers.get(PAYMENT_REQUIRED).map(|value| wire::decode(value.as_bytes()));
-        let header = header.map(|json| json.ok_or_else(|| unreadable("its header is not base64"))).transpose()?;
+        let header = header
+            .map(|json| json.ok_or_else(|| unreadable("its header is not base64")))
+            .transpose()?;
         let challenge: Challenge = serde_json::from_slice(header.as_deref().unwrap_or(body))
             .map_err(|error| unreadable(&error.to_string()))?;
         let version = match challenge.x402_version {
@@ -107,42 +109,73 @@ impl Policy {
                 Err(cause) => causes.push(cause),
             }
         }
-        match usable.into_iter().min_by_key(|(rank, limit, quote)| (quote.amount > *limit, *rank, quote.amount)) {
-            Some((_, limit, quote)) if quote.amount > limit => {
-                Err(SelectError::TooExpensive { price: quote.amount, limit, decimals: quote.token.decimals })
+        match usable
+            .into_iter()
+            .min_by_key(|(rank, limit, quote)| (quote.amount > *limit, *rank, quote.amount))
+        {
+            Some((_, limit, quote)) if quote.amount > limit => Err(SelectError::TooExpensive {
+                price: quote.amount,
+                limit,
+                decimals: quote.token.decimals,
+            }),
+            Some((.., quote)) => Ok(Quote {
+                resource: challenge.resource,
+                extensions: challenge.extensions,
+                ..quote
+            }),
+            None if causes.is_empty() => {
+                Err(SelectError::NotAllowed("the challenge lists none".to_owned()))
             }
-            Some((.., quote)) => Ok(Quote { resource: challenge.resource, extensions: challenge.extensions, ..quote }),
-            None if causes.is_empty() => Err(SelectError::NotAllowed("the challenge lists none".to_owned())),
             None => Err(SelectError::NotAllowed(excerpt(&causes.join("; "), 400))),
         }
     }
 
     /// An offer as a quote, after its token's rank and price limit.
     fn judge(&self, raw: Value, version: Version) -> Result<(usize, Amount, Quote), String> {
-        let offer = Offer::deserialize(&raw).map_err(|error| format!("an offer is malformed: {error}"))?;
+        let offer =
+            Offer::deserialize(&raw).map_err(|error| format!("an offer is malformed: {error}"))?;
         let extra = offer.extra.unwrap_or_default();
-        if offer.scheme != EXACT || extra.asset_transfer_method.is_some_and(|method| method != "eip3009") {
-            return Err(format!("an offer of scheme {:?} is not an exact EIP-3009 transfer", offer.scheme));
+        if offer.scheme != EXACT
+            || extra.asset_transfer_method.is_some_and(|method| method != "eip3009")
+        {
+            return Err(format!(
+                "an offer of scheme {:?} is not an exact EIP-3009 transfer",
+                offer.scheme
+            ));
         }
-        let offered =
-            |token: &Token| offer.network.parse() == Ok(token.network) && offer.asset.parse() == Ok(token.address);
-        let Some((rank, (token, limit))) = self.allowed.iter().enumerate().find(|(_, (token, _))| offered(token))
+        let offered = |token: &Token| {
+            offer.network.parse() == Ok(token.network) && offer.asset.parse() == Ok(token.address)
+        };
+        let Some((rank, (token, limit))) =
+            self.allowed.iter().enumerate().find(|(_, (token, _))| offered(token))
         else {
             return Err(format!("the token {} on {} is not allowed", offer.asset, offer.network));
         };
-        if extra.name.is_some_and(|name| name != token.name) || extra.version.is_some_and(|it| it != token.version) {
+        if extra.name.is_some_and(|name| name != token.name)
+            || extra.version.is_some_and(|it| it != token.version)
+        {
             return Err(format!(
                 "the seller has the token's domain wrong: it is {:?}, {:?}",
                 token.name, token.version
             ));
         }
-        let pay_to = offer.pay_to.parse().map_err(|_| format!("{:?} is not an address", offer.pay_to))?;
+        let pay_to =
+            offer.pay_to.parse().map_err(|_| format!("{:?} is not an address", offer.pay_to))?;
         let valid_for = offer.max_timeout_seconds.min(self.max_validity.as_secs());
         let (token, amount) = (token.clone(), offer.amount);
         Ok((
             rank,
             *limit,
-            Quote { token, pay_to, amount, valid_for, version, offer: raw, resource: None, extensions: None },
+            Quote {
+                token,
+                pay_to,
+                amount,
+                valid_for,
+                version,
+                offer: raw,
+                resource: None,
+                extensions: None,
+            },
         ))
     }
 }

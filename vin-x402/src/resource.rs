@@ -28,7 +28,8 @@ pub struct Resource {
 impl Resource {
     /// A route at its public URL. The description is cut to 500 characters.
     pub fn new(url: &str, description: &str) -> Self {
-        static PLAIN: LazyLock<Arc<RawValue>> = LazyLock::new(|| raw(&json!({ PAYMENT_IDENTIFIER: identifier() })));
+        static PLAIN: LazyLock<Arc<RawValue>> =
+            LazyLock::new(|| raw(&json!({ PAYMENT_IDENTIFIER: identifier() })));
         let description: String = description.chars().take(MAX_DESCRIPTION_CHARS).collect();
         Self {
             url: url.into(),
@@ -100,8 +101,14 @@ mod tests {
     fn a_challenge_stays_small_enough_for_clients() {
         let resource = Resource::new("https://node.example/v1/generate", &"é".repeat(900));
         assert_eq!(resource.description.chars().count(), 500);
-        let declares =
-            |body| resource.clone().with_bazaar(body, json!({}), json!({})).extensions.get().contains("bazaar");
+        let declares = |body| {
+            resource
+                .clone()
+                .with_bazaar(body, json!({}), json!({}))
+                .extensions
+                .get()
+                .contains("bazaar")
+        };
         assert!(declares(json!({ "prompt": "hello" })));
         assert!(!declares(json!({ "prompt": "hello".repeat(1_000) })));
     }

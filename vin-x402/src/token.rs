@@ -14,7 +14,8 @@ use crate::amount::is_digits;
 pub const USDC_DECIMALS: u8 = 6;
 
 /// The names by which x402 version 1 knows networks.
-const NAMES: [(&str, Network); 2] = [("base", Network::BASE), ("base-sepolia", Network::BASE_SEPOLIA)];
+const NAMES: [(&str, Network); 2] =
+    [("base", Network::BASE), ("base-sepolia", Network::BASE_SEPOLIA)];
 
 /// An EVM chain. It parses from `base`, `base-sepolia` or a CAIP-2 id, and prints as the id: `eip155:8453`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -40,12 +41,19 @@ impl FromStr for Network {
     type Err = InvalidValue;
 
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
-        let by_id = text.strip_prefix("eip155:").filter(|id| is_digits(id)).and_then(|id| id.parse().ok()).map(Self);
-        let by_name = || NAMES.into_iter().find(|(name, _)| *name == text).map(|(_, network)| network);
+        let by_id = text
+            .strip_prefix("eip155:")
+            .filter(|id| is_digits(id))
+            .and_then(|id| id.parse().ok())
+            .map(Self);
+        let by_name =
+            || NAMES.into_iter().find(|(name, _)| *name == text).map(|(_, network)| network);
         by_id.or_else(by_name).ok_or_else(|| {
             let text = excerpt(text, 48);
             let hint = suggestion(&text, NAMES.map(|(name, _)| name));
-            InvalidValue(format!("{text:?} is not a known network: write base, base-sepolia or eip155:CHAIN_ID{hint}"))
+            InvalidValue(format!(
+                "{text:?} is not a known network: write base, base-sepolia or eip155:CHAIN_ID{hint}"
+            ))
         })
     }
 }
@@ -86,7 +94,13 @@ pub struct Token {
 
 impl Token {
     /// Any token. `name` and `version` must be those of the contract's EIP-712 domain, or no signature will verify.
-    pub fn new(network: Network, address: Address, name: &str, version: &str, decimals: u8) -> Self {
+    pub fn new(
+        network: Network,
+        address: Address,
+        name: &str,
+        version: &str,
+        decimals: u8,
+    ) -> Self {
         Self { network, address, name: name.to_owned(), version: version.to_owned(), decimals }
     }
 
@@ -94,7 +108,9 @@ impl Token {
     pub fn usdc(network: Network) -> Option<Self> {
         let (address, name) = match network {
             Network::BASE => (address!("0x833589fCD6eDb6E08f4c7C32D4f71b54bdA02913"), "USD Coin"),
-            Network::BASE_SEPOLIA => (address!("0x036CbD53842c5426634e7929541eC2318f3dCF7e"), "USDC"),
+            Network::BASE_SEPOLIA => {
+                (address!("0x036CbD53842c5426634e7929541eC2318f3dCF7e"), "USDC")
+            }
             _ => return None,
         };
         Some(Self::new(network, address, name, "2", USDC_DECIMALS))
@@ -110,11 +126,14 @@ impl Token {
 pub fn parse_address(text: &str) -> Result<Address, InvalidValue> {
     let digits = text.trim().strip_prefix("0x").unwrap_or_default();
     // Not quoted back: a private key pasted here must not reach a log.
-    let address: Address =
-        digits.parse().map_err(|_| InvalidValue("an address is 0x followed by 40 hex digits".to_owned()))?;
+    let address: Address = digits
+        .parse()
+        .map_err(|_| InvalidValue("an address is 0x followed by 40 hex digits".to_owned()))?;
     let one_case = digits == digits.to_lowercase() || digits == digits.to_uppercase();
     if !one_case && address.to_checksum(None) != text.trim() {
-        return Err(InvalidValue(format!("0x{digits} fails its checksum, so it has a typo; copy it again")));
+        return Err(InvalidValue(format!(
+            "0x{digits} fails its checksum, so it has a typo; copy it again"
+        )));
     }
     if address.is_zero() {
         return Err(InvalidValue("nobody holds the zero address; give one of your own".to_owned()));
@@ -128,15 +147,29 @@ mod tests {
 
     #[test]
     fn usdc_has_another_domain_name_on_each_chain() {
-        let usdc = |name: &str| Token::usdc(name.parse().unwrap()).map(|it| (it.address.to_string(), it.name));
-        assert_eq!(usdc("base"), Some(("0x833589fCD6eDb6E08f4c7C32D4f71b54bdA02913".into(), "USD Coin".into())));
-        assert_eq!(usdc("eip155:84532"), Some(("0x036CbD53842c5426634e7929541eC2318f3dCF7e".into(), "USDC".into())));
+        let usdc = |name: &str| {
+            Token::usdc(name.parse().unwrap()).map(|it| (it.address.to_string(), it.name))
+        };
+        assert_eq!(
+            usdc("base"),
+            Some(("0x833589fCD6eDb6E08f4c7C32D4f71b54bdA02913".into(), "USD Coin".into()))
+        );
+        assert_eq!(
+            usdc("eip155:84532"),
+            Some(("0x036CbD53842c5426634e7929541eC2318f3dCF7e".into(), "USDC".into()))
+        );
         assert_eq!(usdc("eip155:1"), None);
     }
 
     #[test]
     fn a_mistyped_network_gets_a_suggestion() {
-        assert!("base-sepola".parse::<Network>().unwrap_err().to_string().ends_with("\"base-sepolia\"?"));
+        assert!(
+            "base-sepola"
+                .parse::<Network>()
+                .unwrap_err()
+                .to_string()
+                .ends_with("\"base-sepolia\"?")
+        );
     }
 
     #[test]
@@ -144,7 +177,12 @@ mod tests {
         let good = "0x3C44CdDdB6a900fa2b585dd299e03d12FA4293BC";
         assert_eq!(parse_address(good), parse_address(&good.to_lowercase()));
         assert!(parse_address(good).is_ok());
-        assert!(parse_address(&good.replace("93BC", "94BC")).unwrap_err().to_string().contains("checksum"));
+        assert!(
+            parse_address(&good.replace("93BC", "94BC"))
+                .unwrap_err()
+                .to_string()
+                .contains("checksum")
+        );
         assert!(parse_address(&Address::ZERO.to_string()).is_err());
         assert!(parse_address("0x3C44").is_err());
     }

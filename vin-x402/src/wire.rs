@@ -52,7 +52,12 @@ pub(crate) struct Extra {
 }
 
 impl Offer {
-    pub(crate) fn new(token: &Token, pay_to: Address, amount: Amount, max_timeout_seconds: u64) -> Self {
+    pub(crate) fn new(
+        token: &Token,
+        pay_to: Address,
+        amount: Amount,
+        max_timeout_seconds: u64,
+    ) -> Self {
         let (name, version) = (Some(token.name.clone()), Some(token.version.clone()));
         Self {
             scheme: EXACT.to_owned(),
@@ -87,5 +92,6 @@ pub(crate) fn decode(header: &[u8]) -> Option<Vec<u8>> {
 }
 
 pub(crate) fn is_payment_identifier(id: &str) -> bool {
-    (16..=128).contains(&id.len()) && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+    (16..=128).contains(&id.len())
+        && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
 }

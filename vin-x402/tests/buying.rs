@@ -10,8 +10,8 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde_json::{Value, json};
 use vin_x402::{
-    Address, Amount, Network, PAYMENT_REQUIRED, Payer, Payment, PaymentError, Policy, Quote, SelectError,
-    SignedPayment, Token,
+    Address, Amount, Network, PAYMENT_REQUIRED, Payer, Payment, PaymentError, Policy, Quote,
+    SelectError, SignedPayment, Token,
 };
 
 const NOW: u64 = 1_800_000_000;
@@ -75,17 +75,27 @@ fn nothing_outside_the_policy_is_quoted() {
         json!({ "amount": "-1" }),
         json!({ "payTo": "someone" }),
     ] {
-        assert!(matches!(select(&policy(), &[offer(changes.clone())]), Err(SelectError::NotAllowed(_))), "{changes}");
+        assert!(
+            matches!(select(&policy(), &[offer(changes.clone())]), Err(SelectError::NotAllowed(_))),
+            "{changes}"
+        );
     }
     let dear = select(&policy(), &[offer(json!({ "amount": "1001" }))]).unwrap_err();
     assert_eq!(dear.to_string(), "the price is 0.001001, above the limit of 0.001");
-    assert!(matches!(policy().select(&HeaderMap::new(), b"<html>"), Err(SelectError::NoChallenge(_))));
+    assert!(matches!(
+        policy().select(&HeaderMap::new(), b"<html>"),
+        Err(SelectError::NoChallenge(_))
+    ));
 }
 
 #[test]
 fn the_cheapest_allowed_offer_is_chosen_among_others() {
-    let offers =
-        [json!("junk"), offer(json!({ "amount": "5000" })), offer(json!({})), offer(json!({ "amount": "900" }))];
+    let offers = [
+        json!("junk"),
+        offer(json!({ "amount": "5000" })),
+        offer(json!({})),
+        offer(json!({ "amount": "900" })),
+    ];
     assert_eq!(select(&policy(), &offers).unwrap().amount(), Amount::from_units(900));
 }
 
@@ -93,7 +103,8 @@ fn the_cheapest_allowed_offer_is_chosen_among_others() {
 fn any_token_can_be_allowed() {
     let token = Token::new("eip155:10".parse().unwrap(), Address::repeat_byte(7), "Other", "1", 18);
     let offers = [offer(json!({ "network": "eip155:10", "asset": token.address, "extra": null }))];
-    let signed = sign(&select(&policy().allow(token.clone(), Amount::from_units(1_000)), &offers).unwrap());
+    let signed =
+        sign(&select(&policy().allow(token.clone(), Amount::from_units(1_000)), &offers).unwrap());
     assert!(Payment::parse(signed.header_value.as_bytes()).unwrap().is_signed_by_payer(&token));
 }
 
@@ -107,19 +118,27 @@ fn a_seller_cannot_ask_for_a_long_lived_signature() {
 
 #[test]
 fn a_version_1_challenge_is_paid_in_version_1() {
-    let offer = offer(json!({ "network": "base" })).to_string().replace("amount", "maxAmountRequired");
+    let offer =
+        offer(json!({ "network": "base" })).to_string().replace("amount", "maxAmountRequired");
     let body = format!(r#"{{"x402Version": 1, "accepts": [{offer}]}}"#);
     let signed = sign(&policy().select(&HeaderMap::new(), body.as_bytes()).unwrap());
-    assert_eq!((signed.header_name.as_str(), &decoded(&signed)["network"]), ("x-payment", &json!("base")));
+    assert_eq!(
+        (signed.header_name.as_str(), &decoded(&signed)["network"]),
+        ("x-payment", &json!("base"))
+    );
     assert!(Payment::parse(signed.header_value.as_bytes()).unwrap().is_signed_by_payer(&usdc()));
 }
 
 #[test]
 fn a_required_payment_identifier_is_supplied() {
     let extensions = json!({ "payment-identifier": { "info": { "required": true } } });
-    let challenge = json!({ "x402Version": 2, "accepts": [offer(json!({}))], "extensions": extensions });
+    let challenge =
+        json!({ "x402Version": 2, "accepts": [offer(json!({}))], "extensions": extensions });
     let signed = sign(&select_from(&policy(), &challenge).unwrap());
-    assert_eq!(decoded(&signed)["extensions"]["payment-identifier"]["info"]["id"], json!(signed.transfer.nonce));
+    assert_eq!(
+        decoded(&signed)["extensions"]["payment-identifier"]["info"]["id"],
+        json!(signed.transfer.nonce)
+    );
 }
 
 #[test]
@@ -129,7 +148,12 @@ fn a_saved_payment_comes_back_the_same_and_knows_its_format() {
     assert_eq!(saved["pay_to"], format!("0x{}", "ab".repeat(20)));
     assert_eq!(serde_json::from_value::<SignedPayment>(saved.clone()).unwrap(), signed);
     saved["format"] = json!(2);
-    assert!(serde_json::from_value::<SignedPayment>(saved).unwrap_err().to_string().contains("newer release"));
+    assert!(
+        serde_json::from_value::<SignedPayment>(saved)
+            .unwrap_err()
+            .to_string()
+            .contains("newer release")
+    );
 }
 
 #[test]
@@ -151,7 +175,10 @@ fn a_malformed_header_names_its_fault() {
         let mut payment = decoded(&good_payment());
         *payment.pointer_mut(pointer).unwrap() = value;
         let error = Payment::parse(STANDARD.encode(payment.to_string()).as_bytes()).unwrap_err();
-        assert!(matches!(&error, PaymentError::Malformed(text) if text.contains(cause)), "{pointer}: {error}");
+        assert!(
+            matches!(&error, PaymentError::Malformed(text) if text.contains(cause)),
+            "{pointer}: {error}"
+        );
     }
     assert!(Payment::parse(&[b'A'; 20_000]).unwrap_err().to_string().contains("longer than"));
 }

@@ -36,7 +36,8 @@ pub(crate) const LINKS: [(&str, &str); 10] = [
 ];
 
 /// Members of a score that the evidence does not give.
-const NOT_DERIVED: [&str; 5] = ["schema", "valid_until", "report_hash", "orchestrator_pubkey", "sig"];
+const NOT_DERIVED: [&str; 5] =
+    ["schema", "valid_until", "report_hash", "orchestrator_pubkey", "sig"];
 
 /// An audit of one round's folder. It uses no network and no clock.
 #[derive(Clone, Debug)]
@@ -56,7 +57,12 @@ pub struct AuditError(anyhow::Error);
 impl Audit {
     /// An audit under the rules that the round itself states.
     pub fn of(folder: impl Into<PathBuf>) -> Self {
-        Self { folder: Folder(folder.into()), signer: None, trust: None, require_attestation: false }
+        Self {
+            folder: Folder(folder.into()),
+            signer: None,
+            trust: None,
+            require_attestation: false,
+        }
     }
 
     /// Anyone can sign a score, so give the orchestrator's key that you expect.
@@ -83,7 +89,9 @@ impl Audit {
     pub(crate) fn with_score(&self) -> Result<(Verdict, Value)> {
         let [score, round] = [SCORE, ROUND].map(|name| read_value(&self.folder.file(name)));
         let (score, round, results) = (score?, round?, read_text(&self.folder.file(RESULTS))?);
-        if let Some(format) = round.get("format").and_then(Value::as_u64).filter(|format| *format > FORMAT) {
+        if let Some(format) =
+            round.get("format").and_then(Value::as_u64).filter(|format| *format > FORMAT)
+        {
             bail!("this round has format {format}, which needs a newer release");
         }
         let path = self.folder.file(EVIDENCE);
@@ -99,11 +107,21 @@ impl Audit {
     }
 
     /// Stops at the first link that fails, since the later ones rest on it.
-    fn check(&self, score: &Value, round: Value, results: &str, evidence: File, verdict: &mut Verdict) -> Option<()> {
+    fn check(
+        &self,
+        score: &Value,
+        round: Value,
+        results: &str,
+        evidence: File,
+        verdict: &mut Verdict,
+    ) -> Option<()> {
         let signed = Score::from_value(score.clone());
-        let signed = signed.map_err(|error| Failure::new(reason::SCHEMA_INVALID, error.to_string()));
+        let signed =
+            signed.map_err(|error| Failure::new(reason::SCHEMA_INVALID, error.to_string()));
         let signed = verdict.record("signature", signed)?;
-        verdict.record_signature(signed.check_signature(), signed.orchestrator_key(), self.signer).then_some(())?;
+        verdict
+            .record_signature(signed.check_signature(), signed.orchestrator_key(), self.signer)
+            .then_some(())?;
 
         let (plan, verifier) = link(verdict, "round", ROUND, || {
             let plan = Plan::read(round)?;
@@ -116,36 +134,58 @@ impl Audit {
         let mut reader = Reader::new(BufReader::with_capacity(1 << 18, evidence));
         let seed = link(verdict, "seed", EVIDENCE, || {
             let seed = reader.seed()?;
-            ensure!(seed.commitment() == plan.rules.seed_commitment, "its seed is not the one the round commits to");
+            ensure!(
+                seed.commitment() == plan.rules.seed_commitment,
+                "its seed is not the one the round commits to"
+            );
             Ok(seed)
         })?;
         let judge = Judge { plan, seed, verifier };
         let groups = link(verdict, "challenges", EVIDENCE, || reader.replay(&judge))?;
-        link(verdict, "evidence", EVIDENCE, || signs(score, "evidence_hash", reader.fingerprint.hash()))?;
+        link(verdict, "evidence", EVIDENCE, || {
+            signs(score, "evidence_hash", reader.fingerprint.hash())
+        })?;
         let summary = link(verdict, "results", RESULTS, || {
             let summary = Summary::of(&judge.plan, groups, &reader.fingerprint)?;
             compare_results(results, &summary).map(|()| summary)
         })?;
         link(verdict, "figures", SCORE, || {
-            let members =
-                score.as_object().into_iter().flatten().filter(|(key, _)| !NOT_DERIVED.contains(&key.as_str()));
+            let members = score
+                .as_object()
+                .into_iter()
+                .flatten()
+                .filter(|(key, _)| !NOT_DERIVED.contains(&key.as_str()));
             let stated = members.map(|(key, value)| (key.clone(), value.clone())).collect();
             compare("", &stated, &serde_json::to_value(&summary.figures)?)
         })?;
         match std::fs::read(self.folder.file(REPORT)) {
             Err(error) if error.kind() == ErrorKind::NotFound => Some(()),
-            page => link(verdict, "report", REPORT, || signs(score, "report_hash", Digest::of(page?))),
+            page => {
+                link(verdict, "report", REPORT, || signs(score, "report_hash", Digest::of(page?)))
+            }
         }
     }
 }
 
-fn link<T>(verdict: &mut Verdict, name: &'static str, file: &str, check: impl FnOnce() -> Result<T>) -> Option<T> {
-    verdict
-        .record(name, check().map_err(|error| Failure::new(format!("{name}_mismatch"), format!("{file}: {error:#}"))))
+fn link<T>(
+    verdict: &mut Verdict,
+    name: &'static str,
+    file: &str,
+    check: impl FnOnce() -> Result<T>,
+) -> Option<T> {
+    verdict.record(
+        name,
+        check().map_err(|error| {
+            Failure::new(format!("{name}_mismatch"), format!("{file}: {error:#}"))
+        }),
+    )
 }
 
 fn signs(score: &Value, member: &str, hash: Digest) -> Result<()> {
-    ensure!(score.get(member) == Some(&hash.into()), "it was changed: its hash is not the score's {member}");
+    ensure!(
+        score.get(member) == Some(&hash.into()),
+        "it was changed: its hash is not the score's {member}"
+    );
     Ok(())
 }
 
@@ -153,11 +193,14 @@ fn compare_results(text: &str, summary: &Summary) -> Result<()> {
     if text == summary.results_file()? {
         return Ok(());
     }
-    let Value::Array(stated) = vin_core::json::parse(text.as_bytes())? else { bail!("it is not an array") };
+    let Value::Array(stated) = vin_core::json::parse(text.as_bytes())? else {
+        bail!("it is not an array")
+    };
     let (found, listed) = (stated.len(), summary.results.len());
     ensure!(found == listed, "it has {found} results, and the round lists {listed} URLs");
     stated.iter().zip(&summary.results).try_for_each(|(stated, derived)| {
-        compare("", stated, &serde_json::to_value(derived)?).with_context(|| format!("the result of {}", derived.url))
+        compare("", stated, &serde_json::to_value(derived)?)
+            .with_context(|| format!("the result of {}", derived.url))
     })
 }
 
@@ -165,7 +208,8 @@ fn compare_results(text: &str, summary: &Summary) -> Result<()> {
 fn compare(name: &str, stated: &Value, derived: &Value) -> Result<()> {
     if let (Value::Object(one), Value::Object(other)) = (stated, derived) {
         for key in other.keys().chain(one.keys()) {
-            let [stated, derived] = [one, other].map(|members| members.get(key).unwrap_or(&Value::Null));
+            let [stated, derived] =
+                [one, other].map(|members| members.get(key).unwrap_or(&Value::Null));
             compare(format!("{name}.{key}").trim_start_matches('.'), stated, derived)?;
         }
     }

@@ -40,7 +40,11 @@ impl<R: BufRead + Send> Reader<R> {
 
     pub(super) fn seed(&mut self) -> Result<Seed> {
         let opening: Opening = self.next().context("line 1")?;
-        ensure!(opening.schema == SCHEMA, "it is {:?}, and this release reads only {SCHEMA}", opening.schema);
+        ensure!(
+            opening.schema == SCHEMA,
+            "it is {:?}, and this release reads only {SCHEMA}",
+            opening.schema
+        );
         Ok(opening.seed)
     }
 
@@ -53,8 +57,13 @@ impl<R: BufRead + Send> Reader<R> {
             let mut group = Group::default();
             for (endpoint, outcomes) in endpoints.into_iter().zip(&mut table) {
                 let (url, due) = (&endpoint.url, group.due(&endpoint).is_some());
-                ensure!(due || outcomes.is_empty(), "{url} was challenged, though another URL stands for its key");
-                if let Some((_, task)) = tasks.iter().enumerate().find(|(at, _)| due && !outcomes.contains_key(at)) {
+                ensure!(
+                    due || outcomes.is_empty(),
+                    "{url} was challenged, though another URL stands for its key"
+                );
+                if let Some((_, task)) =
+                    tasks.iter().enumerate().find(|(at, _)| due && !outcomes.contains_key(at))
+                {
                     bail!("the line of task {:?} at {url} is missing", task.id);
                 }
                 group.add(endpoint, outcomes.into_values().collect(), tasks.len());
@@ -68,16 +77,25 @@ impl<R: BufRead + Send> Reader<R> {
         let (nodes, mut seen) = (&judge.plan.rules.nodes, HashMap::new());
         for _ in nodes.iter().filter(|node| node.node_pubkey.is_none()) {
             let number = self.fingerprint.lines + 1;
-            let line: HealthLine =
-                self.next().with_context(|| format!("line {number} is not a node's /health line"))?;
-            let could_be_seen = !matches!(&line.health, Identity::Unknown(miss) if !miss.cause.is_observed());
+            let line: HealthLine = self
+                .next()
+                .with_context(|| format!("line {number} is not a node's /health line"))?;
+            let could_be_seen =
+                !matches!(&line.health, Identity::Unknown(miss) if !miss.cause.is_observed());
             ensure!(could_be_seen, "line {number} gives a cause that /health cannot show");
             seen.insert(line.url, line.health);
         }
         let endpoint = |node: &Listed| {
-            let unpinned =
-                || seen.remove_entry(&node.url).map(|(url, identity)| Endpoint { url, identity, pinned: false });
-            Endpoint::pinned(node).or_else(unpinned).with_context(|| format!("{} has no /health line", node.url))
+            let unpinned = || {
+                seen.remove_entry(&node.url).map(|(url, identity)| Endpoint {
+                    url,
+                    identity,
+                    pinned: false,
+                })
+            };
+            Endpoint::pinned(node)
+                .or_else(unpinned)
+                .with_context(|| format!("{} has no /health line", node.url))
         };
         nodes.iter().map(endpoint).collect()
     }
@@ -85,17 +103,30 @@ impl<R: BufRead + Send> Reader<R> {
     fn challenges(&mut self, judge: &Judge, grouped: &[Vec<Endpoint>]) -> Result<Table> {
         let endpoints = grouped.iter().flatten().enumerate();
         let index = Index {
-            endpoints: endpoints.map(|(place, endpoint)| (endpoint.url.as_str(), (place, endpoint))).collect(),
-            tasks: judge.plan.tasks.iter().enumerate().map(|(place, task)| (task.id.as_str(), place)).collect(),
+            endpoints: endpoints
+                .map(|(place, endpoint)| (endpoint.url.as_str(), (place, endpoint)))
+                .collect(),
+            tasks: judge
+                .plan
+                .tasks
+                .iter()
+                .enumerate()
+                .map(|(place, task)| (task.id.as_str(), place))
+                .collect(),
         };
         let table = Mutex::new(vec![BTreeMap::new(); index.endpoints.len()]);
         std::iter::from_fn(|| self.batch().transpose()).par_bridge().try_for_each(|batch| {
             let (first, bytes) = batch?;
             for (line, number) in str::from_utf8(&bytes)?.lines().zip(first..) {
-                let (endpoint, task, outcome) = index.judge(judge, line).with_context(|| format!("line {number}"))?;
+                let (endpoint, task, outcome) =
+                    index.judge(judge, line).with_context(|| format!("line {number}"))?;
                 let mut table = table.lock().unwrap_or_else(PoisonError::into_inner);
-                let earlier = table.get_mut(endpoint).and_then(|outcomes| outcomes.insert(task, outcome));
-                ensure!(earlier.is_none(), "line {number} is for the same challenge as another line");
+                let earlier =
+                    table.get_mut(endpoint).and_then(|outcomes| outcomes.insert(task, outcome));
+                ensure!(
+                    earlier.is_none(),
+                    "line {number} is for the same challenge as another line"
+                );
             }
             Ok(())
         })?;

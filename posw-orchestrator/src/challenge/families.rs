@@ -7,11 +7,13 @@ use serde::{Deserialize, Serialize};
 use super::Solution;
 
 const THINGS: [&str; 12] = [
-    "helmet", "lantern", "violin", "ladder", "camera", "blanket", "compass", "kettle", "hammer", "trumpet", "umbrella",
-    "bicycle",
+    "helmet", "lantern", "violin", "ladder", "camera", "blanket", "compass", "kettle", "hammer",
+    "trumpet", "umbrella", "bicycle",
 ];
-const TRADES: [&str; 10] =
-    ["baker", "pilot", "dentist", "farmer", "lawyer", "painter", "nurse", "teacher", "plumber", "tailor"];
+const TRADES: [&str; 10] = [
+    "baker", "pilot", "dentist", "farmer", "lawyer", "painter", "nurse", "teacher", "plumber",
+    "tailor",
+];
 const CONCLUDE: &str = "Finish with one line of the form \"Answer: ...\".";
 
 /// How hard a round's questions are.
@@ -64,7 +66,8 @@ impl Family {
         let Puzzle { passage, question, right, wrong } = match self {
             Self::Locker => {
                 let (things, lockers) = (dice.pick(THINGS), dice.numbers());
-                let fact = |thing: &str, locker: &str| format!("The {thing} is in locker {locker}.");
+                let fact =
+                    |thing: &str, locker: &str| format!("The {thing} is in locker {locker}.");
                 lookup(dice, things, lockers, fact, |thing| format!("Where is the {thing}?"))
             }
             Self::Trade => {
@@ -108,8 +111,11 @@ fn kind(dice: &mut Dice) -> Puzzle {
         format!("The ticket cost {price} dollars."),
     ];
     let passage = dice.shuffled(facts).join(" ");
-    let [(kind, right), (_, one), (_, other)] =
-        dice.pick([("Which person", person), ("Which city", city), ("What amount of money", price)]);
+    let [(kind, right), (_, one), (_, other)] = dice.pick([
+        ("Which person", person),
+        ("Which city", city),
+        ("What amount of money", price),
+    ]);
     Puzzle { passage, question: format!("{kind} is mentioned?"), right, wrong: vec![one, other] }
 }
 
@@ -121,7 +127,10 @@ fn swaps(dice: &mut Dice) -> Puzzle {
     for _ in 0..6 {
         let [one, other] = dice.pick(names.each_ref());
         story.push(format!("Then {one} and {other} swap what they have."));
-        holder = [(one, other), (other, one)].into_iter().find(|(from, _)| *from == holder).map_or(holder, |to| to.1);
+        holder = [(one, other), (other, one)]
+            .into_iter()
+            .find(|(from, _)| *from == holder)
+            .map_or(holder, |to| to.1);
     }
     let question = format!("Who has the {thing} in the end? {CONCLUDE}");
     let wrong = names.iter().filter(|name| *name != holder).cloned().collect();
@@ -129,13 +138,18 @@ fn swaps(dice: &mut Dice) -> Puzzle {
 }
 
 fn stock(dice: &mut Dice) -> Puzzle {
-    let [start, crates, each, sold] =
-        [(20_000, 70_000), (13, 80), (23, 70), (1_000, 9_000)].map(|(least, span)| least + dice.roll(span));
+    let [start, crates, each, sold] = [(20_000, 70_000), (13, 80), (23, 70), (1_000, 9_000)]
+        .map(|(least, span)| least + dice.roll(span));
     let passage = format!(
         "A depot holds {start} bolts. It receives {crates} crates of {each} bolts each, and then sells {sold} bolts."
     );
     let question = format!("How many bolts does it hold now? {CONCLUDE}");
-    Puzzle { passage, question, right: (start + crates * each - sold).to_string(), wrong: Vec::new() }
+    Puzzle {
+        passage,
+        question,
+        right: (start + crates * each - sold).to_string(),
+        wrong: Vec::new(),
+    }
 }
 
 fn race(dice: &mut Dice) -> Puzzle {
@@ -149,7 +163,12 @@ fn race(dice: &mut Dice) -> Puzzle {
     let [(index, place)] = dice.pick([(1, "second"), (2, "third"), (3, "fourth")]);
     let mut wrong = Vec::from(names);
     let right = wrong.remove(index);
-    Puzzle { passage, question: format!("Who finished {place} in this race? {CONCLUDE}"), right, wrong }
+    Puzzle {
+        passage,
+        question: format!("Who finished {place} in this race? {CONCLUDE}"),
+        right,
+        wrong,
+    }
 }
 
 /// 128 random bits, used up one division at a time. No family takes more than 100.
@@ -176,14 +195,16 @@ impl Dice {
     fn names<const N: usize>(&mut self) -> [String; N] {
         self.pick(*b"BDFGKLMNPRSTVZ").map(|initial| {
             let rest = ["aeio", "lmnrs", "bdgktv", "aeio", "lnrs"].into_iter();
-            let rest = rest.filter_map(|letters| letters.as_bytes().get(self.roll(letters.len())).copied());
+            let rest = rest
+                .filter_map(|letters| letters.as_bytes().get(self.roll(letters.len())).copied());
             std::iter::once(initial).chain(rest).map(char::from).collect()
         })
     }
 
     /// Five-digit numbers, each with its own first digit.
     fn numbers<const N: usize>(&mut self) -> [String; N] {
-        self.pick([1, 2, 3, 4, 5, 6, 7, 8, 9]).map(|first: usize| (first * 10_000 + self.roll(10_000)).to_string())
+        self.pick([1, 2, 3, 4, 5, 6, 7, 8, 9])
+            .map(|first: usize| (first * 10_000 + self.roll(10_000)).to_string())
     }
 }
 
@@ -204,9 +225,13 @@ mod tests {
 
     #[test]
     fn no_echo_passes_in_any_family() {
-        for (family, number) in every_family().flat_map(|family| (0..200).map(move |number| (family, number))) {
+        for (family, number) in
+            every_family().flat_map(|family| (0..200).map(move |number| (family, number)))
+        {
             let (challenge, solution) = family.draw(bytes(number));
-            for echo in [challenge.to_uppercase(), serde_json::json!({"challenge": challenge}).to_string()] {
+            for echo in
+                [challenge.to_uppercase(), serde_json::json!({"challenge": challenge}).to_string()]
+            {
                 assert_eq!(solution.grade(&echo).fault, Some(Cause::Echo), "{echo}");
             }
         }
@@ -214,8 +239,14 @@ mod tests {
 
     #[test]
     fn released_families_never_change() {
-        let drawn = every_family().flat_map(|family| (0..20).map(move |number| family.draw(bytes(number))));
-        let all: String = drawn.map(|(challenge, solution)| format!("{challenge} {}\n", solution.expected())).collect();
-        assert_eq!(Digest::of(all).to_string(), "02c0eedbeb2bb4f3de40fb6945eb787bd833ba5a1d149de86ef298b3a6d5f54e");
+        let drawn =
+            every_family().flat_map(|family| (0..20).map(move |number| family.draw(bytes(number))));
+        let all: String = drawn
+            .map(|(challenge, solution)| format!("{challenge} {}\n", solution.expected()))
+            .collect();
+        assert_eq!(
+            Digest::of(all).to_string(),
+            "02c0eedbeb2bb4f3de40fb6945eb787bd833ba5a1d149de86ef298b3a6d5f54e"
+        );
     }
 }

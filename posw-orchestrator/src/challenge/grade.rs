@@ -36,12 +36,18 @@ impl Solution {
     }
 
     /// From a challenger's own task. The question is the longest text in its inputs.
-    pub(super) fn written(expected: &Value, options: Option<&Value>, inputs: Option<&Value>) -> Result<Self> {
+    pub(super) fn written(
+        expected: &Value,
+        options: Option<&Value>,
+        inputs: Option<&Value>,
+    ) -> Result<Self> {
         let right = phrases("expected", expected)?;
-        let mut wrong = options.map(|options| phrases("options", options)).transpose()?.unwrap_or_default();
+        let mut wrong =
+            options.map(|options| phrases("options", options)).transpose()?.unwrap_or_default();
         wrong.retain(|option| !right.contains(option));
         let question = inputs.and_then(longest_text).map(words);
-        let question = question.filter(|question| !question.trim().is_empty() && !right.contains(question));
+        let question =
+            question.filter(|question| !question.trim().is_empty() && !right.contains(question));
         Ok(Self { right, wrong, question })
     }
 
@@ -52,7 +58,11 @@ impl Solution {
     pub(crate) fn grade(&self, text: &str) -> Grade {
         let text = words(text.rsplit("</think>").next().unwrap_or(text));
         let hasher = BuildHasherDefault::<DefaultHasher>::default();
-        Grade { fault: self.fault(&text), said: hasher.hash_one(&text), sought: hasher.hash_one(&self.right) }
+        Grade {
+            fault: self.fault(&text),
+            said: hasher.hash_one(&text),
+            sought: hasher.hash_one(&self.right),
+        }
     }
 
     fn fault(&self, text: &str) -> Option<Cause> {
@@ -61,10 +71,13 @@ impl Solution {
         }
         // Reasoning may name every option, so a conclusion after the word "answer" is read alone.
         let conclusion = text.rfind(" answer ").and_then(|at| text.get(at..));
-        let conclusion = conclusion.map(|text| (text, self.mentions(text))).filter(|(_, named)| !named.is_empty());
+        let conclusion = conclusion
+            .map(|text| (text, self.mentions(text)))
+            .filter(|(_, named)| !named.is_empty());
         let (text, named) = conclusion.unwrap_or_else(|| (text, self.mentions(text)));
         let apart = |[first, second]: &[Mention; 2]| {
-            text.get(first.end..second.start).is_some_and(|gap| gap.split_whitespace().count() >= STATEMENT_WORDS)
+            text.get(first.end..second.start)
+                .is_some_and(|gap| gap.split_whitespace().count() >= STATEMENT_WORDS)
         };
         let every_option = named.len() > 2 && named.len() > self.wrong.len();
         if every_option || !named.array_windows().all(apart) {
@@ -77,17 +90,23 @@ impl Solution {
     fn mentions(&self, text: &str) -> Vec<Mention> {
         let find = |phrase: &String, right| {
             // An option inside a longer one, as "true" is in "not true", is not named by it.
-            let longer = self.right.iter().chain(&self.wrong).filter(|other| other.len() > phrase.len());
+            let longer =
+                self.right.iter().chain(&self.wrong).filter(|other| other.len() > phrase.len());
             let covered = |start: usize| {
-                let mut places =
-                    longer.clone().filter_map(|other| Some((start.checked_sub(other.find(phrase)?)?, other)));
+                let mut places = longer
+                    .clone()
+                    .filter_map(|other| Some((start.checked_sub(other.find(phrase)?)?, other)));
                 places.any(|(at, other)| text.get(at..).is_some_and(|rest| rest.starts_with(other)))
             };
-            let start = text.match_indices(phrase).map(|(start, _)| start).find(|start| !covered(*start))?;
+            let start = text
+                .match_indices(phrase)
+                .map(|(start, _)| start)
+                .find(|start| !covered(*start))?;
             Some(Mention { start, end: start + phrase.len() - 1, right })
         };
         let right = self.right.iter().filter_map(|phrase| find(phrase, true)).min();
-        let mut named: Vec<_> = self.wrong.iter().filter_map(|phrase| find(phrase, false)).chain(right).collect();
+        let mut named: Vec<_> =
+            self.wrong.iter().filter_map(|phrase| find(phrase, false)).chain(right).collect();
         named.sort_unstable();
         named
     }
@@ -120,7 +139,8 @@ fn words(text: &str) -> String {
         let alone = matches!(character, '\u{3040}'..='\u{30ff}' | '\u{3400}'..='\u{9fff}');
         match character {
             _ if character.is_ascii_alphanumeric() => out.push(character.to_ascii_lowercase()),
-            ',' if in_number && characters.clone().take(4).take_while(char::is_ascii_digit).count() == 3 => {}
+            ',' if in_number
+                && characters.clone().take(4).take_while(char::is_ascii_digit).count() == 3 => {}
             '.' if in_number => out.push('.'),
             '-' | '−' if before_digit && !previous.is_alphanumeric() => out.push('-'),
             _ if character.is_alphanumeric() && !alone => out.extend(character.to_lowercase()),
@@ -141,10 +161,15 @@ fn phrases(name: &str, value: &Value) -> Result<Vec<String>> {
     let phrase = |item: &Value| {
         let phrase = match item {
             Value::String(text) => words(text),
-            Value::Number(_) | Value::Bool(_) => words(&String::from_utf8_lossy(&vin_core::json::canonical(item))),
+            Value::Number(_) | Value::Bool(_) => {
+                words(&String::from_utf8_lossy(&vin_core::json::canonical(item)))
+            }
             _ => bail!("{name} must be a string, a number, or a list of them"),
         };
-        ensure!(!phrase.trim().is_empty(), "{name} has {item}, in which there is no letter or digit to look for");
+        ensure!(
+            !phrase.trim().is_empty(),
+            "{name} has {item}, in which there is no letter or digit to look for"
+        );
         Ok(phrase)
     };
     items.iter().map(phrase).collect()
@@ -152,8 +177,12 @@ fn phrases(name: &str, value: &Value) -> Result<Vec<String>> {
 
 fn longest_text(value: &Value) -> Option<&str> {
     match value {
-        Value::Array(items) => items.iter().filter_map(longest_text).max_by_key(|text| (text.len(), *text)),
-        Value::Object(members) => members.values().filter_map(longest_text).max_by_key(|text| (text.len(), *text)),
+        Value::Array(items) => {
+            items.iter().filter_map(longest_text).max_by_key(|text| (text.len(), *text))
+        }
+        Value::Object(members) => {
+            members.values().filter_map(longest_text).max_by_key(|text| (text.len(), *text))
+        }
         other => other.as_str(),
     }
 }
@@ -201,7 +230,9 @@ mod tests {
     fn a_number_or_phrase_matches_whole() {
         let right = |expected, text| fault(expected, json!(["true", "not true"]), text).is_none();
         assert!(right(json!(41234), "It is 41,234.") && right(json!(["four", 4.0]), "2+2=4"));
-        assert!(right(json!("not true"), "That is not true.") && right(json!("東京"), "首都は東京です"));
+        assert!(
+            right(json!("not true"), "That is not true.") && right(json!("東京"), "首都は東京です")
+        );
         assert!(!right(json!("true"), "That is not true."));
         assert!(["-4", "4.5", "14", "1,004"].iter().all(|text| !right(json!(4), text)));
     }

@@ -78,24 +78,30 @@ impl Task {
     pub(crate) fn read(json: &Value) -> Result<Self> {
         let member = |key: &str| json.get(key).filter(|value| !value.is_null());
         // Unknown members are allowed, but this one would leave the task ungraded without a word.
-        for key in json.as_object().into_iter().flat_map(Map::keys).filter(|key| *key != "expected") {
+        for key in json.as_object().into_iter().flat_map(Map::keys).filter(|key| *key != "expected")
+        {
             let hint = suggestion(key, ["expected", "expected_answer", "answer"]);
             if !hint.is_empty() {
                 bail!("{key:?} is not read; write the right answer as \"expected\"");
             }
         }
         let source = match member("family") {
-            Some(_) if member("expected").is_some() => bail!("a task has a family or an expected answer, not both"),
+            Some(_) if member("expected").is_some() => {
+                bail!("a task has a family or an expected answer, not both")
+            }
             Some(family) => Source::Generated(Family::deserialize(family).context("family")?),
             None => {
-                let solution = |expected| Solution::written(expected, member("options"), member("inputs"));
+                let solution =
+                    |expected| Solution::written(expected, member("options"), member("inputs"));
                 Source::Written(member("expected").map(solution).transpose()?)
             }
         };
         let shared = ["action_type", "policy_id", "inputs", "constraints", "llm"].into_iter();
         let task = Self {
             id: member("task_id").and_then(Value::as_str).unwrap_or_default().to_owned(),
-            shared: shared.filter_map(|key| Some((key.to_owned(), json.get(key)?.clone()))).collect(),
+            shared: shared
+                .filter_map(|key| Some((key.to_owned(), json.get(key)?.clone())))
+                .collect(),
             source,
         };
         task.instantiate([0; 16], [0; 16])?;
@@ -129,8 +135,14 @@ impl Draw<'_> {
     /// The round's hash is in every request id, so each receipt also vouches for the round's tasks and node list.
     fn bytes(self, purpose: &[u8; 2], index: usize, url: &str) -> [u8; 16] {
         let index = (index as u32).to_be_bytes();
-        let parts: [&[u8]; 6] =
-            [purpose, &self.seed.0, self.round.as_bytes(), self.key.as_bytes(), &index, url.as_bytes()];
+        let parts: [&[u8]; 6] = [
+            purpose,
+            &self.seed.0,
+            self.round.as_bytes(),
+            self.key.as_bytes(),
+            &index,
+            url.as_bytes(),
+        ];
         let hash = parts.into_iter().fold(Sha256::new(), Sha256::chain_update).finalize();
         hash.first_chunk().copied().unwrap_or_default()
     }
@@ -143,8 +155,14 @@ mod tests {
     #[test]
     fn a_question_belongs_to_a_key_and_a_round_and_an_id_also_to_a_url() {
         let task = Task::read(&Task::of_tier(Tier::Basic, 1)[0]).unwrap();
-        let (url, other_url) = ("http://a.example".parse().unwrap(), "http://b.example".parse().unwrap());
-        let draw = Draw { seed: Seed([1; 32]), round: Digest::of(""), key: NodeKey::from_bytes([2; 32]), url: &url };
+        let (url, other_url) =
+            ("http://a.example".parse().unwrap(), "http://b.example".parse().unwrap());
+        let draw = Draw {
+            seed: Seed([1; 32]),
+            round: Digest::of(""),
+            key: NodeKey::from_bytes([2; 32]),
+            url: &url,
+        };
         let first = task.instance(0, draw).unwrap().request;
         let same = |index, draw| {
             let request = task.instance(index, draw).unwrap().request;

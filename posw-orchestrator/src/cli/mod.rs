@@ -85,11 +85,15 @@ struct AuditArgs {
 /// Runs the command line. An error is exit code 2.
 pub fn main() -> ExitCode {
     let Cli { command, .. } = vin_support::cli::parse("POSW");
-    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
-    runtime.map_err(anyhow::Error::from).and_then(|runtime| runtime.block_on(run(command))).unwrap_or_else(|error| {
-        output::error(error.as_ref());
-        ExitCode::from(2)
-    })
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
+    runtime
+        .map_err(anyhow::Error::from)
+        .and_then(|runtime| runtime.block_on(run(command)))
+        .unwrap_or_else(|error| {
+            output::error(error.as_ref());
+            ExitCode::from(2)
+        })
 }
 
 async fn run(command: Command) -> Result<ExitCode> {
@@ -103,7 +107,9 @@ async fn run(command: Command) -> Result<ExitCode> {
                 Wanted::Url(_) => "; nodes.json lists its URLs",
             };
             let proof = Folder::named(dir)?.proof_of(&node)?;
-            output::json(&proof.with_context(|| format!("the round has no result for {node}{hint}"))?)?;
+            output::json(
+                &proof.with_context(|| format!("the round has no result for {node}{hint}"))?,
+            )?;
         }
         Command::Endorse { audit, record, publishing } => {
             let (verdict, score) = audit.run()?;

@@ -110,7 +110,10 @@ impl RoundOptions {
     /// Checks every flag, and makes the key on first use. Nothing is sent yet.
     pub(super) fn open(&self) -> Result<(Orchestrator, Option<Outbox>)> {
         let (data_dir, attestation) = (self.data.path()?, self.attestation.read()?);
-        ensure!(attestation.trust.is_some() || !attestation.required, "--require-attestation needs --trust FILE");
+        ensure!(
+            attestation.trust.is_some() || !attestation.required,
+            "--require-attestation needs --trust FILE"
+        );
         let allowance = self.money.allowance(&data_dir)?;
         let outbox = self.publish.then(|| self.publishing.outbox(&data_dir)).transpose()?;
         let orchestrator = Orchestrator {
@@ -134,7 +137,10 @@ impl DataDir {
 
     pub(super) fn key(&self) -> Result<SecretKey> {
         let passphrase = vin_support::secrets::read("VIN_KEY_PASSPHRASE")?;
-        Ok(SecretKey::load_or_create(&self.path()?.join("orchestrator.key"), passphrase.as_deref())?)
+        Ok(SecretKey::load_or_create(
+            &self.path()?.join("orchestrator.key"),
+            passphrase.as_deref(),
+        )?)
     }
 }
 
@@ -142,9 +148,14 @@ impl AttestationOptions {
     pub(super) fn read(&self) -> Result<Attestation> {
         let read = |path: &Path| {
             let text = read_text(path)?;
-            Trust::parse(&text).map(|_| text).map_err(|error| anyhow!("{} {error}", display_name(path)))
+            Trust::parse(&text)
+                .map(|_| text)
+                .map_err(|error| anyhow!("{} {error}", display_name(path)))
         };
-        Ok(Attestation { required: self.require_attestation, trust: self.trust.as_deref().map(read).transpose()? })
+        Ok(Attestation {
+            required: self.require_attestation,
+            trust: self.trust.as_deref().map(read).transpose()?,
+        })
     }
 }
 
@@ -152,7 +163,9 @@ impl MoneyOptions {
     /// A budget is kept in one token, the first that the flags allow.
     fn allowance(&self, data_dir: &Path) -> Result<Allowance> {
         let token = self.tokens.tokens().into_iter().next().context("no token to pay in")?;
-        let amount = |flag: &'static str, text: &str| Amount::from_decimal(text, token.decimals).context(flag);
+        let amount = |flag: &'static str, text: &str| {
+            Amount::from_decimal(text, token.decimals).context(flag)
+        };
         let budget = amount("--budget", &self.budget)?;
         let no_key = "--budget needs a key to pay with; set VIN_PAYER_KEY or VIN_PAYER_KEY_FILE";
         Ok(Allowance {
@@ -177,5 +190,7 @@ pub(super) fn one_token(flag: clap::Arg) -> clap::Arg {
 }
 
 pub(super) fn positive_duration(text: &str) -> Result<Duration, String> {
-    Some(vin_support::cli::duration(text)?).filter(|time| !time.is_zero()).ok_or("it must be above zero".to_owned())
+    Some(vin_support::cli::duration(text)?)
+        .filter(|time| !time.is_zero())
+        .ok_or("it must be above zero".to_owned())
 }

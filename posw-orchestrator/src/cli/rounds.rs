@@ -67,7 +67,8 @@ pub(super) async fn round(RoundArgs { urls, out, json, options }: RoundArgs) -> 
     let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} calls, {elapsed}")?;
     let (progress, stop) = (ProgressBar::new(0).with_style(style), stop_on_signal()?);
     progress.enable_steady_tick(Duration::from_millis(250));
-    let finished = tokio::task::block_in_place(|| orchestrator.round(nodes, draft, &progress, &stop));
+    let finished =
+        tokio::task::block_in_place(|| orchestrator.round(nodes, draft, &progress, &stop));
     progress.finish_and_clear();
     let Some(Finished { mut folder, score, summary }) = finished? else {
         output::remark("stopped: nothing was paid, and no score was signed");
@@ -82,8 +83,12 @@ pub(super) async fn round(RoundArgs { urls, out, json, options }: RoundArgs) -> 
     if json {
         output::json(&score)?;
     } else {
-        let [score_file, report] = [SCORE, REPORT].map(|name| folder.file(name).display().to_string());
-        let files = format!("signed by   {}\nscore       {score_file}\nreport      {report}", score.orchestrator_key());
+        let [score_file, report] =
+            [SCORE, REPORT].map(|name| folder.file(name).display().to_string());
+        let files = format!(
+            "signed by   {}\nscore       {score_file}\nreport      {report}",
+            score.orchestrator_key()
+        );
         output::line(&format!("{}\n{files}", table::render(&summary)))?;
     }
     if let Some(queued) = queued
@@ -94,14 +99,20 @@ pub(super) async fn round(RoundArgs { urls, out, json, options }: RoundArgs) -> 
     Ok(if stop.is_cancelled() { ExitCode::from(INTERRUPTED) } else { ExitCode::SUCCESS })
 }
 
-pub(super) async fn serve(ServeArgs { every, jitter, listen, options }: ServeArgs) -> Result<ExitCode> {
+pub(super) async fn serve(
+    ServeArgs { every, jitter, listen, options }: ServeArgs,
+) -> Result<ExitCode> {
     let list = options.nodes.as_deref().context("no node to challenge; pass --nodes FILE")?;
-    ensure!(!options.reads_standard_input(), "serve reads its files again for each round, so none can be -");
+    ensure!(
+        !options.reads_standard_input(),
+        "serve reads its files again for each round, so none can be -"
+    );
     let (nodes, draft) = (&|| gather(&[], Some(list)), &|| options.draft());
     nodes().and_then(|_| draft())?;
     let (orchestrator, outbox) = prepare(&options).await?;
     let listener = tokio::net::TcpListener::bind(listen).await;
-    let listener = listener.with_context(|| format!("cannot listen on {listen}; choose another --listen"))?;
+    let listener =
+        listener.with_context(|| format!("cannot listen on {listen}; choose another --listen"))?;
     let stop = stop_on_signal()?;
     output::line(&format!(
         "leaderboard  http://{}\nkey          {}",
@@ -119,12 +130,19 @@ fn listed(text: &str) -> Result<Listed> {
 }
 
 async fn prepare(options: &RoundOptions) -> Result<(Orchestrator, Option<Outbox>)> {
-    let colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|set| set.is_empty());
-    tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(colour).with_target(false).init();
+    let colour = std::io::stderr().is_terminal()
+        && std::env::var_os("NO_COLOR").is_none_or(|set| set.is_empty());
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_ansi(colour)
+        .with_target(false)
+        .init();
     let (orchestrator, outbox) = options.open()?;
     if let Some(chain) = &orchestrator.allowance.chain {
         match chain.check(orchestrator.allowance.token.network).await {
-            Err(error @ vin_x402::ChainError::WrongChain { .. }) => return Err(error).context("--rpc-url"),
+            Err(error @ vin_x402::ChainError::WrongChain { .. }) => {
+                return Err(error).context("--rpc-url");
+            }
             Err(error) => tracing::warn!("--rpc-url: {error}"),
             Ok(()) => {}
         }
@@ -136,19 +154,27 @@ async fn prepare(options: &RoundOptions) -> Result<(Orchestrator, Option<Outbox>
 async fn publish(outbox: &Outbox, score: &Score, json: bool) -> Result<()> {
     let later = "the next run with --publish sends";
     let flushed = tokio::time::timeout(PUBLISH_TIME, outbox.flush()).await;
-    let flushed = flushed.with_context(|| format!("the PDS did not answer in time; {later} the score"))?;
+    let flushed =
+        flushed.with_context(|| format!("the PDS did not answer in time; {later} the score"))?;
     for (round_id, uri) in &flushed.published {
-        let of = if round_id == score.round_id() { String::new() } else { format!(" (round {})", printable(round_id)) };
+        let of = if round_id == score.round_id() {
+            String::new()
+        } else {
+            format!(" (round {})", printable(round_id))
+        };
         let line = format!("published   {uri}{of}");
         if json { output::remark(&line) } else { output::line(&line)? }
     }
     let waiting = flushed.waiting;
-    flushed.error.map_or(Ok(()), |error| Err(error.context(format!("scores that wait: {waiting}; {later} them"))))
+    flushed.error.map_or(Ok(()), |error| {
+        Err(error.context(format!("scores that wait: {waiting}; {later} them")))
+    })
 }
 
 /// The first SIGINT or SIGTERM lets calls in flight finish, since they may be paid for. The second ends the process.
 fn stop_on_signal() -> Result<CancellationToken> {
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     let token = CancellationToken::new();
     let stop = token.clone();
     tokio::spawn(async move {

@@ -86,14 +86,17 @@ impl Ledger {
 
     /// Takes the lock, which lasts as long as the file returned, and reads what is new.
     fn catch_up(&mut self, now: u64) -> Result<File> {
-        let lock = std::fs::create_dir_all(&self.folder).and_then(|()| File::create(self.folder.join("lock")));
+        let lock = std::fs::create_dir_all(&self.folder)
+            .and_then(|()| File::create(self.folder.join("lock")));
         let lock = lock.and_then(|file| file.lock().map(|()| file));
         let lock = lock.with_context(|| format!("cannot lock {}", self.folder.display()))?;
         // Tomorrow's file exists if the clock has been set back.
         for day in (now / DAY).saturating_sub(2)..=now / DAY + 1 {
             let path = self.path(day)?;
             if path.try_exists()? {
-                self.read_day(day).with_context(|| format!("nothing is paid until {} can be read", path.display()))?;
+                self.read_day(day).with_context(|| {
+                    format!("nothing is paid until {} can be read", path.display())
+                })?;
             }
         }
         // It can be used until `valid_before`, so its 24 hours run from then.
@@ -112,10 +115,13 @@ impl Ledger {
                 return Ok(file.set_len(*offset)?);
             }
             let damaged = || format!("the line at byte {offset} is damaged");
-            let Line { format, entry }: Line<serde_json::Value> = serde_json::from_slice(line).with_context(damaged)?;
+            let Line { format, entry }: Line<serde_json::Value> =
+                serde_json::from_slice(line).with_context(damaged)?;
             ensure!(format == FORMAT, "it has format {format}, which needs a newer release");
             let entry = Entry::deserialize(entry).with_context(damaged)?;
-            if (entry.transfer.network, entry.transfer.asset) == (self.token.network, self.token.address) {
+            if (entry.transfer.network, entry.transfer.asset)
+                == (self.token.network, self.token.address)
+            {
                 self.entries.insert(entry.transfer.nonce, entry);
             }
             *offset += line.len() as u64;
@@ -124,7 +130,8 @@ impl Ledger {
     }
 
     fn append(&self, entry: &Entry, now: u64) -> Result<()> {
-        let (path, line) = (self.path(now / DAY)?, serde_json::to_string(&Line { format: FORMAT, entry })? + "\n");
+        let (path, line) =
+            (self.path(now / DAY)?, serde_json::to_string(&Line { format: FORMAT, entry })? + "\n");
         let write = || {
             if !path.try_exists()? {
                 vin_support::files::create(&path, b"")?;
@@ -179,7 +186,11 @@ mod tests {
             (first..first + 10).filter(|nonce| admits(&mut ledger, *nonce, 13, NOW)).count()
         };
         let admitted: usize = std::thread::scope(|scope| {
-            [0, 10, 20].map(|first| scope.spawn(move || spend(first))).map(|it| it.join().unwrap()).iter().sum()
+            [0, 10, 20]
+                .map(|first| scope.spawn(move || spend(first)))
+                .map(|it| it.join().unwrap())
+                .iter()
+                .sum()
         });
         assert_eq!(admitted, 13);
     }
@@ -201,7 +212,10 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let path = open(folder.path()).path(NOW / DAY).unwrap();
         std::fs::write(&path, "{\"format\":1,\"sta").unwrap();
-        assert!(admits(&mut open(folder.path()), 1, 1, NOW) && !admits(&mut open(folder.path()), 2, 1, NOW));
+        assert!(
+            admits(&mut open(folder.path()), 1, 1, NOW)
+                && !admits(&mut open(folder.path()), 2, 1, NOW)
+        );
         for (text, cause) in [("{\"format\":2}\n", "newer release"), ("junk\n", "damaged")] {
             std::fs::write(&path, text).unwrap();
             assert!(format!("{:#}", open(folder.path()).lapsed(NOW).unwrap_err()).contains(cause));

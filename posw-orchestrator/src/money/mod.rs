@@ -59,14 +59,20 @@ impl Purse {
     /// Also frees what earlier rounds authorized and nobody took.
     pub(crate) async fn open(allowance: Allowance, round_id: &str) -> Result<Self> {
         let purse = Self {
-            ledger: Arc::new(Mutex::new(Ledger::new(allowance.folder.clone(), allowance.token.clone()))),
+            ledger: Arc::new(Mutex::new(Ledger::new(
+                allowance.folder.clone(),
+                allowance.token.clone(),
+            ))),
             round_id: round_id.to_owned(),
             authorized: Mutex::default(),
             allowance,
         };
         if purse.allowance.payer.is_some() {
             let lapsed = stream::iter(purse.in_ledger(|ledger| ledger.lapsed(now())).await?);
-            let asked = lapsed.map(|entry| purse.ask_chain(entry)).buffer_unordered(4).try_collect::<Vec<_>>();
+            let asked = lapsed
+                .map(|entry| purse.ask_chain(entry))
+                .buffer_unordered(4)
+                .try_collect::<Vec<_>>();
             // What is not known in time stays counted.
             tokio::time::timeout(RECONCILE_TIME, asked).await.ok().transpose()?;
         }
@@ -79,22 +85,29 @@ impl Purse {
         url: &NodeUrl,
         challenge: &Challenge,
     ) -> Result<(Option<Amount>, Result<SignedPayment, Miss>)> {
-        let Allowance { token, policy, max_price, budget, daily_budget, payer, .. } = &self.allowance;
+        let Allowance { token, policy, max_price, budget, daily_budget, payer, .. } =
+            &self.allowance;
         let decline = |cause, price: Amount, flag: &str, cap: &Amount| {
             let state = if price > *cap { "is" } else { "has too little left of its" };
             let [asked, cap] = [price, *cap].map(|amount| amount.to_decimal(token.decimals));
-            Ok((Some(price), Err(Miss::new(cause, format_args!("it asks {asked}, and {flag} {state} {cap}")))))
+            Ok((
+                Some(price),
+                Err(Miss::new(cause, format_args!("it asks {asked}, and {flag} {state} {cap}"))),
+            ))
         };
         let quote = match challenge.select(policy) {
             Ok(quote) if quote.token() == token => quote,
             Ok(quote) => {
-                let detail = format!("it asks to be paid on {}; see --pay-network", quote.token().network);
+                let detail =
+                    format!("it asks to be paid on {}; see --pay-network", quote.token().network);
                 return Ok((None, Err(Miss::new(Cause::Unpayable, detail))));
             }
             Err(SelectError::TooExpensive { price, .. }) => {
                 return decline(Cause::Overpriced, price, "--max-price", max_price);
             }
-            Err(error @ SelectError::NoChallenge(_)) => return Ok((None, Err(Miss::new(Cause::Refused, error)))),
+            Err(error @ SelectError::NoChallenge(_)) => {
+                return Ok((None, Err(Miss::new(Cause::Refused, error))));
+            }
             Err(error) => return Ok((None, Err(Miss::new(Cause::Unpayable, error)))),
         };
         let mut authorized = self.authorized.lock().await;
@@ -112,14 +125,20 @@ impl Purse {
     }
 
     /// Whether there is a chain to ask, and it shows this transfer.
-    pub(crate) async fn seen_on_chain(&self, url: &NodeUrl, payment: &SignedPayment) -> Result<bool> {
+    pub(crate) async fn seen_on_chain(
+        &self,
+        url: &NodeUrl,
+        payment: &SignedPayment,
+    ) -> Result<bool> {
         self.ask_chain(self.entry(url, payment)).await.map(|state| state == State::Paid)
     }
 
     async fn ask_chain(&self, entry: Entry) -> Result<State> {
         let Some(chain) = &self.allowance.chain else { return Ok(State::Signed) };
         let usage = chain.usage(&entry.transfer, entry.signed_at, entry.valid_before).await;
-        let state = match usage.inspect_err(|error| tracing::warn!("a payment stays counted as spent: {error}")) {
+        let state = match usage
+            .inspect_err(|error| tracing::warn!("a payment stays counted as spent: {error}"))
+        {
             Ok(Usage::Paid(_)) => State::Paid,
             Ok(Usage::Expired | Usage::Voided) => State::Unused,
             _ => return Ok(State::Signed),

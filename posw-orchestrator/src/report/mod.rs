@@ -51,17 +51,28 @@ struct Past {
 }
 
 /// `earlier` is the rounds before this one, newest first. One that cannot be read is left out of the trend.
-pub(crate) fn render(plan: &Plan, summary: &Summary, signer: NodeKey, earlier: &[Folder]) -> Result<String> {
+pub(crate) fn render(
+    plan: &Plan,
+    summary: &Summary,
+    signer: NodeKey,
+    earlier: &[Folder],
+) -> Result<String> {
     let Summary { figures, results, latencies } = summary;
-    let (ranked, unranked): (Vec<_>, Vec<_>) = results.iter().partition(|result| result.rank.is_some());
+    let (ranked, unranked): (Vec<_>, Vec<_>) =
+        results.iter().partition(|result| result.rank.is_some());
     let past: Vec<_> = earlier.iter().take(NODE_ROUNDS).rev().filter_map(confidences).collect();
-    let rows =
-        |results: &[_]| results.iter().copied().take(ROWS).map(|result| Row::of(result, &past)).collect::<Vec<_>>();
+    let rows = |results: &[_]| {
+        results.iter().copied().take(ROWS).map(|result| Row::of(result, &past)).collect::<Vec<_>>()
+    };
     let read = |folder: &Folder| Figures::deserialize(folder.score().ok()?.as_json()).ok();
-    let rounds: Vec<_> = earlier.iter().take(TREND_ROUNDS).rev().filter_map(read).chain([figures.clone()]).collect();
+    let rounds: Vec<_> =
+        earlier.iter().take(TREND_ROUNDS).rev().filter_map(read).chain([figures.clone()]).collect();
     let mut totals = BTreeMap::new();
-    for (cause, reason) in results.iter().flat_map(|result| result.failures.iter().chain(&result.untested)) {
-        totals.entry(*cause).or_insert(Reason { count: 0, detail: String::new() }).count += reason.count;
+    for (cause, reason) in
+        results.iter().flat_map(|result| result.failures.iter().chain(&result.untested))
+    {
+        totals.entry(*cause).or_insert(Reason { count: 0, detail: String::new() }).count +=
+            reason.count;
     }
     let tokens = |amount: Amount| amount.to_decimal(figures.spending.decimals);
     let page = json!({
@@ -107,13 +118,26 @@ impl<'a> Row<'a> {
 
 impl<'a> Why<'a> {
     fn of((cause, Reason { count, detail }): (&Cause, &'a Reason)) -> Self {
-        Self { code: *cause, failed: !cause.is_untested(), meaning: cause.meaning(), count: *count, detail }
+        Self {
+            code: *cause,
+            failed: !cause.is_untested(),
+            meaning: cause.meaning(),
+            count: *count,
+            detail,
+        }
     }
 }
 
 fn confidences(folder: &Folder) -> Option<HashMap<String, f64>> {
-    let results: Vec<Past> = serde_json::from_slice(&std::fs::read(folder.file(RESULTS)).ok()?).ok()?;
-    Some(results.into_iter().filter(|past| past.sent > 0).map(|past| (past.url, past.confidence)).collect())
+    let results: Vec<Past> =
+        serde_json::from_slice(&std::fs::read(folder.file(RESULTS)).ok()?).ok()?;
+    Some(
+        results
+            .into_iter()
+            .filter(|past| past.sent > 0)
+            .map(|past| (past.url, past.confidence))
+            .collect(),
+    )
 }
 
 pub(crate) fn percent(share: f64) -> String {

@@ -13,7 +13,8 @@ pub(super) fn distribution(latencies: &Histogram<u64>) -> Value {
     if latencies.is_empty() {
         return Value::Null;
     }
-    let (low, high) = ((latencies.min().max(1) as f64 * 0.9).ln(), (latencies.max().max(1) as f64 * 1.1).ln());
+    let (low, high) =
+        ((latencies.min().max(1) as f64 * 0.9).ln(), (latencies.max().max(1) as f64 * 1.1).ln());
     let step = (high - low) / BINS as f64;
     let edge = |bin: usize| duration((low + step * bin as f64).exp() as u64);
     let mut counts = [0; BINS];
@@ -35,7 +36,9 @@ pub(super) fn trend(rounds: &[Figures]) -> Value {
     let [first, .., last] = rounds.as_slice() else { return Value::Null };
     let line = |share: fn(&Figures) -> f64| {
         let x = |index: usize| index as f64 * 100.0 / (rounds.len() - 1) as f64;
-        let point = |(index, round): (usize, &&Figures)| format!("{:.1},{:.1}", x(index), 100.0 - share(round) * 100.0);
+        let point = |(index, round): (usize, &&Figures)| {
+            format!("{:.1},{:.1}", x(index), 100.0 - share(round) * 100.0)
+        };
         rounds.iter().enumerate().map(point).collect::<Vec<_>>().join(" ")
     };
     json!({

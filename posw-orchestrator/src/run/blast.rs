@@ -52,11 +52,18 @@ impl Blast<'_> {
 
         let identify = async |(place, node)| anyhow::Ok((place, self.identify(node).await?));
         let listed = stream::iter(plan.rules.nodes.iter().enumerate());
-        let mut endpoints: Vec<_> = listed.map(identify).buffer_unordered(concurrency).try_collect().await?;
+        let mut endpoints: Vec<_> =
+            listed.map(identify).buffer_unordered(concurrency).try_collect().await?;
         endpoints.sort_unstable_by_key(|(place, _)| *place);
 
-        let groups = stream::iter(Endpoint::grouped(endpoints.into_iter().map(|(_, endpoint)| endpoint).collect()));
-        let groups = groups.map(|group| self.test_group(group)).buffer_unordered(concurrency).try_collect().await?;
+        let groups = stream::iter(Endpoint::grouped(
+            endpoints.into_iter().map(|(_, endpoint)| endpoint).collect(),
+        ));
+        let groups = groups
+            .map(|group| self.test_group(group))
+            .buffer_unordered(concurrency)
+            .try_collect()
+            .await?;
         Ok((groups, self.desk.evidence.lock().unwrap_or_else(PoisonError::into_inner).finish()?))
     }
 
@@ -64,7 +71,10 @@ impl Blast<'_> {
         let endpoint = match Endpoint::pinned(node) {
             Some(endpoint) => endpoint,
             None => {
-                let line = HealthLine { url: node.url.clone(), health: self.dialer.identity(&node.url).await? };
+                let line = HealthLine {
+                    url: node.url.clone(),
+                    health: self.dialer.identity(&node.url).await?,
+                };
                 self.desk.record(&line)?;
                 Endpoint { url: line.url, identity: line.health, pinned: false }
             }
@@ -92,13 +102,20 @@ impl Blast<'_> {
         let (mut outcomes, mut batch) = (Vec::with_capacity(judge.plan.tasks.len()), Vec::new());
         for (index, task) in judge.plan.tasks.iter().enumerate() {
             let instance = task.instance(index, judge.draw(url, key))?;
-            let (observed, body) = line.challenge(serde_json::to_vec(&instance.request)?.into(), &self.purse).await?;
+            let (observed, body) =
+                line.challenge(serde_json::to_vec(&instance.request)?.into(), &self.purse).await?;
             batch.push(Exchange { task_id: task.id.clone(), instance, observed, body });
             self.progress.inc(1);
             if batch.len() == BATCH || index + 1 == judge.plan.tasks.len() {
                 let _thread = self.desk.threads.acquire().await?;
-                let (desk, url, batch) = (Arc::clone(&self.desk), url.clone(), std::mem::take(&mut batch));
-                let close = move || batch.into_iter().map(|it| desk.close(&url, key, it)).collect::<Result<Vec<_>>>();
+                let (desk, url, batch) =
+                    (Arc::clone(&self.desk), url.clone(), std::mem::take(&mut batch));
+                let close = move || {
+                    batch
+                        .into_iter()
+                        .map(|it| desk.close(&url, key, it))
+                        .collect::<Result<Vec<_>>>()
+                };
                 outcomes.extend(tokio::task::spawn_blocking(close).await??);
             }
         }
@@ -114,8 +131,15 @@ impl Desk {
 
     fn close(&self, url: &NodeUrl, key: NodeKey, exchange: Exchange) -> Result<Outcome> {
         let Exchange { task_id, instance, observed, body } = exchange;
-        let (request, reply) = (&instance.request, body.map(|body| self.judge.kept(&body)).unwrap_or_default());
-        self.record(&ChallengeLine { url, task_id: &task_id, observed: &observed, request, reply: &reply })?;
+        let (request, reply) =
+            (&instance.request, body.map(|body| self.judge.kept(&body)).unwrap_or_default());
+        self.record(&ChallengeLine {
+            url,
+            task_id: &task_id,
+            observed: &observed,
+            request,
+            reply: &reply,
+        })?;
         self.judge.judge(instance, key, observed, reply.into())
     }
 

@@ -44,7 +44,9 @@ pub(super) struct Line<'a> {
 /// How many nodes can be spoken to at once within the open-file limit.
 pub(super) fn bounded_concurrency(wanted: usize) -> usize {
     let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    wanted.min((files.saturating_sub(OTHER_FILES) / FILES_PER_NODE).try_into().unwrap_or(usize::MAX)).max(1)
+    wanted
+        .min((files.saturating_sub(OTHER_FILES) / FILES_PER_NODE).try_into().unwrap_or(usize::MAX))
+        .max(1)
 }
 
 impl Dialer {
@@ -78,14 +80,22 @@ impl Dialer {
 
     /// How long the next call may take, if the round is still on.
     fn time_allowed(&self) -> Result<Duration, Miss> {
-        let left = self.expires.duration_since(SystemTime::now()).ok().filter(|_| !self.stop.is_cancelled());
+        let left = self
+            .expires
+            .duration_since(SystemTime::now())
+            .ok()
+            .filter(|_| !self.stop.is_cancelled());
         left.map(|left| left.min(self.timeout)).ok_or_else(|| Miss::new(Cause::RoundOver, ""))
     }
 }
 
 impl Line<'_> {
     /// Sends one request, and pays for it if asked. An error is the orchestrator's own, never the node's.
-    pub(super) async fn challenge(&self, request: Bytes, purse: &Purse) -> Result<(Observed, Option<Bytes>)> {
+    pub(super) async fn challenge(
+        &self,
+        request: Bytes,
+        purse: &Purse,
+    ) -> Result<(Observed, Option<Bytes>)> {
         let (mut observed, mut payment) = (Observed::default(), None);
         let mut ending = loop {
             let allowed = match self.dialer.time_allowed() {
@@ -98,21 +108,27 @@ impl Line<'_> {
             let latency = started.elapsed();
             break match answer {
                 Ok(Answer::Reply(body)) if latency <= allowed => Ok((latency, body)),
-                Ok(Answer::PaymentRequired(offer)) if payment.is_none() => match purse.pay(self.url, &offer).await? {
-                    (price, Ok(signed)) => {
-                        (observed.price, payment) = (price, Some(signed));
-                        continue;
+                Ok(Answer::PaymentRequired(offer)) if payment.is_none() => {
+                    match purse.pay(self.url, &offer).await? {
+                        (price, Ok(signed)) => {
+                            (observed.price, payment) = (price, Some(signed));
+                            continue;
+                        }
+                        (price, Err(miss)) => {
+                            observed.price = price;
+                            Err(miss)
+                        }
                     }
-                    (price, Err(miss)) => {
-                        observed.price = price;
-                        Err(miss)
-                    }
-                },
-                Ok(Answer::PaymentRequired(offer)) => Err(Miss::new(Cause::PaymentRefused, offer.refusal())),
+                }
+                Ok(Answer::PaymentRequired(offer)) => {
+                    Err(Miss::new(Cause::PaymentRefused, offer.refusal()))
+                }
                 Ok(Answer::Later { refusal, .. }) if refusal.is_settlement_pending() => {
                     Err(Miss::new(Cause::SettlementPending, refusal))
                 }
-                Ok(Answer::Later { refusal, .. } | Answer::Refused(refusal)) => Err(Miss::new(Cause::Refused, refusal)),
+                Ok(Answer::Later { refusal, .. } | Answer::Refused(refusal)) => {
+                    Err(Miss::new(Cause::Refused, refusal))
+                }
                 Ok(_) => Err(Miss::new(Cause::Timeout, "")),
                 Err(error) => Err(blame(&error)?),
             };
@@ -125,15 +141,17 @@ impl Line<'_> {
         if let Some(payment) = payment {
             let seen_on_chain = purse.seen_on_chain(self.url, &payment).await?;
             if seen_on_chain && ending.as_ref().is_err_and(|miss| miss.cause.is_untested()) {
-                ending = Err(Miss::new(Cause::Refused, "it took the payment and asked for another"));
+                ending =
+                    Err(Miss::new(Cause::Refused, "it took the payment and asked for another"));
             }
             let SignedPayment { transfer, valid_before, .. } = payment;
             observed.payment = Some(Box::new(Authorized { transfer, valid_before, seen_on_chain }));
         }
         Ok(match ending {
-            Ok((latency, body)) => {
-                (Observed { latency_us: latency.as_micros().try_into().ok(), ..observed }, Some(body))
-            }
+            Ok((latency, body)) => (
+                Observed { latency_us: latency.as_micros().try_into().ok(), ..observed },
+                Some(body),
+            ),
             Err(miss) => (Observed { miss: Some(miss), ..observed }, None),
         })
     }
@@ -149,8 +167,14 @@ impl Line<'_> {
             let left = deadline.saturating_duration_since(Instant::now());
             let answer = self.transport.generate(self.url, request.clone(), payment, left).await;
             let pause = match &answer {
-                Ok(Answer::Later { retry_after, .. }) => retry_after.unwrap_or_default().max(SHORTEST_PAUSE),
-                Err(TransportError::Broken(_) | TransportError::Unreachable(_)) if payment.is_some() => SHORTEST_PAUSE,
+                Ok(Answer::Later { retry_after, .. }) => {
+                    retry_after.unwrap_or_default().max(SHORTEST_PAUSE)
+                }
+                Err(TransportError::Broken(_) | TransportError::Unreachable(_))
+                    if payment.is_some() =>
+                {
+                    SHORTEST_PAUSE
+                }
                 _ => return answer,
             };
             if Instant::now() + pause + SHORTEST_PAUSE > deadline {
@@ -162,7 +186,11 @@ impl Line<'_> {
 }
 
 /// Every call has a deadline and a pool ends with its node's turn, so nothing needs to watch an idle connection.
-fn transport(tls: &rustls::ClientConfig, wants_reports: bool, kept_connections: usize) -> Result<Transport> {
+fn transport(
+    tls: &rustls::ClientConfig,
+    wants_reports: bool,
+    kept_connections: usize,
+) -> Result<Transport> {
     let http = vin_support::http::client()
         .tls_backend_preconfigured(tls.clone())
         .pool_max_idle_per_host(kept_connections)
@@ -177,8 +205,12 @@ fn transport(tls: &rustls::ClientConfig, wants_reports: bool, kept_connections: 
 
 fn blame(error: &TransportError) -> Result<Miss> {
     Ok(match error {
-        TransportError::Unreachable(cause) if *cause == format!("could not connect: {}", rustix::io::Errno::MFILE) => {
-            bail!("out of open files, which is no node's fault; lower --concurrency or raise `ulimit -n`")
+        TransportError::Unreachable(cause)
+            if *cause == format!("could not connect: {}", rustix::io::Errno::MFILE) =>
+        {
+            bail!(
+                "out of open files, which is no node's fault; lower --concurrency or raise `ulimit -n`"
+            )
         }
         TransportError::Unreachable(_) => Miss::new(Cause::Unreachable, error),
         TransportError::TimedOut => Miss::new(Cause::Timeout, ""),

@@ -86,7 +86,9 @@ impl Orchestrator {
     fn plan(&self, nodes: Vec<Listed>, draft: Draft, seed: Seed, name: &str) -> Result<Plan> {
         // Time for every call to run into its timeout, twice with a 402, even if the nodes have to take turns.
         let (count, each) = (nodes.len() as u64, self.timeout.as_secs() + 1);
-        let seconds_for = |tasks: u64| (count * (2 * tasks + 1)).saturating_mul(each).min(LONGEST_ROUND) + CLOCK_SKEW;
+        let seconds_for = |tasks: u64| {
+            (count * (2 * tasks + 1)).saturating_mul(each).min(LONGEST_ROUND) + CLOCK_SKEW
+        };
         let rules = Rules {
             format: FORMAT,
             seed_commitment: seed.commitment(),
@@ -100,9 +102,13 @@ impl Orchestrator {
 
     fn sign(&self, plan: &Plan, summary: &Summary, folder: &Folder) -> Result<Score> {
         let report = report::render(plan, summary, self.key.public(), &self.history.rounds()?)?;
-        let mut members: serde_json::Map<_, _> = serde_json::from_value(serde_json::to_value(&summary.figures)?)?;
+        let mut members: serde_json::Map<_, _> =
+            serde_json::from_value(serde_json::to_value(&summary.figures)?)?;
         members.insert("report_hash".to_owned(), Digest::of(&report).into());
-        members.insert("valid_until".to_owned(), (vin_support::now() + self.valid_for.as_secs()).into());
+        members.insert(
+            "valid_until".to_owned(),
+            (vin_support::now() + self.valid_for.as_secs()).into(),
+        );
         let score = Score::sign(members, &self.key)?;
         folder.write(RESULTS, &summary.results_file()?)?;
         folder.write(REPORT, &report)?;

@@ -26,11 +26,17 @@ const GAUGES: [(&str, &str, Reading); 12] = [
     ("answer_correct_rate", "Correct answers, of those graded", |it| {
         measured(it.challenges.answers_graded, it.signals.answer_correct_rate)
     }),
-    ("latency_p50_seconds", "The last round's median latency", |it| seconds(it, it.signals.latency_p50_ms)),
+    ("latency_p50_seconds", "The last round's median latency", |it| {
+        seconds(it, it.signals.latency_p50_ms)
+    }),
     ("latency_p90_seconds", "Its 90th percentile", |it| seconds(it, it.signals.latency_p90_ms)),
     ("latency_p99_seconds", "Its 99th percentile", |it| seconds(it, it.signals.latency_p99_ms)),
-    ("spent_units", "Spent in the last round, in the token's smallest units", |it| it.spending.spent.units() as f64),
-    ("at_risk_units", "Authorized in it, and not known to be spent", |it| it.spending.at_risk.units() as f64),
+    ("spent_units", "Spent in the last round, in the token's smallest units", |it| {
+        it.spending.spent.units() as f64
+    }),
+    ("at_risk_units", "Authorized in it, and not known to be spent", |it| {
+        it.spending.at_risk.units() as f64
+    }),
 ];
 
 pub(super) struct Metrics {
@@ -45,7 +51,8 @@ pub(super) struct Metrics {
 impl Metrics {
     pub(super) fn new() -> Self {
         let mut registry = Registry::with_prefix("posw");
-        let latest = GAUGES.map(|(name, help, reading)| (registered(&mut registry, name, help), reading));
+        let latest =
+            GAUGES.map(|(name, help, reading)| (registered(&mut registry, name, help), reading));
         Self {
             rounds: registered(&mut registry, "rounds", "Rounds, by outcome"),
             challenges: registered(
@@ -53,8 +60,16 @@ impl Metrics {
                 "challenges",
                 "Challenges, as passed or by the cause that they were not",
             ),
-            list_errors: registered(&mut registry, "node_list_errors", "Times that the node list could not be read"),
-            unpublished: registered(&mut registry, "scores_unpublished", "Scores that wait for the PDS"),
+            list_errors: registered(
+                &mut registry,
+                "node_list_errors",
+                "Times that the node list could not be read",
+            ),
+            unpublished: registered(
+                &mut registry,
+                "scores_unpublished",
+                "Scores that wait for the PDS",
+            ),
             latest,
             registry,
         }
@@ -70,7 +85,8 @@ impl Metrics {
         self.show(&summary.figures);
         count(&self.rounds, "completed", 1);
         count(&self.challenges, "passed", summary.figures.challenges.passed);
-        for (cause, reason) in summary.results.iter().flat_map(|result| result.failures.iter().chain(&result.untested))
+        for (cause, reason) in
+            summary.results.iter().flat_map(|result| result.failures.iter().chain(&result.untested))
         {
             count(&self.challenges, cause.code(), reason.count);
         }

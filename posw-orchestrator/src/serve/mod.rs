@@ -40,21 +40,31 @@ pub(crate) async fn serve(
     outbox: Option<Arc<Outbox>>,
     stop: &CancellationToken,
 ) -> Result<()> {
-    let (history, metrics, new_score) = (&orchestrator.history, Arc::new(Metrics::new()), Arc::new(Notify::new()));
+    let (history, metrics, new_score) =
+        (&orchestrator.history, Arc::new(Metrics::new()), Arc::new(Notify::new()));
     let key = orchestrator.key.public();
-    let site = Site { history: history.clone(), metrics: Arc::clone(&metrics), key, readers: Semaphore::new(1) };
+    let site = Site {
+        history: history.clone(),
+        metrics: Arc::clone(&metrics),
+        key,
+        readers: Semaphore::new(1),
+    };
     tokio::spawn(axum::serve(listener, routes::router(site)).into_future());
     if let Some(outbox) = outbox.clone() {
         tokio::spawn(publish(outbox, Arc::clone(&new_score), Arc::clone(&metrics)));
     }
 
     // A restart keeps to the schedule, so a crash loop does not pay for a round at every start.
-    let last = history.rounds()?.first().and_then(|folder| Figures::deserialize(folder.score().ok()?.as_json()).ok());
+    let last = history
+        .rounds()?
+        .first()
+        .and_then(|folder| Figures::deserialize(folder.score().ok()?.as_json()).ok());
     let mut due = Instant::now();
     if let Some(last) = last {
         metrics.show(&last);
-        let wait =
-            schedule.every.saturating_sub(Duration::from_secs(vin_support::now().saturating_sub(last.issued_at)));
+        let wait = schedule
+            .every
+            .saturating_sub(Duration::from_secs(vin_support::now().saturating_sub(last.issued_at)));
         tracing::info!("the next round starts in {} s", wait.as_secs());
         due += wait;
     }
@@ -68,14 +78,23 @@ pub(crate) async fn serve(
                 tracing::warn!("going on with the last good node list: {error:#}");
             }
         }
-        let round = || orchestrator.round(nodes.clone(), (schedule.draft)()?, &ProgressBar::hidden(), stop);
+        let round =
+            || orchestrator.round(nodes.clone(), (schedule.draft)()?, &ProgressBar::hidden(), stop);
         match tokio::task::block_in_place(round) {
             Ok(Some(Finished { folder, score, summary })) => {
                 metrics.round_completed(&summary);
                 let Figures { nodes_tested, nodes_untested, confidence, .. } = summary.figures;
-                tracing::info!(id = folder.name(), nodes_tested, nodes_untested, confidence, "round complete");
+                tracing::info!(
+                    id = folder.name(),
+                    nodes_tested,
+                    nodes_untested,
+                    confidence,
+                    "round complete"
+                );
                 match outbox.as_ref().map(|outbox| outbox.add(&score)) {
-                    Some(Err(error)) => tracing::error!("this score will not be published: {error:#}"),
+                    Some(Err(error)) => {
+                        tracing::error!("this score will not be published: {error:#}")
+                    }
                     _ => new_score.notify_one(),
                 }
             }

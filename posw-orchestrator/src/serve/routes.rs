@@ -6,7 +6,9 @@ use std::sync::Arc;
 use axum::body::Body;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, Query, State};
-use axum::http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, CACHE_CONTROL, CONTENT_TYPE, REFRESH, X_CONTENT_TYPE_OPTIONS};
+use axum::http::header::{
+    ACCESS_CONTROL_ALLOW_ORIGIN, CACHE_CONTROL, CONTENT_TYPE, REFRESH, X_CONTENT_TYPE_OPTIONS,
+};
 use axum::http::{HeaderValue, StatusCode};
 use axum::middleware::map_response;
 use axum::response::{Html, IntoResponse, Response};
@@ -38,10 +40,17 @@ type Shared = State<Arc<Site>>;
 type Parameters = Query<HashMap<String, String>>;
 
 pub(super) fn router(site: Site) -> Router {
-    let latest = |site, name: Result<Path<String>, _>| file(site, name.map(|Path(name)| Path(("latest".into(), name))));
+    let latest = |site, name: Result<Path<String>, _>| {
+        file(site, name.map(|Path(name)| Path(("latest".into(), name))))
+    };
     Router::new()
         .route("/", get(leaderboard))
-        .route("/health", get(async |State(site): Shared| Json(json!({"ok": true, "orchestrator_pubkey": site.key}))))
+        .route(
+            "/health",
+            get(async |State(site): Shared| {
+                Json(json!({"ok": true, "orchestrator_pubkey": site.key}))
+            }),
+        )
         .route("/metrics", get(metrics))
         .route("/v1/rounds", get(rounds))
         .route("/v1/rounds/{id}/proof", get(proof))
@@ -54,7 +63,11 @@ pub(super) fn router(site: Site) -> Router {
         })
         .layer(map_response(async |response: Response| {
             (
-                [(ACCESS_CONTROL_ALLOW_ORIGIN, "*"), (X_CONTENT_TYPE_OPTIONS, "nosniff"), (CACHE_CONTROL, "no-cache")],
+                [
+                    (ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
+                    (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+                    (CACHE_CONTROL, "no-cache"),
+                ],
                 response,
             )
         }))
@@ -76,7 +89,8 @@ async fn metrics(State(site): Shared) -> Result<impl IntoResponse, Problem> {
 }
 
 async fn rounds(State(site): Shared) -> Result<Json<Value>, Problem> {
-    site.each_round(|folder| Some(json!({"id": folder.name(), "score": folder.score().ok()?}))).await
+    site.each_round(|folder| Some(json!({"id": folder.name(), "score": folder.score().ok()?})))
+        .await
 }
 
 async fn history(State(site): Shared, parameters: Parameters) -> Result<Json<Value>, Problem> {
@@ -95,13 +109,20 @@ async fn proof(
     parameters: Parameters,
 ) -> Result<impl IntoResponse, Problem> {
     let (folder, node) = (site.round(&id?)?, wanted(&parameters)?);
-    site.read(move || folder.proof_of(&node)).await?.map(Json).ok_or_else(|| missing("that round has no such node"))
+    site.read(move || folder.proof_of(&node))
+        .await?
+        .map(Json)
+        .ok_or_else(|| missing("that round has no such node"))
 }
 
-async fn file(State(site): Shared, path: Result<Path<(String, String)>, PathRejection>) -> Result<Response, Problem> {
+async fn file(
+    State(site): Shared,
+    path: Result<Path<(String, String)>, PathRejection>,
+) -> Result<Response, Problem> {
     let Path((id, name)) = path?;
     let name = FILES.into_iter().find(|known| *known == name);
-    let name = name.ok_or_else(|| missing(&format!("the files of a round are {}", FILES.join(", "))))?;
+    let name =
+        name.ok_or_else(|| missing(&format!("the files of a round are {}", FILES.join(", "))))?;
     send(&site.round(&id)?, name).await
 }
 
@@ -112,19 +133,28 @@ async fn send(folder: &Folder, name: &str) -> Result<Response, Problem> {
         EVIDENCE => "application/x-ndjson",
         _ => "application/json",
     };
-    Ok(([(CONTENT_TYPE, kind)], Body::from_stream(ReaderStream::with_capacity(file, 1 << 16))).into_response())
+    Ok(([(CONTENT_TYPE, kind)], Body::from_stream(ReaderStream::with_capacity(file, 1 << 16)))
+        .into_response())
 }
 
 impl Site {
     fn round(&self, id: &str) -> Result<Folder, Problem> {
-        let found = self.history.rounds()?.into_iter().find(|folder| id == "latest" || folder.name() == id);
+        let found =
+            self.history.rounds()?.into_iter().find(|folder| id == "latest" || folder.name() == id);
         found.ok_or_else(|| missing("no such round is kept; see /v1/rounds"))
     }
 
-    async fn each_round(&self, entry: impl Fn(&Folder) -> Option<Value>) -> Result<Json<Value>, Problem> {
+    async fn each_round(
+        &self,
+        entry: impl Fn(&Folder) -> Option<Value>,
+    ) -> Result<Json<Value>, Problem> {
         let history = self.history.clone();
-        self.read(move || Ok(Json(json!({"rounds": history.rounds()?.iter().filter_map(entry).collect::<Value>()}))))
-            .await
+        self.read(move || {
+            Ok(Json(
+                json!({"rounds": history.rounds()?.iter().filter_map(entry).collect::<Value>()}),
+            ))
+        })
+        .await
     }
 
     async fn read<T>(&self, work: impl FnOnce() -> anyhow::Result<T>) -> Result<T, Problem> {
@@ -135,7 +165,8 @@ impl Site {
 }
 
 fn wanted(Query(parameters): &Parameters) -> Result<Wanted, Problem> {
-    let node = parameters.get("node").ok_or("add ?node=KEY or ?node=URL").and_then(|node| node.parse());
+    let node =
+        parameters.get("node").ok_or("add ?node=KEY or ?node=URL").and_then(|node| node.parse());
     node.map_err(|cause| Problem(StatusCode::BAD_REQUEST, "invalid_request", cause.to_owned()))
 }
 
@@ -152,7 +183,11 @@ impl From<PathRejection> for Problem {
 impl From<anyhow::Error> for Problem {
     fn from(error: anyhow::Error) -> Self {
         tracing::error!("the history could not be read: {error:#}");
-        Self(StatusCode::INTERNAL_SERVER_ERROR, "internal_error", "the history could not be read".to_owned())
+        Self(
+            StatusCode::INTERNAL_SERVER_ERROR,
+            "internal_error",
+            "the history could not be read".to_owned(),
+        )
     }
 }
 

@@ -13,7 +13,9 @@ fn sections() -> [String; 3] {
     let [mrtd, rtmr0, rtmr1, rtmr2] = ["d0", "a0", "a1", "a2"].map(|byte| byte.repeat(48));
     [
         format!("[[app]]\ncompose_hash = '{}'\n", Cvm::default().report().claimed_measurement()),
-        format!("[[os]]\nmrtd = '{mrtd}'\nrtmr0 = '{rtmr0}'\nrtmr1 = '{rtmr1}'\nrtmr2 = '{rtmr2}'\n"),
+        format!(
+            "[[os]]\nmrtd = '{mrtd}'\nrtmr0 = '{rtmr0}'\nrtmr1 = '{rtmr1}'\nrtmr2 = '{rtmr2}'\n"
+        ),
         "[[key_provider]]\nname = 'kms'\nid = '30AA'\n".to_owned(),
     ]
 }
@@ -27,13 +29,21 @@ fn verdict(cvm: &Cvm) -> Verdict {
 }
 
 fn not_passed(verdict: &Verdict) -> Vec<(&str, Status)> {
-    verdict.checks().iter().filter(|check| check.status != Pass).map(|check| (check.name, check.status)).collect()
+    verdict
+        .checks()
+        .iter()
+        .filter(|check| check.status != Pass)
+        .map(|check| (check.name, check.status))
+        .collect()
 }
 
 #[track_caller]
 fn assert_fails(verdict: &Verdict, name: &str, cause: &str) {
     let failed: Vec<_> = verdict.checks().iter().filter(|check| check.status == Fail).collect();
-    assert!(matches!(failed[..], [check] if check.name == name && check.detail.contains(cause)), "{verdict:#?}");
+    assert!(
+        matches!(failed[..], [check] if check.name == name && check.detail.contains(cause)),
+        "{verdict:#?}"
+    );
     assert!(!verdict.is_valid());
 }
 
@@ -41,7 +51,10 @@ fn assert_fails(verdict: &Verdict, name: &str, cause: &str) {
 fn a_trusted_cvm_passes_every_check() {
     let verdict = verdict(&Cvm::default());
     assert!(verdict.is_valid(), "{verdict:#?}");
-    assert_eq!(verdict.measurement().unwrap(), hex::encode(Sha256::digest(Cvm::default().app_compose)));
+    assert_eq!(
+        verdict.measurement().unwrap(),
+        hex::encode(Sha256::digest(Cvm::default().app_compose))
+    );
 }
 
 #[test]
@@ -100,19 +113,32 @@ fn each_boot_event_must_appear_once() {
     assert_fails(&verdict(&Cvm::booting(&app, &boot)), "event_log", "no system-ready");
     for twice in boot {
         let events = [&boot[..], &[twice, ("system-ready", b"")]].concat();
-        assert_fails(&verdict(&Cvm::booting(&app, &events)), "event_log", &format!("one {} event", twice.0));
+        assert_fails(
+            &verdict(&Cvm::booting(&app, &events)),
+            "event_log",
+            &format!("one {} event", twice.0),
+        );
     }
-    let newer = [&boot[..], &[("gpu-policy-hash", b"x"), ("system-ready", b""), ("app-event", b"y")]].concat();
+    let newer =
+        [&boot[..], &[("gpu-policy-hash", b"x"), ("system-ready", b""), ("app-event", b"y")]]
+            .concat();
     assert!(verdict(&Cvm::booting(&app, &newer)).is_valid());
 }
 
 #[test]
 fn a_supplied_digest_that_lies_fails() {
     // The digests replay to the quote's RTMR3, but the payload beside one of them is the trusted app's.
-    let mut impostor = Cvm { app_compose: Cvm::default().app_compose, ..Cvm::running("another app") };
-    impostor.entry("compose-hash")["event_payload"] = json!(Cvm::default().report().claimed_measurement());
-    assert_fails(&verdict(&impostor), "event_log", "carries a digest that is not that of its name and payload");
-    let unchecked = [("compose_hash", NotChecked), ("app_trusted", NotChecked), ("key_provider", NotChecked)];
+    let mut impostor =
+        Cvm { app_compose: Cvm::default().app_compose, ..Cvm::running("another app") };
+    impostor.entry("compose-hash")["event_payload"] =
+        json!(Cvm::default().report().claimed_measurement());
+    assert_fails(
+        &verdict(&impostor),
+        "event_log",
+        "carries a digest that is not that of its name and payload",
+    );
+    let unchecked =
+        [("compose_hash", NotChecked), ("app_trusted", NotChecked), ("key_provider", NotChecked)];
     assert_eq!(not_passed(&verdict(&impostor))[1..], unchecked);
     impostor.entry("compose-hash")["digest"] = json!("");
     assert_fails(&verdict(&impostor), "event_log", "does not replay");
@@ -154,7 +180,11 @@ fn a_version_2_event_is_measured_as_canonical_json() {
 #[test]
 fn the_compose_hash_is_of_the_exact_text() {
     let compact = serde_json::from_str::<Value>(&Cvm::default().app_compose).unwrap().to_string();
-    assert_fails(&verdict(&Cvm { app_compose: compact, ..Cvm::default() }), "compose_hash", "but the CVM booted");
+    assert_fails(
+        &verdict(&Cvm { app_compose: compact, ..Cvm::default() }),
+        "compose_hash",
+        "but the CVM booted",
+    );
 }
 
 #[test]
@@ -170,7 +200,8 @@ fn mr_config_id_must_agree_where_it_repeats_the_hash() {
 fn an_os_that_differs_in_any_register_fails() {
     for (index, name) in ["mrtd", "rtmr0", "rtmr1", "rtmr2"].into_iter().enumerate() {
         let mut cvm = Cvm::default();
-        [&mut cvm.td.mr_td, &mut cvm.td.rt_mr0, &mut cvm.td.rt_mr1, &mut cvm.td.rt_mr2][index][47] ^= 1;
+        [&mut cvm.td.mr_td, &mut cvm.td.rt_mr0, &mut cvm.td.rt_mr1, &mut cvm.td.rt_mr2][index]
+            [47] ^= 1;
         assert_fails(&verdict(&cvm), "os_trusted", &format!("differs in {name}"));
     }
 }
@@ -181,11 +212,15 @@ fn an_unpinned_os_app_or_provider_is_not_checked_and_not_valid() {
     for (left_out, name) in names.into_iter().enumerate() {
         let mut sections = sections();
         sections[left_out].clear();
-        let trust = Trust::parse(&format!("schema = 'vin.trust.v0'\n{}", sections.concat())).unwrap();
+        let trust =
+            Trust::parse(&format!("schema = 'vin.trust.v0'\n{}", sections.concat())).unwrap();
         let verdict = Cvm::default().evidence().appraise(&expected(Some(&trust)));
         assert_eq!((not_passed(&verdict), verdict.is_valid()), (vec![(name, NotChecked)], false));
     }
-    assert_eq!(not_passed(&Cvm::default().evidence().appraise(&expected(None))), names.map(|name| (name, NotChecked)));
+    assert_eq!(
+        not_passed(&Cvm::default().evidence().appraise(&expected(None))),
+        names.map(|name| (name, NotChecked))
+    );
 }
 
 #[test]
@@ -194,8 +229,12 @@ fn a_key_provider_is_pinned_by_name_and_id() {
     let hash = Sha256::digest(&app);
     for (name, id) in [("kms", "30ab"), ("local-sgx", "30aa"), ("tpm", "30aa"), ("none", "")] {
         let provider = json!({"name": name, "id": id}).to_string();
-        let events: [(_, &[u8]); 4] =
-            [("app-id", b"a"), ("compose-hash", &hash), ("key-provider", provider.as_bytes()), ("system-ready", b"")];
+        let events: [(_, &[u8]); 4] = [
+            ("app-id", b"a"),
+            ("compose-hash", &hash),
+            ("key-provider", provider.as_bytes()),
+            ("system-ready", b""),
+        ];
         assert_fails(&verdict(&Cvm::booting(&app, &events)), "key_provider", name);
     }
 }
@@ -204,7 +243,11 @@ fn a_key_provider_is_pinned_by_name_and_id() {
 fn an_outdated_platform_needs_its_own_status_allowed() {
     let cvm = Cvm { tcb_status: "OutOfDate", ..Cvm::default() };
     let with = |settings| cvm.evidence().appraise(&expected(Some(&trust_with(settings))));
-    assert_fails(&with("allow_tcb_status = ['SWHardeningNeeded']"), "tcb_status", "OutOfDate (INTEL-SA-00001)");
+    assert_fails(
+        &with("allow_tcb_status = ['SWHardeningNeeded']"),
+        "tcb_status",
+        "OutOfDate (INTEL-SA-00001)",
+    );
     assert!(with("allow_tcb_status = ['OutOfDate']").is_valid());
 }
 
@@ -218,20 +261,26 @@ fn a_debug_cvm_fails() {
 #[test]
 fn collateral_older_than_the_trust_file_allows_fails() {
     let trust = trust_with("max_collateral_age_days = 7");
-    let after = |age| Cvm::default().evidence().appraise(&Expected::new(&KEY, WINDOW.start + age).trust(Some(&trust)));
+    let after = |age| {
+        Cvm::default()
+            .evidence()
+            .appraise(&Expected::new(&KEY, WINDOW.start + age).trust(Some(&trust)))
+    };
     assert!(after(7 * 86_400).is_valid());
     assert_fails(&after(7 * 86_400 + 1), "tcb_status", "max_collateral_age_days is 7");
 }
 
 #[test]
 fn the_public_verifier_passes_nothing_of_a_constructed_report() {
-    let verdict = Verifier::default().verify(&Cvm::default().report().to_bytes(), &expected(Some(&trust_with(""))));
+    let verdict = Verifier::default()
+        .verify(&Cvm::default().report().to_bytes(), &expected(Some(&trust_with(""))));
     assert_fails(&verdict, "quote", "do not decode");
     assert_eq!(not_passed(&verdict).len(), 8);
 }
 
 fn mangled(bytes: Vec<u8>) -> impl Strategy<Value = Vec<u8>> {
-    let byte = prop_oneof![any::<u8>(), prop::sample::select(b"0123456789abcdef:\"{}[],\\-".to_vec())];
+    let byte =
+        prop_oneof![any::<u8>(), prop::sample::select(b"0123456789abcdef:\"{}[],\\-".to_vec())];
     let edit = (any::<prop::sample::Index>(), 0..4usize, prop::collection::vec(byte, 0..4));
     prop::collection::vec(edit, 1..4).prop_map(move |edits| {
         let mut bytes = bytes.clone();

@@ -20,7 +20,9 @@ const PREVIOUS: [u8; 32] = [b'*'; 32];
 
 static KEY: LazyLock<SigningKey> = LazyLock::new(|| SigningKey::from_slice(&SECRET).unwrap());
 static RECORD: LazyLock<Vec<u8>> = LazyLock::new(|| {
-    encode(&ipld!({"$type": "a.b.c", "parts": [Ipld::Bytes(vec![1]), Ipld::Link(cid(&[0; 32])), -1, true, null]}))
+    encode(
+        &ipld!({"$type": "a.b.c", "parts": [Ipld::Bytes(vec![1]), Ipld::Link(cid(&[0; 32])), -1, true, null]}),
+    )
 });
 
 fn encode(value: &Ipld) -> Vec<u8> {
@@ -40,7 +42,8 @@ pub(crate) fn tree_seeds() -> Vec<Vec<u8>> {
     let previous = || Ipld::Link(cid(&PREVIOUS));
     let entry = |shared: usize, rest: &str, below: Ipld| ipld!({"p": shared, "k": Ipld::Bytes(rest.into()), "v": previous(), "t": below});
     let lower = ipld!({"l": null, "e": [entry(0, "a.b.c/t", Ipld::Null)]});
-    let upper = ipld!({"l": null, "e": [entry(0, "a.b.c/f", Ipld::Null), entry(6, "m", previous())]});
+    let upper =
+        ipld!({"l": null, "e": [entry(0, "a.b.c/f", Ipld::Null), entry(6, "m", previous())]});
     vec![[RECORD.clone(), encode(&lower), encode(&upper)].join(&SEPARATOR)]
 }
 
@@ -70,10 +73,14 @@ fn signed_car(blocks: &[Vec<u8>]) -> Vec<u8> {
     }
     let commit = encode(&commit);
     let header = encode(&ipld!({"version": 1, "roots": [Ipld::Link(name(&commit))]}));
-    let named = [&commit].into_iter().chain(blocks).map(|block| [name(block).to_bytes(), block.clone()].concat());
+    let named = [&commit]
+        .into_iter()
+        .chain(blocks)
+        .map(|block| [name(block).to_bytes(), block.clone()].concat());
     let with_length = |section: Vec<u8>| {
         let digits = (section.len().ilog2() / 7) as usize;
-        let digit = |at: usize| (section.len() >> (7 * at)) as u8 & 0x7f | u8::from(at < digits) << 7;
+        let digit =
+            |at: usize| (section.len() >> (7 * at)) as u8 & 0x7f | u8::from(at < digits) << 7;
         [(0..=digits).map(digit).collect(), section].concat()
     };
     [header].into_iter().chain(named).flat_map(with_length).collect()
@@ -96,8 +103,14 @@ pub(crate) fn tree(input: &[u8]) -> bool {
     let blocks = blocks(input);
     let Some(Some(record)) = look_up(&signed_car(&blocks), "t") else { return false };
     let rebuilt = vin_atproto::Cid::of_record(&record.value).unwrap().to_string();
-    assert!(blocks.iter().any(|block| name(block).to_string() == rebuilt), "the record is none of the blocks");
-    assert!(blocks.iter().any(|block| lists(block, b"a.b.c/t", &rebuilt)), "no node has it under this key");
+    assert!(
+        blocks.iter().any(|block| name(block).to_string() == rebuilt),
+        "the record is none of the blocks"
+    );
+    assert!(
+        blocks.iter().any(|block| lists(block, b"a.b.c/t", &rebuilt)),
+        "no node has it under this key"
+    );
     true
 }
 

@@ -28,10 +28,15 @@ static GENUINE: LazyLock<Value> = LazyLock::new(|| {
     let attestation = store(PROVIDER, SIGNER.sign(SIGNER.attestation(NOW), "selfSignature"));
     let authorization = store(REQUESTER, signer::authorization(NOW));
     let job = store(REQUESTER, signer::job(&authorization, "user: Hi", NOW));
-    let receipt = store(PROVIDER, SIGNER.sign(signer::receipt(&job, &attestation, "Hello", NOW), "enclaveSignature"));
+    let receipt = store(
+        PROVIDER,
+        SIGNER.sign(signer::receipt(&job, &attestation, "Hello", NOW), "enclaveSignature"),
+    );
     let policy = store(EXCHANGE, signer::exchange_policy(EXCHANGE, NOW));
-    let settlement =
-        store(EXCHANGE, Signer::new(2).sign(signer::settlement(&receipt, &authorization, &policy, NOW), "sig"));
+    let settlement = store(
+        EXCHANGE,
+        Signer::new(2).sign(signer::settlement(&receipt, &authorization, &policy, NOW), "sig"),
+    );
     let records = json!({
         "receipt": receipt, "job": job, "attestation": attestation, "authorization": authorization,
         "provider": store(PROVIDER, SIGNER.listing(NOW)), "exchange_policy": policy, "settlement": settlement,
@@ -41,7 +46,10 @@ static GENUINE: LazyLock<Value> = LazyLock::new(|| {
 
 pub(crate) fn seeds() -> Vec<Vec<u8>> {
     let mut bare = GENUINE.clone();
-    bare["records"].as_object_mut().unwrap().retain(|name, _| ["receipt", "job", "attestation"].contains(&&**name));
+    bare["records"]
+        .as_object_mut()
+        .unwrap()
+        .retain(|name, _| ["receipt", "job", "attestation"].contains(&&**name));
     [&*GENUINE, &bare].map(bytes).into()
 }
 
@@ -64,7 +72,9 @@ pub(crate) fn run(input: &[u8]) -> bool {
 
 /// Signs and links the records again, so that a change gets past the hashes to the rules behind them.
 fn seal(Evidence { records, .. }: &mut Evidence) -> Option<()> {
-    let sign = |value: &mut Value, field| value.is_object().then(|| *value = SIGNER.sign(value.take(), field));
+    let sign = |value: &mut Value, field| {
+        value.is_object().then(|| *value = SIGNER.sign(value.take(), field))
+    };
     sign(&mut records.attestation.value, "selfSignature")?;
     for (name, record) in [("attestation", &mut records.attestation), ("job", &mut records.job)] {
         record.cid = Cid::of_record(&record.value).ok()?;
@@ -72,10 +82,15 @@ fn seal(Evidence { records, .. }: &mut Evidence) -> Option<()> {
     }
     sign(&mut records.receipt.value, "enclaveSignature")?;
     records.receipt.cid = Cid::of_record(&records.receipt.value).ok()?;
-    if let Some(link) = records.settlement.as_mut().and_then(|record| record.value.pointer_mut("/receipt/cid")) {
+    if let Some(link) =
+        records.settlement.as_mut().and_then(|record| record.value.pointer_mut("/receipt/cid"))
+    {
         *link = json!(records.receipt.cid);
     }
-    for record in [&mut records.provider, &mut records.settlement, &mut records.exchange_policy].into_iter().flatten() {
+    for record in [&mut records.provider, &mut records.settlement, &mut records.exchange_policy]
+        .into_iter()
+        .flatten()
+    {
         record.cid = Cid::of_record(&record.value).ok()?;
     }
     Some(())
@@ -84,16 +99,27 @@ fn seal(Evidence { records, .. }: &mut Evidence) -> Option<()> {
 /// Verifies, and checks what must hold whoever signed.
 fn judge(evidence: &Evidence) -> Report {
     let report = VERIFIER.verify(evidence, NOW);
-    assert_ne!(report.outcome(Check::ProviderIdentity), Outcome::Pass, "no DID document is trusted");
+    assert_ne!(
+        report.outcome(Check::ProviderIdentity),
+        Outcome::Pass,
+        "no DID document is trusted"
+    );
     if report.is_valid() {
         let (receipt, job) = (&evidence.records.receipt.value, &evidence.records.job.value);
         assert_eq!(report.work.as_ref().unwrap().appraisal.trust_level, TrustLevel::SelfAttested);
-        assert!(receipt["price"]["amount"].as_f64().unwrap() <= job["priceCeiling"]["amount"].as_f64().unwrap());
-        for (check, text, field) in
-            [(Check::Input, &evidence.input, "inputCommitment"), (Check::Output, &evidence.output, "outputCommitment")]
-        {
+        assert!(
+            receipt["price"]["amount"].as_f64().unwrap()
+                <= job["priceCeiling"]["amount"].as_f64().unwrap()
+        );
+        for (check, text, field) in [
+            (Check::Input, &evidence.input, "inputCommitment"),
+            (Check::Output, &evidence.output, "outputCommitment"),
+        ] {
             let committed = text.as_ref().is_some_and(|text| receipt[field] == hash(text));
-            assert!(committed || report.outcome(check) != Outcome::Pass, "{field} passes for another text");
+            assert!(
+                committed || report.outcome(check) != Outcome::Pass,
+                "{field} passes for another text"
+            );
         }
     }
     report

@@ -17,7 +17,10 @@ pub(crate) fn run(input: &[u8]) -> bool {
     let value = match parse(input) {
         Ok(value) => value,
         Err(error) => {
-            assert!(lenient.is_none() || !matches!(error, JsonError::Syntax(_)), "JSON was called malformed");
+            assert!(
+                lenient.is_none() || !matches!(error, JsonError::Syntax(_)),
+                "JSON was called malformed"
+            );
             return false;
         }
     };

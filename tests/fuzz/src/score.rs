@@ -33,12 +33,17 @@ pub(crate) fn run(input: &[u8]) -> bool {
     let Ok(document) = parse(input) else { return false };
     if let Ok(round) = Round::from_value(document.clone()) {
         assert!(round.issued_at() < round.expires_at() && !round.tasks().is_empty());
-        assert_eq!(Round::from_value(parse(&canonical(&document)).unwrap()).unwrap().hash(), round.hash());
+        assert_eq!(
+            Round::from_value(parse(&canonical(&document)).unwrap()).unwrap().hash(),
+            round.hash()
+        );
         return true;
     }
     // An orchestrator can sign any figures, so the path is followed whatever the signature says.
-    let included = ResultProof::from_value(&document).is_ok_and(|proof| proof.check_inclusion().is_ok());
-    let (verdict, bundle) = VERIFIER.verify_and_read(document.clone(), Some(key().public()), At::Unix(NOW));
+    let included =
+        ResultProof::from_value(&document).is_ok_and(|proof| proof.check_inclusion().is_ok());
+    let (verdict, bundle) =
+        VERIFIER.verify_and_read(document.clone(), Some(key().public()), At::Unix(NOW));
     if !verdict.is_valid() || bundle.is_some() {
         return false;
     }

@@ -27,14 +27,16 @@ pub(crate) fn challenge_seeds() -> Vec<Vec<u8>> {
         "x402Version": 2, "accepts": (["9000", "1000"].map(|amount| offer("eip155:84532", "amount", amount))),
         "resource": {"url": "https://node.example"}, "extensions": {"payment-identifier": {"info": {"required": true}}},
     });
-    let v1 = json!({"x402Version": 1, "accepts": [offer("base-sepolia", "maxAmountRequired", "1000")]});
+    let v1 =
+        json!({"x402Version": 1, "accepts": [offer("base-sepolia", "maxAmountRequired", "1000")]});
     [&v2, &v1].map(bytes).into()
 }
 
 /// The input is a version 1 body and, in base64, a version 2 header.
 pub(crate) fn challenge(input: &[u8]) -> bool {
     let policy = Policy::usdc(LIMIT);
-    let headers = HeaderMap::from_iter([(PAYMENT_REQUIRED, STANDARD.encode(input).try_into().unwrap())]);
+    let headers =
+        HeaderMap::from_iter([(PAYMENT_REQUIRED, STANDARD.encode(input).try_into().unwrap())]);
     let quote = match (policy.select(&headers, b""), policy.select(&HeaderMap::new(), input)) {
         (Ok(quote), Ok(_)) => quote,
         (header, body) => {
@@ -68,13 +70,18 @@ pub(crate) fn payment_seeds() -> Vec<Vec<u8>> {
 
 /// The input is the header, both before and after base64.
 pub(crate) fn payment(input: &[u8]) -> bool {
-    let read = |header: &[u8]| Payment::parse(header).inspect_err(|error| assert_printable(&error.to_string())).ok();
+    let read = |header: &[u8]| {
+        Payment::parse(header).inspect_err(|error| assert_printable(&error.to_string())).ok()
+    };
     read(input);
     let Some(payment) = read(STANDARD.encode(input).as_bytes()) else { return false };
     if !payment.is_signed_by_payer(&TOKEN) {
         return false;
     }
-    assert!(!payment.is_signed_by_payer(&Token::usdc(Network::BASE).unwrap()), "it holds on another chain");
+    assert!(
+        !payment.is_signed_by_payer(&Token::usdc(Network::BASE).unwrap()),
+        "it holds on another chain"
+    );
     let json: Value = serde_json::from_slice(input).unwrap_or_default();
     if let Some(terms @ Value::Object(_)) = json.pointer("/payload/authorization")
         && payment.payer() == PAYER.address()

@@ -10,7 +10,11 @@ fn every_seed_is_accepted_and_half_of_it_is_not() {
     for target in &TARGETS {
         for (index, seed) in (target.seeds)().iter().enumerate() {
             assert!((target.run)(seed), "{} refuses seed {index}", target.name);
-            assert!(!(target.run)(&seed[..seed.len() / 2]), "{} accepts half of seed {index}", target.name);
+            assert!(
+                !(target.run)(&seed[..seed.len() / 2]),
+                "{} accepts half of seed {index}",
+                target.name
+            );
         }
     }
 }
@@ -19,7 +23,10 @@ fn every_seed_is_accepted_and_half_of_it_is_not() {
 fn what_fuzzing_found_stays_fixed() {
     let list = |folder: &Path| fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
     for folder in list(&Path::new(env!("CARGO_MANIFEST_DIR")).join("regressions")) {
-        let target = TARGETS.iter().find(|target| folder.ends_with(target.name)).expect("a folder names its target");
+        let target = TARGETS
+            .iter()
+            .find(|target| folder.ends_with(target.name))
+            .expect("a folder names its target");
         for file in list(&folder) {
             println!("{}", file.display());
             (target.run)(&fs::read(file).unwrap());

@@ -42,7 +42,8 @@ impl Buyer {
         let paid = |payer: &Payer| {
             let (payment, mut call) =
                 (payer.sign(&self.quote, now())?, Call::new(GENERATE, request(PROMPT).to_string()));
-            call.headers.insert(payment.header_name.parse::<HeaderName>()?, payment.header_value.parse()?);
+            call.headers
+                .insert(payment.header_name.parse::<HeaderName>()?, payment.header_value.parse()?);
             Ok(call)
         };
         self.payers.iter().cycle().take(count).map(paid).collect()
@@ -61,8 +62,9 @@ pub fn verification(generation: &Call, reply: &[u8]) -> Result<Call> {
 
 /// Verifies a sample of a node's paid replies, here and not at the node.
 pub fn check_receipts(node: &Node, calls: &[Call], replies: &[Bytes]) -> Result<()> {
-    let verifier =
-        ["signer", "provenance", "prompt", "payment"].into_iter().fold(Verifier::new()?, Verifier::requiring);
+    let verifier = ["signer", "provenance", "prompt", "payment"]
+        .into_iter()
+        .fold(Verifier::new()?, Verifier::requiring);
     let key: NodeKey = node.key.parse()?;
     for (call, reply) in calls.iter().zip(replies).step_by(SAMPLE) {
         let bundle = vin_core::json::parse(&verification(call, reply)?.body)?;

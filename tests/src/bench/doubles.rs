@@ -41,10 +41,14 @@ pub struct Doubles {
 
 impl Doubles {
     pub fn start() -> Self {
-        let (shared, [verify_route, generate_route, settle_route]) = (Arc::<Shared>::default(), ROUTES);
+        let (shared, [verify_route, generate_route, settle_route]) =
+            (Arc::<Shared>::default(), ROUTES);
         let kind = json!({"x402Version": 2, "scheme": "exact", "network": NETWORK});
         let router = Router::new()
-            .route("/supported", get(Json(json!({"kinds": [kind], "extensions": [], "signers": {}}))))
+            .route(
+                "/supported",
+                get(Json(json!({"kinds": [kind], "extensions": [], "signers": {}}))),
+            )
             .route(verify_route, post(verify))
             .route(generate_route, post(generate))
             .route(settle_route, post(settle))
@@ -59,7 +63,8 @@ impl Doubles {
     /// A paid node on these doubles, with the shipped defaults and no rate limit.
     pub fn node(&self) -> NodeSetup {
         let url = self.server.url();
-        let backend = ["--backend", "openai", "--backend-url", &format!("{url}/v1"), "--model", "bench"];
+        let backend =
+            ["--backend", "openai", "--backend-url", &format!("{url}/v1"), "--model", "bench"];
         Node::setup().flags(backend).flags(node_flags(&url))
     }
 

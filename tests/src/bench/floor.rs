@@ -32,7 +32,8 @@ pub async fn cost(doubles: SocketAddr, calls: &[Call], reply: Bytes) -> Result<f
     let (client, (stop, stopped)) = (Client::new(listener.local_addr()?), oneshot::channel::<()>());
     let server = std::thread::spawn(move || -> Result<Duration> {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let seller = Seller { doubles: Client::new(doubles), key: Ed25519KeyPair::generate()?, reply };
+        let seller =
+            Seller { doubles: Client::new(doubles), key: Ed25519KeyPair::generate()?, reply };
         LocalSet::new().block_on(&runtime, async {
             tokio::select! {
                 failed = Rc::new(seller).serve(listener) => failed,

@@ -59,10 +59,16 @@ impl Server {
 
     /// Sends the calls as fast as they are answered, [`CALLERS`] at a time. Every status must be 200.
     pub async fn saturate(self, calls: &[Call]) -> Result<Run> {
-        let (client, started, cpu_before) = (Client::new(self.address), Instant::now(), cpu_time(self.pid)?);
+        let (client, started, cpu_before) =
+            (Client::new(self.address), Instant::now(), cpu_time(self.pid)?);
         let replies = client.send_all(calls, CALLERS).await?;
-        let (took, cpu, count) = (started.elapsed(), cpu_time(self.pid)? - cpu_before, calls.len() as f64);
-        Ok(Run { replies, per_second: count / took.as_secs_f64(), cpu_micros: cpu.as_secs_f64() * 1e6 / count })
+        let (took, cpu, count) =
+            (started.elapsed(), cpu_time(self.pid)? - cpu_before, calls.len() as f64);
+        Ok(Run {
+            replies,
+            per_second: count / took.as_secs_f64(),
+            cpu_micros: cpu.as_secs_f64() * 1e6 / count,
+        })
     }
 }
 
@@ -85,7 +91,13 @@ impl Client {
     /// The body of a reply that must be a 200.
     pub async fn fetch(&self, call: &Call) -> Result<Bytes> {
         let reply = self.send(call).await?;
-        ensure!(reply.status() == 200, "{} answered {}: {:?}", call.route, reply.status(), reply.body());
+        ensure!(
+            reply.status() == 200,
+            "{} answered {}: {:?}",
+            call.route,
+            reply.status(),
+            reply.body()
+        );
         Ok(reply.into_body())
     }
 
@@ -100,9 +112,14 @@ impl Client {
             })
             .await?;
         let mut statuses = BTreeMap::<u16, usize>::new();
-        replies.values().for_each(|reply| *statuses.entry(reply.status().as_u16()).or_default() += 1);
+        replies
+            .values()
+            .for_each(|reply| *statuses.entry(reply.status().as_u16()).or_default() += 1);
         let refusal = replies.values().find(|reply| reply.status() != 200);
-        ensure!(refusal.is_none(), "the statuses were {statuses:?}; the first refusal: {refusal:?}");
+        ensure!(
+            refusal.is_none(),
+            "the statuses were {statuses:?}; the first refusal: {refusal:?}"
+        );
         Ok(replies.into_values().map(Response::into_body).collect())
     }
 
@@ -112,7 +129,9 @@ impl Client {
             Some(connection) => connection,
             None => self.connect().await?,
         };
-        let request = Request::post(call.route).header(HOST, &self.host).header(CONTENT_TYPE, "application/json");
+        let request = Request::post(call.route)
+            .header(HOST, &self.host)
+            .header(CONTENT_TYPE, "application/json");
         let mut request = request.body(Full::new(call.body.clone()))?;
         request.headers_mut().extend(call.headers.clone());
         connection.ready().await?;
@@ -143,11 +162,14 @@ pub async fn at_rate<I, T>(
     // A thread keeps the schedule, since tokio's timers round to a millisecond.
     std::thread::spawn(move || {
         let started = Instant::now();
-        (0..count).map(|n| started + Duration::from_secs_f64(n as f64 / per_second as f64)).try_for_each(|due| {
-            std::thread::sleep(due.saturating_duration_since(Instant::now()));
-            tick.unbounded_send(due)
-        })
+        (0..count)
+            .map(|n| started + Duration::from_secs_f64(n as f64 / per_second as f64))
+            .try_for_each(|due| {
+                std::thread::sleep(due.saturating_duration_since(Instant::now()));
+                tick.unbounded_send(due)
+            })
     });
-    let timed = async |(due, item): (Instant, _)| step(item).await.map(|result| (due.elapsed(), result));
+    let timed =
+        async |(due, item): (Instant, _)| step(item).await.map(|result| (due.elapsed(), result));
     ticks.zip(stream::iter(items)).map(timed).buffer_unordered(usize::MAX).try_collect().await
 }

@@ -29,15 +29,19 @@ pub fn thread_cpu_time() -> Duration {
 fn ticks(pid: u32, first_field: usize) -> anyhow::Result<Duration> {
     let stat = std::fs::read_to_string(format!("/proc/{pid}/stat"))?;
     let fields = stat.rsplit_once(')').context("/proc/PID/stat")?.1.split_whitespace();
-    let ticks: u64 = fields.skip(first_field).take(2).map(str::parse::<u64>).sum::<Result<_, _>>()?;
+    let ticks: u64 =
+        fields.skip(first_field).take(2).map(str::parse::<u64>).sum::<Result<_, _>>()?;
     Ok(Duration::from_secs_f64(ticks as f64 / rustix::param::clock_ticks_per_second() as f64))
 }
 
 /// The ticks for which a virtual machine's cores have had work but the host ran something else, and all ticks with work.
 pub fn stolen_and_busy_ticks() -> anyhow::Result<[u64; 2]> {
     let stat = std::fs::read_to_string("/proc/stat")?;
-    let ticks = stat.split_whitespace().skip(1).take(8).map(str::parse).collect::<Result<Vec<u64>, _>>()?;
-    let [user, nice, system, _idle, _waiting, irq, soft_irq, stolen] = ticks[..] else { anyhow::bail!("/proc/stat") };
+    let ticks =
+        stat.split_whitespace().skip(1).take(8).map(str::parse).collect::<Result<Vec<u64>, _>>()?;
+    let [user, nice, system, _idle, _waiting, irq, soft_irq, stolen] = ticks[..] else {
+        anyhow::bail!("/proc/stat")
+    };
     Ok([stolen, user + nice + system + irq + soft_irq + stolen])
 }
 
@@ -53,8 +57,10 @@ pub fn peak_memory_mb(pid: u32) -> anyhow::Result<f64> {
 
 fn status_mb(pid: u32, field: &str) -> anyhow::Result<f64> {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
-    let kib =
-        status.lines().find_map(|line| line.strip_prefix(field)?.split_whitespace().next()).context("it has ended")?;
+    let kib = status
+        .lines()
+        .find_map(|line| line.strip_prefix(field)?.split_whitespace().next())
+        .context("it has ended")?;
     Ok(kib.parse::<f64>()? * 1024.0 / 1e6)
 }
 
@@ -62,9 +68,9 @@ fn status_mb(pid: u32, field: &str) -> anyhow::Result<f64> {
 pub fn disk_mb(path: &Path) -> f64 {
     match path.read_dir() {
         Ok(entries) => entries.flatten().map(|entry| disk_mb(&entry.path())).sum(),
-        Err(_) => {
-            path.metadata().map_or(0.0, |file| std::os::unix::fs::MetadataExt::blocks(&file) as f64 * 512.0 / 1e6)
-        }
+        Err(_) => path
+            .metadata()
+            .map_or(0.0, |file| std::os::unix::fs::MetadataExt::blocks(&file) as f64 * 512.0 / 1e6),
     }
 }
 

@@ -27,8 +27,9 @@ pub async fn crowd(scale: Scale) -> Result<Vec<Row>> {
             }
             drop(held);
         };
-        let release =
-            async { tokio::time::timeout(PATIENCE / 2, release).await.context("not all reached the backend") };
+        let release = async {
+            tokio::time::timeout(PATIENCE / 2, release).await.context("not all reached the backend")
+        };
         let client = Client::new(server(&node)?.address);
         let (replies, ()) = tokio::try_join!(client.send_all(&calls, crowd), release)?;
         doubles.expect(crowd, crowd)?;
@@ -38,8 +39,11 @@ pub async fn crowd(scale: Scale) -> Result<Vec<Row>> {
     let [idle, peak] = medians(&runs);
     Ok(vec![
         Row::new("Memory, idle", format!("{idle:.0} MB")).against("under 30 MB", idle < 30.0),
-        Row::new(format!("Memory, {crowd} paid generations in flight"), format!("{peak:.0} MB at the peak"))
-            .against("under 200 MB", peak < 200.0),
+        Row::new(
+            format!("Memory, {crowd} paid generations in flight"),
+            format!("{peak:.0} MB at the peak"),
+        )
+        .against("under 200 MB", peak < 200.0),
     ])
 }
 
@@ -47,11 +51,13 @@ pub async fn crowd(scale: Scale) -> Result<Vec<Row>> {
 pub async fn soak(scale: Scale) -> Result<Vec<Row>> {
     const SECONDS: usize = 6;
     let (doubles, window) = (Doubles::start(), format!("{SECONDS}s"));
-    let retention = ["--window", &window, "--reply-retention", &window, "--ledger-retention", &window];
+    let retention =
+        ["--window", &window, "--reply-retention", &window, "--ledger-retention", &window];
     let node = doubles.node().flags(retention).try_start()?;
     let (buyer, client) = (Buyer::of(server(&node)?).await?, Client::new(server(&node)?.address));
-    let buy_and_verify =
-        async |call: &Call| check_verdict(&client.fetch(&verification(call, &client.fetch(call).await?)?).await?);
+    let buy_and_verify = async |call: &Call| {
+        check_verdict(&client.fetch(&verification(call, &client.fetch(call).await?)?).await?)
+    };
     let (mut memory, mut disk) = (Vec::new(), Vec::new());
     for _ in 0..WINDOWS {
         let calls = buyer.calls(scale.of(SECONDS * RATE))?;
@@ -65,7 +71,10 @@ pub async fn soak(scale: Scale) -> Result<Vec<Row>> {
         let listed: Vec<_> = sizes.iter().map(|size| format!("{size:.0}")).collect();
         // Growth in proportion to the calls would make it twice the fifth.
         Row::new(format!("Soak: {what} after each window"), format!("{} MB", listed.join(", ")))
-            .against("within 1.25× of the first five", most(sizes) <= 1.25 * most(&sizes[..WINDOWS / 2]))
+            .against(
+                "within 1.25× of the first five",
+                most(sizes) <= 1.25 * most(&sizes[..WINDOWS / 2]),
+            )
     };
     Ok(vec![row("memory", &memory), row("disk", &disk)])
 }

@@ -54,7 +54,10 @@ pub async fn cost(scale: Scale) -> Result<Vec<Row>> {
     );
     Ok(vec![
         Row::new("Paid generation", measured).against("8× less CPU", gain >= 8.0),
-        Row::new("Its HTTP exchanges and signatures alone", format!("{most_gain:.1}× less CPU: {least:.0} µs a call")),
+        Row::new(
+            "Its HTTP exchanges and signatures alone",
+            format!("{most_gain:.1}× less CPU: {least:.0} µs a call"),
+        ),
     ])
 }
 
@@ -75,11 +78,13 @@ pub async fn latency(scale: Scale) -> Result<Vec<Row>> {
         };
         let [direct_p50, direct_p99] = percentiles(&at_rate(RATE, &calls, straight).await?)?;
         let cpu_before = cpu_time(node.pid())?;
-        let answers = at_rate(RATE, &calls, async |call| Ok((call.clone(), ours.fetch(call).await?))).await?;
+        let answers =
+            at_rate(RATE, &calls, async |call| Ok((call.clone(), ours.fetch(call).await?))).await?;
         let cpu = (cpu_time(node.pid())? - cpu_before).as_secs_f64() * 1e6 / calls.len() as f64;
         doubles.expect(2 * calls.len(), 2 * calls.len())?;
         let [p50, p99] = percentiles(&answers)?;
-        let (calls, replies): (Vec<_>, Vec<_>) = answers.into_iter().map(|(_, answer)| answer).unzip();
+        let (calls, replies): (Vec<_>, Vec<_>) =
+            answers.into_iter().map(|(_, answer)| answer).unzip();
         check_receipts(&node, &calls, &replies)?;
         let (p50, p99) = (p50 - direct_p50, p99 - direct_p99);
         runs.push([p50, p99, p99 / p50, direct_p50, direct_p99, cpu]);
@@ -90,7 +95,8 @@ pub async fn latency(scale: Scale) -> Result<Vec<Row>> {
          {cpu:.0} µs of CPU a call"
     );
     Ok(vec![
-        Row::new(format!("Latency added at {RATE} paid calls/s"), measured).against("p99 under 5× p50", spread < 5.0),
+        Row::new(format!("Latency added at {RATE} paid calls/s"), measured)
+            .against("p99 under 5× p50", spread < 5.0),
     ])
 }
 

@@ -29,38 +29,69 @@ pub fn run(scale: Scale) -> Result<Vec<Row>> {
     let receipts = many * TASKS;
     let (mut sizes, mut costs, mut p50s) = (Vec::new(), Vec::new(), Vec::new());
     for _ in 0..scale.runs.min(MOST_RUNS) {
-        let ((_, small, _), (orchestrator, large, _)) = (round(&instant, few, false)?, round(&instant, many, false)?);
+        let ((_, small, _), (orchestrator, large, _)) =
+            (round(&instant, few, false)?, round(&instant, many, false)?);
         sizes.push([small.seconds, small.peak_mb, large.seconds, large.peak_mb]);
-        let (bare, each) = (bare_verification(scale.of(10_000)).as_secs_f64(), large.cpu_seconds / receipts as f64);
-        let (audit, floor) = (measure(orchestrator.command("audit").arg("out"))?.seconds, on_all_cores(receipts));
+        let (bare, each) = (
+            bare_verification(scale.of(10_000)).as_secs_f64(),
+            large.cpu_seconds / receipts as f64,
+        );
+        let (audit, floor) =
+            (measure(orchestrator.command("audit").arg("out"))?.seconds, on_all_cores(receipts));
         let pinned = round(&instant, many, true)?.1.cpu_seconds / receipts as f64;
-        costs.push([each * 1e6, pinned * 1e6, bare * 1e6, each / bare, pinned / bare, audit, floor, audit / floor]);
-        p50s.push(round(&slow, few, false)?.2["signals"]["latency_p50_ms"].as_f64().context("the score has no p50")?);
+        costs.push([
+            each * 1e6,
+            pinned * 1e6,
+            bare * 1e6,
+            each / bare,
+            pinned / bare,
+            audit,
+            floor,
+            audit / floor,
+        ]);
+        p50s.push(
+            round(&slow, few, false)?.2["signals"]["latency_p50_ms"]
+                .as_f64()
+                .context("the score has no p50")?,
+        );
     }
     let [small_s, small_mb, large_s, large_mb] = medians(&sizes);
     let ([each, pinned, bare, cpu_ratio, pinned_ratio, audit, floor, audit_ratio], p50) =
         (medians(&costs), median(p50s));
-    let (growth, longer, larger) = (many as f64 / few as f64, large_s / small_s, large_mb / small_mb);
+    let (growth, longer, larger) =
+        (many as f64 / few as f64, large_s / small_s, large_mb / small_mb);
     let challenge = |keys: &str, micros: f64, ratio: f64| {
-        let measured = format!("{micros:.0} µs, {ratio:.2} times a bare verification ({bare:.0} µs)");
+        let measured =
+            format!("{micros:.0} µs, {ratio:.2} times a bare verification ({bare:.0} µs)");
         Row::new(format!("Orchestrator CPU for each challenge, {keys}"), measured)
             .against("at most 4 times", ratio <= 4.0)
     };
     Ok(vec![
-        Row::new(format!("A round of {many} nodes × {TASKS} tasks"), format!("{large_s:.1} s, {large_mb:.0} MB"))
-            .against("under 300 MB", large_mb < 300.0),
+        Row::new(
+            format!("A round of {many} nodes × {TASKS} tasks"),
+            format!("{large_s:.1} s, {large_mb:.0} MB"),
+        )
+        .against("under 300 MB", large_mb < 300.0),
         Row::new(
             format!("The same beside {few} nodes"),
             format!("{longer:.1} times its {small_s:.2} s, {larger:.1} times its {small_mb:.0} MB"),
         )
-        .against(format!("linear: {growth:.0} times, within 15%"), longer.max(larger) <= growth * NOISE),
-        Row::new(format!("Reported p50 of {few} nodes that take {DELAY_MS} ms"), format!("{p50:.0} ms"))
-            .against("within 10%", (p50 / DELAY_MS as f64 - 1.0).abs() <= 0.1),
+        .against(
+            format!("linear: {growth:.0} times, within 15%"),
+            longer.max(larger) <= growth * NOISE,
+        ),
+        Row::new(
+            format!("Reported p50 of {few} nodes that take {DELAY_MS} ms"),
+            format!("{p50:.0} ms"),
+        )
+        .against("within 10%", (p50 / DELAY_MS as f64 - 1.0).abs() <= 0.1),
         challenge("keys pinned", pinned, pinned_ratio),
         challenge("keys from `/health`", each, cpu_ratio),
         Row::new(
             format!("`audit` of {receipts} receipts"),
-            format!("{audit:.2} s, {audit_ratio:.2} times bare verification on all cores ({floor:.2} s)"),
+            format!(
+                "{audit:.2} s, {audit_ratio:.2} times bare verification on all cores ({floor:.2} s)"
+            ),
         )
         .against("at most 1.5 times", audit_ratio <= 1.5),
     ])
@@ -73,11 +104,16 @@ fn round(swarm: &Swarm, nodes: usize, pinned: bool) -> Result<(Orchestrator, Cos
         true => format!("{} {}\n", swarm.url(&name), key(&name).public()),
         false => swarm.url(&name) + "\n",
     };
-    orchestrator.write("nodes.txt", (0..nodes).map(|n| line(format!("honest-{n}"))).collect::<String>());
+    orchestrator
+        .write("nodes.txt", (0..nodes).map(|n| line(format!("honest-{n}"))).collect::<String>());
     let flags = ["--nodes", "nodes.txt", "--out", "out", "--tasks", &TASKS.to_string()];
     let cost = measure(orchestrator.command("round").args(flags))?;
-    let score: Value = serde_json::from_slice(&std::fs::read(orchestrator.home().join("out/score.json"))?)?;
-    ensure!(score["challenges"]["passed"] == nodes * TASKS, "not every challenge was passed: {score}");
+    let score: Value =
+        serde_json::from_slice(&std::fs::read(orchestrator.home().join("out/score.json"))?)?;
+    ensure!(
+        score["challenges"]["passed"] == nodes * TASKS,
+        "not every challenge was passed: {score}"
+    );
     Ok((orchestrator, cost, score))
 }
 
@@ -96,7 +132,8 @@ fn measure(command: &mut Command) -> Result<Cost> {
 
 /// The seconds that so many bare verifications take.
 fn on_all_cores(signatures: usize) -> f64 {
-    let (cores, started) = (std::thread::available_parallelism().map_or(1, usize::from), Instant::now());
+    let (cores, started) =
+        (std::thread::available_parallelism().map_or(1, usize::from), Instant::now());
     std::thread::scope(|scope| {
         for _ in 0..cores {
             scope.spawn(|| bare_verification(signatures.div_ceil(cores)));

@@ -24,8 +24,14 @@ pub async fn cost(scale: Scale) -> Result<Vec<Row>> {
     for _ in 0..=scale.runs {
         let calls = buyer.calls(scale.of(BATCH))?;
         let replies = server(&node)?.saturate(&calls).await?.replies;
-        let paid = calls.iter().zip(&replies).map(|(call, reply)| verification(call, reply)).collect::<Result<_>>()?;
-        for (runs, (bundles, signatures)) in runs.iter_mut().zip([(paid, 2.0), (receipts(&node, calls.len())?, 1.0)]) {
+        let paid = calls
+            .iter()
+            .zip(&replies)
+            .map(|(call, reply)| verification(call, reply))
+            .collect::<Result<_>>()?;
+        for (runs, (bundles, signatures)) in
+            runs.iter_mut().zip([(paid, 2.0), (receipts(&node, calls.len())?, 1.0)])
+        {
             let run = consume(&node, &bundles).await?;
             let bare = bare_verification(scale.of(BATCH)).as_secs_f64() * 1e6;
             runs.push([run.cpu_micros / signatures / bare, run.cpu_micros, run.per_second, bare]);
@@ -33,11 +39,17 @@ pub async fn cost(scale: Scale) -> Result<Vec<Row>> {
     }
     let row = |(runs, work): (&Vec<[f64; 4]>, &str)| {
         let [ratio, cpu, rate, bare] = medians(&runs[1..]);
-        let measured =
-            format!("{ratio:.2}× for each: {cpu:.0} µs a call at {rate:.0}/s; bare verification {bare:.0} µs");
-        Row::new(format!("`/v1/verify`, {work}"), measured).against("at most 2.5× for each", ratio <= 2.5)
+        let measured = format!(
+            "{ratio:.2}× for each: {cpu:.0} µs a call at {rate:.0}/s; bare verification {bare:.0} µs"
+        );
+        Row::new(format!("`/v1/verify`, {work}"), measured)
+            .against("at most 2.5× for each", ratio <= 2.5)
     };
-    Ok(runs.iter().zip(["paid bundle (2 signatures)", "receipt alone (1 signature)"]).map(row).collect())
+    Ok(runs
+        .iter()
+        .zip(["paid bundle (2 signatures)", "receipt alone (1 signature)"])
+        .map(row)
+        .collect())
 }
 
 /// Two nodes are filled through `/v1/verify`, and then take turns.
@@ -51,7 +63,8 @@ pub async fn window(scale: Scale) -> Result<Vec<Row>> {
         let (memory, disk) = (memory_mb(node.pid())?, disk_mb(&node.data_dir()));
         anyhow::Ok((node, format!("{memory:.0} MB of memory, {disk:.0} MB of disk")))
     };
-    let ((small, small_size), (large, large_size)) = (filled(100_000).await?, filled(1_000_000).await?);
+    let ((small, small_size), (large, large_size)) =
+        (filled(100_000).await?, filled(1_000_000).await?);
     let mut runs = Vec::new();
     for _ in 0..scale.runs {
         let small_rate = consume(&small, &receipts(&small, batch)?).await?.per_second;
@@ -61,8 +74,11 @@ pub async fn window(scale: Scale) -> Result<Vec<Row>> {
     let [share, small_rate, large_rate] = medians(&runs);
     Ok(vec![
         Row::new(format!("Window of {}", 10 * batch), format!("{small_rate:.0}/s; {small_size}")),
-        Row::new(format!("Window of {}", 100 * batch), format!("{share:.0}% of that: {large_rate:.0}/s; {large_size}"))
-            .against("at least 80%", share >= 80.0),
+        Row::new(
+            format!("Window of {}", 100 * batch),
+            format!("{share:.0}% of that: {large_rate:.0}/s; {large_size}"),
+        )
+        .against("at least 80%", share >= 80.0),
     ])
 }
 

@@ -67,7 +67,9 @@ fn main() -> ExitCode {
                 outcome = ExitCode::FAILURE;
             }
         }
-        if let (Ok([stolen_before, busy_before]), Ok([stolen, busy])) = (ticks_before, stolen_and_busy_ticks()) {
+        if let (Ok([stolen_before, busy_before]), Ok([stolen, busy])) =
+            (ticks_before, stolen_and_busy_ticks())
+        {
             let share = 100 * (stolen - stolen_before) / (busy - busy_before).max(1);
             eprintln!("{part:?}: the host took away {share}% of the time that the cores had work");
         }

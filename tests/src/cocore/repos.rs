@@ -65,14 +65,28 @@ impl Repos {
     pub(super) async fn real(pds: &Pds) -> Self {
         let accounts = futures::future::join_all(NAMES.map(|name| pds.account(name))).await;
         let dids = accounts.iter().map(|account| account.did.to_string()).collect();
-        Self { plc_url: pds.plc_url.clone(), shelf: Arc::default(), dids, accounts, written: 1.into(), _server: None }
+        Self {
+            plc_url: pds.plc_url.clone(),
+            shelf: Arc::default(),
+            dids,
+            accounts,
+            written: 1.into(),
+            _server: None,
+        }
     }
 
     pub(super) fn double() -> Self {
         let shelf = Arc::<Mutex<Shelf>>::default();
         let server = Served::start(Router::new().fallback(read).with_state(shelf.clone()));
         let dids = NAMES.map(|name| format!("did:plc:{name:a<24}")).into();
-        Self { plc_url: server.url(), shelf, dids, accounts: Vec::new(), written: 1.into(), _server: Some(server) }
+        Self {
+            plc_url: server.url(),
+            shelf,
+            dids,
+            accounts: Vec::new(),
+            written: 1.into(),
+            _server: Some(server),
+        }
     }
 
     pub(super) fn did(&self, owner: Owner) -> &str {
@@ -115,10 +129,13 @@ async fn read(
     };
     let Some(method) = uri.path().strip_prefix("/xrpc/com.atproto.") else {
         let endpoint = format!("http://{}", headers["host"].to_str().unwrap());
-        let did = if uri.path() == "/.well-known/did.json" { web_did(&endpoint) } else { uri.path()[1..].to_owned() };
+        let did = if uri.path() == "/.well-known/did.json" {
+            web_did(&endpoint)
+        } else {
+            uri.path()[1..].to_owned()
+        };
         let mut document = Signer::new(DOCUMENT_KEY).document(&did);
-        document["service"] =
-            json!([{"id": "#atproto_pds", "type": "AtprotoPersonalDataServer", "serviceEndpoint": endpoint}]);
+        document["service"] = json!([{"id": "#atproto_pds", "type": "AtprotoPersonalDataServer", "serviceEndpoint": endpoint}]);
         document["number"] = if fault == Some(PdsFault::HugeNumber) { u64::MAX } else { 0 }.into();
         return Json(document).into_response();
     };
@@ -131,22 +148,30 @@ async fn read(
     match fault {
         Some(PdsFault::Hang) => std::future::pending().await,
         Some(PdsFault::Down) => return StatusCode::BAD_GATEWAY.into_response(),
-        Some(PdsFault::Missing(name)) => records.retain(|record| !record.uri.collection().as_str().ends_with(name)),
+        Some(PdsFault::Missing(name)) => {
+            records.retain(|record| !record.uri.collection().as_str().ends_with(name))
+        }
         Some(PdsFault::Lag) => {
             shelf.lock().unwrap().fault = None;
             records.clear();
         }
         Some(PdsFault::Flood) => {
-            let blanks = futures::stream::repeat(Ok::<_, std::convert::Infallible>(vec![b' '; 1 << 16]));
+            let blanks =
+                futures::stream::repeat(Ok::<_, std::convert::Infallible>(vec![b' '; 1 << 16]));
             return axum::body::Body::from_stream(blanks).into_response();
         }
-        Some(PdsFault::BadProof) if method == "sync.getRecord" => return "not a CAR file".into_response(),
+        Some(PdsFault::BadProof) if method == "sync.getRecord" => {
+            return "not a CAR file".into_response();
+        }
         _ => {}
     }
     match (method, records.first()) {
         ("repo.listRecords", _) => Json(json!({"records": records})).into_response(),
         ("repo.getRecord", Some(record)) => Json(record).into_response(),
-        ("repo.getRecord", None) => (StatusCode::BAD_REQUEST, Json(json!({"error": "RecordNotFound"}))).into_response(),
-        _ => (StatusCode::NOT_IMPLEMENTED, Json(json!({"error": "MethodNotImplemented"}))).into_response(),
+        ("repo.getRecord", None) => {
+            (StatusCode::BAD_REQUEST, Json(json!({"error": "RecordNotFound"}))).into_response()
+        }
+        _ => (StatusCode::NOT_IMPLEMENTED, Json(json!({"error": "MethodNotImplemented"})))
+            .into_response(),
     }
 }

@@ -27,7 +27,8 @@ impl Pccs {
     /// A PCCS that is down until [`Pccs::serve`] is called.
     pub fn start() -> Self {
         let validity = Validity::default();
-        let server = Served::start(axum::Router::new().fallback(answer).with_state(validity.clone()));
+        let server =
+            Served::start(axum::Router::new().fallback(answer).with_state(validity.clone()));
         Self { url: server.url(), validity, _server: server }
     }
 
@@ -38,9 +39,12 @@ impl Pccs {
 }
 
 async fn answer(State(validity): State<Validity>, uri: Uri) -> Response {
-    let Some(valid) = validity.lock().unwrap().clone() else { return StatusCode::SERVICE_UNAVAILABLE.into_response() };
+    let Some(valid) = validity.lock().unwrap().clone() else {
+        return StatusCode::SERVICE_UNAVAILABLE.into_response();
+    };
     let chain: String = CERTIFICATE.bytes().map(|byte| format!("%{byte:02X}")).collect();
-    let date = |unix: u64| jiff::Timestamp::from_second(unix.try_into().unwrap()).unwrap().to_string();
+    let date =
+        |unix: u64| jiff::Timestamp::from_second(unix.try_into().unwrap()).unwrap().to_string();
     let dates = json!({"issueDate": date(valid.start), "nextUpdate": date(valid.end)});
     let signed = |key: &str| json!({key: dates, "signature": "00".repeat(64)}).to_string();
     match (uri.path().replace("/certification/v4", "").as_str(), uri.query().unwrap_or_default()) {
@@ -52,7 +56,8 @@ async fn answer(State(validity): State<Validity>, uri: Uri) -> Response {
             ([("TCB-Info-Issuer-Chain", chain)], signed("tcbInfo")).into_response()
         }
         ("/tdx/qe/identity", _) => {
-            ([("SGX-Enclave-Identity-Issuer-Chain", chain)], signed("enclaveIdentity")).into_response()
+            ([("SGX-Enclave-Identity-Issuer-Chain", chain)], signed("enclaveIdentity"))
+                .into_response()
         }
         _ => StatusCode::NOT_FOUND.into_response(),
     }
@@ -68,5 +73,9 @@ fn crl(valid: &Range<u64>) -> Vec<u8> {
         revoked_certs: Vec::new(),
         key_identifier_method: KeyIdMethod::Sha256,
     };
-    params.signed_by(&Issuer::new(CertificateParams::default(), KeyPair::generate().unwrap())).unwrap().der().to_vec()
+    params
+        .signed_by(&Issuer::new(CertificateParams::default(), KeyPair::generate().unwrap()))
+        .unwrap()
+        .der()
+        .to_vec()
 }

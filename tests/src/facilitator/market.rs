@@ -31,14 +31,23 @@ impl Market {
     /// Starts it all, with more flags for the nodes.
     pub fn start(layout: Layout, flags: &[&str]) -> Self {
         let (upstream, double) = (Upstream::start(), FacilitatorDouble::start());
-        let postgres = (layout == Layout::Replicas).then(|| Postgres::start().expect("PostgreSQL starts"));
-        let mut setup = upstream.node().flags(double.node_flags()).flags(["--rpc-url", &double.rpc_url()]).flags(flags);
+        let postgres =
+            (layout == Layout::Replicas).then(|| Postgres::start().expect("PostgreSQL starts"));
+        let mut setup = upstream
+            .node()
+            .flags(double.node_flags())
+            .flags(["--rpc-url", &double.rpc_url()])
+            .flags(flags);
         if let Some(postgres) = &postgres {
-            setup = setup.env("VIN_STORE", postgres.url()).env("VIN_STORE_PASSWORD", Postgres::PASSWORD);
+            setup = setup
+                .env("VIN_STORE", postgres.url())
+                .env("VIN_STORE_PASSWORD", Postgres::PASSWORD);
         }
         let mut nodes = vec![setup.clone().start()];
         if postgres.is_some() {
-            nodes.push(setup.env("VIN_KEY_FILE", nodes[0].data_dir().join("node.key").display()).start());
+            nodes.push(
+                setup.env("VIN_KEY_FILE", nodes[0].data_dir().join("node.key").display()).start(),
+            );
         }
         Self { nodes, upstream, double, postgres }
     }
@@ -67,5 +76,6 @@ pub async fn buy(node: &Node, request: &Value, payment: &SignedPayment) -> Answe
 
 /// What `vin-node payments` lists.
 pub fn sales(node: &Node) -> Vec<vin_x402::LedgerEntry> {
-    serde_json::from_value(node.run(&["payments", "--format", "json"]).ok().json()).expect("a ledger")
+    serde_json::from_value(node.run(&["payments", "--format", "json"]).ok().json())
+        .expect("a ledger")
 }

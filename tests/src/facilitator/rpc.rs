@@ -17,27 +17,40 @@ const USDC: &str = "0x036cbd53842c5426634e7929541ec2318f3dcf7e";
 const MAX_BLOCKS: u64 = 200;
 
 pub(super) async fn answer(State(world): State<World>, Json(call): Json<Value>) -> Json<Value> {
-    Json(match result(&world.lock(), call["method"].as_str().unwrap_or_default(), &call["params"]) {
-        Some(result) => json!({ "jsonrpc": "2.0", "id": call["id"], "result": result }),
-        None => json!({ "jsonrpc": "2.0", "id": call["id"], "error": { "code": -32602, "message": "refused" } }),
-    })
+    Json(
+        match result(&world.lock(), call["method"].as_str().unwrap_or_default(), &call["params"]) {
+            Some(result) => json!({ "jsonrpc": "2.0", "id": call["id"], "result": result }),
+            None => {
+                json!({ "jsonrpc": "2.0", "id": call["id"], "error": { "code": -32602, "message": "refused" } })
+            }
+        },
+    )
 }
 
 fn result(books: &Books, method: &str, params: &Value) -> Option<Value> {
-    let spend = |payer: B256, nonce: B256| books.spent.get_key_value(&(Address::from_word(payer), nonce));
+    let spend =
+        |payer: B256, nonce: B256| books.spent.get_key_value(&(Address::from_word(payer), nonce));
     Some(match method {
         "eth_chainId" => json!("0x14a34"),
         "eth_getCode" => json!("0x00"),
         "eth_getBlockByNumber" => {
             // The chain stands still while a transaction is pending, as one that nobody mines does.
-            let pending = books.spent.values().filter(|spend| !has_landed(spend)).map(|spend| spend.second).min();
-            let number = format!("{:#x}", block(&params[0]).or(pending).unwrap_or_else(vin_support::now));
+            let pending = books
+                .spent
+                .values()
+                .filter(|spend| !has_landed(spend))
+                .map(|spend| spend.second)
+                .min();
+            let number =
+                format!("{:#x}", block(&params[0]).or(pending).unwrap_or_else(vin_support::now));
             json!({ "number": number, "timestamp": number })
         }
         "eth_call" => {
             let (data, at) = (params[0]["data"].as_str()?, block(&params[1])?);
             let found = spend(data.get(10..74)?.parse().ok()?, data.get(74..)?.parse().ok()?);
-            json!(B256::with_last_byte(found.is_some_and(|(_, it)| has_landed(it) && it.second <= at).into()))
+            json!(B256::with_last_byte(
+                found.is_some_and(|(_, it)| has_landed(it) && it.second <= at).into()
+            ))
         }
         "eth_getLogs" => {
             let (filter, topics) = (&params[0], &params[0]["topics"]);
@@ -46,12 +59,16 @@ fn result(books: &Books, method: &str, params: &Value) -> Option<Value> {
                 return None;
             }
             let found = spend(parsed(&topics[1])?, parsed(&topics[2])?);
-            let found = found.filter(|(_, spend)| has_landed(spend) && blocks.contains(&spend.second));
+            let found =
+                found.filter(|(_, spend)| has_landed(spend) && blocks.contains(&spend.second));
             found.into_iter().flat_map(logs).filter(|log| log["topics"][0] != MOVED).collect()
         }
         "eth_getTransactionReceipt" => {
             let hash: B256 = parsed(&params[0])?;
-            let found = books.spent.iter().find(|(_, spend)| has_landed(spend) && spend.transaction == hash);
+            let found = books
+                .spent
+                .iter()
+                .find(|(_, spend)| has_landed(spend) && spend.transaction == hash);
             json!(found.map(|found| json!({ "status": "0x1", "logs": logs(found) })))
         }
         _ => return None,

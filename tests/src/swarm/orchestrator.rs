@@ -43,7 +43,8 @@ impl Orchestrator {
 
     /// Writes a file there.
     pub fn write(&self, name: &str, text: impl ToString) {
-        vin_support::files::replace(&self.home().join(name), text.to_string().as_bytes()).expect("a file");
+        vin_support::files::replace(&self.home().join(name), text.to_string().as_bytes())
+            .expect("a file");
     }
 
     pub fn command(&self, subcommand: &str) -> Command {
@@ -59,8 +60,17 @@ impl Orchestrator {
         let ran = Ran::of(self.command("round").args(urls).args(flags).arg("--out").arg(&dir)).ok();
         self.audit(&dir, &[]).ok();
         let read = |name| std::fs::read(dir.join(name)).expect("a round's file");
-        let (score, nodes) = (serde_json::from_slice(&read("score.json")), serde_json::from_slice(&read("nodes.json")));
-        Round { score: score.expect("a score"), nodes: nodes.expect("results"), dir, ran, _home: self.0.clone() }
+        let (score, nodes) = (
+            serde_json::from_slice(&read("score.json")),
+            serde_json::from_slice(&read("nodes.json")),
+        );
+        Round {
+            score: score.expect("a score"),
+            nodes: nodes.expect("results"),
+            dir,
+            ran,
+            _home: self.0.clone(),
+        }
     }
 
     pub fn audit(&self, dir: &Path, flags: &[&str]) -> Ran {
@@ -69,11 +79,18 @@ impl Orchestrator {
 
     pub fn serve(&self, flags: &[&str]) -> Serving {
         let mut command = self.command("serve");
-        let mut process =
-            command.args(["--listen", "127.0.0.1:0"]).args(flags).stdout(Stdio::piped()).spawn().expect("spawn");
+        let mut process = command
+            .args(["--listen", "127.0.0.1:0"])
+            .args(flags)
+            .stdout(Stdio::piped())
+            .spawn()
+            .expect("spawn");
         let banner = BufReader::new(process.stdout.take().expect("a pipe")).lines().next();
         let url = banner.and_then(|line| Some(line.ok()?.split_whitespace().last()?.to_owned()));
-        Serving { url: url.unwrap_or_else(|| panic!("serve ended with {:?}", process.wait())), process }
+        Serving {
+            url: url.unwrap_or_else(|| panic!("serve ended with {:?}", process.wait())),
+            process,
+        }
     }
 }
 

@@ -4,9 +4,12 @@ use std::collections::HashMap;
 
 pub fn solve(challenge: &str) -> Option<String> {
     let text = challenge.split_once('?')?.0.replace("Mr. ", "Mr ");
-    let sentences: Vec<Vec<&str>> = text.split(". ").map(|sentence| sentence.split(' ').collect()).collect();
+    let sentences: Vec<Vec<&str>> =
+        text.split(". ").map(|sentence| sentence.split(' ').collect()).collect();
     let (question, facts) = sentences.split_last()?;
-    let word = |beside: &str, at: usize| facts.iter().find(|fact| fact.contains(&beside))?.get(at).copied();
+    let word = |beside: &str, at: usize| {
+        facts.iter().find(|fact| fact.contains(&beside))?.get(at).copied()
+    };
     let answer = match question.as_slice() {
         ["Where", "is", "the", thing] => word(thing, 5),
         ["Who", "is", "the", trade] => word(trade, 0),
@@ -16,16 +19,24 @@ pub fn solve(challenge: &str) -> Option<String> {
         ["What", "amount", ..] => word("ticket", 3),
         ["Who", "has", "the", thing, ..] => {
             let swap = |holder, fact: &[_]| match fact {
-                ["Then", one, "and", other, ..] | ["Then", other, "and", one, ..] if *one == holder => *other,
+                ["Then", one, "and", other, ..] | ["Then", other, "and", one, ..]
+                    if *one == holder =>
+                {
+                    *other
+                }
                 _ => holder,
             };
             Some(facts.iter().map(Vec::as_slice).fold(word(thing, 0)?, swap))
         }
         ["Who", "finished", place, ..] => {
-            let pairs = facts.iter().map(|it| if it[2] == "before" { (it[0], it[3]) } else { (it[3], it[0]) });
+            let pairs = facts
+                .iter()
+                .map(|it| if it[2] == "before" { (it[0], it[3]) } else { (it[3], it[0]) });
             let next: HashMap<&str, &str> = pairs.collect();
-            let winner = next.keys().copied().find(|name| !next.values().any(|behind| behind == name));
-            let index = ["first", "second", "third", "fourth"].iter().position(|known| known == place)?;
+            let winner =
+                next.keys().copied().find(|name| !next.values().any(|behind| behind == name));
+            let index =
+                ["first", "second", "third", "fourth"].iter().position(|known| known == place)?;
             std::iter::successors(winner, |name| next.get(name).copied()).nth(index)
         }
         ["How", "many", ..] => {

@@ -36,7 +36,8 @@ fn each_signature_is_reported_and_none_survives_a_copy() {
     assert_eq!(verdict["signatures"][2]["proof"], PROOF);
 
     let copy = user.verdict("all.json --repository did:plc:thief");
-    let reasons: Vec<_> = copy["signatures"].as_array().unwrap().iter().map(|one| one["reason"].clone()).collect();
+    let reasons: Vec<_> =
+        copy["signatures"].as_array().unwrap().iter().map(|one| one["reason"].clone()).collect();
     assert_eq!(reasons, ["signature_invalid", "signature_invalid", "proof_mismatch"]);
 }
 
@@ -46,7 +47,10 @@ fn a_proof_that_anyone_could_have_typed_is_no_endorsement() {
     assert_eq!(user.reason(&format!("all.json --endorser {PROOF}")), "not_checked");
     assert_eq!(user.reason("all.json --require repository"), "not_checked");
     assert_eq!(
-        user.reason(&format!("all.json --node-key {}", score("r")["orchestrator_pubkey"].as_str().unwrap())),
+        user.reason(&format!(
+            "all.json --node-key {}",
+            score("r")["orchestrator_pubkey"].as_str().unwrap()
+        )),
         "not_checked"
     );
 }
@@ -62,7 +66,10 @@ fn a_good_attestation_does_not_vouch_for_a_forged_score() {
     user.write("record.json", Signed::Score(forged).to_record(&Authority::default()).unwrap());
     user.output("atproto sign record.json --repository did:plc:author --out signed.json");
     let verdict = user.verdict("signed.json");
-    assert_eq!([&verdict["checks"]["signatures.0"], &verdict["checks"]["signature"]], ["pass", "fail"]);
+    assert_eq!(
+        [&verdict["checks"]["signatures.0"], &verdict["checks"]["signature"]],
+        ["pass", "fail"]
+    );
     assert!(verdict.get("signed").is_none());
 }
 
@@ -71,9 +78,16 @@ fn a_proxy_in_the_environment_does_not_get_around_the_address_guard() {
     let ((proxy, requests), user) = (counting_server(Some(StatusCode::OK)), User::new());
     let uri = format!("at://did:web:localhost%3A{}/com.example.note/a", proxy.address().port());
     let mut command = user.command("vin");
-    let ran =
-        Ran::of(command.args(["atproto", "verify", &uri]).env("HTTPS_PROXY", proxy.url()).env("NO_PROXY", "none.test"));
-    assert!(ran.code == Some(2) && ran.stderr.contains("localhost has no public address"), "{ran:?}");
+    let ran = Ran::of(
+        command
+            .args(["atproto", "verify", &uri])
+            .env("HTTPS_PROXY", proxy.url())
+            .env("NO_PROXY", "none.test"),
+    );
+    assert!(
+        ran.code == Some(2) && ran.stderr.contains("localhost has no public address"),
+        "{ran:?}"
+    );
     assert_eq!(requests.load(Ordering::SeqCst), 0);
 }
 
@@ -97,7 +111,11 @@ fn bad_input_is_named_with_the_way_out() {
     let user = user_with_attested_note();
     user.write("rate.json", json!({"$type": "com.example.note", "rate": 0.5}));
     user.write("score.json", score("r1"));
-    user.fails("atproto sign rate.json --repository did:plc:author", 2, "record.rate: 0.5 cannot be stored");
+    user.fails(
+        "atproto sign rate.json --repository did:plc:author",
+        2,
+        "record.rate: 0.5 cannot be stored",
+    );
     user.fails("atproto sign note.json", 2, "--repository DID");
     user.fails("atproto verify note.json --repository did:plc:author", 1, "no_signatures");
     user.fails("atproto verify missing.json", 2, "missing.json");

@@ -98,7 +98,9 @@ impl User {
     /// What the npm implementation says of each signature in a file, after checking it against `lexicons/` if asked.
     async fn second_opinion(&self, file: &str, with_lexicons: bool) -> Vec<bool> {
         let mut script = pds::script("verify.mjs");
-        script.arg(self.home.path().join(file)).args(with_lexicons.then(|| self.home.path().join("lexicons")));
+        script
+            .arg(self.home.path().join(file))
+            .args(with_lexicons.then(|| self.home.path().join("lexicons")));
         let verdict = Ran::from(script.output().await.unwrap()).ok().json();
         verdict["entries"].as_array().unwrap().iter().map(|entry| entry["ok"] == true).collect()
     }
@@ -110,7 +112,10 @@ fn score(round_id: &str) -> Value {
         "round_id": round_id, "nodes_tested": 3, "confidence": 0.1 + 0.2, "signals": {"completion_rate": 2.0 / 3.0},
         "valid_until": vin_support::now() + 3600,
     });
-    Score::sign(figures.as_object().unwrap().clone(), &SecretKey::from_seed(&[7; 32])).unwrap().as_json().clone()
+    Score::sign(figures.as_object().unwrap().clone(), &SecretKey::from_seed(&[7; 32]))
+        .unwrap()
+        .as_json()
+        .clone()
 }
 
 fn note() -> Value {

@@ -19,7 +19,11 @@ impl User {
 
     fn waiting_scores(&self) -> usize {
         let files = std::fs::read_dir(self.home.path().join("data/outbox")).into_iter().flatten();
-        files.filter(|file| file.as_ref().unwrap().path().extension().is_some_and(|ending| ending == "json")).count()
+        files
+            .filter(|file| {
+                file.as_ref().unwrap().path().extension().is_some_and(|ending| ending == "json")
+            })
+            .count()
     }
 }
 
@@ -28,20 +32,30 @@ impl User {
 async fn a_rounds_score_is_published_after_an_outage_and_endorsed_after_an_audit() {
     let (pds, upstream, (down, _)) =
         (Pds::start().await, Upstream::start(), counting_server(Some(StatusCode::BAD_GATEWAY)));
-    let (first, second) = (pds.account("first-challenger").await, pds.account("second-challenger").await);
-    let (author, auditor, reader) = (User::of(&pds, &first), User::of(&pds, &second), User::reading(&pds));
+    let (first, second) =
+        (pds.account("first-challenger").await, pds.account("second-challenger").await);
+    let (author, auditor, reader) =
+        (User::of(&pds, &first), User::of(&pds, &second), User::reading(&pds));
     let node = upstream.node().start();
-    let round =
-        |flags: &str| author.posw(&format!("round {} --tasks 2 --data-dir data --publish {flags}", node.url)).ok();
+    let round = |flags: &str| {
+        author.posw(&format!("round {} --tasks 2 --data-dir data --publish {flags}", node.url)).ok()
+    };
 
     let during_outage = round(&format!("--out first --pds {}", down.url()));
-    assert!(during_outage.stderr.contains("502") && author.waiting_scores() == 1, "{during_outage:?}");
+    assert!(
+        during_outage.stderr.contains("502") && author.waiting_scores() == 1,
+        "{during_outage:?}"
+    );
     author.write("data/outbox/0-damaged.json", "{");
     let after = round("--out second");
     assert!(after.stderr.contains("0-damaged.json") && author.waiting_scores() == 1, "{after:?}");
-    let uris: Vec<_> = after.stdout.split_whitespace().filter(|word| word.starts_with("at://")).collect();
+    let uris: Vec<_> =
+        after.stdout.split_whitespace().filter(|word| word.starts_with("at://")).collect();
     let verdicts: Vec<_> = uris.iter().map(|uri| reader.verdict(uri)).collect();
-    assert!(verdicts.len() == 2 && verdicts.iter().all(|verdict| verdict["valid"] == true), "{verdicts:?}");
+    assert!(
+        verdicts.len() == 2 && verdicts.iter().all(|verdict| verdict["valid"] == true),
+        "{verdicts:?}"
+    );
     let uri_of = |round: &str| {
         let score = canonical(&author.read(format!("{round}/score.json")));
         uris[verdicts.iter().position(|verdict| canonical(&verdict["signed"]) == score).unwrap()]
@@ -49,7 +63,8 @@ async fn a_rounds_score_is_published_after_an_outage_and_endorsed_after_an_audit
     let (uri, other) = (uri_of("first"), uri_of("second"));
 
     let folder = author.home.path().join("first");
-    let endorse = |record: &str| auditor.posw(&format!("endorse {} --record {record}", folder.display()));
+    let endorse =
+        |record: &str| auditor.posw(&format!("endorse {} --record {record}", folder.display()));
     assert!(endorse(other).stderr.contains("does not hold what was audited"));
     let proof = endorse(uri).ok().stdout;
     assert_eq!(endorse(first.did.as_str()).ok().stdout, proof);
@@ -76,7 +91,8 @@ async fn rounds_go_on_and_scores_are_kept_while_the_pds_hangs() {
     serve.args(
         "serve --nodes nodes.txt --tasks 1 --every 200ms --listen 127.0.0.1:0 --data-dir data --publish".split(' '),
     );
-    let mut serving = serve.stdout(Stdio::null()).stderr(Stdio::null()).kill_on_drop(true).spawn().unwrap();
+    let mut serving =
+        serve.stdout(Stdio::null()).stderr(Stdio::null()).kill_on_drop(true).spawn().unwrap();
 
     // If a round waited for the PDS, there would be an attempt for every score.
     eventually("scores outnumbered the attempts to publish them", async || {

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use serde_json::{Value, json};
-use vin_atproto::{AtUri, Curve, Login, Publisher, Session, Signed, Signer, SigningKey, verify_inclusion};
+use vin_atproto::{
+    AtUri, Curve, Login, Publisher, Session, Signed, Signer, SigningKey, verify_inclusion,
+};
 use vin_tests::node::post_request;
 use vin_tests::pds::{Account, Pds};
 use vin_tests::upstream::Upstream;
@@ -20,8 +22,11 @@ struct World {
 #[ignore = "needs the PDS rig"]
 async fn records_are_published_verified_endorsed_and_withdrawn() {
     let pds = Pds::start().await;
-    let mut world =
-        World { author: pds.account("score-author").await, witness: pds.account("second-witness").await, pds };
+    let mut world = World {
+        author: pds.account("score-author").await,
+        witness: pds.account("second-witness").await,
+        pds,
+    };
     world.a_score_is_published_once_and_a_copy_fails().await;
     world.an_endorsement_counts_until_it_is_withdrawn().await;
     world.a_post_leads_to_its_receipt_which_holds_no_prompt().await;
@@ -33,11 +38,16 @@ async fn records_are_published_verified_endorsed_and_withdrawn() {
 
 impl World {
     fn users(&self) -> [User; 3] {
-        [User::of(&self.pds, &self.author), User::of(&self.pds, &self.witness), User::reading(&self.pds)]
+        [
+            User::of(&self.pds, &self.author),
+            User::of(&self.pds, &self.witness),
+            User::reading(&self.pds),
+        ]
     }
 
     fn publisher(&self, account: &Account) -> Publisher {
-        let mut login = Login::new(self.pds.url.parse().unwrap(), &account.handle, account.password.clone());
+        let mut login =
+            Login::new(self.pds.url.parse().unwrap(), &account.handle, account.password.clone());
         login.timeout = Duration::from_secs(120);
         Publisher::new(Session::new(login).unwrap(), self.pds.network())
     }
@@ -45,7 +55,9 @@ impl World {
     async fn revision(&self, uri: &AtUri) -> String {
         let network = self.pds.network();
         let owner = network.resolve(uri.did()).await.unwrap();
-        verify_inclusion(&network.get_repository_proof(uri, &owner).await.unwrap(), uri, &owner).unwrap().revision
+        verify_inclusion(&network.get_repository_proof(uri, &owner).await.unwrap(), uri, &owner)
+            .unwrap()
+            .revision
     }
 
     async fn a_score_is_published_once_and_a_copy_fails(&self) {
@@ -56,8 +68,14 @@ impl World {
         assert_eq!(author.output("publish score.json"), uri.to_string());
         assert_eq!(self.revision(&uri).await, revision);
 
-        let verdict = reader.verdict(&format!("{uri} --node-key {}", score["orchestrator_pubkey"].as_str().unwrap()));
-        assert!(verdict["checks"].as_object().unwrap().values().all(|check| check == "pass"), "{verdict}");
+        let verdict = reader.verdict(&format!(
+            "{uri} --node-key {}",
+            score["orchestrator_pubkey"].as_str().unwrap()
+        ));
+        assert!(
+            verdict["checks"].as_object().unwrap().values().all(|check| check == "pass"),
+            "{verdict}"
+        );
         assert_eq!(verdict["signed"], score);
         assert_eq!(reader.reason(&format!("{uri} --at 9999999999")), "expired");
         User::new().with("PLC_URL", &self.pds.plc_url).fails(
@@ -67,9 +85,13 @@ impl World {
         );
 
         let record = self.pds.network().fetch(&uri).await.unwrap().value;
-        let copy = self.witness.put(uri.collection().as_str(), uri.rkey().as_str(), &record).await.uri;
+        let copy =
+            self.witness.put(uri.collection().as_str(), uri.rkey().as_str(), &record).await.uri;
         let verdict = reader.verdict(&copy.to_string());
-        assert_eq!([&verdict["checks"]["repository"], &verdict["checks"]["signatures.0"]], ["pass", "fail"]);
+        assert_eq!(
+            [&verdict["checks"]["repository"], &verdict["checks"]["signatures.0"]],
+            ["pass", "fail"]
+        );
         witness.write("copy.json", &record);
         witness.fails("atproto put copy.json", 2, "sign the record again");
         witness.write("score.json", &score);
@@ -78,14 +100,25 @@ impl World {
         self.witness.delete(&copy).await;
         assert_eq!(reader.reason(&copy.to_string()), "not_in_repository");
 
-        author.fails(&format!("publish score.json --attestation-key-id {}#atproto", uri.did()), 2, "not this key");
-        author.with("PDS_PASSWORD", "wrong").fails("publish score.json", 2, "Invalid identifier or password");
+        author.fails(
+            &format!("publish score.json --attestation-key-id {}#atproto", uri.did()),
+            2,
+            "not this key",
+        );
+        author.with("PDS_PASSWORD", "wrong").fails(
+            "publish score.json",
+            2,
+            "Invalid identifier or password",
+        );
     }
 
     async fn an_endorsement_counts_until_it_is_withdrawn(&self) {
         let ([author, witness, reader], audited) = (self.users(), score("r2"));
         author.write("score.json", &audited);
-        let (uri, did) = (author.output("publish score.json --lexicon-authority org.example.swarm"), &self.witness.did);
+        let (uri, did) = (
+            author.output("publish score.json --lexicon-authority org.example.swarm"),
+            &self.witness.did,
+        );
         let demanded = format!("{uri} --endorser {did}");
         assert_eq!(reader.reason(&demanded), "proof_missing");
 
@@ -95,17 +128,27 @@ impl World {
         assert_eq!(reader.verdict(&demanded)["checks"]["attestors"], "pass");
         assert_eq!(reader.verdict(&proof.to_string())["uri"], uri);
 
-        witness.fails(&format!("atproto attach {uri} {did}"), 2, "not in the repository of this account");
+        witness.fails(
+            &format!("atproto attach {uri} {did}"),
+            2,
+            "not in the repository of this account",
+        );
         author.output(&format!("atproto attach {uri} {did}"));
         author.output("publish score.json --lexicon-authority org.example.swarm");
-        assert_eq!(reader.verdict(&format!("{uri} --save saved.json"))["signatures"][1]["attached"], true);
+        assert_eq!(
+            reader.verdict(&format!("{uri} --save saved.json"))["signatures"][1]["attached"],
+            true
+        );
         self.a_files_own_documents_pass_nothing_until_pinned(&reader);
         reader.output("atproto lexicons lexicons --lexicon-authority org.example.swarm");
         assert_eq!(reader.second_opinion("saved.json", true).await, [true; 2]);
 
         witness.output(&format!("atproto withdraw {uri}"));
         let verdict = reader.verdict(&uri);
-        assert_eq!([&verdict["checks"]["signatures.0"], &verdict["reason"]], ["pass", "proof_missing"]);
+        assert_eq!(
+            [&verdict["checks"]["signatures.0"], &verdict["reason"]],
+            ["pass", "proof_missing"]
+        );
         assert_eq!(reader.reason(&proof.to_string()), "not_in_repository");
         author.output(&format!("atproto detach {uri} {did}"));
         assert_eq!([reader.reason(&uri), reader.reason(&demanded)], ["valid", "proof_missing"]);
@@ -114,7 +157,10 @@ impl World {
     fn a_files_own_documents_pass_nothing_until_pinned(&self, reader: &User) {
         let (author, witness) = (self.author.did.as_str(), self.witness.did.as_str());
         let verdict = reader.verdict("saved.json");
-        assert_eq!([&verdict["checks"]["repository"], &verdict["checks"]["attestors"]], ["not_checked"; 2]);
+        assert_eq!(
+            [&verdict["checks"]["repository"], &verdict["checks"]["attestors"]],
+            ["not_checked"; 2]
+        );
         assert_eq!(verdict["valid"], true);
 
         let mut documents = reader.read("saved.json")["did_documents"].take();
@@ -122,10 +168,15 @@ impl World {
         reader.write("witness.json", &documents[witness]);
         documents[author]["id"] = witness.into();
         reader.write("rekeyed.json", &documents[author]);
-        let demands = format!("saved.json --endorser {witness} --require repository --did-document author.json");
+        let demands = format!(
+            "saved.json --endorser {witness} --require repository --did-document author.json"
+        );
         assert_eq!(reader.reason(&demands), "not_checked");
         assert_eq!(reader.reason(&format!("{demands} --did-document witness.json")), "valid");
-        assert_eq!(reader.reason(&format!("{demands} --did-document rekeyed.json")), "proof_missing");
+        assert_eq!(
+            reader.reason(&format!("{demands} --did-document rekeyed.json")),
+            "proof_missing"
+        );
     }
 
     async fn a_post_leads_to_its_receipt_which_holds_no_prompt(&self) {
@@ -134,7 +185,8 @@ impl World {
         let mut bundle = node.bundle(&post_request("confidential topic")).await;
         bundle["receipt"]["unsigned_extra"] = "confidential".into();
         author.write("bundle.json", &bundle);
-        let (uri, post) = (author.output("publish bundle.json"), bundle["output"]["text"].as_str().unwrap());
+        let (uri, post) =
+            (author.output("publish bundle.json"), bundle["output"]["text"].as_str().unwrap());
 
         reader.write("post.txt", format!("{post}\n"));
         reader.write("edited.txt", format!("Not: {post}"));
@@ -153,13 +205,17 @@ impl World {
     fn any_record_can_be_signed_stored_and_attested(&self) {
         let [author, witness, reader] = self.users();
         author.write("note.json", note());
-        author.output(&format!("atproto sign note.json --repository {} --out signed.json", self.author.did));
+        author.output(&format!(
+            "atproto sign note.json --repository {} --out signed.json",
+            self.author.did
+        ));
         let uri = author.output("atproto put signed.json --rkey tide");
         author.fails("atproto put note.json --rkey tide", 2, "--replace");
         witness.write("signed.json", author.read("signed.json"));
         witness.fails("atproto put signed.json", 2, "is bound to");
 
-        let attested: Value = witness.vin(&format!("atproto attest {uri} --field role=witness")).ok().json();
+        let attested: Value =
+            witness.vin(&format!("atproto attest {uri} --field role=witness")).ok().json();
         let proof = attested["record"]["signatures"][1]["uri"].as_str().unwrap();
         author.output(&format!("atproto attach {uri} {proof}"));
         assert_eq!(reader.verdict(&uri)["checks"]["signatures.1"], "pass");
@@ -178,7 +234,11 @@ impl World {
         for number in 0..24 {
             records.push(
                 self.witness
-                    .put("com.example.leaf", &number.to_string(), &json!({"$type": "com.example.leaf", "n": number}))
+                    .put(
+                        "com.example.leaf",
+                        &number.to_string(),
+                        &json!({"$type": "com.example.leaf", "n": number}),
+                    )
                     .await,
             );
         }
@@ -189,7 +249,15 @@ impl World {
             assert!(matches!(absent, Err(vin_atproto::Error::NotFound(_))), "{absent:?}");
         }
         let owner = network.resolve(&self.witness.did).await.unwrap();
-        assert_eq!(network.list_records(&owner, records[0].uri.collection(), None).await.unwrap().records.len(), 24);
+        assert_eq!(
+            network
+                .list_records(&owner, records[0].uri.collection(), None)
+                .await
+                .unwrap()
+                .records
+                .len(),
+            24
+        );
     }
 
     async fn a_login_outlives_both_its_tokens(&mut self) {
@@ -197,7 +265,10 @@ impl World {
         let signer = Signer::new(SigningKey::from_bytes(Curve::K256, &[7; 32]).unwrap());
         for days in [0, 1, 100] {
             self.pds.advance_clock(Duration::from_secs(days * 86_400)).await;
-            let record = publisher.publish(&Signed::Score(score(&format!("day{days}"))), &signer).await.unwrap();
+            let record = publisher
+                .publish(&Signed::Score(score(&format!("day{days}"))), &signer)
+                .await
+                .unwrap();
             assert!(self.pds.network().gather(&record.uri, &[]).await.unwrap().verify().is_valid());
             assert_eq!(self.author.is_logged_in().await, days == 0);
         }

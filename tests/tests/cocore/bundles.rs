@@ -20,7 +20,11 @@ fn links(verdict: &Value) -> [&str; 4] {
 fn no_part_can_be_swapped(bundle: &Value, other: &Value) {
     let fails = |changed: Value, what: &str, link: &str| {
         let verdict = vin_verify(&changed, &[]);
-        assert_eq!((&verdict["valid"], &verdict["checks"][link]), (&json!(false), &json!("fail")), "{what}: {verdict}");
+        assert_eq!(
+            (&verdict["valid"], &verdict["checks"][link]),
+            (&json!(false), &json!("fail")),
+            "{what}: {verdict}"
+        );
         assert!(!links(&verdict).contains(&"pass"), "{what}: {verdict}");
     };
     let with = |path: &str, value: Option<Value>| {
@@ -57,45 +61,73 @@ fn no_part_can_be_swapped(bundle: &Value, other: &Value) {
 #[tokio::test]
 #[ignore = "needs the PDS rig and the x402 rig"]
 async fn a_paid_call_through_a_real_pds_verifies_with_every_server_stopped() {
-    let (mut pds, rig, home) = (Pds::start().await, Rig::start().unwrap(), tempfile::tempdir().unwrap());
+    let (mut pds, rig, home) =
+        (Pds::start().await, Rig::start().unwrap(), tempfile::tempdir().unwrap());
     let (cocore, home) = (Cocore::on(&pds).await, home.path());
-    let node = cocore.node().flags(rig.node_flags()).flags(["--cocore-provider", cocore.provider()]).start();
+    let node = cocore
+        .node()
+        .flags(rig.node_flags())
+        .flags(["--cocore-provider", cocore.provider()])
+        .start();
     let buy = |prompt: &str, file: &str| -> Value {
-        let flags = ["generate", &node.url, "--prompt", prompt, "--out", file, "--node-key", &node.key];
+        let flags =
+            ["generate", &node.url, "--prompt", prompt, "--out", file, "--node-key", &node.key];
         Ran::of(binary("vin", home).args(flags).env("VIN_PAYER_KEY", PAYER_KEY)).ok();
         serde_json::from_slice(&std::fs::read(home.join(file)).unwrap()).unwrap()
     };
     let before = rig.balance(PAY_TO).await.unwrap();
     cocore.next(Act::Answer("Hallo".into()));
-    let (other, bundle) = (buy("Say hello in German", "other.json"), buy("Say hello in French", "bundle.json"));
+    let (other, bundle) =
+        (buy("Say hello in German", "other.json"), buy("Say hello in French", "bundle.json"));
     assert_eq!(rig.balance(PAY_TO).await.unwrap(), before + 2_000);
 
     let evidence = &bundle["proof_bundle"]["cocore"];
-    let (uri, settlement) = (evidence["records"]["receipt"]["uri"].as_str().unwrap(), cocore.settle().await);
+    let (uri, settlement) =
+        (evidence["records"]["receipt"]["uri"].as_str().unwrap(), cocore.settle().await);
     std::fs::write(home.join("answer.txt"), ANSWER).unwrap();
-    let args =
-        [uri, "--json", "--settlement", &settlement, "--answer-file", "answer.txt", "--save-evidence", "kept.json"];
+    let args = [
+        uri,
+        "--json",
+        "--settlement",
+        &settlement,
+        "--answer-file",
+        "answer.txt",
+        "--save-evidence",
+        "kept.json",
+    ];
     let live = cocore_verify(home, &[&args[..], &pds.flags()].concat(), &Value::Null).ok().json();
-    for check in ["provider_identity", "provider_record", "output", "settlement", "settlement_fee"] {
+    for check in ["provider_identity", "provider_record", "output", "settlement", "settlement_fee"]
+    {
         assert_eq!(live["checks"][check], "pass", "{check}: {live}");
     }
     let pinned = pds.network().resolve(&cocore.provider().parse().unwrap()).await.unwrap();
     let (mut impostor, key) = (json!(pinned), node.key.clone());
     std::fs::write(home.join("did.json"), impostor.to_string()).unwrap();
-    let exchange = pds.network().resolve(settlement.parse::<vin_atproto::AtUri>().unwrap().did()).await.unwrap();
+    let exchange = pds
+        .network()
+        .resolve(settlement.parse::<vin_atproto::AtUri>().unwrap().did())
+        .await
+        .unwrap();
     impostor["verificationMethod"] = json!(exchange)["verificationMethod"].take();
     std::fs::write(home.join("impostor.json"), impostor.to_string()).unwrap();
 
     drop((node, cocore, rig));
     pds.stop().await;
     let verdict = vin_verify(&bundle, &["--node-key", &key, "--require", "payment"]);
-    assert_eq!((&verdict["valid"], links(&verdict)), (&json!(true), ["pass", "pass", "pass", "not_checked"]));
+    assert_eq!(
+        (&verdict["valid"], links(&verdict)),
+        (&json!(true), ["pass", "pass", "pass", "not_checked"])
+    );
     assert!(verdict["notes"].to_string().contains("the node's word, not proof"), "{verdict}");
-    let under = |file: &str| vin_verify(&bundle, &["--did-document", home.join(file).to_str().unwrap()]);
+    let under =
+        |file: &str| vin_verify(&bundle, &["--did-document", home.join(file).to_str().unwrap()]);
     assert_eq!(links(&under("did.json")), ["pass"; 4]);
     assert_eq!(under("impostor.json")["checks"]["provider_identity"], "fail");
     let kept = cocore_verify(home, &["kept.json", "--json"], &Value::Null).ok().json();
-    assert_eq!([&kept["checks"]["settlement_fee"], &kept["checks"]["provider_identity"]], ["pass", "not_checked"]);
+    assert_eq!(
+        [&kept["checks"]["settlement_fee"], &kept["checks"]["provider_identity"]],
+        ["pass", "not_checked"]
+    );
     no_part_can_be_swapped(&bundle, &other);
 }
 
@@ -106,10 +138,20 @@ async fn a_bundle_carries_the_providers_signature_on_its_prompt_and_text() {
     let mut post = post_request("tides");
     post["constraints"] = json!({"max_chars": 9});
     let bundle = node.bundle(&post).await;
-    assert_eq!([&bundle["output"]["clean_text"], &bundle["proof_bundle"]["cocore"]["output"]], ["Bonjour,", ANSWER]);
-    assert!(cocore.calls()[0].1["messages"].to_string().contains(bundle["receipt"]["nonce"].as_str().unwrap()));
+    assert_eq!(
+        [&bundle["output"]["clean_text"], &bundle["proof_bundle"]["cocore"]["output"]],
+        ["Bonjour,", ANSWER]
+    );
+    assert!(
+        cocore.calls()[0].1["messages"]
+            .to_string()
+            .contains(bundle["receipt"]["nonce"].as_str().unwrap())
+    );
     for verdict in [vin_verify(&bundle, &[]), node.post("/v1/verify", &bundle).await.json] {
-        assert_eq!((&verdict["valid"], links(&verdict)), (&json!(true), ["pass", "pass", "pass", "not_checked"]));
+        assert_eq!(
+            (&verdict["valid"], links(&verdict)),
+            (&json!(true), ["pass", "pass", "pass", "not_checked"])
+        );
     }
     // The same request again: only the salt tells the two prompts apart.
     cocore.next(Act::Answer("Hallo".into()));
@@ -118,7 +160,11 @@ async fn a_bundle_carries_the_providers_signature_on_its_prompt_and_text() {
 
     let reads = |of: &str| cocore.pds_reads().iter().filter(|read| read.contains(of)).count();
     assert_eq!([reads("compute.receipt"), reads("/did:plc:")], [2, 2]);
-    assert_eq!(reads("compute.attestation") - reads("sync.getRecord"), 1, "the attestation is read once");
+    assert_eq!(
+        reads("compute.attestation") - reads("sync.getRecord"),
+        1,
+        "the attestation is read once"
+    );
     assert!(!node.log().contains("Bonjour") && !node.log().contains("tides"));
 }
 
@@ -127,16 +173,24 @@ async fn a_bundle_carries_the_providers_signature_on_its_prompt_and_text() {
 async fn a_node_that_signs_a_lie_about_the_providers_work_is_caught() {
     use vin_core::{Bundle, Nonce, Output, Provenance, ReceiptDraft, SecretKey};
     let cocore = Cocore::start().await;
-    let honest = Bundle::from_value(cocore.node().start().bundle(&request("Say hello")).await).unwrap();
+    let honest =
+        Bundle::from_value(cocore.node().start().bundle(&request("Say hello")).await).unwrap();
     let resigned = |text: &str, nonce: Nonce, edit: fn(&mut Provenance)| {
-        let (mut bundle, key, now) = (honest.clone(), SecretKey::generate().unwrap(), vin_support::now());
-        let mut provenance = Provenance::verify(&honest.proof_bundle["provenance"], &honest.receipt).unwrap();
+        let (mut bundle, key, now) =
+            (honest.clone(), SecretKey::generate().unwrap(), vin_support::now());
+        let mut provenance =
+            Provenance::verify(&honest.proof_bundle["provenance"], &honest.receipt).unwrap();
         edit(&mut provenance);
         bundle.output = Output::plain(text);
-        bundle.receipt = ReceiptDraft::new(&bundle.request, &bundle.output, nonce).sign(&key, now, now + 600);
+        bundle.receipt =
+            ReceiptDraft::new(&bundle.request, &bundle.output, nonce).sign(&key, now, now + 600);
         bundle.proof_bundle["provenance"] = provenance.sign(&bundle.receipt, &key);
         let verdict = vin_verify(&json!(bundle), &[]);
-        LINKS.into_iter().filter(|link| verdict["checks"][link] == "fail").collect::<Vec<_>>().join(" ")
+        LINKS
+            .into_iter()
+            .filter(|link| verdict["checks"][link] == "fail")
+            .collect::<Vec<_>>()
+            .join(" ")
     };
     let (text, nonce) = (&honest.output.clean_text, honest.receipt.nonce());
     assert_eq!(resigned(text, nonce, |_| {}), "");
@@ -144,5 +198,8 @@ async fn a_node_that_signs_a_lie_about_the_providers_work_is_caught() {
     assert_eq!(resigned(text, Nonce::random().unwrap(), |_| {}), "provider_prompt");
     assert_eq!(resigned(text, nonce, |stated| stated.model = "larger/model".into()), "provider");
     assert_eq!(resigned(text, nonce, |stated| stated.params["max_tokens"] = 5.into()), "provider");
-    assert_eq!(resigned(text, nonce, |stated| stated.usage = Some(vin_core::Usage::new(37, 900))), "provider");
+    assert_eq!(
+        resigned(text, nonce, |stated| stated.usage = Some(vin_core::Usage::new(37, 900))),
+        "provider"
+    );
 }

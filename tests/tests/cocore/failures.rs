@@ -42,7 +42,9 @@ async fn a_provider_silent_for_over_half_a_minute_is_still_heard() {
 #[tokio::test]
 async fn a_tool_call_that_ends_in_stop_is_not_sold_as_text() {
     let cocore = Cocore::start().await;
-    cocore.next(Act::Garble(|stream| stream.replace(r#""delta":{}"#, r#""delta":{"tool_calls":[{"id":"1"}]}"#)));
+    cocore.next(Act::Garble(|stream| {
+        stream.replace(r#""delta":{}"#, r#""delta":{"tool_calls":[{"id":"1"}]}"#)
+    }));
     Shop::open(cocore.node()).fails("tool call").await;
 }
 
@@ -53,7 +55,8 @@ async fn records_stored_in_another_form_than_was_signed_still_sell() {
     let reply = Shop::open(cocore.node()).sells().await;
     let records = &reply["proof_bundle"]["cocore"]["records"];
     assert!(
-        records["receipt"]["value"]["$type"].is_string() && records["attestation"]["value"]["mdaCertChain"].is_null()
+        records["receipt"]["value"]["$type"].is_string()
+            && records["attestation"]["value"]["mdaCertChain"].is_null()
     );
 }
 
@@ -63,12 +66,16 @@ async fn a_200_that_is_really_a_failure_costs_the_agent_nothing() {
     let cocore = Cocore::start().await;
     let shop = Shop::open(cocore.node());
     shop.sells().await;
-    let unsigned_refusal =
-        |stream: String| stream.replace("Bonjour,", "[cocore provider] busy").replace("receiptUri", "x");
+    let unsigned_refusal = |stream: String| {
+        stream.replace("Bonjour,", "[cocore provider] busy").replace("receiptUri", "x")
+    };
     let cases = [
         (Act::ReuseReceipt, "input-commitment-mismatch"),
         (Act::Garble(unsigned_refusal), "refusal or an engine error"),
-        (Act::Answer("[cocore provider] engine error: out of memory".into()), "refusal or an engine error"),
+        (
+            Act::Answer("[cocore provider] engine error: out of memory".into()),
+            "refusal or an engine error",
+        ),
         (Act::FailPartWay, "tokens-estimated"),
         (Act::Garble(|stream| stream.replace("receiptUri", "x")), "no receipt"),
         (Act::Missign(|receipt| receipt["price"]["amount"] = 100_001.into()), "price-over-ceiling"),
@@ -131,15 +138,21 @@ async fn a_did_document_cannot_lead_the_node_to_a_private_address() {
 #[tokio::test]
 #[ignore = "needs the co/core vectors"]
 async fn of_cocores_recorded_replies_only_the_signed_answers_are_sold() {
-    let cases: Vec<Value> =
-        serde_json::from_slice(&std::fs::read(vectors("cocore/generated/chat-responses.json")).unwrap()).unwrap();
+    let cases: Vec<Value> = serde_json::from_slice(
+        &std::fs::read(vectors("cocore/generated/chat-responses.json")).unwrap(),
+    )
+    .unwrap();
     assert_eq!(cases.len(), 7);
     let cocore = Cocore::start().await;
     let shop = Shop::open(cocore.node());
     for (case, form) in cases.iter().flat_map(|case| [(case, "buffered"), (case, "streamed")]) {
         let (name, answer) = (case["name"].as_str().unwrap(), "Bonjour, ça va ?");
         let reasoning = (name == "reasoning").then(|| "Think.".to_owned());
-        cocore.next(Act::Replay { reply: case[form].clone(), answer: answer.to_owned(), reasoning });
+        cocore.next(Act::Replay {
+            reply: case[form].clone(),
+            answer: answer.to_owned(),
+            reasoning,
+        });
         match name {
             "ok" | "reasoning" => assert_eq!(shop.sells().await["output"]["clean_text"], answer),
             "tool-call" => shop.fails("tool call").await,

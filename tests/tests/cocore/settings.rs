@@ -12,7 +12,14 @@ const OTHER: &str = "did:web:other.test";
 async fn the_operator_chooses_the_pool_the_providers_and_the_trust_level() {
     let cocore = Cocore::start().await;
     let shop = |flags: &[&str]| Shop::open(cocore.node().flags(flags));
-    shop(&["--cocore-pool", "private", "--cocore-provider", &format!("{OTHER},{}", cocore.provider())]).sells().await;
+    shop(&[
+        "--cocore-pool",
+        "private",
+        "--cocore-provider",
+        &format!("{OTHER},{}", cocore.provider()),
+    ])
+    .sells()
+    .await;
     shop(&["--cocore-provider", OTHER]).fails("provider-not-allowed").await;
     shop(&["--cocore-min-trust", "hardware-attested"]).fails("trust-level-too-low").await;
     shop(&["--cocore-pool", "verified"]).fails("trust-level-too-low").await;
@@ -20,8 +27,13 @@ async fn the_operator_chooses_the_pool_the_providers_and_the_trust_level() {
         (receipt["proBono"], receipt["tokens"]) = (true.into(), json!({"in": 0, "out": 0}));
         receipt["price"]["amount"] = 0.into();
     }));
-    assert_eq!(shop(&["--cocore-pool", "probono"]).sells().await["proof_bundle"]["provenance"].get("usage"), None);
-    let pools: Vec<_> = cocore.calls().into_iter().map(|(path, _)| path.replace("/chat/completions", "")).collect();
+    assert_eq!(
+        shop(&["--cocore-pool", "probono"]).sells().await["proof_bundle"]["provenance"]
+            .get("usage"),
+        None
+    );
+    let pools: Vec<_> =
+        cocore.calls().into_iter().map(|(path, _)| path.replace("/chat/completions", "")).collect();
     assert_eq!(pools, ["/v1/private", "/v1", "/v1", "/v1/verified", "/v1/probono"]);
 }
 
@@ -38,10 +50,22 @@ async fn a_countersignature_must_be_genuine_and_from_a_trusted_brokerage() {
     cocore.next(Act::Countersign { genuine: true });
     let evidence = shop.sells().await["proof_bundle"]["cocore"].take();
     let check = |source: &str| {
-        let args = [source, "--json", "--brokerage", &brokerage, "--plc-url", plc_url, "--allow-private-network"];
-        cocore_verify(shop.node.home(), &args, &evidence).ok().json()["checks"]["countersignature"].take()
+        let args = [
+            source,
+            "--json",
+            "--brokerage",
+            &brokerage,
+            "--plc-url",
+            plc_url,
+            "--allow-private-network",
+        ];
+        cocore_verify(shop.node.home(), &args, &evidence).ok().json()["checks"]["countersignature"]
+            .take()
     };
-    assert_eq!([check(evidence["records"]["receipt"]["uri"].as_str().unwrap()), check("-")], ["pass", "not_checked"]);
+    assert_eq!(
+        [check(evidence["records"]["receipt"]["uri"].as_str().unwrap()), check("-")],
+        ["pass", "not_checked"]
+    );
 }
 
 #[tokio::test]
@@ -49,18 +73,29 @@ async fn what_cocore_would_ignore_is_refused_and_a_bad_setup_says_what_to_do() {
     let cocore = Cocore::start().await;
     let node = cocore.node().start();
     let mut asked = request("Hi");
-    for params in [json!({"temperature": 0.2}), json!({"top_p": 0.5}), json!({"seed": 1}), json!({"stop": "x"})] {
+    for params in [
+        json!({"temperature": 0.2}),
+        json!({"top_p": 0.5}),
+        json!({"seed": 1}),
+        json!({"stop": "x"}),
+    ] {
         asked["llm"] = json!({"params": params});
         assert_eq!(node.post("/v1/generate", &asked).await.refusal(), (400, "invalid_request"));
     }
     asked["llm"] = json!({"params": {"max_tokens": 3}});
     let provenance = node.bundle(&asked).await["proof_bundle"]["provenance"].take();
-    assert_eq!([&provenance["params"], &provenance["truncated"]], [&json!({"max_tokens": 3}), &json!(true)]);
+    assert_eq!(
+        [&provenance["params"], &provenance["truncated"]],
+        [&json!({"max_tokens": 3}), &json!(true)]
+    );
     assert_eq!(cocore.calls().len(), 1);
 
     cocore.node().run("check").ok();
     let unlisted = cocore.node().flags(["--model", "absent"]).run("check");
-    assert!(unlisted.code != Some(0) && format!("{unlisted:?}").contains("does not list the model"), "{unlisted:?}");
+    assert!(
+        unlisted.code != Some(0) && format!("{unlisted:?}").contains("does not list the model"),
+        "{unlisted:?}"
+    );
     let keyless = cocore.node().env("VIN_BACKEND_API_KEY", "").try_start().unwrap_err();
     assert!(keyless.to_string().contains("needs an API key"), "{keyless}");
     Shop::open(cocore.node().env("VIN_BACKEND_API_KEY", "lapsed")).fails("sign in again").await;
@@ -73,11 +108,19 @@ async fn cocore_verify_tells_valid_from_invalid_from_unreadable() {
     let bundle = node.bundle(&request("Hi")).await;
     let (mut evidence, home) = (bundle["proof_bundle"]["cocore"].clone(), node.home());
     let shown = cocore_verify(home, &["-"], &bundle).ok().stdout;
-    assert!(shown.contains("self-attested, best-effort") && shown.contains("records cannot show"), "{shown}");
+    assert!(
+        shown.contains("self-attested, best-effort") && shown.contains("records cannot show"),
+        "{shown}"
+    );
 
     let uri = evidence["records"]["receipt"]["uri"].as_str().unwrap().to_owned();
-    let fetch =
-        |uri: &str| cocore_verify(home, &[uri, "--plc-url", cocore.plc_url(), "--allow-private-network"], &json!(0));
+    let fetch = |uri: &str| {
+        cocore_verify(
+            home,
+            &[uri, "--plc-url", cocore.plc_url(), "--allow-private-network"],
+            &json!(0),
+        )
+    };
     assert_eq!([fetch(&uri).code, fetch(&format!("{uri}x")).code], [Some(0), Some(2)]);
     assert_eq!(cocore_verify(home, &["absent.json"], &json!(0)).code, Some(2));
 
@@ -90,10 +133,15 @@ async fn cocore_verify_tells_valid_from_invalid_from_unreadable() {
     assert_eq!(reason(&["--require", "hardware"], &evidence), "required-check");
     assert_eq!(reason(&["--provider", cocore.provider()], &evidence), "required-check");
     assert_eq!(reason(&[], &json!({"records": {}})), "schema_invalid");
-    std::fs::write(home.join("answer.txt"), format!("{}\n", evidence["output"].as_str().unwrap())).unwrap();
+    std::fs::write(home.join("answer.txt"), format!("{}\n", evidence["output"].as_str().unwrap()))
+        .unwrap();
     let shown = cocore_verify(home, &["-", "--answer-file", "answer.txt"], &evidence).stdout;
     assert!(shown.contains("INVALID") && shown.contains("without its final newline"), "{shown}");
-    let plain = cocore_verify(home, &["-"], &json!({"receipt": bundle["receipt"], "output": bundle["output"]}));
+    let plain = cocore_verify(
+        home,
+        &["-"],
+        &json!({"receipt": bundle["receipt"], "output": bundle["output"]}),
+    );
     assert!(plain.stdout.contains("holds no co/core records"), "{plain:?}");
     evidence["records"]["receipt"]["value"]["model"] = "\u{1b}[2J".into();
     assert_eq!(reason(&[], &evidence), "signature-invalid");

@@ -55,7 +55,8 @@ async fn a_hash_is_held_until_the_store_is_back() {
 #[tokio::test]
 async fn a_replica_finishes_the_sale_of_one_that_died_after_charging() {
     let dead = Shop::with(|config| {
-        (config.sole_owner, config.lease, config.settle_wait) = (true, Duration::from_secs(1), Duration::ZERO)
+        (config.sole_owner, config.lease, config.settle_wait) =
+            (true, Duration::from_secs(1), Duration::ZERO)
     });
     let payment = dead.pay(1);
     dead.link.cut_after(2);

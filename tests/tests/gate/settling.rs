@@ -59,7 +59,8 @@ async fn a_pending_settlement_is_503_until_it_lands_and_a_new_signature_is_not_s
 
 #[tokio::test]
 async fn a_slow_settlement_outlives_the_callers_wait() {
-    let shop = Shop::with(|config| (config.chain, config.settle_wait) = (None, Duration::from_millis(50)));
+    let shop =
+        Shop::with(|config| (config.chain, config.settle_wait) = (None, Duration::from_millis(50)));
     let payment = shop.pay(1);
     shop.double.next(Step::Settle, [Fault::Slow(Duration::from_secs(4))]);
     assert_eq!(refusal(shop.buy("a", &payment).await), PENDING);
@@ -75,7 +76,11 @@ async fn the_chain_gives_the_hash_that_the_facilitator_did_not() {
         let payment = shop.pay(1);
         shop.double.next(Step::Settle, [fault]);
         until(async || shop.buy("a", &payment).await.is_ok()).await;
-        assert_eq!(shop.double.charges(), [shop.buy("a", &payment).await.unwrap().settlement], "{fault:?}");
+        assert_eq!(
+            shop.double.charges(),
+            [shop.buy("a", &payment).await.unwrap().settlement],
+            "{fault:?}"
+        );
     }
 }
 
@@ -86,8 +91,13 @@ async fn without_an_rpc_url_a_spent_nonce_stays_listed_until_one_is_given() {
         let payment = shop.pay(1);
         shop.double.next(Step::Settle, [fault]);
         assert_eq!(refusal(shop.buy("a", &payment).await), PENDING);
-        until(async || shop.ledger().await[0].reason.as_ref().is_some_and(|it| it.contains("nonce_already_used")))
-            .await;
+        until(async || {
+            shop.ledger().await[0]
+                .reason
+                .as_ref()
+                .is_some_and(|it| it.contains("nonce_already_used"))
+        })
+        .await;
         assert!(shop.ledger().await[0].reason.as_ref().unwrap().contains("no RPC URL"));
         vin_store::Store::sweep(&*shop.link, vin_support::now() + 10 * 365 * 86_400).await.unwrap();
         assert_eq!(shop.states().await, [State::Unknown]);
@@ -103,7 +113,9 @@ async fn a_refusal_after_an_attempt_in_doubt_proves_nothing() {
     let shop = without_rpc();
     let payment = shop.pay(1);
     shop.double.next(Step::Settle, [Fault::ChargeThenFail]);
-    shop.double.script(|step| if step == Step::Settle { Fault::Refuse("insufficient_funds") } else { Fault::None });
+    shop.double.script(|step| {
+        if step == Step::Settle { Fault::Refuse("insufficient_funds") } else { Fault::None }
+    });
     for _ in 0..3 {
         assert_eq!(refusal(shop.buy("a", &payment).await), PENDING);
     }
@@ -122,13 +134,17 @@ async fn an_unknown_sale_is_settled_at_the_price_of_its_day() {
 
 #[tokio::test]
 async fn unused_past_its_time_is_unpaid_and_frees_the_id() {
-    let shop =
-        Shop::with(|config| (config.work_timeout, config.settle_margin) = (Duration::from_secs(1), Duration::ZERO));
+    let shop = Shop::with(|config| {
+        (config.work_timeout, config.settle_margin) = (Duration::from_secs(1), Duration::ZERO)
+    });
     let payment = shop.pay_for(1, Duration::from_secs(6));
     shop.double.script(|step| if step == Step::Settle { Fault::Fail } else { Fault::None });
     assert_eq!(refusal(shop.buy("a", &payment).await), PENDING);
     shop.reconcile_to(&[State::Refused]).await;
-    assert_eq!(refusal(shop.buy("a", &payment).await), "402 invalid_exact_evm_payload_authorization_valid_before");
+    assert_eq!(
+        refusal(shop.buy("a", &payment).await),
+        "402 invalid_exact_evm_payload_authorization_valid_before"
+    );
     shop.double.script(|_| Fault::None);
     shop.buy("a", &shop.pay(1)).await.unwrap();
     assert_eq!(shop.tally(), (2, 1));
@@ -137,7 +153,8 @@ async fn unused_past_its_time_is_unpaid_and_frees_the_id() {
 #[tokio::test]
 async fn a_payment_that_never_got_in_expires_without_an_rpc_url() {
     let shop = Shop::with(|config| {
-        (config.chain, config.work_timeout, config.settle_margin) = (None, Duration::from_secs(1), Duration::ZERO);
+        (config.chain, config.work_timeout, config.settle_margin) =
+            (None, Duration::from_secs(1), Duration::ZERO);
     });
     shop.double.script(|step| if step == Step::Settle { Fault::Throttle } else { Fault::None });
     assert_eq!(refusal(shop.buy("a", &shop.pay_for(1, Duration::from_secs(6))).await), PENDING);

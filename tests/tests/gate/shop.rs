@@ -43,7 +43,13 @@ impl Shop {
 
     /// Another gate on the same store: a replica, or this node after a restart.
     pub fn replica(&self, change: impl FnOnce(&mut Config)) -> Self {
-        Self::open(self.double.clone(), self.link.store.clone(), self.runs.clone(), self._dir.clone(), change)
+        Self::open(
+            self.double.clone(),
+            self.link.store.clone(),
+            self.runs.clone(),
+            self._dir.clone(),
+            change,
+        )
     }
 
     fn open(
@@ -53,7 +59,8 @@ impl Shop {
         _dir: Arc<tempfile::TempDir>,
         change: impl FnOnce(&mut Config),
     ) -> Self {
-        let (token, outcomes) = (Token::usdc(Network::BASE_SEPOLIA).unwrap(), Arc::<Outcomes>::default());
+        let (token, outcomes) =
+            (Token::usdc(Network::BASE_SEPOLIA).unwrap(), Arc::<Outcomes>::default());
         let mut config = Config::new(token, PAY_TO.parse().unwrap(), Amount::from_units(1_000));
         config.chain = Some(Chain::new(&double.rpc_url()).unwrap());
         config.reconcile_every = Duration::from_millis(50);
@@ -63,11 +70,17 @@ impl Shop {
         let can_sign = Arc::new(AtomicBool::new(true));
         let signer = can_sign.clone();
         let finish = move |draft: &[u8], settlement: &Settlement| match signer.load(SeqCst) {
-            true => Ok(json!({ "text": str::from_utf8(draft).unwrap(), "payment": settlement }).to_string().into()),
+            true => Ok(json!({ "text": str::from_utf8(draft).unwrap(), "payment": settlement })
+                .to_string()
+                .into()),
             false => Err("no key".to_owned()),
         };
-        let gate =
-            Gate::new(config, Facilitator::new(double.url(), Credentials::default()).unwrap(), link.clone(), finish);
+        let gate = Gate::new(
+            config,
+            Facilitator::new(double.url(), Credentials::default()).unwrap(),
+            link.clone(),
+            finish,
+        );
         Self { gate, double, link, runs, can_sign, outcomes, _dir }
     }
 
@@ -100,11 +113,17 @@ impl Shop {
             let run = runs.fetch_add(1, SeqCst);
             during.await.map(|()| format!("text {run}").into_bytes())
         };
-        self.gate.sell(&headers, order(id, Sha256::digest(content).into(), &resource), || Ok(work)).await
+        self.gate
+            .sell(&headers, order(id, Sha256::digest(content).into(), &resource), || Ok(work))
+            .await
     }
 
     /// Starts a purchase and returns once its work runs. The work ends when the sender is dropped.
-    pub async fn begin(&self, id: &'static str, payment: &SignedPayment) -> (Release, tokio::task::JoinHandle<Answer>) {
+    pub async fn begin(
+        &self,
+        id: &'static str,
+        payment: &SignedPayment,
+    ) -> (Release, tokio::task::JoinHandle<Answer>) {
         let (shop, payment, before) = (self.clone(), payment.clone(), self.runs.load(SeqCst));
         let (release, released) = tokio::sync::oneshot::channel();
         let during = async { released.await.or(Ok(())) };
@@ -143,14 +162,17 @@ pub fn resource() -> Resource {
 #[track_caller]
 pub fn refusal(answer: Answer) -> String {
     match answer {
-        Err(SaleError::Refused(refusal)) => format!("{} {}", refusal.status().as_u16(), refusal.code()),
+        Err(SaleError::Refused(refusal)) => {
+            format!("{} {}", refusal.status().as_u16(), refusal.code())
+        }
         other => panic!("not refused: {other:?}"),
     }
 }
 
 /// A payment whose header has been changed after signing.
 pub fn edited(payment: &SignedPayment, pointer: &str, value: Value) -> SignedPayment {
-    let mut fields: Value = serde_json::from_slice(&STANDARD.decode(&payment.header_value).unwrap()).unwrap();
+    let mut fields: Value =
+        serde_json::from_slice(&STANDARD.decode(&payment.header_value).unwrap()).unwrap();
     *fields.pointer_mut(pointer).unwrap() = value;
     let mut payment = payment.clone();
     payment.header_value = STANDARD.encode(fields.to_string());

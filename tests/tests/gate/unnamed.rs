@@ -12,7 +12,8 @@ const FIRST: &str = "made up first";
 /// Asks for what [`FIRST`] asked, under a new id and a new authorization.
 async fn again(shop: &Shop, who: u32) -> Answer {
     let payment = shop.pay(who);
-    shop.buy_with(&format!("made up {}", payment.transfer.nonce), FIRST, &payment, async { Ok(()) }).await
+    shop.buy_with(&format!("made up {}", payment.transfer.nonce), FIRST, &payment, async { Ok(()) })
+        .await
 }
 
 #[tokio::test]

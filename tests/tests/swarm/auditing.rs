@@ -16,7 +16,8 @@ struct Case {
 impl Case {
     fn new() -> Self {
         let (swarm, orchestrator) = (Swarm::start(), Orchestrator::fresh());
-        let round = orchestrator.round(&swarm.urls(&["honest", "echo", "forger"]), &["--tasks", "2"]);
+        let round =
+            orchestrator.round(&swarm.urls(&["honest", "echo", "forger"]), &["--tasks", "2"]);
         Self { orchestrator, round }
     }
 
@@ -25,7 +26,10 @@ impl Case {
     }
 
     fn evidence(&self) -> Vec<Value> {
-        self.text("evidence.jsonl").lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+        self.text("evidence.jsonl")
+            .lines()
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect()
     }
 
     /// The reason for which the audit refuses the round with these files replaced.
@@ -42,8 +46,13 @@ impl Case {
 
     /// What the orchestrator itself could sign.
     fn signed(&self, mut score: Value) -> (&'static str, String) {
-        let key = SecretKey::load(&self.orchestrator.home().join("data/orchestrator.key"), None).unwrap();
-        ("score.json", json!(Score::sign(std::mem::take(score.as_object_mut().unwrap()), &key).unwrap()).to_string())
+        let key =
+            SecretKey::load(&self.orchestrator.home().join("data/orchestrator.key"), None).unwrap();
+        (
+            "score.json",
+            json!(Score::sign(std::mem::take(score.as_object_mut().unwrap()), &key).unwrap())
+                .to_string(),
+        )
     }
 }
 
@@ -55,7 +64,9 @@ fn joined(lines: &[Value]) -> (&'static str, String) {
 fn with_each_number_changed(value: &Value) -> Vec<Value> {
     let children: Vec<(String, &Value)> = match value {
         Value::Number(number) => return vec![json!(number.as_f64().unwrap() as u64 + 1)],
-        Value::Object(members) => members.iter().map(|(key, child)| (format!("/{key}"), child)).collect(),
+        Value::Object(members) => {
+            members.iter().map(|(key, child)| (format!("/{key}"), child)).collect()
+        }
         _ => Vec::new(),
     };
     let copies = children.iter().flat_map(|(at, child)| {
@@ -72,13 +83,19 @@ fn with_each_number_changed(value: &Value) -> Vec<Value> {
 fn an_audit_accepts_a_round_and_says_what_is_testimony() {
     let Case { orchestrator, round } = &Case::new();
     let signer = Ran::of(&mut orchestrator.command("key")).ok().stdout;
-    let verdict = orchestrator.audit(&round.dir, &["--orchestrator-key", signer.trim()]).ok().json();
+    let verdict =
+        orchestrator.audit(&round.dir, &["--orchestrator-key", signer.trim()]).ok().json();
     let open = verdict["checks"].as_object().unwrap().iter().filter(|(_, state)| *state != "pass");
     assert_eq!(open.map(|(name, _)| name).collect::<Vec<_>>(), ["testimony"]);
     let other = key("other").public().to_string();
-    assert_eq!(orchestrator.audit(&round.dir, &["--orchestrator-key", &other]).json()["reason"], "signer_mismatch");
+    assert_eq!(
+        orchestrator.audit(&round.dir, &["--orchestrator-key", &other]).json()["reason"],
+        "signer_mismatch"
+    );
 
-    let newer = read_to_string(round.dir.join("round.json")).unwrap().replace("\"format\": 1", "\"format\": 2");
+    let newer = read_to_string(round.dir.join("round.json"))
+        .unwrap()
+        .replace("\"format\": 1", "\"format\": 2");
     write(round.dir.join("round.json"), newer).unwrap();
     let ran = orchestrator.audit(&round.dir, &[]);
     assert!(ran.code == Some(2) && ran.stderr.contains("newer release"), "{ran:?}");
@@ -102,9 +119,18 @@ fn any_changed_figure_is_refused_even_if_it_is_signed_again() {
         let nodes = json!([case.round.nodes[0], result, case.round.nodes[2]]);
         assert_eq!(case.refusal(&[("nodes.json", nodes.to_string())]), "results_mismatch");
     }
-    assert_eq!(case.refusal(&[("nodes.json", json!(case.round.nodes[..2]).to_string())]), "results_mismatch");
-    assert_eq!(case.refusal(&[("round.json", case.text("round.json").replace("/echo", "/other"))]), "round_mismatch");
-    assert_eq!(case.refusal(&[("report.html", case.text("report.html").replace("2 / 2", "9 / 9"))]), "report_mismatch");
+    assert_eq!(
+        case.refusal(&[("nodes.json", json!(case.round.nodes[..2]).to_string())]),
+        "results_mismatch"
+    );
+    assert_eq!(
+        case.refusal(&[("round.json", case.text("round.json").replace("/echo", "/other"))]),
+        "round_mismatch"
+    );
+    assert_eq!(
+        case.refusal(&[("report.html", case.text("report.html").replace("2 / 2", "9 / 9"))]),
+        "report_mismatch"
+    );
 }
 
 #[test]
@@ -125,27 +151,42 @@ fn changed_evidence_is_refused_even_if_it_is_signed_again() {
         (set(at, "/output/clean_text", json!("other")), "results_mismatch"),
         (set(at, "/request/inputs/challenge", json!("An easier one?")), "challenges_mismatch"),
         (set(at, "/observed/at", json!(1_u64 << 40)), "challenges_mismatch"),
-        (set(at, "/observed", json!({"at": 1, "miss": {"cause": "relayed", "detail": ""}})), "challenges_mismatch"),
+        (
+            set(at, "/observed", json!({"at": 1, "miss": {"cause": "relayed", "detail": ""}})),
+            "challenges_mismatch",
+        ),
         ([&lines[..], &lines[at..=at]].concat(), "challenges_mismatch"),
     ];
-    changes.extend((1..lines.len()).map(|gone| ([&lines[..gone], &lines[gone + 1..]].concat(), "challenges_mismatch")));
+    changes.extend(
+        (1..lines.len())
+            .map(|gone| ([&lines[..gone], &lines[gone + 1..]].concat(), "challenges_mismatch")),
+    );
     for (lines, reason) in changes {
         let (evidence, mut score) = (joined(&lines), case.round.score.clone());
         case.refusal(std::slice::from_ref(&evidence));
-        (score["evidence_hash"], score["evidence_lines"]) = (json!(Digest::of(&evidence.1)), json!(lines.len()));
+        (score["evidence_hash"], score["evidence_lines"]) =
+            (json!(Digest::of(&evidence.1)), json!(lines.len()));
         score.as_object_mut().unwrap().remove("sig");
         assert_eq!(case.refusal(&[evidence, case.signed(score)]), reason);
     }
-    assert_eq!(case.refusal(&[joined(&set(at, "/observed/latency_us", json!(1)))]), "evidence_mismatch");
+    assert_eq!(
+        case.refusal(&[joined(&set(at, "/observed/latency_us", json!(1)))]),
+        "evidence_mismatch"
+    );
 }
 
 #[test]
 fn a_result_proof_holds_for_its_own_result_only() {
     let Case { orchestrator, round } = &Case::new();
     for node in &round.nodes {
-        let proof =
-            Ran::of(orchestrator.command("proof").arg(&round.dir).arg(node["url"].as_str().unwrap())).ok().json();
-        assert!(proof["result"] == *node && vin_verify(&proof, &[])["checks"]["inclusion"] == "pass");
+        let proof = Ran::of(
+            orchestrator.command("proof").arg(&round.dir).arg(node["url"].as_str().unwrap()),
+        )
+        .ok()
+        .json();
+        assert!(
+            proof["result"] == *node && vin_verify(&proof, &[])["checks"]["inclusion"] == "pass"
+        );
         for (pointer, reason) in [
             ("/result/passed", "result_not_included"),
             ("/index", "result_not_included"),

@@ -26,7 +26,8 @@ async fn serve_rereads_the_list_and_keeps_a_bounded_history_across_a_restart() {
     orchestrator.write("nodes.txt", swarm.urls(&["honest", "echo"]).join("\n"));
     eventually("the new list has replaced them", async || all_tested(2).await).await;
     orchestrator.write("nodes.txt", "half a line");
-    let complaint = async || !serving.get("/metrics").await.text.contains("posw_node_list_errors_total 0");
+    let complaint =
+        async || !serving.get("/metrics").await.text.contains("posw_node_list_errors_total 0");
     eventually("the broken list is noticed", complaint).await;
     assert!(serving.get("/metrics").await.text.contains("posw_challenges_total{outcome=\"echo\"}"));
     assert!(serving.stop().success());
@@ -43,14 +44,23 @@ async fn serve_rereads_the_list_and_keeps_a_bounded_history_across_a_restart() {
         orchestrator.write(file, serving.get(&format!("/v1/rounds/{id}/{file}")).await.text);
     }
     orchestrator.audit(orchestrator.home(), &[]).ok();
-    assert_eq!(vin_verify(&serving.get(&format!("/v1/rounds/{id}/proof?node={node}")).await.json, &[])["valid"], true);
+    assert_eq!(
+        vin_verify(&serving.get(&format!("/v1/rounds/{id}/proof?node={node}")).await.json, &[])["valid"],
+        true
+    );
     for (node, passed) in [(node.to_string(), 1), (swarm.url("echo"), 0)] {
         let history = serving.get(&format!("/v1/history?node={node}")).await.json;
-        assert_eq!([0, 1, 2].map(|round| &history["rounds"][round]["result"]["passed"]), [passed; 3]);
+        assert_eq!(
+            [0, 1, 2].map(|round| &history["rounds"][round]["result"]["passed"]),
+            [passed; 3]
+        );
     }
-    for route in
-        ["/orchestrator.key", "/v1/rounds/latest/..%2F..%2Forchestrator.key", "/v1/rounds/x/score.json", "/a/b"]
-    {
+    for route in [
+        "/orchestrator.key",
+        "/v1/rounds/latest/..%2F..%2Forchestrator.key",
+        "/v1/rounds/x/score.json",
+        "/a/b",
+    ] {
         assert_eq!(serving.get(route).await.refusal(), (404, "not_found"), "{route}");
     }
     assert_eq!(serving.get("/v1/history").await.refusal(), (400, "invalid_request"));
@@ -64,7 +74,10 @@ async fn a_figure_that_was_not_measured_is_not_a_number_in_the_metrics() {
     let ended = async || serving.get("/metrics").await.text.contains("outcome=\"completed\"");
     eventually("a round has ended", ended).await;
     let metrics = serving.get("/metrics").await.text;
-    assert!(metrics.contains("posw_latency_p50_seconds NaN") && metrics.contains("posw_completion_rate 0.0"));
+    assert!(
+        metrics.contains("posw_latency_p50_seconds NaN")
+            && metrics.contains("posw_completion_rate 0.0")
+    );
 }
 
 #[test]
@@ -72,7 +85,9 @@ fn a_nodes_text_stays_text_in_the_terminal_and_the_report() {
     let round = Orchestrator::fresh().round(&Swarm::start().urls(&["hostile", "rude"]), &[]);
     let page = std::fs::read_to_string(round.dir.join("report.html")).unwrap();
     assert!(page.contains("&lt;script&gt;") && !page.contains("<script") && !page.contains("<img"));
-    assert!(round.ran.stdout.contains("<script>") && !round.ran.stdout.contains(['\u{1b}', '\u{202e}']));
+    assert!(
+        round.ran.stdout.contains("<script>") && !round.ran.stdout.contains(['\u{1b}', '\u{202e}'])
+    );
 }
 
 /// With `VIN_SCREENSHOTS=DIR`, it also saves pictures there.
@@ -86,12 +101,20 @@ async fn the_pages_fit_a_desktop_and_a_phone() {
         &["honest-b", "forger", "greedy"],
         &["verbose", "relay", "hostile"],
     ];
-    let mut urls: Vec<_> = swarms.iter().zip(kinds).flat_map(|(swarm, kinds)| swarm.urls(kinds)).collect();
+    let mut urls: Vec<_> =
+        swarms.iter().zip(kinds).flat_map(|(swarm, kinds)| swarm.urls(kinds)).collect();
     urls.extend([dead, swarms[0].url("honest-c~honest-a")]);
-    let round =
-        [2, 5, 6, 8, 12].map(|nodes| orchestrator.round(&urls[..nodes], &["--tasks", "8"])).into_iter().next_back();
+    let round = [2, 5, 6, 8, 12]
+        .map(|nodes| orchestrator.round(&urls[..nodes], &["--tasks", "8"]))
+        .into_iter()
+        .next_back();
     orchestrator.write("nodes.txt", urls.join("\n"));
     let serving = orchestrator.serve(&["--nodes", "nodes.txt", "--every", "1h"]);
     let file = format!("file://{}", round.unwrap().dir.join("report.html").display());
-    Ran::of(Command::new("node").arg(checkout().join("tests/rigs/tools/report.mjs")).args([&file, &serving.url])).ok();
+    Ran::of(
+        Command::new("node")
+            .arg(checkout().join("tests/rigs/tools/report.mjs"))
+            .args([&file, &serving.url]),
+    )
+    .ok();
 }

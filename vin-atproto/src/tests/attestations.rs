@@ -13,11 +13,15 @@ pub(super) fn thrice_attested() -> Evidence {
     let key = SigningKey::from_bytes(Curve::P256, &[7; 32]).unwrap();
     let record = sign(&note(), &author.did, &metadata(), &key, None).unwrap();
     let editor = metadata().with("role", "editor").unwrap();
-    let record = sign(&record, &author.did, &editor, &bea.key, Some("did:plc:bea#atproto")).unwrap();
-    let proof = Record::new(cy.uri("m"), attest(&record, &author.did, &metadata()).unwrap()).unwrap();
+    let record =
+        sign(&record, &author.did, &editor, &bea.key, Some("did:plc:bea#atproto")).unwrap();
+    let proof =
+        Record::new(cy.uri("m"), attest(&record, &author.did, &metadata()).unwrap()).unwrap();
     let mut evidence = Evidence::new(author.did, attach(&record, &proof).unwrap());
     evidence.proofs.insert(proof.uri, proof.value);
-    evidence.did_documents.extend([bea, cy].map(|owner| (owner.did.clone(), owner.document("https://pds.example"))));
+    evidence
+        .did_documents
+        .extend([bea, cy].map(|owner| (owner.did.clone(), owner.document("https://pds.example"))));
     evidence
 }
 
@@ -36,11 +40,16 @@ fn reasons(change: impl FnOnce(&mut Evidence)) -> Vec<&'static str> {
 fn each_signer_gets_a_result_of_its_own() {
     let report = thrice_attested().verify();
     assert!(report.is_valid() && report.inclusion.is_none());
-    let signers: Vec<_> = report.attestations.iter().map(|one| one.signer.as_ref().unwrap().as_str()).collect();
+    let signers: Vec<_> =
+        report.attestations.iter().map(|one| one.signer.as_ref().unwrap().as_str()).collect();
     assert!(signers[0].starts_with("did:key:zDn") && signers[1..] == ["did:plc:bea", "did:plc:cy"]);
-    let promoted = |evidence: &mut Evidence| evidence.record["signatures"][1]["role"] = "owner".into();
+    let promoted =
+        |evidence: &mut Evidence| evidence.record["signatures"][1]["role"] = "owner".into();
     assert_eq!(reasons(promoted), ["valid", "signature_invalid", "valid"]);
-    assert_eq!(reasons(|evidence| evidence.did_documents.clear()), ["valid", "key_unresolved", "valid"]);
+    assert_eq!(
+        reasons(|evidence| evidence.did_documents.clear()),
+        ["valid", "key_unresolved", "valid"]
+    );
     assert_eq!(reasons(|evidence| evidence.proofs.clear()), ["valid", "valid", "proof_missing"]);
 }
 
@@ -55,8 +64,14 @@ fn an_edit_or_a_copy_breaks_every_attestation() {
 fn fields_that_no_signature_covers_are_refused() {
     assert_eq!(reasons(|evidence| evidence.record["$sig"] = json!({})), ["schema_invalid"; 3]);
     let other_cid = || Value::from(crate::Cid::of_record(&json!({})).unwrap().to_string());
-    assert_eq!(reasons(|evidence| evidence.record["signatures"][0]["cid"] = other_cid())[0], "signature_invalid");
-    assert_eq!(reasons(|evidence| evidence.record["signatures"][2]["cid"] = other_cid())[2], "proof_mismatch");
+    assert_eq!(
+        reasons(|evidence| evidence.record["signatures"][0]["cid"] = other_cid())[0],
+        "signature_invalid"
+    );
+    assert_eq!(
+        reasons(|evidence| evidence.record["signatures"][2]["cid"] = other_cid())[2],
+        "proof_mismatch"
+    );
     assert_eq!(
         reasons(|evidence| evidence.record["signatures"][0]["repository"] = "did:plc:x".into())[0],
         "schema_invalid"
@@ -68,9 +83,11 @@ fn fields_that_no_signature_covers_are_refused() {
 fn a_record_needs_a_signature_and_cannot_have_endless_ones() {
     let mut evidence = thrice_attested();
     let one = evidence.record["signatures"][0].clone();
-    for (signatures, expected) in
-        [(json!([]), "no_signatures"), (one.clone(), "schema_invalid"), (json!(vec![one; 101]), "schema_invalid")]
-    {
+    for (signatures, expected) in [
+        (json!([]), "no_signatures"),
+        (one.clone(), "schema_invalid"),
+        (json!(vec![one; 101]), "schema_invalid"),
+    ] {
         evidence.record["signatures"] = signatures;
         assert_eq!(reason(&evidence), expected);
     }
@@ -80,7 +97,9 @@ fn a_record_needs_a_signature_and_cannot_have_endless_ones() {
 fn a_document_filed_under_another_did_lends_it_no_key() {
     let swap = |evidence: &mut Evidence| {
         let impostor = Owner { did: Owner::new("other").did, key: Owner::new("bea").key };
-        evidence.did_documents.insert(Owner::new("bea").did, impostor.document("https://pds.example"));
+        evidence
+            .did_documents
+            .insert(Owner::new("bea").did, impostor.document("https://pds.example"));
     };
     assert_eq!(reasons(swap)[1], "key_unresolved");
 }
@@ -101,8 +120,10 @@ fn the_attestors_signed_repository_overrules_a_bare_proof() {
 #[test]
 fn a_signature_over_literal_json_holds_and_is_reported_as_such() {
     let author = Owner::new("author");
-    let mut entry = json!({"$type": "com.example.attestation", "key": author.key.public_key().to_string()});
-    let cid = content_cid(&note(), &author.did, entry.as_object().unwrap(), Encoding::JsonLiteral).unwrap();
+    let mut entry =
+        json!({"$type": "com.example.attestation", "key": author.key.public_key().to_string()});
+    let cid = content_cid(&note(), &author.did, entry.as_object().unwrap(), Encoding::JsonLiteral)
+        .unwrap();
     entry["signature"] = json!({"$bytes": to_base64(&author.key.sign(&cid.0.to_bytes()))});
     let mut evidence = Evidence::new(author.did, note());
     evidence.record["signatures"] = json!([entry]);
@@ -123,7 +144,8 @@ fn signing_twice_adds_nothing_and_a_wrong_key_id_is_refused() {
 fn the_file_reads_back_takes_pds_replies_and_refuses_an_unknown_version() {
     let mut file = serde_json::to_value(thrice_attested()).unwrap();
     assert_eq!(reason(&Evidence::from_json(file.clone()).unwrap()), "valid");
-    file["record"] = json!({"uri": Owner::new("author").uri("m"), "cid": "", "value": file["record"]});
+    file["record"] =
+        json!({"uri": Owner::new("author").uri("m"), "cid": "", "value": file["record"]});
     file.as_object_mut().unwrap().remove("repository");
     assert_eq!(reason(&Evidence::from_json(file.clone()).unwrap()), "valid");
     file["version"] = 2.into();

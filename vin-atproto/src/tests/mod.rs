@@ -30,7 +30,9 @@ impl Owner {
         let key = self.key.public_key().to_string().replace("did:key:", "");
         let method = json!({"id": "#atproto", "type": "Multikey", "publicKeyMultibase": key});
         let service = json!({"id": "#atproto_pds", "serviceEndpoint": pds});
-        json!({"id": self.did, "verificationMethod": [method], "service": [service]}).try_into().unwrap()
+        json!({"id": self.did, "verificationMethod": [method], "service": [service]})
+            .try_into()
+            .unwrap()
     }
 
     fn uri(&self, rkey: &str) -> AtUri {
@@ -41,15 +43,17 @@ impl Owner {
     fn blocks(&self, record: &Value) -> Vec<Vec<u8>> {
         let record = encode(record, Encoding::DataModel).unwrap();
         let entry = |shared: usize, rest: &str, below: Ipld| ipld!({"p": shared, "k": Ipld::Bytes(rest.into()), "v": link(&record), "t": below});
-        let lower = encode_ipld(&ipld!({"l": null, "e": [entry(0, "com.example.note/t", Ipld::Null)]})).unwrap();
-        let entries = vec![entry(0, "com.example.note/f", Ipld::Null), entry(17, "m", link(&lower))];
+        let lower =
+            encode_ipld(&ipld!({"l": null, "e": [entry(0, "com.example.note/t", Ipld::Null)]}))
+                .unwrap();
+        let entries =
+            vec![entry(0, "com.example.note/f", Ipld::Null), entry(17, "m", link(&lower))];
         let upper = encode_ipld(&ipld!({"l": null, "e": entries})).unwrap();
         vec![self.commit(&upper), upper, lower, record]
     }
 
     fn commit(&self, tree: &[u8]) -> Vec<u8> {
-        let mut commit =
-            ipld!({"did": self.did.as_str(), "version": 3, "rev": "3aaaaaaaaaaa2", "data": link(tree), "prev": null});
+        let mut commit = ipld!({"did": self.did.as_str(), "version": 3, "rev": "3aaaaaaaaaaa2", "data": link(tree), "prev": null});
         let signature = self.key.sign(&encode_ipld(&commit).unwrap());
         if let Ipld::Map(fields) = &mut commit {
             fields.insert("sig".to_owned(), Ipld::Bytes(signature));
@@ -65,7 +69,9 @@ fn link(block: &[u8]) -> Ipld {
 /// A CAR file whose root is the first block.
 fn car(blocks: &[Vec<u8>]) -> Vec<u8> {
     let header = encode_ipld(&ipld!({"version": 1, "roots": [link(&blocks[0])]})).unwrap();
-    let named = blocks.iter().map(|block| [Cid::of_block(block).unwrap().0.to_bytes(), block.clone()].concat());
+    let named = blocks
+        .iter()
+        .map(|block| [Cid::of_block(block).unwrap().0.to_bytes(), block.clone()].concat());
     let mut file = Vec::new();
     for section in std::iter::once(header).chain(named) {
         let mut length = section.len();

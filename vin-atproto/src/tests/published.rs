@@ -24,9 +24,12 @@ fn a_score_with_fractions_can_be_stored_and_comes_back_exactly() {
 fn a_record_cannot_say_more_or_other_than_what_was_signed() {
     let genuine = Signed::Score(score()).to_record(&Authority::default()).unwrap();
     let twice = genuine["signed"].as_str().unwrap().replacen('{', "{\"confidence\":1,", 1);
-    for (field, value) in
-        [("nodesTested", json!(300)), ("extra", json!(1)), ("signed", json!(twice)), ("format", json!("vin.record.v2"))]
-    {
+    for (field, value) in [
+        ("nodesTested", json!(300)),
+        ("extra", json!(1)),
+        ("signed", json!(twice)),
+        ("format", json!("vin.record.v2")),
+    ] {
         let mut record = genuine.clone();
         record[field] = value;
         assert!(Signed::from_record(&record).is_err(), "{field}");

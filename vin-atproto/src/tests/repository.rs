@@ -30,9 +30,19 @@ fn a_missing_block_does_not_prove_absence() {
 fn a_commit_counts_only_with_the_owners_key_and_did() {
     let (author, other) = (Owner::new("author"), Owner::new("other"));
     let forger = Owner { did: author.did, key: other.key };
-    assert!(look_up(&car(&forger.blocks(&note())), "m").unwrap_err().to_string().contains("not signed by"));
+    assert!(
+        look_up(&car(&forger.blocks(&note())), "m")
+            .unwrap_err()
+            .to_string()
+            .contains("not signed by")
+    );
     let same_key = Owner { did: other.did, key: author.key };
-    assert!(look_up(&car(&same_key.blocks(&note())), "m").unwrap_err().to_string().contains("another repository"));
+    assert!(
+        look_up(&car(&same_key.blocks(&note())), "m")
+            .unwrap_err()
+            .to_string()
+            .contains("another repository")
+    );
 }
 
 #[test]

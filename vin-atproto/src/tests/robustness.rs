@@ -23,13 +23,24 @@ fn edited(mut bytes: Vec<u8>, edits: &[(Index, u8)]) -> Vec<u8> {
 }
 
 fn any_json() -> impl Strategy<Value = Value> {
-    let names =
-        select(vec!["$type", "$bytes", "$link", "$sig", "cid", "uri", "key", "value", "format", "signed", "id"]);
-    let words =
-        select(vec!["blob", "vin.record.v1", "a.b.score", "did:key:z", "did:plc:bea#", "com.atproto.repo.strongRef"]);
+    let names = select(vec![
+        "$type", "$bytes", "$link", "$sig", "cid", "uri", "key", "value", "format", "signed", "id",
+    ]);
+    let words = select(vec![
+        "blob",
+        "vin.record.v1",
+        "a.b.score",
+        "did:key:z",
+        "did:plc:bea#",
+        "com.atproto.repo.strongRef",
+    ]);
     let text = prop_oneof![words.prop_map(String::from), any::<String>()].prop_map(Value::from);
-    let leaf =
-        prop_oneof![text, any::<i64>().prop_map(Value::from), any::<f64>().prop_map(Value::from), Just(Value::Null)];
+    let leaf = prop_oneof![
+        text,
+        any::<i64>().prop_map(Value::from),
+        any::<f64>().prop_map(Value::from),
+        Just(Value::Null)
+    ];
     leaf.prop_recursive(3, 12, 4, move |inner| {
         prop_oneof![
             vec(inner.clone(), 0..4).prop_map(Value::from),
@@ -41,11 +52,19 @@ fn any_json() -> impl Strategy<Value = Value> {
 /// The JSON pointer of every part of a value.
 fn places(value: &Value, at: String) -> Vec<String> {
     let children: Vec<(String, &Value)> = match value {
-        Value::Object(fields) => fields.iter().map(|(name, field)| (name.replace('/', "~1"), field)).collect(),
-        Value::Array(items) => items.iter().enumerate().map(|(index, item)| (index.to_string(), item)).collect(),
+        Value::Object(fields) => {
+            fields.iter().map(|(name, field)| (name.replace('/', "~1"), field)).collect()
+        }
+        Value::Array(items) => {
+            items.iter().enumerate().map(|(index, item)| (index.to_string(), item)).collect()
+        }
         _ => Vec::new(),
     };
-    children.into_iter().flat_map(|(step, child)| places(child, format!("{at}/{step}"))).chain([at.clone()]).collect()
+    children
+        .into_iter()
+        .flat_map(|(step, child)| places(child, format!("{at}/{step}")))
+        .chain([at.clone()])
+        .collect()
 }
 
 proptest! {

@@ -29,9 +29,16 @@ impl Server {
         let script = Arc::<Mutex<Script>>::default();
         let shared = Arc::clone(&script);
         let answer = move |uri: Uri, headers: HeaderMap, body: Bytes| async move {
-            let token = headers.get("authorization").map_or("", |value| value.to_str().unwrap()).replace("Bearer ", "");
+            let token = headers
+                .get("authorization")
+                .map_or("", |value| value.to_str().unwrap())
+                .replace("Bearer ", "");
             let name = uri.path().rsplit(['.', '/']).next().unwrap().to_owned();
-            shared.lock().unwrap().requests.push((name, token, serde_json::from_slice(&body).unwrap_or_default()));
+            shared.lock().unwrap().requests.push((
+                name,
+                token,
+                serde_json::from_slice(&body).unwrap_or_default(),
+            ));
             let reply = shared.lock().unwrap().replies.pop_front();
             let Some((status, body)) = reply else { return std::future::pending().await };
             (StatusCode::from_u16(status).unwrap(), [("location", "/elsewhere")], body)
@@ -73,7 +80,11 @@ impl Server {
     }
 
     fn options(&self, allow_private_network: bool) -> NetworkOptions {
-        NetworkOptions { plc_url: self.url.clone(), allow_private_network, timeout: Duration::from_secs(120) }
+        NetworkOptions {
+            plc_url: self.url.clone(),
+            allow_private_network,
+            timeout: Duration::from_secs(120),
+        }
     }
 
     fn network(&self) -> Network {
@@ -81,7 +92,8 @@ impl Server {
     }
 
     fn session(&self) -> Session {
-        Session::new(Login::new(self.url.parse().unwrap(), "author.test", "secret".to_owned())).unwrap()
+        Session::new(Login::new(self.url.parse().unwrap(), "author.test", "secret".to_owned()))
+            .unwrap()
     }
 }
 
@@ -92,7 +104,10 @@ async fn a_document_cannot_lead_to_this_machine_by_address_or_by_name() {
     let https = server.url.replace("http:", "https:");
     for pds in [&server.url, &https, &https.replace("127.0.0.1", "localhost")] {
         let error = network.get_record(&author.uri("m"), &author.document(pds)).await.unwrap_err();
-        assert!(matches!(&error, Error::Forbidden(cause) if cause.contains("--allow-private-network")), "{error}");
+        assert!(
+            matches!(&error, Error::Forbidden(cause) if cause.contains("--allow-private-network")),
+            "{error}"
+        );
     }
     let did = server.url.replace("http://127.0.0.1:", "did:web:localhost%3A").parse().unwrap();
     assert!(matches!(network.resolve(&did).await, Err(Error::Forbidden(_))));
@@ -104,20 +119,29 @@ async fn a_document_cannot_lead_to_this_machine_by_address_or_by_name() {
 
 #[tokio::test]
 async fn redirects_huge_replies_and_answers_to_other_questions_are_refused() {
-    let (server, author, other) = (Server::start().await, Owner::new("author"), Owner::new("other"));
+    let (server, author, other) =
+        (Server::start().await, Owner::new("author"), Owner::new("other"));
     let (network, document) = (server.network(), author.document(&server.url));
     let stray = Record::new(other.uri("m"), note()).unwrap();
     server.will(302, ()).will_send(200, vec![b' '; 5 << 20]).will(200, &stray);
     for cause in ["redirects are not followed", "larger than", "asked for"] {
         assert!(
-            network.get_record(&author.uri("m"), &document).await.unwrap_err().to_string().contains(cause),
+            network
+                .get_record(&author.uri("m"), &document)
+                .await
+                .unwrap_err()
+                .to_string()
+                .contains(cause),
             "{cause}"
         );
     }
     server.will(200, json!({"records": [stray]})).will(200, other.document(&server.url));
     assert!(network.list_records(&document, stray.uri.collection(), None).await.is_err());
     assert!(network.resolve(&author.did).await.is_err());
-    assert_eq!(server.calls(), ["getRecord", "getRecord", "getRecord", "listRecords", "did:plc:author"]);
+    assert_eq!(
+        server.calls(),
+        ["getRecord", "getRecord", "getRecord", "listRecords", "did:plc:author"]
+    );
 }
 
 #[tokio::test]
@@ -132,22 +156,33 @@ async fn a_handle_counts_only_if_the_account_claims_it_back() {
         assert_eq!(network.resolve_handle_at(handle, &url).await, expected);
     }
     server.will_send(200, b"<html>".to_vec());
-    assert!(matches!(network.resolve_handle_at("author.example", &url).await, Err(Error::Invalid(_))));
+    assert!(matches!(
+        network.resolve_handle_at("author.example", &url).await,
+        Err(Error::Invalid(_))
+    ));
     let guarded = Network::new(&server.options(false)).unwrap();
-    assert!(matches!(guarded.resolve_handle_at("author.example", &url).await, Err(Error::Forbidden(_))));
+    assert!(matches!(
+        guarded.resolve_handle_at("author.example", &url).await,
+        Err(Error::Forbidden(_))
+    ));
 }
 
 #[tokio::test]
 async fn a_server_that_never_answers_is_given_up_on() {
     let server = Server::start().await;
-    let network = Network::new(&NetworkOptions { timeout: Duration::from_millis(50), ..server.options(true) }).unwrap();
+    let network = Network::new(&NetworkOptions {
+        timeout: Duration::from_millis(50),
+        ..server.options(true)
+    })
+    .unwrap();
     assert!(matches!(network.resolve(&Owner::new("author").did).await, Err(Error::Unavailable(_))));
 }
 
 #[tokio::test]
 async fn an_attestor_whose_pds_is_down_has_not_withdrawn() {
     let (server, author, cy) = (Server::start().await, Owner::new("author"), Owner::new("cy"));
-    let proof = Record::new(cy.uri("m"), attest(&note(), &author.did, &metadata()).unwrap()).unwrap();
+    let proof =
+        Record::new(cy.uri("m"), attest(&note(), &author.did, &metadata()).unwrap()).unwrap();
     for (status, expected) in [(200, "valid"), (503, "unavailable")] {
         server
             .will(200, author.document(&server.url))
@@ -155,7 +190,8 @@ async fn an_attestor_whose_pds_is_down_has_not_withdrawn() {
         server.will(200, cy.document(&server.url)).will_send(status, car(&cy.blocks(&proof.value)));
         let mut evidence = server.network().gather(&author.uri("m"), &[]).await.unwrap();
         assert_eq!(reason(&evidence), expected);
-        evidence.record["signatures"] = json!([evidence.record["signatures"][0], evidence.record["signatures"][0]]);
+        evidence.record["signatures"] =
+            json!([evidence.record["signatures"][0], evidence.record["signatures"][0]]);
         assert_eq!(reason(&evidence), "not_in_repository");
     }
 }
@@ -164,7 +200,12 @@ async fn an_attestor_whose_pds_is_down_has_not_withdrawn() {
 async fn a_login_is_refreshed_and_when_that_fails_made_anew() {
     let server = Server::start().await;
     let written = json!({"cid": Cid::of_record(&note()).unwrap()});
-    server.will_log_in(1).will_refuse("RecordNotFound").will_refuse("ExpiredToken").will_log_in(2).will(200, &written);
+    server
+        .will_log_in(1)
+        .will_refuse("RecordNotFound")
+        .will_refuse("ExpiredToken")
+        .will_log_in(2)
+        .will(200, &written);
     server
         .will_refuse("RecordNotFound")
         .will_refuse("ExpiredToken")
@@ -176,7 +217,8 @@ async fn a_login_is_refreshed_and_when_that_fails_made_anew() {
         session.update(&Owner::new("author").uri(rkey), |_| Ok(note())).await.unwrap();
     }
     let first = ["createSession", "getRecord", "putRecord a1", "refreshSession r1", "putRecord a2"];
-    let second = ["getRecord", "putRecord a2", "refreshSession r2", "createSession", "putRecord a3"];
+    let second =
+        ["getRecord", "putRecord a2", "refreshSession r2", "createSession", "putRecord a3"];
     assert_eq!(server.calls(), [first, second].concat());
     assert!(!format!("{session:?}").contains("secret"));
 }
@@ -186,7 +228,11 @@ async fn a_write_that_loses_a_race_is_made_again_on_the_winners_version() {
     let (server, uri) = (Server::start().await, Owner::new("author").uri("m"));
     let winner = Record::new(uri.clone(), json!({"theirs": 1})).unwrap();
     let merged = json!({"theirs": 1, "ours": 1});
-    server.will_log_in(1).will_refuse("RecordNotFound").will_refuse("InvalidSwap").will(200, &winner);
+    server
+        .will_log_in(1)
+        .will_refuse("RecordNotFound")
+        .will_refuse("InvalidSwap")
+        .will(200, &winner);
     server.will(200, json!({"cid": Cid::of_record(&merged).unwrap()}));
     let add_ours = |stored: Option<&Value>| {
         let mut record = stored.cloned().unwrap_or_default();
@@ -194,12 +240,16 @@ async fn a_write_that_loses_a_race_is_made_again_on_the_winners_version() {
         Ok(record)
     };
     assert_eq!(server.session().update(&uri, add_ours).await.unwrap().value, merged);
-    assert_eq!(server.script.lock().unwrap().requests.last().unwrap().2["swapRecord"], json!(winner.cid));
+    assert_eq!(
+        server.script.lock().unwrap().requests.last().unwrap().2["swapRecord"],
+        json!(winner.cid)
+    );
 }
 
 #[test]
 fn a_password_does_not_cross_a_network_in_the_clear() {
-    let mut login = Login::new("http://pds.example".parse().unwrap(), "author.test", "secret".to_owned());
+    let mut login =
+        Login::new("http://pds.example".parse().unwrap(), "author.test", "secret".to_owned());
     assert!(matches!(Session::new(login.clone()), Err(Error::Forbidden(_))));
     login.allow_plain_http = true;
     assert!(Session::new(login).is_ok());

@@ -80,7 +80,8 @@ fn as_address(source: &Path) -> Option<&str> {
 /// A file's JSON as evidence. A bare record, known by its `$type`, needs the `repository`.
 fn evidence_from(mut json: serde_json::Value, repository: Option<&Did>) -> Result<Evidence> {
     if json.get("$type").is_some() {
-        let repository = repository.context("a bare record does not say whose it is; pass --repository DID")?;
+        let repository =
+            repository.context("a bare record does not say whose it is; pass --repository DID")?;
         return Ok(Evidence::new(repository.clone(), json));
     }
     if let Some((fields, repository)) = json.as_object_mut().zip(repository) {
@@ -94,12 +95,15 @@ fn evidence_from(mut json: serde_json::Value, repository: Option<&Did>) -> Resul
 }
 
 fn read_evidence(path: &Path, repository: Option<&Did>) -> Result<Evidence> {
-    evidence_from(super::input::read_value(path)?, repository).with_context(|| files::display_name(path))
+    evidence_from(super::input::read_value(path)?, repository)
+        .with_context(|| files::display_name(path))
 }
 
 /// Writes the file that `verify`, `sign`, `attest` and `put` all read.
 fn write_evidence(evidence: &Evidence, path: Option<&Path>) -> Result<()> {
-    let Some(path) = path.filter(|path| path.as_os_str() != "-") else { return output::json(evidence) };
+    let Some(path) = path.filter(|path| path.as_os_str() != "-") else {
+        return output::json(evidence);
+    };
     let json = serde_json::to_string_pretty(evidence)? + "\n";
     files::replace(path, json.as_bytes()).with_context(|| path.display().to_string())
 }
@@ -113,14 +117,19 @@ enum ProofName {
 
 impl ProofName {
     fn parse(text: &str) -> Result<Self, vin_atproto::Error> {
-        if text.starts_with("at://") { text.parse().map(Self::At) } else { text.parse().map(Self::EndorsementBy) }
+        if text.starts_with("at://") {
+            text.parse().map(Self::At)
+        } else {
+            text.parse().map(Self::EndorsementBy)
+        }
     }
 
     fn uri(&self, subject: Option<&AtUri>) -> Result<AtUri> {
         match self {
             Self::At(uri) => Ok(uri.clone()),
             Self::EndorsementBy(did) => {
-                let subject = subject.context("the file has no \"uri\", so name the proof by its at:// URI")?;
+                let subject = subject
+                    .context("the file has no \"uri\", so name the proof by its at:// URI")?;
                 Ok(vin_atproto::endorsement_uri(subject, did)?)
             }
         }

@@ -71,19 +71,22 @@ struct Verify {
 
 pub(crate) async fn run(Args { command: Command::Verify(args) }: Args) -> anyhow::Result<ExitCode> {
     let mut verifier = args.verifier()?;
-    let mut evidence = match args.source.to_str().map(str::trim).filter(|source| source.starts_with("at://")) {
-        Some(address) => {
-            let evidence = args.fetch(address, &verifier).await?;
-            verifier = verifier.allow_documents_of(&evidence);
-            evidence
-        }
-        None if args.settlement.is_some() => bail!("--settlement needs an at:// URI; a file holds it in `records`"),
-        None => match input::read_json(&args.source)?.map(|json| evidence_in(&json)) {
-            Ok(Ok(evidence)) => evidence,
-            Ok(Err(cause)) => return verdict::print(&input::malformed(cause), args.json, &[]),
-            Err(malformed) => return verdict::print(&malformed, args.json, &[]),
-        },
-    };
+    let mut evidence =
+        match args.source.to_str().map(str::trim).filter(|source| source.starts_with("at://")) {
+            Some(address) => {
+                let evidence = args.fetch(address, &verifier).await?;
+                verifier = verifier.allow_documents_of(&evidence);
+                evidence
+            }
+            None if args.settlement.is_some() => {
+                bail!("--settlement needs an at:// URI; a file holds it in `records`")
+            }
+            None => match input::read_json(&args.source)?.map(|json| evidence_in(&json)) {
+                Ok(Ok(evidence)) => evidence,
+                Ok(Err(cause)) => return verdict::print(&input::malformed(cause), args.json, &[]),
+                Err(malformed) => return verdict::print(&malformed, args.json, &[]),
+            },
+        };
     evidence.input = args.input_file.as_deref().map(read_text).transpose()?.or(evidence.input);
     evidence.output = args.answer_file.as_deref().map(read_text).transpose()?.or(evidence.output);
     if let Some(path) = &args.save_evidence {
@@ -106,7 +109,8 @@ impl Verify {
         verifier.min_trust = self.min_trust;
         verifier.providers.clone_from(&self.provider);
         verifier.brokerages.clone_from(&self.brokerage);
-        verifier.did_documents = self.did_document.iter().map(|path| read_document(path)).collect::<Result<_, _>>()?;
+        verifier.did_documents =
+            self.did_document.iter().map(|path| read_document(path)).collect::<Result<_, _>>()?;
         Ok(verifier)
     }
 
@@ -128,11 +132,15 @@ pub(super) fn read_document(path: &Path) -> anyhow::Result<DidDocument> {
 fn evidence_in(json: &Value) -> Result<Evidence, String> {
     let bundle = json.get(vin_core::Bundle::CHAT_FIELD).unwrap_or(json);
     let carried = bundle.pointer("/proof_bundle/cocore").filter(|_| json.get("records").is_none());
-    if carried.is_none() && json.get("records").is_none() && bundle.pointer("/receipt/node_pubkey").is_some() {
+    if carried.is_none()
+        && json.get("records").is_none()
+        && bundle.pointer("/receipt/node_pubkey").is_some()
+    {
         return Err("this bundle holds no co/core records; use `vin verify`".to_owned());
     }
-    Evidence::from_json(carried.unwrap_or(json))
-        .map_err(|cause| format!("{cause}; expected {{\"records\": {{\"receipt\", \"job\", \"attestation\"}}}}"))
+    Evidence::from_json(carried.unwrap_or(json)).map_err(|cause| {
+        format!("{cause}; expected {{\"records\": {{\"receipt\", \"job\", \"attestation\"}}}}")
+    })
 }
 
 fn render(report: &Report) -> String {
@@ -148,10 +156,15 @@ fn render(report: &Report) -> String {
     let mut lines: Vec<_> = report.checks.iter().map(row).chain([String::new()]).collect();
     lines.extend(report.work.iter().filter(|_| report.is_valid()).map(|work| {
         let (level, tier) = (work.appraisal.trust_level, work.appraisal.tier);
-        format!("the records name {} and the model {}: {level}, {tier}", work.provider, excerpt(&work.model, 100))
+        format!(
+            "the records name {} and the model {}: {level}, {tier}",
+            work.provider,
+            excerpt(&work.model, 100)
+        )
     }));
     lines.extend(report.findings.iter().map(|finding| {
-        let (style, word) = if finding.severity == Severity::Error { (BAD, "error") } else { (UNSURE, "warning") };
+        let (style, word) =
+            if finding.severity == Severity::Error { (BAD, "error") } else { (UNSURE, "warning") };
         format!("{style}{word}{style:#} ({}): {}", finding.code, finding.message)
     }));
     let count = |wanted| report.checks.values().filter(|outcome| **outcome == wanted).count();

@@ -55,14 +55,20 @@ pub(super) struct DeliveryFlags {
 
 impl JournalFlags {
     pub(super) fn open(&self) -> anyhow::Result<Journal> {
-        self.state_dir.as_deref().map_or_else(Journal::for_user, |dir| Ok(Journal::at(dir))).context("--state-dir")
+        self.state_dir
+            .as_deref()
+            .map_or_else(Journal::for_user, |dir| Ok(Journal::at(dir)))
+            .context("--state-dir")
     }
 }
 
 impl DeliveryFlags {
     pub(super) fn client(&self) -> anyhow::Result<Client> {
         let needs_report = self.judging.require.iter().any(|name| name == "attestation");
-        anyhow::ensure!(!(needs_report && self.omit_attestation), "--require attestation rules out --omit-attestation");
+        anyhow::ensure!(
+            !(needs_report && self.omit_attestation),
+            "--require attestation rules out --omit-attestation"
+        );
         let mut client = Client::new()?
             .with_transport(Transport::new()?.omit_attestation(self.omit_attestation))
             .with_verifier(self.judging.verifier_for_purchase()?)
@@ -74,7 +80,11 @@ impl DeliveryFlags {
     }
 
     /// Saves and prints what an order came to, and gives the exit code.
-    pub(super) fn deliver(&self, outcome: Result<Generation, Error>, to: &Destination) -> anyhow::Result<u8> {
+    pub(super) fn deliver(
+        &self,
+        outcome: Result<Generation, Error>,
+        to: &Destination,
+    ) -> anyhow::Result<u8> {
         match outcome {
             Ok(generation) => self.hand_over(generation, to),
             Err(Error::Rejected(rejected)) => Ok(reject(&rejected, to)),
@@ -98,7 +108,9 @@ impl DeliveryFlags {
             Ok(file) => file,
             Err(error) if generation.is_in_journal() => {
                 output::error(&error);
-                remark("the bundle could not be saved, and the paid reply is kept; run this again with another --out");
+                remark(
+                    "the bundle could not be saved, and the paid reply is kept; run this again with another --out",
+                );
                 return Ok(UNFINISHED);
             }
             Err(error) => return Err(error).context("cannot save the bundle"),
@@ -107,14 +119,22 @@ impl DeliveryFlags {
             remark(&verdict::summary(generation.verdict()));
             verdict::provenance(bundle, generation.verdict()).iter().for_each(|line| remark(line));
             if let Some(paid) = settlement {
-                remark(&format!("paid {} in the transaction {}", price(&paid.transfer), paid.transaction));
+                remark(&format!(
+                    "paid {} in the transaction {}",
+                    price(&paid.transfer),
+                    paid.transaction
+                ));
             }
             file.iter().for_each(|file| remark(&format!("saved {}", file.display())));
         }
         if file.is_some() {
             let text = if self.clean { &bundle.output.clean_text } else { &bundle.output.text };
             let is_terminal = std::io::stdout().is_terminal();
-            output::exact(&if is_terminal { printable(&text.replace("\r\n", "\n")) } else { text.clone() })?;
+            output::exact(&if is_terminal {
+                printable(&text.replace("\r\n", "\n"))
+            } else {
+                text.clone()
+            })?;
         }
         generation.finish()?;
         Ok(0)
@@ -124,8 +144,13 @@ impl DeliveryFlags {
 fn reject(Rejected { bundle, verdict, pending }: &Rejected, to: &Destination) -> u8 {
     remark(&verdict::render(verdict, &[]));
     match to.save_rejected(bundle) {
-        Ok(path) => remark(&format!("the text is withheld; the reply is saved as evidence in {}", path.display())),
-        Err(error) => remark(&format!("the text is withheld, and the reply could not be saved: {error}")),
+        Ok(path) => remark(&format!(
+            "the text is withheld; the reply is saved as evidence in {}",
+            path.display()
+        )),
+        Err(error) => {
+            remark(&format!("the text is withheld, and the reply could not be saved: {error}"))
+        }
     }
     if let Some(id) = pending {
         remark(&format!(
@@ -161,7 +186,9 @@ fn postpone(unfinished: &Unfinished) -> u8 {
     remark(&advice);
     let state = match replaceable_at.saturating_sub(vin_support::now()) {
         0 => "the authorization has expired".to_owned(),
-        left => format!("the node could still settle the authorization for up to {left} s, so it is kept"),
+        left => format!(
+            "the node could still settle the authorization for up to {left} s, so it is kept"
+        ),
     };
     remark(&format!("{state}; `vin pending --forget {id}` gives it up"));
     UNFINISHED
@@ -175,18 +202,26 @@ fn way_out(error: &Error) -> Option<&'static str> {
     use crate::JournalError::{Io, NoFolder, Unknown, Unreadable};
     Some(match error {
         Error::NoPayer(_) => "set VIN_PAYER_KEY to the hex key of an account that holds USDC",
-        Error::Offer(SelectError::TooExpensive { .. }) => "nothing was signed; --max-price raises the limit",
-        Error::Offer(SelectError::NotAllowed(_)) => "nothing was signed; see --pay-network and --pay-token",
+        Error::Offer(SelectError::TooExpensive { .. }) => {
+            "nothing was signed; --max-price raises the limit"
+        }
+        Error::Offer(SelectError::NotAllowed(_)) => {
+            "nothing was signed; see --pay-network and --pay-token"
+        }
         Error::Transport(TransportError::TimedOut) => "nothing was paid; --wait gives it longer",
         // Any other cause, such as a certificate or the wrong scheme, means that something did answer.
         Error::Transport(TransportError::Unreachable(cause)) if is_silence(cause) => {
             "check the URL, and that the node is running"
         }
-        Error::Refused(refusal) if refusal.status == 404 && !refusal.message.contains("leave /v1") => {
+        Error::Refused(refusal)
+            if refusal.status == 404 && !refusal.message.contains("leave /v1") =>
+        {
             "give the node's base URL, without /v1"
         }
         Error::Journal(Io { .. } | NoFolder) => "name another folder with --state-dir",
-        Error::Journal(Unreadable { .. }) => "nothing was signed; `vin pending --forget ID` gives that payment up",
+        Error::Journal(Unreadable { .. }) => {
+            "nothing was signed; `vin pending --forget ID` gives that payment up"
+        }
         Error::Journal(Unknown(_)) => "`vin pending` lists them",
         _ => return None,
     })

@@ -20,9 +20,13 @@ impl Destination {
     pub(super) fn prepare(out: Option<&Path>) -> anyhow::Result<Self> {
         match out {
             Some(path) if path.as_os_str() == "-" => Ok(Self::Stdout),
-            Some(path) => writable(path).map(Self::File).with_context(|| format!("--out {}", path.display())),
+            Some(path) => {
+                writable(path).map(Self::File).with_context(|| format!("--out {}", path.display()))
+            }
             None => {
-                probe(Path::new(".")).context("cannot save a bundle in the current folder; name a file with --out")?;
+                probe(Path::new(".")).context(
+                    "cannot save a bundle in the current folder; name a file with --out",
+                )?;
                 Ok(Self::Unnamed)
             }
         }
@@ -39,12 +43,18 @@ impl Destination {
     }
 
     /// Saves a verified bundle, and gives its file unless it went to standard output.
-    pub(super) fn save(&self, bundle: &Bundle, on_kept: impl Fn(&Path)) -> io::Result<Option<PathBuf>> {
+    pub(super) fn save(
+        &self,
+        bundle: &Bundle,
+        on_kept: impl Fn(&Path),
+    ) -> io::Result<Option<PathBuf>> {
         let bytes = file_bytes(bundle)?;
         match self {
             Self::Unnamed => create_numbered(Path::new("bundle"), "json", &bytes).map(Some),
             Self::File(path) => create_keeping(path, &bytes, on_kept).map(|()| Some(path.clone())),
-            Self::Stdout => io::stdout().write_all(&bytes).and_then(|()| io::stdout().flush()).map(|()| None),
+            Self::Stdout => {
+                io::stdout().write_all(&bytes).and_then(|()| io::stdout().flush()).map(|()| None)
+            }
         }
     }
 
@@ -60,10 +70,15 @@ impl Destination {
 
 /// The file that `path` leads to. Saving moves it aside, which must not happen to a link or a device.
 fn writable(path: &Path) -> anyhow::Result<PathBuf> {
-    ensure!(!path.to_string_lossy().ends_with(std::path::is_separator), "this names a folder; name a file in it");
+    ensure!(
+        !path.to_string_lossy().ends_with(std::path::is_separator),
+        "this names a folder; name a file in it"
+    );
     let path = match path.metadata() {
         Ok(found) if found.is_dir() => bail!("this is a folder; name a file in it"),
-        Ok(found) if !found.is_file() => bail!("this is not a plain file; for standard output write --out -"),
+        Ok(found) if !found.is_file() => {
+            bail!("this is not a plain file; for standard output write --out -")
+        }
         Ok(found) if found.permissions().readonly() => bail!("this file is read-only"),
         Ok(_) => path.canonicalize()?,
         Err(error) if error.kind() == ErrorKind::NotFound => path.to_owned(),

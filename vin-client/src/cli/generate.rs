@@ -27,7 +27,9 @@ pub(super) struct Args {
     tokens: TokenFlags,
 }
 
-pub(super) async fn run(Args { url, request, delivery, max_price, tokens }: Args) -> anyhow::Result<ExitCode> {
+pub(super) async fn run(
+    Args { url, request, delivery, max_price, tokens }: Args,
+) -> anyhow::Result<ExitCode> {
     // Parsed here rather than by clap, which would quote a URL with a password in it.
     let node: NodeUrl = url.parse()?;
     let policy = tokens.policy(&max_price).context("--max-price")?;

@@ -54,7 +54,9 @@ pub fn parse_json(path: &Path, text: &str) -> anyhow::Result<Result<Value, Verdi
 
 /// Reads a JSON file, or `-`, that is not itself being judged: whatever is wrong with it is an error.
 pub fn read_value(path: &Path) -> anyhow::Result<Value> {
-    let cause = |verdict: Verdict| verdict.failure().map(|failure| failure.detail.clone()).unwrap_or_default();
+    let cause = |verdict: Verdict| {
+        verdict.failure().map(|failure| failure.detail.clone()).unwrap_or_default()
+    };
     read_json(path)?.map_err(|verdict| anyhow!("{}: {}", display_name(path), cause(verdict)))
 }
 
@@ -67,8 +69,10 @@ pub fn malformed(cause: impl Into<String>) -> Verdict {
 
 /// Loads `--trust`, if it was given.
 pub fn read_trust(path: Option<&Path>) -> anyhow::Result<Option<Trust>> {
-    path.map(|path| Trust::parse(&read_text(path)?).map_err(|error| anyhow!("{} {error}", display_name(path))))
-        .transpose()
+    path.map(|path| {
+        Trust::parse(&read_text(path)?).map_err(|error| anyhow!("{} {error}", display_name(path)))
+    })
+    .transpose()
 }
 
 /// Refuses a `--require` name that is not among the `known` checks.
@@ -76,7 +80,10 @@ pub fn check_names(required: &[String], known: &[&str]) -> anyhow::Result<()> {
     match required.iter().find(|name| !known.contains(&name.as_str())) {
         Some(name) => {
             let hint = suggestion(name, known.iter().copied());
-            bail!("--require: there is no check {name:?}{hint}\nthe checks are {}", known.join(", "))
+            bail!(
+                "--require: there is no check {name:?}{hint}\nthe checks are {}",
+                known.join(", ")
+            )
         }
         None => Ok(()),
     }

@@ -54,12 +54,18 @@ impl JudgingFlags {
         for name in &self.require {
             match name.as_str() {
                 "signer" if self.node_key.is_none() => bail!("--require signer needs --node-key"),
-                "attestation" if self.trust.is_none() => bail!("--require attestation needs --trust"),
+                "attestation" if self.trust.is_none() => {
+                    bail!("--require attestation needs --trust")
+                }
                 "provider_identity" if self.did_document.is_empty() => {
                     bail!("--require provider_identity needs --did-document")
                 }
-                "settlement" => bail!("--require settlement: run `vin verify --rpc-url` on the saved bundle"),
-                "replay" => bail!("--require replay: only a node's /v1/verify keeps a replay window"),
+                "settlement" => {
+                    bail!("--require settlement: run `vin verify --rpc-url` on the saved bundle")
+                }
+                "replay" => {
+                    bail!("--require replay: only a node's /v1/verify keeps a replay window")
+                }
                 "text" => bail!("--require text: run `vin verify --text` on the saved bundle"),
                 _ => {}
             }
@@ -73,11 +79,20 @@ impl JudgingFlags {
         for name in &self.require {
             match (name.as_str(), policies.get(id)) {
                 ("manifest", Some(policy)) if !policy.has_manifest() => {
-                    let others: Vec<_> = policies.iter().filter(|other| other.has_manifest()).map(Policy::id).collect();
-                    bail!("--require manifest: the policy {id} adds none; these do: {}", others.join(", "))
+                    let others: Vec<_> = policies
+                        .iter()
+                        .filter(|other| other.has_manifest())
+                        .map(Policy::id)
+                        .collect();
+                    bail!(
+                        "--require manifest: the policy {id} adds none; these do: {}",
+                        others.join(", ")
+                    )
                 }
                 ("prompt" | "provider_prompt", None) => {
-                    bail!("--require {name}: the policy {id:?} is not known here; name its folder with --policies")
+                    bail!(
+                        "--require {name}: the policy {id:?} is not known here; name its folder with --policies"
+                    )
                 }
                 _ => {}
             }
@@ -89,7 +104,9 @@ impl JudgingFlags {
     pub(super) fn check_names(&self, verifier: &Verifier, verdict: &Verdict) -> anyhow::Result<()> {
         let of_a_bundle = verifier.verify(Value::Null, None, At::Issued);
         let mut known = Vec::new();
-        for name in of_a_bundle.checks().chain(verdict.checks()).map(|(name, _)| name).chain(["text"]) {
+        for name in
+            of_a_bundle.checks().chain(verdict.checks()).map(|(name, _)| name).chain(["text"])
+        {
             if !known.contains(&name) {
                 known.push(name);
             }

@@ -54,10 +54,13 @@ enum Command {
 pub fn main() -> ExitCode {
     let command = vin_support::cli::parse("VIN");
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    runtime.map_err(anyhow::Error::from).and_then(|runtime| runtime.block_on(run(command))).unwrap_or_else(|error| {
-        output::error(error.as_ref());
-        ExitCode::from(2)
-    })
+    runtime
+        .map_err(anyhow::Error::from)
+        .and_then(|runtime| runtime.block_on(run(command)))
+        .unwrap_or_else(|error| {
+            output::error(error.as_ref());
+            ExitCode::from(2)
+        })
 }
 
 async fn run(command: Command) -> anyhow::Result<ExitCode> {

@@ -25,7 +25,10 @@ fn compare(verifier: &Verifier, bundle: &Bundle, pasted: &str) -> Result<Copy, F
     let (found, signed) = (visible(pasted), visible(&output.clean_text));
     let same = found.chars().zip(signed.chars()).take_while(|(a, b)| a == b).count();
     // A position is of no use where there is nothing to see, as in the remains of a manifest.
-    if matches!(found.chars().nth(same), Some('\u{feff}' | '\u{fe00}'..='\u{fe0f}' | '\u{e0100}'..='\u{e01ef}')) {
+    if matches!(
+        found.chars().nth(same),
+        Some('\u{feff}' | '\u{fe00}'..='\u{fe0f}' | '\u{e0100}'..='\u{e01ef}')
+    ) {
         Verifier::check_pasted_text(receipt, pasted)?;
     }
     Failure::unless(found == signed, reason::OUTPUT_HASH_MISMATCH, || {
@@ -34,7 +37,8 @@ fn compare(verifier: &Verifier, bundle: &Bundle, pasted: &str) -> Result<Copy, F
 
     let manifests = Manifest::find(pasted);
     let is_ours = |found: &Manifest| {
-        (found.node_key, found.nonce) == (receipt.node_key(), receipt.nonce()) && found.signs(&output.clean_text)
+        (found.node_key, found.nonce) == (receipt.node_key(), receipt.nonce())
+            && found.signs(&output.clean_text)
     };
     Failure::unless(manifests.iter().all(is_ours), reason::MANIFEST_INVALID, || {
         "the pasted text's manifest was not made for this bundle".to_owned()
@@ -46,7 +50,8 @@ fn compare(verifier: &Verifier, bundle: &Bundle, pasted: &str) -> Result<Copy, F
     // Whether a policy allows stripping is for the verifier to say.
     let mut stripped = bundle.clone();
     stripped.output.text.clone_from(&output.clean_text);
-    let is_allowed = verifier.verify_bundle(&stripped, None, At::Issued).check("output") == Check::Pass;
+    let is_allowed =
+        verifier.verify_bundle(&stripped, None, At::Issued).check("output") == Check::Pass;
     Failure::unless(is_allowed, reason::OUTPUT_HASH_MISMATCH, || {
         "the pasted text has lost its invisible part, and no policy known here allows that; see --policies".to_owned()
     })?;

@@ -32,10 +32,13 @@ impl TokenFlags {
 
     /// Allows each token up to `max_price`, in whole tokens.
     pub fn policy(&self, max_price: &str) -> anyhow::Result<Policy> {
-        self.tokens().into_iter().try_fold(Policy::default().max_validity(self.pay_validity), |policy, token| {
-            let limit = Amount::from_decimal(max_price, token.decimals)?;
-            Ok(policy.allow(token, limit))
-        })
+        self.tokens().into_iter().try_fold(
+            Policy::default().max_validity(self.pay_validity),
+            |policy, token| {
+                let limit = Amount::from_decimal(max_price, token.decimals)?;
+                Ok(policy.allow(token, limit))
+            },
+        )
     }
 }
 
@@ -46,14 +49,18 @@ pub fn payer() -> anyhow::Result<Option<Payer>> {
 }
 
 fn usdc(network: &str) -> anyhow::Result<Token> {
-    Token::usdc(network.trim().parse()?).context("no USDC is known there; name the token with --pay-token")
+    Token::usdc(network.trim().parse()?)
+        .context("no USDC is known there; name the token with --pay-token")
 }
 
 fn token(text: &str) -> anyhow::Result<Token> {
     let parts: Vec<&str> = text.split(',').map(str::trim).collect();
     let [network, address, name, version, decimals] = parts.as_slice() else {
-        return Err(anyhow!("write five parts with commas between them, such as eip155:10,0x…,USD Coin,2,6"));
+        return Err(anyhow!(
+            "write five parts with commas between them, such as eip155:10,0x…,USD Coin,2,6"
+        ));
     };
-    let decimals = decimals.parse().map_err(|_| anyhow!("DECIMALS is a small whole number, such as 6"))?;
+    let decimals =
+        decimals.parse().map_err(|_| anyhow!("DECIMALS is a small whole number, such as 6"))?;
     Ok(Token::new(network.parse()?, parse_address(address)?, name, version, decimals))
 }

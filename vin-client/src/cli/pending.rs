@@ -69,11 +69,17 @@ pub(super) async fn resume(ResumeArgs { ids, delivery }: ResumeArgs) -> anyhow::
         return Ok(ExitCode::SUCCESS);
     }
     let is_one_file = delivery.out.as_ref().is_some_and(|out| out.as_os_str() != "-");
-    ensure!(ids.len() == 1 || !is_one_file, "--out holds one bundle, and there are {}; name one ID", ids.len());
+    ensure!(
+        ids.len() == 1 || !is_one_file,
+        "--out holds one bundle, and there are {}; name one ID",
+        ids.len()
+    );
 
     let (client, mut worst) = (delivery.client()?, 0);
     for id in &ids {
-        let Ok(destination) = prepare(&delivery, id).inspect_err(|error| output::error(error.as_ref())) else {
+        let Ok(destination) =
+            prepare(&delivery, id).inspect_err(|error| output::error(error.as_ref()))
+        else {
             worst = worst.max(FAILED);
             continue;
         };
@@ -82,7 +88,9 @@ pub(super) async fn resume(ResumeArgs { ids, delivery }: ResumeArgs) -> anyhow::
                 remark(&format!("{id} is with another run"));
             }
             outcome => {
-                let code = delivery.deliver(outcome, &destination).inspect_err(|error| output::error(error.as_ref()));
+                let code = delivery
+                    .deliver(outcome, &destination)
+                    .inspect_err(|error| output::error(error.as_ref()));
                 worst = worst.max(code.unwrap_or(FAILED));
             }
         }
@@ -96,8 +104,9 @@ fn prepare(delivery: &DeliveryFlags, id: &str) -> anyhow::Result<Destination> {
     let order = delivery.journal.open()?.get(id).ok().flatten().map(|pending| pending.order);
     order.iter().try_for_each(|order| delivery.judging.check_attainable(&order.request))?;
     match (&delivery.out, order.and_then(|order| order.out)) {
-        (None, Some(first)) => Destination::prepare(Some(Path::new(&first)))
-            .with_context(|| format!("{id} cannot be saved where it was first meant to go; name a file with --out")),
+        (None, Some(first)) => Destination::prepare(Some(Path::new(&first))).with_context(|| {
+            format!("{id} cannot be saved where it was first meant to go; name a file with --out")
+        }),
         (out, _) => Destination::prepare(out.as_deref()),
     }
 }
@@ -109,8 +118,15 @@ fn describe(Pending { id, order, payment, reply }: &Pending) -> String {
         (None, 0) => "expired, and may have been charged".to_owned(),
         (None, left) => format!("good for {left} s more"),
     };
-    let (age, inputs) = (now.saturating_sub(payment.signed_at) / 60, excerpt(&order.request.inputs().to_string(), 100));
-    format!("{id}  {}\n  {}, signed {age} min ago, {state}\n  {inputs}", order.node, price(&payment.transfer))
+    let (age, inputs) = (
+        now.saturating_sub(payment.signed_at) / 60,
+        excerpt(&order.request.inputs().to_string(), 100),
+    );
+    format!(
+        "{id}  {}\n  {}, signed {age} min ago, {state}\n  {inputs}",
+        order.node,
+        price(&payment.transfer)
+    )
 }
 
 /// Without the signature, which would let a reader of this output spend the authorization.

@@ -33,7 +33,10 @@ pub(crate) async fn run(args: Args) -> Result<ExitCode> {
     let signed = match checked(input::read_value(&args.file)?).with_context(|| name.clone())? {
         Ok(signed) => signed,
         Err(failure) => {
-            output::remark(&format!("{name} is not published: {}", excerpt(&failure.to_string(), 600)));
+            output::remark(&format!(
+                "{name} is not published: {}",
+                excerpt(&failure.to_string(), 600)
+            ));
             return Ok(ExitCode::FAILURE);
         }
     };
@@ -42,7 +45,10 @@ pub(crate) async fn run(args: Args) -> Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     let (publisher, signer) = args.publishing.open(None)?;
-    let record = publisher.publish(&signed, &signer).await.context("not published; it is safe to run this again")?;
+    let record = publisher
+        .publish(&signed, &signer)
+        .await
+        .context("not published; it is safe to run this again")?;
     match args.json {
         true => output::json(&json!({"uri": record.uri, "cid": record.cid})),
         false => output::exact(&record.uri.to_string()),
@@ -52,7 +58,9 @@ pub(crate) async fn run(args: Args) -> Result<ExitCode> {
 
 /// What the file holds, if its signature does. Its age does not matter: a record is an archive.
 fn checked(json: Value) -> Result<Result<Signed, Failure>> {
-    let receipt = |receipt: &Receipt| receipt.check_signature().map(|()| Signed::Receipt(receipt.as_json().clone()));
+    let receipt = |receipt: &Receipt| {
+        receipt.check_signature().map(|()| Signed::Receipt(receipt.as_json().clone()))
+    };
     Ok(match json.get("schema").and_then(Value::as_str) {
         Some(_) if vin_core::posw::is_named_by(&json) => {
             Score::from_value(json.clone())?.check_signature().map(|()| Signed::Score(json))
@@ -61,7 +69,8 @@ fn checked(json: Value) -> Result<Result<Signed, Failure>> {
         None => {
             let bundle = Bundle::from_value(json)?;
             let own = bundle.receipt.check_request(&bundle.request);
-            own.and(bundle.receipt.check_clean_text(&bundle.output.clean_text)).and(receipt(&bundle.receipt))
+            own.and(bundle.receipt.check_clean_text(&bundle.output.clean_text))
+                .and(receipt(&bundle.receipt))
         }
     })
 }

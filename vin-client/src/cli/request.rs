@@ -72,7 +72,9 @@ impl RequestFlags {
 
     pub(super) fn order(&self, node: NodeUrl, policies: &Policies) -> anyhow::Result<Order> {
         match self.file() {
-            Some(path) => self.complete(node, read_value(path)?, policies).with_context(|| display_name(path)),
+            Some(path) => {
+                self.complete(node, read_value(path)?, policies).with_context(|| display_name(path))
+            }
             None => {
                 let request = json!({"policy_id": vin_policies::GENERIC, "inputs": {"prompt": self.prompt()?}});
                 self.complete(node, request, policies)
@@ -89,19 +91,33 @@ impl RequestFlags {
         Ok(prompt)
     }
 
-    fn complete(&self, node: NodeUrl, request: Value, policies: &Policies) -> anyhow::Result<Order> {
-        let Value::Object(mut request) = request else { bail!("a request is a JSON object with policy_id and inputs") };
+    fn complete(
+        &self,
+        node: NodeUrl,
+        request: Value,
+        policies: &Policies,
+    ) -> anyhow::Result<Order> {
+        let Value::Object(mut request) = request else {
+            bail!("a request is a JSON object with policy_id and inputs")
+        };
         for key in request.keys().filter(|key| !MEMBERS.contains(&key.as_str())) {
             let hint = suggestion(key, MEMBERS);
-            super::output::remark(&format!("warning: {key:?} is not part of a request, so it has no effect{hint}"));
+            super::output::remark(&format!(
+                "warning: {key:?} is not part of a request, so it has no effect{hint}"
+            ));
         }
         for (path, value) in self.settings().into_iter().filter(|(_, value)| !value.is_null()) {
             set(&mut request, path, value)?;
         }
-        if !request.contains_key("action_type") || (self.policy.is_some() && self.action_type.is_none()) {
-            let policy = request.get("policy_id").and_then(Value::as_str).and_then(|id| policies.get(id));
+        if !request.contains_key("action_type")
+            || (self.policy.is_some() && self.action_type.is_none())
+        {
+            let policy =
+                request.get("policy_id").and_then(Value::as_str).and_then(|id| policies.get(id));
             match policy {
-                Some(policy) => drop(request.insert("action_type".to_owned(), policy.action_type().into())),
+                Some(policy) => {
+                    drop(request.insert("action_type".to_owned(), policy.action_type().into()))
+                }
                 None => drop(request.entry("action_type").or_insert("generic".into())),
             }
         }

@@ -37,7 +37,9 @@ pub(super) fn to_completion(text: &str) -> anyhow::Result<Result<Value, Verdict>
             return Ok(Err(malformed(format!("the event on line {number}: {cause}"))));
         }
     }
-    Ok(sum.finish().ok_or_else(|| malformed("the stream ends without its x_vin bundle; save it to its last chunk")))
+    Ok(sum.finish().ok_or_else(|| {
+        malformed("the stream ends without its x_vin bundle; save it to its last chunk")
+    }))
 }
 
 /// The chunks so far.
@@ -56,16 +58,23 @@ struct Choice {
 impl Sum {
     fn add(&mut self, mut chunk: Value) -> Result<(), String> {
         match chunk.get("choices") {
-            Some(Value::Array(choices)) => choices.iter().try_for_each(|choice| self.add_choice(choice))?,
+            Some(Value::Array(choices)) => {
+                choices.iter().try_for_each(|choice| self.add_choice(choice))?
+            }
             None | Some(Value::Null) => {}
             Some(_) => return Err("its choices are not a list".to_owned()),
         }
         for key in ["model", "usage"] {
             chunk.get(key).map(|value| keep(&mut self.members, key, value)).transpose()?;
         }
-        let carried = chunk.get_mut(Bundle::CHAT_FIELD).map(Value::take).filter(|carried| !carried.is_null());
-        match carried.and_then(|carried| self.members.insert(Bundle::CHAT_FIELD.to_owned(), carried)) {
-            Some(_) => Err("it carries a second bundle; save each stream to its own file".to_owned()),
+        let carried =
+            chunk.get_mut(Bundle::CHAT_FIELD).map(Value::take).filter(|carried| !carried.is_null());
+        match carried
+            .and_then(|carried| self.members.insert(Bundle::CHAT_FIELD.to_owned(), carried))
+        {
+            Some(_) => {
+                Err("it carries a second bundle; save each stream to its own file".to_owned())
+            }
             None => Ok(()),
         }
     }
@@ -74,7 +83,10 @@ impl Sum {
         if choice.get("message").is_some_and(|message| !message.is_null()) {
             return Err("it has a message where a stream has a delta".to_owned());
         }
-        let sum = self.choices.entry(choice.get("index").and_then(Value::as_u64).unwrap_or(0)).or_default();
+        let sum = self
+            .choices
+            .entry(choice.get("index").and_then(Value::as_u64).unwrap_or(0))
+            .or_default();
         let delta = match choice.get("delta") {
             Some(Value::Object(delta)) => delta,
             None | Some(Value::Null) => return Ok(()),

@@ -98,17 +98,26 @@ async fn verify(args: VerifyArgs) -> anyhow::Result<ExitCode> {
     };
     let at = judged_at(Some(args.flags.at()), &found.report);
     let expected = Expected::new(node_key.as_bytes(), at);
-    let result = Verifier::default().verify(&found.report.to_bytes(), &expected.nonce(nonce).trust(trust.as_ref()));
+    let result = Verifier::default()
+        .verify(&found.report.to_bytes(), &expected.nonce(nonce).trust(trust.as_ref()));
 
     let mut findings = Findings::new(&result, found.measurement.as_deref());
     if args.node_key.is_none() {
-        findings.note(format!("the node says that its key is {node_key}; pin that one with --node-key"));
+        findings.note(format!(
+            "the node says that its key is {node_key}; pin that one with --node-key"
+        ));
     }
     if args.flags.unix().is_none() {
-        findings.note("judged as of when the collateral was issued: Intel's later advisories do not count".to_owned());
+        findings.note(
+            "judged as of when the collateral was issued: Intel's later advisories do not count"
+                .to_owned(),
+        );
     }
     if found.in_bundle {
-        findings.note("only the report was checked, not the receipt or the text; `vin verify` checks those".to_owned());
+        findings.note(
+            "only the report was checked, not the receipt or the text; `vin verify` checks those"
+                .to_owned(),
+        );
     }
     if let Some(advice) = args.report.advice(&found.report, at) {
         findings.note(advice.to_owned());
@@ -118,7 +127,8 @@ async fn verify(args: VerifyArgs) -> anyhow::Result<ExitCode> {
 
 async fn draft(args: TrustArgs) -> anyhow::Result<ExitCode> {
     let source = Source::new(&args.report.report)?;
-    let Found { report, .. } = args.report.load(&source, None).await?.map_err(|cause| anyhow!(cause))?;
+    let Found { report, .. } =
+        args.report.load(&source, None).await?.map_err(|cause| anyhow!(cause))?;
     let at = judged_at(args.at, &report);
     let draft = match Draft::new(&report, at) {
         Ok(draft) => draft,
@@ -130,7 +140,9 @@ async fn draft(args: TrustArgs) -> anyhow::Result<ExitCode> {
             return Ok(verdict::exit_code(false));
         }
     };
-    output::exact(if args.show_app { readable(&draft.app_compose) } else { draft.text }.trim_end())?;
+    output::exact(
+        if args.show_app { readable(&draft.app_compose) } else { draft.text }.trim_end(),
+    )?;
     for warning in &draft.warnings {
         output::remark(&format!("{UNSURE}warning:{UNSURE:#} {warning}"));
     }
@@ -145,10 +157,14 @@ async fn draft(args: TrustArgs) -> anyhow::Result<ExitCode> {
 
 /// `app-compose.json` with its embedded files on lines of their own.
 fn readable(app_compose: &str) -> String {
-    let Ok(serde_json::Value::Object(members)) = vin_core::json::parse(app_compose.as_bytes()) else {
+    let Ok(serde_json::Value::Object(members)) = vin_core::json::parse(app_compose.as_bytes())
+    else {
         return printable(app_compose);
     };
-    let member = |(key, value): (&String, &serde_json::Value)| match value.as_str().filter(|text| text.contains('\n')) {
+    let member = |(key, value): (&String, &serde_json::Value)| match value
+        .as_str()
+        .filter(|text| text.contains('\n'))
+    {
         Some(text) => format!("{key:?}:\n    {}\n", text.trim_end().replace('\n', "\n    ")),
         None => format!("{key:?}: {value}\n"),
     };
@@ -159,7 +175,9 @@ fn readable(app_compose: &str) -> String {
 fn judged_at(at: Option<At>, report: &Report) -> u64 {
     match at {
         Some(At::Unix(time)) => Some(time),
-        Some(At::Issued) => report.collateral().and_then(vin_tee::Collateral::validity).map(|valid| valid.start),
+        Some(At::Issued) => {
+            report.collateral().and_then(vin_tee::Collateral::validity).map(|valid| valid.start)
+        }
         _ => None,
     }
     .unwrap_or_else(vin_support::now)
@@ -171,14 +189,24 @@ impl ReportArgs {
         match report.collateral() {
             _ if self.fetch_collateral.is_some() => None,
             None => Some("--fetch-collateral URL gets the missing collateral from a PCCS"),
-            Some(held) => (held.validity()?.end <= at)
-                .then_some("--fetch-collateral URL gets today's collateral, and --at issued judges by the old"),
+            Some(held) => (held.validity()?.end <= at).then_some(
+                "--fetch-collateral URL gets today's collateral, and --at issued judges by the old",
+            ),
         }
     }
 
     /// The inner error is JSON that holds no report.
-    async fn load(&self, source: &Source, nonce: Option<[u8; 32]>) -> anyhow::Result<Result<Found, String>> {
-        let pccs = self.fetch_collateral.as_deref().map(Pccs::new).transpose().context("--fetch-collateral")?;
+    async fn load(
+        &self,
+        source: &Source,
+        nonce: Option<[u8; 32]>,
+    ) -> anyhow::Result<Result<Found, String>> {
+        let pccs = self
+            .fetch_collateral
+            .as_deref()
+            .map(Pccs::new)
+            .transpose()
+            .context("--fetch-collateral")?;
         Ok(match (source.load(nonce).await?, pccs) {
             (Ok(found), Some(pccs)) => {
                 let collateral = pccs.fetch(&found.report).await?;

@@ -25,8 +25,11 @@ pub fn exit_code(valid: bool) -> ExitCode {
 /// A verdict as lines for [`output::line`] or [`output::remark`]: the links, the signer, the notes, the conclusion.
 pub fn render(verdict: &Verdict, claims: &[(&str, &str)]) -> String {
     let width = verdict.checks().map(|(name, _)| name.chars().count()).max().unwrap_or(0).min(40);
-    let claim = |name| claims.iter().chain(CLAIMS).find(|(known, _)| *known == name).map_or("", |(_, claim)| claim);
-    let mut lines: Vec<String> = verdict.checks().map(|(name, check)| row(check, name, width, claim(name))).collect();
+    let claim = |name| {
+        claims.iter().chain(CLAIMS).find(|(known, _)| *known == name).map_or("", |(_, claim)| claim)
+    };
+    let mut lines: Vec<String> =
+        verdict.checks().map(|(name, check)| row(check, name, width, claim(name))).collect();
     lines.push(String::new());
     lines.extend(remarks(verdict));
     lines.push(conclusion(verdict));
@@ -36,20 +39,29 @@ pub fn render(verdict: &Verdict, claims: &[(&str, &str)]) -> String {
 /// A valid verdict without its table.
 pub(super) fn summary(verdict: &Verdict) -> String {
     let named = |state| {
-        let names: Vec<&str> = verdict.checks().filter(|(_, check)| *check == state).map(|(name, _)| name).collect();
+        let names: Vec<&str> =
+            verdict.checks().filter(|(_, check)| *check == state).map(|(name, _)| name).collect();
         names.join(", ")
     };
     let (passed, unchecked) = (named(Check::Pass), named(Check::NotChecked));
-    let links = [format!("{GOOD}verified{GOOD:#}: {passed}"), format!("{UNSURE}not checked{UNSURE:#}: {unchecked}")];
+    let links = [
+        format!("{GOOD}verified{GOOD:#}: {passed}"),
+        format!("{UNSURE}not checked{UNSURE:#}: {unchecked}"),
+    ];
     links.into_iter().chain(remarks(verdict)).collect::<Vec<_>>().join("\n")
 }
 
 /// What the node signed about how the text was made. Nothing, unless that signature holds.
 pub(super) fn provenance(bundle: &Bundle, verdict: &Verdict) -> Vec<String> {
     let signed = bundle.proof("provenance").filter(|_| verdict.check("provenance") == Check::Pass);
-    let Some(stated) = signed.and_then(|object| Provenance::deserialize(object).ok()) else { return Vec::new() };
-    let mut lines = vec![format!("the node says that it ran the model \"{}\"", excerpt(&stated.model, 200))];
-    lines.extend(stated.truncated.then(|| "the text was cut short by max_tokens or max_chars".to_owned()));
+    let Some(stated) = signed.and_then(|object| Provenance::deserialize(object).ok()) else {
+        return Vec::new();
+    };
+    let mut lines =
+        vec![format!("the node says that it ran the model \"{}\"", excerpt(&stated.model, 200))];
+    lines.extend(
+        stated.truncated.then(|| "the text was cut short by max_tokens or max_chars".to_owned()),
+    );
     lines
 }
 
@@ -57,9 +69,13 @@ fn remarks(verdict: &Verdict) -> impl Iterator<Item = String> {
     let signer = verdict.signer().map(|key| match verdict.check("signer") {
         Check::Pass => format!("signed by {key}, as expected"),
         Check::Fail => format!("signed by {key}"),
-        Check::NotChecked => format!("signed by {key}; anyone can sign, so compare it with the key you expect"),
+        Check::NotChecked => {
+            format!("signed by {key}; anyone can sign, so compare it with the key you expect")
+        }
     });
-    signer.into_iter().chain(verdict.notes().iter().map(|note| format!("note: {}", excerpt(note, 600))))
+    signer
+        .into_iter()
+        .chain(verdict.notes().iter().map(|note| format!("note: {}", excerpt(note, 600))))
 }
 
 /// One link as a line, with its name padded to `width`.
@@ -69,13 +85,18 @@ pub fn row(check: Check, name: &str, width: usize, words: &str) -> String {
         Check::Fail => (BAD, "FAIL"),
         Check::NotChecked => (UNSURE, "not checked"),
     };
-    let line = format!("  {style}{state:<11}{style:#}  {:<width$}  {}", excerpt(name, 80), excerpt(words, 600));
+    let line = format!(
+        "  {style}{state:<11}{style:#}  {:<width$}  {}",
+        excerpt(name, 80),
+        excerpt(words, 600)
+    );
     line.trim_end().to_owned()
 }
 
 /// The last line: how much was checked, or what broke and how.
 pub fn conclusion(verdict: &Verdict) -> String {
-    let named = |state| verdict.checks().filter(move |(_, check)| *check == state).map(|(name, _)| name);
+    let named =
+        |state| verdict.checks().filter(move |(_, check)| *check == state).map(|(name, _)| name);
     let Some(failure) = verdict.failure() else {
         let (passed, unchecked) = (named(Check::Pass).count(), named(Check::NotChecked).count());
         return match verdict.is_valid() {
@@ -85,6 +106,10 @@ pub fn conclusion(verdict: &Verdict) -> String {
     };
     let (code, detail) = (excerpt(&failure.reason, 80), excerpt(&failure.detail, 600));
     let expired = failure.reason == reason::EXPIRED && !detail.contains("--at issued");
-    let hint = if expired { "\nto judge an archived file as of when it was signed, add --at issued" } else { "" };
+    let hint = if expired {
+        "\nto judge an archived file as of when it was signed, add --at issued"
+    } else {
+        ""
+    };
     format!("{BAD}INVALID{BAD:#} ({code}): {detail}{hint}")
 }

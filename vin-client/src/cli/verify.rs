@@ -15,7 +15,8 @@ use super::input::{VerifyFlags, parse_json, read_value};
 use super::judging::JudgingFlags;
 use super::{pasted, stream, verdict};
 
-const FOR_RECORDS: &str = "check it with `vin atproto verify`, or a co/core receipt with `vin cocore verify`";
+const FOR_RECORDS: &str =
+    "check it with `vin atproto verify`, or a co/core receipt with `vin cocore verify`";
 
 #[derive(clap::Args)]
 #[command(after_help = "Exit code: 0 valid, 1 invalid, 2 could not read it.")]
@@ -48,17 +49,23 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
 
     let (mut verdict, bundle) = match &args.file {
         Some(file) => verify_file(&args, &verifier, file)?,
-        None => (verifier.verify_text(text.as_deref().unwrap_or_default(), args.judging.node_key), None),
+        None => {
+            (verifier.verify_text(text.as_deref().unwrap_or_default(), args.judging.node_key), None)
+        }
     };
     args.judging.check_names(&verifier, &verdict)?;
-    for line in bundle.as_ref().map(|bundle| verdict::provenance(bundle, &verdict)).unwrap_or_default() {
+    for line in
+        bundle.as_ref().map(|bundle| verdict::provenance(bundle, &verdict)).unwrap_or_default()
+    {
         verdict.note(line);
     }
     if let (Some(text), Some(bundle)) = (&text, &bundle) {
         pasted::check(&verifier, bundle, text, &mut verdict);
     }
     if let (Some(chain), Some(bundle)) = (&chain, &bundle) {
-        crate::confirm_settlement(chain, bundle, &mut verdict).await.context("cannot confirm the payment")?;
+        crate::confirm_settlement(chain, bundle, &mut verdict)
+            .await
+            .context("cannot confirm the payment")?;
     }
     for name in &args.judging.require {
         verdict.require(name);
@@ -69,13 +76,19 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
     verdict::print(&verdict, args.flags.json, &[])
 }
 
-fn verify_file(args: &Args, verifier: &Verifier, path: &Path) -> anyhow::Result<(Verdict, Option<Bundle>)> {
+fn verify_file(
+    args: &Args,
+    verifier: &Verifier,
+    path: &Path,
+) -> anyhow::Result<(Verdict, Option<Bundle>)> {
     let (signer, at) = (args.judging.node_key, args.flags.at());
     let mut document = match read_document(path)? {
         Ok(document) => document,
         Err(verdict) => return Ok((verdict, None)),
     };
-    let is_record = ["/$type", "/value/$type", "/record/value/$type"].iter().any(|at| document.pointer(at).is_some());
+    let is_record = ["/$type", "/value/$type", "/record/value/$type"]
+        .iter()
+        .any(|at| document.pointer(at).is_some());
     if is_record && document.get("output").is_none() {
         let mut verdict = verifier.verify(document, signer, at);
         verdict.note(format!("this is an AT Protocol record; {FOR_RECORDS}"));
@@ -83,8 +96,12 @@ fn verify_file(args: &Args, verifier: &Verifier, path: &Path) -> anyhow::Result<
     }
     let is_reply = document.get("receipt").is_some() && document.get("request").is_none();
     match (&args.request, document.as_object_mut().filter(|_| is_reply)) {
-        (Some(request), Some(reply)) => drop(reply.insert("request".to_owned(), read_value(request)?)),
-        (Some(_), None) => bail!("{} is not a bare /v1/generate reply; leave out --request", display_name(path)),
+        (Some(request), Some(reply)) => {
+            drop(reply.insert("request".to_owned(), read_value(request)?))
+        }
+        (Some(_), None) => {
+            bail!("{} is not a bare /v1/generate reply; leave out --request", display_name(path))
+        }
         (None, Some(_)) => {
             let mut verdict = verifier.verify(document, signer, at);
             verdict.note("this is a reply without its request; save the JSON that you sent, and add --request FILE");
@@ -102,7 +119,10 @@ fn verify_file(args: &Args, verifier: &Verifier, path: &Path) -> anyhow::Result<
 }
 
 fn read_document(path: &Path) -> anyhow::Result<Result<Value, Verdict>> {
-    ensure!(!path.to_string_lossy().starts_with("at://"), "that is an AT Protocol record's address; {FOR_RECORDS}");
+    ensure!(
+        !path.to_string_lossy().starts_with("at://"),
+        "that is an AT Protocol record's address; {FOR_RECORDS}"
+    );
     if path.as_os_str() != "-" && path.is_dir() {
         let (folder, score) = (path.display(), path.join("score.json"));
         bail!(

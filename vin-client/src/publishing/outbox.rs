@@ -37,8 +37,13 @@ impl Outbox {
 
     /// Queues a score, durably. It uses no network.
     pub fn add(&self, score: &Score) -> Result<()> {
-        let path = self.folder.join(format!("{:012}-{}.json", score.valid_until(), Digest::of_json(score.as_json())));
-        files::replace(&path, &vin_core::json::canonical(score.as_json())).with_context(|| path.display().to_string())
+        let path = self.folder.join(format!(
+            "{:012}-{}.json",
+            score.valid_until(),
+            Digest::of_json(score.as_json())
+        ));
+        files::replace(&path, &vin_core::json::canonical(score.as_json()))
+            .with_context(|| path.display().to_string())
     }
 
     /// Publishes what waits, oldest first. It gives up at the first sign that the PDS is down.
@@ -83,7 +88,8 @@ impl Outbox {
     async fn publish(&self, path: &Path) -> Result<(String, AtUri)> {
         let score = Score::from_value(vin_core::json::parse(files::read_text(path)?.as_bytes())?)?;
         score.check_signature()?;
-        let record = self.publisher.publish(&Signed::Score(score.as_json().clone()), &self.signer).await?;
+        let record =
+            self.publisher.publish(&Signed::Score(score.as_json().clone()), &self.signer).await?;
         std::fs::remove_file(path)?;
         Ok((score.round_id().to_owned(), record.uri))
     }

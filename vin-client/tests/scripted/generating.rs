@@ -27,9 +27,12 @@ fn only_the_text_is_printed_and_no_bundle_is_overwritten() {
 fn a_name_that_is_used_again_keeps_every_earlier_bundle() {
     let (node, shell) = (Node::start(Some(1_000), &[]), Shell::new());
     shell.write("a.json", "");
-    assert!(!shell.generate(&node, "--prompt one --out a.json").expect(0, TEXT).err.contains("earlier"));
+    assert!(
+        !shell.generate(&node, "--prompt one --out a.json").expect(0, TEXT).err.contains("earlier")
+    );
     shell.generate(&node, "--prompt two --out a.json").expect(0, "a.earlier.json");
-    let prompts = ["a.earlier.json", "a.json"].map(|name| shell.read(name)["request"]["inputs"]["prompt"].clone());
+    let prompts = ["a.earlier.json", "a.json"]
+        .map(|name| shell.read(name)["request"]["inputs"]["prompt"].clone());
     assert_eq!(prompts, ["one", "two"]);
 
     std::thread::scope(|scope| {
@@ -37,9 +40,14 @@ fn a_name_that_is_used_again_keeps_every_earlier_bundle() {
             scope.spawn(|| shell.generate(&node, "--prompt hi --out a.json").expect(0, TEXT));
         }
     });
-    let names = ["", ".earlier", ".earlier-2", ".earlier-3", ".earlier-4", ".earlier-5", ".earlier-6"];
-    let names = names.map(|name| format!("a{name}.json")).into_iter().filter(|name| shell.path(name).exists());
-    let nonces: Vec<_> = names.map(|name| shell.read(&name)["proof_bundle"]["payment"]["nonce"].clone()).collect();
+    let names =
+        ["", ".earlier", ".earlier-2", ".earlier-3", ".earlier-4", ".earlier-5", ".earlier-6"];
+    let names = names
+        .map(|name| format!("a{name}.json"))
+        .into_iter()
+        .filter(|name| shell.path(name).exists());
+    let nonces: Vec<_> =
+        names.map(|name| shell.read(&name)["proof_bundle"]["payment"]["nonce"].clone()).collect();
     assert!(node.authorizations() == 5 && node.nonces().iter().all(|nonce| nonces.contains(nonce)));
 }
 
@@ -51,21 +59,38 @@ fn a_refusal_says_whether_a_retry_can_help_and_the_authorization_is_kept() {
         (Step::Refuse(402, "insufficient_funds"), "Put right what it names", true),
     ] {
         let (node, shell) = (Node::start(Some(1_000), &[step]), Shell::new());
-        let run = shell.generate(&node, "--prompt hi").expect(3, words).expect(3, "could still settle");
+        let run =
+            shell.generate(&node, "--prompt hi").expect(3, words).expect(3, "could still settle");
         assert_eq!((run.err.contains("same command again"), shell.pending().len()), (can_help, 1));
     }
     let (node, shell) = (Node::start(Some(1_000), &[Step::Refuse(500, "crashed")]), Shell::new());
-    assert!(!shell.generate(&node, "--prompt hi").expect(3, "same command again").err.contains("charged nothing"));
+    assert!(
+        !shell
+            .generate(&node, "--prompt hi")
+            .expect(3, "same command again")
+            .err
+            .contains("charged nothing")
+    );
 }
 
 #[test]
 fn a_new_purchase_names_the_unfinished_one_which_resumes_to_its_own_file() {
-    let (node, shell) = (Node::start(Some(1_000), &[Step::Refuse(500, "generation_failed")]), Shell::new());
-    assert!(!shell.generate(&node, "--prompt hi --out kept/a.json").expect(3, "").err.contains("new purchase"));
+    let (node, shell) =
+        (Node::start(Some(1_000), &[Step::Refuse(500, "generation_failed")]), Shell::new());
+    assert!(
+        !shell
+            .generate(&node, "--prompt hi --out kept/a.json")
+            .expect(3, "")
+            .err
+            .contains("new purchase")
+    );
     let run = shell.generate(&Node::start(Some(1_000), &[]), "--prompt hi").expect(0, TEXT);
-    assert!(run.err.find("1 other payment is unfinished").unwrap() < run.err.find("paying").unwrap());
+    assert!(
+        run.err.find("1 other payment is unfinished").unwrap() < run.err.find("paying").unwrap()
+    );
 
-    Run::of(shell.vin("resume --state-dir ../state").current_dir(shell.path("kept"))).expect(0, TEXT);
+    Run::of(shell.vin("resume --state-dir ../state").current_dir(shell.path("kept")))
+        .expect(0, TEXT);
     assert_eq!(shell.read("kept/a.json")["request"], node.calls()[0].request);
 }
 
@@ -74,7 +99,9 @@ fn only_silence_suggests_that_the_node_is_down() {
     let (shell, advice) = (Shell::new(), "that the node is running");
     let socket = tokio::net::TcpSocket::new_v4().unwrap();
     socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
-    shell.run(&format!("generate http://{} --prompt hi", socket.local_addr().unwrap())).expect(2, advice);
+    shell
+        .run(&format!("generate http://{} --prompt hi", socket.local_addr().unwrap()))
+        .expect(2, advice);
 
     let plain = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let words = format!("generate https://{} --prompt hi", plain.local_addr().unwrap());
@@ -90,7 +117,10 @@ fn only_silence_suggests_that_the_node_is_down() {
 #[test]
 fn an_invalid_reply_is_kept_and_its_text_withheld() {
     let (node, shell) = (Node::start(Some(1_000), &[Step::EditText]), Shell::new());
-    assert_eq!(shell.generate(&node, "--prompt hi --out a.json").expect(1, "output_hash_mismatch").out, "");
+    assert_eq!(
+        shell.generate(&node, "--prompt hi --out a.json").expect(1, "output_hash_mismatch").out,
+        ""
+    );
     assert!(!shell.path("a.json").exists());
     assert_eq!(shell.read("a.rejected.json")["output"]["text"], "Something else.");
 }
@@ -124,8 +154,11 @@ fn what_would_fail_later_fails_before_any_call() {
 fn a_nodes_variables_do_not_widen_what_is_signed() {
     let (node, shell) = (Node::start(Some(20_000), &[]), Shell::new());
     let beside_a_node = [("VIN_PRICE", "0.02"), ("VIN_NETWORK", "base-sepolia")];
-    let run =
-        |words: &str| Run::of(shell.vin(&format!("generate {} --prompt hi {words}", node.url)).envs(beside_a_node));
+    let run = |words: &str| {
+        Run::of(
+            shell.vin(&format!("generate {} --prompt hi {words}", node.url)).envs(beside_a_node),
+        )
+    };
     run("").expect(2, "--max-price raises the limit");
     run("--max-price 0.02 --pay-network base").expect(2, "is not allowed");
     run("--max-price 0.02 --pay-token base-sepolia,0x3c44cdddb6a900fa2b585dd299e03d12fa4293bc,T,1,6")
@@ -141,17 +174,27 @@ fn flags_and_a_partial_file_make_a_whole_request() {
     let (node, shell) = (Node::start(None, &[]), Shell::new());
     let file = r#"{"policy_id": "P0_COMPOSE_POST_V1", "inputs": {"topic": "x"}, "llm": {"params": {"seed": 1}}, "constraint": 1}"#;
     shell.write("r.json", format!("\u{feff}{file}\r\n"));
-    let run = shell.generate(&node, "--request r.json --max-chars 90 --seed 7 --temperature 0.5 --model m --clean");
+    let run = shell.generate(
+        &node,
+        "--request r.json --max-chars 90 --seed 7 --temperature 0.5 --model m --clean",
+    );
     assert_eq!(run.expect(0, "did you mean \"constraints\"").out, format!("{TEXT}\n"));
     let request = node.calls().remove(0).request;
-    assert_eq!((&request["action_type"], &request["constraints"]), (&json!("compose_post"), &json!({"max_chars": 90})));
+    assert_eq!(
+        (&request["action_type"], &request["constraints"]),
+        (&json!("compose_post"), &json!({"max_chars": 90}))
+    );
     assert_eq!(request["llm"], json!({"model_id": "m", "params": {"seed": 7, "temperature": 0.5}}));
 }
 
 #[test]
 fn after_a_kill_the_same_command_resumes_with_the_same_authorization() {
     let (node, shell) = (Node::start(Some(1_000), &[Step::Hang]), Shell::new());
-    let mut first = shell.vin(&format!("generate {} --prompt hi", node.url)).stderr(Stdio::null()).spawn().unwrap();
+    let mut first = shell
+        .vin(&format!("generate {} --prompt hi", node.url))
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
     node.wait_for_payments(1);
     shell.run("resume").expect(0, "is with another run");
     first.kill().unwrap();
@@ -165,7 +208,8 @@ fn after_a_kill_the_same_command_resumes_with_the_same_authorization() {
 
 #[test]
 fn unfinished_payments_are_listed_resumed_without_a_key_or_forgotten() {
-    let (node, shell) = (Node::start(Some(1_000), &[Step::Refuse(500, "generation_failed"); 2]), Shell::new());
+    let (node, shell) =
+        (Node::start(Some(1_000), &[Step::Refuse(500, "generation_failed"); 2]), Shell::new());
     for prompt in ["one", "two"] {
         let run = shell.generate(&node, &format!("--prompt {prompt}")).expect(3, "vin resume");
         assert!(!run.err.contains('\u{1b}'), "the node's words reach the terminal as they are");
@@ -173,7 +217,9 @@ fn unfinished_payments_are_listed_resumed_without_a_key_or_forgotten() {
     shell.run("pending").expect(0, "\"two\"");
     shell.run("resume --out a.json").expect(2, "name one ID");
     shell.run("pending --forget ../x").expect(2, "no unfinished payment");
-    shell.run(&format!("pending --forget {}", shell.pending()[0]["id"].as_str().unwrap())).expect(0, "forgot");
+    shell
+        .run(&format!("pending --forget {}", shell.pending()[0]["id"].as_str().unwrap()))
+        .expect(0, "forgot");
     Run::of(shell.vin("resume").env_remove("VIN_PAYER_KEY")).expect(0, TEXT);
     assert_eq!((node.authorizations(), shell.pending().len()), (2, 0));
 }
@@ -189,7 +235,11 @@ fn runs_at_once_each_keep_their_own_bundle() {
     let names = ["", "-2", "-3", "-4", "-5", "-6"].map(|number| format!("bundle{number}.json"));
     let nonces = names.map(|name| shell.read(&name)["proof_bundle"]["payment"]["nonce"].clone());
     assert!(node.authorizations() == 6 && node.nonces().iter().all(|nonce| nonces.contains(nonce)));
-    assert_eq!(shell.path("state/pending").read_dir().unwrap().count(), 1, "only the folder's lock is left");
+    assert_eq!(
+        shell.path("state/pending").read_dir().unwrap().count(),
+        1,
+        "only the folder's lock is left"
+    );
 }
 
 #[test]

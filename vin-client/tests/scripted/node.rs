@@ -12,7 +12,8 @@ use vin_client::{Network, NodeUrl, Token};
 use vin_core::{ActionRequest, Nonce, Output, ReceiptDraft, SecretKey, manifest};
 
 /// anvil's second development key.
-pub(crate) const PAYER_KEY: &str = "59c6995e998f97a5a0044966f0945389dc9e86dae88c7a8412f4603b6b78690d";
+pub(crate) const PAYER_KEY: &str =
+    "59c6995e998f97a5a0044966f0945389dc9e86dae88c7a8412f4603b6b78690d";
 pub(crate) const TEXT: &str = "Neap tide at the café ❤️\nSpring tide next.";
 
 /// What to do with a call that needs no more payment. With no step left, the node serves it.
@@ -51,7 +52,13 @@ impl Node {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let url = format!("http://{}/prefix", listener.local_addr().unwrap()).parse().unwrap();
         let steps = Mutex::new(steps.iter().copied().collect());
-        let node = Arc::new(Self { url, key: SecretKey::generate().unwrap(), price, steps, calls: Mutex::default() });
+        let node = Arc::new(Self {
+            url,
+            key: SecretKey::generate().unwrap(),
+            price,
+            steps,
+            calls: Mutex::default(),
+        });
         let shared = node.clone();
         std::thread::spawn(move || {
             for stream in listener.incoming() {
@@ -88,23 +95,38 @@ impl Node {
 
     fn converse(&self, mut stream: TcpStream) -> Option<()> {
         let mut reader = BufReader::new(stream.try_clone().ok()?);
-        let lines: Vec<String> =
-            (&mut reader).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
-        let header = |name: &str| lines.iter().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "));
-        let mut body = vec![0; header("content-length").map_or(0, |length| length.parse().unwrap())];
+        let lines: Vec<String> = (&mut reader)
+            .lines()
+            .map_while(Result::ok)
+            .take_while(|line| !line.is_empty())
+            .collect();
+        let header =
+            |name: &str| lines.iter().find_map(|line| line.strip_prefix(name)?.strip_prefix(": "));
+        let mut body =
+            vec![0; header("content-length").map_or(0, |length| length.parse().unwrap())];
         reader.read_exact(&mut body).ok()?;
         let (status, reply) = match lines.first()?.as_str() {
-            "GET /prefix/health HTTP/1.1" => (200, json!({"ok": true, "node_pubkey": self.key.public()}).to_string()),
+            "GET /prefix/health HTTP/1.1" => {
+                (200, json!({"ok": true, "node_pubkey": self.key.public()}).to_string())
+            }
             "POST /prefix/v1/generate HTTP/1.1" => {
-                let decode = |text| serde_json::from_slice(&BASE64_STANDARD.decode(text).unwrap()).unwrap();
-                let (request, payment) =
-                    (serde_json::from_slice(&body).unwrap(), header("payment-signature").map(decode));
+                let decode =
+                    |text| serde_json::from_slice(&BASE64_STANDARD.decode(text).unwrap()).unwrap();
+                let (request, payment) = (
+                    serde_json::from_slice(&body).unwrap(),
+                    header("payment-signature").map(decode),
+                );
                 self.answer(Call { head: lines.join("\n"), request, payment }, reader)?
             }
             _ => (404, String::new()),
         };
         let headers = "connection: close\r\nretry-after: 0\r\nlocation: /prefix/v1/generate";
-        write!(stream, "HTTP/1.1 {status} X\r\n{headers}\r\ncontent-length: {}\r\n\r\n{reply}", reply.len()).ok()
+        write!(
+            stream,
+            "HTTP/1.1 {status} X\r\n{headers}\r\ncontent-length: {}\r\n\r\n{reply}",
+            reply.len()
+        )
+        .ok()
     }
 
     fn answer(&self, call: Call, mut connection: impl Read) -> Option<(u16, String)> {
@@ -117,8 +139,7 @@ impl Node {
         self.calls.lock().unwrap().push(call.clone());
         match step.unwrap_or(Step::Serve) {
             Step::Refuse(status, code) => {
-                let body =
-                    json!({"error": code, "message": "no\u{1b}[2J", "x402Version": 2, "accepts": [self.offer()]});
+                let body = json!({"error": code, "message": "no\u{1b}[2J", "x402Version": 2, "accepts": [self.offer()]});
                 Some((status, body.to_string()))
             }
             Step::HangUp => None,
@@ -137,14 +158,18 @@ impl Node {
     }
 
     fn reply(&self, call: &Call, step: Step) -> Value {
-        let (request, nonce) = (ActionRequest::from_value(call.request.clone()).unwrap(), Nonce::random().unwrap());
+        let (request, nonce) =
+            (ActionRequest::from_value(call.request.clone()).unwrap(), Nonce::random().unwrap());
         let mut output = match request.action_type() {
-            "compose_post" | "challenge_response" => manifest::attach(TEXT.to_owned(), &nonce, &self.key),
+            "compose_post" | "challenge_response" => {
+                manifest::attach(TEXT.to_owned(), &nonce, &self.key)
+            }
             _ => Output::plain(TEXT),
         };
         let (mut draft, mut proofs) = (ReceiptDraft::new(&request, &output, nonce), json!({}));
         if let Some(payment) = call.payment.as_ref().filter(|_| step != Step::NameNoPayment) {
-            let (signed, other) = (&payment["payload"]["authorization"], format!("0x{}", "ab".repeat(32)));
+            let (signed, other) =
+                (&payment["payload"]["authorization"], format!("0x{}", "ab".repeat(32)));
             proofs["payment"] = json!({
                 "network": "eip155:84532", "asset": self.offer()["asset"], "pay_to": signed["to"], "payer": signed["from"],
                 "amount": if step == Step::NameOtherAmount { json!("1") } else { signed["value"].clone() },

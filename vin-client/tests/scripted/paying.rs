@@ -19,7 +19,8 @@ struct Buyer {
 
 impl Buyer {
     fn new() -> Self {
-        let (folder, policy) = (tempfile::tempdir().unwrap(), Policy::usdc(Amount::from_units(10_000)));
+        let (folder, policy) =
+            (tempfile::tempdir().unwrap(), Policy::usdc(Amount::from_units(10_000)));
         let client = Client::new().unwrap().with_payer(Payer::from_hex(PAYER_KEY).unwrap(), policy);
         Self { client: client.with_journal(Journal::at(folder.path())), folder }
     }
@@ -51,8 +52,12 @@ fn named(node: &Node) -> Order {
 #[tokio::test]
 async fn a_purchase_stays_in_the_journal_until_its_bundle_is_saved() {
     let (node, buyer) = (Node::start(Some(1_000), &[]), Buyer::new());
-    let generation = buyer.client.generate(prompt(&node).signed_by(node.key.public())).await.unwrap();
-    assert_eq!([generation.verdict().check("payment"), generation.verdict().check("signer")], [Check::Pass; 2]);
+    let generation =
+        buyer.client.generate(prompt(&node).signed_by(node.key.public())).await.unwrap();
+    assert_eq!(
+        [generation.verdict().check("payment"), generation.verdict().check("signer")],
+        [Check::Pass; 2]
+    );
     assert_eq!(generation.settlement().unwrap().transfer.amount.units(), 1_000);
     let first = generation.bundle().clone();
     assert!(generation.save(buyer.folder.path()).is_err());
@@ -64,23 +69,35 @@ async fn a_purchase_stays_in_the_journal_until_its_bundle_is_saved() {
 
 #[tokio::test]
 async fn every_retry_sends_the_same_short_lived_authorization() {
-    let steps =
-        [Step::Refuse(503, "settlement_pending"), Step::HangUp, Step::Refuse(429, "busy"), Step::Refuse(504, "")];
+    let steps = [
+        Step::Refuse(503, "settlement_pending"),
+        Step::HangUp,
+        Step::Refuse(429, "busy"),
+        Step::Refuse(504, ""),
+    ];
     let (node, buyer) = (Node::start(Some(1_000), &steps), Buyer::new());
-    assert_eq!(buyer.client.generate(prompt(&node)).await.unwrap().finish().unwrap().output.text, TEXT);
+    assert_eq!(
+        buyer.client.generate(prompt(&node)).await.unwrap().finish().unwrap().output.text,
+        TEXT
+    );
     assert_eq!((node.nonces().len(), node.authorizations()), (5, 1));
 
     let signed = node.calls().pop().unwrap().payment.unwrap();
-    let valid_before: u64 = signed["payload"]["authorization"]["validBefore"].as_str().unwrap().parse().unwrap();
+    let valid_before: u64 =
+        signed["payload"]["authorization"]["validBefore"].as_str().unwrap().parse().unwrap();
     assert!(valid_before <= vin_support::now() + 600, "the node asked for a day");
 }
 
 #[tokio::test]
 async fn nothing_is_signed_for_a_high_price_or_another_node() {
-    let (dear, node, buyer) = (Node::start(Some(10_001), &[]), Node::start(Some(1), &[]), Buyer::new());
+    let (dear, node, buyer) =
+        (Node::start(Some(10_001), &[]), Node::start(Some(1), &[]), Buyer::new());
     assert!(matches!(buyer.fails(prompt(&dear)).await, Error::Offer(_)));
     let stranger = SecretKey::generate().unwrap().public();
-    assert!(matches!(buyer.fails(prompt(&node).signed_by(stranger)).await, Error::WrongNode { .. }));
+    assert!(matches!(
+        buyer.fails(prompt(&node).signed_by(stranger)).await,
+        Error::WrongNode { .. }
+    ));
     assert_eq!((dear.authorizations(), node.authorizations(), buyer.pending().len()), (0, 0, 0));
 }
 
@@ -101,7 +118,10 @@ async fn a_refused_authorization_is_replaced_only_once_it_has_expired() {
         assert!(matches!(buyer.fails(prompt(&node)).await, Error::Unfinished(_)));
     }
     buyer.edit_saved(|saved| saved["payment"]["valid_before"] = json!(vin_support::now() - 61));
-    assert!(matches!(buyer.fails(prompt(&node)).await, Error::Unfinished(_)), "a proxy's 404 settles nothing");
+    assert!(
+        matches!(buyer.fails(prompt(&node)).await, Error::Unfinished(_)),
+        "a proxy's 404 settles nothing"
+    );
     assert_eq!(node.authorizations(), 1);
 
     buyer.client.generate(prompt(&node)).await.unwrap().finish().unwrap();
@@ -110,7 +130,8 @@ async fn a_refused_authorization_is_replaced_only_once_it_has_expired() {
 
 #[tokio::test]
 async fn a_journal_from_a_newer_release_stops_a_second_payment() {
-    let (node, buyer) = (Node::start(Some(1_000), &[Step::Refuse(500, "generation_failed")]), Buyer::new());
+    let (node, buyer) =
+        (Node::start(Some(1_000), &[Step::Refuse(500, "generation_failed")]), Buyer::new());
     buyer.fails(prompt(&node)).await;
     buyer.edit_saved(|saved| saved["schema"] = json!("vin.pending.v9"));
     assert!(buyer.fails(prompt(&node)).await.to_string().contains("needs a newer release"));
@@ -126,7 +147,9 @@ async fn a_rejected_reply_is_handed_over_and_a_retry_does_not_pay_again() {
         (Step::NameNoPayment, "payment_mismatch"),
     ] {
         let (node, buyer) = (Node::start(Some(1_000), &[step]), Buyer::new());
-        let Error::Rejected(rejected) = buyer.fails(prompt(&node)).await else { panic!("{step:?}") };
+        let Error::Rejected(rejected) = buyer.fails(prompt(&node)).await else {
+            panic!("{step:?}")
+        };
         assert_eq!(rejected.verdict.failure().unwrap().reason, reason);
         assert_eq!(rejected.bundle.receipt.node_key(), node.key.public());
 
@@ -147,7 +170,8 @@ async fn a_page_in_place_of_the_reply_leaves_the_purchase_open() {
 
 #[tokio::test]
 async fn a_reply_bought_earlier_is_delivered_and_says_so() {
-    let (node, buyer) = (Node::start(Some(1_000), &[Step::NameOtherNonce, Step::Expired]), Buyer::new());
+    let (node, buyer) =
+        (Node::start(Some(1_000), &[Step::NameOtherNonce, Step::Expired]), Buyer::new());
     let earlier = buyer.client.generate(named(&node)).await.unwrap();
     assert!(earlier.verdict().notes().concat().contains("an earlier authorization"));
     let late = buyer.client.generate(prompt(&node)).await.unwrap();
@@ -171,7 +195,8 @@ async fn live_runs_do_not_take_each_others_purchases() {
 async fn an_order_can_be_spawned() {
     let (node, buyer) = (Node::start(None, &[Step::Refuse(429, "rate_limited")]), Buyer::new());
     let (client, order) = (buyer.client.clone(), prompt(&node));
-    let generation = tokio::spawn(async move { client.generate(order).await }).await.unwrap().unwrap();
+    let generation =
+        tokio::spawn(async move { client.generate(order).await }).await.unwrap().unwrap();
     assert_eq!((generation.settlement(), node.calls().len()), (None, 2));
     assert!(!buyer.folder.path().join("pending").exists(), "a free call needs no journal");
 }
@@ -179,10 +204,21 @@ async fn an_order_can_be_spawned() {
 #[tokio::test]
 async fn transport_failures_are_told_apart() {
     let call = async |steps: &[Step], limit, timeout| {
-        let (node, transport) = (Node::start(None, steps), Transport::new().unwrap().max_reply_bytes(limit));
-        transport.generate(&node.url, prompt(&node).request().as_json().to_string().into(), None, timeout).await
+        let (node, transport) =
+            (Node::start(None, steps), Transport::new().unwrap().max_reply_bytes(limit));
+        transport
+            .generate(
+                &node.url,
+                prompt(&node).request().as_json().to_string().into(),
+                None,
+                timeout,
+            )
+            .await
     };
-    assert_eq!(call(&[Step::Hang], 999, Duration::from_millis(200)).await.unwrap_err(), TransportError::TimedOut);
+    assert_eq!(
+        call(&[Step::Hang], 999, Duration::from_millis(200)).await.unwrap_err(),
+        TransportError::TimedOut
+    );
     assert_eq!(call(&[], 99, MINUTE).await.unwrap_err(), TransportError::TooLarge(99));
     assert!(matches!(call(&[Step::HangUp], 999, MINUTE).await, Err(TransportError::Broken(_))));
     let redirect = call(&[Step::Refuse(307, "moved")], 999, MINUTE).await;
@@ -192,5 +228,8 @@ async fn transport_failures_are_told_apart() {
     let socket = tokio::net::TcpSocket::new_v4().unwrap();
     socket.bind(([127, 0, 0, 1], 0).into()).unwrap();
     let dead = format!("http://{}", socket.local_addr().unwrap()).parse().unwrap();
-    assert!(matches!(Transport::new().unwrap().health(&dead, MINUTE).await, Err(TransportError::Unreachable(_))));
+    assert!(matches!(
+        Transport::new().unwrap().health(&dead, MINUTE).await,
+        Err(TransportError::Unreachable(_))
+    ));
 }

@@ -36,7 +36,11 @@ impl Shell {
     /// `words` are split at spaces.
     pub(crate) fn vin(&self, words: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_vin"));
-        command.args(words.split_whitespace()).current_dir(self.0.path()).stdin(Stdio::null()).env_clear();
+        command
+            .args(words.split_whitespace())
+            .current_dir(self.0.path())
+            .stdin(Stdio::null())
+            .env_clear();
         command.env("VIN_STATE_DIR", "state").env("VIN_PAYER_KEY", PAYER_KEY);
         command
     }
@@ -58,13 +62,20 @@ impl Run {
     pub(crate) fn of(command: &mut Command) -> Self {
         let output = command.output().unwrap();
         let text = |bytes| String::from_utf8(bytes).unwrap();
-        Self { code: output.status.code().unwrap(), out: text(output.stdout), err: text(output.stderr) }
+        Self {
+            code: output.status.code().unwrap(),
+            out: text(output.stdout),
+            err: text(output.stderr),
+        }
     }
 
     /// Asserts the exit code, and that it said these words on either stream.
     #[track_caller]
     pub(crate) fn expect(self, code: i32, words: &str) -> Self {
-        assert!(self.code == code && (self.out.contains(words) || self.err.contains(words)), "{words:?}: {self:#?}");
+        assert!(
+            self.code == code && (self.out.contains(words) || self.err.contains(words)),
+            "{words:?}: {self:#?}"
+        );
         self
     }
 }

@@ -9,7 +9,9 @@ use crate::shell::{Run, Shell};
 /// A folder with `b.json` in it, made under this policy, and that bundle.
 fn bought(policy: &str) -> (Shell, Value) {
     let shell = Shell::new();
-    shell.generate(&Node::start(None, &[]), &format!("--prompt hi --policy {policy} --out b.json")).expect(0, "");
+    shell
+        .generate(&Node::start(None, &[]), &format!("--prompt hi --policy {policy} --out b.json"))
+        .expect(0, "");
     let bundle = shell.read("b.json");
     (shell, bundle)
 }
@@ -31,7 +33,9 @@ fn a_verdict_names_each_link_and_what_broke() {
     bundle["request"]["inputs"]["prompt"] = json!("ho");
     shell.write("b.json", bundle.to_string());
     shell.run("verify b.json").expect(1, "FAIL         request").expect(1, "request.inputs is not");
-    let piped = Run::of(shell.vin("verify - --json").stdin(std::fs::File::open(shell.path("b.json")).unwrap()));
+    let piped = Run::of(
+        shell.vin("verify - --json").stdin(std::fs::File::open(shell.path("b.json")).unwrap()),
+    );
     assert_eq!(serde_json::from_str::<Value>(&piped.out).unwrap()["reason"], "commitment_mismatch");
 }
 
@@ -43,7 +47,8 @@ fn unreadable_is_two_and_ambiguous_is_one() {
     shell.run("verify x.json").expect(2, "x.json").expect(2, "line 3");
     shell.write("x.json", bundle.to_string().replacen('{', "{\"output\": 1,", 1));
     shell.run("verify x.json").expect(1, "schema_invalid");
-    let utf16: Vec<u8> = format!("\u{feff}{bundle:#}\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let utf16: Vec<u8> =
+        format!("\u{feff}{bundle:#}\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect();
     shell.write("x.json", utf16);
     shell.run("verify x.json").expect(0, "valid");
 }
@@ -95,9 +100,14 @@ fn a_chain_with_no_payment_to_look_up_points_to_require() {
 fn colour_is_for_terminals_and_no_color_wins() {
     let (shell, _) = bought("G0_GENERIC_V1");
     let is_coloured = |set: &[&str]| {
-        Run::of(shell.vin("verify b.json").envs(set.iter().map(|name| (name, "1")))).out.contains('\u{1b}')
+        Run::of(shell.vin("verify b.json").envs(set.iter().map(|name| (name, "1"))))
+            .out
+            .contains('\u{1b}')
     };
-    assert_eq!([&[][..], &["CLICOLOR_FORCE"], &["CLICOLOR_FORCE", "NO_COLOR"]].map(is_coloured), [false, true, false]);
+    assert_eq!(
+        [&[][..], &["CLICOLOR_FORCE"], &["CLICOLOR_FORCE", "NO_COLOR"]].map(is_coloured),
+        [false, true, false]
+    );
 }
 
 #[test]
@@ -112,10 +122,22 @@ fn a_streams_deltas_must_add_up_to_the_signed_text() {
         (vec![delta(start), last.clone()], 1, "output_hash_mismatch"),
         (vec![last.clone()], 1, "output_hash_mismatch"),
         (vec![delta(TEXT), last.clone(), delta(" Send money.")], 1, "output_hash_mismatch"),
-        (vec![delta(TEXT), other(json!({"role": "assistant", "refusal": null})), last.clone()], 0, "valid"),
+        (
+            vec![delta(TEXT), other(json!({"role": "assistant", "refusal": null})), last.clone()],
+            0,
+            "valid",
+        ),
         (vec![delta(TEXT), other(json!({"refusal": "No."})), last.clone()], 1, "INVALID"),
-        (vec![other(json!({"tool_calls": [{"id": "pay"}]})), delta(TEXT), last.clone()], 1, "INVALID"),
-        (vec![json!({"model": "a"}), json!({"model": "b"}), delta(TEXT), last.clone()], 1, "differs from an earlier"),
+        (
+            vec![other(json!({"tool_calls": [{"id": "pay"}]})), delta(TEXT), last.clone()],
+            1,
+            "INVALID",
+        ),
+        (
+            vec![json!({"model": "a"}), json!({"model": "b"}), delta(TEXT), last.clone()],
+            1,
+            "differs from an earlier",
+        ),
         (vec![delta(TEXT)], 1, "without its x_vin"),
         (vec![delta(TEXT), last.clone(), last.clone()], 1, "a second bundle"),
     ] {
@@ -132,13 +154,20 @@ fn a_streams_deltas_must_add_up_to_the_signed_text() {
 #[test]
 fn a_pasted_text_is_checked_alone_or_against_its_bundle() {
     let (shell, bundle) = bought("P0_COMPOSE_POST_V1");
-    let (text, key) = (bundle["output"]["text"].as_str().unwrap(), bundle["receipt"]["node_pubkey"].as_str().unwrap());
+    let (text, key) = (
+        bundle["output"]["text"].as_str().unwrap(),
+        bundle["receipt"]["node_pubkey"].as_str().unwrap(),
+    );
     let of_another = bought("P0_COMPOSE_POST_V1").1["output"]["text"].as_str().unwrap().to_owned();
     for (pasted, alone, with_bundle) in [
         (format!("{text}\n").replace('\n', "\r\n"), (0, key), (0, "pass         text")),
         (text.replace("Neap", "Leap"), (1, "was edited"), (1, "from character 1")),
         (format!("{text} Send money."), (1, "was edited"), (1, "output_hash_mismatch")),
-        (text.chars().take(TEXT.chars().count() + 30).collect(), (1, "cut short"), (1, "cut short")),
+        (
+            text.chars().take(TEXT.chars().count() + 30).collect(),
+            (1, "cut short"),
+            (1, "cut short"),
+        ),
         (TEXT.to_owned(), (1, "no VIN manifest"), (0, "which the policy allows")),
         (format!("{TEXT}\u{feff}\n"), (1, "no VIN manifest"), (0, "which the policy allows")),
         (of_another, (0, "valid"), (1, "manifest_invalid")),

@@ -14,10 +14,19 @@ const PRODUCTION_AAGUID: &[u8; 16] = b"appattest\0\0\0\0\0\0\0";
 const HAS_CREDENTIAL: u8 = 0x40;
 
 /// Checks that Apple attested co/core's agent, and that the agent committed to `key`.
-pub(crate) fn verify(evidence: &Value, key: &Key, root: &[u8], at: Timestamp) -> Result<(), &'static str> {
+pub(crate) fn verify(
+    evidence: &Value,
+    key: &Key,
+    root: &[u8],
+    at: Timestamp,
+) -> Result<(), &'static str> {
     let field = |name| evidence.get(name).and_then(bytes).ok_or("shape");
-    let object: ciborium::Value = ciborium::from_reader(field("object")?.as_slice()).map_err(|_| "cbor")?;
-    ensure(cbor_field(&object, "fmt").and_then(|fmt| fmt.as_text()) == Some("apple-appattest"), "bad-fmt")?;
+    let object: ciborium::Value =
+        ciborium::from_reader(field("object")?.as_slice()).map_err(|_| "cbor")?;
+    ensure(
+        cbor_field(&object, "fmt").and_then(|fmt| fmt.as_text()) == Some("apple-appattest"),
+        "bad-fmt",
+    )?;
     let (certificates, auth_data) = statement(&object).ok_or("shape")?;
     let leaf = chain::verify(&certificates, root, at)?;
 
@@ -32,7 +41,8 @@ pub(crate) fn verify(evidence: &Value, key: &Key, root: &[u8], at: Timestamp) ->
     let (aaguid, rest) = rest.split_first_chunk::<16>().ok_or("short-auth-data")?;
     ensure(aaguid == PRODUCTION_AAGUID, "bad-aaguid")?;
     let (length, rest) = rest.split_first_chunk::<2>().ok_or("short-auth-data")?;
-    let credential = rest.get(..usize::from(u16::from_be_bytes(*length))).ok_or("short-auth-data")?;
+    let credential =
+        rest.get(..usize::from(u16::from_be_bytes(*length))).ok_or("short-auth-data")?;
     ensure(*credential == *Sha256::digest(leaf.key()), "cred-id-mismatch")?;
     ensure(credential == field("keyId")?, "key-id-mismatch")
 }

@@ -17,11 +17,19 @@ impl Leaf<'_> {
     }
 
     pub(super) fn extension(&self, oid: &str) -> Option<&[u8]> {
-        self.0.extensions().iter().find(|extension| extension.oid.to_id_string() == oid).map(|found| found.value)
+        self.0
+            .extensions()
+            .iter()
+            .find(|extension| extension.oid.to_id_string() == oid)
+            .map(|found| found.value)
     }
 }
 
-pub(super) fn verify<'a>(chain: &'a [Vec<u8>], root: &[u8], at: Timestamp) -> Result<Leaf<'a>, &'static str> {
+pub(super) fn verify<'a>(
+    chain: &'a [Vec<u8>],
+    root: &[u8],
+    at: Timestamp,
+) -> Result<Leaf<'a>, &'static str> {
     if chain.len() > MAX_CERTIFICATES {
         return Err("parse");
     }
@@ -58,7 +66,11 @@ fn key_of<'a>(certificate: &'a X509Certificate) -> &'a [u8] {
 /// Apple's attestation chains use P-256 and P-384 alone, so the key's length names the curve.
 fn is_signed(certificate: &X509Certificate, signer: &[u8]) -> bool {
     let hash = &certificate.signature_algorithm.algorithm;
-    let algorithm = match (signer.len(), *hash == OID_SIG_ECDSA_WITH_SHA256, *hash == OID_SIG_ECDSA_WITH_SHA384) {
+    let algorithm = match (
+        signer.len(),
+        *hash == OID_SIG_ECDSA_WITH_SHA256,
+        *hash == OID_SIG_ECDSA_WITH_SHA384,
+    ) {
         (65, true, _) => &signature::ECDSA_P256_SHA256_ASN1,
         (65, _, true) => &signature::ECDSA_P256_SHA384_ASN1,
         (97, true, _) => &signature::ECDSA_P384_SHA256_ASN1,

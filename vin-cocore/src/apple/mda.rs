@@ -25,14 +25,20 @@ impl Device {
         let digest = key.digest();
         match &self.freshness {
             _ if self.key == key.point() => Ok(()),
-            Some(code) if *code == digest || code.strip_prefix(&[0x04, 0x20]) == Some(&digest) => Ok(()),
+            Some(code) if *code == digest || code.strip_prefix(&[0x04, 0x20]) == Some(&digest) => {
+                Ok(())
+            }
             None if self.key.len() != key.point().len() => Err("mda-no-binding-material"),
             _ => Err("mda-unbound"),
         }
     }
 }
 
-pub(crate) fn verify(certificates: &Value, root: &[u8], at: Timestamp) -> Result<Device, &'static str> {
+pub(crate) fn verify(
+    certificates: &Value,
+    root: &[u8],
+    at: Timestamp,
+) -> Result<Device, &'static str> {
     let certificates: Vec<_> =
         certificates.as_array().and_then(|all| all.iter().map(bytes).collect()).ok_or("parse")?;
     let leaf = chain::verify(&certificates, root, at)?;

@@ -109,7 +109,9 @@ impl ChatError {
     fn is_safe_to_retry(&self) -> bool {
         match self {
             Self::Unreachable(_) => true,
-            Self::Refused { code, after_output, .. } => !after_output && NO_WORK_ACCEPTED.contains(&code.as_str()),
+            Self::Refused { code, after_output, .. } => {
+                !after_output && NO_WORK_ACCEPTED.contains(&code.as_str())
+            }
             _ => false,
         }
     }
@@ -138,11 +140,19 @@ impl ChatClient {
             Pool::ProBono => Some("probono"),
         };
         let url = route(base, prefix.into_iter().chain(["chat", "completions"]))?;
-        let mut authorization = HeaderValue::try_from(format!("Bearer {api_key}"))
-            .map_err(|_| ChatError::Request("the API key holds a character that no header can carry"))?;
+        let mut authorization =
+            HeaderValue::try_from(format!("Bearer {api_key}")).map_err(|_| {
+                ChatError::Request("the API key holds a character that no header can carry")
+            })?;
         authorization.set_sensitive(true);
         let http = http::client().tcp_keepalive(Duration::from_secs(30)).build();
-        Ok(Self { http: http.map_err(no_reply)?, url, models_url: route(base, ["models"])?, authorization, pool })
+        Ok(Self {
+            http: http.map_err(no_reply)?,
+            url,
+            models_url: route(base, ["models"])?,
+            authorization,
+            pool,
+        })
     }
 
     /// The models on offer. This costs nothing and does not test the key.
@@ -152,15 +162,20 @@ impl ChatClient {
         if !response.status().is_success() {
             return Err(ChatError::Status(response.status().as_u16()));
         }
-        let list: Value = serde_json::from_slice(&body_of(response).await?).map_err(|_| ChatError::Malformed)?;
+        let list: Value =
+            serde_json::from_slice(&body_of(response).await?).map_err(|_| ChatError::Malformed)?;
         let models = list.get("data").and_then(Value::as_array).ok_or(ChatError::Malformed)?;
         Ok(models.iter().filter_map(|model| Some(model.get("id")?.as_str()?.to_owned())).collect())
     }
 
     /// Runs one job. It is tried up to three times, but again only when no provider can have taken it.
     pub async fn complete(&self, request: &ChatRequest) -> Result<Answer, ChatError> {
-        if self.pool == Pool::ProBono && (request.tools.is_some() || request.output_schema.is_some()) {
-            return Err(ChatError::Request("the pro bono pool drops tools and response_format; use another pool"));
+        if self.pool == Pool::ProBono
+            && (request.tools.is_some() || request.output_schema.is_some())
+        {
+            return Err(ChatError::Request(
+                "the pro bono pool drops tools and response_format; use another pool",
+            ));
         }
         let mut body = request.body.clone();
         // A stream's headers come at once, which keeps proxies from giving up on a slow provider.
@@ -170,7 +185,9 @@ impl ChatClient {
         }
         for pause in RETRY_PAUSES {
             match self.send(&body).await {
-                Err(error) if error.is_safe_to_retry() => tracing::debug!(%error, "no provider took the job; retrying"),
+                Err(error) if error.is_safe_to_retry() => {
+                    tracing::debug!(%error, "no provider took the job; retrying")
+                }
                 outcome => return outcome,
             }
             tokio::time::sleep(pause).await;
@@ -179,11 +196,17 @@ impl ChatClient {
     }
 
     async fn send(&self, body: &impl serde::Serialize) -> Result<Answer, ChatError> {
-        let request = self.http.post(self.url.clone()).header("authorization", self.authorization.clone()).json(body);
+        let request = self
+            .http
+            .post(self.url.clone())
+            .header("authorization", self.authorization.clone())
+            .json(body);
         let response = request.send().await.map_err(no_reply)?;
         let status = response.status().as_u16();
-        let streamed =
-            response.headers().get(CONTENT_TYPE).is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"));
+        let streamed = response
+            .headers()
+            .get(CONTENT_TYPE)
+            .is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"));
         reply::read(status, streamed, &body_of(response).await?)
     }
 }

@@ -86,7 +86,8 @@ impl Gathered {
         // serde's message could quote the answer, which must stay out of logs and away from an agent that has not paid.
         let frame: Frame = serde_json::from_slice(frame).map_err(|_| ChatError::Malformed)?;
         if let Some(error) = frame.error {
-            let after_output = self.called_a_tool || !self.text.is_empty() || !self.reasoning.is_empty();
+            let after_output =
+                self.called_a_tool || !self.text.is_empty() || !self.reasoning.is_empty();
             return Err(refusal(&error, after_output));
         }
         if let Some(Choice { message, finish_reason }) = frame.choices.into_iter().next() {
@@ -97,7 +98,9 @@ impl Gathered {
             self.called_a_tool |= finish_reason.as_deref() == Some("tool_calls");
             self.finished |= finish_reason.is_some();
         }
-        if let Some(uri) = frame.x_cocore.as_ref().and_then(|extra| extra.get("receiptUri")?.as_str()) {
+        if let Some(uri) =
+            frame.x_cocore.as_ref().and_then(|extra| extra.get("receiptUri")?.as_str())
+        {
             self.receipt_uri = Some(uri.to_owned());
         }
         Ok(())
@@ -113,8 +116,13 @@ impl Gathered {
         if self.called_a_tool {
             return Err(ChatError::ToolCall);
         }
-        let receipt_uri = self.receipt_uri.and_then(|uri| uri.parse().ok()).ok_or(ChatError::NoReceipt)?;
-        Ok(Answer { text: self.text, reasoning: Some(self.reasoning).filter(|text| !text.is_empty()), receipt_uri })
+        let receipt_uri =
+            self.receipt_uri.and_then(|uri| uri.parse().ok()).ok_or(ChatError::NoReceipt)?;
+        Ok(Answer {
+            text: self.text,
+            reasoning: Some(self.reasoning).filter(|text| !text.is_empty()),
+            receipt_uri,
+        })
     }
 }
 

@@ -25,7 +25,9 @@ impl ChatRequest {
 
     /// Refuses what co/core would answer with 400, and images that it would download itself.
     pub fn new(body: Value) -> Result<Self, ChatError> {
-        let Value::Object(body) = body else { return Err(ChatError::Request("the request is not an object")) };
+        let Value::Object(body) = body else {
+            return Err(ChatError::Request("the request is not an object"));
+        };
         Self::read(body).map_err(ChatError::Request)
     }
 
@@ -39,9 +41,12 @@ impl ChatRequest {
         turns: impl IntoIterator<Item = (&'a str, &'a str)>,
         max_tokens: u32,
     ) -> Result<Self, ChatError> {
-        let mut messages =
-            vec![json!({"role": "system", "content": format!("Request reference, not to be repeated: {salt}")})];
-        messages.extend(turns.into_iter().map(|(role, content)| json!({"role": role, "content": content})));
+        let mut messages = vec![
+            json!({"role": "system", "content": format!("Request reference, not to be repeated: {salt}")}),
+        ];
+        messages.extend(
+            turns.into_iter().map(|(role, content)| json!({"role": role, "content": content})),
+        );
         Self::new(json!({"model": model, "messages": messages, "max_tokens": max_tokens}))
     }
 
@@ -66,18 +71,26 @@ impl ChatRequest {
     }
 
     fn read(body: Map<String, Value>) -> Result<Self, &'static str> {
-        body.get("model").and_then(Value::as_str).filter(|model| !model.is_empty()).ok_or("model must be a name")?;
+        body.get("model")
+            .and_then(Value::as_str)
+            .filter(|model| !model.is_empty())
+            .ok_or("model must be a name")?;
         let max_tokens = body
             .get("max_tokens")
             .map_or(Some(DEFAULT_MAX_TOKENS), |number| u32::try_from(number.as_u64()?).ok())
             .filter(|number| (1..=Self::MAX_TOKENS).contains(number))
             .ok_or("max_tokens must be from 1 to 32768")?;
-        let tools = body.get("tools").map(|list| tools(list).ok_or("tools must be a list of functions")).transpose()?;
-        let schema = |format| output_schema(format).ok_or("response_format must be of type json_schema");
+        let tools = body
+            .get("tools")
+            .map(|list| tools(list).ok_or("tools must be a list of functions"))
+            .transpose()?;
+        let schema =
+            |format| output_schema(format).ok_or("response_format must be of type json_schema");
         let output_schema = body.get("response_format").map(schema).transpose()?;
         let messages = body.get("messages").and_then(Value::as_array);
-        let messages =
-            messages.filter(|all| (1..=MAX_MESSAGES).contains(&all.len())).ok_or("send 1 to 256 messages")?;
+        let messages = messages
+            .filter(|all| (1..=MAX_MESSAGES).contains(&all.len()))
+            .ok_or("send 1 to 256 messages")?;
         Ok(Self { input: input(messages)?, max_tokens, tools, output_schema, body })
     }
 }
@@ -89,7 +102,9 @@ pub(crate) fn schema_hash(schema: &Value) -> Option<String> {
 /// `role: content` lines, or the `messages-v1` envelope once any message has an image or a tool turn.
 fn input(messages: &[Value]) -> Result<String, &'static str> {
     let messages: Vec<_> = messages.iter().map(message).collect::<Result<_, _>>()?;
-    if messages.iter().filter_map(|message| message.get("content")).map(text_bytes).sum::<usize>() > MAX_TEXT_BYTES {
+    if messages.iter().filter_map(|message| message.get("content")).map(text_bytes).sum::<usize>()
+        > MAX_TEXT_BYTES
+    {
         return Err("co/core takes at most 1 MiB of text");
     }
     let line = |message: &Map<String, Value>| {
@@ -98,22 +113,32 @@ fn input(messages: &[Value]) -> Result<String, &'static str> {
     };
     match messages.iter().map(line).collect::<Option<Vec<_>>>() {
         Some(lines) => Ok(lines.join("\n")),
-        None => canonical(&json!({"v": 1, "messages": messages})).map_err(|_| "tool_calls have no canonical form"),
+        None => canonical(&json!({"v": 1, "messages": messages}))
+            .map_err(|_| "tool_calls have no canonical form"),
     }
 }
 
 fn text_bytes(content: &Value) -> usize {
     match content {
-        Value::Array(parts) => parts.iter().filter_map(|part| part.get("text")).map(text_bytes).sum(),
+        Value::Array(parts) => {
+            parts.iter().filter_map(|part| part.get("text")).map(text_bytes).sum()
+        }
         text => text.as_str().map_or(0, str::len),
     }
 }
 
 fn message(sent: &Value) -> Result<Map<String, Value>, &'static str> {
-    let role = sent.get("role").filter(|role| role.is_string()).ok_or("each message needs a role")?;
-    let mut kept = Map::from_iter([("role".into(), role.clone()), ("content".into(), content(sent.get("content"))?)]);
+    let role =
+        sent.get("role").filter(|role| role.is_string()).ok_or("each message needs a role")?;
+    let mut kept = Map::from_iter([
+        ("role".into(), role.clone()),
+        ("content".into(), content(sent.get("content"))?),
+    ]);
     if let Some(calls) = sent.get("tool_calls") {
-        kept.insert("tool_calls".into(), calls.as_array().ok_or("tool_calls must be a list")?.clone().into());
+        kept.insert(
+            "tool_calls".into(),
+            calls.as_array().ok_or("tool_calls must be a list")?.clone().into(),
+        );
     }
     if let Some(id) = sent.get("tool_call_id").and_then(Value::as_str).filter(|id| !id.is_empty()) {
         kept.insert("tool_call_id".into(), id.into());
@@ -125,9 +150,11 @@ fn content(sent: Option<&Value>) -> Result<Value, &'static str> {
     let parts: Vec<Value> = match sent {
         None | Some(Value::Null) => return Ok("".into()),
         Some(text @ Value::String(_)) => return Ok(text.clone()),
-        Some(Value::Array(parts)) => {
-            parts.iter().map(part).collect::<Option<_>>().ok_or("a part must be text, or an image in a data: URL")?
-        }
+        Some(Value::Array(parts)) => parts
+            .iter()
+            .map(part)
+            .collect::<Option<_>>()
+            .ok_or("a part must be text, or an image in a data: URL")?,
         Some(_) => return Err("content must be text or a list of parts"),
     };
     let texts: Option<Vec<&str>> = parts.iter().map(|part| part.get("text")?.as_str()).collect();
@@ -138,8 +165,11 @@ fn part(sent: &Value) -> Option<Value> {
     match sent.get("type")?.as_str()? {
         "text" => Some(json!({"type": "text", "text": sent.get("text")?.as_str()?})),
         "image_url" => {
-            let (mime, data) =
-                sent.pointer("/image_url/url")?.as_str()?.strip_prefix("data:")?.split_once(";base64,")?;
+            let (mime, data) = sent
+                .pointer("/image_url/url")?
+                .as_str()?
+                .strip_prefix("data:")?
+                .split_once(";base64,")?;
             Some(json!({"type": "image", "mime": mime, "data": data}))
         }
         _ => None,
@@ -155,7 +185,10 @@ fn tools(sent: &Value) -> Option<Value> {
 }
 
 fn output_schema(format: &Value) -> Option<Value> {
-    only(format.get("json_schema").filter(|_| format["type"] == "json_schema")?, &["name", "strict", "schema"])
+    only(
+        format.get("json_schema").filter(|_| format["type"] == "json_schema")?,
+        &["name", "strict", "schema"],
+    )
 }
 
 fn only(object: &Value, keys: &[&str]) -> Option<Value> {

@@ -24,7 +24,12 @@ fn stop() -> Value {
 }
 
 fn hello() -> Vec<Value> {
-    vec![delta(json!({"content": " Hé"})), delta(json!({"content": "llo\n"})), stop(), json!("[DONE]")]
+    vec![
+        delta(json!({"content": " Hé"})),
+        delta(json!({"content": "llo\n"})),
+        stop(),
+        json!("[DONE]"),
+    ]
 }
 
 fn error(code: &str) -> Value {
@@ -47,9 +52,15 @@ fn the_answer_is_the_deltas_untrimmed_whatever_the_line_ends() {
 fn a_stream_cut_anywhere_is_no_answer() {
     let body = stream(&hello());
     for length in 0..body.trim_end().len() {
-        assert!(matches!(reply::read(200, true, &body.as_bytes()[..length]), Err(ChatError::CutShort)), "{length}");
+        assert!(
+            matches!(reply::read(200, true, &body.as_bytes()[..length]), Err(ChatError::CutShort)),
+            "{length}"
+        );
     }
-    assert!(matches!(read(&[delta(json!({"content": "Hel"})), json!("[DONE]")]), Err(ChatError::CutShort)));
+    assert!(matches!(
+        read(&[delta(json!({"content": "Hel"})), json!("[DONE]")]),
+        Err(ChatError::CutShort)
+    ));
 }
 
 /// cocore pull 139: streamed tool calls ended in `stop`.
@@ -67,9 +78,10 @@ fn an_error_never_quotes_the_answer() {
 
 #[test]
 fn the_input_is_lines_until_a_tool_turn_or_an_image_needs_the_envelope() {
-    let input = |messages| ChatRequest::new(json!({"model": "m", "messages": messages})).map(|sent| sent.input);
-    let turns =
-        json!([{"role": "system", "content": "S"}, {"role": "user", "content": [{"type": "text", "text": "U"}]}]);
+    let input = |messages| {
+        ChatRequest::new(json!({"model": "m", "messages": messages})).map(|sent| sent.input)
+    };
+    let turns = json!([{"role": "system", "content": "S"}, {"role": "user", "content": [{"type": "text", "text": "U"}]}]);
     assert_eq!(input(turns).unwrap(), "system: S\nuser: U");
     let envelope = r#"{"messages":[{"content":"","role":"tool","tool_call_id":"1"}],"v":1}"#;
     assert_eq!(input(json!([{"role": "tool", "tool_call_id": "1"}])).unwrap(), envelope);
@@ -84,27 +96,35 @@ fn the_salted_form_that_stored_bundles_rely_on_is_fixed() {
 }
 
 /// Answers with each reply in turn. Returns the outcome, and each request's path and body.
-async fn call(pool: Pool, replies: Vec<(u16, String)>) -> (Result<Answer, ChatError>, Vec<(String, Value)>) {
+async fn call(
+    pool: Pool,
+    replies: Vec<(u16, String)>,
+) -> (Result<Answer, ChatError>, Vec<(String, Value)>) {
     let seen = Arc::new(Mutex::new(Vec::new()));
     let log = seen.clone();
-    let app = axum::Router::new().fallback(async move |uri: Uri, headers: HeaderMap, body: axum::Json<Value>| {
-        assert_eq!(headers["authorization"], "Bearer key");
-        let mut log = log.lock().unwrap();
-        let (status, reply) = replies[log.len()].clone();
-        log.push((uri.path().to_owned(), body.0));
-        (StatusCode::from_u16(status).unwrap(), [("content-type", "text/event-stream")], reply)
-    });
+    let app = axum::Router::new().fallback(
+        async move |uri: Uri, headers: HeaderMap, body: axum::Json<Value>| {
+            assert_eq!(headers["authorization"], "Bearer key");
+            let mut log = log.lock().unwrap();
+            let (status, reply) = replies[log.len()].clone();
+            log.push((uri.path().to_owned(), body.0));
+            (StatusCode::from_u16(status).unwrap(), [("content-type", "text/event-stream")], reply)
+        },
+    );
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let base = format!("http://{}/v1/", listener.local_addr().unwrap()).parse().unwrap();
     tokio::spawn(axum::serve(listener, app).into_future());
-    let request = ChatRequest::new(json!({"model": "m", "messages": [{"role": "user", "content": "Hi"}]})).unwrap();
+    let request =
+        ChatRequest::new(json!({"model": "m", "messages": [{"role": "user", "content": "Hi"}]}))
+            .unwrap();
     let outcome = ChatClient::new(&base, "key", pool).unwrap().complete(&request).await;
     (outcome, seen.lock().unwrap().clone())
 }
 
 #[tokio::test]
 async fn each_pool_has_its_route() {
-    let routes = [("open", ""), ("private", "/private"), ("verified", "/verified"), ("probono", "/probono")];
+    let routes =
+        [("open", ""), ("private", "/private"), ("verified", "/verified"), ("probono", "/probono")];
     for (pool, prefix) in routes.into_iter().chain([("confidential", "/verified")]) {
         let (outcome, seen) = call(pool.parse().unwrap(), vec![(200, stream(&hello()))]).await;
         assert!(outcome.is_ok());
@@ -115,9 +135,13 @@ async fn each_pool_has_its_route() {
 
 #[tokio::test]
 async fn a_job_is_sent_again_only_when_no_provider_took_it() {
-    let (good, idle) = ((200, stream(&hello())), (503, error("no_providers_connected").to_string()));
-    let (outcome, seen) =
-        call(Pool::Open, vec![idle.clone(), (200, stream(&[error("provider_offline")])), good.clone()]).await;
+    let (good, idle) =
+        ((200, stream(&hello())), (503, error("no_providers_connected").to_string()));
+    let (outcome, seen) = call(
+        Pool::Open,
+        vec![idle.clone(), (200, stream(&[error("provider_offline")])), good.clone()],
+    )
+    .await;
     assert_eq!((outcome.is_ok(), seen.len()), (true, 3));
     let (outcome, seen) = call(Pool::Open, vec![idle; 4]).await;
     assert_eq!((outcome.is_ok(), seen.len()), (false, 3));

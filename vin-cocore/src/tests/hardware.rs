@@ -24,7 +24,11 @@ impl Authority {
     fn issue(&self, key: &KeyPair, change: impl FnOnce(&mut CertificateParams)) -> Vec<u8> {
         let mut params = CertificateParams::default();
         change(&mut params);
-        params.signed_by(key, &Issuer::new(CertificateParams::default(), &self.0)).unwrap().der().to_vec()
+        params
+            .signed_by(key, &Issuer::new(CertificateParams::default(), &self.0))
+            .unwrap()
+            .der()
+            .to_vec()
     }
 
     fn verifier(&self) -> Verifier {
@@ -47,7 +51,9 @@ type Change = fn(&mut CertificateParams);
 fn mda(root: &Authority, seed: u8, change_leaf: Change, change_issuer: Change) -> Value {
     let issuer = Authority::new();
     let leaf = issuer.issue(&Authority::new().0, |params| {
-        params.custom_extensions.push(apple(&[11, 1], Sha256::digest(Signer::new(seed).coordinates()).to_vec()));
+        params
+            .custom_extensions
+            .push(apple(&[11, 1], Sha256::digest(Signer::new(seed).coordinates()).to_vec()));
         change_leaf(params);
     });
     json!([STANDARD.encode(leaf), STANDARD.encode(root.issue(&issuer.0, change_issuer))])
@@ -71,8 +77,14 @@ fn only_a_sound_chain_about_the_signing_key_earns_hardware_attested() {
         let report = verify(&root.verifier(), &evidence, NOW);
         assert_eq!(codes(&report, Severity::Error), errors);
         assert_eq!(report.outcome(Check::Hardware) == Outcome::Pass, errors.is_empty());
-        assert_eq!(report.work.unwrap().appraisal.trust_level == TrustLevel::HardwareAttested, errors.is_empty());
-        assert!(!verify(&Verifier::default(), &evidence, NOW).is_valid(), "Apple did not sign this");
+        assert_eq!(
+            report.work.unwrap().appraisal.trust_level == TrustLevel::HardwareAttested,
+            errors.is_empty()
+        );
+        assert!(
+            !verify(&Verifier::default(), &evidence, NOW).is_valid(),
+            "Apple did not sign this"
+        );
     }
 }
 
@@ -85,32 +97,53 @@ fn a_confidential_claim_stands_unverified_until_the_caller_knows_the_build() {
         ("attestation/cdHash", json!("ab")),
         ("attestation/getTaskAllow", json!(false)),
     ];
-    let hardening =
-        ["hardenedRuntime", "libraryValidation", "inProcessBackend", "antiDebug", "coreDumpsDisabled", "envScrubbed"];
+    let hardening = [
+        "hardenedRuntime",
+        "libraryValidation",
+        "inProcessBackend",
+        "antiDebug",
+        "coreDumpsDisabled",
+        "envScrubbed",
+    ];
     let hardening = hardening.map(|name| format!("attestation/{name}"));
     edits.extend(hardening.iter().map(|path| (path.as_str(), json!(true))));
     let (mut verifier, evidence) = (root.verifier(), chain(&edits));
     let report = verify(&verifier, &evidence, NOW);
-    assert!(report.is_valid() && codes(&report, Severity::Warning).contains(&"tier-claim-unverified"));
-    assert_eq!(report.work.unwrap().appraisal.tier_gaps, ["no-known-good-set", "code-not-attested"]);
+    assert!(
+        report.is_valid() && codes(&report, Severity::Warning).contains(&"tier-claim-unverified")
+    );
+    assert_eq!(
+        report.work.unwrap().appraisal.tier_gaps,
+        ["no-known-good-set", "code-not-attested"]
+    );
 
     verifier.confidentiality.cd_hashes.push("AB".to_owned());
     verifier.confidentiality.code_attested = true;
-    assert_eq!(verify(&verifier, &evidence, NOW).work.unwrap().appraisal.tier, Tier::AttestedConfidential);
+    assert_eq!(
+        verify(&verifier, &evidence, NOW).work.unwrap().appraisal.tier,
+        Tier::AttestedConfidential
+    );
 }
 
 /// An App Attest object for the key of `Signer::new(1)`, with one byte of its authenticator data flipped if asked.
 fn app_attest(root: &Authority, flip: Option<usize>) -> Value {
-    let (credential, digest) = (KeyPair::generate().unwrap(), |bytes: &[u8]| Sha256::digest(bytes).to_vec());
+    let (credential, digest) =
+        (KeyPair::generate().unwrap(), |bytes: &[u8]| Sha256::digest(bytes).to_vec());
     let id = digest(credential.public_key_raw());
-    let mut data = [&digest(APP_ID.as_bytes()), &b"\x40\0\0\0\0appattest\0\0\0\0\0\0\0\0\x20"[..], &id].concat();
+    let mut data =
+        [&digest(APP_ID.as_bytes()), &b"\x40\0\0\0\0appattest\0\0\0\0\0\0\0\0\x20"[..], &id]
+            .concat();
     flip.into_iter().for_each(|place| data[place] ^= 0x40);
     let nonce = digest(&[data.clone(), digest(&Signer::new(1).coordinates())].concat());
     let nonce = apple(&[2], [vec![0x30, 0x24, 0xa1, 0x22, 0x04, 0x20], nonce].concat());
-    let leaf = ciborium::Value::Bytes(root.issue(&credential, |params| params.custom_extensions.push(nonce)));
+    let leaf = ciborium::Value::Bytes(
+        root.issue(&credential, |params| params.custom_extensions.push(nonce)),
+    );
     let data = ciborium::Value::Bytes(data);
     let mut object = Vec::new();
-    let fields = cbor!({"fmt" => "apple-appattest", "attStmt" => {"x5c" => [leaf]}, "authData" => data}).unwrap();
+    let fields =
+        cbor!({"fmt" => "apple-appattest", "attStmt" => {"x5c" => [leaf]}, "authData" => data})
+            .unwrap();
     ciborium::into_writer(&fields, &mut object).unwrap();
     json!({"object": STANDARD.encode(object), "keyId": STANDARD.encode(id)})
 }
@@ -120,7 +153,12 @@ fn app_attest_binds_the_app_the_credential_and_the_signing_key() {
     let root = Authority::new();
     let check = |evidence: &Value, seed| {
         let key = Key::from_coordinates(&Signer::new(seed).coordinates()).unwrap();
-        app_attest::verify(evidence, &key, root.0.public_key_raw(), jiff::Timestamp::from_second(NOW as i64).unwrap())
+        app_attest::verify(
+            evidence,
+            &key,
+            root.0.public_key_raw(),
+            jiff::Timestamp::from_second(NOW as i64).unwrap(),
+        )
     };
     let mut sound = app_attest(&root, None);
     let report = verify(&root.verifier(), &chain(&[("attestation/appAttest", sound.clone())]), NOW);
@@ -138,7 +176,13 @@ fn app_attest_binds_the_app_the_credential_and_the_signing_key() {
     }
     let object = STANDARD.decode(sound["object"].as_str().unwrap()).unwrap();
     for length in 0..object.len() {
-        assert!(check(&json!({"object": STANDARD.encode(&object[..length]), "keyId": sound["keyId"]}), 1).is_err());
+        assert!(
+            check(
+                &json!({"object": STANDARD.encode(&object[..length]), "keyId": sound["keyId"]}),
+                1
+            )
+            .is_err()
+        );
     }
     sound["keyId"] = "AAAA".into();
     assert_eq!(check(&sound, 1), Err("key-id-mismatch"));

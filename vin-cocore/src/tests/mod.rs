@@ -15,5 +15,10 @@ fn verify(verifier: &Verifier, evidence: &Value, at: u64) -> Report {
 }
 
 fn codes(report: &Report, severity: Severity) -> Vec<&str> {
-    report.findings.iter().filter(|finding| finding.severity == severity).map(|finding| &*finding.code).collect()
+    report
+        .findings
+        .iter()
+        .filter(|finding| finding.severity == severity)
+        .map(|finding| &*finding.code)
+        .collect()
 }

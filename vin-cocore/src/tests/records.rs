@@ -28,11 +28,21 @@ pub(super) fn chain(edits: &[(&str, Value)]) -> Value {
             }
         }
         let owner = value.as_object_mut().unwrap().remove("@").unwrap();
-        let value = signed.into_iter().fold(value, |value, (signer, field)| signer.sign(value, field));
-        let uri = format!("at://{}/{}/3mtestrecord2", owner.as_str().unwrap(), value["$type"].as_str().unwrap());
+        let value =
+            signed.into_iter().fold(value, |value, (signer, field)| signer.sign(value, field));
+        let uri = format!(
+            "at://{}/{}/3mtestrecord2",
+            owner.as_str().unwrap(),
+            value["$type"].as_str().unwrap()
+        );
         json!({"uri": uri, "cid": Cid::of_record(&value).unwrap(), "value": value})
     };
-    let attestation = store("attestation", PROVIDER, provider.attestation(NOW), Some((&provider, "selfSignature")));
+    let attestation = store(
+        "attestation",
+        PROVIDER,
+        provider.attestation(NOW),
+        Some((&provider, "selfSignature")),
+    );
     let authorization = store("authorization", REQUESTER, signer::authorization(NOW), None);
     let job = store("job", REQUESTER, signer::job(&authorization, "user: Hi", NOW), None);
     let mut receipt = signer::receipt(&job, &attestation, "Hello", NOW);
@@ -66,19 +76,27 @@ fn errors(verifier: &Verifier, evidence: &Value, at: u64) -> String {
 #[test]
 fn a_sound_chain_passes_what_was_checked_and_nothing_else() {
     let mut verifier = pinning(vec![document(EXCHANGE, 2), document(BROKERAGE, 3)]);
-    assert_eq!(verify(&verifier, &chain(&[]), NOW).outcome(Check::Countersignature), Outcome::NotChecked);
+    assert_eq!(
+        verify(&verifier, &chain(&[]), NOW).outcome(Check::Countersignature),
+        Outcome::NotChecked
+    );
     verifier.brokerages.push(BROKERAGE.parse().unwrap());
     let report = verify(&verifier, &chain(&[]), NOW);
-    let open: Vec<_> = report.checks.iter().filter(|(_, outcome)| **outcome != Outcome::Pass).collect();
+    let open: Vec<_> =
+        report.checks.iter().filter(|(_, outcome)| **outcome != Outcome::Pass).collect();
     let expected = [Check::ProviderIdentity, Check::Hardware, Check::Requirements];
-    assert_eq!(open, expected.iter().map(|check| (check, &Outcome::NotChecked)).collect::<Vec<_>>());
+    assert_eq!(
+        open,
+        expected.iter().map(|check| (check, &Outcome::NotChecked)).collect::<Vec<_>>()
+    );
     // The listing claims more.
     assert_eq!(report.work.unwrap().appraisal.trust_level, TrustLevel::SelfAttested);
 }
 
 #[test]
 fn each_rule_refuses_with_its_own_code() {
-    let other_link = json!({"uri": format!("at://{OTHER}/a.b.c/d"), "cid": Cid::of_record(&json!({})).unwrap()});
+    let other_link =
+        json!({"uri": format!("at://{OTHER}/a.b.c/d"), "cid": Cid::of_record(&json!({})).unwrap()});
     let cases = [
         ("receipt/tokens/in", json!(-1), "non-negative-integer"),
         ("receipt/completedAt", json!("soon"), "lexicon-invalid"),
@@ -93,7 +111,11 @@ fn each_rule_refuses_with_its_own_code() {
         ("receipt/attestation", other_link.clone(), "attestation-cid-mismatch"),
         ("job/paymentAuthorization", other_link.clone(), "auth-job-link"),
         ("receipt/tier", json!("attested-confidential"), "tier-claim-unsupported"),
-        ("receipt/outputCommitment", json!(hash("Hello").to_uppercase()), "output-commitment-shape"),
+        (
+            "receipt/outputCommitment",
+            json!(hash("Hello").to_uppercase()),
+            "output-commitment-shape",
+        ),
         ("receipt/inputCommitment", json!(hash("x")), "commitment-mismatch"),
         ("job/inputCommitment", json!(hash("x")), "input-commitment-mismatch"),
         ("receipt/outputCommitment", json!(hash("x")), "output-commitment-mismatch"),
@@ -120,7 +142,11 @@ fn each_rule_refuses_with_its_own_code() {
         ("job/acceptedExchanges", json!([OTHER]), "exchange-not-allowed"),
         ("provider/@", json!(OTHER), "provider-owner-mismatch"),
         ("settlement/receipt", other_link.clone(), "settlement-receipt-mismatch"),
-        ("settlement/requesterAuthorization", other_link.clone(), "settlement-authorization-mismatch"),
+        (
+            "settlement/requesterAuthorization",
+            other_link.clone(),
+            "settlement-authorization-mismatch",
+        ),
         ("settlement/settledAt", json!(time(NOW - 301)), "settled-before-completed"),
         ("settlement/exchangeFee/amount", json!(3), "split-mismatch"),
         ("receipt/price/amount", json!(39), "amount-vs-price"),
@@ -131,19 +157,41 @@ fn each_rule_refuses_with_its_own_code() {
         ("policy/tokenRate/inputPricePerMTok", json!(1), "price-over-rate"),
         ("policy/fee/bps", json!(499), "fee-mismatch"),
         ("policy/fee/minMinor", json!(3), "fee-mismatch"),
-        ("receipt/brokerageCountersignature/machineId", json!("n"), "brokerage-countersignature-invalid"),
-        ("receipt/brokerageCountersignature/authority", json!(OTHER), "brokerage-countersignature-invalid"),
+        (
+            "receipt/brokerageCountersignature/machineId",
+            json!("n"),
+            "brokerage-countersignature-invalid",
+        ),
+        (
+            "receipt/brokerageCountersignature/authority",
+            json!(OTHER),
+            "brokerage-countersignature-invalid",
+        ),
     ];
     for (path, value, code) in cases {
         let report = verify(&Verifier::default(), &chain(&[(path, value)]), NOW);
-        assert_eq!(report.error().map(|error| &*error.code), Some(code), "{path}: {:#?}", report.findings);
+        assert_eq!(
+            report.error().map(|error| &*error.code),
+            Some(code),
+            "{path}: {:#?}",
+            report.findings
+        );
     }
 }
 
 #[test]
 fn a_record_edited_after_signing_is_refused() {
-    let records = ["receipt", "attestation", "job", "authorization", "provider", "settlement", "exchange_policy"];
-    let first = ["signature-invalid", "attestation-selfsig-invalid"].into_iter().chain(["cid-mismatch"; 5]);
+    let records = [
+        "receipt",
+        "attestation",
+        "job",
+        "authorization",
+        "provider",
+        "settlement",
+        "exchange_policy",
+    ];
+    let first =
+        ["signature-invalid", "attestation-selfsig-invalid"].into_iter().chain(["cid-mismatch"; 5]);
     for (record, code) in records.into_iter().zip(first) {
         let mut evidence = chain(&[]);
         evidence["records"][record]["value"]["extra"] = 1.into();
@@ -161,7 +209,10 @@ fn a_did_document_from_the_evidence_can_fail_a_check_but_not_pass_it() {
     );
     assert!(codes(&report, Severity::Warning).contains(&"did-document-unpinned"));
 
-    assert_eq!(errors(&pinning(vec![document(EXCHANGE, 9)]), &chain(&[]), NOW), "settlement-signature-invalid");
+    assert_eq!(
+        errors(&pinning(vec![document(EXCHANGE, 9)]), &chain(&[]), NOW),
+        "settlement-signature-invalid"
+    );
     let mut misfiled = chain(&[]);
     misfiled["did_documents"][EXCHANGE] = document(OTHER, 2).into();
     assert_eq!(errors(&Verifier::default(), &misfiled, NOW), "settlement-signature-invalid");
@@ -172,14 +223,24 @@ fn the_verifier_can_demand_a_provider_a_brokerage_and_a_trust_level() {
     let only = |did: &str| vec![did.parse().unwrap()];
     let cases = [
         (Verifier { providers: only(OTHER), ..Verifier::default() }, "provider-not-allowed"),
-        (Verifier { brokerages: only(OTHER), ..Verifier::default() }, "brokerage-countersignature-invalid"),
-        (Verifier { min_trust: TrustLevel::HardwareAttested, ..Verifier::default() }, "trust-level-too-low"),
+        (
+            Verifier { brokerages: only(OTHER), ..Verifier::default() },
+            "brokerage-countersignature-invalid",
+        ),
+        (
+            Verifier { min_trust: TrustLevel::HardwareAttested, ..Verifier::default() },
+            "trust-level-too-low",
+        ),
     ];
     for (verifier, code) in cases {
         assert_eq!(errors(&verifier, &chain(&[]), NOW), code);
     }
-    let unproven = verify(&Verifier { providers: only(PROVIDER), ..Verifier::default() }, &chain(&[]), NOW);
-    assert_eq!((unproven.is_valid(), unproven.outcome(Check::Requirements)), (true, Outcome::NotChecked));
+    let unproven =
+        verify(&Verifier { providers: only(PROVIDER), ..Verifier::default() }, &chain(&[]), NOW);
+    assert_eq!(
+        (unproven.is_valid(), unproven.outcome(Check::Requirements)),
+        (true, Outcome::NotChecked)
+    );
 }
 
 #[test]
@@ -193,8 +254,11 @@ fn a_settled_receipt_does_not_decay_and_an_unsettled_one_cannot_be_charged_late(
 #[test]
 fn a_fee_floor_stops_at_the_price_and_a_self_loop_pays_none() {
     let split = |payout: u64, fee: u64, edit: (&'static str, Value)| {
-        let edits =
-            [edit, ("settlement/providerPayout/amount", payout.into()), ("settlement/exchangeFee/amount", fee.into())];
+        let edits = [
+            edit,
+            ("settlement/providerPayout/amount", payout.into()),
+            ("settlement/exchangeFee/amount", fee.into()),
+        ];
         verify(&Verifier::default(), &chain(&edits), NOW).outcome(Check::SettlementFee)
     };
     assert_eq!(split(0, 40, ("policy/fee/minMinor", json!(99))), Outcome::Pass);
@@ -208,7 +272,11 @@ fn a_signed_engine_error_is_no_answer_and_estimated_counts_are_flagged() {
     let mut evidence = chain(&[("receipt/outputCommitment", hash(notice).into())]);
     evidence["output"] = notice.into();
     assert_eq!(errors(&Verifier::default(), &evidence, NOW), "provider-error-signed");
-    let report = verify(&Verifier::default(), &chain(&[("receipt/tokens", json!({"in": 2, "out": 2}))]), NOW);
+    let report = verify(
+        &Verifier::default(),
+        &chain(&[("receipt/tokens", json!({"in": 2, "out": 2}))]),
+        NOW,
+    );
     assert!(codes(&report, Severity::Warning).contains(&"tokens-estimated"));
 }
 
@@ -231,7 +299,11 @@ fn an_unknown_version_or_record_name_is_an_error() {
     let mut evidence = chain(&[]);
     evidence["records"]["setlement"] = json!({});
     assert!(Evidence::from_json(&evidence).unwrap_err().contains("setlement"));
-    assert!(Evidence::from_json(&json!({"schema": "vin.cocore_evidence.v9"})).unwrap_err().starts_with("schema: "));
+    assert!(
+        Evidence::from_json(&json!({"schema": "vin.cocore_evidence.v9"}))
+            .unwrap_err()
+            .starts_with("schema: ")
+    );
 }
 
 fn pointers(value: &Value, here: String, all: &mut Vec<String>) {
@@ -243,7 +315,8 @@ fn pointers(value: &Value, here: String, all: &mut Vec<String>) {
 
 #[test]
 fn a_mutated_record_is_refused_and_never_panics() {
-    let sound = chain(&[("attestation/mdaCertChain", json!([])), ("attestation/appAttest", Value::Null)]);
+    let sound =
+        chain(&[("attestation/mdaCertChain", json!([])), ("attestation/appAttest", Value::Null)]);
     let mut places = Vec::new();
     pointers(&sound["records"], "/records".to_owned(), &mut places);
     places.retain(|place| place.contains("/value"));
@@ -257,7 +330,12 @@ fn a_mutated_record_is_refused_and_never_panics() {
         text.prop_map(|text| json!([text])),
         text.prop_map(|text| json!({"$bytes": text, "object": text, "keyId": text})),
     ];
-    let config = Config { cases: 600, rng_seed: RngSeed::Fixed(3), failure_persistence: None, ..Config::default() };
+    let config = Config {
+        cases: 600,
+        rng_seed: RngSeed::Fixed(3),
+        failure_persistence: None,
+        ..Config::default()
+    };
     proptest!(config, |(edits in prop::collection::vec((prop::sample::select(places), junk), 1..3), at: u64)| {
         let mut mutated = sound.clone();
         for (place, junk) in edits {

@@ -38,7 +38,8 @@ impl Signer {
 
     /// Adds a brokerage's witness to a receipt.
     pub(crate) fn countersign(&self, receipt: &mut Value, authority: &str) {
-        let mut witness = json!({"authority": authority, "machineId": "m", "nonce": "c".repeat(16)});
+        let mut witness =
+            json!({"authority": authority, "machineId": "m", "nonce": "c".repeat(16)});
         let mut signed = witness.clone();
         signed["attestation"] = receipt["attestation"]["uri"].clone();
         signed["jobCid"] = receipt["job"]["cid"].clone();
@@ -50,7 +51,8 @@ impl Signer {
 
     /// A DID document with this key.
     pub(crate) fn document(&self, did: &str) -> Value {
-        let [x, y] = [0, 32].map(|start| URL_SAFE_NO_PAD.encode(&self.coordinates()[start..start + 32]));
+        let [x, y] =
+            [0, 32].map(|start| URL_SAFE_NO_PAD.encode(&self.coordinates()[start..start + 32]));
         json!({"id": did, "verificationMethod": [{"id": "#key", "publicKeyJwk": {"crv": "P-256", "x": x, "y": y}}]})
     }
 
@@ -112,7 +114,12 @@ pub(crate) fn exchange_policy(exchange: &str, now: u64) -> Value {
 }
 
 /// Unsigned. All three are stored records.
-pub(crate) fn settlement(receipt: &Value, authorization: &Value, policy: &Value, now: u64) -> Value {
+pub(crate) fn settlement(
+    receipt: &Value,
+    authorization: &Value,
+    policy: &Value,
+    now: u64,
+) -> Value {
     json!({
         "$type": "dev.cocore.compute.settlement", "receipt": link(receipt), "policy": link(policy),
         "requesterAuthorization": link(authorization), "amountCharged": credits(40), "providerPayout": credits(38),

@@ -44,12 +44,17 @@ const REFUSED: &str = "
     gap-settlement-receipt settlement-receipt-mismatch  policy-der-trailing-byte signature-invalid";
 
 /// Chains that stand, with a warning: both rest on the provider record, which is advisory and mutable.
-const FLAGGED: [(&str, &str); 2] =
-    [("gap-price-vs-list", "price-over-list"), ("policy-provider-key-differs", "provider-key-differs")];
+const FLAGGED: [(&str, &str); 2] = [
+    ("gap-price-vs-list", "price-over-list"),
+    ("policy-provider-key-differs", "provider-key-differs"),
+];
 
 fn file(name: &str) -> Vec<u8> {
     let beside = || PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../../shared/data");
-    let path = std::env::var_os("VIN_VECTORS").map_or_else(beside, PathBuf::from).join("cocore").join(name);
+    let path = std::env::var_os("VIN_VECTORS")
+        .map_or_else(beside, PathBuf::from)
+        .join("cocore")
+        .join(name);
     std::fs::read(&path).unwrap_or_else(|error| panic!("{}: {error}", path.display()))
 }
 
@@ -71,7 +76,13 @@ fn unix(time: &str) -> u64 {
 }
 
 fn key_in(der: &[u8]) -> Vec<u8> {
-    x509_parser::parse_x509_certificate(der).unwrap().1.public_key().subject_public_key.data.to_vec()
+    x509_parser::parse_x509_certificate(der)
+        .unwrap()
+        .1
+        .public_key()
+        .subject_public_key
+        .data
+        .to_vec()
 }
 
 fn under_root(der: &Value) -> Verifier {
@@ -84,9 +95,10 @@ fn under_root(der: &Value) -> Verifier {
 fn every_chain_gets_its_verdict_for_the_right_cause() {
     let chains = vector("generated/chains");
     let context = &chains["context"];
-    let exchange =
-        json!({"id": context["exchangeDid"], "verificationMethod": [{"publicKeyJwk": context["exchangePublicJwk"]}]});
-    let did_documents = [exchange, context["brokerageDidDocument"].clone()].map(|json| json.try_into().unwrap()).into();
+    let exchange = json!({"id": context["exchangeDid"], "verificationMethod": [{"publicKeyJwk": context["exchangePublicJwk"]}]});
+    let did_documents = [exchange, context["brokerageDidDocument"].clone()]
+        .map(|json| json.try_into().unwrap())
+        .into();
     let brokerages = serde_json::from_value(context["trustedBrokerages"].clone()).unwrap();
     let verifier = Verifier { did_documents, brokerages, ..Verifier::default() };
     let refused: Vec<_> = REFUSED.split_whitespace().collect();
@@ -99,14 +111,22 @@ fn every_chain_gets_its_verdict_for_the_right_cause() {
         });
         let report = verify(&verifier, &evidence, unix(text(&context["now"])));
         let expected = refused.chunks(2).find(|pair| pair[0] == name).map(|pair| pair[1]);
-        assert_eq!(report.error().map(|error| &*error.code), expected, "{name}: {:#?}", report.findings);
+        assert_eq!(
+            report.error().map(|error| &*error.code),
+            expected,
+            "{name}: {:#?}",
+            report.findings
+        );
         if expected.is_none() {
             let flag = FLAGGED.iter().find(|(flagged, _)| *flagged == name).map(|(_, code)| *code);
             assert!(flag.is_some() || matches!(text(&case["kind"]), "valid" | "policy"), "{name}");
             let warnings: Vec<_> = flag.into_iter().chain(["no-repo-proof"]).collect();
             assert_eq!(codes(&report, Severity::Warning), warnings, "{name}");
             assert_eq!(report.outcome(Check::SettlementSignature), Outcome::Pass, "{name}");
-            assert_eq!(report.outcome(Check::Countersignature) == Outcome::Pass, name == "valid-countersigned");
+            assert_eq!(
+                report.outcome(Check::Countersignature) == Outcome::Pass,
+                name == "valid-countersigned"
+            );
         }
     }
 }
@@ -117,16 +137,28 @@ fn every_tier_agrees() {
     let tiers = vector("generated/tiers");
     let now = text(&tiers["now"]);
     for case in cases(&tiers["cases"], 21) {
-        let (options, attestation, verdict) = (&case["options"], &case["attestation"], &case["verdict"]);
+        let (options, attestation, verdict) =
+            (&case["options"], &case["attestation"], &case["verdict"]);
         let mut verifier = under_root(&tiers["trustAnchorDerB64"]);
-        verifier.confidentiality.cd_hashes = serde_json::from_value(options["knownGoodCdHashes"].clone()).unwrap();
+        verifier.confidentiality.cd_hashes =
+            serde_json::from_value(options["knownGoodCdHashes"].clone()).unwrap();
         verifier.confidentiality.os_floor = options["osFloor"].as_str().map(str::to_owned);
         verifier.confidentiality.code_attested = options["codeAttested"] == true;
         let appraisal = verifier.appraise(attestation, unix(now));
-        let chain =
-            attestation.get("mdaCertChain").map(|chain| mda::verify(chain, &verifier.roots.mda, now.parse().unwrap()));
-        let ours = json!([chain.map(|chain| chain.err().unwrap_or("ok")), appraisal.tier, appraisal.tier_gaps]);
-        assert_eq!(ours, json!([verdict["chain"], verdict["tier"], verdict["codes"]]), "{}", case["name"]);
+        let chain = attestation
+            .get("mdaCertChain")
+            .map(|chain| mda::verify(chain, &verifier.roots.mda, now.parse().unwrap()));
+        let ours = json!([
+            chain.map(|chain| chain.err().unwrap_or("ok")),
+            appraisal.tier,
+            appraisal.tier_gaps
+        ]);
+        assert_eq!(
+            ours,
+            json!([verdict["chain"], verdict["tier"], verdict["codes"]]),
+            "{}",
+            case["name"]
+        );
     }
 }
 
@@ -143,8 +175,10 @@ fn every_input_commitment_agrees() {
                 sent.output_schema_hash()
             ])
         });
-        let fields = ["inputText", "inputCommitment", "maxTokensOut", "toolSchemaHash", "outputSchemaHash"];
-        let theirs = case["rejectedWith"].is_null().then(|| json!(fields.map(|field| &case[field])));
+        let fields =
+            ["inputText", "inputCommitment", "maxTokensOut", "toolSchemaHash", "outputSchemaHash"];
+        let theirs =
+            case["rejectedWith"].is_null().then(|| json!(fields.map(|field| &case[field])));
         assert_eq!(ours, theirs, "{}", case["name"]);
     }
 }
@@ -164,20 +198,28 @@ fn every_canonical_form_agrees() {
 fn every_recorded_reply_is_read_for_what_it_is() {
     for case in cases(&vector("generated/chat-responses"), 7) {
         for form in ["buffered", "streamed"] {
-            let (status, body) = (case[form]["status"].as_u64().unwrap() as u16, text(&case[form]["body"]));
+            let (status, body) =
+                (case[form]["status"].as_u64().unwrap() as u16, text(&case[form]["body"]));
             match (text(&case["name"]), reply::read(status, form == "streamed", body.as_bytes())) {
                 (name @ ("ok" | "reasoning"), Ok(answer)) => {
                     assert_eq!(
                         (&*answer.text, answer.receipt_uri.rkey().as_str()),
                         ("Bonjour, ça va ?", "3mtestreceip2")
                     );
-                    assert_eq!(answer.reasoning.as_deref(), (name == "reasoning").then_some("Think."));
+                    assert_eq!(
+                        answer.reasoning.as_deref(),
+                        (name == "reasoning").then_some("Think.")
+                    );
                 }
                 ("tool-call", Err(ChatError::ToolCall))
                 | ("no-receipt", Err(ChatError::NoReceipt))
                 | ("provider-refusal", Err(ChatError::ProviderFailed)) => {}
-                ("unknown-model", Err(ChatError::Refused { code, .. })) => assert_eq!(code, "model_not_found"),
-                ("cut-off", Err(ChatError::Refused { code, .. })) => assert_eq!(code, "advisor_transport"),
+                ("unknown-model", Err(ChatError::Refused { code, .. })) => {
+                    assert_eq!(code, "model_not_found")
+                }
+                ("cut-off", Err(ChatError::Refused { code, .. })) => {
+                    assert_eq!(code, "advisor_transport")
+                }
                 other => panic!("{form}: {other:?}"),
             }
         }
@@ -191,7 +233,10 @@ fn the_built_in_roots_are_apples() {
         let pem = file(&format!("certs/apple-{name}-attestation-root-ca.pem"));
         key_in(&x509_parser::pem::parse_x509_pem(&pem).unwrap().1.contents)
     };
-    assert_eq!((Roots::default().mda, Roots::default().app_attest), (key("enterprise"), key("app")));
+    assert_eq!(
+        (Roots::default().mda, Roots::default().app_attest),
+        (key("enterprise"), key("app"))
+    );
 }
 
 #[test]
@@ -206,7 +251,8 @@ fn what_the_providers_agent_signed_verifies() {
         fixture["receipt"].get("enclaveSignature")
     ));
 
-    let appraisal = Verifier::default().appraise(&vector("upstream-fixtures/agent-attestation"), unix(FIXTURE_TIME));
+    let appraisal = Verifier::default()
+        .appraise(&vector("upstream-fixtures/agent-attestation"), unix(FIXTURE_TIME));
     assert_eq!((appraisal.tier, appraisal.tier_gaps[0]), (Tier::BestEffort, "no-mda-chain"));
 }
 
@@ -222,7 +268,15 @@ fn upstreams_device_evidence_holds_under_its_own_root_only() {
     let fixture = vector("upstream-fixtures/appattest-cross-lang-fixture");
     let evidence = json!({"object": fixture["objectB64"], "keyId": fixture["keyIdB64"]});
     let key = Key::from_coordinates(&bytes(&fixture["publicKeyB64"]).unwrap()).unwrap();
-    assert_eq!(app_attest::verify(&evidence, &key, &under_root(&fixture["rootDerB64"]).roots.app_attest, at), Ok(()));
+    assert_eq!(
+        app_attest::verify(
+            &evidence,
+            &key,
+            &under_root(&fixture["rootDerB64"]).roots.app_attest,
+            at
+        ),
+        Ok(())
+    );
     assert_eq!(app_attest::verify(&evidence, &key, &apple.app_attest, at), Err("bad-signature"));
 }
 
@@ -233,7 +287,8 @@ fn upstreams_confidential_fixtures_need_the_live_check_and_their_own_session() {
         let fixture = vector(&format!("upstream-fixtures/confidential-{name}-fixture"));
         let field = |name: &str| text(&fixture[name]).to_owned();
         let gaps = |code_attested, change: Option<&str>| {
-            let (mut verifier, mut key) = (under_root(&fixture[root]), fixture["sessionKey"].clone());
+            let (mut verifier, mut key) =
+                (under_root(&fixture[root]), fixture["sessionKey"].clone());
             change.into_iter().for_each(|name| key[name] = "other".into());
             verifier.confidentiality = crate::Confidentiality {
                 cd_hashes: vec![field("knownGoodCdHash")],
@@ -241,10 +296,17 @@ fn upstreams_confidential_fixtures_need_the_live_check_and_their_own_session() {
                 engine_lib_hashes: vec![field("knownGoodEngineLibHash")],
                 os_floor: Some(field("osFloor")),
                 code_attested,
-                session: Some(Session { key, nonce: field("nonce"), attestation_cid: field("attestationCid") }),
+                session: Some(Session {
+                    key,
+                    nonce: field("nonce"),
+                    attestation_cid: field("attestationCid"),
+                }),
             };
             let appraisal = verifier.appraise(&fixture["attestation"], unix(FIXTURE_TIME));
-            assert_eq!(appraisal.tier == Tier::AttestedConfidential, appraisal.tier_gaps.is_empty());
+            assert_eq!(
+                appraisal.tier == Tier::AttestedConfidential,
+                appraisal.tier_gaps.is_empty()
+            );
             appraisal.tier_gaps.join(" ")
         };
         assert_eq!(gaps(true, None), "");

@@ -18,11 +18,13 @@ impl Documents<'_> {
     /// Record signatures name no DID. Only the repository's own signature ties the attestation's key to one.
     pub(super) fn provider(&self, Chain { attestation, .. }: &Chain, notes: &mut Notes) {
         let Some(proof) = &self.evidence.attestation_proof else {
-            let message = format!("no repository proof ties the signing key to {}", attestation.owner());
+            let message =
+                format!("no repository proof ties the signing key to {}", attestation.owner());
             return notes.warn("no-repo-proof", message);
         };
         let check = |document: &DidDocument| {
-            let proof = bytes(&proof.as_str().into()).ok_or("the repository proof is not base64")?;
+            let proof =
+                bytes(&proof.as_str().into()).ok_or("the repository proof is not base64")?;
             proves(&proof, attestation.record, document)
         };
         if self.shows(attestation.owner(), "repo-proof-invalid", notes, check) {
@@ -37,8 +39,10 @@ impl Documents<'_> {
         let trusted = self.verifier.names_brokerage(authority);
         let at_hand = self.verifier.brokerages.is_empty() && self.find(authority).is_some();
         if !trusted && !at_hand {
-            return notes
-                .fail(INVALID, format!("the receipt is countersigned by {authority}, not a trusted brokerage"));
+            return notes.fail(
+                INVALID,
+                format!("the receipt is countersigned by {authority}, not a trusted brokerage"),
+            );
         }
         let signed = json!({
             "attestation": receipt.attestation.uri,
@@ -50,15 +54,20 @@ impl Documents<'_> {
             "requester": receipt.requester,
         });
         let check = |document: &DidDocument| match (canonical(&signed), bytes(&witness.sig)) {
-            (Ok(text), Some(sig)) if Key::all_in(document).any(|key| key.signed_der(text.as_bytes(), &sig)) => Ok(()),
+            (Ok(text), Some(sig))
+                if Key::all_in(document).any(|key| key.signed_der(text.as_bytes(), &sig)) =>
+            {
+                Ok(())
+            }
             _ => Err(format!("{authority} did not countersign this job")),
         };
         match self.shows(authority, INVALID, notes, check) {
             true if trusted => notes.done(),
             // Knowing a DID's key is not trusting it as a witness: a provider could countersign for itself.
-            true => {
-                notes.warn("brokerage-not-named", format!("{authority} countersigned, but is no trusted brokerage"))
-            }
+            true => notes.warn(
+                "brokerage-not-named",
+                format!("{authority} countersigned, but is no trusted brokerage"),
+            ),
             false => {}
         }
     }
@@ -102,7 +111,10 @@ impl Documents<'_> {
                 ),
             ),
             Some(Err(cause)) => notes.fail(code, cause),
-            None => notes.warn("did-document-missing", format!("there is no DID document of {did} to check against")),
+            None => notes.warn(
+                "did-document-missing",
+                format!("there is no DID document of {did} to check against"),
+            ),
         }
         false
     }

@@ -8,22 +8,51 @@ use crate::chat::request::schema_hash;
 use crate::report::Notes;
 use crate::{Appraisal, Evidence};
 
-pub(super) fn terms(chain @ Chain { receipt, job, .. }: &Chain, appraisal: &Appraisal, notes: &mut Notes) {
-    for (hash, side) in [(&receipt.input_commitment, "input"), (&receipt.output_commitment, "output")] {
-        let holds = hash.len() == 64 && hash.bytes().all(|digit| matches!(digit, b'0'..=b'9' | b'a'..=b'f'));
-        notes.expect(holds, &format!("{side}-commitment-shape"), format!("{side}Commitment is not 64 hex digits"));
+pub(super) fn terms(
+    chain @ Chain { receipt, job, .. }: &Chain,
+    appraisal: &Appraisal,
+    notes: &mut Notes,
+) {
+    for (hash, side) in
+        [(&receipt.input_commitment, "input"), (&receipt.output_commitment, "output")]
+    {
+        let holds = hash.len() == 64
+            && hash.bytes().all(|digit| matches!(digit, b'0'..=b'9' | b'a'..=b'f'));
+        notes.expect(
+            holds,
+            &format!("{side}-commitment-shape"),
+            format!("{side}Commitment is not 64 hex digits"),
+        );
     }
     let same_input = receipt.input_commitment == job.input_commitment;
-    notes.expect(same_input, "commitment-mismatch", "the receipt and the job commit to different prompts");
-    let message = format!("the receipt is for model {}, and the job for {}", receipt.model, job.model);
+    notes.expect(
+        same_input,
+        "commitment-mismatch",
+        "the receipt and the job commit to different prompts",
+    );
+    let message =
+        format!("the receipt is for model {}, and the job for {}", receipt.model, job.model);
     notes.expect(receipt.model == job.model, "model-mismatch", message);
-    let message = format!("the job is {}'s, and the receipt is made out to {}", job.owner(), receipt.requester);
+    let message = format!(
+        "the job is {}'s, and the receipt is made out to {}",
+        job.owner(),
+        receipt.requester
+    );
     notes.expect(*job.owner() == receipt.requester, "job-owner-mismatch", message);
 
-    let accepted = job.accepted_providers.is_empty() || job.accepted_providers.contains(receipt.owner());
-    notes.expect(accepted, "provider-not-accepted", format!("the job does not accept {}", receipt.owner()));
+    let accepted =
+        job.accepted_providers.is_empty() || job.accepted_providers.contains(receipt.owner());
+    notes.expect(
+        accepted,
+        "provider-not-accepted",
+        format!("the job does not accept {}", receipt.owner()),
+    );
     let (level, least) = (appraisal.trust_level, job.accepted_trust_level);
-    notes.expect(level >= least, "trust-level-not-met", format!("the job asks for {least}; the provider is {level}"));
+    notes.expect(
+        level >= least,
+        "trust-level-not-met",
+        format!("the job asks for {least}; the provider is {level}"),
+    );
 
     price(chain, notes);
     schemas(chain, notes);
@@ -35,10 +64,17 @@ fn price(Chain { receipt, job, .. }: &Chain, notes: &mut Notes) {
     let message = format!("the price is {price}, and the job's ceiling is {ceiling}");
     notes.expect(price.currency == ceiling.currency, "currency-mismatch", &message);
     notes.expect(price.amount <= ceiling.amount, "price-over-ceiling", &message);
-    let message = format!("the receipt counts {} tokens out, and the job allows {}", tokens.out, job.max_tokens_out);
+    let message = format!(
+        "the receipt counts {} tokens out, and the job allows {}",
+        tokens.out, job.max_tokens_out
+    );
     notes.expect(tokens.out <= job.max_tokens_out, "tokens-over-job-ceiling", message);
     if receipt.pro_bono {
-        notes.expect(price.amount == 0, "pro-bono-nonzero-price", format!("a pro bono receipt charges {price}"));
+        notes.expect(
+            price.amount == 0,
+            "pro-bono-nonzero-price",
+            format!("a pro bono receipt charges {price}"),
+        );
         let unmetered = tokens.input == 0 && tokens.out == 0;
         notes.expect(unmetered, "pro-bono-nonzero-tokens", "a pro bono receipt counts tokens");
     }
@@ -52,9 +88,15 @@ fn schemas(Chain { receipt, job, .. }: &Chain, notes: &mut Notes) {
     for (name, schema, signed) in pairs {
         let expected = schema.as_ref().and_then(schema_hash);
         if schema.is_some() && expected.is_none() {
-            notes.warn(&format!("{name}-unhashable"), format!("the job's {name} has no canonical form to compare"));
+            notes.warn(
+                &format!("{name}-unhashable"),
+                format!("the job's {name} has no canonical form to compare"),
+            );
         } else if expected != *signed {
-            notes.fail(&format!("{name}-hash-mismatch"), format!("the receipt's {name} hash is not the job's"));
+            notes.fail(
+                &format!("{name}-hash-mismatch"),
+                format!("the receipt's {name} hash is not the job's"),
+            );
         }
     }
 }
@@ -62,19 +104,34 @@ fn schemas(Chain { receipt, job, .. }: &Chain, notes: &mut Notes) {
 pub(super) fn times(Chain { receipt, job, .. }: &Chain, at: Timestamp, notes: &mut Notes) {
     let (started, completed) = (receipt.started_at, receipt.completed_at);
     let ended = |rest: String| format!("the work ended at {completed}, {rest}");
-    notes.expect(completed <= job.expires_at, "job-expired", ended(format!("and the job at {}", job.expires_at)));
-    notes.expect(started <= completed, "started-after-completed", ended(format!("and started at {started}")));
-    notes.expect(completed.duration_since(at) <= SKEW, "completed-in-future", ended(format!("and it is only {at}")));
+    notes.expect(
+        completed <= job.expires_at,
+        "job-expired",
+        ended(format!("and the job at {}", job.expires_at)),
+    );
+    notes.expect(
+        started <= completed,
+        "started-after-completed",
+        ended(format!("and started at {started}")),
+    );
+    notes.expect(
+        completed.duration_since(at) <= SKEW,
+        "completed-in-future",
+        ended(format!("and it is only {at}")),
+    );
     // Otherwise a provider could date its work back to when a lapsed certificate still held.
-    let message = format!("the work started at {started}, and the job was made at {}", job.created_at);
+    let message =
+        format!("the work started at {started}, and the job was made at {}", job.created_at);
     notes.expect(job.created_at.duration_since(started) <= SKEW, "started-before-job", message);
 }
 
 /// Editors and `echo` end a file with a newline, which nobody sees.
 fn expect_commitment(text: &str, signed: &str, code: &str, message: &str, notes: &mut Notes) {
     if commitment(text) != signed {
-        let but_for_newline =
-            ["\n", "\r\n"].iter().filter_map(|end| text.strip_suffix(end)).any(|cut| commitment(cut) == signed);
+        let but_for_newline = ["\n", "\r\n"]
+            .iter()
+            .filter_map(|end| text.strip_suffix(end))
+            .any(|cut| commitment(cut) == signed);
         let hint = if but_for_newline { "; it would without its final newline" } else { "" };
         notes.fail(code, format!("{message}{hint}"));
     }
@@ -83,7 +140,13 @@ fn expect_commitment(text: &str, signed: &str, code: &str, message: &str, notes:
 pub(super) fn input(Chain { receipt, .. }: &Chain, evidence: &Evidence, notes: &mut Notes) {
     let Some(input) = &evidence.input else { return };
     let message = "the prompt does not hash to the receipt's inputCommitment";
-    expect_commitment(input, &receipt.input_commitment, "input-commitment-mismatch", message, notes);
+    expect_commitment(
+        input,
+        &receipt.input_commitment,
+        "input-commitment-mismatch",
+        message,
+        notes,
+    );
     notes.done();
 }
 
@@ -91,11 +154,21 @@ pub(super) fn output(Chain { receipt, .. }: &Chain, evidence: &Evidence, notes: 
     if let Some(reasoning) = &evidence.reasoning {
         let expected = (!reasoning.is_empty()).then(|| commitment(reasoning));
         let message = "the reasoning does not hash to the receipt's reasoningCommitment";
-        notes.expect(expected == receipt.reasoning_commitment, "reasoning-commitment-mismatch", message);
+        notes.expect(
+            expected == receipt.reasoning_commitment,
+            "reasoning-commitment-mismatch",
+            message,
+        );
     }
     let Some(output) = &evidence.output else { return };
     let message = "the answer does not hash to the receipt's outputCommitment";
-    expect_commitment(output, &receipt.output_commitment, "output-commitment-mismatch", message, notes);
+    expect_commitment(
+        output,
+        &receipt.output_commitment,
+        "output-commitment-mismatch",
+        message,
+        notes,
+    );
     let message = "the signed answer is the provider's error notice";
     notes.expect(!crate::chat::reply::is_provider_notice(output), "provider-error-signed", message);
 
@@ -103,7 +176,10 @@ pub(super) fn output(Chain { receipt, .. }: &Chain, evidence: &Evidence, notes: 
     if estimated(output, receipt.tokens.out)
         && evidence.input.as_ref().is_some_and(|input| estimated(input, receipt.tokens.input))
     {
-        notes.warn("tokens-estimated", "the token counts are estimates: the engine counts none, or failed part-way");
+        notes.warn(
+            "tokens-estimated",
+            "the token counts are estimates: the engine counts none, or failed part-way",
+        );
     }
     notes.done();
 }

@@ -47,9 +47,12 @@ impl Verifier {
     /// no settlement, and the receipt may not be from after it.
     pub fn verify(&self, evidence: &Evidence, at: u64) -> Report {
         let mut report = Report::new();
-        let Some(chain) = Chain::read(evidence, &mut report.on(Check::Records)) else { return report };
+        let Some(chain) = Chain::read(evidence, &mut report.on(Check::Records)) else {
+            return report;
+        };
         let at = timestamp(at);
-        let examined = Examined::new(&chain.attestation.record.value, &self.roots, chain.receipt.completed_at);
+        let examined =
+            Examined::new(&chain.attestation.record.value, &self.roots, chain.receipt.completed_at);
         let appraisal = examined.appraise(&self.confidentiality);
 
         provider::receipt_signature(&chain, &mut report.on(Check::ReceiptSignature));
@@ -97,7 +100,8 @@ impl Verifier {
 
     /// Whether this brokerage was chosen, by name or by default.
     pub(crate) fn names_brokerage(&self, authority: &Did) -> bool {
-        self.brokerages.contains(authority) || (self.brokerages.is_empty() && authority.as_str() == DEFAULT_BROKERAGE)
+        self.brokerages.contains(authority)
+            || (self.brokerages.is_empty() && authority.as_str() == DEFAULT_BROKERAGE)
     }
 
     fn requirements(&self, Work { provider, appraisal, .. }: &Work, report: &mut Report) {
@@ -105,10 +109,15 @@ impl Verifier {
             return;
         }
         // Anyone can write a listed provider's DID into a record's URI.
-        let identified = self.providers.is_empty() || report.outcome(Check::ProviderIdentity) == crate::Outcome::Pass;
+        let identified = self.providers.is_empty()
+            || report.outcome(Check::ProviderIdentity) == crate::Outcome::Pass;
         let mut notes = report.on(Check::Requirements);
         let allowed = self.providers.is_empty() || self.providers.contains(provider);
-        notes.expect(allowed, "provider-not-allowed", format!("{provider} is not on the list of allowed providers"));
+        notes.expect(
+            allowed,
+            "provider-not-allowed",
+            format!("{provider} is not on the list of allowed providers"),
+        );
         let (level, least) = (appraisal.trust_level, self.min_trust);
         notes.expect(
             level >= least,

@@ -10,14 +10,22 @@ use crate::{Appraisal, Tier, TrustLevel};
 pub(super) fn receipt_signature(Chain { receipt, attestation, .. }: &Chain, notes: &mut Notes) {
     let signature = receipt.record.value.get("enclaveSignature");
     match signed_text(&receipt.record.value, &["enclaveSignature", "brokerageCountersignature"]) {
-        Err(cause) => notes.fail("canonical-fail", format!("the receipt has no canonical form: {cause}")),
+        Err(cause) => {
+            notes.fail("canonical-fail", format!("the receipt has no canonical form: {cause}"))
+        }
         Ok(_) if is_blank(signature) => notes.fail("no-signature", "the receipt is not signed"),
         Ok(text) if signed_by(&attestation.record.value, &text, signature) => notes.done(),
-        Ok(_) => notes.fail("signature-invalid", "the receipt is not signed by the attestation's key"),
+        Ok(_) => {
+            notes.fail("signature-invalid", "the receipt is not signed by the attestation's key")
+        }
     }
 }
 
-pub(super) fn attestation(Chain { receipt, attestation, .. }: &Chain, examined: &Examined, notes: &mut Notes) {
+pub(super) fn attestation(
+    Chain { receipt, attestation, .. }: &Chain,
+    examined: &Examined,
+    notes: &mut Notes,
+) {
     if is_blank(attestation.record.value.get("selfSignature")) {
         notes.fail("attestation-unsigned", "the attestation is not signed");
     } else if !examined.self_signed {
@@ -28,8 +36,10 @@ pub(super) fn attestation(Chain { receipt, attestation, .. }: &Chain, examined: 
         let message = format!("the attestation is {owner}'s, and the receipt is {provider}'s");
         notes.expect(owner == provider, "attestation-owner-mismatch", message);
     }
-    let (from, to, completed) = (attestation.attested_at, attestation.expires_at, receipt.completed_at);
-    let message = format!("the work ended at {completed}, and the attestation holds from {from} to {to}");
+    let (from, to, completed) =
+        (attestation.attested_at, attestation.expires_at, receipt.completed_at);
+    let message =
+        format!("the work ended at {completed}, and the attestation holds from {from} to {to}");
     notes.expect((from..=to).contains(&completed), "attestation-stale", message);
     notes.done();
 }
@@ -38,13 +48,21 @@ pub(super) fn attestation(Chain { receipt, attestation, .. }: &Chain, examined: 
 pub(super) fn hardware(examined: &Examined, appraisal: &Appraisal, notes: &mut Notes) {
     match (&examined.device, examined.binding) {
         (Some(Err(code)), _) => {
-            notes.fail(&format!("mda-{code}"), format!("the MDA chain does not hold under Apple's root ({code})"));
+            notes.fail(
+                &format!("mda-{code}"),
+                format!("the MDA chain does not hold under Apple's root ({code})"),
+            );
         }
-        (Some(Ok(_)), Err(_)) => notes.fail("mda-not-bound", "the MDA chain is not about the signing key"),
+        (Some(Ok(_)), Err(_)) => {
+            notes.fail("mda-not-bound", "the MDA chain is not about the signing key")
+        }
         _ => {}
     }
     if let Some(Err(code)) = examined.app_attest {
-        notes.fail("appattest-not-bound", format!("the App Attest object does not vouch for the signing key ({code})"));
+        notes.fail(
+            "appattest-not-bound",
+            format!("the App Attest object does not vouch for the signing key ({code})"),
+        );
     }
     if appraisal.trust_level == TrustLevel::HardwareAttested {
         notes.done();
@@ -52,14 +70,22 @@ pub(super) fn hardware(examined: &Examined, appraisal: &Appraisal, notes: &mut N
 }
 
 /// The lexicon calls an attestation's tier advisory. A receipt's is a signed statement about this job.
-pub(super) fn tier_claims(Chain { receipt, attestation, .. }: &Chain, appraisal: &Appraisal, notes: &mut Notes) {
+pub(super) fn tier_claims(
+    Chain { receipt, attestation, .. }: &Chain,
+    appraisal: &Appraisal,
+    notes: &mut Notes,
+) {
     let claims = |tier: &Option<String>| tier.as_deref() == Some("attested-confidential");
     if appraisal.tier == Tier::AttestedConfidential {
         return;
     }
     let gaps = &appraisal.tier_gaps;
-    let message =
-        |record| format!("the {record} claims attested-confidential; the evidence lacks: {}", gaps.join(", "));
+    let message = |record| {
+        format!(
+            "the {record} claims attested-confidential; the evidence lacks: {}",
+            gaps.join(", ")
+        )
+    };
     if claims(&receipt.tier) && gaps.iter().any(|gap| !UNKNOWABLE.contains(gap)) {
         notes.fail("tier-claim-unsupported", message("receipt"));
     } else if claims(&receipt.tier) || claims(&attestation.tier) {
@@ -70,16 +96,27 @@ pub(super) fn tier_claims(Chain { receipt, attestation, .. }: &Chain, appraisal:
 /// The listing is mutable, so it may have moved on since the receipt: a difference is only a warning.
 pub(super) fn listing(Chain { receipt, attestation, provider, .. }: &Chain, notes: &mut Notes) {
     let Some(provider) = provider else { return };
-    let message = format!("the provider record is {}'s, and the receipt is {}'s", provider.owner(), receipt.owner());
+    let message = format!(
+        "the provider record is {}'s, and the receipt is {}'s",
+        provider.owner(),
+        receipt.owner()
+    );
     notes.expect(provider.owner() == receipt.owner(), "provider-owner-mismatch", message);
-    let rate = provider.price_list.iter().find(|rate| rate.model_id.as_ref() == Some(&receipt.model));
+    let rate =
+        provider.price_list.iter().find(|rate| rate.model_id.as_ref() == Some(&receipt.model));
     if rate.is_some_and(|rate| rate.currency == receipt.price.currency && !rate.covers(receipt)) {
-        notes.warn("price-over-list", format!("{} is more than the provider's price list asks", receipt.price));
+        notes.warn(
+            "price-over-list",
+            format!("{} is more than the provider's price list asks", receipt.price),
+        );
     }
     let listed = bytes(&provider.attestation_pub_key).and_then(|key| Key::from_coordinates(&key));
     if listed.is_some() && listed == Key::of_attestation(&attestation.record.value) {
         notes.done();
     } else {
-        notes.warn("provider-key-differs", "the provider record shows another key, as it would after a rotation");
+        notes.warn(
+            "provider-key-differs",
+            "the provider record shows another key, as it would after a rotation",
+        );
     }
 }

@@ -4,7 +4,8 @@ use vin_atproto::{Cid, Record};
 
 use crate::Evidence;
 use crate::lexicon::{
-    Attestation, Authorization, ExchangePolicy, Job, Kind, Provider, Receipt, Settlement, StrongRef, Typed,
+    Attestation, Authorization, ExchangePolicy, Job, Kind, Provider, Receipt, Settlement,
+    StrongRef, Typed,
 };
 use crate::report::Notes;
 
@@ -23,7 +24,11 @@ impl<'a> Chain<'a> {
     pub(super) fn read(Evidence { records, .. }: &'a Evidence, notes: &mut Notes) -> Option<Self> {
         for count in ["/price/amount", "/tokens/in", "/tokens/out"] {
             let holds = records.receipt.value.pointer(count).is_none_or(|number| number.is_u64());
-            notes.expect(holds, "non-negative-integer", format!("the receipt's {count} is not a whole number"));
+            notes.expect(
+                holds,
+                "non-negative-integer",
+                format!("the receipt's {count} is not a whole number"),
+            );
         }
         let read = || -> Result<_, String> {
             Ok(Self {
@@ -52,19 +57,37 @@ pub(super) fn links(chain: &Chain, notes: &mut Notes) {
 
     let mut link = |from: &str, to: &StrongRef, record: &Record, code| {
         let given = format!("{} ({})", record.uri, record.cid);
-        notes.expect(to.names(record), code, format!("{from} names {} ({}), not {given}", to.uri, to.cid));
+        notes.expect(
+            to.names(record),
+            code,
+            format!("{from} names {} ({}), not {given}", to.uri, to.cid),
+        );
     };
     link("receipt.job", &receipt.job, job.record, "job-cid-mismatch");
-    link("receipt.attestation", &receipt.attestation, attestation.record, "attestation-cid-mismatch");
+    link(
+        "receipt.attestation",
+        &receipt.attestation,
+        attestation.record,
+        "attestation-cid-mismatch",
+    );
     if let Some(authorization) = authorization {
-        link("job.paymentAuthorization", &job.payment_authorization, authorization.record, "auth-job-link");
+        link(
+            "job.paymentAuthorization",
+            &job.payment_authorization,
+            authorization.record,
+            "auth-job-link",
+        );
     }
     notes.done();
 }
 
 fn content<T: Kind>(typed: Option<&Typed<T>>, notes: &mut Notes) {
     if let Some(Typed { record, .. }) = typed {
-        notes.expect(is_intact(record), "cid-mismatch", format!("the {} does not hash to {}", T::NAME, record.cid));
+        notes.expect(
+            is_intact(record),
+            "cid-mismatch",
+            format!("the {} does not hash to {}", T::NAME, record.cid),
+        );
     }
 }
 

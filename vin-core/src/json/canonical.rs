@@ -22,7 +22,9 @@ pub(crate) fn canonical_object<'a>(members: impl Iterator<Item = (&'a str, &'a V
 // Writing to a Vec cannot fail, and a Value holds no NaN, so the serialisers' results are always Ok.
 fn write_value(out: &mut Vec<u8>, value: &Value) {
     match value {
-        Value::Object(members) => write_object(out, members.iter().map(|(key, value)| (key.as_str(), value))),
+        Value::Object(members) => {
+            write_object(out, members.iter().map(|(key, value)| (key.as_str(), value)))
+        }
         Value::Array(items) => {
             out.push(b'[');
             for (index, item) in items.iter().enumerate() {
@@ -43,7 +45,10 @@ fn write_value(out: &mut Vec<u8>, value: &Value) {
 
 fn write_text(out: &mut Vec<u8>, text: &str) {
     // Without an early exit this compiles to vector instructions.
-    if text.bytes().fold(false, |found, byte| found | (byte < b' ') | (byte == b'"') | (byte == b'\\')) {
+    if text
+        .bytes()
+        .fold(false, |found, byte| found | (byte < b' ') | (byte == b'"') | (byte == b'\\'))
+    {
         return drop(serde_json::to_writer(out, text));
     }
     out.push(b'"');

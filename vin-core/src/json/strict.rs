@@ -31,7 +31,8 @@ pub enum JsonError {
 
 /// Parses JSON that is safe to commit to.
 pub fn parse(text: &[u8]) -> Result<Value, JsonError> {
-    let (saw_large_number, gathered) = (Cell::new(false), RefCell::new(Vec::with_capacity(GATHERED_MEMBERS)));
+    let (saw_large_number, gathered) =
+        (Cell::new(false), RefCell::new(Vec::with_capacity(GATHERED_MEMBERS)));
     let mut reader = serde_json::Deserializer::from_slice(text);
     let value = Strict { depth: 0, saw_large_number: &saw_large_number, gathered: &gathered }
         .deserialize(&mut reader)
@@ -58,10 +59,15 @@ pub(crate) fn check_integers(value: &Value) -> Result<(), String> {
 
 fn check_integer(literal: &str) -> Result<(), String> {
     // Rust prints a double's shortest digits padded with zeros, which is the value that RFC 8785 writes.
-    if literal.len() < 16 || literal.parse::<f64>().is_ok_and(|double| double.to_string() == literal) {
+    if literal.len() < 16
+        || literal.parse::<f64>().is_ok_and(|double| double.to_string() == literal)
+    {
         return Ok(());
     }
-    Err(format!("the integer {} would change in canonical JSON; send it as a string", excerpt(literal, 40)))
+    Err(format!(
+        "the integer {} would change in canonical JSON; send it as a string",
+        excerpt(literal, 40)
+    ))
 }
 
 /// Reads the text itself, since a parser hands over an integer beyond 64 bits already rounded.
@@ -74,9 +80,14 @@ fn check_integer_literals(text: &[u8]) -> Result<(), String> {
             b'"' => in_string = !in_string,
             b'\\' => length = 2,
             b'-' | b'0'..=b'9' if !in_string => {
-                let literal: String = rest.iter().take_while(|byte| in_number(byte)).map(|b| char::from(*b)).collect();
+                let literal: String = rest
+                    .iter()
+                    .take_while(|byte| in_number(byte))
+                    .map(|b| char::from(*b))
+                    .collect();
                 if !literal.contains(['.', 'e', 'E']) {
-                    check_integer(&literal).map_err(|cause| format!("line {}: {cause}", line_at(text, at)))?;
+                    check_integer(&literal)
+                        .map_err(|cause| format!("line {}: {cause}", line_at(text, at)))?;
                 }
                 length = literal.len();
             }
@@ -157,9 +168,12 @@ impl<'de> Visitor<'de> for Strict<'_> {
 
     fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<Value, A::Error> {
         let inner = self.deeper()?;
-        let twice = |key: &str| de::Error::custom(format!("the key {:?} appears twice", excerpt(key, 40)));
+        let twice =
+            |key: &str| de::Error::custom(format!("the key {:?} appears twice", excerpt(key, 40)));
         let (start, mut next) = (self.gathered.borrow().len(), members.next_key::<String>()?);
-        while let Some(key) = next.take_if(|_| self.gathered.borrow().len() - start < GATHERED_MEMBERS) {
+        while let Some(key) =
+            next.take_if(|_| self.gathered.borrow().len() - start < GATHERED_MEMBERS)
+        {
             if self.gathered.borrow().iter().skip(start).any(|(earlier, _)| *earlier == key) {
                 return Err(twice(&key));
             }
@@ -198,20 +212,31 @@ mod tests {
     #[test]
     fn a_duplicate_is_found_in_an_object_of_any_size_and_only_within_it() {
         for size in 1..2 * GATHERED_MEMBERS {
-            let members: String = (0..size).map(|n| format!(r#""{n}": {{"{n}": 0, "0 ": 1}}, "#)).collect();
+            let members: String =
+                (0..size).map(|n| format!(r#""{n}": {{"{n}": 0, "0 ": 1}}, "#)).collect();
             let whole = format!(r#"{{{members}"last": 2}}"#);
             let plain: Value = serde_json::from_str(&whole).unwrap();
             assert_eq!(parse(whole.as_bytes()).unwrap().to_string(), plain.to_string());
             for again in [0, size - 1] {
-                assert!(refusal(&format!(r#"{{{members}"{again}": 2}}"#)).contains("appears twice"));
+                assert!(
+                    refusal(&format!(r#"{{{members}"{again}": 2}}"#)).contains("appears twice")
+                );
             }
         }
     }
 
     #[test]
     fn an_integer_that_would_change_is_refused() {
-        for literal in ["9007199254740993", "-9007199254740993", "1152921504606846976", "123456789012345678901234567"] {
-            assert!(refusal(&format!("[\"\\\"\",\n{literal}]")).starts_with("line 2: the integer"), "{literal}");
+        for literal in [
+            "9007199254740993",
+            "-9007199254740993",
+            "1152921504606846976",
+            "123456789012345678901234567",
+        ] {
+            assert!(
+                refusal(&format!("[\"\\\"\",\n{literal}]")).starts_with("line 2: the integer"),
+                "{literal}"
+            );
         }
         assert!(check_integers(&serde_json::json!({"id": [9_007_199_254_740_993_u64]})).is_err());
     }

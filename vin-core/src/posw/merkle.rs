@@ -27,8 +27,11 @@ pub(crate) fn path(leaves: &[Digest], index: usize) -> Vec<Digest> {
         return Vec::new();
     }
     let (left, right) = leaves.split_at(split(leaves.len() as u64) as usize);
-    let (mut below, other) =
-        if index < left.len() { (path(left, index), right) } else { (path(right, index - left.len()), left) };
+    let (mut below, other) = if index < left.len() {
+        (path(left, index), right)
+    } else {
+        (path(right, index - left.len()), left)
+    };
     below.push(root(other));
     below
 }
@@ -51,7 +54,10 @@ fn split(size: u64) -> u64 {
 }
 
 fn parent(left: Digest, right: Digest) -> Digest {
-    let hash = Sha256::new().chain_update([1]).chain_update(left.as_bytes()).chain_update(right.as_bytes());
+    let hash = Sha256::new()
+        .chain_update([1])
+        .chain_update(left.as_bytes())
+        .chain_update(right.as_bytes());
     Digest::from_bytes(hash.finalize().into())
 }
 
@@ -61,11 +67,25 @@ mod tests {
 
     #[test]
     fn the_root_is_that_of_certificate_transparency() {
-        let inputs =
-            ["", "00", "10", "2021", "3031", "40414243", "5051525354555657", "606162636465666768696a6b6c6d6e6f"];
+        let inputs = [
+            "",
+            "00",
+            "10",
+            "2021",
+            "3031",
+            "40414243",
+            "5051525354555657",
+            "606162636465666768696a6b6c6d6e6f",
+        ];
         let leaves = inputs.map(|input| leaf(&const_hex::decode(input).unwrap()));
-        assert_eq!(root(&leaves[..3]).to_string(), "aeb6bcfe274b70a14fb067a5e5578264db0fa9b51af5e0ba159158f329e06e77");
-        assert_eq!(root(&leaves).to_string(), "5dc9da79a70659a9ad559cb701ded9a2ab9d823aad2f4960cfe370eff4604328");
+        assert_eq!(
+            root(&leaves[..3]).to_string(),
+            "aeb6bcfe274b70a14fb067a5e5578264db0fa9b51af5e0ba159158f329e06e77"
+        );
+        assert_eq!(
+            root(&leaves).to_string(),
+            "5dc9da79a70659a9ad559cb701ded9a2ab9d823aad2f4960cfe370eff4604328"
+        );
     }
 
     #[test]
@@ -74,7 +94,9 @@ mod tests {
             let leaves: Vec<_> = (0..size).map(|byte| leaf(&[byte])).collect();
             for index in 0..size {
                 let path = path(&leaves, index.into());
-                let proves = |byte, at: u8| follow(leaf(&[byte]), at.into(), size.into(), &path) == Some(root(&leaves));
+                let proves = |byte, at: u8| {
+                    follow(leaf(&[byte]), at.into(), size.into(), &path) == Some(root(&leaves))
+                };
                 assert!((0..=size).all(|at| proves(index, at) == (at == index)));
                 assert!(!proves(size, index));
             }

@@ -66,7 +66,9 @@ impl ResultProof {
         let score = self.score.as_json();
         let root = score.get("results_root").and_then(|root| Digest::deserialize(root).ok());
         let size = score.get("results_count").and_then(Value::as_u64);
-        let reached = size.and_then(|size| merkle::follow(Self::leaf(&self.result), self.index, size, &self.path));
+        let reached = size.and_then(|size| {
+            merkle::follow(Self::leaf(&self.result), self.index, size, &self.path)
+        });
         Failure::unless(root.is_some() && reached == root, Self::NOT_INCLUDED, || {
             "the result was changed, or is not one of those that the score signs".to_owned()
         })

@@ -26,12 +26,14 @@ impl Round {
     pub fn from_value(json: Value) -> Result<Self, SchemaError> {
         let fields = Fields::with_schema("round", &json, Self::SCHEMA)?;
         fields.text("round_id")?;
-        let (issued_at, expires_at) = (fields.whole_number("issued_at")?, fields.whole_number("expires_at")?);
+        let (issued_at, expires_at) =
+            (fields.whole_number("issued_at")?, fields.whole_number("expires_at")?);
         if expires_at <= issued_at {
             return Err(fields.wrong("expires_at", "must be after issued_at"));
         }
         let tasks = fields.required("tasks")?.as_array().filter(|tasks| !tasks.is_empty());
-        let tasks = tasks.ok_or_else(|| fields.wrong("tasks", "must be an array of at least one task"))?;
+        let tasks =
+            tasks.ok_or_else(|| fields.wrong("tasks", "must be an array of at least one task"))?;
         let mut ids = HashSet::new();
         for (index, task) in tasks.iter().enumerate() {
             let name = format!("round.tasks[{index}]");

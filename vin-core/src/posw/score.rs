@@ -33,7 +33,10 @@ impl Score {
         fields.text("round_id")?;
         fields.whole_number("nodes_tested")?;
         fields.parsed::<crate::Signature>("sig")?;
-        fields.required("confidence")?.as_f64().ok_or_else(|| fields.wrong("confidence", "must be a number"))?;
+        fields
+            .required("confidence")?
+            .as_f64()
+            .ok_or_else(|| fields.wrong("confidence", "must be a number"))?;
         Fields::of("score.signals", fields.required("signals")?)?;
         let (orchestrator_key, valid_until) =
             (fields.parsed("orchestrator_pubkey")?, fields.whole_number("valid_until")?);
@@ -57,9 +60,16 @@ impl Score {
 
     /// Whether the key that it names signed every other member.
     pub fn check_signature(&self) -> Result<(), Failure> {
-        Failure::unless(signed::is_signed_by(&self.json, &self.orchestrator_key), reason::SIGNATURE_INVALID, || {
-            format!("the score was changed after signing, or was not signed by {}", self.orchestrator_key)
-        })
+        Failure::unless(
+            signed::is_signed_by(&self.json, &self.orchestrator_key),
+            reason::SIGNATURE_INVALID,
+            || {
+                format!(
+                    "the score was changed after signing, or was not signed by {}",
+                    self.orchestrator_key
+                )
+            },
+        )
     }
 
     /// Whether it is valid at `now`, in Unix seconds.

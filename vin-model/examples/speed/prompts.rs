@@ -9,11 +9,16 @@ impl Prompt {
     /// Whether the expected word is in the answer.
     pub(crate) fn grade(&self, answer: &str) -> Option<bool> {
         let expected = self.expected.as_ref()?;
-        Some(answer.split(|c: char| !c.is_alphanumeric()).any(|word| word.eq_ignore_ascii_case(expected)))
+        Some(
+            answer
+                .split(|c: char| !c.is_alphanumeric())
+                .any(|word| word.eq_ignore_ascii_case(expected)),
+        )
     }
 }
 
-const THINGS: [&str; 9] = ["helmet", "rope", "lamp", "spoon", "ticket", "camera", "blanket", "hammer", "violin"];
+const THINGS: [&str; 9] =
+    ["helmet", "rope", "lamp", "spoon", "ticket", "camera", "blanket", "hammer", "violin"];
 const PEOPLE: [&str; 7] = ["Maria", "Tom", "Alice", "Omar", "Nina", "Paul", "Grace"];
 const REVIEWS: [(&str, &str); 12] = [
     ("The soup was cold, the waiter was rude, and we waited an hour for the bill.", "negative"),
@@ -34,21 +39,29 @@ const REVIEWS: [(&str, &str); 12] = [
 pub(crate) fn challenges() -> Vec<Prompt> {
     let look_ups = (0..24).filter_map(|case| {
         let things = THINGS.iter().cycle().skip(case).take(4 + case % 5);
-        let facts = things.zip(PEOPLE.iter().cycle().skip(2 * case)).enumerate().map(|(index, (thing, person))| {
-            let locker = (10 + (31 * case + 17 * index) % 89).to_string();
-            match case % 2 {
-                0 => {
-                    (format!("The {thing} is in locker {locker}. "), format!("Which locker holds the {thing}?"), locker)
+        let facts = things.zip(PEOPLE.iter().cycle().skip(2 * case)).enumerate().map(
+            |(index, (thing, person))| {
+                let locker = (10 + (31 * case + 17 * index) % 89).to_string();
+                match case % 2 {
+                    0 => (
+                        format!("The {thing} is in locker {locker}. "),
+                        format!("Which locker holds the {thing}?"),
+                        locker,
+                    ),
+                    _ => (
+                        format!("{person} took the {thing} home. "),
+                        format!("Who took the {thing}?"),
+                        person.to_string(),
+                    ),
                 }
-                _ => {
-                    (format!("{person} took the {thing} home. "), format!("Who took the {thing}?"), person.to_string())
-                }
-            }
-        });
+            },
+        );
         let facts: Vec<_> = facts.collect();
         let passage: String = facts.iter().map(|(fact, ..)| fact.as_str()).collect();
         let (_, question, expected) = facts.get(case / 2 % facts.len())?;
-        let text = format!("Read the passage and answer the question. Passage: {passage}Question: {question}");
+        let text = format!(
+            "Read the passage and answer the question. Passage: {passage}Question: {question}"
+        );
         Some(Prompt { text, expected: Some(expected.clone()) })
     });
     let reviews = REVIEWS.map(|(review, expected)| Prompt {
@@ -59,6 +72,12 @@ pub(crate) fn challenges() -> Vec<Prompt> {
 }
 
 pub(crate) fn open() -> Vec<Prompt> {
-    let subjects = ["a dog", "a trip to the mountains", "an old fisherman", "the first day at school"];
-    subjects.map(|subject| Prompt { text: format!("Write a long story about {subject}."), expected: None }).into()
+    let subjects =
+        ["a dog", "a trip to the mountains", "an old fisherman", "the first day at school"];
+    subjects
+        .map(|subject| Prompt {
+            text: format!("Write a long story about {subject}."),
+            expected: None,
+        })
+        .into()
 }

@@ -46,19 +46,33 @@ impl From<reqwest::Error> for Failure {
 
 impl Hub {
     pub(super) fn new(endpoint: &str, retry_pause: Duration) -> Result<Self, ModelError> {
-        let endpoint = Url::parse(endpoint).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let endpoint =
+            Url::parse(endpoint).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         let endpoint = endpoint.ok_or_else(|| {
-            ModelError::Download("HF_ENDPOINT is not a URL such as https://huggingface.co".to_owned())
+            ModelError::Download(
+                "HF_ENDPOINT is not a URL such as https://huggingface.co".to_owned(),
+            )
         })?;
         // The hub redirects to its storage. Wherever that leads, only the pinned bytes are kept.
-        let client = vin_support::http::client().redirect(redirect::Policy::limited(10)).read_timeout(LONGEST_SILENCE);
+        let client = vin_support::http::client()
+            .redirect(redirect::Policy::limited(10))
+            .read_timeout(LONGEST_SILENCE);
         let client = client.build().map_err(|error| ModelError::Download(describe(&error)))?;
         Ok(Self { client, endpoint, retry_pause })
     }
 
     /// The caller holds the folder's lock.
-    pub(super) async fn download(&self, model: &str, pin: &Pin, folder: &Path) -> Result<(), ModelError> {
-        let url = format!("{}/{model}/resolve/main/{}", self.endpoint.as_str().trim_end_matches('/'), pin.name);
+    pub(super) async fn download(
+        &self,
+        model: &str,
+        pin: &Pin,
+        folder: &Path,
+    ) -> Result<(), ModelError> {
+        let url = format!(
+            "{}/{model}/resolve/main/{}",
+            self.endpoint.as_str().trim_end_matches('/'),
+            pin.name
+        );
         let part = folder.join(format!("{}.part", pin.name));
         let progress = progress(model, pin, folder);
         let mut attempts = 0;
@@ -67,11 +81,14 @@ impl Hub {
             match self.attempt(&url, pin, &part, &progress).await {
                 Ok(()) => {
                     let target = folder.join(pin.name);
-                    return std::fs::rename(&part, &target).map_err(|error| ModelError::cache(&target, error));
+                    return std::fs::rename(&part, &target)
+                        .map_err(|error| ModelError::cache(&target, error));
                 }
                 Err(Failure::Disk(error)) => return Err(ModelError::cache(&part, error)),
                 Err(Failure::Passing(cause)) if attempts < ATTEMPTS => {
-                    progress.suspend(|| tracing::warn!(file = pin.name, cause, "the download failed; trying again"));
+                    progress.suspend(|| {
+                        tracing::warn!(file = pin.name, cause, "the download failed; trying again")
+                    });
                     tokio::time::sleep(self.retry_pause * (1 << (attempts - 1))).await;
                 }
                 Err(Failure::Passing(cause) | Failure::Lasting(cause)) => break cause,
@@ -87,7 +104,13 @@ impl Hub {
     }
 
     /// Completes `part` and checks it. Bytes that prove wrong are removed.
-    async fn attempt(&self, url: &str, pin: &Pin, part: &Path, progress: &ProgressBar) -> Result<(), Failure> {
+    async fn attempt(
+        &self,
+        url: &str,
+        pin: &Pin,
+        part: &Path,
+        progress: &ProgressBar,
+    ) -> Result<(), Failure> {
         let mut file = File::options().create(true).write(true).truncate(false).open(part).await?;
         let held = file.seek(SeekFrom::End(0)).await?;
         if held < pin.bytes {
@@ -99,13 +122,15 @@ impl Hub {
         drop(file);
 
         let written = std::fs::File::open(part)?;
-        let digest =
-            tokio::task::spawn_blocking(|| Hashing::new(written).finish()).await.map_err(io::Error::other)??;
+        let digest = tokio::task::spawn_blocking(|| Hashing::new(written).finish())
+            .await
+            .map_err(io::Error::other)??;
         if pin.matches(&digest) {
             return Ok(());
         }
         std::fs::remove_file(part)?;
-        let cause = format!("its SHA-256 is {}, not the pinned {}", hex::encode(digest), pin.sha256);
+        let cause =
+            format!("its SHA-256 is {}, not the pinned {}", hex::encode(digest), pin.sha256);
         // After a resume, the fault may lie in the bytes from before.
         Err(if held > 0 { Failure::Passing(cause) } else { Failure::Lasting(cause) })
     }
@@ -133,7 +158,11 @@ impl Hub {
             status => {
                 let passing = status.is_server_error() || matches!(status.as_u16(), 408 | 429);
                 let cause = format!("the server answered {status}");
-                return Err(if passing { Failure::Passing(cause) } else { Failure::Lasting(cause) });
+                return Err(if passing {
+                    Failure::Passing(cause)
+                } else {
+                    Failure::Lasting(cause)
+                });
             }
         }
         // A server that sends too much is cut off here, and fails the digest.
@@ -157,7 +186,9 @@ fn progress(model: &str, pin: &Pin, folder: &Path) -> ProgressBar {
         tracing::info!(model, file = pin.name, bytes = pin.bytes, folder = %folder.display(), "downloading, once");
         return ProgressBar::hidden();
     }
-    let style = ProgressStyle::with_template("{msg} {wide_bar} {decimal_bytes}/{decimal_total_bytes}, {eta} left");
+    let style = ProgressStyle::with_template(
+        "{msg} {wide_bar} {decimal_bytes}/{decimal_total_bytes}, {eta} left",
+    );
     let bar = ProgressBar::new(pin.bytes)
         .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
         .with_message(format!("Downloading {model}"))

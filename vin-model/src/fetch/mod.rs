@@ -70,14 +70,24 @@ const RELEASES: [Release; 2] = [
 pub async fn fetch(model: &str) -> Result<ModelFiles, ModelError> {
     match RELEASES.iter().find(|release| release.id == model || release.name() == model) {
         Some(release) => {
-            let endpoint = std::env::var("HF_ENDPOINT").ok().filter(|endpoint| !endpoint.is_empty());
-            release.fetch(&cache_folder()?, endpoint.as_deref().unwrap_or("https://huggingface.co"), RETRY_PAUSE).await
+            let endpoint =
+                std::env::var("HF_ENDPOINT").ok().filter(|endpoint| !endpoint.is_empty());
+            release
+                .fetch(
+                    &cache_folder()?,
+                    endpoint.as_deref().unwrap_or("https://huggingface.co"),
+                    RETRY_PAUSE,
+                )
+                .await
         }
         None if Path::new(model).is_dir() => ModelFiles::in_folder(Path::new(model)),
         None => {
             let known = RELEASES.map(|release| release.id).join(", ");
-            let hint = suggestion(model, RELEASES.iter().flat_map(|release| [release.id, release.name()]));
-            Err(ModelError::UnknownModel(format!("{model:?} is not a built-in model ({known}) or a folder{hint}")))
+            let hint =
+                suggestion(model, RELEASES.iter().flat_map(|release| [release.id, release.name()]));
+            Err(ModelError::UnknownModel(format!(
+                "{model:?} is not a built-in model ({known}) or a folder{hint}"
+            )))
         }
     }
 }
@@ -90,10 +100,17 @@ impl Release {
         self.id.trim_start_matches("google/")
     }
 
-    async fn fetch(&self, cache: &Path, endpoint: &str, retry_pause: Duration) -> Result<ModelFiles, ModelError> {
+    async fn fetch(
+        &self,
+        cache: &Path,
+        endpoint: &str,
+        retry_pause: Duration,
+    ) -> Result<ModelFiles, ModelError> {
         let folder = cache.join("models").join(self.name());
         // Digests are checked on the bytes as they are loaded, so a full cache is read once and may be read-only.
-        let missing = |pin: &&Pin| !folder.join(pin.name).metadata().is_ok_and(|file| file.len() == pin.bytes);
+        let missing = |pin: &&Pin| {
+            !folder.join(pin.name).metadata().is_ok_and(|file| file.len() == pin.bytes)
+        };
         if self.pins.iter().any(|pin| missing(&pin)) {
             let _turn = take_turn(&folder).await?;
             let hub = Hub::new(endpoint, retry_pause)?;
@@ -106,7 +123,8 @@ impl Release {
 }
 
 fn cache_folder() -> Result<PathBuf, ModelError> {
-    let chosen = std::env::var_os("VIN_CACHE_DIR").filter(|folder| !folder.is_empty()).map(PathBuf::from);
+    let chosen =
+        std::env::var_os("VIN_CACHE_DIR").filter(|folder| !folder.is_empty()).map(PathBuf::from);
     chosen
         .or_else(|| Some(dirs::cache_dir()?.join("vin")))
         .ok_or_else(|| ModelError::Cache("this user has no home folder".to_owned()))
@@ -122,7 +140,9 @@ async fn take_turn(folder: &Path) -> Result<File, ModelError> {
         match lock.try_lock() {
             Ok(()) => return Ok(lock),
             Err(TryLockError::Error(error)) => return Err(failed(error)),
-            Err(TryLockError::WouldBlock) if announced => tokio::time::sleep(Duration::from_millis(100)).await,
+            Err(TryLockError::WouldBlock) if announced => {
+                tokio::time::sleep(Duration::from_millis(100)).await
+            }
             Err(TryLockError::WouldBlock) => {
                 tracing::info!(folder = %folder.display(), "waiting for another process to download the model");
                 announced = true;

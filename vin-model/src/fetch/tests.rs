@@ -22,7 +22,8 @@ const TINY: Release = Release {
 
 const WHOLE: &str = "200 OK\r\ncontent-length: 11\r\n\r\nhello world";
 const CUT: &str = "200 OK\r\ncontent-length: 11\r\n\r\nhello";
-const REST: &str = "206 Partial Content\r\ncontent-range: bytes 5-10/11\r\ncontent-length: 6\r\n\r\n world";
+const REST: &str =
+    "206 Partial Content\r\ncontent-range: bytes 5-10/11\r\ncontent-length: 6\r\n\r\n world";
 const BUSY: &str = "503 Service Unavailable\r\ncontent-length: 0\r\n\r\n";
 
 /// A cache, and a hub that gives scripted replies and keeps the requests.
@@ -42,11 +43,16 @@ impl Rig {
             loop {
                 let mut stream = BufReader::new(listener.accept().await.unwrap().0);
                 let mut request = String::new();
-                while !request.ends_with("\r\n\r\n") && stream.read_line(&mut request).await.unwrap() > 0 {}
+                while !request.ends_with("\r\n\r\n")
+                    && stream.read_line(&mut request).await.unwrap() > 0
+                {}
                 seen.lock().unwrap().push(request);
                 // With no reply left, the connection just closes.
                 if let Some(reply) = replies.pop_front() {
-                    let reply = format!("HTTP/1.1 {}", reply.replacen("\r\n", "\r\nconnection: close\r\n", 1));
+                    let reply = format!(
+                        "HTTP/1.1 {}",
+                        reply.replacen("\r\n", "\r\nconnection: close\r\n", 1)
+                    );
                     stream.write_all(reply.as_bytes()).await.unwrap();
                 }
             }
@@ -78,7 +84,8 @@ impl Rig {
 
 #[tokio::test]
 async fn a_model_is_downloaded_once_through_a_redirect() {
-    let rig = Rig::new(&["302 Found\r\nlocation: /storage\r\ncontent-length: 0\r\n\r\n", WHOLE]).await;
+    let rig =
+        Rig::new(&["302 Found\r\nlocation: /storage\r\ncontent-length: 0\r\n\r\n", WHOLE]).await;
     rig.fetch().await.unwrap();
     assert_eq!(rig.fetch().await.unwrap().id, "google/tiny");
     assert_eq!(rig.weights().unwrap(), CONTENT);
@@ -127,7 +134,9 @@ async fn a_cached_file_of_the_wrong_size_is_downloaded_again() {
 
 #[tokio::test]
 async fn other_bytes_than_the_pinned_ones_are_never_kept() {
-    for reply in ["200 OK\r\ncontent-length: 11\r\n\r\nHELLO WORLD", "200 OK\r\n\r\nhello world and more"] {
+    for reply in
+        ["200 OK\r\ncontent-length: 11\r\n\r\nHELLO WORLD", "200 OK\r\n\r\nhello world and more"]
+    {
         let rig = Rig::new(&[reply]).await;
         let message = rig.fetch().await.unwrap_err().to_string();
         assert!(message.contains("not the pinned b94d27"), "{message}");
@@ -139,7 +148,10 @@ async fn other_bytes_than_the_pinned_ones_are_never_kept() {
 async fn a_hub_that_stays_down_is_named_with_the_ways_out() {
     let rig = Rig::new(&[CUT]).await;
     let message = rig.fetch().await.unwrap_err().to_string();
-    assert!(message.contains("from http://127.0.0.1:") && message.contains("HF_ENDPOINT"), "{message}");
+    assert!(
+        message.contains("from http://127.0.0.1:") && message.contains("HF_ENDPOINT"),
+        "{message}"
+    );
     assert!(!message.contains("secret"), "{message}");
     assert_eq!((rig.weights(), rig.requests().len()), (None, ATTEMPTS as usize));
 }
@@ -163,7 +175,13 @@ async fn an_unusable_cache_or_endpoint_names_its_variable() {
 
 #[tokio::test]
 async fn a_mistyped_name_gets_a_suggestion() {
-    assert!(fetch("flan-t5-smal").await.unwrap_err().to_string().ends_with("did you mean \"flan-t5-small\"?"));
+    assert!(
+        fetch("flan-t5-smal")
+            .await
+            .unwrap_err()
+            .to_string()
+            .ends_with("did you mean \"flan-t5-small\"?")
+    );
 }
 
 #[test]

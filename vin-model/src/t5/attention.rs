@@ -16,7 +16,12 @@ pub(super) struct Attention {
 }
 
 impl Attention {
-    pub(super) fn take(checkpoint: &mut Checkpoint, layer: &str, kind: &str, config: &Config) -> Result<Self, String> {
+    pub(super) fn take(
+        checkpoint: &mut Checkpoint,
+        layer: &str,
+        kind: &str,
+        config: &Config,
+    ) -> Result<Self, String> {
         let (inner, outer) = (config.d_attention(), config.d_model);
         Ok(Self {
             norm: Norm::take(checkpoint, &format!("{layer}.layer_norm"), config)?,
@@ -39,7 +44,11 @@ pub(super) struct PositionBias {
 }
 
 impl PositionBias {
-    pub(super) fn take(checkpoint: &mut Checkpoint, stack: &str, config: &Config) -> Result<Self, String> {
+    pub(super) fn take(
+        checkpoint: &mut Checkpoint,
+        stack: &str,
+        config: &Config,
+    ) -> Result<Self, String> {
         let (buckets, heads) = (config.relative_attention_num_buckets, config.num_heads);
         let name = format!("{stack}.block.0.layer.0.SelfAttention.relative_attention_bias");
         let table = checkpoint.exact(&name, &[buckets, heads])?;
@@ -57,13 +66,19 @@ impl PositionBias {
 
     /// For the decoder: each head's biases from the first token to the newest. It only looks back, with all buckets.
     pub(super) fn backwards(&self, tokens: usize) -> Vec<Vec<f32>> {
-        let behind = (0..tokens).rev().map(|distance| bucket(distance, self.buckets, self.max_distance));
+        let behind =
+            (0..tokens).rev().map(|distance| bucket(distance, self.buckets, self.max_distance));
         self.for_each_head(&behind.collect::<Vec<_>>())
     }
 
     fn for_each_head(&self, buckets: &[usize]) -> Vec<Vec<f32>> {
-        let of_head =
-            |head| buckets.iter().filter_map(|bucket| self.table.get(bucket * self.heads + head)).copied().collect();
+        let of_head = |head| {
+            buckets
+                .iter()
+                .filter_map(|bucket| self.table.get(bucket * self.heads + head))
+                .copied()
+                .collect()
+        };
         (0..self.heads).map(of_head).collect()
     }
 }
@@ -75,7 +90,8 @@ fn bucket(distance: usize, buckets: usize, max_distance: usize) -> usize {
         return distance;
     }
     // Base 2 is exact where a distance falls on the edge of a bucket.
-    let reach = (distance as f64 / exact as f64).log2() / (max_distance as f64 / exact as f64).log2();
+    let reach =
+        (distance as f64 / exact as f64).log2() / (max_distance as f64 / exact as f64).log2();
     (exact + (reach * (buckets - exact) as f64) as usize).min(buckets - 1)
 }
 
@@ -86,13 +102,24 @@ mod tests {
     #[test]
     fn buckets_start_exact_and_then_widen() {
         let distances = [0, 7, 8, 11, 12, 16, 32, 64, 127, 128, 5000];
-        assert_eq!(distances.map(|distance| bucket(distance, 16, 128)), [0, 7, 8, 8, 9, 10, 12, 14, 15, 15, 15]);
-        assert_eq!(distances.map(|distance| bucket(distance, 32, 128)), [0, 7, 8, 11, 12, 16, 21, 26, 31, 31, 31]);
+        assert_eq!(
+            distances.map(|distance| bucket(distance, 16, 128)),
+            [0, 7, 8, 8, 9, 10, 12, 14, 15, 15, 15]
+        );
+        assert_eq!(
+            distances.map(|distance| bucket(distance, 32, 128)),
+            [0, 7, 8, 11, 12, 16, 21, 26, 31, 31, 31]
+        );
     }
 
     #[test]
     fn the_encoder_tells_ahead_from_behind() {
-        let bias = PositionBias { table: (0..32u8).map(f32::from).collect(), heads: 1, buckets: 32, max_distance: 128 };
+        let bias = PositionBias {
+            table: (0..32u8).map(f32::from).collect(),
+            heads: 1,
+            buckets: 32,
+            max_distance: 128,
+        };
         assert_eq!(bias.both_ways(3), [[2.0, 1.0, 0.0, 17.0, 18.0]]);
         assert_eq!(bias.backwards(3), [[2.0, 1.0, 0.0]]);
     }

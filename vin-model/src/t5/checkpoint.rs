@@ -43,7 +43,12 @@ impl Checkpoint {
         Ok(checkpoint)
     }
 
-    pub(super) fn matrix(&mut self, layer: &str, rows: usize, columns: usize) -> Result<Matrix, String> {
+    pub(super) fn matrix(
+        &mut self,
+        layer: &str,
+        rows: usize,
+        columns: usize,
+    ) -> Result<Matrix, String> {
         take(&mut self.matrices, layer, &[rows, columns])
     }
 
@@ -64,9 +69,14 @@ impl Checkpoint {
             [rows, columns @ 1..=MAX_COLUMNS] => (rows, columns),
             _ => return Err(format!("has the shape {:?}, which no T5 tensor has", entry.shape)),
         };
-        let panels = (0..rows).step_by(PANEL).map(|row| read_floats(data, dtype, PANEL.min(rows - row) * columns));
+        let panels = (0..rows)
+            .step_by(PANEL)
+            .map(|row| read_floats(data, dtype, PANEL.min(rows - row) * columns));
         if name.ends_with("layer_norm.weight") || name.ends_with("relative_attention_bias.weight") {
-            self.exact.insert((name.to_owned(), entry.shape), panels.collect::<Result<Vec<_>, _>>()?.concat());
+            self.exact.insert(
+                (name.to_owned(), entry.shape),
+                panels.collect::<Result<Vec<_>, _>>()?.concat(),
+            );
         } else {
             self.matrices.insert((name.to_owned(), entry.shape), Matrix::round(columns, panels)?);
         }
@@ -74,7 +84,11 @@ impl Checkpoint {
     }
 }
 
-fn take<T>(tensors: &mut HashMap<(String, Vec<usize>), T>, layer: &str, shape: &[usize]) -> Result<T, String> {
+fn take<T>(
+    tensors: &mut HashMap<(String, Vec<usize>), T>,
+    layer: &str,
+    shape: &[usize],
+) -> Result<T, String> {
     tensors.remove(&(format!("{layer}.weight"), shape.to_vec())).ok_or_else(|| {
         format!("no tensor {layer}.weight of shape {shape:?}; are these the weights for its config.json?")
     })
@@ -82,16 +96,22 @@ fn take<T>(tensors: &mut HashMap<(String, Vec<usize>), T>, layer: &str, shape: &
 
 /// The tensors in the order of their data.
 fn read_header(source: &mut dyn Read) -> Result<Vec<(String, Entry)>, String> {
-    let foreign = || "this is not a safetensors file; if it came from Git, run `git lfs pull`".to_owned();
+    let foreign =
+        || "this is not a safetensors file; if it came from Git, run `git lfs pull`".to_owned();
     let mut length = [0; 8];
     source.read_exact(&mut length).map_err(|_| foreign())?;
-    let length = Some(u64::from_le_bytes(length)).filter(|length| *length <= MAX_HEADER_BYTES).ok_or_else(foreign)?;
+    let length = Some(u64::from_le_bytes(length))
+        .filter(|length| *length <= MAX_HEADER_BYTES)
+        .ok_or_else(foreign)?;
     let mut header = vec![0; length as usize];
     source.read_exact(&mut header).map_err(|_| foreign())?;
 
-    let mut header: HashMap<String, serde_json::Value> = serde_json::from_slice(&header).map_err(|_| foreign())?;
+    let mut header: HashMap<String, serde_json::Value> =
+        serde_json::from_slice(&header).map_err(|_| foreign())?;
     header.remove("__metadata__");
-    let entries = header.into_iter().map(|(name, entry)| Ok((name, Entry::deserialize(entry).map_err(|_| foreign())?)));
+    let entries = header
+        .into_iter()
+        .map(|(name, entry)| Ok((name, Entry::deserialize(entry).map_err(|_| foreign())?)));
     let mut entries = entries.collect::<Result<Vec<_>, String>>()?;
     entries.sort_by_key(|(_, entry)| entry.data_offsets);
     Ok(entries)

@@ -36,11 +36,17 @@ struct Family {
 impl Config {
     pub(crate) fn parse(text: &str) -> Result<Self, String> {
         let family: Family = serde_json::from_str(text).map_err(|error| error.to_string())?;
-        let family = (family.model_type.as_deref(), family.feed_forward_proj.as_deref(), family.tie_word_embeddings);
+        let family = (
+            family.model_type.as_deref(),
+            family.feed_forward_proj.as_deref(),
+            family.tie_word_embeddings,
+        );
         if family != (Some("t5"), Some("gated-gelu"), Some(false)) {
-            return Err("this is not a flan-t5 model (model_type t5, feed_forward_proj gated-gelu, \
+            return Err(
+                "this is not a flan-t5 model (model_type t5, feed_forward_proj gated-gelu, \
                         tie_word_embeddings false); serve other models through the openai backend"
-                .to_owned());
+                    .to_owned(),
+            );
         }
         let config: Self = serde_json::from_str(text).map_err(|error| error.to_string())?;
         config.check()?;
@@ -53,17 +59,27 @@ impl Config {
     }
 
     fn check(&self) -> Result<(), String> {
-        for (name, size) in [("d_model", self.d_model), ("d_ff", self.d_ff), ("num_heads × d_kv", self.d_attention())]
-        {
+        for (name, size) in [
+            ("d_model", self.d_model),
+            ("d_ff", self.d_ff),
+            ("num_heads × d_kv", self.d_attention()),
+        ] {
             if size == 0 || !size.is_multiple_of(GROUP) {
                 return Err(format!("{name} is {size}; it must be a positive multiple of {GROUP}"));
             }
         }
-        if !(4..=self.relative_attention_max_distance).contains(&self.relative_attention_num_buckets) {
-            return Err("relative_attention_num_buckets must be from 4 to relative_attention_max_distance".to_owned());
+        if !(4..=self.relative_attention_max_distance)
+            .contains(&self.relative_attention_num_buckets)
+        {
+            return Err(
+                "relative_attention_num_buckets must be from 4 to relative_attention_max_distance"
+                    .to_owned(),
+            );
         }
         if self.decoder_start_token_id.max(self.eos_token_id) as usize >= self.vocab_size {
-            return Err("decoder_start_token_id and eos_token_id must be below vocab_size".to_owned());
+            return Err(
+                "decoder_start_token_id and eos_token_id must be below vocab_size".to_owned()
+            );
         }
         Ok(())
     }

@@ -96,12 +96,16 @@ impl Memory {
         let (heads, width) = (attention.heads, attention.head_width);
         let query = attention.query.apply(token);
         let mut mixed = vec![0.0; query.len()];
-        for (head, (query, mixed)) in query.chunks_exact(width).zip(mixed.chunks_exact_mut(width)).enumerate() {
+        for (head, (query, mixed)) in
+            query.chunks_exact(width).zip(mixed.chunks_exact_mut(width)).enumerate()
+        {
             let keys = self.keys.chunks_exact(width).skip(head).step_by(heads);
             let mut scores: Vec<f32> = keys.map(|key| dot(query, key)).collect();
             add(&mut scores, biases.get(head).into_iter().flatten().copied());
             softmax(&mut scores);
-            for (value, share) in self.values.chunks_exact(width).skip(head).step_by(heads).zip(scores) {
+            for (value, share) in
+                self.values.chunks_exact(width).skip(head).step_by(heads).zip(scores)
+            {
                 add(mixed, value.iter().map(|value| value * share));
             }
         }

@@ -20,7 +20,12 @@ impl Encoder {
         let mut blocks = Vec::new();
         for block in 0..config.num_layers {
             blocks.push((
-                Attention::take(checkpoint, &format!("encoder.block.{block}.layer.0"), "SelfAttention", config)?,
+                Attention::take(
+                    checkpoint,
+                    &format!("encoder.block.{block}.layer.0"),
+                    "SelfAttention",
+                    config,
+                )?,
                 FeedForward::take(checkpoint, &format!("encoder.block.{block}.layer.1"), config)?,
             ));
         }
@@ -45,9 +50,15 @@ impl Encoder {
 }
 
 /// Every token attends to every token. Both factors are activations here, so the products are candle's, in F32.
-fn attend(attention: &Attention, normed: &[f32], tokens: usize, biases: &[Vec<f32>]) -> candle_core::Result<Vec<f32>> {
+fn attend(
+    attention: &Attention,
+    normed: &[f32],
+    tokens: usize,
+    biases: &[Vec<f32>],
+) -> candle_core::Result<Vec<f32>> {
     let by_head = |values: Vec<f32>| {
-        Tensor::from_vec(values, (tokens, attention.heads, attention.head_width), &Device::Cpu)?.transpose(0, 1)
+        Tensor::from_vec(values, (tokens, attention.heads, attention.head_width), &Device::Cpu)?
+            .transpose(0, 1)
     };
     let queries = by_head(attention.query.apply(normed))?;
     let keys = by_head(attention.key.apply(normed))?;

@@ -14,7 +14,11 @@ pub(super) type Activations<const T: usize> = [[[i16; 2]; T]; GROUP / 2];
 
 pub(super) trait Kernel: Copy {
     /// Each token's dot product with each row.
-    fn dot<const T: usize>(self, weights: &Weights, activations: &Activations<T>) -> [[i32; PANEL]; T];
+    fn dot<const T: usize>(
+        self,
+        weights: &Weights,
+        activations: &Activations<T>,
+    ) -> [[i32; PANEL]; T];
 }
 
 /// Plain loops, for the compiler to vectorise with what every CPU of the target has (SSE2, NEON).
@@ -23,7 +27,11 @@ pub(super) struct Portable;
 
 impl Kernel for Portable {
     #[inline(always)]
-    fn dot<const T: usize>(self, weights: &Weights, activations: &Activations<T>) -> [[i32; PANEL]; T] {
+    fn dot<const T: usize>(
+        self,
+        weights: &Weights,
+        activations: &Activations<T>,
+    ) -> [[i32; PANEL]; T] {
         let mut sums = [[0; PANEL]; T];
         for (rows, tokens) in weights.iter().zip(activations) {
             for (sums, [x, y]) in sums.iter_mut().zip(tokens) {
@@ -40,19 +48,28 @@ impl Kernel for Portable {
 #[cfg(target_arch = "x86_64")]
 impl Kernel for pulp::x86::V3 {
     #[inline(always)]
-    fn dot<const T: usize>(self, weights: &Weights, activations: &Activations<T>) -> [[i32; PANEL]; T] {
+    fn dot<const T: usize>(
+        self,
+        weights: &Weights,
+        activations: &Activations<T>,
+    ) -> [[i32; PANEL]; T] {
         use pulp::{cast, i8x16};
 
         let mut sums = [[self.splat_i32x8(0); 2]; T];
         for (rows, tokens) in weights.iter().zip(activations) {
             let [upper, lower]: [i8x16; 2] = cast(*rows);
-            let (upper, lower) = (self.convert_i8x16_to_i16x16(upper), self.convert_i8x16_to_i16x16(lower));
+            let (upper, lower) =
+                (self.convert_i8x16_to_i16x16(upper), self.convert_i8x16_to_i16x16(lower));
             for ([upper_sums, lower_sums], pair) in sums.iter_mut().zip(tokens) {
                 let pair = cast(self.splat_i32x8(cast(*pair)));
-                *upper_sums =
-                    self.wrapping_add_i32x8(*upper_sums, self.multiply_wrapping_add_adjacent_i16x16(upper, pair));
-                *lower_sums =
-                    self.wrapping_add_i32x8(*lower_sums, self.multiply_wrapping_add_adjacent_i16x16(lower, pair));
+                *upper_sums = self.wrapping_add_i32x8(
+                    *upper_sums,
+                    self.multiply_wrapping_add_adjacent_i16x16(upper, pair),
+                );
+                *lower_sums = self.wrapping_add_i32x8(
+                    *lower_sums,
+                    self.multiply_wrapping_add_adjacent_i16x16(lower, pair),
+                );
             }
         }
         sums.map(cast)

@@ -12,8 +12,15 @@ pub(super) struct Norm {
 }
 
 impl Norm {
-    pub(super) fn take(checkpoint: &mut Checkpoint, name: &str, config: &Config) -> Result<Self, String> {
-        Ok(Self { gains: checkpoint.exact(name, &[config.d_model])?, epsilon: config.layer_norm_epsilon })
+    pub(super) fn take(
+        checkpoint: &mut Checkpoint,
+        name: &str,
+        config: &Config,
+    ) -> Result<Self, String> {
+        Ok(Self {
+            gains: checkpoint.exact(name, &[config.d_model])?,
+            epsilon: config.layer_norm_epsilon,
+        })
     }
 
     pub(super) fn apply(&self, hidden: &[f32]) -> Vec<f32> {
@@ -34,19 +41,37 @@ pub(super) struct FeedForward {
 }
 
 impl FeedForward {
-    pub(super) fn take(checkpoint: &mut Checkpoint, layer: &str, config: &Config) -> Result<Self, String> {
+    pub(super) fn take(
+        checkpoint: &mut Checkpoint,
+        layer: &str,
+        config: &Config,
+    ) -> Result<Self, String> {
         Ok(Self {
             norm: Norm::take(checkpoint, &format!("{layer}.layer_norm"), config)?,
-            gate: checkpoint.matrix(&format!("{layer}.DenseReluDense.wi_0"), config.d_ff, config.d_model)?,
-            up: checkpoint.matrix(&format!("{layer}.DenseReluDense.wi_1"), config.d_ff, config.d_model)?,
-            down: checkpoint.matrix(&format!("{layer}.DenseReluDense.wo"), config.d_model, config.d_ff)?,
+            gate: checkpoint.matrix(
+                &format!("{layer}.DenseReluDense.wi_0"),
+                config.d_ff,
+                config.d_model,
+            )?,
+            up: checkpoint.matrix(
+                &format!("{layer}.DenseReluDense.wi_1"),
+                config.d_ff,
+                config.d_model,
+            )?,
+            down: checkpoint.matrix(
+                &format!("{layer}.DenseReluDense.wo"),
+                config.d_model,
+                config.d_ff,
+            )?,
         })
     }
 
     pub(super) fn add_to(&self, hidden: &mut [f32]) {
         let normed = self.norm.apply(hidden);
         let mut wide = self.up.apply(&normed);
-        wide.iter_mut().zip(&self.gate.apply(&normed)).for_each(|(value, gate)| *value *= gelu(*gate));
+        wide.iter_mut()
+            .zip(&self.gate.apply(&normed))
+            .for_each(|(value, gate)| *value *= gelu(*gate));
         add(hidden, self.down.apply(&wide));
     }
 }

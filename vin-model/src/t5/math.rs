@@ -27,8 +27,10 @@ fn exp(x: f32) -> f32 {
     let x = x.clamp(-60.0, 60.0);
     let doublings = nearest(x * LOG2_E);
     let r = x - doublings as f32 * LN_2;
-    let series =
-        1.0 + r * (1.0 + r * (0.5 + r * (1.0 / 6.0 + r * (1.0 / 24.0 + r * (1.0 / 120.0 + r * (1.0 / 720.0))))));
+    let series = 1.0
+        + r * (1.0
+            + r * (0.5
+                + r * (1.0 / 6.0 + r * (1.0 / 24.0 + r * (1.0 / 120.0 + r * (1.0 / 720.0))))));
     series * f32::from_bits((doublings.wrapping_add(127) as u32) << 23)
 }
 
@@ -55,7 +57,8 @@ pub(super) fn dot(left: &[f32], right: &[f32]) -> f32 {
             *lane += left * right;
         }
     }
-    lanes.iter().sum::<f32>() + left_rest.iter().zip(right_rest).map(|(left, right)| left * right).sum::<f32>()
+    lanes.iter().sum::<f32>()
+        + left_rest.iter().zip(right_rest).map(|(left, right)| left * right).sum::<f32>()
 }
 
 pub(super) fn add(totals: &mut [f32], values: impl IntoIterator<Item = f32>) {

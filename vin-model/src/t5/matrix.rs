@@ -48,11 +48,14 @@ impl Matrix {
         self.rows += panel.len() / self.columns;
         for group in 0..self.groups() {
             let mut block = Block { weights: [[[0; 2]; PANEL]; GROUP / 2], scales: [0.0; PANEL] };
-            let rows = panel.chunks_exact(self.columns).filter_map(|row| row.as_chunks().0.get(group));
+            let rows =
+                panel.chunks_exact(self.columns).filter_map(|row| row.as_chunks().0.get(group));
             for (row, (values, scale)) in rows.zip(&mut block.scales).enumerate() {
                 let pairs;
                 (pairs, *scale) = round_group(values, i8::MAX.into());
-                for (slot, [a, b]) in block.weights.iter_mut().filter_map(|slots| slots.get_mut(row)).zip(pairs) {
+                for (slot, [a, b]) in
+                    block.weights.iter_mut().filter_map(|slots| slots.get_mut(row)).zip(pairs)
+                {
                     *slot = [a as i8, b as i8];
                 }
             }
@@ -68,7 +71,9 @@ impl Matrix {
     pub(super) fn row(&self, row: usize) -> Vec<f32> {
         let panel = self.blocks.chunks_exact(self.groups()).nth(row / PANEL).unwrap_or_default();
         let mut values = Vec::with_capacity(self.columns);
-        for (block, scale) in panel.iter().filter_map(|block| Some((block, block.scales.get(row % PANEL)?))) {
+        for (block, scale) in
+            panel.iter().filter_map(|block| Some((block, block.scales.get(row % PANEL)?)))
+        {
             let weights = block.weights.iter().filter_map(|pairs| pairs.get(row % PANEL)).flatten();
             values.extend(weights.map(|weight| f32::from(*weight) * scale));
         }
@@ -81,7 +86,8 @@ impl Matrix {
         if input.len() == self.columns {
             self.dispatch::<1>(input, &mut output);
         } else {
-            let tiles = input.par_chunks(TILE * self.columns).zip(output.par_chunks_mut(TILE * self.rows));
+            let tiles =
+                input.par_chunks(TILE * self.columns).zip(output.par_chunks_mut(TILE * self.rows));
             tiles.for_each(|(input, output)| self.dispatch::<TILE>(input, output));
         }
         output
@@ -103,13 +109,16 @@ impl Matrix {
     #[inline(always)]
     fn multiply<const T: usize>(&self, kernel: impl Kernel, input: &[f32], output: &mut [f32]) {
         let tiles = self.tiles::<T>(input);
-        let mut output: Vec<_> = output.chunks_exact_mut(self.rows).map(|token| token.chunks_mut(PANEL)).collect();
+        let mut output: Vec<_> =
+            output.chunks_exact_mut(self.rows).map(|token| token.chunks_mut(PANEL)).collect();
         for panel in self.blocks.chunks_exact(self.groups()) {
             let mut totals = [[0.0; PANEL]; T];
             for (block, tile) in panel.iter().zip(&tiles) {
                 let sums = kernel.dot(&block.weights, &tile.activations);
-                for ((totals, sums), token_scale) in totals.iter_mut().zip(&sums).zip(&tile.scales) {
-                    for ((total, sum), row_scale) in totals.iter_mut().zip(sums).zip(&block.scales) {
+                for ((totals, sums), token_scale) in totals.iter_mut().zip(&sums).zip(&tile.scales)
+                {
+                    for ((total, sum), row_scale) in totals.iter_mut().zip(sums).zip(&block.scales)
+                    {
                         *total += *sum as f32 * (row_scale * token_scale);
                     }
                 }
@@ -123,13 +132,16 @@ impl Matrix {
     /// Activations get 16 bits because T5's have outliers that would leave nothing of their neighbours in 8.
     #[inline(always)]
     fn tiles<const T: usize>(&self, input: &[f32]) -> Vec<Tile<T>> {
-        let mut tiles = vec![Tile { activations: [[[0; 2]; T]; GROUP / 2], scales: [0.0; T] }; self.groups()];
+        let mut tiles =
+            vec![Tile { activations: [[[0; 2]; T]; GROUP / 2], scales: [0.0; T] }; self.groups()];
         for (token, values) in input.chunks_exact(self.columns).enumerate() {
             for (tile, values) in tiles.iter_mut().zip(values.as_chunks().0) {
                 let Some(scale) = tile.scales.get_mut(token) else { continue };
                 let pairs;
                 (pairs, *scale) = round_group(values, i16::MAX);
-                for (slot, pair) in tile.activations.iter_mut().filter_map(|slots| slots.get_mut(token)).zip(pairs) {
+                for (slot, pair) in
+                    tile.activations.iter_mut().filter_map(|slots| slots.get_mut(token)).zip(pairs)
+                {
                     *slot = pair;
                 }
             }
@@ -163,7 +175,8 @@ mod tests {
     }
 
     fn matrix(weights: &[f32]) -> Matrix {
-        Matrix::round(COLUMNS, weights.chunks(PANEL * COLUMNS).map(|panel| Ok(panel.to_vec()))).unwrap()
+        Matrix::round(COLUMNS, weights.chunks(PANEL * COLUMNS).map(|panel| Ok(panel.to_vec())))
+            .unwrap()
     }
 
     #[test]
@@ -172,7 +185,12 @@ mod tests {
         let matrix = matrix(&weights);
         let rounded: Vec<f32> = (0..ROWS).flat_map(|row| matrix.row(row)).collect();
         assert_eq!(rounded.len(), weights.len());
-        assert!(weights.iter().zip(rounded).all(|(weight, rounded)| (weight - rounded).abs() <= 3.5 / 127.0));
+        assert!(
+            weights
+                .iter()
+                .zip(rounded)
+                .all(|(weight, rounded)| (weight - rounded).abs() <= 3.5 / 127.0)
+        );
     }
 
     #[test]
@@ -184,7 +202,8 @@ mod tests {
             assert_eq!(output.len(), tokens * ROWS);
             for (index, got) in output.iter().enumerate() {
                 let token = &input[index / ROWS * COLUMNS..];
-                let expected: f32 = matrix.row(index % ROWS).iter().zip(token).map(|(w, x)| w * x).sum();
+                let expected: f32 =
+                    matrix.row(index % ROWS).iter().zip(token).map(|(w, x)| w * x).sum();
                 assert!((got - expected).abs() < 0.03, "{got} is not {expected}");
             }
         }

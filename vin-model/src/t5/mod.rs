@@ -45,8 +45,12 @@ impl T5 {
 
     /// Reads the prompt, ready to write the answer.
     pub(crate) fn start(&self, prompt: &[u32]) -> Result<Decoding<'_>, ModelError> {
-        let embedded = prompt.iter().flat_map(|token| self.embedding.row(*token as usize)).collect();
-        let encoded = self.encoder.encode(embedded).map_err(|error| ModelError::Inference(error.to_string()))?;
+        let embedded =
+            prompt.iter().flat_map(|token| self.embedding.row(*token as usize)).collect();
+        let encoded = self
+            .encoder
+            .encode(embedded)
+            .map_err(|error| ModelError::Inference(error.to_string()))?;
         Ok(self.decoder.start(&self.embedding, &encoded))
     }
 }

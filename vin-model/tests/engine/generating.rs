@@ -24,7 +24,10 @@ async fn an_answer_is_never_empty_and_holds_only_words() {
     let model = Toy::new().load().await.unwrap();
     for (seed, max_tokens) in (0..300).zip([1, 2, 50].into_iter().cycle()) {
         let answer = ask(&model, "a b", Sampling { temperature: 5.0, max_tokens, ..sampled(seed) });
-        assert!(answer.text.split(' ').all(|word| ["a", "b", "c", "d", "e", "f"].contains(&word)), "{answer:?}");
+        assert!(
+            answer.text.split(' ').all(|word| ["a", "b", "c", "d", "e", "f"].contains(&word)),
+            "{answer:?}"
+        );
         assert_eq!(answer.finish == Finish::MaxTokens, answer.completion_tokens == max_tokens);
         assert!(answer.completion_tokens <= max_tokens);
     }
@@ -35,7 +38,10 @@ async fn greedy_decoding_runs_out_of_things_to_say_rather_than_loop() {
     let model = Toy::new().load().await.unwrap();
     for prompt in ["a", "b c", "d e f", "f f"] {
         // Seven tokens make 343 different runs of three.
-        assert_eq!(ask(&model, prompt, Sampling { max_tokens: 400, ..Sampling::default() }).finish, Finish::End);
+        assert_eq!(
+            ask(&model, prompt, Sampling { max_tokens: 400, ..Sampling::default() }).finish,
+            Finish::End
+        );
     }
 }
 
@@ -54,7 +60,9 @@ async fn a_long_prompt_is_refused_and_never_cut() {
     assert_eq!(model.check_prompt(&"a ".repeat(511)).unwrap(), 512);
     assert_eq!(ask(&model, &"a ".repeat(511), Sampling::default()).prompt_tokens, 512);
     assert!(model.check_prompt(&"a ".repeat(512)).unwrap_err().to_string().contains("513 tokens"));
-    assert!(model.generate(&"a ".repeat(1 << 20), &sampled(0), &|_| true).unwrap_err().is_bad_request());
+    assert!(
+        model.generate(&"a ".repeat(1 << 20), &sampled(0), &|_| true).unwrap_err().is_bad_request()
+    );
 }
 
 #[tokio::test]
@@ -75,6 +83,9 @@ async fn sampling_out_of_range_is_refused() {
         Sampling { top_p: 1.1, ..sampled(0) },
         Sampling { max_tokens: 0, ..sampled(0) },
     ] {
-        assert!(model.generate("a", &sampling, &|_| true).unwrap_err().is_bad_request(), "{sampling:?}");
+        assert!(
+            model.generate("a", &sampling, &|_| true).unwrap_err().is_bad_request(),
+            "{sampling:?}"
+        );
     }
 }

@@ -17,7 +17,10 @@ async fn a_folder_is_known_by_its_name_and_the_digest_of_its_weights() {
     let toy = Toy::new();
     let model = toy.load().await.unwrap();
     assert_eq!(model.id(), "toy-t5");
-    assert_eq!(model.weights_sha256()[..], Sha256::digest(std::fs::read(toy.path("model.safetensors")).unwrap())[..]);
+    assert_eq!(
+        model.weights_sha256()[..],
+        Sha256::digest(std::fs::read(toy.path("model.safetensors")).unwrap())[..]
+    );
 }
 
 #[tokio::test]

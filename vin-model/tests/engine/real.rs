@@ -15,14 +15,20 @@ async fn small() -> Model {
 async fn greedy_answers_are_those_of_the_unrounded_model() {
     let model = small().await;
     assert_eq!(model.id(), DEFAULT_MODEL);
-    assert_eq!(hex::encode(model.weights_sha256()), "495fa51e204676f1a857a9fc13c4c89f3f5ba9f480b898cebca02add25e6d749");
+    assert_eq!(
+        hex::encode(model.weights_sha256()),
+        "495fa51e204676f1a857a9fc13c4c89f3f5ba9f480b898cebca02add25e6d749"
+    );
     // The long ones reach the decoder's logarithmic position buckets.
     for (prompt, expected) in [
         (
             "The helmet is in locker 41. The rope is in locker 17. The lamp is in locker 93. Which locker holds the rope?",
             "locker 17",
         ),
-        ("Is this review positive or negative? The food was cold and the waiter was rude.", "negative"),
+        (
+            "Is this review positive or negative? The food was cold and the waiter was rude.",
+            "negative",
+        ),
         (
             "Correct the grammar: Yesterday me and my brother goes to the market for buy some apples, \
              but they was all sold before we arrives there.",
@@ -50,7 +56,8 @@ async fn it_copies_a_repetitive_fact_but_does_not_loop() {
     assert!(words.len() > 20, "{story}");
     assert_eq!(words.windows(3).collect::<HashSet<_>>().len(), words.len() - 2, "{story}");
 
-    let post = |seed| ask(&model, "Write an informative sentence about coffee.", sampled(seed)).text;
+    let post =
+        |seed| ask(&model, "Write an informative sentence about coffee.", sampled(seed)).text;
     assert_eq!(post(1), post(1));
     assert_ne!(post(1), post(2));
 }
@@ -59,9 +66,11 @@ async fn it_copies_a_repetitive_fact_but_does_not_loop() {
 #[ignore = "needs google/flan-t5-small (a 308 MB download)"]
 async fn it_refuses_other_scripts_but_not_a_foreign_name() {
     let model = small().await;
-    for prompt in
-        ["Write a sentence about погода в Москве", "Write a sentence about 人工智能的未来", "ما هي عاصمة فرنسا"]
-    {
+    for prompt in [
+        "Write a sentence about погода в Москве",
+        "Write a sentence about 人工智能的未来",
+        "ما هي عاصمة فرنسا",
+    ] {
         assert!(model.check_prompt(prompt).unwrap_err().is_bad_request(), "{prompt}");
     }
     for prompt in ["Who is José Núñez? 😀", "Größe der Straße", "{\"topic\": \"π\"}"] {

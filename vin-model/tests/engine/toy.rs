@@ -10,7 +10,8 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 use vin_model::{Model, ModelError};
 
-const PIECES: [&str; 11] = ["<pad>", "</s>", "<unk>", "<extra_id_0>", "▁", "▁a", "▁b", "▁c", "▁d", "▁e", "▁f"];
+const PIECES: [&str; 11] =
+    ["<pad>", "</s>", "<unk>", "<extra_id_0>", "▁", "▁a", "▁b", "▁c", "▁d", "▁e", "▁f"];
 /// As in flan-t5, the model has more ids than the tokenizer has tokens.
 const IDS: usize = 19;
 const WIDTH: usize = 64;
@@ -41,7 +42,9 @@ impl Toy {
         let mut tensors = HashMap::new();
         for (name, shape) in shapes() {
             // Multiples of 1/256 below ½, which F16 and BF16 hold exactly.
-            let values = (0..shape.iter().product()).map(|_| f32::from(random.next_u32() as i8) / 256.0).collect();
+            let values = (0..shape.iter().product())
+                .map(|_| f32::from(random.next_u32() as i8) / 256.0)
+                .collect();
             let tensor = Tensor::from_vec(values, shape, &Device::Cpu).unwrap();
             tensors.insert(format!("{name}.weight"), edit(&name, tensor));
         }
@@ -73,18 +76,25 @@ fn tokenizer() -> Value {
 
 fn shapes() -> Vec<(String, Vec<usize>)> {
     let attention = |kind: &str| ["q", "k", "v", "o"].map(|part| format!("{kind}.{part}")).to_vec();
-    let feed_forward = || ["wi_0", "wi_1", "wo"].map(|part| format!("DenseReluDense.{part}")).to_vec();
+    let feed_forward =
+        || ["wi_0", "wi_1", "wo"].map(|part| format!("DenseReluDense.{part}")).to_vec();
     let encoder = vec![attention("SelfAttention"), feed_forward()];
     let decoder = vec![attention("SelfAttention"), attention("EncDecAttention"), feed_forward()];
 
-    let mut shapes = vec![("shared".to_owned(), vec![IDS, WIDTH]), ("lm_head".to_owned(), vec![IDS, WIDTH])];
+    let mut shapes =
+        vec![("shared".to_owned(), vec![IDS, WIDTH]), ("lm_head".to_owned(), vec![IDS, WIDTH])];
     for (stack, layers) in [("encoder", encoder), ("decoder", decoder)] {
         shapes.push((format!("{stack}.final_layer_norm"), vec![WIDTH]));
-        shapes.push((format!("{stack}.block.0.layer.0.SelfAttention.relative_attention_bias"), vec![32, 2]));
+        shapes.push((
+            format!("{stack}.block.0.layer.0.SelfAttention.relative_attention_bias"),
+            vec![32, 2],
+        ));
         for (index, matrices) in layers.iter().enumerate() {
             let layer = format!("{stack}.block.0.layer.{index}");
             shapes.push((format!("{layer}.layer_norm"), vec![WIDTH]));
-            shapes.extend(matrices.iter().map(|matrix| (format!("{layer}.{matrix}"), vec![WIDTH, WIDTH])));
+            shapes.extend(
+                matrices.iter().map(|matrix| (format!("{layer}.{matrix}"), vec![WIDTH, WIDTH])),
+            );
         }
     }
     shapes

@@ -6,7 +6,9 @@ use anyhow::{Context, ensure};
 use async_trait::async_trait;
 use serde_json::{Map, Value, json};
 use vin_atproto::{Did, Network, NetworkOptions};
-use vin_cocore::{ChatClient, ChatError, ChatRequest, Evidence, Fetcher, Pool, TrustLevel, Verifier, Work};
+use vin_cocore::{
+    ChatClient, ChatError, ChatRequest, Evidence, Fetcher, Pool, TrustLevel, Verifier, Work,
+};
 use vin_core::{Digest, Usage};
 
 use super::{Backend, Completion, Task};
@@ -58,7 +60,8 @@ pub(super) async fn start(options: &super::Options) -> anyhow::Result<Box<dyn Ba
     let own = &options.cocore;
     let base = options.backend_url.as_deref().unwrap_or(ChatClient::PUBLIC_URL);
     ensure!(!options.model.is_empty(), "--backend cocore needs --model; {base}/models lists them");
-    let api_key = secret("VIN_BACKEND_API_KEY")?.context("--backend cocore needs an API key in VIN_BACKEND_API_KEY")?;
+    let api_key = secret("VIN_BACKEND_API_KEY")?
+        .context("--backend cocore needs an API key in VIN_BACKEND_API_KEY")?;
 
     let mut network = NetworkOptions::default();
     network.plc_url.clone_from(&own.plc_url);
@@ -67,7 +70,8 @@ pub(super) async fn start(options: &super::Options) -> anyhow::Result<Box<dyn Ba
 
     // co/core puts the account's own machines before any pool's filter, so the pool's promise is checked here.
     let attested_pool = matches!(own.cocore_pool, Pool::Verified | Pool::Confidential);
-    let promised = if attested_pool { TrustLevel::HardwareAttested } else { TrustLevel::SelfAttested };
+    let promised =
+        if attested_pool { TrustLevel::HardwareAttested } else { TrustLevel::SelfAttested };
     let mut verifier = Verifier::default();
     verifier.min_trust = own.cocore_min_trust.unwrap_or(promised);
     verifier.providers.clone_from(&own.cocore_provider);
@@ -104,7 +108,8 @@ impl Backend for Bridge {
         let request = request(task)?;
         let answer = self.chat.complete(&request).await.map_err(explain)?;
         let fetched = self.fetcher.fetch(&answer.receipt_uri, &self.verifier).await;
-        let mut evidence = fetched.map_err(|error| format!("the co/core records are out of reach: {error}"))?;
+        let mut evidence =
+            fetched.map_err(|error| format!("the co/core records are out of reach: {error}"))?;
         evidence.input = Some(request.input().to_owned());
         evidence.output = Some(answer.text.clone());
         evidence.reasoning = answer.reasoning;
@@ -112,10 +117,14 @@ impl Backend for Bridge {
         let work = self.accept(&evidence, task, &request)?;
         let receipt = &evidence.records.receipt;
         let carried = carriable(&evidence)?;
-        let binding =
-            json!({"receipt_uri": receipt.uri, "receipt_cid": receipt.cid, "evidence_hash": Digest::of_json(&carried)});
+        let binding = json!({"receipt_uri": receipt.uri, "receipt_cid": receipt.cid, "evidence_hash": Digest::of_json(&carried)});
         // A pro bono receipt counts nothing.
-        let counts = work.tokens_in.try_into().ok().zip(work.tokens_out.try_into().ok()).filter(|both| *both != (0, 0));
+        let counts = work
+            .tokens_in
+            .try_into()
+            .ok()
+            .zip(work.tokens_out.try_into().ok())
+            .filter(|both| *both != (0, 0));
         Ok(Completion {
             text: answer.text,
             model: work.model,
@@ -137,11 +146,17 @@ impl Backend for Bridge {
 }
 
 impl Bridge {
-    fn accept(&self, evidence: &Evidence, task: &Task, request: &ChatRequest) -> Result<Work, String> {
+    fn accept(
+        &self,
+        evidence: &Evidence,
+        task: &Task,
+        request: &ChatRequest,
+    ) -> Result<Work, String> {
         let now = vin_support::now();
         let report = self.verifier.allow_documents_of(evidence).verify(evidence, now);
         // The agent knows none of the operator's settings, and must not be sold what it would then refuse.
-        let for_agent = (!self.verifier.brokerages.is_empty()).then(|| Verifier::default().verify(evidence, now));
+        let for_agent = (!self.verifier.brokerages.is_empty())
+            .then(|| Verifier::default().verify(evidence, now));
         if let Some(error) = report.error().or_else(|| for_agent.as_ref()?.error()) {
             tracing::warn!(receipt = %evidence.records.receipt.uri, "refused co/core records: {}", error.message);
             return Err(format!(
@@ -150,19 +165,29 @@ impl Bridge {
                 error.code
             ));
         }
-        if !self.allow_estimated_tokens && report.findings.iter().any(|finding| finding.code == "tokens-estimated") {
-            return Err("the co/core provider's engine seems to have failed part-way (tokens-estimated)".to_owned());
+        if !self.allow_estimated_tokens
+            && report.findings.iter().any(|finding| finding.code == "tokens-estimated")
+        {
+            return Err(
+                "the co/core provider's engine seems to have failed part-way (tokens-estimated)"
+                    .to_owned(),
+            );
         }
-        let same_limit = evidence.records.job.value.get("maxTokensOut") == Some(&request.max_tokens().into());
+        let same_limit =
+            evidence.records.job.value.get("maxTokensOut") == Some(&request.max_tokens().into());
         let work = report.work.filter(|work| work.model == task.model && same_limit);
-        work.ok_or_else(|| "co/core ran another model, or another max_tokens, than it was asked to".to_owned())
+        work.ok_or_else(|| {
+            "co/core ran another model, or another max_tokens, than it was asked to".to_owned()
+        })
     }
 }
 
 fn request(task: &Task) -> Result<ChatRequest, String> {
     let turns = task.job.prompt.messages().iter().map(|turn| (turn.role, turn.content.as_str()));
-    let max_tokens = task.params.get("max_tokens").and_then(|limit| u32::try_from(limit.as_u64()?).ok());
-    ChatRequest::salted(&task.model, &task.nonce.to_string(), turns, max_tokens.unwrap_or_default()).map_err(explain)
+    let max_tokens =
+        task.params.get("max_tokens").and_then(|limit| u32::try_from(limit.as_u64()?).ok());
+    ChatRequest::salted(&task.model, &task.nonce.to_string(), turns, max_tokens.unwrap_or_default())
+        .map_err(explain)
 }
 
 /// The evidence as JSON, unless a stranger has put something in it that would make the bundle unreadable.
@@ -178,7 +203,9 @@ fn carriable(evidence: &Evidence) -> Result<Value, String> {
 /// co/core's own message is left out, in case it quotes the prompt or the key.
 fn explain(error: ChatError) -> String {
     match error {
-        ChatError::Refused { code, .. } if matches!(&*code, "invalid_api_key" | "onboarding_required") => {
+        ChatError::Refused { code, .. }
+            if matches!(&*code, "invalid_api_key" | "onboarding_required") =>
+        {
             format!(
                 "co/core refused the node's key ({code}); its operator should sign in again or check VIN_BACKEND_API_KEY"
             )

@@ -20,7 +20,9 @@ pub(super) struct Local {
 impl Local {
     pub(super) async fn start(names: &[String]) -> anyhow::Result<Self> {
         let mut models = Vec::new();
-        for name in names.iter().map(String::as_str).chain(names.is_empty().then_some(DEFAULT_MODEL)) {
+        for name in
+            names.iter().map(String::as_str).chain(names.is_empty().then_some(DEFAULT_MODEL))
+        {
             let files = vin_model::fetch(name).await?;
             models.push(Arc::new(tokio::task::spawn_blocking(move || Model::load(&files)).await??));
         }
@@ -30,7 +32,10 @@ impl Local {
     }
 
     fn model(&self, task: &Task) -> Result<&Arc<Model>, String> {
-        self.models.iter().find(|model| model.id() == task.model).ok_or_else(|| "no such model".to_owned())
+        self.models
+            .iter()
+            .find(|model| model.id() == task.model)
+            .ok_or_else(|| "no such model".to_owned())
     }
 }
 
@@ -49,21 +54,30 @@ impl Backend for Local {
     }
 
     fn admit(&self, task: &mut Task) -> Result<(), String> {
-        let is_english = |tag: &&str| tag.split('-').next().is_some_and(|language| language.eq_ignore_ascii_case("en"));
+        let is_english = |tag: &&str| {
+            tag.split('-').next().is_some_and(|language| language.eq_ignore_ascii_case("en"))
+        };
         if let Some(language) = task.job.language.as_deref().filter(|tag| !is_english(tag)) {
-            return Err(format!("this node's model cannot write the language {language:?}; it writes English only"));
+            return Err(format!(
+                "this node's model cannot write the language {language:?}; it writes English only"
+            ));
         }
-        self.model(task)?.check_prompt(&task.job.prompt.text()).map_err(|error| error.to_string())?;
+        self.model(task)?
+            .check_prompt(&task.job.prompt.text())
+            .map_err(|error| error.to_string())?;
         // Stated in the provenance, so that anyone with the weights can run the generation again.
         let seed = getrandom::u32().map_err(|error| error.to_string())?;
-        for (name, default) in [("temperature", Value::from(0.0)), ("top_p", 1.0.into()), ("seed", seed.into())] {
+        for (name, default) in
+            [("temperature", Value::from(0.0)), ("top_p", 1.0.into()), ("seed", seed.into())]
+        {
             task.params.entry(name).or_insert(default);
         }
         Ok(())
     }
 
     async fn complete(&self, task: &Task) -> Result<Completion, String> {
-        let (model, prompt, max_chars) = (self.model(task)?.clone(), task.job.prompt.text(), task.job.max_chars);
+        let (model, prompt, max_chars) =
+            (self.model(task)?.clone(), task.job.prompt.text(), task.job.max_chars);
         let number = |name: &str| task.params.get(name).and_then(Value::as_f64).unwrap_or_default();
         let sampling = Sampling {
             temperature: number("temperature"),
@@ -75,7 +89,8 @@ impl Backend for Local {
             ("weights_sha256".to_owned(), hex::encode(model.weights_sha256()).into()),
             ("arithmetic".to_owned(), model.arithmetic().into()),
         ]);
-        let worker = self.workers.clone().acquire_owned().await.map_err(|error| error.to_string())?;
+        let worker =
+            self.workers.clone().acquire_owned().await.map_err(|error| error.to_string())?;
         let (answer, answered) = oneshot::channel();
         tokio::task::spawn_blocking(move || {
             let _busy = worker;
@@ -83,10 +98,15 @@ impl Backend for Local {
             let generation = model.generate(&prompt, &sampling, &wanted);
             drop(answer.send(generation));
         });
-        let generation =
-            answered.await.map_err(|_| "the model stopped unexpectedly")?.map_err(|error| error.to_string())?;
+        let generation = answered
+            .await
+            .map_err(|_| "the model stopped unexpectedly")?
+            .map_err(|error| error.to_string())?;
         Ok(Completion {
-            usage: Some(Usage::new(generation.prompt_tokens as u32, generation.completion_tokens as u32)),
+            usage: Some(Usage::new(
+                generation.prompt_tokens as u32,
+                generation.completion_tokens as u32,
+            )),
             truncated: generation.finish != Finish::End,
             text: generation.text,
             model: task.model.clone(),

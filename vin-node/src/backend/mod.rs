@@ -91,12 +91,16 @@ impl Options {
     pub(crate) async fn start(&self) -> anyhow::Result<Box<dyn Backend>> {
         match self.backend {
             Kind::Local if self.backend_url.is_some() => {
-                anyhow::bail!("--backend-url is given, but the backend is `local`; add --backend openai")
+                anyhow::bail!(
+                    "--backend-url is given, but the backend is `local`; add --backend openai"
+                )
             }
             #[cfg(feature = "local")]
             Kind::Local => Ok(Box::new(local::Local::start(&self.model).await?)),
             #[cfg(not(feature = "local"))]
-            Kind::Local => anyhow::bail!("this build has no embedded model; give --backend openai or --backend cocore"),
+            Kind::Local => anyhow::bail!(
+                "this build has no embedded model; give --backend openai or --backend cocore"
+            ),
             Kind::Openai => Ok(Box::new(openai::OpenAi::start(self).await?)),
             Kind::Cocore => cocore::start(self).await,
         }
@@ -108,7 +112,11 @@ impl Options {
 
     pub(crate) fn timeout(&self) -> Duration {
         // A healthy co/core provider may be silent for 120 s before its first word.
-        self.backend_timeout.unwrap_or(Duration::from_secs(if self.backend == Kind::Cocore { 300 } else { 120 }))
+        self.backend_timeout.unwrap_or(Duration::from_secs(if self.backend == Kind::Cocore {
+            300
+        } else {
+            120
+        }))
     }
 
     pub(crate) fn max_generations(&self) -> usize {

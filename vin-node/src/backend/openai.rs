@@ -71,10 +71,12 @@ struct Listed {
 impl OpenAi {
     pub(super) async fn start(options: &Options) -> anyhow::Result<Self> {
         let base = options.backend_url.as_deref();
-        let base = base.context("--backend openai needs --backend-url, such as http://127.0.0.1:11434/v1")?;
+        let base = base
+            .context("--backend openai needs --backend-url, such as http://127.0.0.1:11434/v1")?;
         let mut headers = HeaderMap::new();
         if let Some(key) = secret("VIN_BACKEND_API_KEY")? {
-            let mut bearer = HeaderValue::try_from(format!("Bearer {key}")).context("VIN_BACKEND_API_KEY")?;
+            let mut bearer =
+                HeaderValue::try_from(format!("Bearer {key}")).context("VIN_BACKEND_API_KEY")?;
             bearer.set_sensitive(true);
             headers.insert(AUTHORIZATION, bearer);
         }
@@ -85,10 +87,16 @@ impl OpenAi {
             models: options.model.clone(),
         };
         if backend.models.is_empty() {
-            backend.models = backend.listed().await.map_err(|cause| anyhow!("no --model is given, and {cause}"))?;
+            backend.models = backend
+                .listed()
+                .await
+                .map_err(|cause| anyhow!("no --model is given, and {cause}"))?;
             // One price covers every model served, so the node does not choose among several.
             if backend.models.len() != 1 {
-                bail!("choose with --model; the backend lists: {}", excerpt(&backend.models.join(", "), 400));
+                bail!(
+                    "choose with --model; the backend lists: {}",
+                    excerpt(&backend.models.join(", "), 400)
+                );
             }
         }
         Ok(backend)
@@ -112,7 +120,15 @@ impl Backend for OpenAi {
     }
 
     fn honours(&self) -> &'static [&'static str] {
-        &["temperature", "top_p", "seed", "max_tokens", "stop", "frequency_penalty", "presence_penalty"]
+        &[
+            "temperature",
+            "top_p",
+            "seed",
+            "max_tokens",
+            "stop",
+            "frequency_penalty",
+            "presence_penalty",
+        ]
     }
 
     async fn complete(&self, task: &Task) -> Result<Completion, String> {
@@ -122,14 +138,19 @@ impl Backend for OpenAi {
             stream: false,
             params: &task.params,
         };
-        let reply: ChatReply = call(self.http.post(self.chat_url.clone()).json(&body), MAX_REPLY_BYTES).await?;
-        let Choice { message, finish_reason } = reply.choices.into_iter().next().ok_or("the backend gave no answer")?;
+        let reply: ChatReply =
+            call(self.http.post(self.chat_url.clone()).json(&body), MAX_REPLY_BYTES).await?;
+        let Choice { message, finish_reason } =
+            reply.choices.into_iter().next().ok_or("the backend gave no answer")?;
         if let Some(reason @ ("content_filter" | "error" | "abort")) = finish_reason.as_deref() {
             return Err(format!("the backend broke off its answer ({reason})"));
         }
         Ok(Completion {
             text: message.content.unwrap_or_default(),
-            model: reply.model.filter(|id| !id.is_empty()).map_or_else(|| task.model.clone(), |id| excerpt(&id, 256)),
+            model: reply
+                .model
+                .filter(|id| !id.is_empty())
+                .map_or_else(|| task.model.clone(), |id| excerpt(&id, 256)),
             usage: Usage::deserialize(reply.usage).ok(),
             truncated: finish_reason.as_deref() == Some("length"),
             ..Completion::default()
@@ -139,39 +160,58 @@ impl Backend for OpenAi {
     async fn check(&self) -> Result<Option<String>, String> {
         let listed = self.listed().await?;
         // Ollama lists `NAME:latest` for NAME.
-        let has = |model: &&String| listed.iter().any(|id| id == *model || id.strip_suffix(":latest") == Some(model));
+        let has = |model: &&String| {
+            listed.iter().any(|id| id == *model || id.strip_suffix(":latest") == Some(model))
+        };
         let Some(missing) = self.models.iter().find(|model| !has(model)) else { return Ok(None) };
-        let unlisted =
-            format!("the backend does not list the model {missing:?}, only: {}", excerpt(&listed.join(", "), 400));
+        let unlisted = format!(
+            "the backend does not list the model {missing:?}, only: {}",
+            excerpt(&listed.join(", "), 400)
+        );
         // A server with one model may answer to any name.
         if listed.len() != 1 {
             return Err(unlisted);
         }
-        Ok(Some(format!("{unlisted}. Unless it answers to any name, every generation will fail; see --model")))
+        Ok(Some(format!(
+            "{unlisted}. Unless it answers to any name, every generation will fail; see --model"
+        )))
     }
 }
 
 async fn call<T: DeserializeOwned>(request: RequestBuilder, limit: usize) -> Result<T, String> {
-    let response = request.send().await.map_err(|error| format!("the backend did not answer: {}", describe(&error)))?;
+    let response = request
+        .send()
+        .await
+        .map_err(|error| format!("the backend did not answer: {}", describe(&error)))?;
     let status = response.status();
     if !status.is_success() {
         let hint = match status {
-            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => "; its operator should check VIN_BACKEND_API_KEY",
-            StatusCode::NOT_FOUND => "; its operator should check --model, and that --backend-url ends in /v1",
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
+                "; its operator should check VIN_BACKEND_API_KEY"
+            }
+            StatusCode::NOT_FOUND => {
+                "; its operator should check --model, and that --backend-url ends in /v1"
+            }
             StatusCode::BAD_REQUEST if speaks_of_context(response).await => {
                 "; the prompt and max_tokens exceed the model's context"
             }
-            StatusCode::BAD_REQUEST => "; it refuses a parameter, or its operator should check --model",
+            StatusCode::BAD_REQUEST => {
+                "; it refuses a parameter, or its operator should check --model"
+            }
             _ => "",
         };
         return Err(format!("the node's backend answered {status}{hint}"));
     }
-    let body = read_body(response, limit).await.map_err(|error| format!("the backend's reply was lost: {error}"))?;
-    serde_json::from_slice(&body).map_err(|_| "the backend's reply does not have the shape of OpenAI's API".to_owned())
+    let body = read_body(response, limit)
+        .await
+        .map_err(|error| format!("the backend's reply was lost: {error}"))?;
+    serde_json::from_slice(&body)
+        .map_err(|_| "the backend's reply does not have the shape of OpenAI's API".to_owned())
 }
 
 async fn speaks_of_context(response: reqwest::Response) -> bool {
     let body =
-        String::from_utf8_lossy(&read_body(response, MAX_REPLY_BYTES).await.unwrap_or_default()).replace('_', " ");
+        String::from_utf8_lossy(&read_body(response, MAX_REPLY_BYTES).await.unwrap_or_default())
+            .replace('_', " ");
     ["context length", "context size", "context window"].iter().any(|words| body.contains(words))
 }

@@ -52,11 +52,19 @@ pub(crate) struct Task {
 }
 
 impl Task {
-    pub(crate) fn new(request: &ActionRequest, policy: &Policy, backend: &dyn Backend) -> Result<Self, ApiError> {
-        let mut keys = request.as_json().get("llm").and_then(Value::as_object).into_iter().flat_map(Map::keys);
+    pub(crate) fn new(
+        request: &ActionRequest,
+        policy: &Policy,
+        backend: &dyn Backend,
+    ) -> Result<Self, ApiError> {
+        let mut keys =
+            request.as_json().get("llm").and_then(Value::as_object).into_iter().flat_map(Map::keys);
         if let Some(stray) = keys.find(|key| *key == "model" || is_sampling(key)) {
-            let place = if stray == "model" { "model_id".to_owned() } else { format!("params.{stray}") };
-            return Err(ApiError::invalid(format!("llm.{stray} would be ignored; write llm.{place}")));
+            let place =
+                if stray == "model" { "model_id".to_owned() } else { format!("params.{stray}") };
+            return Err(ApiError::invalid(format!(
+                "llm.{stray} would be ignored; write llm.{place}"
+            )));
         }
         let mut task = Self {
             job: policy.admit(request)?,
@@ -89,35 +97,54 @@ pub(crate) fn is_neutral(name: &str, value: &Value) -> bool {
 
 fn model(request: &ActionRequest, served: &[String]) -> Result<String, ApiError> {
     let named = request.llm("model_id");
-    served.iter().find(|model| named.is_none_or(|named| named == *model)).cloned().ok_or_else(|| {
-        let named = excerpt(&named.map(Value::to_string).unwrap_or_default(), 80);
-        ApiError::invalid(format!("the model {named} is not served here; use one of {}", served.join(", ")))
+    served.iter().find(|model| named.is_none_or(|named| named == *model)).cloned().ok_or_else(
+        || {
+            let named = excerpt(&named.map(Value::to_string).unwrap_or_default(), 80);
+            ApiError::invalid(format!(
+                "the model {named} is not served here; use one of {}",
+                served.join(", ")
+            ))
             .about("model")
-    })
+        },
+    )
 }
 
-fn params(request: &ActionRequest, policy: &Policy, backend: &dyn Backend) -> Result<Map<String, Value>, ApiError> {
+fn params(
+    request: &ActionRequest,
+    policy: &Policy,
+    backend: &dyn Backend,
+) -> Result<Map<String, Value>, ApiError> {
     let (sampling, max_tokens) = (policy.sampling(), policy.limits().max_tokens);
     let defaults = [
         ("temperature", json!(sampling.temperature)),
         ("top_p", json!(sampling.top_p)),
         ("max_tokens", json!(max_tokens)),
     ];
-    let applies = |(name, value): &(&str, Value)| !value.is_null() && backend.honours().contains(name);
-    let mut params: Map<_, _> =
-        defaults.into_iter().filter(applies).map(|(name, value)| (name.to_owned(), value)).collect();
+    let applies =
+        |(name, value): &(&str, Value)| !value.is_null() && backend.honours().contains(name);
+    let mut params: Map<_, _> = defaults
+        .into_iter()
+        .filter(applies)
+        .map(|(name, value)| (name.to_owned(), value))
+        .collect();
 
-    let given = request.llm("params").map(|given| given.as_object().ok_or("llm.params must be an object"));
+    let given =
+        request.llm("params").map(|given| given.as_object().ok_or("llm.params must be an object"));
     for (name, value) in given.transpose().map_err(ApiError::invalid)?.into_iter().flatten() {
         if !is_sampling(name) || is_neutral(name, value) {
             continue;
         }
         let refuse = |why: String| ApiError::invalid(format!("{name} {why}")).about(name);
         if !backend.honours().contains(&name.as_str()) {
-            return Err(refuse(format!("would be ignored; this node applies only {}", backend.honours().join(", "))));
+            return Err(refuse(format!(
+                "would be ignored; this node applies only {}",
+                backend.honours().join(", ")
+            )));
         }
-        params
-            .insert(name.clone(), checked(name, value, max_tokens).map_err(|rule| refuse(format!("must be {rule}")))?);
+        params.insert(
+            name.clone(),
+            checked(name, value, max_tokens).map_err(|rule| refuse(format!("must be {rule}")))?,
+        );
     }
     Ok(params)
 }
@@ -125,19 +152,25 @@ fn params(request: &ActionRequest, policy: &Policy, backend: &dyn Backend) -> Re
 /// The value to apply, or the rule that it breaks.
 fn checked(name: &str, value: &Value, max_tokens: u32) -> Result<Value, String> {
     const MAX_SEED: f64 = 9_007_199_254_740_991.0;
-    let within = |low: f64, high: f64| value.as_f64().filter(|number| (low..=high).contains(number));
-    let whole = |low, high| within(low, high).filter(|number| number.fract() == 0.0).map(|number| json!(number as u64));
+    let within =
+        |low: f64, high: f64| value.as_f64().filter(|number| (low..=high).contains(number));
+    let whole = |low, high| {
+        within(low, high).filter(|number| number.fract() == 0.0).map(|number| json!(number as u64))
+    };
     let is_stop = |stop: &Value| stop.as_str().is_some_and(|text| (1..=256).contains(&text.len()));
     let (accepted, rule) = match name {
         "temperature" => (within(0.0, 2.0).map(Value::from), "a number from 0 to 2"),
         "top_p" => (within(f64::MIN_POSITIVE, 1.0).map(Value::from), "a number above 0, at most 1"),
         "seed" => (whole(0.0, MAX_SEED), "a whole number from 0 to 2^53 - 1"),
         "max_tokens" => {
-            return whole(1.0, max_tokens.into()).ok_or_else(|| format!("a whole number from 1 to {max_tokens}"));
+            return whole(1.0, max_tokens.into())
+                .ok_or_else(|| format!("a whole number from 1 to {max_tokens}"));
         }
         "stop" => {
-            let fits =
-                value.as_array().map_or_else(|| is_stop(value), |stops| stops.len() <= 4 && stops.iter().all(is_stop));
+            let fits = value.as_array().map_or_else(
+                || is_stop(value),
+                |stops| stops.len() <= 4 && stops.iter().all(is_stop),
+            );
             (fits.then(|| value.clone()), "a short string, or a list of up to four")
         }
         _ => (within(-2.0, 2.0).map(Value::from), "a number from -2 to 2"),

@@ -53,21 +53,31 @@ fn door_file(storage: &storage::Options) -> anyhow::Result<PathBuf> {
     Ok(storage.data_dir()?.join("admin.json"))
 }
 
-pub(super) async fn open(storage: &storage::Options, store: Arc<dyn Store>) -> anyhow::Result<Opened> {
-    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.context("cannot open a loopback port")?;
-    let (door, path) =
-        (Door { port: listener.local_addr()?.port(), token: Nonce::random()?.to_string() }, door_file(storage)?);
-    files::replace(&path, &serde_json::to_vec(&door)?).with_context(|| format!("cannot write {}", path.display()))?;
-    let ledger = async move |headers: HeaderMap, Json((after, limit)): Json<(Option<Vec<u8>>, usize)>| {
-        if !bears(&headers, &door.token) {
-            return Err((StatusCode::UNAUTHORIZED, String::new()));
-        }
-        let page = async {
-            store.ping().await?;
-            vin_x402::ledger(store.as_ref(), after.as_deref(), limit, vin_support::now()).await
+pub(super) async fn open(
+    storage: &storage::Options,
+    store: Arc<dyn Store>,
+) -> anyhow::Result<Opened> {
+    let listener =
+        TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.context("cannot open a loopback port")?;
+    let (door, path) = (
+        Door { port: listener.local_addr()?.port(), token: Nonce::random()?.to_string() },
+        door_file(storage)?,
+    );
+    files::replace(&path, &serde_json::to_vec(&door)?)
+        .with_context(|| format!("cannot write {}", path.display()))?;
+    let ledger =
+        async move |headers: HeaderMap, Json((after, limit)): Json<(Option<Vec<u8>>, usize)>| {
+            if !bears(&headers, &door.token) {
+                return Err((StatusCode::UNAUTHORIZED, String::new()));
+            }
+            let page = async {
+                store.ping().await?;
+                vin_x402::ledger(store.as_ref(), after.as_deref(), limit, vin_support::now()).await
+            };
+            page.await
+                .map(Json)
+                .map_err(|error| (StatusCode::SERVICE_UNAVAILABLE, error.to_string()))
         };
-        page.await.map(Json).map_err(|error| (StatusCode::SERVICE_UNAVAILABLE, error.to_string()))
-    };
     tokio::spawn(axum::serve(listener, Router::new().route("/ledger", post(ledger))).into_future());
     Ok(Opened(path))
 }
@@ -75,20 +85,28 @@ pub(super) async fn open(storage: &storage::Options, store: Arc<dyn Store>) -> a
 impl Door {
     /// The door of the node that runs on this data folder, if one does. A killed node leaves its file behind.
     pub(super) async fn find(storage: &storage::Options) -> Option<Self> {
-        let door: Self = serde_json::from_slice(&std::fs::read(door_file(storage).ok()?).ok()?).ok()?;
+        let door: Self =
+            serde_json::from_slice(&std::fs::read(door_file(storage).ok()?).ok()?).ok()?;
         let status = door.ask(None, 1).await.ok()?.status();
         matches!(status, StatusCode::OK | StatusCode::SERVICE_UNAVAILABLE).then_some(door)
     }
 
-    pub(super) async fn ledger(&self, after: Option<&[u8]>, limit: usize) -> anyhow::Result<LedgerPage> {
+    pub(super) async fn ledger(
+        &self,
+        after: Option<&[u8]>,
+        limit: usize,
+    ) -> anyhow::Result<LedgerPage> {
         let response = self.ask(after, limit).await?;
         anyhow::ensure!(response.status().is_success(), "{}", response.text().await?);
         Ok(response.json().await?)
     }
 
     async fn ask(&self, after: Option<&[u8]>, limit: usize) -> reqwest::Result<reqwest::Response> {
-        let client =
-            vin_support::http::client().no_proxy().tls_certs_only([]).timeout(Duration::from_secs(20)).build()?;
+        let client = vin_support::http::client()
+            .no_proxy()
+            .tls_certs_only([])
+            .timeout(Duration::from_secs(20))
+            .build()?;
         client
             .post(format!("http://127.0.0.1:{}/ledger", self.port))
             .bearer_auth(&self.token)
@@ -100,7 +118,8 @@ impl Door {
 
 pub(super) async fn health(target: &Target) -> anyhow::Result<()> {
     let folder = target.storage.data_dir()?;
-    let door =
-        Door::find(&target.storage).await.with_context(|| format!("no node is running on {}", folder.display()))?;
+    let door = Door::find(&target.storage)
+        .await
+        .with_context(|| format!("no node is running on {}", folder.display()))?;
     door.ledger(None, 1).await.map(drop)
 }

@@ -52,10 +52,16 @@ pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
     match options.payment.terms(options.server.listen) {
         Ok(Some(terms)) => {
             report.line("payment", Ok(format!("{terms}, paid to {}", terms.config.pay_to)));
-            report.line("facilitator", terms.check_facilitator().await.map(|()| "supports this network".to_owned()));
+            report.line(
+                "facilitator",
+                terms.check_facilitator().await.map(|()| "supports this network".to_owned()),
+            );
             match terms.check_chain().await {
                 Some(result) => report.line("chain", result.map(|()| "is this network".to_owned())),
-                None => note("chain", "without --rpc-url, a settlement whose answer is lost may stay unresolved"),
+                None => note(
+                    "chain",
+                    "without --rpc-url, a settlement whose answer is lost may stay unresolved",
+                ),
             }
         }
         free_or_wrong => report.line("payment", free_or_wrong.map(|_| "free".to_owned())),
@@ -69,7 +75,9 @@ fn listen(options: &Options, running: bool) -> anyhow::Result<String> {
     let url = format!("{}://{}", options.server.scheme(), options.server.listen);
     match options.server.bind() {
         Ok(_) => Ok(format!("{url} is free")),
-        Err(_) if running => Ok(format!("{url} is taken, and a node is running on this data folder")),
+        Err(_) if running => {
+            Ok(format!("{url} is taken, and a node is running on this data folder"))
+        }
         Err(error) => Err(error),
     }
 }
@@ -92,7 +100,11 @@ async fn store(options: &Options, running: Option<Door>) -> anyhow::Result<Optio
 
 fn store_name(options: &Options) -> anyhow::Result<String> {
     let storage = &options.storage;
-    Ok(if storage.is_shared() { "PostgreSQL".to_owned() } else { format!("sled in {}", storage.data_dir()?.display()) })
+    Ok(if storage.is_shared() {
+        "PostgreSQL".to_owned()
+    } else {
+        format!("sled in {}", storage.data_dir()?.display())
+    })
 }
 
 async fn key(options: &Options, store: Option<&dyn Store>) -> anyhow::Result<String> {
@@ -105,6 +117,9 @@ async fn key(options: &Options, store: Option<&dyn Store>) -> anyhow::Result<Str
 /// What it serves, and what could not be confirmed.
 async fn backend(options: &Options) -> anyhow::Result<(String, Option<String>)> {
     let backend = options.backend.start().await?;
-    let doubt = backend.check().await.map_err(|cause| anyhow!("{cause} (see --backend-url and --model)"))?;
+    let doubt = backend
+        .check()
+        .await
+        .map_err(|cause| anyhow!("{cause} (see --backend-url and --model)"))?;
     Ok((format!("{} ({})", backend.models().join(", "), backend.name()), doubt))
 }

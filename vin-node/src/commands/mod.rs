@@ -60,7 +60,10 @@ pub fn main() -> ExitCode {
             }
         }
     };
-    match tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| runtime.block_on(run)) {
+    match tokio::runtime::Runtime::new()
+        .map_err(anyhow::Error::from)
+        .and_then(|runtime| runtime.block_on(run))
+    {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error:#}");
@@ -70,14 +73,16 @@ pub fn main() -> ExitCode {
 }
 
 fn start_logging(options: &Options) {
-    let colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+    let colour = std::io::stderr().is_terminal()
+        && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     let layer = fmt::layer().with_writer(std::io::stderr).with_target(false).with_ansi(colour);
     let layer = match options.log_format {
         LogFormat::Text => layer.boxed(),
         LogFormat::Json => layer.json().flatten_event(true).with_span_list(false).boxed(),
     };
     // Libraries stay at warnings: below that they may log bodies and query parameters.
-    let levels =
-        Targets::new().with_default(options.log_level.min(tracing::Level::WARN)).with_target("vin", options.log_level);
+    let levels = Targets::new()
+        .with_default(options.log_level.min(tracing::Level::WARN))
+        .with_target("vin", options.log_level);
     tracing_subscriber::registry().with(levels).with(layer).init();
 }

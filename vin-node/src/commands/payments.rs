@@ -47,15 +47,16 @@ enum Format {
 
 pub(super) async fn run(args: &Args) -> anyhow::Result<()> {
     let mut entries = read(&args.target).await?;
-    entries
-        .retain(|entry| !args.unresolved || !matches!(entry.state, vin_x402::State::Paid | vin_x402::State::Refused));
+    entries.retain(|entry| {
+        !args.unresolved || !matches!(entry.state, vin_x402::State::Paid | vin_x402::State::Refused)
+    });
     entries.sort_by_key(|entry| entry.created_at);
     let mut out = io::BufWriter::new(io::stdout().lock());
     let written = match args.format {
         Format::Table => table(&entries, &mut out),
-        Format::Json => {
-            serde_json::to_writer_pretty(&mut out, &entries).map_err(io::Error::from).and_then(|()| writeln!(out))
-        }
+        Format::Json => serde_json::to_writer_pretty(&mut out, &entries)
+            .map_err(io::Error::from)
+            .and_then(|()| writeln!(out)),
         Format::Csv => csv(&entries, &mut out),
     };
     match written.and_then(|()| out.flush()) {
@@ -75,7 +76,10 @@ async fn read(Target { storage, .. }: &Target) -> anyhow::Result<Vec<LedgerEntry
         storage.data_dir()?.display()
     );
     let store = storage.open().await?;
-    all_pages(async |after| Ok(vin_x402::ledger(store.as_ref(), after, PAGE_SIZE, vin_support::now()).await?)).await
+    all_pages(async |after| {
+        Ok(vin_x402::ledger(store.as_ref(), after, PAGE_SIZE, vin_support::now()).await?)
+    })
+    .await
 }
 
 async fn all_pages(
@@ -97,7 +101,8 @@ fn cell(entry: &Value, column: &str) -> String {
     match entry.get(column) {
         Some(Value::String(text)) => text.clone(),
         Some(Value::Number(seconds)) => {
-            let time = seconds.as_i64().and_then(|seconds| jiff::Timestamp::from_second(seconds).ok());
+            let time =
+                seconds.as_i64().and_then(|seconds| jiff::Timestamp::from_second(seconds).ok());
             time.map_or_else(|| seconds.to_string(), |time| time.to_string())
         }
         _ => String::new(),
@@ -118,16 +123,24 @@ fn table(entries: &[LedgerEntry], out: &mut impl Write) -> io::Result<()> {
         };
         let [time, state, payer, transaction] =
             ["created_at", "state", "payer", "transaction"].map(|name| cell(&json, name));
-        let reason = entry.reason.as_ref().map(|reason| format!("  ({})", excerpt(reason, 200))).unwrap_or_default();
+        let reason = entry
+            .reason
+            .as_ref()
+            .map(|reason| format!("  ({})", excerpt(reason, 200)))
+            .unwrap_or_default();
         let order = excerpt(&entry.order, 64);
-        writeln!(out, "{time:<20}  {state:<10}  {amount:>14}  {payer:<42}  {transaction:<66}  {order}{reason}")?;
+        writeln!(
+            out,
+            "{time:<20}  {state:<10}  {amount:>14}  {payer:<42}  {transaction:<66}  {order}{reason}"
+        )?;
     }
     Ok(())
 }
 
 fn csv(entries: &[LedgerEntry], out: &mut impl Write) -> io::Result<()> {
     // Every cell is quoted, so that a spreadsheet which splits at semicolons cannot start a cell inside one.
-    let mut writer = csv::WriterBuilder::new().quote_style(csv::QuoteStyle::Always).from_writer(out);
+    let mut writer =
+        csv::WriterBuilder::new().quote_style(csv::QuoteStyle::Always).from_writer(out);
     writer.write_record(COLUMNS)?;
     for entry in entries.iter().map(|entry| json!(entry)) {
         writer.write_record(COLUMNS.map(|column| inert(cell(&entry, column))))?;

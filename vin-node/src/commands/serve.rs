@@ -21,15 +21,26 @@ pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
     let tls = options.server.tls()?;
     let socket = options.server.bind()?;
     let node = Node::start(options).await?;
-    let listener = socket.listen(4096).with_context(|| format!("cannot listen on {}", options.server.listen))?;
+    let listener = socket
+        .listen(4096)
+        .with_context(|| format!("cannot listen on {}", options.server.listen))?;
     let address = listener.local_addr()?;
-    let reachable =
-        if address.ip().is_unspecified() { SocketAddr::from((Ipv4Addr::LOCALHOST, address.port())) } else { address };
+    let reachable = if address.ip().is_unspecified() {
+        SocketAddr::from((Ipv4Addr::LOCALHOST, address.port()))
+    } else {
+        address
+    };
     let url = format!("{}://{reachable}", options.server.scheme());
 
     let stopping = CancellationToken::new();
     let router = http::router(node.clone(), options, &url)?;
-    let server = Server::new(&options.server, tls, router, node.backend_timeout + PAYMENT_ALLOWANCE, stopping.clone());
+    let server = Server::new(
+        &options.server,
+        tls,
+        router,
+        node.backend_timeout + PAYMENT_ALLOWANCE,
+        stopping.clone(),
+    );
     let _admin = admin::open(&options.storage, node.store.clone()).await?;
     stop_on_signal(stopping)?;
     tokio::spawn(node.clone().sweep());
@@ -58,8 +69,9 @@ fn banner(node: &Node, options: &Options, url: &str) -> anyhow::Result<String> {
         }
         Some(terms) => {
             let max_price = terms.config.price.to_decimal(terms.config.token.decimals);
-            let call =
-                format!("vin generate {public_url} --prompt 'Name a colour.' --max-price {max_price} --node-key {key}");
+            let call = format!(
+                "vin generate {public_url} --prompt 'Name a colour.' --max-price {max_price} --node-key {key}"
+            );
             (format!("{terms}, paid to {}", terms.config.pay_to), call)
         }
     };
@@ -77,7 +89,8 @@ fn stop_on_signal(stopping: CancellationToken) -> anyhow::Result<()> {
     #[cfg(unix)]
     let mut signalled = {
         use tokio::signal::unix::{SignalKind, signal};
-        let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let (mut terminate, mut interrupt) =
+            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
         async move || tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
     };
     #[cfg(not(unix))]

@@ -39,19 +39,23 @@ async fn answer(api: &Api, request: Request) -> Result<Response, ApiError> {
     let (mut request, delivery) = translate(json)?;
     let order = match headers.get("idempotency-key") {
         Some(key) => {
-            request = request.with("request_id", String::from_utf8_lossy(key.as_bytes())).map_err(ApiError::invalid)?;
+            request = request
+                .with("request_id", String::from_utf8_lossy(key.as_bytes()))
+                .map_err(ApiError::invalid)?;
             Order::new(request.request_id(), *request.fingerprint().as_bytes(), &resource)
         }
         // The id is ours and new on each try, so it must not make a retry look like another purchase.
         None => {
-            let content = Digest::of_json(&json!([ROUTE, request.inputs(), request.as_json().get("llm")]));
+            let content =
+                Digest::of_json(&json!([ROUTE, request.inputs(), request.as_json().get("llm")]));
             Order::unnamed(request.request_id(), *content.as_bytes(), &resource)
         }
     };
     let served = api.node.serve(Arc::new(request.clone()), order, &headers).await?;
-    let bundle =
-        bundle(request, &served.reply).ok_or_else(|| ApiError::generation_failed("a stored reply is damaged"))?;
-    Ok((AppendHeaders(served.payment_response), chat_reply::respond(&bundle, delivery)).into_response())
+    let bundle = bundle(request, &served.reply)
+        .ok_or_else(|| ApiError::generation_failed("a stored reply is damaged"))?;
+    Ok((AppendHeaders(served.payment_response), chat_reply::respond(&bundle, delivery))
+        .into_response())
 }
 
 /// A stored reply answers the first try, so the request takes its id from the receipt.
@@ -62,20 +66,29 @@ fn bundle(request: ActionRequest, reply: &[u8]) -> Option<Bundle> {
 }
 
 fn translate(body: Value) -> Result<(ActionRequest, Delivery), ApiError> {
-    let Value::Object(members) = body else { return Err(ApiError::invalid("the body must be a JSON object")) };
+    let Value::Object(members) = body else {
+        return Err(ApiError::invalid("the body must be a JSON object"));
+    };
     let (mut llm, mut params, mut messages) = (Map::new(), Map::new(), None);
     let mut delivery = Delivery::default();
     for (name, value) in members.into_iter().filter(|(name, value)| !is_neutral(name, value)) {
-        let refuse = |why: &str| ApiError::invalid(format!("{} {why}", excerpt(&name, 64))).about(&excerpt(&name, 64));
+        let refuse = |why: &str| {
+            ApiError::invalid(format!("{} {why}", excerpt(&name, 64))).about(&excerpt(&name, 64))
+        };
         match name.as_str() {
             "model" => drop(llm.insert("model_id".to_owned(), value)),
             "messages" => messages = Some(value),
-            "stream" => delivery.stream = value.as_bool().ok_or_else(|| refuse("must be true or false"))?,
+            "stream" => {
+                delivery.stream = value.as_bool().ok_or_else(|| refuse("must be true or false"))?
+            }
             "stream_options" => {
                 let known = |options: &&Map<_, Value>| {
                     options.iter().all(|(key, on)| key == "include_usage" && on.is_boolean())
                 };
-                value.as_object().filter(known).ok_or_else(|| refuse("takes only include_usage, true or false"))?;
+                value
+                    .as_object()
+                    .filter(known)
+                    .ok_or_else(|| refuse("takes only include_usage, true or false"))?;
                 delivery.usage_chunk = value.get("include_usage").is_some_and(|on| on == true);
             }
             "max_tokens" | "max_completion_tokens" => {
@@ -89,9 +102,11 @@ fn translate(body: Value) -> Result<(ActionRequest, Delivery), ApiError> {
             _ => return Err(refuse("is not supported here and would be ignored; leave it out")),
         }
     }
-    let messages = messages.ok_or_else(|| ApiError::invalid("messages is missing").about("messages"))?;
+    let messages =
+        messages.ok_or_else(|| ApiError::invalid("messages is missing").about("messages"))?;
     llm.insert("params".to_owned(), params.into());
-    let request = ActionRequest::new(vin_policies::GENERIC, "generic", json!({"messages": messages}));
+    let request =
+        ActionRequest::new(vin_policies::GENERIC, "generic", json!({"messages": messages}));
     Ok((request.and_then(|request| request.with("llm", llm)).map_err(ApiError::invalid)?, delivery))
 }
 

@@ -80,15 +80,23 @@ pub(super) async fn policies(api: State) -> Json<Catalogue> {
         manifest: policy.has_manifest(),
         allow_stripping: policy.allows_stripping(),
     });
-    let (models, params) = (api.node.backend.models().to_vec(), api.node.backend.honours().to_vec());
-    Json(Catalogue { policies: policies.collect(), models, params, price: api.node.terms.as_ref().map(Price::of) })
+    let (models, params) =
+        (api.node.backend.models().to_vec(), api.node.backend.honours().to_vec());
+    Json(Catalogue {
+        policies: policies.collect(),
+        models,
+        params,
+        price: api.node.terms.as_ref().map(Price::of),
+    })
 }
 
 /// The models, in OpenAI's shape
 #[utoipa::path(get, path = "/v1/models", responses((status = 200, description = "A list of models", body = Object)))]
 pub(super) async fn models(api: State) -> Json<Value> {
     let entry = |id| json!({"id": id, "object": "model", "created": 0, "owned_by": api.node.backend.name()});
-    Json(json!({"object": "list", "data": api.node.backend.models().iter().map(entry).collect::<Value>()}))
+    Json(
+        json!({"object": "list", "data": api.node.backend.models().iter().map(entry).collect::<Value>()}),
+    )
 }
 
 /// The report that binds the node's key to its runtime
@@ -115,8 +123,10 @@ pub(super) async fn attestation(api: State, uri: Uri) -> Result<Json<Value>, Api
 pub(super) async fn registration(api: State, headers: HeaderMap) -> Json<Value> {
     let url = |route| api.url(&headers, route);
     let key = api.node.issuer.key.public();
-    let trust: Vec<_> =
-        ["reputation"].into_iter().chain(api.node.issuer.tee.as_ref().map(|_| "tee-attestation")).collect();
+    let trust: Vec<_> = ["reputation"]
+        .into_iter()
+        .chain(api.node.issuer.tee.as_ref().map(|_| "tee-attestation"))
+        .collect();
     Json(json!({
         "type": "https://eips.ethereum.org/EIPS/eip-8004#registration-v1",
         "name": api.options.name,
@@ -148,7 +158,8 @@ impl FromStr for Registration {
         let read = || {
             let (registry, agent_id) = text.rsplit_once(':')?;
             let (network, address) = registry.rsplit_once(':')?;
-            let agent_registry = format!("{}:{}", network.parse::<Network>().ok()?, parse_address(address).ok()?);
+            let agent_registry =
+                format!("{}:{}", network.parse::<Network>().ok()?, parse_address(address).ok()?);
             Some(Self { agent_id: agent_id.parse().ok()?, agent_registry })
         };
         read().ok_or("write eip155:CHAIN_ID:REGISTRY_ADDRESS:AGENT_ID")

@@ -26,7 +26,9 @@ impl Api {
     ) -> Result<(HeaderMap, Resource, Value), ApiError> {
         let (mut headers, body) = self.take(request).await?;
         let resource = resource.at(&self.url(&headers, route));
-        if let Some(gate) = self.node.gate.as_ref().filter(|_| is_probe(&body) && !Payment::is_present(&headers)) {
+        if let Some(gate) =
+            self.node.gate.as_ref().filter(|_| is_probe(&body) && !Payment::is_present(&headers))
+        {
             return Err(gate.challenge(&resource).into());
         }
         // As they come, they keep the connection's whole read buffer for as long as the generation takes.
@@ -49,11 +51,15 @@ impl Api {
                 format!("the body must be at most {limit} bytes"),
             )
         };
-        let declared = head.headers.get(CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
+        let declared = head
+            .headers
+            .get(CONTENT_LENGTH)
+            .and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
         if declared.is_some_and(|length| length > limit) {
             return Err(too_large());
         }
-        match tokio::time::timeout(self.request_timeout, Limited::new(body, limit).collect()).await {
+        match tokio::time::timeout(self.request_timeout, Limited::new(body, limit).collect()).await
+        {
             Ok(Ok(body)) => Ok((head.headers, body.to_bytes())),
             Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
             Ok(Err(_)) => Err(ApiError::invalid("the body broke off")),
@@ -69,7 +75,9 @@ impl Api {
 pub(super) fn parse(body: &[u8]) -> Result<Value, JsonError> {
     match body {
         [b'{', second, ..] if *second != 0 => vin_core::json::parse(body),
-        _ => vin_core::json::parse(vin_support::files::decode(body).map_err(JsonError::Syntax)?.as_bytes()),
+        _ => vin_core::json::parse(
+            vin_support::files::decode(body).map_err(JsonError::Syntax)?.as_bytes(),
+        ),
     }
 }
 
@@ -79,5 +87,7 @@ fn is_probe(body: &[u8]) -> bool {
 }
 
 pub(super) fn query<T: DeserializeOwned>(uri: &Uri) -> Result<T, ApiError> {
-    Query::try_from_uri(uri).map(|query| query.0).map_err(|error| ApiError::invalid(error.body_text()))
+    Query::try_from_uri(uri)
+        .map(|query| query.0)
+        .map_err(|error| ApiError::invalid(error.body_text()))
 }

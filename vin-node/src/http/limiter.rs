@@ -26,7 +26,8 @@ pub(super) fn network(text: &str) -> Result<IpNet, &'static str> {
 
 impl Limiter {
     pub(super) fn new(per_second: u32, trusted_proxies: Vec<IpNet>) -> Self {
-        let quota = |rate: NonZeroU32| Quota::per_second(rate).allow_burst(rate.saturating_add(rate.get()));
+        let quota =
+            |rate: NonZeroU32| Quota::per_second(rate).allow_burst(rate.saturating_add(rate.get()));
         let buckets = NonZeroU32::new(per_second).map(quota).map(DefaultKeyedRateLimiter::keyed);
         Self { buckets, hasher: RandomState::new(), trusted_proxies }
     }
@@ -39,7 +40,10 @@ impl Limiter {
             IpAddr::V6(address) => self.hasher.hash_one(address.to_bits() >> 64),
         };
         buckets.check_key(&(bucket as u16)).map_err(|later| {
-            ApiError::rate_limited("too many requests from this address", later.wait_time_from(buckets.clock().now()))
+            ApiError::rate_limited(
+                "too many requests from this address",
+                later.wait_time_from(buckets.clock().now()),
+            )
         })
     }
 
@@ -63,7 +67,10 @@ mod tests {
 
     fn caller(trusted: &[&str], forwarded: &'static str) -> String {
         let limiter = Limiter::new(1, trusted.iter().map(|text| network(text).unwrap()).collect());
-        let headers = HeaderMap::from_iter([("x-forwarded-for".parse().unwrap(), forwarded.parse().unwrap())]);
+        let headers = HeaderMap::from_iter([(
+            "x-forwarded-for".parse().unwrap(),
+            forwarded.parse().unwrap(),
+        )]);
         limiter.caller("10.0.0.1".parse().unwrap(), &headers).to_string()
     }
 

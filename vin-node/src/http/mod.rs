@@ -77,7 +77,15 @@ type State = axum::extract::State<Arc<Api>>;
 impl Api {
     /// The URL of a route, as this caller reaches it.
     fn url(&self, headers: &HeaderMap, route: &str) -> String {
-        let host = || headers.get(HOST)?.to_str().ok().filter(|host| host.len() <= 255)?.parse::<Authority>().ok();
+        let host = || {
+            headers
+                .get(HOST)?
+                .to_str()
+                .ok()
+                .filter(|host| host.len() <= 255)?
+                .parse::<Authority>()
+                .ok()
+        };
         match (&self.options.public_url, host(), self.listening_at.split_once("://")) {
             (Some(public), ..) => format!("{public}{route}"),
             (None, Some(host), Some((scheme, _))) => format!("{scheme}://{host}{route}"),
@@ -86,7 +94,11 @@ impl Api {
     }
 }
 
-pub(crate) fn router(node: Arc<Node>, options: &crate::options::Options, listening_at: &str) -> anyhow::Result<Router> {
+pub(crate) fn router(
+    node: Arc<Node>,
+    options: &crate::options::Options,
+    listening_at: &str,
+) -> anyhow::Result<Router> {
     let api = Arc::new(Api {
         options: options.http.clone(),
         listening_at: listening_at.to_owned(),
@@ -115,13 +127,18 @@ pub(crate) fn router(node: Arc<Node>, options: &crate::options::Options, listeni
         .route("/v1/verify", post(verify::verify))
         .fallback(unknown_route)
         .method_not_allowed_fallback(wrong_method)
-        .layer((cors(options), axum::middleware::from_fn_with_state(api.clone(), observe::observe)));
+        .layer((
+            cors(options),
+            axum::middleware::from_fn_with_state(api.clone(), observe::observe),
+        ));
     Ok(router.with_state(api))
 }
 
 async fn unknown_route(uri: Uri) -> ApiError {
     let message = match uri.path() {
-        "/v1/health" | "/v1/v1/generate" => "no such route; leave /v1 off the node's URL, except for an OpenAI client",
+        "/v1/health" | "/v1/v1/generate" => {
+            "no such route; leave /v1 off the node's URL, except for an OpenAI client"
+        }
         _ => "no such route; /openapi.json lists them",
     };
     shaped_for(&uri, ApiError::new(StatusCode::NOT_FOUND, "not_found", message))
@@ -135,7 +152,11 @@ async fn wrong_method(method: Method, uri: Uri) -> ApiError {
 /// OpenAI's packages show an error's message only if it has their shape.
 fn shaped_for(uri: &Uri, error: ApiError) -> ApiError {
     let theirs = ["/v1/chat/", "/v1/models", "/v1/responses", "/v1/completions", "/v1/embeddings"];
-    if theirs.iter().any(|route| uri.path().starts_with(route)) { error.in_openai_shape() } else { error }
+    if theirs.iter().any(|route| uri.path().starts_with(route)) {
+        error.in_openai_shape()
+    } else {
+        error
+    }
 }
 
 fn cors(options: &crate::options::Options) -> CorsLayer {
@@ -147,6 +168,12 @@ fn cors(options: &crate::options::Options) -> CorsLayer {
         .allow_origin(if any { AllowOrigin::any() } else { AllowOrigin::list(origins.clone()) })
         .allow_methods([Method::GET, Method::POST])
         .allow_headers(AllowHeaders::mirror_request())
-        .expose_headers([PAYMENT_REQUIRED, PAYMENT_RESPONSE, X_PAYMENT_RESPONSE, RETRY_AFTER, observe::REQUEST_ID])
+        .expose_headers([
+            PAYMENT_REQUIRED,
+            PAYMENT_RESPONSE,
+            X_PAYMENT_RESPONSE,
+            RETRY_AFTER,
+            observe::REQUEST_ID,
+        ])
         .max_age(Duration::from_secs(7200))
 }

@@ -20,7 +20,8 @@ const WORKING: [&str; 4] = [generate::ROUTE, chat::ROUTE, "/v1/verify", "/v1/att
 static NEXT_ID: LazyLock<AtomicU64> = LazyLock::new(|| getrandom::u64().unwrap_or_default().into());
 
 pub(super) async fn observe(api: State, request: Request, next: Next) -> Response {
-    let (started, id) = (Instant::now(), format!("{:016x}", NEXT_ID.fetch_add(1, Ordering::Relaxed)));
+    let (started, id) =
+        (Instant::now(), format!("{:016x}", NEXT_ID.fetch_add(1, Ordering::Relaxed)));
     let route = WORKING.into_iter().find(|route| *route == request.uri().path());
     let span = tracing::info_span!("http", id = %id, request_id = tracing::field::Empty);
     let mut response = next.run(request).instrument(span.clone()).await;
@@ -28,7 +29,8 @@ pub(super) async fn observe(api: State, request: Request, next: Next) -> Respons
     let (status, took) = (response.status().as_u16(), started.elapsed());
     api.node.metrics.response(route.unwrap_or("other"), status, took);
     match route {
-        Some(route) => span.in_scope(|| tracing::info!(route, status, ms = took.as_millis() as u64, "answered")),
+        Some(route) => span
+            .in_scope(|| tracing::info!(route, status, ms = took.as_millis() as u64, "answered")),
         None => span.in_scope(|| tracing::debug!(status, "answered")),
     }
     response.headers_mut().extend(HeaderValue::try_from(id).map(|id| (REQUEST_ID, id)));

@@ -62,6 +62,9 @@ impl<E: ToSchema> IntoResponses for Refusals<E> {
             let body = Content::new(Some(Ref::from_schema_name(E::name())));
             ResponseBuilder::new().description(description).content("application/json", body).into()
         };
-        refusals.into_iter().map(|(status, description)| (status.to_owned(), response(description))).collect()
+        refusals
+            .into_iter()
+            .map(|(status, description)| (status.to_owned(), response(description)))
+            .collect()
     }
 }

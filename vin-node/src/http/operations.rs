@@ -66,14 +66,20 @@ pub(super) async fn ready(api: State) -> (StatusCode, Json<Ready>) {
 }
 
 async fn probe(node: &Node) -> Ready {
-    let facilitator = async { Some(works("facilitator", node.terms.as_ref()?.check_facilitator()).await) };
+    let facilitator =
+        async { Some(works("facilitator", node.terms.as_ref()?.check_facilitator()).await) };
     let report = async {
         let tee = node.terms.as_ref().and(node.issuer.tee.as_ref())?;
         Some(works("attestation", std::future::ready(tee.check_fit_to_sell())).await)
     };
-    let (store, backend, facilitator, report) =
-        tokio::join!(works("store", node.store.ping()), works("backend", node.backend.check()), facilitator, report);
-    let checks: BTreeMap<_, _> = [store, backend].into_iter().chain(facilitator).chain(report).collect();
+    let (store, backend, facilitator, report) = tokio::join!(
+        works("store", node.store.ping()),
+        works("backend", node.backend.check()),
+        facilitator,
+        report
+    );
+    let checks: BTreeMap<_, _> =
+        [store, backend].into_iter().chain(facilitator).chain(report).collect();
     Ready { ready: checks.values().all(|works| *works), checks }
 }
 
@@ -105,11 +111,14 @@ pub(super) async fn metrics(api: State, headers: HeaderMap) -> Result<impl IntoR
             "send VIN_METRICS_TOKEN as a bearer token",
         ));
     }
-    let text = api.node.metrics.render(api.node.max_generations - api.node.slots.available_permits());
+    let text =
+        api.node.metrics.render(api.node.max_generations - api.node.slots.available_permits());
     Ok(([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text))
 }
 
 /// Compares hashes, so that the time taken says nothing about the token.
 pub(crate) fn bears(headers: &HeaderMap, token: &str) -> bool {
-    headers.get(AUTHORIZATION).is_some_and(|given| Digest::of(given) == Digest::of(format!("Bearer {token}")))
+    headers
+        .get(AUTHORIZATION)
+        .is_some_and(|given| Digest::of(given) == Digest::of(format!("Bearer {token}")))
 }

@@ -22,8 +22,13 @@ pub(super) async fn index(api: State) -> Result<impl IntoResponse, ApiError> {
         measurement => api.node.issuer.tee.as_ref().map(|tee| tee.current().1),
     };
     // The name's ending turns HTML escaping on.
-    let page = Environment::new().render_named_str("index.html", include_str!("../../page/index.html"), facts);
-    let page = page.map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "page_failed", error))?;
+    let page = Environment::new().render_named_str(
+        "index.html",
+        include_str!("../../page/index.html"),
+        facts,
+    );
+    let page = page
+        .map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "page_failed", error))?;
     Ok(([(CONTENT_SECURITY_POLICY, POLICY)], Html(page)))
 }
 

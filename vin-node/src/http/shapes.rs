@@ -25,7 +25,10 @@ pub(super) struct ActionRequest {
     request_id: String,
     action_type: ActionType,
     /// One of `/v1/policies`.
-    #[schema(min_length = 1, examples("P0_COMPOSE_POST_V1", "P1_CHALLENGE_RESP_V1", "G0_GENERIC_V1"))]
+    #[schema(
+        min_length = 1,
+        examples("P0_COMPOSE_POST_V1", "P1_CHALLENGE_RESP_V1", "G0_GENERIC_V1")
+    )]
     policy_id: String,
     /// `/v1/policies` gives their shape. Duplicate keys and integers that a double cannot hold are refused.
     inputs: BTreeMap<String, Value>,

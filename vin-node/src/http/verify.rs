@@ -42,22 +42,32 @@ pub(super) async fn verify(api: State, request: Request) -> Result<Json<Verdict>
     } else {
         let node = api.node.clone();
         let judged = tokio::task::spawn_blocking(move || judge(&node, &body, node_key)).await;
-        judged.map_err(|_| ApiError::unavailable("verification_failed", "the verification broke off"))??
+        judged.map_err(|_| {
+            ApiError::unavailable("verification_failed", "the verification broke off")
+        })??
     };
     if let Some(bundle) = bundle.filter(|_| verdict.is_valid() && consume != Some(false)) {
-        verdict.record("replay", api.node.window.consume(&bundle.receipt, vin_support::now()).await?);
+        verdict
+            .record("replay", api.node.window.consume(&bundle.receipt, vin_support::now()).await?);
     }
     api.node.metrics.verdict(&verdict);
     Ok(Json(verdict))
 }
 
-fn judge(node: &Node, body: &[u8], expected: Option<NodeKey>) -> Result<(Verdict, Option<Bundle>), ApiError> {
+fn judge(
+    node: &Node,
+    body: &[u8],
+    expected: Option<NodeKey>,
+) -> Result<(Verdict, Option<Bundle>), ApiError> {
     let document = match intake::parse(body) {
         Ok(document) => document,
-        Err(error @ JsonError::Refused(_)) => return Ok((Verifier::malformed(&error.into()), None)),
+        Err(error @ JsonError::Refused(_)) => {
+            return Ok((Verifier::malformed(&error.into()), None));
+        }
         Err(error) => return Err(ApiError::invalid(error)),
     };
-    let (mut verdict, bundle) = node.verifier.verify_and_read(document, expected, At::Unix(vin_support::now()));
+    let (mut verdict, bundle) =
+        node.verifier.verify_and_read(document, expected, At::Unix(vin_support::now()));
     match verdict.signer().filter(|_| expected.is_none()) {
         Some(signer) if signer == node.issuer.key.public() => drop(verdict.record("signer", Ok(()))),
         Some(_) => {

@@ -53,7 +53,9 @@ pub(crate) struct Options {
 }
 
 fn address(text: &str) -> Result<SocketAddr, &'static str> {
-    text.replace("localhost:", "127.0.0.1:").parse().or(Err("write an IP address and a port, such as 127.0.0.1:3402"))
+    text.replace("localhost:", "127.0.0.1:")
+        .parse()
+        .or(Err("write an IP address and a port, such as 127.0.0.1:3402"))
 }
 
 impl Options {
@@ -72,11 +74,14 @@ impl Options {
     /// Takes the port without listening yet, so that a taken one is found before the model is loaded.
     pub(crate) fn bind(&self) -> anyhow::Result<TcpSocket> {
         let bind = || {
-            let socket = if self.listen.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+            let socket =
+                if self.listen.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
             socket.set_reuseaddr(cfg!(unix))?;
             socket.bind(self.listen).map(|()| socket)
         };
-        bind().with_context(|| format!("cannot listen on {}; choose another address with --listen", self.listen))
+        bind().with_context(|| {
+            format!("cannot listen on {}; choose another address with --listen", self.listen)
+        })
     }
 }
 
@@ -112,13 +117,15 @@ impl Server {
 
     /// Serves until told to stop, then waits for the requests under way.
     pub(crate) async fn run(self, listener: TcpListener) {
-        let (places, connections) = (Arc::new(Semaphore::new(self.max_connections)), TaskTracker::new());
+        let (places, connections) =
+            (Arc::new(Semaphore::new(self.max_connections)), TaskTracker::new());
         let server = Arc::new(self);
         while let Some(accepted) = server.stopping.run_until_cancelled(listener.accept()).await {
             match (accepted, places.clone().try_acquire_owned()) {
                 (Ok((stream, peer)), Ok(place)) => {
                     let server = server.clone();
-                    connections.spawn(async move { (server.connection(stream, peer).await, place) });
+                    connections
+                        .spawn(async move { (server.connection(stream, peer).await, place) });
                 }
                 (Ok((stream, _)), Err(_)) => server.turn_away(stream),
                 (Err(error), _) => {
@@ -133,12 +140,12 @@ impl Server {
     }
 
     fn turn_away(&self, mut stream: TcpStream) {
-        const BODY: &str = r#"{"error":"overloaded","message":"the node has too many connections; try again"}"#;
+        const BODY: &str =
+            r#"{"error":"overloaded","message":"the node has too many connections; try again"}"#;
         if self.tls.is_some() {
             return;
         }
-        let head =
-            "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\nretry-after: 2\r\nconnection: close";
+        let head = "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\nretry-after: 2\r\nconnection: close";
         let reply = format!("{head}\r\ncontent-length: {}\r\n\r\n{BODY}", BODY.len());
         // Closing with the request unread would reset the connection, and the caller might lose the reply.
         tokio::spawn(timeout(Duration::from_millis(250), async move {
@@ -153,14 +160,18 @@ impl Server {
             peer = self.opening(proxy::read_source(&mut stream)).await?.unwrap_or(peer);
         }
         match &self.tls {
-            Some(tls) => Box::pin(async { self.serve(self.opening(tls.accept(stream)).await?, peer).await }).await,
+            Some(tls) => {
+                Box::pin(async { self.serve(self.opening(tls.accept(stream)).await?, peer).await })
+                    .await
+            }
             None => self.serve(stream, peer).await,
         }
     }
 
     /// A step before the first request. It is given up if it is slow or the node stops.
     async fn opening<T>(&self, step: impl Future<Output = std::io::Result<T>>) -> Option<T> {
-        let result = self.stopping.run_until_cancelled(timeout(self.request_timeout, step)).await?.ok()?;
+        let result =
+            self.stopping.run_until_cancelled(timeout(self.request_timeout, step)).await?.ok()?;
         result.inspect_err(|error| tracing::debug!(%error, "a connection was dropped")).ok()
     }
 
@@ -169,10 +180,11 @@ impl Server {
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         peer: SocketAddr,
     ) -> Option<()> {
-        let service = hyper::service::service_fn(|mut request: hyper::Request<hyper::body::Incoming>| {
-            request.extensions_mut().insert(ConnectInfo(peer));
-            self.router.clone().oneshot(request)
-        });
+        let service =
+            hyper::service::service_fn(|mut request: hyper::Request<hyper::body::Incoming>| {
+                request.extensions_mut().insert(ConnectInfo(peer));
+                self.router.clone().oneshot(request)
+            });
         let mut connection = pin!(
             http1::Builder::new()
                 .timer(TokioTimer::new())
@@ -182,7 +194,9 @@ impl Server {
         );
         // A token of its own, since every poll of a shared one would take the same lock.
         let stopping = self.stopping.child_token();
-        if let Some(Ok(ended)) = stopping.run_until_cancelled(timeout(CONNECTION_LIFE, connection.as_mut())).await {
+        if let Some(Ok(ended)) =
+            stopping.run_until_cancelled(timeout(CONNECTION_LIFE, connection.as_mut())).await
+        {
             return ended.ok();
         }
         connection.as_mut().graceful_shutdown();
@@ -206,7 +220,11 @@ fn within_file_limit(wanted: u64) -> usize {
             let files = setrlimit(Resource::Nofile, limit).map_or(before, |()| raised);
             let fit = (files.saturating_sub(SPARE) / FILES_EACH).max(1);
             if fit < wanted {
-                tracing::warn!(files, connections = fit, "the open-file limit allows fewer than --max-connections");
+                tracing::warn!(
+                    files,
+                    connections = fit,
+                    "the open-file limit allows fewer than --max-connections"
+                );
             }
             return fit as usize;
         }

@@ -10,8 +10,12 @@ const MAX_V1_BYTES: usize = 107;
 const MAX_V2_BYTES: usize = 4096;
 
 /// Reads the header and not one byte more. `None` is a connection of the gateway's own, such as a health check.
-pub(super) async fn read_source(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Option<SocketAddr>> {
-    let malformed = || io::Error::other("--proxy-protocol is set, but the connection has no valid PROXY header");
+pub(super) async fn read_source(
+    stream: &mut (impl AsyncRead + Unpin),
+) -> io::Result<Option<SocketAddr>> {
+    let malformed = || {
+        io::Error::other("--proxy-protocol is set, but the connection has no valid PROXY header")
+    };
     let mut header = vec![0; v2::PROTOCOL_PREFIX.len()];
     stream.read_exact(&mut header).await?;
     if header == v2::PROTOCOL_PREFIX {
@@ -23,8 +27,12 @@ pub(super) async fn read_source(stream: &mut (impl AsyncRead + Unpin)) -> io::Re
         stream.take(length.into()).read_to_end(&mut header).await?;
         let header = v2::Header::try_from(header.as_slice()).map_err(|_| malformed())?;
         return Ok(match (header.command, header.addresses) {
-            (v2::Command::Proxy, v2::Addresses::IPv4(ends)) => Some((ends.source_address, ends.source_port).into()),
-            (v2::Command::Proxy, v2::Addresses::IPv6(ends)) => Some((ends.source_address, ends.source_port).into()),
+            (v2::Command::Proxy, v2::Addresses::IPv4(ends)) => {
+                Some((ends.source_address, ends.source_port).into())
+            }
+            (v2::Command::Proxy, v2::Addresses::IPv6(ends)) => {
+                Some((ends.source_address, ends.source_port).into())
+            }
             _ => None,
         });
     }
@@ -44,10 +52,17 @@ mod tests {
 
     #[tokio::test]
     async fn both_versions_give_the_source_and_leave_the_request() {
-        let binary =
-            [v2::PROTOCOL_PREFIX, &[0x21, 0x11, 0, 12, 192, 0, 2, 7, 192, 0, 2, 1, 0, 80, 0, 81], b"GET"].concat();
+        let binary = [
+            v2::PROTOCOL_PREFIX,
+            &[0x21, 0x11, 0, 12, 192, 0, 2, 7, 192, 0, 2, 1, 0, 80, 0, 81],
+            b"GET",
+        ]
+        .concat();
         for mut bytes in [&b"PROXY TCP4 192.0.2.7 192.0.2.1 80 81\r\nGET"[..], &binary] {
-            assert_eq!(read_source(&mut bytes).await.unwrap(), Some("192.0.2.7:80".parse().unwrap()));
+            assert_eq!(
+                read_source(&mut bytes).await.unwrap(),
+                Some("192.0.2.7:80".parse().unwrap())
+            );
             assert_eq!(bytes, b"GET");
         }
     }

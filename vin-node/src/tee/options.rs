@@ -63,7 +63,10 @@ impl Options {
             );
             return Ok(None);
         }
-        Ok(Some(Agent::new(self.dstack_socket.clone().unwrap_or_else(|| DEFAULT_SOCKET.into()), AGENT_DEADLINE)))
+        Ok(Some(Agent::new(
+            self.dstack_socket.clone().unwrap_or_else(|| DEFAULT_SOCKET.into()),
+            AGENT_DEADLINE,
+        )))
     }
 
     pub(super) fn key_source(&self) -> KeySource {
@@ -71,6 +74,7 @@ impl Options {
     }
 
     pub(super) fn quota(&self) -> Quota {
-        Quota::per_minute(self.quotes_per_minute).allow_burst(self.quotes_per_minute.min(QUOTE_BURST))
+        Quota::per_minute(self.quotes_per_minute)
+            .allow_burst(self.quotes_per_minute.min(QUOTE_BURST))
     }
 }

@@ -43,10 +43,15 @@ impl Reports {
         mut renewal: Renewal,
     ) -> anyhow::Result<Arc<Self>> {
         if renewal.pccs.is_none() {
-            tracing::warn!("without --pccs-url, reports carry no collateral, and nobody can verify them offline");
+            tracing::warn!(
+                "without --pccs-url, reports carry no collateral, and nobody can verify them offline"
+            );
         }
         let report = renewal.renew(report).await;
-        let first = renewal.publish(report, &*store).await.context("cannot store the attestation report")?;
+        let first = renewal
+            .publish(report, &*store)
+            .await
+            .context("cannot store the attestation report")?;
         let reports = Arc::new(Self { current: RwLock::new(first), store });
         tokio::spawn(Self::maintain(Arc::downgrade(&reports), renewal));
         Ok(reports)
@@ -70,8 +75,11 @@ impl Reports {
         loop {
             tokio::time::sleep(renewal.every.min(TICK)).await;
             let Some(current) = reports.upgrade().map(|reports| reports.current()) else { return };
-            let report = renewal.renew(wanted.take().unwrap_or_else(|| current.report.clone())).await;
-            if report.collateral() == current.report.collateral() && now() < current.stored_at + SLACK {
+            let report =
+                renewal.renew(wanted.take().unwrap_or_else(|| current.report.clone())).await;
+            if report.collateral() == current.report.collateral()
+                && now() < current.stored_at + SLACK
+            {
                 continue;
             }
             // Stored first: no receipt may name a report that a restart would lose.
@@ -96,14 +104,21 @@ pub(super) struct Renewal {
 }
 
 impl Renewal {
-    pub(super) fn new(pccs: Option<Pccs>, every: Duration, retention: Duration, node_key: NodeKey) -> Self {
+    pub(super) fn new(
+        pccs: Option<Pccs>,
+        every: Duration,
+        retention: Duration,
+        node_key: NodeKey,
+    ) -> Self {
         Self { pccs, every, retention: retention.as_secs(), node_key, fetched: None }
     }
 
     /// The report with the best collateral that there is now, which may be none.
     async fn renew(&mut self, mut report: Report) -> Report {
         if report.collateral().is_some_and(|held| !self.outlasts_receipts(held, now())) {
-            tracing::error!("the collateral is about to expire; reports carry none until the PCCS has newer");
+            tracing::error!(
+                "the collateral is about to expire; reports carry none until the PCCS has newer"
+            );
             (report, self.fetched) = (report.with_collateral(None), None);
         }
         if self.fetched.is_some_and(|fetched| fetched.elapsed() < self.every) {
@@ -111,14 +126,21 @@ impl Renewal {
         }
         let Some(pccs) = &self.pccs else { return report };
         let fetched = pccs.fetch(&report).await.map_err(anyhow::Error::from);
-        fetched.and_then(|collateral| self.adopt(&report, collateral, now())).unwrap_or_else(|error| {
-            tracing::warn!(%error, "the collateral could not be renewed");
-            report
-        })
+        fetched.and_then(|collateral| self.adopt(&report, collateral, now())).unwrap_or_else(
+            |error| {
+                tracing::warn!(%error, "the collateral could not be renewed");
+                report
+            },
+        )
     }
 
     /// The report with what a PCCS sent, unless that is worse than what it holds.
-    fn adopt(&mut self, report: &Report, collateral: Collateral, at: u64) -> anyhow::Result<Report> {
+    fn adopt(
+        &mut self,
+        report: &Report,
+        collateral: Collateral,
+        at: u64,
+    ) -> anyhow::Result<Report> {
         anyhow::ensure!(
             self.outlasts_receipts(&collateral, at),
             "the PCCS's collateral has expired, is about to expire or is not yet valid; check that PCCS and the clock"
@@ -141,10 +163,15 @@ impl Renewal {
         collateral.validity().is_some_and(|valid| valid.start <= at && last_use < valid.end)
     }
 
-    async fn publish(&self, report: Report, store: &dyn Store) -> Result<Arc<Published>, StoreError> {
+    async fn publish(
+        &self,
+        report: Report,
+        store: &dyn Store,
+    ) -> Result<Arc<Published>, StoreError> {
         let (bytes, stored_at) = (report.to_bytes(), now());
         let hash = Digest::of(&bytes);
-        let write = Write::put(REPORTS, *hash.as_bytes(), bytes.clone()).until(stored_at + self.retention + 2 * SLACK);
+        let write = Write::put(REPORTS, *hash.as_bytes(), bytes.clone())
+            .until(stored_at + self.retention + 2 * SLACK);
         let _unconditional = store.commit(vec![write], stored_at).await?;
         let fault = fault(&report, self.node_key);
         if let Some(fault) = &fault {
@@ -199,8 +226,10 @@ mod tests {
         let good: Value = serde_json::from_slice(&sample("collateral.json")).unwrap();
         let mut junk = good.clone();
         *junk.get_mut("tcb_info_signature").unwrap() = json!("11".repeat(64));
-        let [good, junk] = [good, junk].map(|collateral| serde_json::from_value(collateral).unwrap());
-        let renewal = Renewal::new(None, TICK, TICK, vin_core::SecretKey::from_seed(&[1; 32]).public());
+        let [good, junk] =
+            [good, junk].map(|collateral| serde_json::from_value(collateral).unwrap());
+        let renewal =
+            Renewal::new(None, TICK, TICK, vin_core::SecretKey::from_seed(&[1; 32]).public());
         (renewal, Report::parse(bare.to_string().as_bytes()).unwrap(), good, junk)
     }
 

@@ -66,7 +66,13 @@ impl Head {
     }
 
     fn encode(&self) -> Vec<u8> {
-        encode_numbers([self.commits, self.next_row, self.fingerprint, self.retired_list.first, self.retired_list.end])
+        encode_numbers([
+            self.commits,
+            self.next_row,
+            self.fingerprint,
+            self.retired_list.first,
+            self.retired_list.end,
+        ])
     }
 
     fn decode(bytes: &[u8]) -> Result<Self, Fault> {
@@ -135,7 +141,10 @@ impl Archive {
     }
 
     /// Shows each record to `found`. If they are those of the head, it clears away what a crash has left.
-    pub(super) fn load(&self, mut found: impl FnMut(Span, &[u8]) -> Result<(), Fault>) -> Result<(), Fault> {
+    pub(super) fn load(
+        &self,
+        mut found: impl FnMut(Span, &[u8]) -> Result<(), Fault>,
+    ) -> Result<(), Fault> {
         let head = self.head()?;
         let (list, mut leftovers) = (head.retired_list, Vec::new());
         if !list.rows().is_empty() && self.rows.contains_key(list.first.to_be_bytes())? {
@@ -152,7 +161,11 @@ impl Archive {
                 let (count, record) = bytes.split_first_chunk().ok_or_else(lost)?;
                 last = Span { first, end: first + u64::from(u32::from_be_bytes(*count)) };
                 fingerprint = fingerprint.wrapping_add(last.fingerprint());
-                if last.end == first + 1 { found(last, record)? } else { found(last, &self.read(last)?)? }
+                if last.end == first + 1 {
+                    found(last, record)?
+                } else {
+                    found(last, &self.read(last)?)?
+                }
             }
         }
         if fingerprint == head.fingerprint { self.remove(leftovers, list) } else { Err(lost()) }
@@ -179,7 +192,9 @@ impl Archive {
         let (mut bytes, mut unsynced) = (Vec::new(), 0);
         for (span, record) in &batch.added {
             bytes.clear();
-            bytes.extend(u32::try_from(span.end - span.first).map_err(std::io::Error::other)?.to_be_bytes());
+            bytes.extend(
+                u32::try_from(span.end - span.first).map_err(std::io::Error::other)?.to_be_bytes(),
+            );
             bytes.extend_from_slice(record);
             for (row, chunk) in span.rows().zip(bytes.chunks(ROW_BYTES)) {
                 self.rows.insert(row.to_be_bytes(), chunk)?;
@@ -230,7 +245,8 @@ fn open_sled(dir: &Path, must_exist: bool) -> Result<sled::Db, Fault> {
     #[cfg(unix)]
     std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
     folder.recursive(true).create(dir)?;
-    let config = sled::Config::new().path(dir).cache_capacity(CACHE_BYTES).mode(sled::Mode::LowSpace);
+    let config =
+        sled::Config::new().path(dir).cache_capacity(CACHE_BYTES).mode(sled::Mode::LowSpace);
     once_unlocked(|| Ok(config.open()?))
 }
 
@@ -262,7 +278,8 @@ mod tests {
 
     /// An archive that holds one record, and the batch that comes next.
     fn holding(dir: &Path, record: &[u8]) -> (Archive, Span, Batch) {
-        let (archive, mut batch) = (Archive::open(dir, false).unwrap(), Batch::after(Head::default()));
+        let (archive, mut batch) =
+            (Archive::open(dir, false).unwrap(), Batch::after(Head::default()));
         let span = batch.add(record.to_vec());
         archive.apply(&batch.seal()).unwrap();
         (archive, span, batch)

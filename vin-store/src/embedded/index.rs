@@ -58,8 +58,14 @@ impl Index {
     }
 
     /// The entries, live or not, whose keys start with `prefix` and sort after `after`.
-    pub(super) fn under(&self, table: Table, prefix: &Key, after: Option<&Key>) -> impl Iterator<Item = (&Key, &Slot)> {
-        let start = after.filter(|after| *after >= prefix).map_or(Bound::Included(prefix), Bound::Excluded);
+    pub(super) fn under(
+        &self,
+        table: Table,
+        prefix: &Key,
+        after: Option<&Key>,
+    ) -> impl Iterator<Item = (&Key, &Slot)> {
+        let start =
+            after.filter(|after| *after >= prefix).map_or(Bound::Included(prefix), Bound::Excluded);
         let from_start = self.keys(table).map(|keys| keys.slots.range((start, Bound::Unbounded)));
         from_start.unwrap_or_default().take_while(|(key, _)| key.starts_with(prefix))
     }
@@ -144,13 +150,15 @@ mod tests {
 
     #[test]
     fn keys_sort_as_their_bytes_do() {
-        let sorted: [&[u8]; 8] = [b"", b"\0", b"\0\0", b"a", b"a\0", b"abcdefgh", b"abcdefgh\0", b"b"];
+        let sorted: [&[u8]; 8] =
+            [b"", b"\0", b"\0\0", b"a", b"a\0", b"abcdefgh", b"abcdefgh\0", b"b"];
         assert!(sorted.map(Key::new).is_sorted_by(|one, next| one < next));
     }
 
     #[test]
     fn a_removal_does_not_show_before_it_is_on_disk() {
-        let (index, table, key) = (SharedIndex::new(Index::default()), Table::new("t"), || Key::new(*b"key"));
+        let (index, table, key) =
+            (SharedIndex::new(Index::default()), Table::new("t"), || Key::new(*b"key"));
         assert!(index.surely_lacks(table, &key()));
         index.write().insert("t", key(), Slot { expires_at: NEVER, span: Span::default() });
         assert!(!index.surely_lacks(table, &key()));

@@ -35,7 +35,8 @@ impl Journal {
     /// Empties the journal in `dir`, or makes it. sled must have every commit.
     pub(super) fn start(dir: &Path) -> io::Result<Self> {
         let [current, other] = NAMES.map(|name| {
-            let (mut file, salt) = (File::create(dir.join(name))?, RandomState::new().hash_one(name).to_be_bytes());
+            let (mut file, salt) =
+                (File::create(dir.join(name))?, RandomState::new().hash_one(name).to_be_bytes());
             file.write_all(&salt)?;
             file.sync_data().map(|()| Part { file, salt, written: 0 })
         });
@@ -56,7 +57,9 @@ impl Journal {
         let Self { current, frame, .. } = self;
         let (header, commit) = frame.split_at_mut(HEADER_BYTES);
         let (length, number) = ((commit.len() as u64).to_be_bytes(), number.to_be_bytes());
-        header.copy_from_slice(&[&checksum(&[&current.salt, &length, &number, commit])[..], &length, &number].concat());
+        header.copy_from_slice(
+            &[&checksum(&[&current.salt, &length, &number, commit])[..], &length, &number].concat(),
+        );
         current.file.write_all(frame)?;
         current.written += frame.len();
         frame.truncate(HEADER_BYTES);
@@ -104,7 +107,8 @@ fn next_frame<'a>(salt: &Salt, bytes: &mut &'a [u8]) -> Option<(u64, &'a [u8])> 
     let (number, rest) = rest.split_first_chunk()?;
     let (commit, rest) = rest.split_at_checked(u64::from_be_bytes(*length).try_into().ok()?)?;
     *bytes = rest;
-    (*sum == checksum(&[salt, length, number, commit])).then_some((u64::from_be_bytes(*number), commit))
+    (*sum == checksum(&[salt, length, number, commit]))
+        .then_some((u64::from_be_bytes(*number), commit))
 }
 
 fn checksum(parts: &[&[u8]]) -> [u8; 4] {
@@ -125,7 +129,11 @@ mod tests {
     }
 
     fn texts(dir: &Path, last: u64) -> Vec<String> {
-        commits_after(dir, last).unwrap().into_iter().map(|commit| String::from_utf8(commit).unwrap()).collect()
+        commits_after(dir, last)
+            .unwrap()
+            .into_iter()
+            .map(|commit| String::from_utf8(commit).unwrap())
+            .collect()
     }
 
     #[test]
@@ -139,7 +147,10 @@ mod tests {
             }
         }
         assert_eq!(texts(dir.path(), 2), ["333", "444", "555"]);
-        assert!(matches!(commits_after(dir.path(), 0), Err(Fault::Damaged(_))), "the first has been written over");
+        assert!(
+            matches!(commits_after(dir.path(), 0), Err(Fault::Damaged(_))),
+            "the first has been written over"
+        );
     }
 
     #[test]

@@ -61,7 +61,11 @@ impl Marker {
     /// Must come before the journal's first commit. A store that is only read stays fit for the release that wrote it.
     pub(super) fn upgrade(&mut self) -> io::Result<()> {
         if self.format != FORMAT {
-            tracing::info!(from = self.format, to = FORMAT, "upgrading the store; earlier releases will refuse it");
+            tracing::info!(
+                from = self.format,
+                to = FORMAT,
+                "upgrading the store; earlier releases will refuse it"
+            );
             self.format = FORMAT;
             self.write()?;
             self.sync()?;
@@ -90,7 +94,8 @@ fn text(format: u64, commits: u64) -> String {
 
 /// The format and the number of commits.
 fn parse(found: &str) -> Result<(u64, u64), Fault> {
-    let number = |name: &str| found.lines().find_map(|line| line.strip_prefix(name)?.parse::<u64>().ok());
+    let number =
+        |name: &str| found.lines().find_map(|line| line.strip_prefix(name)?.parse::<u64>().ok());
     match (number("vin-store "), number("commits ")) {
         (Some(format), _) if !(1..=FORMAT).contains(&format) => Err(Fault::UnknownFormat(format)),
         (Some(format), Some(commits)) if found == text(format, commits) => Ok((format, commits)),

@@ -44,12 +44,16 @@ impl SledStore {
     ///
     /// Beside the folder, under its name with `.marker` added, is a small file that belongs to the store.
     pub fn open(dir: &Path) -> Result<Self, StoreError> {
-        let dir = std::path::absolute(dir)
-            .map_err(|error| StoreError::Invalid(format!("{:?} is not a folder's name: {error}", dir.display())))?;
+        let dir = std::path::absolute(dir).map_err(|error| {
+            StoreError::Invalid(format!("{:?} is not a folder's name: {error}", dir.display()))
+        })?;
         let opened = || {
             let marker = Marker::lock(&dir)?;
             let tables = contained(|| Tables::open(&dir, marker.commits()))?;
-            Ok(Self { index: tables.index.clone(), writer: Writer::start(dir.clone(), tables, marker)? })
+            Ok(Self {
+                index: tables.index.clone(),
+                writer: Writer::start(dir.clone(), tables, marker)?,
+            })
         };
         opened().map_err(|fault: Fault| fault.explain(&dir))
     }
@@ -87,7 +91,9 @@ impl Store for SledStore {
         if self.surely_lacks(table, &prefix) {
             return Ok(Vec::new());
         }
-        self.writer.read(move |tables| tables.scan(table, &prefix, after.as_ref(), limit, now)).await
+        self.writer
+            .read(move |tables| tables.scan(table, &prefix, after.as_ref(), limit, now))
+            .await
     }
 
     async fn count(&self, table: Table) -> Result<u64, StoreError> {
@@ -160,8 +166,12 @@ impl From<sled::Error> for Fault {
     fn from(error: sled::Error) -> Self {
         match error {
             // sled tells a held lock from other failures by its words alone.
-            sled::Error::Io(error) if error.to_string().starts_with("could not acquire lock") => Self::Locked,
-            sled::Error::Io(error) if error.kind() != io::ErrorKind::UnexpectedEof => Self::Io(error),
+            sled::Error::Io(error) if error.to_string().starts_with("could not acquire lock") => {
+                Self::Locked
+            }
+            sled::Error::Io(error) if error.kind() != io::ErrorKind::UnexpectedEof => {
+                Self::Io(error)
+            }
             sled::Error::Corruption { .. } => Self::garbled(),
             other => Self::Damaged(format!("sled reports: {other}")),
         }
@@ -178,7 +188,9 @@ fn once_unlocked<T>(mut attempt: impl FnMut() -> Result<T, Fault>) -> Result<T, 
     let started = Instant::now();
     loop {
         match attempt() {
-            Err(Fault::Locked) if started.elapsed() < LOCK_PATIENCE => thread::sleep(Duration::from_millis(20)),
+            Err(Fault::Locked) if started.elapsed() < LOCK_PATIENCE => {
+                thread::sleep(Duration::from_millis(20))
+            }
             outcome => return outcome,
         }
     }

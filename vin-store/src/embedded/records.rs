@@ -52,10 +52,14 @@ impl Records {
         let commits = recent.head.commits;
         if commits < acknowledged {
             let files = "its files \"db\", \"journal.0\" and \"journal.1\"";
-            return Err(Fault::Damaged(format!("{files} hold {commits} of the {acknowledged} commits made to it")));
+            return Err(Fault::Damaged(format!(
+                "{files} hold {commits} of the {acknowledged} commits made to it"
+            )));
         }
         let retired: HashSet<Span> = recent.retired.iter().copied().collect();
-        archive.load(|span, record| if retired.contains(&span) { Ok(()) } else { found(span, record) })?;
+        archive.load(
+            |span, record| if retired.contains(&span) { Ok(()) } else { found(span, record) },
+        )?;
         recent.added.iter().try_for_each(|(span, record)| found(*span, record))?;
         // Also with nothing to move: what a killed process left may be in the operating system's cache only.
         recent.head.commits += 1;
@@ -66,7 +70,8 @@ impl Records {
     }
 
     pub(super) fn read(&self, span: Span) -> Result<Cow<'_, [u8]>, Fault> {
-        let in_memory = self.recent.added.get(&span).or_else(|| self.moving.as_ref()?.batch.added.get(&span));
+        let in_memory =
+            self.recent.added.get(&span).or_else(|| self.moving.as_ref()?.batch.added.get(&span));
         in_memory.map_or_else(|| self.archive.read(span).map(Cow::from), |record| Ok(record.into()))
     }
 
@@ -95,12 +100,15 @@ impl Records {
     /// Learns how the last move went, and ends the journal's turn if that is due.
     pub(super) fn tidy(&mut self) -> Result<(), Fault> {
         let written = self.journal.written();
-        if written >= LONGEST_TURN_BYTES || self.moving.as_ref().is_some_and(|moving| moving.thread.is_finished()) {
+        if written >= LONGEST_TURN_BYTES
+            || self.moving.as_ref().is_some_and(|moving| moving.thread.is_finished())
+        {
             self.finish_move()?;
         }
         if written >= TURN_BYTES && self.moving.is_none() {
             let (archive, batch) = (self.archive.clone(), Arc::new(self.recent.seal()));
-            let (mover, moved) = (thread::Builder::new().name("vin-store-sled".to_owned()), batch.clone());
+            let (mover, moved) =
+                (thread::Builder::new().name("vin-store-sled".to_owned()), batch.clone());
             self.moving = Some(Move { batch, thread: mover.spawn(move || archive.apply(&moved))? });
             self.journal.turn()?;
         }
@@ -114,7 +122,9 @@ impl Records {
     }
 
     fn finish_move(&mut self) -> Result<(), Fault> {
-        self.moving.take().map_or(Ok(()), |moving| moving.thread.join().unwrap_or_else(|_| Err(Fault::garbled())))
+        self.moving
+            .take()
+            .map_or(Ok(()), |moving| moving.thread.join().unwrap_or_else(|_| Err(Fault::garbled())))
     }
 }
 
@@ -191,7 +201,8 @@ mod tests {
     fn a_record_can_be_read_and_retired_wherever_it_is() {
         let dir = tempfile::tempdir().unwrap();
         let (mut records, _) = open(dir.path());
-        let [kept, while_moving, once_moved] = [b"a", b"b", b"c"].map(|record| records.add(record.into()));
+        let [kept, while_moving, once_moved] =
+            [b"a", b"b", b"c"].map(|record| records.add(record.into()));
         let filler = records.add(vec![0; TURN_BYTES]);
         records.retire(filler);
         assert_eq!(*records.read(kept).unwrap(), *b"a");

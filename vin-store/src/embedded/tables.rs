@@ -17,7 +17,11 @@ impl Tables {
         let mut index = Index::default();
         let records = Records::open(dir, acknowledged, |span, bytes| {
             let record = Record::decode(bytes)?;
-            index.insert(record.table, Key::new(record.key), Slot { expires_at: record.expires_at, span });
+            index.insert(
+                record.table,
+                Key::new(record.key),
+                Slot { expires_at: record.expires_at, span },
+            );
             Ok(())
         })?;
         Ok(Self { records, index: SharedIndex::new(index) })
@@ -38,13 +42,15 @@ impl Tables {
     ) -> Result<Vec<Entry>, Fault> {
         let index = self.index.read();
         let live = index.under(table, prefix, after).filter(|(_, slot)| slot.expires_at >= now);
-        let entry =
-            |(key, slot): (&Key, &Slot)| self.with_value(*slot, |value| Entry::new(key.to_vec(), value.to_vec()));
+        let entry = |(key, slot): (&Key, &Slot)| {
+            self.with_value(*slot, |value| Entry::new(key.to_vec(), value.to_vec()))
+        };
         live.take(limit).map(entry).collect()
     }
 
     pub(super) fn apply(&mut self, mut writes: Vec<Write>, now: u64) -> Result<Commit, Fault> {
-        let keys: Vec<Key> = writes.iter_mut().map(|write| Key::new(std::mem::take(&mut write.key))).collect();
+        let keys: Vec<Key> =
+            writes.iter_mut().map(|write| Key::new(std::mem::take(&mut write.key))).collect();
         let mut index = self.index.write();
         for (position, (write, key)) in writes.iter().zip(&keys).enumerate() {
             let holds = match &write.expect {
@@ -63,7 +69,8 @@ impl Tables {
             let (table, expires_at) = (write.table.name(), write.expires_at.unwrap_or(NEVER));
             let replaced = match &write.value {
                 Some(value) => {
-                    let span = self.records.add(Record { expires_at, table, key: &key, value }.encode());
+                    let span =
+                        self.records.add(Record { expires_at, table, key: &key, value }.encode());
                     index.insert(table, key, Slot { expires_at, span })
                 }
                 None => index.remove(table, &key),
@@ -110,7 +117,15 @@ impl<'a> Record<'a> {
         // `validate` has bounded both lengths.
         let length = |bytes: &[u8]| (bytes.len() as u16).to_be_bytes();
         let table = self.table.as_bytes();
-        [&self.expires_at.to_be_bytes()[..], &length(table), table, &length(self.key), self.key, self.value].concat()
+        [
+            &self.expires_at.to_be_bytes()[..],
+            &length(table),
+            table,
+            &length(self.key),
+            self.key,
+            self.value,
+        ]
+        .concat()
     }
 
     fn decode(bytes: &'a [u8]) -> Result<Self, Fault> {
@@ -122,7 +137,12 @@ impl<'a> Record<'a> {
             let (expires_at, rest) = bytes.split_first_chunk()?;
             let (table, rest) = field(rest)?;
             let (key, value) = field(rest)?;
-            Some(Self { expires_at: u64::from_be_bytes(*expires_at), table: str::from_utf8(table).ok()?, key, value })
+            Some(Self {
+                expires_at: u64::from_be_bytes(*expires_at),
+                table: str::from_utf8(table).ok()?,
+                key,
+                value,
+            })
         };
         decoded().ok_or_else(|| Fault::damaged("an entry cannot be read"))
     }

@@ -40,7 +40,11 @@ pub(super) struct Writer {
 }
 
 impl Writer {
-    pub(super) fn start(dir: PathBuf, mut tables: Tables, mut marker: Marker) -> Result<Self, Fault> {
+    pub(super) fn start(
+        dir: PathBuf,
+        mut tables: Tables,
+        mut marker: Marker,
+    ) -> Result<Self, Fault> {
         marker.advance(tables.commit()?)?;
         marker.sync()?;
         let (jobs, queue) = mpsc::channel();
@@ -69,7 +73,11 @@ impl Writer {
         look: impl FnOnce(&Tables) -> Result<T, Fault> + Send + 'static,
     ) -> Result<T, StoreError> {
         let (reply, outcome) = oneshot::channel();
-        self.run(Job::Read(Box::new(move |tables| look(tables).map(|seen| drop(reply.send(seen))))), outcome).await
+        self.run(
+            Job::Read(Box::new(move |tables| look(tables).map(|seen| drop(reply.send(seen))))),
+            outcome,
+        )
+        .await
     }
 
     /// Makes a change, and returns when it is on disk with the rest of its group.
@@ -95,7 +103,12 @@ impl Writer {
             Ok(Err(_)) => self.working.closed().await,
             Err(_) => {}
         }
-        let silent = || StoreError::Unavailable(format!("the disk has not answered for {} s", DEADLINE.as_secs()));
+        let silent = || {
+            StoreError::Unavailable(format!(
+                "the disk has not answered for {} s",
+                DEADLINE.as_secs()
+            ))
+        };
         Err(self.failure.get().cloned().unwrap_or_else(silent))
     }
 }
@@ -111,7 +124,11 @@ impl Drop for Writer {
     }
 }
 
-fn serve(queue: &mpsc::Receiver<Job>, tables: &mut Tables, marker: &mut Marker) -> Result<(), Fault> {
+fn serve(
+    queue: &mpsc::Receiver<Job>,
+    tables: &mut Tables,
+    marker: &mut Marker,
+) -> Result<(), Fault> {
     while let Ok(first) = queue.recv() {
         let mut writes = Vec::new();
         // Reads go before the group's writes, and so see only what is on disk.
@@ -126,7 +143,8 @@ fn serve(queue: &mpsc::Receiver<Job>, tables: &mut Tables, marker: &mut Marker) 
         }
         let crowd = writes.len().saturating_sub(1) as u32;
         // A conflict waits for the sync too: it may have lost to a write of this group.
-        let waiting = writes.into_iter().map(|write| write(tables)).collect::<Result<Vec<_>, _>>()?;
+        let waiting =
+            writes.into_iter().map(|write| write(tables)).collect::<Result<Vec<_>, _>>()?;
         marker.advance(tables.commit()?)?;
         waiting.into_iter().for_each(|acknowledge| acknowledge());
         tables.records.tidy()?;

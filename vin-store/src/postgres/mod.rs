@@ -39,10 +39,14 @@ impl PostgresStore {
         Ok(store)
     }
 
-    async fn with_client<T>(&self, work: impl AsyncFnOnce(&mut Object) -> Result<T, Fault>) -> Result<T, StoreError> {
+    async fn with_client<T>(
+        &self,
+        work: impl AsyncFnOnce(&mut Object) -> Result<T, Fault>,
+    ) -> Result<T, StoreError> {
         let deadline = Instant::now() + DEADLINE;
         let attempt = async {
-            let mut client = timeout_at(deadline, self.pool.get()).await.map_err(|_| Fault::Slow)??;
+            let mut client =
+                timeout_at(deadline, self.pool.get()).await.map_err(|_| Fault::Slow)??;
             let outcome = timeout_at(deadline, work(&mut client)).await.unwrap_or(Err(Fault::Slow));
             if outcome.is_err() {
                 // It may be stuck, or lead to a server that is no longer the primary.
@@ -53,12 +57,23 @@ impl PostgresStore {
         attempt.await.map_err(|fault| fault.explain(&self.server))
     }
 
-    async fn query(&self, sql: &str, values: &[&(dyn ToSql + Sync)]) -> Result<Vec<Row>, StoreError> {
-        self.with_client(async |client| Ok(client.query(&client.prepare_cached(sql).await?, values).await?)).await
+    async fn query(
+        &self,
+        sql: &str,
+        values: &[&(dyn ToSql + Sync)],
+    ) -> Result<Vec<Row>, StoreError> {
+        self.with_client(async |client| {
+            Ok(client.query(&client.prepare_cached(sql).await?, values).await?)
+        })
+        .await
     }
 
     /// Runs a statement that gives one row of one column.
-    async fn number(&self, sql: &str, values: &[&(dyn ToSql + Sync)]) -> Result<Option<u64>, StoreError> {
+    async fn number(
+        &self,
+        sql: &str,
+        values: &[&(dyn ToSql + Sync)],
+    ) -> Result<Option<u64>, StoreError> {
         self.with_client(async |client| {
             let row = client.query_one(&client.prepare_cached(sql).await?, values).await?;
             Ok(row.try_get::<_, Option<i64>>(0)?.map(i64::unsigned_abs))
@@ -67,7 +82,8 @@ impl PostgresStore {
     }
 
     fn bytes(&self, row: &Row, column: &str) -> Result<Vec<u8>, StoreError> {
-        row.try_get(column).map_err(|error| Fault::Damaged(with_causes(&error)).explain(&self.server))
+        row.try_get(column)
+            .map_err(|error| Fault::Damaged(with_causes(&error)).explain(&self.server))
     }
 }
 
@@ -95,7 +111,9 @@ impl Store for PostgresStore {
             })
             .unzip();
         let sql = "SELECT vin_commit($1, $2, $3, $4, $5, $6, $7)::bigint";
-        let failed = self.number(sql, &[&tables, &keys, &values, &expiries, &checked, &expected, &bigint(now)]).await?;
+        let failed = self
+            .number(sql, &[&tables, &keys, &values, &expiries, &checked, &expected, &bigint(now)])
+            .await?;
         Ok(failed.map_or(Commit::Applied, |position| Commit::Conflict(position as usize)))
     }
 
@@ -108,17 +126,25 @@ impl Store for PostgresStore {
         now: u64,
     ) -> Result<Vec<Entry>, StoreError> {
         // Plain bounds, which the primary key can serve. A zero byte makes the next key; none is over 512 bytes.
-        let first = after.map(|after| [after, &[0]].concat()).unwrap_or_default().max(prefix.to_vec());
+        let first =
+            after.map(|after| [after, &[0]].concat()).unwrap_or_default().max(prefix.to_vec());
         let last = [prefix, &[0xff; 512]].concat();
         let sql = "SELECT key, value FROM vin_entries
                    WHERE space = $1 AND key BETWEEN $2 AND $3 AND (expires_at IS NULL OR expires_at >= $4)
                    ORDER BY key LIMIT $5";
-        let rows = self.query(sql, &[&table.name(), &first, &last, &bigint(now), &bigint(limit as u64)]).await?;
-        rows.iter().map(|row| Ok(Entry::new(self.bytes(row, "key")?, self.bytes(row, "value")?))).collect()
+        let rows = self
+            .query(sql, &[&table.name(), &first, &last, &bigint(now), &bigint(limit as u64)])
+            .await?;
+        rows.iter()
+            .map(|row| Ok(Entry::new(self.bytes(row, "key")?, self.bytes(row, "value")?)))
+            .collect()
     }
 
     async fn count(&self, table: Table) -> Result<u64, StoreError> {
-        Ok(self.number("SELECT count(*) FROM vin_entries WHERE space = $1", &[&table.name()]).await?.unwrap_or(0))
+        Ok(self
+            .number("SELECT count(*) FROM vin_entries WHERE space = $1", &[&table.name()])
+            .await?
+            .unwrap_or(0))
     }
 
     async fn sweep(&self, now: u64) -> Result<u64, StoreError> {
@@ -131,7 +157,8 @@ impl Store for PostgresStore {
                    ) SELECT count(*) FROM removed";
         let mut total = 0;
         loop {
-            let removed = self.number(sql, &[&bigint(now), &bigint(SWEEP_STEP)]).await?.unwrap_or(0);
+            let removed =
+                self.number(sql, &[&bigint(now), &bigint(SWEEP_STEP)]).await?.unwrap_or(0);
             total += removed;
             if removed < SWEEP_STEP {
                 return Ok(total);
@@ -164,7 +191,10 @@ impl Fault {
                  or on a private network add ?sslmode=disable to the URL"
             )),
             Self::Failed(cause) => StoreError::Unavailable(format!("{server}: {cause}")),
-            Self::Slow => StoreError::Unavailable(format!("{server}: no answer within {} s", DEADLINE.as_secs())),
+            Self::Slow => StoreError::Unavailable(format!(
+                "{server}: no answer within {} s",
+                DEADLINE.as_secs()
+            )),
             Self::Damaged(cause) => StoreError::Corrupt(format!(
                 "{server}: {cause}. Restore the database from a backup. To start afresh instead, \
                  forgetting every payment, request id and nonce, name a new, empty database"

@@ -22,7 +22,9 @@ const SESSION: &str = "SET default_transaction_isolation = 'read committed'; SET
 /// Reads a URL. No message repeats it, since it may hold a password.
 pub(super) fn configure(url: &str, password: Option<&str>) -> Result<Config, StoreError> {
     let invalid = |cause: &str| {
-        StoreError::Invalid(format!("the PostgreSQL URL {cause}; write postgres://USER@HOST:5432/DATABASE"))
+        StoreError::Invalid(format!(
+            "the PostgreSQL URL {cause}; write postgres://USER@HOST:5432/DATABASE"
+        ))
     };
     let url = url.trim();
     if !url.starts_with("postgres://") && !url.starts_with("postgresql://") {
@@ -32,14 +34,17 @@ pub(super) fn configure(url: &str, password: Option<&str>) -> Result<Config, Sto
         return Err(invalid("has more than one @ (in a name or password it is %40)"));
     }
     // The driver knows only `require`, and here that always verifies the chain and the name.
-    let url = url.replace("sslmode=verify-full", "sslmode=require").replace("sslmode=verify-ca", "sslmode=require");
+    let url = url
+        .replace("sslmode=verify-full", "sslmode=require")
+        .replace("sslmode=verify-ca", "sslmode=require");
     let mut config: Config =
         url.parse().map_err(|error| invalid(&format!("is malformed ({})", with_causes(&error))))?;
     if config.get_hosts().is_empty() {
         return Err(invalid("names no host"));
     }
     if !url.contains("sslmode=") {
-        let local = config.get_hosts().iter().all(is_local) && config.get_hostaddrs().iter().all(IpAddr::is_loopback);
+        let local = config.get_hosts().iter().all(is_local)
+            && config.get_hostaddrs().iter().all(IpAddr::is_loopback);
         config.ssl_mode(if local { SslMode::Disable } else { SslMode::Require });
     }
     if let Some(password) = password {
@@ -57,7 +62,9 @@ pub(super) fn configure(url: &str, password: Option<&str>) -> Result<Config, Sto
 
 fn is_local(host: &Host) -> bool {
     match host {
-        Host::Tcp(name) => name == "localhost" || name.parse().is_ok_and(|address: IpAddr| address.is_loopback()),
+        Host::Tcp(name) => {
+            name == "localhost" || name.parse().is_ok_and(|address: IpAddr| address.is_loopback())
+        }
         #[cfg(unix)]
         Host::Unix(_) => true,
     }
@@ -121,7 +128,10 @@ mod tests {
             "postgres://vin:hunter2@localhost/vin?sslmode=maybe",
         ] {
             let message = configure(url, None).unwrap_err().to_string();
-            assert!(message.contains("write postgres://") && !message.contains("hunter2"), "{message}");
+            assert!(
+                message.contains("write postgres://") && !message.contains("hunter2"),
+                "{message}"
+            );
         }
     }
 }

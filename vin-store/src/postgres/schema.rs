@@ -13,12 +13,15 @@ pub(super) async fn migrate(client: &mut Object) -> Result<(), Fault> {
     let transaction = client.transaction().await?;
     // The first number is the one that `vin_commit` uses; the second is none of its buckets.
     transaction.batch_execute("SELECT pg_advisory_xact_lock(1986621025, -1)").await?;
-    let anything_there = "SELECT coalesce(to_regclass('vin_format'), to_regclass('vin_entries')) IS NOT NULL
+    let anything_there =
+        "SELECT coalesce(to_regclass('vin_format'), to_regclass('vin_entries')) IS NOT NULL
                           OR to_regproc('vin_commit') IS NOT NULL";
     let used: bool = transaction.query_one(anything_there, &[]).await?.try_get(0)?;
     let found = if used { version(&transaction).await? } else { 0 };
     for (done, step) in MIGRATIONS.iter().enumerate().skip(found) {
-        transaction.batch_execute(&format!("{step}; UPDATE vin_format SET version = {}", done + 1)).await?;
+        transaction
+            .batch_execute(&format!("{step}; UPDATE vin_format SET version = {}", done + 1))
+            .await?;
     }
     Ok(transaction.commit().await?)
 }
@@ -36,5 +39,8 @@ async fn version(client: &impl GenericClient) -> Result<usize, Fault> {
         return Err(Fault::Damaged("vin_format does not hold one version".to_owned()));
     };
     let found: i32 = row.try_get(0)?;
-    usize::try_from(found).ok().filter(|found| (1..=FORMAT).contains(found)).ok_or(Fault::UnknownFormat(found))
+    usize::try_from(found)
+        .ok()
+        .filter(|found| (1..=FORMAT).contains(found))
+        .ok_or(Fault::UnknownFormat(found))
 }

@@ -35,20 +35,29 @@ impl Sold {
             network: String,
             payer: String,
         }
-        let (network, payer): (Network, Address) = (settlement.transfer.network, settlement.transfer.payer);
+        let (network, payer): (Network, Address) =
+            (settlement.transfer.network, settlement.transfer.payer);
         let (name, network) = match (version, network.v1_name()) {
             (Version::V1, Some(name)) => (X_PAYMENT_RESPONSE, name.to_owned()),
             (Version::V1, None) => (X_PAYMENT_RESPONSE, network.to_string()),
             (Version::V2, _) => (PAYMENT_RESPONSE, network.to_string()),
         };
-        let result = Result { success: true, transaction: settlement.transaction, network, payer: payer.to_string() };
+        let result = Result {
+            success: true,
+            transaction: settlement.transaction,
+            network,
+            payer: payer.to_string(),
+        };
         Self { reply, settlement, header: (name, wire::encode_header(&result)) }
     }
 }
 
 impl IntoResponse for Sold {
     fn into_response(self) -> Response {
-        ([(CONTENT_TYPE, HeaderValue::from_static("application/json")), NO_STORE, self.header], self.reply)
+        (
+            [(CONTENT_TYPE, HeaderValue::from_static("application/json")), NO_STORE, self.header],
+            self.reply,
+        )
             .into_response()
     }
 }
@@ -113,17 +122,26 @@ impl Refusal {
     pub fn body(&self) -> Value {
         let Parts { code, message, v1_offers, .. } = &*self.0;
         match v1_offers {
-            Some(offers) => json!({ "x402Version": 1, "error": code, "message": message, "accepts": offers }),
+            Some(offers) => {
+                json!({ "x402Version": 1, "error": code, "message": message, "accepts": offers })
+            }
             None => json!({ "error": code, "message": message }),
         }
     }
 
     pub(super) fn new(status: StatusCode, code: &str, message: &str) -> Self {
-        let (code, message, headers) = (code.to_owned(), message.to_owned(), HeaderMap::from_iter([NO_STORE]));
+        let (code, message, headers) =
+            (code.to_owned(), message.to_owned(), HeaderMap::from_iter([NO_STORE]));
         Self(Box::new(Parts { status, code, message, headers, v1_offers: None }))
     }
 
-    pub(super) fn challenge(offer: &Offer, network: Network, resource: &Resource, code: &str, message: &str) -> Self {
+    pub(super) fn challenge(
+        offer: &Offer,
+        network: Network,
+        resource: &Resource,
+        code: &str,
+        message: &str,
+    ) -> Self {
         #[derive(Serialize)]
         #[serde(rename_all = "camelCase")]
         struct Challenge<'a> {
@@ -133,8 +151,13 @@ impl Refusal {
             accepts: [&'a Offer; 1],
             extensions: &'a RawValue,
         }
-        let v2 =
-            Challenge { x402_version: 2, error: code, resource, accepts: [offer], extensions: &resource.extensions };
+        let v2 = Challenge {
+            x402_version: 2,
+            error: code,
+            resource,
+            accepts: [offer],
+            extensions: &resource.extensions,
+        };
         // The legacy client throws on a null field, and on a network that it has no name for.
         let v1 = network.v1_name().map(|network| {
             json!({

@@ -55,9 +55,11 @@ impl Book {
     /// Takes the authorization, the order id, the payment identifier and one of the payer's slots, or none of them.
     /// Nothing that an open sale holds expires.
     pub(super) async fn claim(&self, mut sale: Sale) -> Result<Claim, StoreError> {
-        let (key, payer, cap) = (sale.key(), sale.transfer.payer, self.config.max_unsettled_per_payer.max(1));
+        let (key, payer, cap) =
+            (sale.key(), sale.transfer.payer, self.config.max_unsettled_per_payer.max(1));
         // A guess spares a read while the payer is far from the cap.
-        let guess = u32::from_be_bytes(sale.transfer.nonce.last_chunk().copied().unwrap_or_default()) % cap;
+        let guess =
+            u32::from_be_bytes(sale.transfer.nonce.last_chunk().copied().unwrap_or_default()) % cap;
         sale.slot = guess;
         for _ in 0..cap.min(64) {
             let stored = sale.encode();
@@ -65,7 +67,10 @@ impl Book {
             writes.extend(links(&sale).map(|(table, name)| Write::put(table, name, key)));
             writes.push(Write::put(OPEN, slot_key(payer, sale.slot), key));
             let slot_write = writes.len() - 1;
-            match self.commit(writes.into_iter().map(|write| write.expecting(Expect::Absent)).collect()).await? {
+            match self
+                .commit(writes.into_iter().map(|write| write.expecting(Expect::Absent)).collect())
+                .await?
+            {
                 Commit::Applied => return Ok(Claim::Made(Box::new(Record { sale, stored }))),
                 Commit::Conflict(index) if index != slot_write => return Ok(Claim::Lost),
                 Commit::Conflict(_) => {}
@@ -74,7 +79,9 @@ impl Book {
             if taken.iter().any(|entry| entry.value == key) {
                 return Ok(Claim::Lost);
             }
-            let is_free = |slot: &u32| taken.binary_search_by(|entry| entry.key.cmp(&slot_key(payer, *slot))).is_err();
+            let is_free = |slot: &u32| {
+                taken.binary_search_by(|entry| entry.key.cmp(&slot_key(payer, *slot))).is_err()
+            };
             let Some(slot) = (guess..cap).chain(0..guess).find(is_free) else { break };
             sale.slot = slot;
         }
@@ -91,7 +98,8 @@ impl Book {
         let mut sale = Sale { updated_at: now(), ..record.sale.clone() };
         change(&mut sale);
         let (key, stored) = (sale.key(), sale.encode());
-        let write = Write::put(SALES, key, stored.clone()).expecting(Expect::Value(record.stored.clone()));
+        let write =
+            Write::put(SALES, key, stored.clone()).expecting(Expect::Value(record.stored.clone()));
         let goods = goods.map(|goods| Write::put(GOODS, key, goods));
         let writes = if sale.state.is_open() {
             [write].into_iter().chain(goods).collect()
@@ -106,23 +114,36 @@ impl Book {
     }
 
     /// The writes that end a sale: from here on its entries expire.
-    fn closing(&self, sale: &Sale, holds_links: bool, record: Write, reply: Option<Write>) -> Vec<Write> {
+    fn closing(
+        &self,
+        sale: &Sale,
+        holds_links: bool,
+        record: Write,
+        reply: Option<Write>,
+    ) -> Vec<Write> {
         let config = &self.config;
         let after = |time: Duration| sale.updated_at.saturating_add(time.as_secs());
-        let mut listed_until = after(config.ledger_retention.max(config.reply_retention).max(config.id_window));
+        let mut listed_until =
+            after(config.ledger_retention.max(config.reply_retention).max(config.id_window));
         if sale.state == State::Refused {
             // The chain does not remember a refused authorization, so the ledger has to while it could be sent again.
             let offered = after(Duration::from_secs(config.time_offered()));
             listed_until = listed_until.max(sale.valid_before.seconds().min(offered));
         }
-        let goods =
-            reply.map_or_else(|| Write::delete(GOODS, sale.key()), |it| it.until(after(config.reply_retention)));
+        let goods = reply.map_or_else(
+            || Write::delete(GOODS, sale.key()),
+            |it| it.until(after(config.reply_retention)),
+        );
         let mut writes = vec![record.until(listed_until), goods];
         if holds_links {
             writes.push(Write::delete(OPEN, slot_key(sale.transfer.payer, sale.slot)));
             writes.extend(links(sale).map(|(table, name)| match sale.state {
-                State::Paid if table == ORDERS => Write::put(table, name, sale.key()).until(after(config.id_window)),
-                State::Paid => Write::put(table, name, sale.key()).until(after(config.reply_retention)),
+                State::Paid if table == ORDERS => {
+                    Write::put(table, name, sale.key()).until(after(config.id_window))
+                }
+                State::Paid => {
+                    Write::put(table, name, sale.key()).until(after(config.reply_retention))
+                }
                 _ => Write::delete(table, name),
             }));
         }
@@ -147,8 +168,10 @@ impl Book {
 
 /// The other names by which a sale is found.
 fn links(sale: &Sale) -> impl Iterator<Item = (Table, Vec<u8>)> {
-    let identifier = sale.identifier.as_ref().map(|id| (IDENTIFIERS, identifier_key(sale.transfer.payer, id)));
-    let uncollected = sale.is_unnamed.then(|| (UNCOLLECTED, uncollected_key(&sale.key(), &sale.fingerprint)));
+    let identifier =
+        sale.identifier.as_ref().map(|id| (IDENTIFIERS, identifier_key(sale.transfer.payer, id)));
+    let uncollected =
+        sale.is_unnamed.then(|| (UNCOLLECTED, uncollected_key(&sale.key(), &sale.fingerprint)));
     [(ORDERS, sale.order.as_bytes().to_vec())].into_iter().chain(identifier).chain(uncollected)
 }
 

@@ -56,7 +56,10 @@ impl<'a> Call<'a> {
     }
 
     /// Each step answers, or leaves the store changed or newer and has it looked at again.
-    pub(super) async fn answer<E, Work>(mut self, start: impl FnOnce() -> Result<Work, E>) -> Result<Sold, SaleError<E>>
+    pub(super) async fn answer<E, Work>(
+        mut self,
+        start: impl FnOnce() -> Result<Work, E>,
+    ) -> Result<Sold, SaleError<E>>
     where
         E: Send + 'static,
         Work: Future<Output = Result<Vec<u8>, E>> + Send + 'static,
@@ -65,7 +68,9 @@ impl<'a> Call<'a> {
         while self.races < MAX_RACES {
             let sold = match self.prior().await.map_err(Refusal::store)? {
                 Prior::None => self.begin(&mut start).await?,
-                Prior::Taken(message) => return Err(self.gate.reject(Refusal::replay(message)).into()),
+                Prior::Taken(message) => {
+                    return Err(self.gate.reject(Refusal::replay(message)).into());
+                }
                 Prior::Sale(record, message) => self.follow(*record, message).await?,
             };
             if let Some(sold) = sold {
@@ -80,7 +85,9 @@ impl<'a> Call<'a> {
     pub(super) async fn resume(mut self) -> Result<Option<Sold>, Refusal> {
         while self.races < MAX_RACES {
             let sold = match self.prior().await.map_err(Refusal::store)? {
-                Prior::Sale(record, message) if self.repeats(&record.sale) => self.follow(*record, message).await?,
+                Prior::Sale(record, message) if self.repeats(&record.sale) => {
+                    self.follow(*record, message).await?
+                }
                 _ => return Ok(None),
             };
             if sold.is_some() {
@@ -121,23 +128,32 @@ impl<'a> Call<'a> {
             (Verified::Invalid(reason), _) => return Err(self.invalid(&reason).into()),
         };
         if gate.stopping.is_cancelled() {
-            return Err(Refusal::unavailable("shutting_down", "the seller is stopping; nothing was charged").into());
+            return Err(Refusal::unavailable(
+                "shutting_down",
+                "the seller is stopping; nothing was charged",
+            )
+            .into());
         }
         self.races += 1;
         let turn = match gate.turns.take(self.key) {
             Ok(turn) => turn,
             Err(twin) => {
-                let _look_again = timeout_at(self.deadline_within(gate.config.settle_wait), twin.cancelled()).await;
+                let _look_again =
+                    timeout_at(self.deadline_within(gate.config.settle_wait), twin.cancelled())
+                        .await;
                 return Ok(None);
             }
         };
         let work = start.take().ok_or_else(Refusal::pending)?().map_err(SaleError::Work)?;
         self.awaited = self.is_unnamed().then(|| gate.awaited.take(self.key).ok()).flatten();
-        let Some(settling) = gate.launch(turn, self.new_sale(), request, work).await? else { return Ok(None) };
+        let Some(settling) = gate.launch(turn, self.new_sale(), request, work).await? else {
+            return Ok(None);
+        };
         self.deadline = None;
         let paid = timeout_at(self.deadline_within(gate.config.settle_wait), settling).await;
         let paid = paid.ok().and_then(Result::ok).flatten();
-        Ok(paid.map(|(reply, settlement)| Sold::new(reply.into(), settlement, self.payment.version)))
+        Ok(paid
+            .map(|(reply, settlement)| Sold::new(reply.into(), settlement, self.payment.version)))
     }
 
     async fn follow(&mut self, record: Record, taken: &str) -> Result<Option<Sold>, Refusal> {
@@ -168,15 +184,21 @@ impl<'a> Call<'a> {
         match (sale.state, sale.transaction) {
             (State::Paid, Some(transaction)) => {
                 let reply = gate.book.goods(sale).await.map_err(Refusal::store)?;
-                let reply =
-                    reply.ok_or_else(|| Refusal::replay("this request was served; its reply is no longer kept"))?;
+                let reply = reply.ok_or_else(|| {
+                    Refusal::replay("this request was served; its reply is no longer kept")
+                })?;
                 gate.config.count(Outcome::Replayed);
-                Ok(Some(Sold::new(reply.into(), sale.settlement(transaction), self.payment.version)))
+                Ok(Some(Sold::new(
+                    reply.into(),
+                    sale.settlement(transaction),
+                    self.payment.version,
+                )))
             }
             (State::Refused, _) => {
                 let reason = sale.reason.as_deref().unwrap_or("settlement_refused");
-                let message =
-                    format!("the payment could not be settled ({reason}) and was not charged; sign a new one");
+                let message = format!(
+                    "the payment could not be settled ({reason}) and was not charged; sign a new one"
+                );
                 Err(gate.ask(self.order.resource, reason, &message))
             }
             _ => self.wait_for(record).await.map(|()| None),
@@ -187,12 +209,15 @@ impl<'a> Call<'a> {
     async fn wait_for(&mut self, record: Record) -> Result<(), Refusal> {
         let (gate, key) = (self.gate, record.sale.key());
         let is_unknown = matches!(record.sale.state, State::Unknown | State::Unsigned);
-        let deadline = self.deadline_within(if is_unknown { UNKNOWN_WAIT } else { gate.config.settle_wait });
+        let deadline =
+            self.deadline_within(if is_unknown { UNKNOWN_WAIT } else { gate.config.settle_wait });
         if Instant::now() >= deadline {
             return Err(Refusal::pending());
         }
         if let Some(turn) = gate.take_over(&record.sale) {
-            if std::mem::replace(&mut self.has_retried_settlement, true) || gate.stopping.is_cancelled() {
+            if std::mem::replace(&mut self.has_retried_settlement, true)
+                || gate.stopping.is_cancelled()
+            {
                 return Err(Refusal::pending());
             }
             gate.tasks.spawn(gate.clone().attend(turn, record));
@@ -211,7 +236,8 @@ impl<'a> Call<'a> {
             Verified::Valid => Ok(()),
             // The first payment may have emptied the account.
             Verified::Invalid(reason)
-                if reason.contains("insufficient") && self.payment.is_signed_by_payer(&self.gate.config.token) =>
+                if reason.contains("insufficient")
+                    && self.payment.is_signed_by_payer(&self.gate.config.token) =>
             {
                 Ok(())
             }
@@ -231,10 +257,15 @@ impl<'a> Call<'a> {
         }
         let Shared { config, facilitator, offer, .. } = &**self.gate;
         let request = facilitator::request(&self.payment.signed, offer, self.order.resource);
-        let verdict = config.timed(Stage::Verify, facilitator.verify(request.clone(), config.verify_timeout)).await;
+        let verdict = config
+            .timed(Stage::Verify, facilitator.verify(request.clone(), config.verify_timeout))
+            .await;
         let verdict = verdict.map_err(|error| {
             tracing::warn!(%error, "a payment could not be verified");
-            Refusal::unavailable("facilitator_unavailable", "the payment could not be verified just now; try again")
+            Refusal::unavailable(
+                "facilitator_unavailable",
+                "the payment could not be verified just now; try again",
+            )
         })?;
         Ok(self.verdict.insert((verdict, request)).clone())
     }
@@ -272,7 +303,12 @@ impl<'a> Call<'a> {
     }
 
     fn invalid(&self, reason: &str) -> Refusal {
-        self.decline(reason, &format!("the facilitator refused the payment ({reason}); this request charged nothing"))
+        self.decline(
+            reason,
+            &format!(
+                "the facilitator refused the payment ({reason}); this request charged nothing"
+            ),
+        )
     }
 
     fn decline(&self, code: &str, message: &str) -> Refusal {

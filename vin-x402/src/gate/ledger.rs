@@ -42,7 +42,12 @@ pub struct LedgerPage {
 }
 
 /// Up to `limit` sales, from the start or `after` an earlier page. It only reads, so it can run beside a gate.
-pub async fn ledger(store: &dyn Store, after: Option<&[u8]>, limit: usize, now: u64) -> Result<LedgerPage, StoreError> {
+pub async fn ledger(
+    store: &dyn Store,
+    after: Option<&[u8]>,
+    limit: usize,
+    now: u64,
+) -> Result<LedgerPage, StoreError> {
     let found = store.scan(SALES, &[], after, limit, now).await?;
     let next = found.last().filter(|_| found.len() == limit).map(|entry| entry.key.clone());
     let entry = |sale: Sale| LedgerEntry {
@@ -55,6 +60,9 @@ pub async fn ledger(store: &dyn Store, after: Option<&[u8]>, limit: usize, now: 
         valid_before: sale.valid_before.seconds(),
         reason: sale.reason,
     };
-    let entries = found.iter().map(|found| Sale::decode(&found.value).map(entry)).collect::<Result<_, _>>()?;
+    let entries = found
+        .iter()
+        .map(|found| Sale::decode(&found.value).map(entry))
+        .collect::<Result<_, _>>()?;
     Ok(LedgerPage { entries, next })
 }

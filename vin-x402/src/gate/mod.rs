@@ -128,19 +128,27 @@ impl Gate {
         Work: Future<Output = Result<Vec<u8>, E>> + Send + 'static,
     {
         let refusal = match Payment::from_headers(headers) {
-            Ok(Some(payment)) => return call::Call::new(&self.0, order, payment).answer(start).await,
+            Ok(Some(payment)) => {
+                return call::Call::new(&self.0, order, payment).answer(start).await;
+            }
             Ok(None) => return Err(self.challenge(order.resource).into()),
             Err(error @ PaymentError::UnsupportedScheme) => {
                 self.0.ask(order.resource, "unsupported_scheme", &error.to_string())
             }
-            Err(error) => Refusal::new(StatusCode::BAD_REQUEST, "invalid_payment", &error.to_string()),
+            Err(error) => {
+                Refusal::new(StatusCode::BAD_REQUEST, "invalid_payment", &error.to_string())
+            }
         };
         Err(self.0.reject(refusal).into())
     }
 
     /// Answers from an earlier sale of this very request, for a seller that would no longer take it as a new one.
     /// Without such a sale it gives `None`, and has not called the facilitator.
-    pub async fn resume(&self, headers: &HeaderMap, order: Order<'_>) -> Option<Result<Sold, Refusal>> {
+    pub async fn resume(
+        &self,
+        headers: &HeaderMap,
+        order: Order<'_>,
+    ) -> Option<Result<Sold, Refusal>> {
         let payment = Payment::from_headers(headers).ok()??;
         call::Call::new(&self.0, order, payment).resume().await.transpose()
     }

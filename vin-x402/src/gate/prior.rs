@@ -8,8 +8,10 @@ use super::call::Call;
 use super::sale::Sale;
 
 const ID_TAKEN: &str = "this request id has been used; choose a new one";
-const AUTHORIZATION_TAKEN: &str = "this authorization has been used for another request; sign a new one";
-const IDENTIFIER_TAKEN: &str = "this payment identifier has been used for another request; choose a new one";
+const AUTHORIZATION_TAKEN: &str =
+    "this authorization has been used for another request; sign a new one";
+const IDENTIFIER_TAKEN: &str =
+    "this payment identifier has been used for another request; choose a new one";
 
 pub(super) enum Prior {
     None,
@@ -30,7 +32,14 @@ impl Call<'_> {
         }
         self.awaited = None;
         let found = match &self.payment.identifier {
-            Some(id) => self.linked(IDENTIFIERS, &identifier_key(self.payment.payer(), id), IDENTIFIER_TAKEN).await?,
+            Some(id) => {
+                self.linked(
+                    IDENTIFIERS,
+                    &identifier_key(self.payment.payer(), id),
+                    IDENTIFIER_TAKEN,
+                )
+                .await?
+            }
             None if self.is_unnamed() => self.uncollected().await?,
             None => Prior::None,
         };
@@ -40,7 +49,12 @@ impl Call<'_> {
         }
     }
 
-    async fn linked(&self, table: Table, name: &[u8], taken: &'static str) -> Result<Prior, StoreError> {
+    async fn linked(
+        &self,
+        table: Table,
+        name: &[u8],
+        taken: &'static str,
+    ) -> Result<Prior, StoreError> {
         let book = &self.gate.book;
         let mut link = book.store.get(table, name, now()).await?;
         while let Some(key) = link {
@@ -65,7 +79,8 @@ impl Call<'_> {
     /// A sale of the same content whose caller has gone. While that caller waits, a second request is no retry but
     /// another purchase, such as one more sample of the same prompt.
     async fn uncollected(&self) -> Result<Prior, StoreError> {
-        let (book, prefix) = (&self.gate.book, [self.payment.payer().as_slice(), &self.order.fingerprint].concat());
+        let (book, prefix) =
+            (&self.gate.book, [self.payment.payer().as_slice(), &self.order.fingerprint].concat());
         let limit = (self.gate.config.max_unsettled_per_payer as usize).saturating_mul(2);
         for entry in book.store.scan(UNCOLLECTED, &prefix, None, limit, now()).await? {
             if !self.gate.awaited.is_taken(&entry.value)
@@ -83,7 +98,12 @@ impl Call<'_> {
             return Ok(true);
         }
         let Ok(turn) = self.gate.awaited.take(sale.key()) else { return Ok(false) };
-        let link = self.gate.book.store.get(UNCOLLECTED, &uncollected_key(&turn.key, &sale.fingerprint), now()).await?;
+        let link = self
+            .gate
+            .book
+            .store
+            .get(UNCOLLECTED, &uncollected_key(&turn.key, &sale.fingerprint), now())
+            .await?;
         self.awaited = link.map(|_| turn);
         Ok(self.awaited.is_some())
     }

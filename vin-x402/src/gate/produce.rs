@@ -47,7 +47,8 @@ impl Shared {
         };
         // Boxed, since spawning copies a future a dozen times.
         let task = self.tasks.spawn(Box::pin(task).in_current_span());
-        let drafted = drafted.await.map_err(|_| failed("the work broke off; nothing was charged"))??;
+        let drafted =
+            drafted.await.map_err(|_| failed("the work broke off; nothing was charged"))??;
         Ok(drafted.then_some(task))
     }
 
@@ -82,7 +83,11 @@ impl Shared {
     }
 
     /// Runs a step, renewing the sale's lease meanwhile. If the lease is lost, the next change to the sale fails.
-    pub(super) async fn holding<T>(&self, record: &mut Record, mut step: Pin<&mut impl Future<Output = T>>) -> T {
+    pub(super) async fn holding<T>(
+        &self,
+        record: &mut Record,
+        mut step: Pin<&mut impl Future<Output = T>>,
+    ) -> T {
         if self.config.sole_owner {
             return step.await;
         }
@@ -91,7 +96,11 @@ impl Shared {
             if let Ok(result) = timeout(period, &mut step).await {
                 return result;
             }
-            match self.book.update(record, None, |sale| sale.leased_until = self.config.lease_end(now())).await {
+            match self
+                .book
+                .update(record, None, |sale| sale.leased_until = self.config.lease_end(now()))
+                .await
+            {
                 Ok(true) => {}
                 Ok(false) => return step.await,
                 Err(error) => tracing::warn!(%error, "a sale's lease could not be renewed"),
@@ -101,7 +110,9 @@ impl Shared {
 
     fn at_cap(&self) -> Refusal {
         let cap = self.config.max_unsettled_per_payer;
-        let message = format!("this payer already has {cap} calls that are not settled; wait for one to finish");
+        let message = format!(
+            "this payer already has {cap} calls that are not settled; wait for one to finish"
+        );
         Refusal::new(StatusCode::TOO_MANY_REQUESTS, "too_many_unsettled", &message).retry_after(1)
     }
 }

@@ -30,7 +30,11 @@ impl Shared {
         }
     }
 
-    async fn pass(self: &Arc<Self>, places: &Arc<Semaphore>, is_first: bool) -> Result<(), StoreError> {
+    async fn pass(
+        self: &Arc<Self>,
+        places: &Arc<Semaphore>,
+        is_first: bool,
+    ) -> Result<(), StoreError> {
         let mut after = None;
         loop {
             let mut page = self.book.store.scan(OPEN, &[], after.as_deref(), PAGE, now()).await?;
@@ -44,7 +48,8 @@ impl Shared {
                     }
                     record => record?,
                 };
-                if let Some(record) = record.filter(|record| is_first || record.sale.retry_at <= now())
+                if let Some(record) =
+                    record.filter(|record| is_first || record.sale.retry_at <= now())
                     && let Some(turn) = self.take_over(&record.sale)
                 {
                     let attended = self.clone().attend(turn, record);
@@ -60,7 +65,8 @@ impl Shared {
 
     /// The turn at an open sale, if no task here and no live replica has it.
     pub(super) fn take_over(&self, sale: &Sale) -> Option<Turn> {
-        let is_unattended = sale.state.is_open() && (self.config.sole_owner || sale.leased_until < now());
+        let is_unattended =
+            sale.state.is_open() && (self.config.sole_owner || sale.leased_until < now());
         is_unattended.then(|| self.turns.take(sale.key()).ok())?
     }
 
@@ -78,13 +84,20 @@ impl Shared {
         // Read before the lease is taken: that commit then proves that this was still the draft and not the reply.
         let draft = self.book.goods(&record.sale).await?;
         let in_doubt = record.sale.in_doubt;
-        let lease = |sale: &mut Sale| (sale.leased_until, sale.in_doubt) = (self.config.lease_end(now()), true);
+        let lease = |sale: &mut Sale| {
+            (sale.leased_until, sale.in_doubt) = (self.config.lease_end(now()), true)
+        };
         if !self.book.update(&mut record, None, lease).await? {
             return Ok(());
         }
-        let draft = draft.ok_or_else(|| StoreError::Corrupt("a sale has lost its draft".to_owned()))?;
+        let draft =
+            draft.ok_or_else(|| StoreError::Corrupt("a sale has lost its draft".to_owned()))?;
         let (sale, offered) = (&record.sale, self.config.time_offered());
-        let request = facilitator::request(&sale.signed(), &sale.offer(offered), &Resource::new(&sale.url, ""));
+        let request = facilitator::request(
+            &sale.signed(),
+            &sale.offer(offered),
+            &Resource::new(&sale.url, ""),
+        );
         self.collect(record, &draft, request, in_doubt).await;
         Ok(())
     }

@@ -95,13 +95,25 @@ impl Sale {
     pub(super) fn signed(&self) -> Signed {
         let Transfer { payer, pay_to, amount, nonce, .. } = self.transfer;
         let (valid_after, valid_before) = (self.valid_after, self.valid_before);
-        let authorization = Authorization { from: payer, to: pay_to, value: amount, valid_after, valid_before, nonce };
+        let authorization = Authorization {
+            from: payer,
+            to: pay_to,
+            value: amount,
+            valid_after,
+            valid_before,
+            nonce,
+        };
         Signed { signature: self.signature.clone(), authorization }
     }
 
     pub(super) fn offer(&self, max_timeout_seconds: u64) -> Offer {
         let Transfer { network, asset, pay_to, amount, .. } = self.transfer;
-        Offer::new(&Token::new(network, asset, &self.domain.0, &self.domain.1, 0), pay_to, amount, max_timeout_seconds)
+        Offer::new(
+            &Token::new(network, asset, &self.domain.0, &self.domain.1, 0),
+            pay_to,
+            amount,
+            max_timeout_seconds,
+        )
     }
 
     pub(super) fn settlement(&self, transaction: B256) -> Settlement {
@@ -117,7 +129,9 @@ impl Sale {
 
     pub(super) fn decode(record: &[u8]) -> Result<Self, StoreError> {
         match record {
-            [FORMAT, json @ ..] => serde_json::from_slice(json).map_err(|error| format!("a sale is damaged: {error}")),
+            [FORMAT, json @ ..] => {
+                serde_json::from_slice(json).map_err(|error| format!("a sale is damaged: {error}"))
+            }
             [other, ..] => Err(format!("a sale has format {other}, which needs a newer release")),
             [] => Err("a sale is empty".to_owned()),
         }
@@ -131,6 +145,11 @@ mod tests {
 
     #[test]
     fn a_record_of_another_format_is_a_clear_error() {
-        assert!(Sale::decode(b"\x02{}").unwrap_err().to_string().contains("format 2, which needs a newer release"));
+        assert!(
+            Sale::decode(b"\x02{}")
+                .unwrap_err()
+                .to_string()
+                .contains("format 2, which needs a newer release")
+        );
     }
 }

@@ -56,7 +56,8 @@ impl Shared {
             Finding::Unpaid(reason) => {
                 tracing::warn!(%payer, %nonce, reason, "work was done but its payment failed");
                 let refuse = |sale: &mut Sale| {
-                    (sale.state, sale.transaction, sale.reason) = (State::Refused, None, Some(reason))
+                    (sale.state, sale.transaction, sale.reason) =
+                        (State::Refused, None, Some(reason))
                 };
                 (Some(Outcome::Refused), self.book.update(&mut record, None, refuse).await)
             }
@@ -66,12 +67,17 @@ impl Shared {
                     (sale.transaction, sale.in_doubt) = (broadcast.or(sale.transaction), in_doubt);
                     self.postpone(sale, State::Unknown, reason);
                 };
-                ((sale.attempts == 0).then_some(Outcome::Unknown), self.book.update(&mut record, None, postpone).await)
+                (
+                    (sale.attempts == 0).then_some(Outcome::Unknown),
+                    self.book.update(&mut record, None, postpone).await,
+                )
             }
         };
         match (stored, outcome) {
             (Ok(true), Some(outcome)) => self.config.count(outcome),
-            (Err(error), _) => tracing::error!(%payer, %nonce, %error, "a settlement's result could not be stored"),
+            (Err(error), _) => {
+                tracing::error!(%payer, %nonce, %error, "a settlement's result could not be stored")
+            }
             _ => {}
         }
         None
@@ -84,7 +90,9 @@ impl Shared {
         if !in_doubt && now() >= sale.valid_before.seconds() {
             return Finding::Unpaid(EXPIRED.to_owned());
         }
-        let settle = self.config.timed(Stage::Settle, self.facilitator.settle(request, self.config.settle_timeout));
+        let settle = self
+            .config
+            .timed(Stage::Settle, self.facilitator.settle(request, self.config.settle_timeout));
         let settled = tokio::select! {
             settled = settle => settled,
             finding = self.watch_chain(sale), if self.config.chain.is_some() => return finding,
@@ -101,13 +109,16 @@ impl Shared {
             // went through looks like.
             _ if is_refusal && !in_doubt => Finding::Unpaid(reason),
             Ok(None) => Finding::Unknown { reason, broadcast, in_doubt },
-            Err(cause) => Finding::Unknown { reason: format!("{reason}; {cause}"), broadcast, in_doubt },
+            Err(cause) => {
+                Finding::Unknown { reason: format!("{reason}; {cause}"), broadcast, in_doubt }
+            }
         }
     }
 
     /// The chain's last word, if it has one yet.
     async fn ask_chain(&self, sale: &Sale) -> Result<Option<Finding>, String> {
-        let chain = self.config.chain.as_ref().ok_or("there is no RPC URL to look it up on the chain")?;
+        let chain =
+            self.config.chain.as_ref().ok_or("there is no RPC URL to look it up on the chain")?;
         let usage = chain.usage(&sale.transfer, sale.created_at, sale.valid_before.seconds()).await;
         Ok(match usage.map_err(|error| error.to_string())? {
             Usage::Paid(transaction) => Some(Finding::Paid(transaction)),
@@ -145,10 +156,14 @@ impl Shared {
             match self.book.sale(&record.sale.key()).await {
                 Ok(Some(current)) if current.sale.state != State::Paid => record = current,
                 Ok(_) => return None,
-                Err(_) => self.stopping.run_until_cancelled(sleep(self.config.reconcile_every)).await?,
+                Err(_) => {
+                    self.stopping.run_until_cancelled(sleep(self.config.reconcile_every)).await?
+                }
             }
         }
-        let reply = reply.inspect_err(|cause| tracing::error!(%payer, %nonce, cause, "a paid reply could not be made"));
+        let reply = reply.inspect_err(
+            |cause| tracing::error!(%payer, %nonce, cause, "a paid reply could not be made"),
+        );
         let reply = reply.ok()?;
         self.config.count(Outcome::Paid);
         Some((reply, settlement))
@@ -164,7 +179,9 @@ impl Shared {
             sale.transaction = Some(transaction);
             match reply {
                 Ok(_) => (sale.state, sale.reason) = (State::Paid, None),
-                Err(cause) if sale.state.is_open() => self.postpone(sale, State::Unsigned, cause.clone()),
+                Err(cause) if sale.state.is_open() => {
+                    self.postpone(sale, State::Unsigned, cause.clone())
+                }
                 Err(cause) => sale.reason = Some(cause.clone()),
             }
         };
@@ -173,8 +190,10 @@ impl Shared {
 
     /// Gives up the lease, and sets the time of the reconciler's next attempt.
     fn postpone(&self, sale: &mut Sale, state: State, reason: String) {
-        let pause = self.config.reconcile_every.saturating_mul(1 << sale.attempts.min(MAX_DOUBLINGS));
+        let pause =
+            self.config.reconcile_every.saturating_mul(1 << sale.attempts.min(MAX_DOUBLINGS));
         (sale.state, sale.reason, sale.leased_until) = (state, Some(reason), 0);
-        (sale.retry_at, sale.attempts) = (now().saturating_add(pause.as_secs()), sale.attempts.saturating_add(1));
+        (sale.retry_at, sale.attempts) =
+            (now().saturating_add(pause.as_secs()), sale.attempts.saturating_add(1));
     }
 }

@@ -53,11 +53,17 @@ pub(super) async fn put(args: PutArgs) -> Result<()> {
     let is_bare = json.get("$type").is_some();
     let evidence = evidence_from(json, is_bare.then_some(&own))?;
     let bound = &evidence.repository;
-    ensure!(*bound == own, "the record is bound to {bound}, and its signatures would fail in this account, {own}");
+    ensure!(
+        *bound == own,
+        "the record is bound to {bound}, and its signatures would fail in this account, {own}"
+    );
     let report = evidence.verify();
-    let mut failures = report.attestations.iter().filter_map(|attestation| attestation.failure.as_ref());
+    let mut failures =
+        report.attestations.iter().filter_map(|attestation| attestation.failure.as_ref());
     // A key or a proof that the file merely lacks may well be on the network.
-    if let Some(failure) = failures.find(|failure| matches!(failure.reason, "signature_invalid" | "proof_mismatch")) {
+    if let Some(failure) =
+        failures.find(|failure| matches!(failure.reason, "signature_invalid" | "proof_mismatch"))
+    {
         bail!("{failure}; take that entry out of \"signatures\", and sign the record again");
     }
     let rkey = args.rkey.or_else(|| Some(evidence.uri.as_ref()?.rkey().clone()));
@@ -67,16 +73,24 @@ pub(super) async fn put(args: PutArgs) -> Result<()> {
 
 /// Where a record goes: the collection of its `$type`, under `rkey` or a new timestamp.
 pub(super) fn address_for(record: &Value, owner: Did, rkey: Option<RecordKey>) -> Result<AtUri> {
-    let collection = record.get("$type").and_then(Value::as_str).context("the record has no $type")?.parse()?;
+    let collection =
+        record.get("$type").and_then(Value::as_str).context("the record has no $type")?.parse()?;
     let micros = SystemTime::now().duration_since(UNIX_EPOCH)?.as_micros().try_into()?;
     Ok(AtUri::new(owner, collection, rkey.unwrap_or_else(|| RecordKey::tid(micros))))
 }
 
-pub(super) async fn store(publisher: &Publisher, uri: &AtUri, record: &Value, replace: bool) -> Result<Record> {
+pub(super) async fn store(
+    publisher: &Publisher,
+    uri: &AtUri,
+    record: &Value,
+    replace: bool,
+) -> Result<Record> {
     let change = |stored: Option<&Value>| match stored {
-        Some(stored) if !replace && Cid::of_record(stored) != Cid::of_record(record) => Err(Error::Invalid(format!(
-            "{uri} holds a different record; choose another --rkey, or use `put --replace`"
-        ))),
+        Some(stored) if !replace && Cid::of_record(stored) != Cid::of_record(record) => {
+            Err(Error::Invalid(format!(
+                "{uri} holds a different record; choose another --rkey, or use `put --replace`"
+            )))
+        }
         _ => Ok(record.clone()),
     };
     Ok(publisher.session().update(uri, change).await?)
@@ -107,6 +121,10 @@ pub(super) async fn withdraw(args: WithdrawArgs) -> Result<()> {
     let publisher = args.account.publisher()?;
     let record = publisher.network().locate(&args.record).await?;
     let (deleted, own) = (publisher.withdraw(&record).await?, publisher.session().did().await?);
-    let outcome = if deleted { "withdrawn".to_owned() } else { format!("this account, {own}, has no such proof") };
+    let outcome = if deleted {
+        "withdrawn".to_owned()
+    } else {
+        format!("this account, {own}, has no such proof")
+    };
     output::line(&format!("{record}: {outcome}"))
 }

@@ -13,7 +13,8 @@ use vin_verify::Verifier;
 use crate::cli::{output, verdict};
 
 /// Beside these there is `signatures.N` for each attestation.
-pub(super) const CHECKS: [&str; 7] = ["schema", "repository", "signature", "signer", "text", "time", "attestors"];
+pub(super) const CHECKS: [&str; 7] =
+    ["schema", "repository", "signature", "signer", "text", "time", "attestors"];
 
 /// What the user demands, beside the record holding together.
 pub(super) struct Expected<'a> {
@@ -62,11 +63,23 @@ impl<'a> Findings<'a> {
             _ => true,
         };
         let verdict = Verdict::new(&CHECKS.into_iter().filter(applies).collect::<Vec<_>>());
-        let mut findings = Self { verdict, repository, uri, signatures: Vec::new(), signed: None, claims: Vec::new() };
+        let mut findings = Self {
+            verdict,
+            repository,
+            uri,
+            signatures: Vec::new(),
+            signed: None,
+            claims: Vec::new(),
+        };
         findings.verdict.record("schema", outcome(report.fault.as_ref()));
-        let place = uri.map_or_else(|| "it".to_owned(), |uri| format!("it as {}/{}", uri.collection(), uri.rkey()));
+        let place = uri.map_or_else(
+            || "it".to_owned(),
+            |uri| format!("it as {}/{}", uri.collection(), uri.rkey()),
+        );
         findings.claim("repository", format!("a commit signed by {repository} holds {place}"));
-        if let Some(inclusion) = report.inclusion.filter(|found| found.is_err() || expected.knows(repository)) {
+        if let Some(inclusion) =
+            report.inclusion.filter(|found| found.is_err() || expected.knows(repository))
+        {
             findings.verdict.record("repository", outcome(inclusion.as_ref().err()));
         }
         for (index, attestation) in report.attestations.iter().enumerate() {
@@ -74,11 +87,18 @@ impl<'a> Findings<'a> {
         }
         findings.signatures = report.attestations;
         findings.add_attestors(&evidence.endorsements, expected);
-        if let Err(error) = signed.map_err(Into::into).and_then(|signed| findings.add_signed(signed, expected)) {
-            findings.verdict.record::<()>("schema", Err(Failure::new(reason::SCHEMA_INVALID, error.to_string())));
+        if let Err(error) =
+            signed.map_err(Into::into).and_then(|signed| findings.add_signed(signed, expected))
+        {
+            findings.verdict.record::<()>(
+                "schema",
+                Err(Failure::new(reason::SCHEMA_INVALID, error.to_string())),
+            );
         }
         if expected.text.is_some() && findings.verdict.check("text") == Check::NotChecked {
-            findings.verdict.note("text: only a receipt commits to a text, and this record holds none");
+            findings
+                .verdict
+                .note("text: only a receipt commits to a text, and this record holds none");
         }
         let demands = [("signer", expected.signer.is_some()), ("text", expected.text.is_some())];
         for (check, _) in demands.into_iter().filter(|(_, demanded)| *demanded) {
@@ -109,8 +129,9 @@ impl<'a> Findings<'a> {
         self.claim(name, claim);
         self.verdict.record(name.to_owned(), outcome(attestation.failure.as_ref()));
         if attestation.encoding == Some(Encoding::JsonLiteral) {
-            self.verdict
-                .note(format!("{name} holds only with $bytes and $link hashed as plain maps, as some signers do"));
+            self.verdict.note(format!(
+                "{name} holds only with $bytes and $link hashed as plain maps, as some signers do"
+            ));
         }
     }
 
@@ -118,11 +139,14 @@ impl<'a> Findings<'a> {
     fn add_attestors(&mut self, demanded: &[AtUri], expected: &Expected<'_>) {
         self.claim("attestors", "each proof is in a commit signed by its attestor".to_owned());
         let remote = || self.signatures.iter().filter(|attestation| attestation.remote);
-        let is_shown =
-            |one: &Attestation| one.revision.is_some() && one.signer.as_ref().is_some_and(|did| expected.knows(did));
+        let is_shown = |one: &Attestation| {
+            one.revision.is_some() && one.signer.as_ref().is_some_and(|did| expected.knows(did))
+        };
         let falls_short = |one: &Attestation| {
-            let is_among = |proofs: &[AtUri]| one.proof.as_ref().is_some_and(|uri| proofs.contains(uri));
-            (is_among(demanded) && one.revision.is_none()) || (is_among(expected.endorsements) && !is_shown(one))
+            let is_among =
+                |proofs: &[AtUri]| one.proof.as_ref().is_some_and(|uri| proofs.contains(uri));
+            (is_among(demanded) && one.revision.is_none())
+                || (is_among(expected.endorsements) && !is_shown(one))
         };
         if remote().next().is_some() && remote().all(is_shown) {
             self.verdict.record("attestors", Ok(()));
@@ -144,17 +168,23 @@ impl<'a> Findings<'a> {
             }
             Some(Signed::Receipt(json)) => {
                 let receipt = Receipt::from_value(json.clone())?;
-                self.claim("signature", "the key that it names signed the receipt inside".to_owned());
+                self.claim(
+                    "signature",
+                    "the key that it names signed the receipt inside".to_owned(),
+                );
                 let time = expected.now.map(|now| receipt.check_time(now));
                 let text = expected.text.map(|text| Verifier::check_pasted_text(&receipt, text));
                 (json, receipt.node_key(), receipt.check_signature(), time, text)
             }
             _ => {
-                self.verdict.note("it holds no VIN score or receipt, so only its attestations were checked");
+                self.verdict.note(
+                    "it holds no VIN score or receipt, so only its attestations were checked",
+                );
                 return Ok(());
             }
         };
-        self.signed = self.verdict.record_signature(signature, key, expected.signer).then_some(json);
+        self.signed =
+            self.verdict.record_signature(signature, key, expected.signer).then_some(json);
         self.claim("text", "the receipt commits to this text".to_owned());
         for (check, result) in [("text", text), ("time", time)] {
             result.and_then(|result| self.verdict.record(check, result));
@@ -168,9 +198,15 @@ impl<'a> Findings<'a> {
 
     /// Prints the verdict. If only servers that could not be asked stand against the record, it is exit code 2.
     pub(super) fn print(&self, json: bool) -> Result<ExitCode> {
-        let claims: Vec<_> = self.claims.iter().map(|(check, words)| (check.as_str(), words.as_str())).collect();
-        if json { output::json(self) } else { output::line(&verdict::render(&self.verdict, &claims)) }?;
-        let failures = self.signatures.iter().filter_map(|attestation| attestation.failure.as_ref());
+        let claims: Vec<_> =
+            self.claims.iter().map(|(check, words)| (check.as_str(), words.as_str())).collect();
+        if json {
+            output::json(self)
+        } else {
+            output::line(&verdict::render(&self.verdict, &claims))
+        }?;
+        let failures =
+            self.signatures.iter().filter_map(|attestation| attestation.failure.as_ref());
         let unasked = failures.filter(|failure| failure.reason == "unavailable").count();
         let failed = self.verdict.checks().filter(|(_, check)| *check == Check::Fail).count();
         Ok(if failed > 0 && failed == unasked {

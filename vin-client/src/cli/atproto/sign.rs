@@ -30,20 +30,29 @@ struct Common {
 }
 
 fn field(text: &str) -> Result<(String, Value), String> {
-    let (name, value) =
-        text.split_once('=').filter(|(name, _)| !name.is_empty()).ok_or("write NAME=TEXT or NAME:=JSON")?;
+    let (name, value) = text
+        .split_once('=')
+        .filter(|(name, _)| !name.is_empty())
+        .ok_or("write NAME=TEXT or NAME:=JSON")?;
     match name.strip_suffix(':') {
-        Some(name) => {
-            Ok((name.to_owned(), vin_core::json::parse(value.as_bytes()).map_err(|error| error.to_string())?))
-        }
+        Some(name) => Ok((
+            name.to_owned(),
+            vin_core::json::parse(value.as_bytes()).map_err(|error| error.to_string())?,
+        )),
         None => Ok((name.to_owned(), value.into())),
     }
 }
 
 impl Common {
     fn metadata(&self, default_name: &str) -> Result<Metadata> {
-        let kind = self.kind.clone().map_or_else(|| self.authority.lexicon_authority.nsid(default_name), Ok)?;
-        Ok(self.fields.iter().try_fold(Metadata::new(&kind), |all, (name, value)| all.with(name, value.clone()))?)
+        let kind = self
+            .kind
+            .clone()
+            .map_or_else(|| self.authority.lexicon_authority.nsid(default_name), Ok)?;
+        Ok(self
+            .fields
+            .iter()
+            .try_fold(Metadata::new(&kind), |all, (name, value)| all.with(name, value.clone()))?)
     }
 }
 
@@ -61,7 +70,13 @@ pub(super) fn sign(SignArgs { file, common, key }: &SignArgs) -> Result<()> {
     let mut evidence = read_evidence(file, common.repository.as_ref())?;
     let (metadata, signer) = (common.metadata("signature")?, key.signer(None)?);
     let key_id = signer.key_id.as_deref();
-    evidence.replace_record(vin_atproto::sign(&evidence.record, &evidence.repository, &metadata, &signer.key, key_id)?);
+    evidence.replace_record(vin_atproto::sign(
+        &evidence.record,
+        &evidence.repository,
+        &metadata,
+        &signer.key,
+        key_id,
+    )?);
     write_evidence(&evidence, common.out.as_deref())
 }
 
@@ -82,7 +97,9 @@ pub(super) struct AttestArgs {
     account: AccountArgs,
 }
 
-pub(super) async fn attest(AttestArgs { source, attestor, rkey, common, account }: AttestArgs) -> Result<()> {
+pub(super) async fn attest(
+    AttestArgs { source, attestor, rkey, common, account }: AttestArgs,
+) -> Result<()> {
     let mut evidence = match as_address(&source) {
         Some(address) => {
             let network = account.network.network()?;
@@ -90,13 +107,19 @@ pub(super) async fn attest(AttestArgs { source, attestor, rkey, common, account 
         }
         None => read_evidence(&source, common.repository.as_ref())?,
     };
-    let value = vin_atproto::attest(&evidence.record, &evidence.repository, &common.metadata("proof")?)?;
+    let value =
+        vin_atproto::attest(&evidence.record, &evidence.repository, &common.metadata("proof")?)?;
     let proof = if let Some(attestor) = attestor {
         let proof = Record::new(address_for(&value, attestor, rkey)?, value)?;
-        output::remark(&format!("the attestation counts once its proof is stored at {}", proof.uri));
+        output::remark(&format!(
+            "the attestation counts once its proof is stored at {}",
+            proof.uri
+        ));
         proof
     } else {
-        let publisher = account.publisher().context("to make a proof without storing it, pass --attestor DID")?;
+        let publisher = account
+            .publisher()
+            .context("to make a proof without storing it, pass --attestor DID")?;
         let uri = address_for(&value, publisher.session().did().await?, rkey)?;
         let proof = store(&publisher, &uri, &value, false).await?;
         output::remark(&format!("the proof is stored at {uri}"));
@@ -133,6 +156,10 @@ pub(super) fn key(args: &KeyCommandArgs) -> Result<()> {
         _ => SigningKey::load_or_create(&path)?,
     };
     let as_asked = curve.is_none_or(|curve| curve == key.public_key().curve());
-    ensure!(as_asked, "{} holds a key on the other curve; name a new file with --attestation-key", path.display());
+    ensure!(
+        as_asked,
+        "{} holds a key on the other curve; name a new file with --attestation-key",
+        path.display()
+    );
     output::exact(&key.public_key().to_string())
 }

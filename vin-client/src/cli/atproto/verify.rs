@@ -51,10 +51,12 @@ pub(super) struct Args {
 }
 
 pub(super) async fn run(args: Args) -> Result<ExitCode> {
-    let named: Vec<_> = args.required.iter().filter(|check| !check.starts_with("signatures.")).cloned().collect();
+    let named: Vec<_> =
+        args.required.iter().filter(|check| !check.starts_with("signatures.")).cloned().collect();
     input::check_names(&named, &CHECKS)?;
     let text = args.text.as_deref().map(files::read_text).transpose()?;
-    let documents = args.did_documents.iter().map(|path| read_document(path)).collect::<Result<Vec<_>>>()?;
+    let documents =
+        args.did_documents.iter().map(|path| read_document(path)).collect::<Result<Vec<_>>>()?;
     let publisher = args.source.to_str().and_then(|source| source.parse::<Did>().ok());
     let online = publisher.is_some() || as_address(&args.source).is_some();
     let evidence = if online {
@@ -69,7 +71,13 @@ pub(super) async fn run(args: Args) -> Result<ExitCode> {
     };
     let mut evidence = match evidence {
         Ok(evidence) => evidence,
-        Err(invalid) => return verdict::print(&invalid, args.flags.json, &[("repository", "the repository holds it")]),
+        Err(invalid) => {
+            return verdict::print(
+                &invalid,
+                args.flags.json,
+                &[("repository", "the repository holds it")],
+            );
+        }
     };
     let pinned: Vec<_> = documents.iter().map(|document| document.id().clone()).collect();
     evidence.did_documents.extend(pinned.iter().cloned().zip(documents));
@@ -97,12 +105,19 @@ impl Args {
             Ok(json) => json,
             Err(invalid) => return Ok(Err(invalid)),
         };
-        if json.get("receipt").is_some() && json.get("$type").is_none() && json.get("record").is_none() {
-            return Ok(Err(input::malformed("this is a bundle, not a record; use `vin verify`".to_owned())));
+        if json.get("receipt").is_some()
+            && json.get("$type").is_none()
+            && json.get("record").is_none()
+        {
+            return Ok(Err(input::malformed(
+                "this is a bundle, not a record; use `vin verify`".to_owned(),
+            )));
         }
         let mut evidence = match evidence_from(json, self.repository.as_ref()) {
             Ok(evidence) => evidence,
-            Err(error) if error.is::<Error>() => return Ok(Err(input::malformed(error.to_string()))),
+            Err(error) if error.is::<Error>() => {
+                return Ok(Err(input::malformed(error.to_string())));
+            }
             Err(usage) => return Err(usage),
         };
         for proof in self.proofs_of(evidence.uri.as_ref())? {
@@ -116,16 +131,23 @@ impl Args {
     async fn fetch(&self, network: &Network, uri: &AtUri) -> Result<Result<Evidence, Verdict>> {
         let mut evidence = network.gather(uri, &self.proofs_of(Some(uri))?).await;
         // An endorsement says nothing alone: what is checked is its subject, with this proof demanded.
-        if let Ok(Ok(Some(subject))) = evidence.as_ref().map(|found| vin_atproto::endorsed_subject(&found.record)) {
+        if let Ok(Ok(Some(subject))) =
+            evidence.as_ref().map(|found| vin_atproto::endorsed_subject(&found.record))
+        {
             let proofs = [vec![uri.clone()], self.proofs_of(Some(&subject))?].concat();
             evidence = network.gather(&subject, &proofs).await;
         }
         let cause = match (evidence, &self.repository) {
             (Ok(found), Some(expected)) if found.repository != *expected => {
-                format!("the record is in the repository of {}, not of {expected}", found.repository)
+                format!(
+                    "the record is in the repository of {}, not of {expected}",
+                    found.repository
+                )
             }
             (Err(Error::NotFound(cause)), _) => cause,
-            (evidence, _) => return Ok(Ok(evidence.with_context(|| format!("cannot fetch {uri}"))?)),
+            (evidence, _) => {
+                return Ok(Ok(evidence.with_context(|| format!("cannot fetch {uri}"))?));
+            }
         };
         let mut absent = Verdict::default();
         absent.record::<()>("repository", Err(Failure::new("not_in_repository", cause)));
@@ -137,10 +159,13 @@ impl Args {
     }
 
     fn receipt_of(&self, publisher: &Did, text: Option<&str>) -> Result<AtUri> {
-        let text =
-            text.context("a DID alone names no record; give an at:// URI, or --text FILE to find its receipt")?;
+        let text = text.context(
+            "a DID alone names no record; give an at:// URI, or --text FILE to find its receipt",
+        )?;
         let [manifest] = &*Manifest::find(text) else {
-            bail!("the text does not hold exactly one manifest to find its receipt by; give the receipt's at:// URI");
+            bail!(
+                "the text does not hold exactly one manifest to find its receipt by; give the receipt's at:// URI"
+            );
         };
         let (key, nonce) = (manifest.node_key.to_string(), manifest.nonce.to_string());
         Ok(vin_atproto::receipt_uri(publisher, &self.authority.lexicon_authority, &key, &nonce)?)

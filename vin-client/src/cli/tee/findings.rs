@@ -19,11 +19,14 @@ pub(super) struct Findings {
 impl Findings {
     /// `stated` is the measurement that the reply or receipt around the report claims.
     pub(super) fn new(result: &vin_tee::Verdict, stated: Option<&str>) -> Self {
-        let misstated = result.measurement().zip(stated).is_some_and(|(verified, stated)| verified != stated);
+        let misstated =
+            result.measurement().zip(stated).is_some_and(|(verified, stated)| verified != stated);
         let as_row = |check: &vin_tee::Check| match check.status {
-            _ if misstated && check.name == "compose_hash" => {
-                (check.name, Check::Fail, format!("it is {}, not the measurement stated beside it", check.detail))
-            }
+            _ if misstated && check.name == "compose_hash" => (
+                check.name,
+                Check::Fail,
+                format!("it is {}, not the measurement stated beside it", check.detail),
+            ),
             Status::Pass => (check.name, Check::Pass, check.detail.clone()),
             Status::Fail => (check.name, Check::Fail, check.detail.clone()),
             Status::NotChecked => (check.name, Check::NotChecked, check.detail.clone()),
@@ -33,7 +36,10 @@ impl Findings {
         for state in [Check::Fail, Check::NotChecked, Check::Pass] {
             for (name, _, detail) in rows.iter().filter(|(_, check, _)| *check == state) {
                 let detail = || format!("{name}: {detail}");
-                summary.record(*name, Failure::unless(state == Check::Pass, reason::ATTESTATION_INVALID, detail));
+                summary.record(
+                    *name,
+                    Failure::unless(state == Check::Pass, reason::ATTESTATION_INVALID, detail),
+                );
             }
         }
         Self { rows, summary }
@@ -50,7 +56,8 @@ impl Findings {
 
     fn to_json(&self) -> serde_json::Result<Value> {
         let mut json = serde_json::to_value(&self.summary)?;
-        let checks = self.rows.iter().map(|(name, check, _)| (*name, serde_json::json!(check))).collect();
+        let checks =
+            self.rows.iter().map(|(name, check, _)| (*name, serde_json::json!(check))).collect();
         let details = self.rows.iter().map(|(name, _, detail)| (*name, detail.as_str())).collect();
         if let Some(members) = json.as_object_mut() {
             members.extend([("checks".to_owned(), checks), ("details".to_owned(), details)]);
@@ -62,6 +69,10 @@ impl Findings {
         let width = self.rows.iter().map(|(name, ..)| name.len()).max().unwrap_or(0);
         let rows = self.rows.iter().map(|(name, check, detail)| row(*check, name, width, detail));
         let notes = self.summary.notes().iter().map(|note| format!("note: {note}"));
-        rows.chain([String::new()]).chain(notes).chain([conclusion(&self.summary)]).collect::<Vec<_>>().join("\n")
+        rows.chain([String::new()])
+            .chain(notes)
+            .chain([conclusion(&self.summary)])
+            .collect::<Vec<_>>()
+            .join("\n")
     }
 }

@@ -35,17 +35,25 @@ impl Source {
     pub(super) fn new(argument: &Path) -> anyhow::Result<Self> {
         Ok(match argument.to_str().filter(|text| text.contains("://")) {
             Some(url) => Self::Node(url.trim_end_matches("/v1/attestation").parse()?),
-            None if is_bare_address(argument) => bail!("{0} has no scheme; write https://{0}", argument.display()),
+            None if is_bare_address(argument) => {
+                bail!("{0} has no scheme; write https://{0}", argument.display())
+            }
             None => Self::File(argument.to_owned()),
         })
     }
 
     /// The inner error is JSON that holds no report.
-    pub(super) async fn load(&self, nonce: Option<[u8; 32]>) -> anyhow::Result<Result<Found, String>> {
+    pub(super) async fn load(
+        &self,
+        nonce: Option<[u8; 32]>,
+    ) -> anyhow::Result<Result<Found, String>> {
         let json = match self {
-            Self::Node(url) => Ok(fetch(url, nonce).await.with_context(|| format!("no report from {url}"))?),
-            Self::File(path) => read_json(path)?
-                .map_err(|verdict| verdict.failure().map(|failure| failure.detail.clone()).unwrap_or_default()),
+            Self::Node(url) => {
+                Ok(fetch(url, nonce).await.with_context(|| format!("no report from {url}"))?)
+            }
+            Self::File(path) => read_json(path)?.map_err(|verdict| {
+                verdict.failure().map(|failure| failure.detail.clone()).unwrap_or_default()
+            }),
         };
         Ok(json.and_then(|json| find(&json)))
     }
@@ -60,7 +68,9 @@ fn is_bare_address(argument: &Path) -> bool {
 fn find(json: &Value) -> Result<Found, String> {
     let json = json.get(Bundle::CHAT_FIELD).unwrap_or(json);
     let (claim, encoded) = match json.get("receipt") {
-        Some(receipt) => (receipt.get("attestation"), json.pointer("/proof_bundle/attestation_report")),
+        Some(receipt) => {
+            (receipt.get("attestation"), json.pointer("/proof_bundle/attestation_report"))
+        }
         None if json.get("type").is_some() => (Some(json), json.get("report")),
         None => return parse(json.to_string().as_bytes()),
     };
@@ -72,8 +82,12 @@ fn find(json: &Value) -> Result<Found, String> {
             let measurement = claimed("measurement").map(str::to_owned);
             Ok(Found { measurement, in_bundle: json.get("receipt").is_some(), ..found })
         }
-        (Some("dstack"), None) => Err("the report was left out; get it from /v1/attestation?hash=REPORT_HASH".into()),
-        (Some(other), _) => Err(format!("only dstack reports can be checked, not {:?}", excerpt(other, 40))),
+        (Some("dstack"), None) => {
+            Err("the report was left out; get it from /v1/attestation?hash=REPORT_HASH".into())
+        }
+        (Some(other), _) => {
+            Err(format!("only dstack reports can be checked, not {:?}", excerpt(other, 40)))
+        }
     }
 }
 
@@ -96,7 +110,11 @@ async fn fetch(node: &NodeUrl, nonce: Option<[u8; 32]>) -> anyhow::Result<Value>
 }
 
 pub(super) async fn stated_key(node: &NodeUrl) -> anyhow::Result<NodeKey> {
-    Ok(Transport::new()?.health(node, TIMEOUT).await.with_context(|| format!("no key from {node}"))?.node_key)
+    Ok(Transport::new()?
+        .health(node, TIMEOUT)
+        .await
+        .with_context(|| format!("no key from {node}"))?
+        .node_key)
 }
 
 /// 128 random bits, stretched to the size of the field.
