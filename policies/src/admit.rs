@@ -1,9 +1,11 @@
 //! From a request to the job that a backend runs.
 
+use vin_chat::Conversation;
 use vin_core::ActionRequest;
 use vin_support::text::excerpt;
 
 use crate::constraints::Constraints;
+use crate::template::Template;
 use crate::{Message, Policies, Policy, Prompt, inputs};
 
 /// A request that its policy admits.
@@ -28,6 +30,9 @@ pub enum AdmitError {
     /// The request breaks the policy: the protocol's `invalid_request`.
     #[error("{0}")]
     Invalid(String),
+    /// A conversation has more characters than the chat policy takes.
+    #[error("{0}")]
+    TooLong(String),
 }
 
 impl Policies {
@@ -57,31 +62,51 @@ impl Policy {
                 "policy {id} takes action_type {expected:?} only"
             )));
         }
-        self.job(request).map_err(AdmitError::Invalid)
+        match &self.template {
+            Some(template) => self.job(template, request).map_err(AdmitError::Invalid),
+            None => self.verbatim_job(request),
+        }
     }
 
-    fn job(&self, request: &ActionRequest) -> Result<Job, String> {
+    fn verbatim_job(&self, request: &ActionRequest) -> Result<Job, AdmitError> {
+        let limits = self.limits();
+        let mut constraints = ["max_chars", "language", "style_tags"].into_iter();
+        if let Some(name) = constraints.find(|name| request.constraint(name).is_some()) {
+            return Err(AdmitError::Invalid(format!(
+                "constraints.{name} would be ignored, since policy {} changes nothing; leave it out",
+                self.id()
+            )));
+        }
+        let conversation = Conversation::of(request.inputs());
+        conversation.check().map_err(|error| AdmitError::Invalid(error.message))?;
+        self.check_length(conversation.chars()).map_err(AdmitError::TooLong)?;
+        let turns = conversation.turns().map(|(role, content)| Message { role, content }).collect();
+        let prompt = Prompt { turns, inputs_commitment: Some(request.inputs_commitment()) };
+        Ok(Job { prompt, max_chars: limits.max_chars, language: None })
+    }
+
+    fn check_length(&self, length: usize) -> Result<(), String> {
+        let allowed = self.limits().max_prompt_chars;
+        if length <= allowed {
+            return Ok(());
+        }
+        Err(format!("the prompt has {length} characters; policy {} allows {allowed}", self.id()))
+    }
+
+    fn job(&self, template: &Template, request: &ActionRequest) -> Result<Job, String> {
         let limits = self.limits();
         let constraints = Constraints::read(request, limits.max_chars)?;
         let mut turns = inputs::check(&self.file.inputs, request.inputs())?;
-        let content = self
-            .template
+        let content = template
             .render(request.inputs(), turns.pop().map(|last| last.content), &constraints)
             .map_err(|cause| format!("policy {} cannot render these inputs: {cause}", self.id()))?;
         if content.is_empty() {
             return Err("the prompt is empty".to_owned());
         }
         turns.push(Message { role: "user", content });
-        let length: usize = turns.iter().map(|turn| turn.content.chars().count()).sum();
-        if length > limits.max_prompt_chars {
-            return Err(format!(
-                "the prompt has {length} characters; policy {} allows {}",
-                self.id(),
-                limits.max_prompt_chars
-            ));
-        }
+        self.check_length(turns.iter().map(|turn| turn.content.chars().count()).sum())?;
         Ok(Job {
-            prompt: Prompt(turns),
+            prompt: Prompt { turns, inputs_commitment: None },
             max_chars: constraints.max_chars,
             language: constraints.language.map(str::to_owned),
         })

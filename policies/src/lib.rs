@@ -30,3 +30,5 @@ pub const COMPOSE_POST: &str = "P0_COMPOSE_POST_V1";
 pub const CHALLENGE_RESPONSE: &str = "P1_CHALLENGE_RESP_V1";
 /// The id of the built-in policy for any prompt or conversation.
 pub const GENERIC: &str = "G0_GENERIC_V1";
+/// The id of the built-in policy of the chat routes, which changes nothing in either direction.
+pub const CHAT: &str = vin_chat::POLICY;

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use vin_core::Digest;
-use vin_support::text::{line_at, suggestion};
+use vin_support::text::{line_at, with_suggestion};
 
 use crate::inputs::{self, Input};
 use crate::template::Template;
@@ -19,7 +19,8 @@ pub struct PolicyError(pub(crate) String);
 #[derive(Debug)]
 pub struct Policy {
     pub(crate) file: File,
-    pub(crate) template: Template,
+    /// None for the policy that passes a conversation on unchanged.
+    pub(crate) template: Option<Template>,
     hash: Digest,
 }
 
@@ -32,7 +33,9 @@ pub(crate) struct File {
     action_type: ActionType,
     #[serde(default)]
     description: String,
-    template: toml::Spanned<String>,
+    template: Option<toml::Spanned<String>>,
+    #[serde(default)]
+    verbatim: bool,
     #[serde(default)]
     manifest: bool,
     #[serde(default)]
@@ -102,9 +105,12 @@ impl Policy {
         };
         let file: File = toml::from_str(&text).map_err(explain)?;
         let hash = Digest::of_json(&toml::from_str::<Value>(&text).map_err(explain)?);
-        let template = Template::compile(file.template.get_ref())
-            .and_then(|template| crate::lint::check(&template, &file.inputs).map(|()| template))
-            .map_err(|cause| at(file.template.span().start, cause))?;
+        let compile = |source: &toml::Spanned<String>| {
+            Template::compile(source.get_ref())
+                .and_then(|template| crate::lint::check(&template, &file.inputs).map(|()| template))
+                .map_err(|cause| at(source.span().start, cause))
+        };
+        let template = file.template.as_ref().map(compile).transpose()?;
         file.check().map_err(|cause| PolicyError(format!("{name}: {cause}")))?;
         Ok(Self { file, template, hash })
     }
@@ -131,6 +137,12 @@ impl Policy {
     /// The hash of the file's values as canonical JSON. Comments, order and layout do not count.
     pub fn hash(&self) -> Digest {
         self.hash
+    }
+
+    /// Whether it passes a conversation and its answer on byte for byte. Its limits then refuse
+    /// what is too long, and cut nothing.
+    pub fn is_verbatim(&self) -> bool {
+        self.file.verbatim
     }
 
     /// Whether its outputs carry an invisible manifest.
@@ -164,6 +176,8 @@ impl File {
         let Limits { max_prompt_chars, max_chars, max_tokens } = self.limits;
         let id_char = |c: char| c.is_ascii_alphanumeric() || "_-.".contains(c);
         let rules = [
+            (!self.verbatim || self.id == crate::CHAT, "only the built-in chat policy is verbatim"),
+            (self.verbatim || self.template.is_some(), "missing field `template`"),
             (
                 (1..=64).contains(&self.id.len()) && self.id.chars().all(id_char),
                 "id must be 1 to 64 letters, digits, _, - or .",
@@ -187,11 +201,4 @@ impl File {
         ];
         rules.into_iter().try_for_each(|(holds, rule)| holds.then_some(()).ok_or(rule))
     }
-}
-
-/// Serde quotes the unknown name first and then the known ones, each in backticks.
-fn with_suggestion(message: &str) -> String {
-    let mut names = message.split('`').skip(1).step_by(2);
-    let typed = names.next().filter(|_| message.starts_with("unknown "));
-    message.to_owned() + &typed.map(|typed| suggestion(typed, names)).unwrap_or_default()
 }

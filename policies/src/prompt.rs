@@ -10,25 +10,30 @@ pub(crate) const ROLES: [&str; 4] = ["system", "developer", "user", "assistant"]
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Message {
-    /// `system`, `developer`, `user` or `assistant`.
+    /// `system`, `developer`, `user` or `assistant`; under the chat policy also `tool`.
     pub role: &'static str,
     /// Its text.
     pub content: String,
 }
 
-/// One or more turns, the last of them the user's.
+/// One or more turns. Under a policy with a template, the last is the user's.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Prompt(pub(crate) Vec<Message>);
+pub struct Prompt {
+    pub(crate) turns: Vec<Message>,
+    /// Under the chat policy the model is given the inputs themselves, and the turns hold only
+    /// their text.
+    pub(crate) inputs_commitment: Option<Digest>,
+}
 
 impl Prompt {
     /// The turns, for a backend that takes a conversation.
     pub fn messages(&self) -> &[Message] {
-        &self.0
+        &self.turns
     }
 
     /// For a backend that takes one text: a lone turn as it is, or else one `role: content` line for each turn.
     pub fn text(&self) -> String {
-        match self.0.as_slice() {
+        match self.turns.as_slice() {
             [only] => only.content.clone(),
             turns => turns
                 .iter()
@@ -38,9 +43,10 @@ impl Prompt {
         }
     }
 
-    /// The hash of the turns as canonical JSON, `[{"content", "role"}, …]`.
+    /// The hash of the turns as canonical JSON, `[{"content", "role"}, …]`. Under the chat policy
+    /// it is that of the inputs.
     pub fn hash(&self) -> Digest {
-        Digest::of_json(&json!(self.0))
+        self.inputs_commitment.unwrap_or_else(|| Digest::of_json(&json!(self.turns)))
     }
 }
 

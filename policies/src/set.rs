@@ -8,10 +8,11 @@ use vin_support::files::read_text;
 use crate::{Policy, PolicyError};
 
 // Stored bundles name these by hash, so a released file never changes: a new behaviour is a new id.
-const BUILT_IN: [&str; 3] = [
+const BUILT_IN: [&str; 4] = [
     include_str!("../builtin/P0_COMPOSE_POST_V1.toml"),
     include_str!("../builtin/P1_CHALLENGE_RESP_V1.toml"),
     include_str!("../builtin/G0_GENERIC_V1.toml"),
+    include_str!("../builtin/C0_CHAT_V1.toml"),
 ];
 
 /// A set of policies with distinct ids. Cloning is cheap.
@@ -19,7 +20,7 @@ const BUILT_IN: [&str; 3] = [
 pub struct Policies(Vec<Arc<Policy>>);
 
 impl Policies {
-    /// The three policies that every node serves.
+    /// The policies that every node serves.
     pub fn built_in() -> Result<Self, PolicyError> {
         BUILT_IN
             .iter()

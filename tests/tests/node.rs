@@ -86,7 +86,7 @@ async fn bad_requests_get_the_protocols_codes_and_never_reach_the_backend() {
         ("inputs", json!({"prompt": "x".repeat(64_001)}), 400, "64001 characters"),
         ("llm", json!({"model_id": "gpt-9"}), 400, "\"gpt-9\" is not served"),
         ("llm", json!({"temperature": 1}), 400, "write llm.params.temperature"),
-        ("llm", json!({"params": {"top_k": 4}}), 400, "top_k would be ignored"),
+        ("llm", json!({"params": {"best_of": 4}}), 400, "best_of would be ignored"),
         ("llm", json!({"params": {"temperature": "hot"}}), 400, "temperature must be"),
         ("llm", json!({"params": {"max_tokens": 9999}}), 400, "from 1 to 2048"),
     ];
@@ -122,7 +122,7 @@ async fn a_failed_generation_leaks_nothing_and_leaves_its_id_usable() {
         ),
         Act::Raw(200, json!({"choices": "sk-secret"}).to_string()),
         Act::Say(" \n".to_owned()),
-        Act::Say("x".repeat(2 << 20)),
+        Act::Say("x".repeat(17 << 20)),
         Act::Hang,
     ];
     for failure in failures {

@@ -55,7 +55,7 @@ async fn a_conversation_reaches_the_backend_whole_and_its_reply_verifies_as_save
 async fn a_parameter_that_would_be_ignored_is_refused_by_name() {
     let upstream = Upstream::start();
     let node = upstream.node().start();
-    let extras = json!({"n": 2, "tools": [{}], "logprobs": true, "top_k": 3, "model": "gpt-9", "stream": "yes", "temperature": 9});
+    let extras = json!({"n": 2, "tools": [{}], "logprobs": "yes", "n_predict": 3, "functions": [{}], "model": "gpt-9", "stream": "yes", "temperature": 9});
     for (name, value) in extras.as_object().unwrap() {
         let answer = node.post(ROUTE, &chat(json!({name: value}))).await;
         let error = &answer.json["error"];

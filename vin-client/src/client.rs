@@ -21,7 +21,11 @@ pub struct Client {
     pub(crate) journal: Option<Journal>,
     pub(crate) patience: Duration,
     pub(crate) report: Arc<dyn Fn(Progress<'_>) + Send + Sync>,
+    /// Gets the text of a free answer while it is written, and so before it is verified.
+    pub(crate) watcher: Option<Watcher>,
 }
+
+pub(crate) type Watcher = Arc<dyn Fn(&str) + Send + Sync>;
 
 impl Client {
     /// A client that pays nothing, knows the built-in policies, and keeps its journal in [`Journal::for_user`].
@@ -33,6 +37,7 @@ impl Client {
             journal: Journal::for_user().ok(),
             patience: Duration::from_secs(180),
             report: Arc::new(|_| {}),
+            watcher: None,
         })
     }
 

@@ -3,7 +3,7 @@
 use std::io;
 use std::path::Path;
 
-use vin_core::{Bundle, Verdict};
+use vin_core::{Bundle, Failure, Verdict, reason};
 use vin_support::text::excerpt;
 use vin_verify::{At, Verifier};
 use vin_x402::Settlement;
@@ -54,6 +54,18 @@ impl Generation {
             return Err(Error::Rejected(Box::new(Rejected { bundle, verdict, pending })));
         }
         Ok(Self { bundle, verdict, claim: None })
+    }
+
+    /// Rejects the reply if another text than its own has been shown for it.
+    pub(crate) fn shown_as(mut self, shown: &str) -> Result<Self, Error> {
+        if shown.is_empty() || shown == self.bundle.output.clean_text {
+            return Ok(self);
+        }
+        let detail = "the node streamed another text than it signed";
+        self.verdict
+            .record::<()>("output", Err(Failure::new(reason::OUTPUT_HASH_MISMATCH, detail)));
+        let Self { bundle, verdict, .. } = self;
+        Err(Error::Rejected(Box::new(Rejected { bundle, verdict, pending: None })))
     }
 
     pub(crate) fn holding(self, claim: Claim) -> Self {

@@ -29,14 +29,11 @@ impl<'a> Purchase<'a> {
 
     pub(crate) async fn place(&self, order: Order) -> Result<Generation, Error> {
         let challenge = loop {
-            match self
-                .client
-                .transport
-                .generate(&order.node, order.body(), None, self.time_left())
-                .await?
-            {
+            let mut shown = String::new();
+            match self.ask(&order, &mut shown).await? {
                 Answer::Reply(reply) => {
-                    return Generation::verify(&self.client.verifier, &order, &reply, None);
+                    return Generation::verify(&self.client.verifier, &order, &reply, None)?
+                        .shown_as(&shown);
                 }
                 Answer::PaymentRequired(challenge) => break challenge,
                 Answer::Later { refusal, retry_after: Some(pause) } => {
@@ -49,6 +46,19 @@ impl<'a> Purchase<'a> {
         };
         let (claim, pending) = self.authorize(order, challenge).await?;
         self.collect(claim, pending, false).await
+    }
+
+    /// The call without a payment. `shown` gains whatever the watcher is given.
+    async fn ask(&self, order: &Order, shown: &mut String) -> Result<Answer, TransportError> {
+        let transport = &self.client.transport;
+        let Some(watcher) = &self.client.watcher else {
+            return transport.generate(&order.node, order.body(), None, self.time_left()).await;
+        };
+        let show = |text: &str| {
+            shown.push_str(text);
+            watcher(text);
+        };
+        transport.generate_live(&order.node, order.body(), self.time_left(), show).await
     }
 
     pub(crate) async fn resume(&self, claim: Claim, pending: Pending) -> Result<Generation, Error> {

@@ -7,12 +7,17 @@ use crate::schema::SchemaError;
 use crate::{ActionRequest, Output, Receipt};
 
 /// Replies that carry no bundle, each with the member that tells it.
-const SAVED_BY_MISTAKE: [(&str, &str); 2] = [
+const SAVED_BY_MISTAKE: [(&str, &str); 4] = [
     ("error", "this is an error reply, which has no receipt; it says why the node refused"),
     (
         "choices",
-        "this completion has no x_vin bundle; save the reply as it came, or the last chunk of a stream",
+        "this completion has no x_vin bundle; save the reply as it came, or the whole stream",
     ),
+    (
+        "stop_reason",
+        "this message has no x_vin bundle; save the reply as it came, or the whole stream",
+    ),
+    ("status", "this response has no x_vin bundle; save the reply as it came, or the whole stream"),
 ];
 
 /// A well-formed bundle. Holding one says nothing about its validity.
@@ -31,7 +36,7 @@ pub struct Bundle {
 }
 
 impl Bundle {
-    /// The member of a `/v1/chat/completions` reply that holds the bundle.
+    /// The member of a chat route's reply that holds the bundle.
     pub const CHAT_FIELD: &str = "x_vin";
 
     /// Reads a bundle, or a chat completion that carries one. Parse text with [`crate::json::parse`] first.
@@ -41,8 +46,9 @@ impl Bundle {
         if json.get("receipt").is_none() {
             if let Some(inner) = json.get_mut(Self::CHAT_FIELD) {
                 json = inner.take();
-            } else if let Some((_, what)) =
-                SAVED_BY_MISTAKE.iter().find(|(key, _)| json.get(key).is_some())
+            } else if let Some((_, what)) = SAVED_BY_MISTAKE
+                .iter()
+                .find(|(key, _)| json.get(key).is_some_and(|value| !value.is_null()))
             {
                 return Err(SchemaError((*what).to_owned()));
             }

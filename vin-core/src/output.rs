@@ -16,7 +16,8 @@ const SCHEMA: &str = "vin.output.v0";
 pub struct Output {
     schema: String,
     format: String,
-    /// The text as delivered, which may end in an invisible manifest.
+    /// The text as delivered, which may end in an invisible manifest. For a chat message with tool
+    /// calls, reasoning or a refusal, it is the canonical JSON of the whole message.
     pub text: String,
     /// The visible text.
     pub clean_text: String,

@@ -28,6 +28,15 @@ pub struct Provenance {
     /// Whether the text was cut short by `max_tokens` or `max_chars`.
     #[serde(default)]
     pub truncated: bool,
+    /// Why the model stopped: `stop`, `length`, `tool_calls` or `content_filter`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub finish_reason: Option<String>,
+    /// Whether the backend counted far too few tokens to have read the whole prompt.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub prompt_truncated: bool,
+    /// The hash of `proof_bundle.logprobs`, if the backend gave any.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub logprobs_hash: Option<Digest>,
     /// What only one backend knows, such as `weights_sha256` or `cocore`.
     #[serde(default, skip_serializing_if = "Map::is_empty")]
     pub details: Map<String, Value>,
@@ -41,12 +50,18 @@ pub struct Usage {
     pub prompt_tokens: u32,
     /// Tokens written.
     pub completion_tokens: u32,
+    /// How many of those read came from the backend's cache, if it said.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cached_tokens: Option<u32>,
+    /// How many of those written were reasoning, if the backend said.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reasoning_tokens: Option<u32>,
 }
 
 impl Usage {
     /// Tokens read and written.
     pub fn new(prompt_tokens: u32, completion_tokens: u32) -> Self {
-        Self { prompt_tokens, completion_tokens }
+        Self { prompt_tokens, completion_tokens, cached_tokens: None, reasoning_tokens: None }
     }
 }
 
@@ -62,6 +77,9 @@ impl Provenance {
             params: Map::new(),
             usage: None,
             truncated: false,
+            finish_reason: None,
+            prompt_truncated: false,
+            logprobs_hash: None,
             details: Map::new(),
         }
     }

@@ -94,6 +94,12 @@ impl ActionRequest {
         self.json.get("inputs").unwrap_or(&Value::Null)
     }
 
+    /// The hash of the inputs, which a receipt states as `inputs_commitment`.
+    pub fn inputs_commitment(&self) -> Digest {
+        let [inputs, ..] = self.commitments;
+        inputs
+    }
+
     /// A member of `constraints`, unless it is absent or null.
     pub fn constraint(&self, key: &str) -> Option<&Value> {
         self.member("constraints", key)

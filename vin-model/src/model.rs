@@ -6,7 +6,7 @@ use std::fs::File;
 use crate::files::{CONFIG, Hashing, TOKENIZER, WEIGHTS};
 use crate::sampling::{BANNED, Sampler, repeats};
 use crate::t5::{ARITHMETIC, Config, T5};
-use crate::vocabulary::Vocabulary;
+use crate::vocabulary::{MAX_PROMPT_TOKENS, Vocabulary};
 use crate::{ModelError, ModelFiles, Sampling};
 
 /// A model in memory. Any number of threads may generate with it at once.
@@ -76,6 +76,16 @@ impl Model {
     /// Counts a prompt's tokens, or refuses it as [`generate`](Self::generate) would, without running the model.
     pub fn check_prompt(&self, prompt: &str) -> Result<usize, ModelError> {
         Ok(self.vocabulary.encode(prompt)?.len())
+    }
+
+    /// How many tokens a prompt may have.
+    pub fn context(&self) -> usize {
+        MAX_PROMPT_TOKENS
+    }
+
+    /// Whether a prompt has more than that.
+    pub fn is_too_long(&self, prompt: &str) -> bool {
+        self.vocabulary.is_too_long(prompt)
     }
 
     /// Answers a prompt. This blocks. Before each token, `keep_going` gets the text so far and may end the answer.

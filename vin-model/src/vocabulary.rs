@@ -8,7 +8,7 @@ use crate::ModelError;
 use crate::t5::Config;
 
 /// The length that T5 was trained on, the end marker included.
-const MAX_PROMPT_TOKENS: usize = 512;
+pub(crate) const MAX_PROMPT_TOKENS: usize = 512;
 /// Far more than that many tokens hold. It bounds the work spent on a prompt that nobody has paid for.
 const MAX_PROMPT_BYTES: usize = 16 << 10;
 
@@ -59,6 +59,13 @@ impl Vocabulary {
     /// Every token's text, in the order of the logits.
     pub(crate) fn pieces(&self) -> impl Iterator<Item = Option<&str>> {
         self.pieces.iter().map(Option::as_deref)
+    }
+
+    pub(crate) fn is_too_long(&self, prompt: &str) -> bool {
+        let prompt = prompt.trim();
+        let leaves_no_room_for_the_end = |encoding: Encoding| encoding.len() >= MAX_PROMPT_TOKENS;
+        prompt.len() > MAX_PROMPT_BYTES
+            || self.tokenizer.encode(prompt, false).is_ok_and(leaves_no_room_for_the_end)
     }
 
     pub(crate) fn encode(&self, prompt: &str) -> Result<Vec<u32>, ModelError> {

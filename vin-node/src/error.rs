@@ -5,6 +5,7 @@ use axum::http::header::RETRY_AFTER;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
+use vin_chat::{Dialect, ErrorReply, RequestError};
 use vin_policies::AdmitError;
 use vin_store::StoreError;
 use vin_x402::{Refusal, SaleError};
@@ -38,6 +39,13 @@ impl ApiError {
         Self::new(StatusCode::INTERNAL_SERVER_ERROR, "generation_failed", message)
     }
 
+    /// Agents shorten their history when they see this code, and some go by these words.
+    pub(crate) fn too_long(cause: impl std::fmt::Display) -> Self {
+        let message =
+            format!("the prompt is too long, and exceeds the available context size: {cause}");
+        Self::new(StatusCode::BAD_REQUEST, "context_length_exceeded", message)
+    }
+
     pub(crate) fn unavailable(code: &str, message: impl ToString) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, code, message).retry_after(2)
     }
@@ -54,22 +62,27 @@ impl ApiError {
 
     /// Names the parameter at fault, for OpenAI's `param`.
     pub(crate) fn about(mut self, param: &str) -> Self {
-        self.0.param = Some(param.to_owned());
+        self.0.param = Some(param.to_owned()).filter(|param| !param.is_empty());
         self
     }
 
-    /// The same refusal with OpenAI's `error` object. A 402 keeps its offers beside it.
-    pub(crate) fn in_openai_shape(mut self) -> Self {
-        let Parts { status, body, param, .. } = &mut *self.0;
-        let kind = match status.as_u16() {
-            402 => "payment_required",
-            429 => "rate_limit_error",
-            500.. => "server_error",
-            _ => "invalid_request_error",
-        };
-        if let Some(body) = body.as_object_mut() {
-            let error = json!({"message": body.remove("message"), "type": kind, "param": param, "code": body.get("error")});
-            body.insert("error".to_owned(), error);
+    pub(crate) fn reply(&self) -> ErrorReply<'_> {
+        let Parts { status, body, param, .. } = &*self.0;
+        let text = |key| body.get(key).and_then(Value::as_str).unwrap_or_default();
+        ErrorReply {
+            status: status.as_u16(),
+            code: text("error"),
+            message: text("message"),
+            param: param.as_deref(),
+        }
+    }
+
+    /// The same refusal as that dialect's clients read it. A 402 keeps its offers beside it.
+    pub(crate) fn in_shape_of(mut self, dialect: Dialect) -> Self {
+        let shaped = dialect.error(self.reply());
+        if let Some(body) = self.0.body.as_object_mut() {
+            body.shift_remove("message");
+            body.extend(shaped);
         }
         self
     }
@@ -87,8 +100,15 @@ impl From<AdmitError> for ApiError {
             AdmitError::Unsupported(_) => {
                 Self::new(StatusCode::FORBIDDEN, "policy_not_supported", error)
             }
+            AdmitError::TooLong(cause) => Self::too_long(cause),
             _ => Self::invalid(error),
         }
+    }
+}
+
+impl From<RequestError> for ApiError {
+    fn from(error: RequestError) -> Self {
+        Self::invalid(error.message).about(&error.param)
     }
 }
 

@@ -1,21 +1,47 @@
 //! The node's key file. Buyers and challengers pin the key, so a node never takes a new one by accident.
 
+use std::path::PathBuf;
+
 use anyhow::bail;
 use vin_core::SecretKey;
 use vin_store::{Commit, Store, Table, Write};
 use vin_support::now;
 
-use crate::options::{Options, secret};
+use crate::settings::secret;
+use crate::storage;
 
 /// The public keys that have signed with this store.
 const SIGNERS: Table = Table::new("signers");
 
+#[derive(Debug, clap::Args)]
+#[group(skip)]
+pub(crate) struct Options {
+    /// The signing key, made on first start; replicas share one [default: node.key in the data folder]
+    #[arg(long, value_name = "FILE")]
+    key_file: Option<PathBuf>,
+    /// Start although the store was used with another key, to change the node's identity
+    #[arg(long)]
+    allow_new_key: bool,
+}
+
+impl Options {
+    /// Whether a key file or its passphrase was given.
+    pub(crate) fn names_a_key_file(&self) -> bool {
+        self.key_file.is_some() || !matches!(secret("VIN_KEY_PASSPHRASE"), Ok(None))
+    }
+
+    pub(crate) fn key_file(&self, storage: &storage::Options) -> anyhow::Result<PathBuf> {
+        self.key_file.clone().map_or_else(|| Ok(storage.data_dir()?.join("node.key")), Ok)
+    }
+}
+
 /// The key in the key file, or `None` if one is yet to be made. It changes nothing.
 pub(crate) async fn find(
     options: &Options,
+    storage: &storage::Options,
     store: Option<&dyn Store>,
 ) -> anyhow::Result<Option<SecretKey>> {
-    let (path, passphrase) = (options.key_file()?, secret("VIN_KEY_PASSPHRASE")?);
+    let (path, passphrase) = (options.key_file(storage)?, secret("VIN_KEY_PASSPHRASE")?);
     let key = path
         .symlink_metadata()
         .ok()
@@ -37,9 +63,13 @@ pub(crate) async fn find(
 }
 
 /// The key, made if there is none. It signs nothing before [`record`].
-pub(crate) async fn adopt(options: &Options, store: &dyn Store) -> anyhow::Result<SecretKey> {
-    let path = options.key_file()?;
-    let key = match find(options, Some(store)).await? {
+pub(crate) async fn adopt(
+    options: &Options,
+    storage: &storage::Options,
+    store: &dyn Store,
+) -> anyhow::Result<SecretKey> {
+    let path = options.key_file(storage)?;
+    let key = match find(options, storage, Some(store)).await? {
         Some(key) => key,
         None => SecretKey::load_or_create(&path, secret("VIN_KEY_PASSPHRASE")?.as_deref())?,
     };

@@ -8,41 +8,72 @@ use serde_json::{Map, Value, json};
 use vin_core::{Nonce, Output, Provenance, Receipt, ReceiptDraft, SecretKey, manifest};
 use vin_x402::Settlement;
 
+use crate::request_ids::Recorded;
 use crate::tee::Tee;
 
-/// A generation that waits for its payment. It is stored, and may be signed after a restart or by another replica.
+/// A generation that waits for its payment. It is stored, and may be signed after a restart or by
+/// another replica.
 ///
 /// Nothing in it depends on the key, which a node in a CVM may draw afresh at each boot.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Draft {
     pub(crate) schema: DraftSchema,
     pub(crate) clean_text: String,
+    /// `output.text`, for a message that is more than its text.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) text: Option<String>,
     pub(crate) manifest: bool,
     pub(crate) nonce: Nonce,
     pub(crate) receipt: ReceiptDraft,
     pub(crate) provenance: Provenance,
-    /// The backend's members of `proof_bundle`.
+    /// The generation's members of `proof_bundle`.
     pub(crate) proof: Map<String, Value>,
 }
 
+/// Version 0 lacks `text` and the provenance's finish. A release that knows only that one must not
+/// sign a draft without them, so the version differs.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum DraftSchema {
-    #[serde(rename = "vin.draft.v0")]
-    V0,
+    #[serde(rename = "vin.draft.v1", alias = "vin.draft.v0")]
+    V1,
 }
 
-impl Draft {
-    pub(crate) fn decode(bytes: &[u8]) -> Result<Self, String> {
-        serde_json::from_slice(bytes)
-            .map_err(|_| "a stored draft is not of a format that this release reads".to_owned())
+/// A draft for which nothing is owed any more. Only such a one is signed.
+pub(crate) struct Settled<'a> {
+    draft: Draft,
+    settlement: Option<&'a Settlement>,
+}
+
+impl<'a> Settled<'a> {
+    /// `draft` is as the gate stored it.
+    pub(crate) fn paid(draft: &[u8], settlement: &'a Settlement) -> Result<Self, String> {
+        let unknown = |_| "a stored draft is not of a format that this release reads".to_owned();
+        Ok(Self {
+            draft: serde_json::from_slice(draft).map_err(unknown)?,
+            settlement: Some(settlement),
+        })
+    }
+
+    /// A free call settles nothing, but its id must be on disk.
+    pub(crate) fn free(draft: Draft, _id: Recorded) -> Self {
+        Self { draft, settlement: None }
     }
 }
 
-#[derive(Serialize)]
-struct Reply {
-    output: Output,
-    receipt: Receipt,
-    proof_bundle: Map<String, Value>,
+/// A bundle without its request: the reply of `/v1/generate`.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Issued {
+    pub(crate) output: Output,
+    pub(crate) receipt: Receipt,
+    pub(crate) proof_bundle: Map<String, Value>,
+}
+
+impl Issued {
+    pub(crate) fn to_bytes(&self) -> Result<Vec<u8>, String> {
+        let mut bytes = Vec::with_capacity(2048 + self.output.text.len() * 2);
+        serde_json::to_writer(&mut bytes, self).map_err(|error| error.to_string())?;
+        Ok(bytes)
+    }
 }
 
 pub(crate) struct Issuer {
@@ -52,14 +83,11 @@ pub(crate) struct Issuer {
 }
 
 impl Issuer {
-    /// The reply of `/v1/generate`. The attestation report is large and the same for many, so it is added on the way out.
-    pub(crate) fn issue(
-        &self,
-        draft: Draft,
-        settlement: Option<&Settlement>,
-    ) -> Result<Vec<u8>, String> {
-        let Draft { clean_text, nonce, mut receipt, provenance, proof: mut proof_bundle, .. } =
-            draft;
+    /// The attestation report is large and the same for many, so it is added on the way out.
+    pub(crate) fn issue(&self, Settled { draft, settlement }: Settled<'_>) -> Issued {
+        let Draft {
+            clean_text, text, nonce, mut receipt, provenance, proof: mut proof_bundle, ..
+        } = draft;
         let (output, encypher) = if draft.manifest {
             let output = manifest::attach(clean_text, &nonce, &self.key);
             receipt = receipt.delivered_as(&output.text);
@@ -68,7 +96,9 @@ impl Issuer {
             let details = json!({"wrapper": "c2pa-text", "payload": "vin.manifest.v0", "offset": offset, "length": length});
             (output, json!({"enabled": true, "details": details}))
         } else {
-            (Output::plain(clean_text), json!({"enabled": false}))
+            let mut output = Output::plain(clean_text);
+            output.text = text.unwrap_or(output.text);
+            (output, json!({"enabled": false}))
         };
         if let Some(settlement) = settlement {
             let details = json!(settlement);
@@ -84,9 +114,6 @@ impl Issuer {
         proof_bundle.insert("provenance".to_owned(), provenance.sign(&receipt, &self.key));
         proof_bundle.insert("encypher".to_owned(), encypher);
         proof_bundle.insert("attestation_report".to_owned(), Value::Null);
-        let mut reply = Vec::with_capacity(2048 + output.text.len() * 2);
-        serde_json::to_writer(&mut reply, &Reply { output, receipt, proof_bundle })
-            .map_err(|error| error.to_string())?;
-        Ok(reply)
+        Issued { output, receipt, proof_bundle }
     }
 }

@@ -7,8 +7,13 @@
 //! ```
 //!
 //! Its interface is its command line and its HTTP routes.
+//!
+//! Its modules are floors, and none uses one above it: `commands`; `http` and `server`; `pipeline`;
+//! `node`; then `catalogue`, `backend`, `payment`, `issuer`, `tee` and the stores; and at the bottom
+//! `error` and `settings`.
 
 mod backend;
+mod catalogue;
 mod commands;
 mod error;
 mod http;
@@ -16,10 +21,11 @@ mod identity;
 mod issuer;
 mod metrics;
 mod node;
-mod options;
 mod payment;
 mod pipeline;
+mod request_ids;
 mod server;
+mod settings;
 mod storage;
 mod tee;
 mod window;

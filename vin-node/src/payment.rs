@@ -11,9 +11,8 @@ use vin_x402::{
     parse_address,
 };
 
-use crate::issuer::{Draft, Issuer};
-use crate::metrics::Metrics;
-use crate::options::{period, secret};
+use crate::issuer::{Issuer, Settled};
+use crate::settings::{period, secret};
 
 #[derive(Debug, clap::Args)]
 #[group(skip)]
@@ -219,21 +218,10 @@ impl Terms {
         Ok(())
     }
 
-    pub(crate) fn gate(
-        &self,
-        options: &crate::options::Options,
-        store: Arc<dyn Store>,
-        issuer: Arc<Issuer>,
-        metrics: Arc<Metrics>,
-    ) -> Gate {
-        let mut config = self.config.clone();
-        config.sole_owner = !options.storage.is_shared();
-        config.id_window = options.window;
-        // A little over, so that the backend's own time-out is the one that speaks.
-        config.work_timeout = options.backend.timeout() + Duration::from_millis(500);
-        config.observer = Some(metrics);
+    /// `config` is these terms' own, with what the rest of the node decides.
+    pub(crate) fn gate(&self, config: Config, store: Arc<dyn Store>, issuer: Arc<Issuer>) -> Gate {
         Gate::new(config, self.facilitator.clone(), store, move |draft, settlement| {
-            issuer.issue(Draft::decode(draft)?, Some(settlement))
+            issuer.issue(Settled::paid(draft, settlement)?).to_bytes()
         })
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use anyhow::Context;
 use vin_store::{PostgresStore, SledStore, Store};
 
-use crate::options::secret;
+use crate::settings::secret;
 
 #[derive(Debug, clap::Args)]
 #[group(skip)]

@@ -20,18 +20,24 @@ use crate::text::{line_at, suggestion};
 /// If the command has a `--config` flag, the TOML file that it names supplies defaults. A flag that repeats needs a
 /// `value_delimiter` to take several values from one variable.
 pub fn parse<T: CommandFactory + FromArgMatches>(prefix: &str) -> T {
-    try_parse(prefix, std::env::args_os().collect()).unwrap_or_else(|error| error.exit())
+    parse_beside(prefix, &[])
+}
+
+/// As [`parse`], for a command that reads these `tables` of the file itself.
+pub fn parse_beside<T: CommandFactory + FromArgMatches>(prefix: &str, tables: &[&str]) -> T {
+    try_parse(prefix, tables, std::env::args_os().collect()).unwrap_or_else(|error| error.exit())
 }
 
 fn try_parse<T: CommandFactory + FromArgMatches>(
     prefix: &str,
+    tables: &[&str],
     words: Vec<OsString>,
 ) -> Result<T, clap::Error> {
     let mut command = map_flags(T::command(), &|flag| with_variable(flag, prefix));
     if let Some(path) =
         config_path(prefix, &words).filter(|_| flag_named(&command, "config").is_some())
     {
-        command = with_config(command, prefix, &path)
+        command = with_config(command, prefix, tables, &path)
             .map_err(|cause| clap::Error::raw(ErrorKind::Io, cause + "\n"))?;
     }
     T::from_arg_matches(&command.try_get_matches_from(words)?)
@@ -108,7 +114,12 @@ fn config_path(prefix: &str, words: &[OsString]) -> Option<PathBuf> {
     apart.or_else(joined).or_else(variable)
 }
 
-fn with_config(mut command: Command, prefix: &str, path: &Path) -> Result<Command, String> {
+fn with_config(
+    mut command: Command,
+    prefix: &str,
+    tables: &[&str],
+    path: &Path,
+) -> Result<Command, String> {
     let text = read_text(path).map_err(|error| error.to_string())?;
     let place =
         |offset: usize| format!("{} line {}", path.display(), line_at(text.as_bytes(), offset));
@@ -116,7 +127,9 @@ fn with_config(mut command: Command, prefix: &str, path: &Path) -> Result<Comman
         toml::from_str(&text).map_err(|error| {
             format!("{}: {}", place(error.span().map_or(0, |span| span.start)), error.message())
         })?;
-    for (key, value) in table {
+    for (key, value) in
+        table.into_iter().filter(|(key, _)| !tables.contains(&key.get_ref().as_str()))
+    {
         let (place, key) = (place(key.span().start), key.into_inner());
         let name = key.replace('_', "-");
         let Some(flag) = flag_named(&command, &name).filter(|_| name != "config") else {
@@ -152,7 +165,7 @@ fn with_config(mut command: Command, prefix: &str, path: &Path) -> Result<Comman
 }
 
 /// A path in a configuration file means the same from any working folder, and no shell has expanded its `~`.
-fn beside(config: &Path, written: &str) -> PathBuf {
+pub fn beside(config: &Path, written: &str) -> PathBuf {
     match written.strip_prefix("~/").zip(std::env::home_dir()) {
         Some((rest, home)) => home.join(rest),
         None => config.parent().unwrap_or(config).join(written),
@@ -213,7 +226,7 @@ mod tests {
         std::fs::write(&path, text).unwrap();
         let words =
             ["x", "--config", path.to_str().unwrap()].into_iter().chain(extra.iter().copied());
-        try_parse("SUPPORT_TEST", words.map(OsString::from).collect())
+        try_parse("SUPPORT_TEST", &[], words.map(OsString::from).collect())
             .map_err(|error| error.to_string())
     }
 

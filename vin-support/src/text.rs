@@ -32,6 +32,13 @@ pub fn suggestion<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> 
         .map_or_else(String::new, |(_, name)| format!("; did you mean {name:?}?"))
 }
 
+/// Serde's message with a [`suggestion`]. It quotes an unknown name and then the known ones.
+pub fn with_suggestion(message: &str) -> String {
+    let mut names = message.split('`').skip(1).step_by(2);
+    let typed = names.next().filter(|_| message.starts_with("unknown "));
+    message.to_owned() + &typed.map(|typed| suggestion(typed, names)).unwrap_or_default()
+}
+
 /// An error with its causes, outermost first.
 pub fn with_causes(error: &dyn std::error::Error) -> String {
     let mut message = error.to_string();

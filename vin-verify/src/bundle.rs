@@ -15,6 +15,9 @@ pub(crate) fn checks() -> Vec<&'static str> {
         .concat()
 }
 
+const CUT_PROMPT: &str = "prompt: the node says that its backend counted far too few tokens, \
+                          so the model probably read only part of the prompt";
+
 impl Verifier {
     /// Verifies every link of a bundle. Anyone can sign a receipt, so give the `signer` that you expect.
     pub fn verify_bundle(&self, bundle: &Bundle, signer: Option<NodeKey>, at: At) -> Verdict {
@@ -34,8 +37,7 @@ impl Verifier {
         let request_holds = verdict.record("request", receipt.check_request(request)).is_some();
 
         // The protocol's own reasons come first, so the provenance is verified here and reported further down.
-        let provenance =
-            bundle.proof("provenance").map(|object| Provenance::verify(object, receipt));
+        let provenance = bundle.proof("provenance").map(|object| check_provenance(bundle, object));
         let stated = provenance.as_ref().and_then(|result| result.as_ref().ok());
         let policy = self.policies.get(request.policy_id());
         let policy =
@@ -48,7 +50,13 @@ impl Verifier {
         let provenance = provenance.and_then(|result| verdict.record("provenance", result));
         let job = match (&provenance, policy) {
             (Some(provenance), Some(policy)) if request_holds => {
-                verdict.record("prompt", check_prompt(bundle, policy, provenance))
+                match check_prompt(bundle, policy, provenance) {
+                    Ok(job) if provenance.prompt_truncated => {
+                        verdict.note(CUT_PROMPT);
+                        Some(job)
+                    }
+                    result => verdict.record("prompt", result),
+                }
             }
             (Some(_), None) => {
                 verdict.note(match self.policies.get(request.policy_id()) {
@@ -69,13 +77,27 @@ impl Verifier {
             ));
         }
         cocore::check(bundle, provenance.as_ref(), job.as_ref(), &self.cocore, &mut verdict);
-        check_manifest(bundle, &mut verdict);
+        // An unchanged answer may quote a post, with that post's manifest.
+        if !policy.is_some_and(Policy::is_verbatim) {
+            check_manifest(bundle, &mut verdict);
+        }
         if let Some(details) = bundle.proof("payment") {
             verdict.record("payment", check_payment(bundle, details));
         }
         self.attestations.check(bundle, now, &mut verdict);
         self.concluded(verdict)
     }
+}
+
+fn check_provenance(bundle: &Bundle, object: &Value) -> Result<Provenance, Failure> {
+    let stated = Provenance::verify(object, &bundle.receipt)?;
+    let is_carried = |signed| bundle.proof(vin_chat::LOGPROBS).map(Digest::of_json) == Some(signed);
+    Failure::unless(
+        stated.logprobs_hash.is_none_or(is_carried),
+        reason::PROVENANCE_INVALID,
+        || "proof_bundle.logprobs is not what the node signed for".to_owned(),
+    )?;
+    Ok(stated)
 }
 
 fn check_output(

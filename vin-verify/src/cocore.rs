@@ -1,6 +1,7 @@
 //! The links from a co/core provider's signed records to the bundle.
 
 use serde_json::{Value, json};
+use vin_chat::upstream::{text_for, whole_message};
 use vin_cocore::{ChatRequest, Evidence, Outcome, Report, Severity};
 use vin_core::{Bundle, Digest, Failure, Provenance, Verdict, clean_text, reason};
 use vin_policies::Job;
@@ -101,22 +102,28 @@ fn prompt(bundle: &Bundle, job: Option<&Job>, evidence: &Evidence) -> Result<boo
     Failure::unless(holds, reason::PROMPT_MISMATCH, detail).map(|()| job.is_some())
 }
 
-/// Whether the text is the provider's answer, cleaned. `false` if it was cut and the policy's limit is unknown.
+/// Whether the text is the provider's answer, cleaned as the policy says. `false` if it was cut and
+/// the policy's limit is unknown.
 fn answer(bundle: &Bundle, job: Option<&Job>, evidence: &Evidence) -> Result<bool, Failure> {
-    let cleaned = evidence
-        .output
-        .as_ref()
-        .map(|raw| clean_text(raw, job.map_or(usize::MAX, |job| job.max_chars)));
-    match cleaned {
-        Some(cleaned) if cleaned == bundle.output.clean_text => Ok(true),
-        Some(cleaned) if job.is_none() && cleaned.starts_with(&bundle.output.clean_text) => {
-            Ok(false)
-        }
-        _ => Err(Failure::new(
-            reason::OUTPUT_HASH_MISMATCH,
-            "the text is not the answer that the co/core provider signed",
-        )),
+    let Bundle { request, output, .. } = bundle;
+    let detail = "the text is not the answer that the co/core provider signed";
+    let mismatch = || Failure::new(reason::OUTPUT_HASH_MISMATCH, detail);
+    let raw = evidence.output.as_deref().ok_or_else(mismatch)?;
+    let message = whole_message(raw, evidence.reasoning.as_deref());
+    if request.policy_id() == vin_policies::CHAT {
+        let signed = message.into_output();
+        let is_same = signed.text == output.text && signed.clean_text == output.clean_text;
+        return is_same.then_some(true).ok_or_else(mismatch);
     }
+    // Earlier releases left the reasoning in.
+    let texts = [text_for(request.action_type(), &message.content), raw];
+    let cleaned = texts.map(|text| clean_text(text, job.map_or(usize::MAX, |job| job.max_chars)));
+    if cleaned.contains(&output.clean_text) {
+        return Ok(true);
+    }
+    let may_be_cut =
+        job.is_none() && cleaned.iter().any(|text| text.starts_with(&output.clean_text));
+    may_be_cut.then_some(false).ok_or_else(mismatch)
 }
 
 /// That the node signed for exactly this evidence, and says of it only what the provider did.

@@ -1,13 +1,14 @@
 //! Telling what a JSON document is, and verifying it as that.
 
 use serde_json::Value;
+use vin_chat::saved::Saved;
 use vin_core::{Bundle, Failure, NodeKey, SchemaError, Verdict, posw, reason};
 
-use crate::completion::Shown;
 use crate::{At, Verifier, bundle, score};
 
 impl Verifier {
-    /// Verifies a bundle, a chat completion that carries one, or a Proof-of-Swarm document.
+    /// Verifies a bundle, a Proof-of-Swarm document, or a chat route's reply with all that it shows
+    /// beside its bundle. A streamed reply is the list of its events' data.
     ///
     /// Parse text with [`vin_core::json::parse`] first. Anyone can sign, so give the `signer` that you expect.
     pub fn verify(&self, document: Value, signer: Option<NodeKey>, at: At) -> Verdict {
@@ -17,21 +18,23 @@ impl Verifier {
     /// As [`Verifier::verify`], and hands back the bundle if the document is a well-formed one, valid or not.
     pub fn verify_and_read(
         &self,
-        mut document: Value,
+        document: Value,
         signer: Option<NodeKey>,
         at: At,
     ) -> (Verdict, Option<Bundle>) {
         if posw::is_named_by(&document) {
             return (self.concluded(score::verify(document, signer, at)), None);
         }
-        let shown = Shown::take(&mut document);
-        match Bundle::from_value(document) {
-            Ok(bundle) => {
+        let read = Saved::split(document).and_then(|(saved, bundle)| {
+            Ok((saved, Bundle::from_value(bundle).map_err(|error| error.to_string())?))
+        });
+        match read {
+            Ok((saved, bundle)) => {
                 let mut verdict = self.verify_bundle(&bundle, signer, at);
-                shown.check(&bundle, &mut verdict);
+                check_shown(&saved, &bundle, &mut verdict);
                 (verdict, Some(bundle))
             }
-            Err(error) => (Self::malformed(&error), None),
+            Err(cause) => (schema_invalid(&bundle::checks(), &cause), None),
         }
     }
 
@@ -41,7 +44,20 @@ impl Verifier {
     }
 }
 
-pub(crate) fn schema_invalid(checks: &[&'static str], error: &SchemaError) -> Verdict {
+fn check_shown(saved: &Saved, bundle: &Bundle, verdict: &mut Verdict) {
+    if let Err(mismatch) = saved.check(bundle) {
+        let (link, code) = match mismatch.is_of_provenance() {
+            true => ("provenance", reason::PROVENANCE_INVALID),
+            false => ("output", reason::OUTPUT_HASH_MISMATCH),
+        };
+        verdict.record::<()>(link, Err(Failure::new(code, mismatch.to_string())));
+    }
+    if saved.is_last_event() {
+        verdict.note("output: this is a stream's last event alone; to check what was streamed, save all of it");
+    }
+}
+
+pub(crate) fn schema_invalid(checks: &[&'static str], error: &impl ToString) -> Verdict {
     let mut verdict = Verdict::new(checks);
     verdict.record::<()>("schema", Err(Failure::new(reason::SCHEMA_INVALID, error.to_string())));
     verdict

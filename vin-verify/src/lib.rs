@@ -16,7 +16,6 @@ mod attestation;
 mod bundle;
 mod claims;
 mod cocore;
-mod completion;
 mod document;
 mod score;
 mod text;

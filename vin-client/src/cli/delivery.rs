@@ -1,11 +1,10 @@
 //! What `vin generate` and `vin resume` share: the client, and handing its outcome to the user.
 
-use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
-use vin_support::text::printable;
+use vin_chat::Message;
 use vin_x402::SelectError;
 
 use super::destination::Destination;
@@ -21,6 +20,13 @@ pub(super) const EXIT_CODES: &str = "Exit code: 0 verified and saved, 1 the repl
 const INVALID: u8 = 1;
 pub(super) const FAILED: u8 = 2;
 const UNFINISHED: u8 = 3;
+
+/// Whether the user has seen the text already.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Text {
+    Unseen,
+    Streamed,
+}
 
 #[derive(clap::Args)]
 pub(super) struct JournalFlags {
@@ -41,7 +47,7 @@ pub(super) struct DeliveryFlags {
     /// Say nothing on standard error unless something fails
     #[arg(long, short)]
     quiet: bool,
-    /// How long to keep trying
+    /// How long to keep trying, and in a stream how long to wait for the next word
     #[arg(long, value_name = "TIME", default_value = "3m", value_parser = vin_support::cli::duration)]
     wait: Duration,
     /// Ask the node to leave its attestation report out of the bundle
@@ -84,10 +90,11 @@ impl DeliveryFlags {
         &self,
         outcome: Result<Generation, Error>,
         to: &Destination,
+        text: Text,
     ) -> anyhow::Result<u8> {
         match outcome {
-            Ok(generation) => self.hand_over(generation, to),
-            Err(Error::Rejected(rejected)) => Ok(reject(&rejected, to)),
+            Ok(generation) => self.hand_over(generation, to, text),
+            Err(Error::Rejected(rejected)) => Ok(reject(&rejected, to, text)),
             Err(Error::Unfinished(unfinished)) => Ok(postpone(&unfinished)),
             Err(error) => Err(match way_out(&error) {
                 Some(hint) => anyhow!("{error}\n{hint}"),
@@ -97,7 +104,12 @@ impl DeliveryFlags {
     }
 
     /// The purchase leaves the journal last, so that whatever fails here is put right by running the command again.
-    fn hand_over(&self, generation: Generation, to: &Destination) -> anyhow::Result<u8> {
+    fn hand_over(
+        &self,
+        generation: Generation,
+        to: &Destination,
+        text: Text,
+    ) -> anyhow::Result<u8> {
         let (bundle, settlement) = (generation.bundle(), generation.settlement());
         let on_kept = |aside: &Path| {
             if !self.quiet {
@@ -127,30 +139,29 @@ impl DeliveryFlags {
             }
             file.iter().for_each(|file| remark(&format!("saved {}", file.display())));
         }
-        if file.is_some() {
-            let text = if self.clean { &bundle.output.clean_text } else { &bundle.output.text };
-            let is_terminal = std::io::stdout().is_terminal();
-            output::exact(&if is_terminal {
-                printable(&text.replace("\r\n", "\n"))
-            } else {
-                text.clone()
-            })?;
+        let message = Message::of_output(&bundle.output);
+        if !self.quiet && (!message.tool_calls.is_empty() || !message.refusal.is_empty()) {
+            remark("the answer holds a tool call or a refusal; it is in the bundle's output.text");
+        }
+        if file.is_some() && text == Text::Unseen {
+            let is_clean = self.clean || !message.is_plain();
+            let text = if is_clean { &bundle.output.clean_text } else { &bundle.output.text };
+            output::piece(text).and_then(|()| output::exact(""))?;
         }
         generation.finish()?;
         Ok(0)
     }
 }
 
-fn reject(Rejected { bundle, verdict, pending }: &Rejected, to: &Destination) -> u8 {
+fn reject(Rejected { bundle, verdict, pending }: &Rejected, to: &Destination, text: Text) -> u8 {
+    let fate =
+        if text == Text::Streamed { "do not use the text above" } else { "the text is withheld" };
     remark(&verdict::render(verdict, &[]));
     match to.save_rejected(bundle) {
-        Ok(path) => remark(&format!(
-            "the text is withheld; the reply is saved as evidence in {}",
-            path.display()
-        )),
-        Err(error) => {
-            remark(&format!("the text is withheld, and the reply could not be saved: {error}"))
+        Ok(path) => {
+            remark(&format!("{fate}; the reply is saved as evidence in {}", path.display()))
         }
+        Err(error) => remark(&format!("{fate}, and the reply could not be saved: {error}")),
     }
     if let Some(id) = pending {
         remark(&format!(

@@ -1,15 +1,18 @@
 //! `vin generate`.
 
+use std::path::Path;
 use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, ensure};
 
-use super::delivery::{DeliveryFlags, EXIT_CODES};
+use super::delivery::{DeliveryFlags, EXIT_CODES, Text};
 use super::destination::Destination;
-use super::output::remark;
+use super::output::{self, remark};
 use super::paying::{TokenFlags, payer};
 use super::request::RequestFlags;
-use crate::{Error, NodeUrl};
+use crate::{Client, Error, Generation, NodeUrl, Order};
 
 #[derive(clap::Args)]
 #[command(after_help = format!("The payer's key is VIN_PAYER_KEY (hex), or the file that VIN_PAYER_KEY_FILE names.\n{EXIT_CODES}"))]
@@ -49,7 +52,16 @@ pub(super) async fn run(
     );
     order.out = destination.absolute();
 
-    let outcome = client.generate(order).await;
+    let (outcome, text) = match request.stream {
+        true => {
+            ensure!(
+                delivery.out.as_deref() != Some(Path::new("-")),
+                "--stream and --out - both write to standard output; drop one"
+            );
+            watch(client, order).await?
+        }
+        false => (client.generate(order).await, Text::Unseen),
+    };
     match &outcome {
         Err(Error::NoPayer(challenge)) => match challenge.select(&policy) {
             Ok(quote) => {
@@ -68,7 +80,29 @@ pub(super) async fn run(
         }
         _ => {}
     }
-    delivery.deliver(outcome, &destination).map(ExitCode::from)
+    delivery.deliver(outcome, &destination, text).map(ExitCode::from)
+}
+
+/// Places the order, and prints the text as it comes. A paid node sends it only at the end.
+async fn watch(
+    mut client: Client,
+    order: Order,
+) -> anyhow::Result<(Result<Generation, Error>, Text)> {
+    let has_printed = Arc::new(AtomicBool::new(false));
+    let printed = has_printed.clone();
+    client.watcher = Some(Arc::new(move |text| {
+        printed.fetch_or(!text.is_empty(), Ordering::Relaxed);
+        let _reported_with_the_last_line = output::piece(text);
+    }));
+    let outcome = client.generate(order).await;
+    if !has_printed.load(Ordering::Relaxed) {
+        return Ok((outcome, Text::Unseen));
+    }
+    output::exact("")?;
+    if matches!(outcome, Err(Error::Refused(_) | Error::Transport(_) | Error::Malformed(_))) {
+        remark("the text above is unfinished, and nothing signs it");
+    }
+    Ok((outcome, Text::Streamed))
 }
 
 fn is_model_inherited(request: &RequestFlags) -> bool {

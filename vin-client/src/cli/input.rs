@@ -44,7 +44,16 @@ pub fn read_json(path: &Path) -> anyhow::Result<Result<Value, Verdict>> {
 
 /// As [`read_json`], for text that has been read from `path`.
 pub fn parse_json(path: &Path, text: &str) -> anyhow::Result<Result<Value, Verdict>> {
-    match vin_core::json::parse(text.as_bytes()) {
+    sort(path, text, vin_core::json::parse(text.as_bytes()))
+}
+
+/// Sorts what a parser made of the text of `path`, as [`read_json`] does.
+pub(super) fn sort(
+    path: &Path,
+    text: &str,
+    parsed: Result<Value, JsonError>,
+) -> anyhow::Result<Result<Value, Verdict>> {
+    match parsed {
         Ok(value) => Ok(Ok(value)),
         Err(JsonError::Refused(cause)) => Ok(Err(malformed(cause))),
         Err(_) if text.trim().is_empty() => bail!("{}: it is empty", display_name(path)),

@@ -13,7 +13,6 @@ pub mod paying;
 mod pending;
 mod publish;
 mod request;
-mod stream;
 mod tee;
 pub mod verdict;
 mod verify;

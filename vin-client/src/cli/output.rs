@@ -1,6 +1,6 @@
 //! Writing to the terminal. Colour appears only on one, and never under `NO_COLOR`.
 
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind, IsTerminal, Write};
 
 use anyhow::Context;
 use clap::builder::styling::{AnsiColor, Style};
@@ -21,6 +21,16 @@ pub fn line(text: &str) -> anyhow::Result<()> {
 /// Text for a program, on standard output, exactly as it is.
 pub fn exact(text: &str) -> anyhow::Result<()> {
     written(writeln!(io::stdout(), "{text}"))
+}
+
+/// A model's text on standard output, at once and without a line break. On a terminal its escape
+/// sequences are disarmed.
+pub(super) fn piece(text: &str) -> anyhow::Result<()> {
+    let mut out = io::stdout();
+    let disarmed = out.is_terminal().then(|| printable(&text.replace("\r\n", "\n")));
+    written(
+        out.write_all(disarmed.as_deref().unwrap_or(text).as_bytes()).and_then(|()| out.flush()),
+    )
 }
 
 /// A value as JSON, on standard output.

@@ -35,6 +35,11 @@ fn compare(verifier: &Verifier, bundle: &Bundle, pasted: &str) -> Result<Copy, F
         format!("the pasted text differs from the bundle's from character {}", same + 1)
     })?;
 
+    // The chat policy adds no manifest, and `text` may be more than the message's content.
+    if bundle.request.policy_id() == vin_policies::CHAT {
+        return Ok(Copy::Whole);
+    }
+
     let manifests = Manifest::find(pasted);
     let is_ours = |found: &Manifest| {
         (found.node_key, found.nonce) == (receipt.node_key(), receipt.nonce())

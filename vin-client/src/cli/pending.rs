@@ -7,7 +7,7 @@ use anyhow::{Context, ensure};
 use serde_json::{Value, json};
 use vin_support::text::excerpt;
 
-use super::delivery::{DeliveryFlags, EXIT_CODES, FAILED, JournalFlags};
+use super::delivery::{DeliveryFlags, EXIT_CODES, FAILED, JournalFlags, Text};
 use super::destination::Destination;
 use super::output::{self, remark};
 use crate::progress::price;
@@ -89,7 +89,7 @@ pub(super) async fn resume(ResumeArgs { ids, delivery }: ResumeArgs) -> anyhow::
             }
             outcome => {
                 let code = delivery
-                    .deliver(outcome, &destination)
+                    .deliver(outcome, &destination, Text::Unseen)
                     .inspect_err(|error| output::error(error.as_ref()));
                 worst = worst.max(code.unwrap_or(FAILED));
             }

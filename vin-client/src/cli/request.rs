@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use serde_json::{Map, Value, json};
-use vin_policies::Policies;
+use vin_policies::{CHAT, GENERIC, Policies};
 use vin_support::files::{display_name, read_text};
 use vin_support::text::suggestion;
 
@@ -30,7 +30,10 @@ struct Source {
 pub(super) struct RequestFlags {
     #[command(flatten)]
     source: Source,
-    /// The policy that makes the prompt [default: G0_GENERIC_V1]
+    /// Print the text as a free node writes it, and so before it is verified
+    #[arg(long)]
+    pub(super) stream: bool,
+    /// The policy that makes the prompt [default: G0_GENERIC_V1; with --stream, C0_CHAT_V1]
     #[arg(long, value_name = "ID")]
     policy: Option<String>,
     /// The policy's action type [default: that of a policy known here, else generic]
@@ -71,15 +74,25 @@ impl RequestFlags {
     }
 
     pub(super) fn order(&self, node: NodeUrl, policies: &Policies) -> anyhow::Result<Order> {
-        match self.file() {
+        let order = match self.file() {
             Some(path) => {
                 self.complete(node, read_value(path)?, policies).with_context(|| display_name(path))
             }
-            None => {
-                let request = json!({"policy_id": vin_policies::GENERIC, "inputs": {"prompt": self.prompt()?}});
-                self.complete(node, request, policies)
-            }
+            None => self.complete(node, self.request_for(&self.prompt()?), policies),
+        }?;
+        let policy = order.request().policy_id();
+        ensure!(
+            !self.stream || policy == CHAT,
+            "--stream needs the policy {CHAT}: {policy} trims and cuts the text once it is whole"
+        );
+        Ok(order)
+    }
+
+    fn request_for(&self, prompt: &str) -> Value {
+        if self.policy.as_deref().map_or(self.stream, |policy| policy == CHAT) {
+            return json!({"policy_id": CHAT, "inputs": {"messages": [{"role": "user", "content": prompt}]}});
         }
+        json!({"policy_id": GENERIC, "inputs": {"prompt": prompt}})
     }
 
     fn prompt(&self) -> anyhow::Result<String> {

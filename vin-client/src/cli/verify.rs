@@ -4,16 +4,18 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, anyhow, bail, ensure};
-use serde_json::Value;
+use serde_json::{Map, Value};
+use vin_chat::Dialect;
+use vin_chat::saved::{self, Saved, StreamError};
 use vin_core::manifest::Manifest;
 use vin_core::{Bundle, Check, Verdict};
 use vin_support::files::{display_name, read_text};
 use vin_verify::Verifier;
 use vin_x402::Chain;
 
-use super::input::{VerifyFlags, parse_json, read_value};
+use super::input::{VerifyFlags, malformed, read_value, sort};
 use super::judging::JudgingFlags;
-use super::{pasted, stream, verdict};
+use super::{pasted, verdict};
 
 const FOR_RECORDS: &str =
     "check it with `vin atproto verify`, or a co/core receipt with `vin cocore verify`";
@@ -21,10 +23,10 @@ const FOR_RECORDS: &str =
 #[derive(clap::Args)]
 #[command(after_help = "Exit code: 0 valid, 1 invalid, 2 could not read it.")]
 pub(super) struct Args {
-    /// A bundle, a saved chat completion or its stream, or a score; - is standard input
+    /// A bundle, a saved reply or stream of a chat route, or a score; - is standard input
     #[arg(required_unless_present = "text")]
     file: Option<PathBuf>,
-    /// The request that you sent, if FILE is a bare /v1/generate reply
+    /// The request that you sent, if FILE lacks it: a /v1/generate reply, or one to `vin-request: omit`
     #[arg(long, value_name = "FILE", requires = "file")]
     request: Option<PathBuf>,
     /// A pasted text: alone, checked by its invisible manifest; with FILE, compared with that bundle
@@ -94,13 +96,13 @@ fn verify_file(
         verdict.note(format!("this is an AT Protocol record; {FOR_RECORDS}"));
         return Ok((verdict, None));
     }
-    let is_reply = document.get("receipt").is_some() && document.get("request").is_none();
-    match (&args.request, document.as_object_mut().filter(|_| is_reply)) {
-        (Some(request), Some(reply)) => {
-            drop(reply.insert("request".to_owned(), read_value(request)?))
+    match (&args.request, lacking_its_request(&mut document)) {
+        (Some(sent), Some((dialect, reply))) => {
+            let request = read_request(sent, dialect, reply)?;
+            reply.insert("request".to_owned(), request);
         }
         (Some(_), None) => {
-            bail!("{} is not a bare /v1/generate reply; leave out --request", display_name(path))
+            bail!("{} is not a reply without its request; leave out --request", display_name(path))
         }
         (None, Some(_)) => {
             let mut verdict = verifier.verify(document, signer, at);
@@ -118,6 +120,37 @@ fn verify_file(
     Ok((verifier.verify(document, signer, at), None))
 }
 
+/// The bundle that has no request, and the dialect of the reply that it came in.
+fn lacking_its_request(document: &mut Value) -> Option<(Option<Dialect>, &mut Map<String, Value>)> {
+    let (dialect, bundle) = match document.get("receipt") {
+        Some(_) => (None, document),
+        None => Saved::bundle_in(document).map(|(dialect, bundle)| (Some(dialect), bundle))?,
+    };
+    let is_lacking =
+        |bundle: &&mut Map<_, _>| bundle.contains_key("receipt") && !bundle.contains_key("request");
+    Some((dialect, bundle.as_object_mut().filter(is_lacking)?))
+}
+
+/// An action request, or a chat route's body, which is translated as the node translated it.
+fn read_request(
+    path: &Path,
+    dialect: Option<Dialect>,
+    reply: &Map<String, Value>,
+) -> anyhow::Result<Value> {
+    let Some(dialect) = dialect else { return read_value(path) };
+    let sent = vin_core::json::parse_wide(read_text(path)?.as_bytes());
+    let sent = sent.with_context(|| display_name(path))?;
+    if sent.get("policy_id").is_some() {
+        return Ok(sent);
+    }
+    let id = reply.get("receipt").and_then(|receipt| receipt.get("request_id")?.as_str());
+    let call = dialect.translate(sent, id.unwrap_or("unknown"));
+    let call = call.with_context(|| {
+        format!("{} is not a body that {} takes", display_name(path), dialect.route())
+    })?;
+    Ok(call.request.as_json().clone())
+}
+
 fn read_document(path: &Path) -> anyhow::Result<Result<Value, Verdict>> {
     ensure!(
         !path.to_string_lossy().starts_with("at://"),
@@ -132,11 +165,15 @@ fn read_document(path: &Path) -> anyhow::Result<Result<Value, Verdict>> {
         );
     }
     let text = read_text(path)?;
-    if stream::is_stream(&text) {
-        return stream::to_completion(&text).with_context(|| display_name(path));
+    if saved::is_stream(&text) {
+        return match saved::events(&text) {
+            Ok(events) => Ok(Ok(events)),
+            Err(StreamError::Ambiguous(cause)) => Ok(Err(malformed(cause))),
+            Err(StreamError::Unreadable(cause)) => bail!("{}: {cause}", display_name(path)),
+        };
     }
     let is_pasted_text = || !text.contains("\"receipt\"") && !Manifest::find(&text).is_empty();
-    parse_json(path, &text).map_err(|error| match is_pasted_text() {
+    sort(path, &text, saved::parse(text.as_bytes())).map_err(|error| match is_pasted_text() {
         true => anyhow!("{error}\nit holds a VIN manifest; check a pasted text with --text FILE"),
         false if text.trim_start().starts_with(|first| !matches!(first, '{' | '[')) => {
             anyhow!("{error}\nto check a plain text, write `vin verify BUNDLE --text FILE`")

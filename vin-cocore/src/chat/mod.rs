@@ -105,6 +105,11 @@ pub enum ChatError {
 }
 
 impl ChatError {
+    /// Whether co/core took no work for want of a free provider, so that a later call may succeed.
+    pub fn is_busy(&self) -> bool {
+        matches!(self, Self::Refused { .. }) && self.is_safe_to_retry()
+    }
+
     /// co/core has no idempotency key, so anything else could be billed twice.
     fn is_safe_to_retry(&self) -> bool {
         match self {

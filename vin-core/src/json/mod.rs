@@ -5,5 +5,4 @@ mod strict;
 
 pub use canonical::canonical;
 pub(crate) use canonical::canonical_object;
-pub(crate) use strict::check_integers;
-pub use strict::{JsonError, MAX_DEPTH, parse};
+pub use strict::{JsonError, MAX_DEPTH, check_integers, parse, parse_wide};

@@ -31,6 +31,22 @@ pub enum JsonError {
 
 /// Parses JSON that is safe to commit to.
 pub fn parse(text: &[u8]) -> Result<Value, JsonError> {
+    parse_with(text, check_integer)
+}
+
+/// As [`parse`], but it takes every 64-bit integer, as tools' schemas and arguments hold them.
+/// Pass what is committed to through [`check_integers`].
+#[doc(hidden)]
+pub fn parse_wide(text: &[u8]) -> Result<Value, JsonError> {
+    parse_with(text, |literal| {
+        let is_kept = literal.parse::<u64>().is_ok() || literal.parse::<i64>().is_ok();
+        if is_kept { Ok(()) } else { check_integer(literal) }
+    })
+}
+
+type IntegerRule = fn(&str) -> Result<(), String>;
+
+fn parse_with(text: &[u8], rule: IntegerRule) -> Result<Value, JsonError> {
     let (saw_large_number, gathered) =
         (Cell::new(false), RefCell::new(Vec::with_capacity(GATHERED_MEMBERS)));
     let mut reader = serde_json::Deserializer::from_slice(text);
@@ -42,19 +58,25 @@ pub fn parse(text: &[u8]) -> Result<Value, JsonError> {
             false => JsonError::Syntax(error.to_string()),
         })?;
     if saw_large_number.get() {
-        check_integer_literals(text).map_err(JsonError::Refused)?;
+        check_integer_literals(text, rule).map_err(JsonError::Refused)?;
     }
     Ok(value)
 }
 
 /// The integer rule, for a value that a program built rather than parsed.
-pub(crate) fn check_integers(value: &Value) -> Result<(), String> {
+#[doc(hidden)]
+pub fn check_integers(value: &Value) -> Result<(), String> {
     match value {
-        Value::Number(number) if !number.is_f64() => check_integer(&number.to_string()),
+        Value::Number(number) if number.is_f64() || number.as_i64().is_some_and(is_small) => Ok(()),
+        Value::Number(number) => check_integer(&number.to_string()),
         Value::Array(items) => items.iter().try_for_each(check_integers),
         Value::Object(members) => members.values().try_for_each(check_integers),
         _ => Ok(()),
     }
+}
+
+fn is_small(integer: i64) -> bool {
+    integer.unsigned_abs() < 1 << 53
 }
 
 fn check_integer(literal: &str) -> Result<(), String> {
@@ -71,7 +93,7 @@ fn check_integer(literal: &str) -> Result<(), String> {
 }
 
 /// Reads the text itself, since a parser hands over an integer beyond 64 bits already rounded.
-fn check_integer_literals(text: &[u8]) -> Result<(), String> {
+fn check_integer_literals(text: &[u8], rule: IntegerRule) -> Result<(), String> {
     let in_number = |byte: &u8| byte.is_ascii_digit() || b"+-.eE".contains(byte);
     let (mut at, mut in_string) = (0, false);
     while let Some(rest @ [byte, ..]) = text.get(at..) {
@@ -86,7 +108,7 @@ fn check_integer_literals(text: &[u8]) -> Result<(), String> {
                     .map(|b| char::from(*b))
                     .collect();
                 if !literal.contains(['.', 'e', 'E']) {
-                    check_integer(&literal)
+                    rule(&literal)
                         .map_err(|cause| format!("line {}: {cause}", line_at(text, at)))?;
                 }
                 length = literal.len();

@@ -1,19 +1,27 @@
 //! `--backend cocore`: a co/core provider does the work, and its signed records are verified before anyone pays.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use async_trait::async_trait;
+use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::{Map, Value, json};
 use vin_atproto::{Did, Network, NetworkOptions};
+use vin_chat::Finish;
+use vin_chat::upstream::whole_message;
 use vin_cocore::{
-    ChatClient, ChatError, ChatRequest, Evidence, Fetcher, Pool, TrustLevel, Verifier, Work,
+    Answer, ChatClient, ChatError, ChatRequest, Evidence, Fetcher, Pool, TrustLevel, Verifier, Work,
 };
 use vin_core::{Digest, Usage};
 
-use super::{Backend, Completion, Task};
-use crate::options::{period, secret};
+use super::contract::{Abilities, Backend, Ending, Event, Events, Spec};
+use super::error::BackendError;
+use super::task::Task;
+use crate::settings::period;
 
+/// co/core bills the operator for each token, so a longer answer is for `--max-tokens` to allow.
+const MAX_TOKENS: u32 = 2048;
 const NAME: &str = "cocore";
 /// Leaves room in the bodies that clients and `/v1/verify` take.
 const MAX_EVIDENCE_BYTES: usize = 768 << 10;
@@ -48,73 +56,111 @@ pub(crate) struct Options {
     allow_private_network: bool,
 }
 
-struct Bridge {
+pub(super) struct Bridge {
     chat: ChatClient,
     fetcher: Fetcher,
     verifier: Verifier,
     models: Vec<String>,
     allow_estimated_tokens: bool,
+    key_setting: String,
 }
 
-pub(super) async fn start(options: &super::Options) -> anyhow::Result<Box<dyn Backend>> {
-    let own = &options.cocore;
-    let base = options.backend_url.as_deref().unwrap_or(ChatClient::PUBLIC_URL);
-    ensure!(!options.model.is_empty(), "--backend cocore needs --model; {base}/models lists them");
-    let api_key = secret("VIN_BACKEND_API_KEY")?
-        .context("--backend cocore needs an API key in VIN_BACKEND_API_KEY")?;
+impl Bridge {
+    pub(super) fn start(spec: &Spec, own: &Options) -> anyhow::Result<Self> {
+        let base = spec.url.as_deref().unwrap_or(ChatClient::PUBLIC_URL);
+        ensure!(
+            !spec.models.is_empty(),
+            "--backend cocore needs --model; {base}/models lists them"
+        );
+        let key_setting = spec.key_setting().to_owned();
+        let api_key = spec
+            .key()?
+            .with_context(|| format!("--backend cocore needs an API key in {key_setting}"))?;
 
-    let mut network = NetworkOptions::default();
-    network.plc_url.clone_from(&own.plc_url);
-    network.allow_private_network = own.allow_private_network;
-    network.timeout = own.pds_timeout;
+        let mut network = NetworkOptions::default();
+        network.plc_url.clone_from(&own.plc_url);
+        network.allow_private_network = own.allow_private_network;
+        network.timeout = own.pds_timeout;
 
-    // co/core puts the account's own machines before any pool's filter, so the pool's promise is checked here.
-    let attested_pool = matches!(own.cocore_pool, Pool::Verified | Pool::Confidential);
-    let promised =
-        if attested_pool { TrustLevel::HardwareAttested } else { TrustLevel::SelfAttested };
-    let mut verifier = Verifier::default();
-    verifier.min_trust = own.cocore_min_trust.unwrap_or(promised);
-    verifier.providers.clone_from(&own.cocore_provider);
-    verifier.brokerages.clone_from(&own.cocore_brokerage);
+        // co/core puts the account's own machines before any pool's filter, so the pool's promise is checked here.
+        let attested_pool = matches!(own.cocore_pool, Pool::Verified | Pool::Confidential);
+        let promised =
+            if attested_pool { TrustLevel::HardwareAttested } else { TrustLevel::SelfAttested };
+        let mut verifier = Verifier::default();
+        verifier.min_trust = own.cocore_min_trust.unwrap_or(promised);
+        verifier.providers.clone_from(&own.cocore_provider);
+        verifier.brokerages.clone_from(&own.cocore_brokerage);
 
-    Ok(Box::new(Bridge {
-        chat: ChatClient::new(&base.parse()?, &api_key, own.cocore_pool)?,
-        fetcher: Fetcher::new(Network::new(&network).context("--plc-url")?),
-        verifier,
-        models: options.model.clone(),
-        allow_estimated_tokens: own.cocore_allow_estimated_tokens,
-    }))
+        Ok(Self {
+            chat: ChatClient::new(&base.parse()?, &api_key, own.cocore_pool)?,
+            fetcher: Fetcher::new(Network::new(&network).context("--plc-url")?),
+            verifier,
+            models: spec.models.clone(),
+            allow_estimated_tokens: own.cocore_allow_estimated_tokens,
+            key_setting,
+        })
+    }
 }
 
 #[async_trait]
 impl Backend for Bridge {
-    fn name(&self) -> &'static str {
-        NAME
-    }
-
     fn models(&self) -> &[String] {
         &self.models
     }
 
-    fn honours(&self) -> &'static [&'static str] {
-        &["max_tokens"]
+    fn abilities(&self) -> Abilities {
+        Abilities {
+            params: vec!["max_tokens"],
+            max_tokens: Some(MAX_TOKENS),
+            ..Abilities::default()
+        }
     }
 
-    fn admit(&self, task: &mut Task) -> Result<(), String> {
+    fn admit(&self, task: &mut Task) -> Result<(), BackendError> {
         request(task).map(drop)
     }
 
-    async fn complete(&self, task: &Task) -> Result<Completion, String> {
+    /// Nothing is passed on before the provider's records are verified.
+    fn run(self: Arc<Self>, task: Arc<Task>, _is_live: bool) -> Events {
+        let verified = stream::once(async move { self.complete(&task).await });
+        verified.map_ok(|events| stream::iter(events.map(Ok))).try_flatten().boxed()
+    }
+
+    async fn check(&self) -> Result<Option<String>, String> {
+        let listed = self.chat.models().await.map_err(|error| self.explain(error))?;
+        match self.models.iter().find(|model| !listed.contains(model)) {
+            Some(missing) => Err(format!("co/core does not list the model {missing:?}")),
+            None => Ok(None),
+        }
+    }
+}
+
+impl Bridge {
+    async fn complete(&self, task: &Task) -> Result<[Event; 2], BackendError> {
         let request = request(task)?;
-        let answer = self.chat.complete(&request).await.map_err(explain)?;
+        let answer = self.chat.complete(&request).await.map_err(|error| match error {
+            ChatError::Status(429) => BackendError::RateLimited(None),
+            _ if error.is_busy() => BackendError::Busy(None),
+            _ => BackendError::Failed(self.explain(error)),
+        })?;
+        self.verify(answer, task, &request).await.map_err(BackendError::Failed)
+    }
+
+    async fn verify(
+        &self,
+        answer: Answer,
+        task: &Task,
+        request: &ChatRequest,
+    ) -> Result<[Event; 2], String> {
+        let message = whole_message(&answer.text, answer.reasoning.as_deref());
         let fetched = self.fetcher.fetch(&answer.receipt_uri, &self.verifier).await;
         let mut evidence =
             fetched.map_err(|error| format!("the co/core records are out of reach: {error}"))?;
         evidence.input = Some(request.input().to_owned());
-        evidence.output = Some(answer.text.clone());
+        evidence.output = Some(answer.text);
         evidence.reasoning = answer.reasoning;
 
-        let work = self.accept(&evidence, task, &request)?;
+        let work = self.accept(&evidence, task, request)?;
         let receipt = &evidence.records.receipt;
         let carried = carriable(&evidence)?;
         let binding = json!({"receipt_uri": receipt.uri, "receipt_cid": receipt.cid, "evidence_hash": Digest::of_json(&carried)});
@@ -125,27 +171,37 @@ impl Backend for Bridge {
             .ok()
             .zip(work.tokens_out.try_into().ok())
             .filter(|both| *both != (0, 0));
-        Ok(Completion {
-            text: answer.text,
-            model: work.model,
-            usage: counts.map(|(read, written)| Usage::new(read, written)),
-            // co/core says `stop` even when the limit was reached.
-            truncated: work.tokens_out >= request.max_tokens().into(),
+        let usage = counts.map(|(read, written)| Usage::new(read, written));
+        // co/core says `stop` even when the limit was reached.
+        let is_cut = work.tokens_out >= request.max_tokens().into();
+        let ending = Ending {
             details: Map::from_iter([(NAME.to_owned(), binding)]),
             proof: Map::from_iter([(NAME.to_owned(), carried)]),
-        })
+            ..Ending::new(
+                if is_cut { Finish::Length } else { Finish::Stop },
+                usage,
+                task.params.clone(),
+            )
+        };
+        Ok([Event::Written(message.deltas(&[])), Event::End(Box::new(ending))])
     }
 
-    async fn check(&self) -> Result<Option<String>, String> {
-        let listed = self.chat.models().await.map_err(explain)?;
-        match self.models.iter().find(|model| !listed.contains(model)) {
-            Some(missing) => Err(format!("co/core does not list the model {missing:?}")),
-            None => Ok(None),
+    /// co/core's own message is left out, in case it quotes the prompt or the key.
+    fn explain(&self, error: ChatError) -> String {
+        match error {
+            ChatError::Refused { code, .. }
+                if matches!(&*code, "invalid_api_key" | "onboarding_required") =>
+            {
+                format!(
+                    "co/core refused the node's key ({code}); its operator should sign in again or check {}",
+                    self.key_setting
+                )
+            }
+            ChatError::Refused { code, .. } => format!("co/core refused the job ({code})"),
+            other => other.to_string(),
         }
     }
-}
 
-impl Bridge {
     fn accept(
         &self,
         evidence: &Evidence,
@@ -182,12 +238,12 @@ impl Bridge {
     }
 }
 
-fn request(task: &Task) -> Result<ChatRequest, String> {
+fn request(task: &Task) -> Result<ChatRequest, BackendError> {
     let turns = task.job.prompt.messages().iter().map(|turn| (turn.role, turn.content.as_str()));
     let max_tokens =
         task.params.get("max_tokens").and_then(|limit| u32::try_from(limit.as_u64()?).ok());
     ChatRequest::salted(&task.model, &task.nonce.to_string(), turns, max_tokens.unwrap_or_default())
-        .map_err(explain)
+        .map_err(BackendError::refused)
 }
 
 /// The evidence as JSON, unless a stranger has put something in it that would make the bundle unreadable.
@@ -198,19 +254,4 @@ fn carriable(evidence: &Evidence) -> Result<Value, String> {
         return Err("the co/core records are too large or too odd for a bundle to carry".to_owned());
     }
     Ok(json!(evidence))
-}
-
-/// co/core's own message is left out, in case it quotes the prompt or the key.
-fn explain(error: ChatError) -> String {
-    match error {
-        ChatError::Refused { code, .. }
-            if matches!(&*code, "invalid_api_key" | "onboarding_required") =>
-        {
-            format!(
-                "co/core refused the node's key ({code}); its operator should sign in again or check VIN_BACKEND_API_KEY"
-            )
-        }
-        ChatError::Refused { code, .. } => format!("co/core refused the job ({code})"),
-        other => other.to_string(),
-    }
 }

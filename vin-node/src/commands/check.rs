@@ -7,8 +7,10 @@ use vin_policies::Policies;
 use vin_store::Store;
 
 use super::admin::Door;
-use crate::options::Options;
-use crate::{identity, node, tee};
+use super::options::Options;
+use super::start;
+use crate::catalogue::{Row, Source};
+use crate::{identity, tee};
 
 #[derive(Default)]
 struct Report {
@@ -45,9 +47,12 @@ pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
         report.line("key", key(options, store.as_deref()).await);
     }
     attested.into_iter().for_each(|(name, result)| report.line(name, result));
-    match backend(options).await {
-        Ok((_, Some(doubt))) => note("backend", &doubt),
-        checked => report.line("backend", checked.map(|(found, _)| found)),
+    let rows = options.rows().map_err(|error| report.line("models", Err(error)));
+    for row in rows.unwrap_or_default() {
+        match backend(options, row).await {
+            Ok((_, Some(doubt))) => note("backend", &doubt),
+            checked => report.line("backend", checked.map(|(found, _)| found)),
+        }
     }
     match options.payment.terms(options.server.listen) {
         Ok(Some(terms)) => {
@@ -84,7 +89,7 @@ fn listen(options: &Options, running: bool) -> anyhow::Result<String> {
 
 fn policies(options: &Options) -> anyhow::Result<String> {
     let policies = Policies::load(options.policies.as_deref())?;
-    node::verifier(options, policies.clone())?;
+    start::verifier(options, policies.clone())?;
     Ok(policies.iter().map(|policy| policy.id()).collect::<Vec<_>>().join(", "))
 }
 
@@ -108,18 +113,19 @@ fn store_name(options: &Options) -> anyhow::Result<String> {
 }
 
 async fn key(options: &Options, store: Option<&dyn Store>) -> anyhow::Result<String> {
-    Ok(match identity::find(options, store).await? {
+    Ok(match identity::find(&options.identity, &options.storage, store).await? {
         Some(key) => key.public().to_string(),
-        None => format!("none yet; the first start makes {}", options.key_file()?.display()),
+        None => format!(
+            "none yet; the first start makes {}",
+            options.identity.key_file(&options.storage)?.display()
+        ),
     })
 }
 
 /// What it serves, and what could not be confirmed.
-async fn backend(options: &Options) -> anyhow::Result<(String, Option<String>)> {
-    let backend = options.backend.start().await?;
-    let doubt = backend
-        .check()
-        .await
-        .map_err(|cause| anyhow!("{cause} (see --backend-url and --model)"))?;
-    Ok((format!("{} ({})", backend.models().join(", "), backend.name()), doubt))
+async fn backend(options: &Options, row: Row) -> anyhow::Result<(String, Option<String>)> {
+    let source = Source::start(&options.catalogue, row, false).await?;
+    let doubt =
+        source.check().await.map_err(|cause| anyhow!("{cause} (see --backend-url and --model)"))?;
+    Ok((source.to_string(), doubt))
 }

@@ -2,8 +2,10 @@
 
 mod admin;
 mod check;
+mod options;
 mod payments;
 mod serve;
+mod start;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;
@@ -14,7 +16,7 @@ use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{Layer, fmt};
 use vin_support::cli::{self, Shell};
 
-use crate::options::{LogFormat, Options};
+use self::options::{LogFormat, Options};
 
 /// Sell AI generations over x402, with a signed receipt for each.
 ///
@@ -44,7 +46,7 @@ enum Command {
 
 /// Runs the `vin-node` command on the process's arguments.
 pub fn main() -> ExitCode {
-    let Cli { command, options } = cli::parse("VIN");
+    let Cli { command, options } = cli::parse_beside("VIN", &["models"]);
     let run = async {
         match command {
             None => {

@@ -8,11 +8,11 @@ use anyhow::Context;
 use tokio_util::sync::CancellationToken;
 use vin_core::Nonce;
 
-use super::admin;
+use super::options::Options;
+use super::{admin, start};
 use crate::http;
 use crate::node::Node;
-use crate::options::Options;
-use crate::server::Server;
+use crate::server::{Patience, Server};
 
 /// What an answer may need beyond its generation: the payment's verification and settlement.
 const PAYMENT_ALLOWANCE: Duration = Duration::from_secs(60);
@@ -20,7 +20,7 @@ const PAYMENT_ALLOWANCE: Duration = Duration::from_secs(60);
 pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
     let tls = options.server.tls()?;
     let socket = options.server.bind()?;
-    let node = Node::start(options).await?;
+    let node = start::node(options).await?;
     let listener = socket
         .listen(4096)
         .with_context(|| format!("cannot listen on {}", options.server.listen))?;
@@ -33,21 +33,26 @@ pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
     let url = format!("{}://{reachable}", options.server.scheme());
 
     let stopping = CancellationToken::new();
-    let router = http::router(node.clone(), options, &url)?;
-    let server = Server::new(
-        &options.server,
-        tls,
-        router,
-        node.backend_timeout + PAYMENT_ALLOWANCE,
-        stopping.clone(),
-    );
+    let site = http::Site {
+        listening_at: url.clone(),
+        request_timeout: options.server.request_timeout,
+        // Otherwise any page that the operator opens could use a private node's upstream key, and
+        // read the answers.
+        is_open_to_pages: options.payment.is_public() || node.catalogue.is_all_local(),
+    };
+    let router = http::router(node.clone(), &options.http, site)?;
+    let patience = Patience {
+        grace: node.catalogue.longest_timeout() + PAYMENT_ALLOWANCE,
+        unread: options.catalogue.max_silence,
+    };
+    let server = Server::new(&options.server, tls, router, patience, stopping.clone());
     let _admin = admin::open(&options.storage, node.store.clone()).await?;
     stop_on_signal(stopping)?;
     tokio::spawn(node.clone().sweep());
     if let Some(gate) = &node.gate {
         tokio::spawn(gate.clone().reconcile());
     }
-    tracing::info!(%address, node_pubkey = %node.issuer.key.public(), backend = node.backend.name(), "started");
+    tracing::info!(%address, node_pubkey = %node.issuer.key.public(), models = %node.catalogue, "started");
     // A closed standard output is no reason not to serve.
     drop(std::io::stdout().write_all(banner(&node, options, &url)?.as_bytes()));
 
@@ -75,10 +80,10 @@ fn banner(node: &Node, options: &Options, url: &str) -> anyhow::Result<String> {
             (format!("{terms}, paid to {}", terms.config.pay_to), call)
         }
     };
-    let (models, backend) = (node.backend.models().join(", "), node.backend.name());
+    let models = &node.catalogue;
     let data = options.storage.data_dir()?;
     Ok(format!(
-        "Listening on {url}\n  key    {key}\n  model  {models} ({backend})\n  price  {price}\n  data   {}\n\n\
+        "Listening on {url}\n  key    {key}\n  model  {models}\n  price  {price}\n  data   {}\n\n\
          Open that address in a browser, or try:\n  {call}\n\n",
         data.display()
     ))

@@ -1,119 +1,118 @@
-//! `POST /v1/chat/completions`: an OpenAI request as an action request under the generic policy.
+//! The routes of the three dialects. They take the same pipeline, price and receipt as
+//! `/v1/generate`, and put the bundle in the reply's `x_vin`.
 
 use std::sync::Arc;
 
 use axum::extract::Request;
-use axum::response::{AppendHeaders, IntoResponse, Response};
-use serde_json::{Map, Value, json};
-use vin_core::{ActionRequest, Bundle, Digest};
-use vin_support::text::excerpt;
-use vin_x402::{Order, Resource};
+use axum::response::Response;
+use vin_chat::{Call, Dialect};
+use vin_core::{ActionRequest, Nonce};
+use vin_x402::Payment;
 
-use super::chat_reply::{self, Delivery};
-use super::openapi::Refusals;
-use super::{Api, State, shapes};
-use crate::backend::{is_neutral, is_sampling};
+use super::api::{Api, State};
+use super::bundle::{Rendering, is_omitted, report_source};
+use super::intake::{self, Taken};
+use super::shapes::{self, Refusals};
+use super::{earlier, live};
 use crate::error::ApiError;
-use crate::node::Node;
+use crate::pipeline::{self, Purchase, Served};
 
-pub(super) const ROUTE: &str = "/v1/chat/completions";
-
-/// Generate through OpenAI's chat API
+/// Generate through OpenAI's Chat Completions
 ///
-/// The same pipeline, price and receipt as `/v1/generate`; the bundle is in `x_vin`. With `stream` the whole text comes
-/// as one event once it is signed and paid for, and the bundle is in the last chunk.
+/// The bundle is in `x_vin`, in the last chunk of a stream.
 #[utoipa::path(
-    post, path = "/v1/chat/completions", request_body = shapes::ChatRequest,
-    params(("idempotency-key" = Option<String>, Header, nullable = false, description = "Used as the `request_id`")),
+    post, path = "/v1/chat/completions", request_body = shapes::ChatRequest, params(shapes::ChatHeaders),
     responses(
         (status = 200, description = "A chat completion", content((shapes::ChatCompletion = "application/json"), ("text/event-stream"))),
         Refusals<shapes::ChatError>,
     ),
 )]
 pub(super) async fn complete(api: State, request: Request) -> Result<Response, ApiError> {
-    answer(&api, request).await.map_err(ApiError::in_openai_shape)
+    in_dialect(Dialect::Chat, &api, request).await
 }
 
-async fn answer(api: &Api, request: Request) -> Result<Response, ApiError> {
-    let (headers, resource, json) = api.take_order(request, &api.chat_completion, ROUTE).await?;
-    let (mut request, delivery) = translate(json)?;
-    let order = match headers.get("idempotency-key") {
-        Some(key) => {
-            request = request
-                .with("request_id", String::from_utf8_lossy(key.as_bytes()))
-                .map_err(ApiError::invalid)?;
-            Order::new(request.request_id(), *request.fingerprint().as_bytes(), &resource)
-        }
-        // The id is ours and new on each try, so it must not make a retry look like another purchase.
-        None => {
-            let content =
-                Digest::of_json(&json!([ROUTE, request.inputs(), request.as_json().get("llm")]));
-            Order::unnamed(request.request_id(), *content.as_bytes(), &resource)
-        }
+/// Generate through OpenAI's Responses
+///
+/// The bundle is in `x_vin`, in the last event of a stream. The node keeps no conversation.
+#[utoipa::path(
+    post, path = "/v1/responses", request_body = shapes::ResponsesRequest, params(shapes::ChatHeaders),
+    responses(
+        (status = 200, description = "A response", content((shapes::ResponsesReply = "application/json"), ("text/event-stream"))),
+        Refusals<shapes::ChatError>,
+    ),
+)]
+pub(super) async fn respond(api: State, request: Request) -> Result<Response, ApiError> {
+    in_dialect(Dialect::Responses, &api, request).await
+}
+
+/// Generate through Anthropic's Messages
+///
+/// The bundle is in `x_vin`, in the last event of a stream.
+#[utoipa::path(
+    post, path = "/v1/messages", request_body = shapes::MessagesRequest, params(shapes::ChatHeaders),
+    responses(
+        (status = 200, description = "A message", content((shapes::MessagesReply = "application/json"), ("text/event-stream"))),
+        Refusals<shapes::ChatError>,
+    ),
+)]
+pub(super) async fn message(api: State, request: Request) -> Result<Response, ApiError> {
+    in_dialect(Dialect::Messages, &api, request).await
+}
+
+async fn in_dialect(dialect: Dialect, api: &Api, request: Request) -> Result<Response, ApiError> {
+    answer(dialect, api, request).await.map_err(|error| error.in_shape_of(dialect))
+}
+
+async fn answer(dialect: Dialect, api: &Api, request: Request) -> Result<Response, ApiError> {
+    let route = dialect.route();
+    let Taken { headers, resource, body } =
+        api.take_order(request, api.resources.of(dialect), route).await?;
+    let key = headers.get("idempotency-key");
+    let id = match key {
+        Some(key) => String::from_utf8_lossy(key.as_bytes()).into_owned(),
+        None => hex::encode(Nonce::random().map_err(ApiError::generation_failed)?.as_bytes()),
     };
-    let served = api.node.serve(Arc::new(request.clone()), order, &headers).await?;
-    let bundle = bundle(request, &served.reply)
-        .ok_or_else(|| ApiError::generation_failed("a stored reply is damaged"))?;
-    Ok((AppendHeaders(served.payment_response), chat_reply::respond(&bundle, delivery))
-        .into_response())
-}
+    let gate = api
+        .node
+        .gate
+        .as_ref()
+        .filter(|_| dialect == Dialect::Chat && Payment::is_present(&headers));
+    let (call, earlier) =
+        intake::off_the_async_threads(&body, || read(dialect, &body, &id, gate.is_some()))?;
+    drop(body);
 
-/// A stored reply answers the first try, so the request takes its id from the receipt.
-fn bundle(request: ActionRequest, reply: &[u8]) -> Option<Bundle> {
-    let reply: Value = serde_json::from_slice(reply).ok()?;
-    let request = request.with("request_id", reply.pointer("/receipt/request_id")?.clone()).ok()?;
-    Bundle::from_reply(request, reply).ok()
-}
-
-fn translate(body: Value) -> Result<(ActionRequest, Delivery), ApiError> {
-    let Value::Object(members) = body else {
-        return Err(ApiError::invalid("the body must be a JSON object"));
+    let purchase =
+        Purchase { headers: &headers, route, resource: &resource, is_named: key.is_some() };
+    let mut rendering = Rendering {
+        dialect,
+        delivery: call.delivery,
+        request: Arc::new(call.request),
+        omits_request: is_omitted(&headers, "vin-request"),
+        tee: report_source(&api.node, &headers),
     };
-    let (mut llm, mut params, mut messages) = (Map::new(), Map::new(), None);
-    let mut delivery = Delivery::default();
-    for (name, value) in members.into_iter().filter(|(name, value)| !is_neutral(name, value)) {
-        let refuse = |why: &str| {
-            ApiError::invalid(format!("{} {why}", excerpt(&name, 64))).about(&excerpt(&name, 64))
-        };
-        match name.as_str() {
-            "model" => drop(llm.insert("model_id".to_owned(), value)),
-            "messages" => messages = Some(value),
-            "stream" => {
-                delivery.stream = value.as_bool().ok_or_else(|| refuse("must be true or false"))?
-            }
-            "stream_options" => {
-                let known = |options: &&Map<_, Value>| {
-                    options.iter().all(|(key, on)| key == "include_usage" && on.is_boolean())
-                };
-                value
-                    .as_object()
-                    .filter(known)
-                    .ok_or_else(|| refuse("takes only include_usage, true or false"))?;
-                delivery.usage_chunk = value.get("include_usage").is_some_and(|on| on == true);
-            }
-            "max_tokens" | "max_completion_tokens" => {
-                if params.insert("max_tokens".to_owned(), value).is_some() {
-                    return Err(refuse("is given under both of its names; keep one"));
-                }
-            }
-            // These two say nothing to the model. The receipt commits to them as metadata.
-            "user" | "metadata" => drop(params.insert(name, value)),
-            _ if is_sampling(&name) => drop(params.insert(name, value)),
-            _ => return Err(refuse("is not supported here and would be ignored; leave it out")),
-        }
+    if let Some((gate, earlier)) = gate.zip(earlier)
+        && let Some(owed) = Box::pin(pipeline::resume(gate, &earlier, purchase)).await
+    {
+        // Its request is not the one that this body translates to, so the bundle must hold it.
+        rendering.omits_request = false;
+        rendering.request = Arc::new(earlier);
+        return rendering.whole(owed?).await;
     }
-    let messages =
-        messages.ok_or_else(|| ApiError::invalid("messages is missing").about("messages"))?;
-    llm.insert("params".to_owned(), params.into());
-    let request =
-        ActionRequest::new(vin_policies::GENERIC, "generic", json!({"messages": messages}));
-    Ok((request.and_then(|request| request.with("llm", llm)).map_err(ApiError::invalid)?, delivery))
+    let wants_live = rendering.delivery.is_streamed;
+    match pipeline::serve(&api.node, rendering.request.clone(), purchase, wants_live).await? {
+        Served::Whole(reply) => rendering.whole(reply).await,
+        Served::Live(call) => live::respond(call, rendering).await,
+    }
 }
 
-pub(super) fn resource(node: &Node) -> Resource {
-    Resource::new(ROUTE, "An OpenAI-compatible chat completion with a signed receipt").with_bazaar(
-        json!({"model": node.backend.models().first(), "messages": [{"role": "user", "content": "Hello"}]}),
-        json!({"type": "object", "required": ["messages"], "properties": {"messages": {"type": "array"}}}),
-        json!({"choices": [{"message": {"role": "assistant", "content": "…"}}], Bundle::CHAT_FIELD: {}}),
-    )
+/// The call and, if it `may_be_owed`, the request that an earlier release made of it.
+fn read(
+    dialect: Dialect,
+    body: &[u8],
+    id: &str,
+    may_be_owed: bool,
+) -> Result<(Call, Option<ActionRequest>), ApiError> {
+    let json = intake::parse(body, vin_core::json::parse_wide).map_err(ApiError::invalid)?;
+    let earlier = may_be_owed.then(|| earlier::request(&json, id)).flatten();
+    Ok((dialect.translate(json, id)?, earlier))
 }

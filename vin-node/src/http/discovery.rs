@@ -1,16 +1,15 @@
 //! What the node says about itself: policies, models, price, attestation and its ERC-8004 registration.
 
-use std::str::FromStr;
-
 use axum::Json;
 use axum::http::{HeaderMap, Uri};
 use serde::Serialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
-use vin_x402::{Network, parse_address};
 
-use super::openapi::Refusals;
-use super::{State, intake, shapes};
+use super::api::State;
+use super::intake;
+use super::shapes::{self, Refusals};
+use crate::catalogue::Model;
 use crate::error::ApiError;
 use crate::payment::Terms;
 
@@ -19,7 +18,7 @@ pub(super) struct Catalogue {
     policies: Vec<PolicyEntry>,
     /// The models that a request may name; the first is the default.
     models: Vec<String>,
-    /// The keys of `llm.params` that are applied.
+    /// The keys of `llm.params` that the default model applies under every policy.
     params: Vec<&'static str>,
     /// Null on a free node.
     price: Option<Price>,
@@ -80,8 +79,12 @@ pub(super) async fn policies(api: State) -> Json<Catalogue> {
         manifest: policy.has_manifest(),
         allow_stripping: policy.allows_stripping(),
     });
-    let (models, params) =
-        (api.node.backend.models().to_vec(), api.node.backend.honours().to_vec());
+    let models = api.node.catalogue.ids().into_iter().map(str::to_owned).collect();
+    let default = api.node.catalogue.models().next();
+    let is_applied = |name: &&str| {
+        default.as_ref().is_some_and(|model| model.source.abilities.params.contains(name))
+    };
+    let params = vin_chat::params::sampling().filter(is_applied).collect();
     Json(Catalogue {
         policies: policies.collect(),
         models,
@@ -90,13 +93,67 @@ pub(super) async fn policies(api: State) -> Json<Catalogue> {
     })
 }
 
-/// The models, in OpenAI's shape
-#[utoipa::path(get, path = "/v1/models", responses((status = 200, description = "A list of models", body = Object)))]
-pub(super) async fn models(api: State) -> Json<Value> {
-    let entry = |id| json!({"id": id, "object": "model", "created": 0, "owned_by": api.node.backend.name()});
-    Json(
-        json!({"object": "list", "data": api.node.backend.models().iter().map(entry).collect::<Value>()}),
-    )
+#[derive(Serialize, ToSchema)]
+pub(super) struct ModelList {
+    object: &'static str,
+    data: Vec<ModelEntry>,
+}
+
+#[derive(Serialize, ToSchema)]
+struct ModelEntry {
+    id: String,
+    object: &'static str,
+    created: u64,
+    /// The kind of backend.
+    owned_by: &'static str,
+    /// In tokens. Null if the operator has not stated it.
+    context_length: Option<u32>,
+    /// A higher `max_tokens` is lowered to this. Null if only the backend sets a limit.
+    max_output_tokens: Option<u32>,
+    max_prompt_chars: Option<usize>,
+    max_images: usize,
+    abilities: ModelAbilities,
+    /// Under Chat Completions' names.
+    supported_parameters: Vec<&'static str>,
+}
+
+/// What the node passes on to the backend. It cannot see whether a server ignores it.
+#[derive(Serialize, ToSchema)]
+struct ModelAbilities {
+    tools: bool,
+    images: bool,
+    response_format: bool,
+    prefill: bool,
+    /// Whether a stream shows the words as they are written.
+    live_streaming: bool,
+}
+
+/// The models in OpenAI's shape, with their limits and abilities
+#[utoipa::path(get, path = "/v1/models", responses((status = 200, description = "The first is the default", body = ModelList)))]
+pub(super) async fn models(api: State) -> Json<ModelList> {
+    let chat_limits = api.node.policies.get(vin_policies::CHAT).map(|policy| policy.limits());
+    let entry = |Model { id, source, .. }: Model<'_>| {
+        let able = &source.abilities;
+        ModelEntry {
+            id: id.to_owned(),
+            object: "model",
+            created: 0,
+            owned_by: source.kind.name(),
+            context_length: able.context,
+            max_output_tokens: able.max_tokens,
+            max_prompt_chars: chat_limits.map(|limits| limits.max_prompt_chars),
+            max_images: if able.images { vin_chat::MAX_IMAGES } else { 0 },
+            abilities: ModelAbilities {
+                tools: able.tools,
+                images: able.images,
+                response_format: able.response_format,
+                prefill: able.any_turn,
+                live_streaming: able.streams && api.node.gate.is_none(),
+            },
+            supported_parameters: able.params.clone(),
+        }
+    };
+    Json(ModelList { object: "list", data: api.node.catalogue.models().map(entry).collect() })
 }
 
 /// The report that binds the node's key to its runtime
@@ -130,7 +187,7 @@ pub(super) async fn registration(api: State, headers: HeaderMap) -> Json<Value> 
     Json(json!({
         "type": "https://eips.ethereum.org/EIPS/eip-8004#registration-v1",
         "name": api.options.name,
-        "description": format!("Text generation with signed receipts, on {}.", api.node.backend.models().join(", ")),
+        "description": format!("Text generation with signed receipts, on {}.", api.node.catalogue.ids().join(", ")),
         "image": url("/logo.svg"),
         "services": [
             {"name": "web", "endpoint": url("/")},
@@ -142,26 +199,4 @@ pub(super) async fn registration(api: State, headers: HeaderMap) -> Json<Value> 
         "registrations": api.options.registration,
         "supportedTrust": trust,
     }))
-}
-
-#[derive(Clone, Debug, Serialize)]
-#[serde(rename_all = "camelCase")]
-pub(super) struct Registration {
-    agent_id: u64,
-    agent_registry: String,
-}
-
-impl FromStr for Registration {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let read = || {
-            let (registry, agent_id) = text.rsplit_once(':')?;
-            let (network, address) = registry.rsplit_once(':')?;
-            let agent_registry =
-                format!("{}:{}", network.parse::<Network>().ok()?, parse_address(address).ok()?);
-            Some(Self { agent_id: agent_id.parse().ok()?, agent_registry })
-        };
-        read().ok_or("write eip155:CHAIN_ID:REGISTRY_ADDRESS:AGENT_ID")
-    }
 }

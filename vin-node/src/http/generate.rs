@@ -3,52 +3,66 @@
 use std::sync::Arc;
 
 use axum::extract::Request;
-use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE};
+use axum::http::HeaderMap;
+use axum::http::header::{ACCEPT, CACHE_CONTROL, CONTENT_TYPE};
 use axum::response::{AppendHeaders, IntoResponse, Response};
-use serde_json::{Value, json};
+use vin_chat::{Delivery, Dialect};
 use vin_core::ActionRequest;
-use vin_x402::{Order, Resource};
 
-use super::openapi::Refusals;
-use super::{State, shapes};
+use super::api::State;
+use super::bundle::{Rendering, report_source};
+use super::intake::{self, Taken};
+use super::live;
+use super::resources::GENERATE;
+use super::shapes::{self, Refusals};
 use crate::error::ApiError;
-
-pub(super) const ROUTE: &str = "/v1/generate";
+use crate::pipeline::{self, Purchase, Served};
 
 /// Generate a text and get its signed receipt
 ///
-/// A paid node answers 402 until the request carries an x402 payment, in `PAYMENT-SIGNATURE` or `X-PAYMENT`. Sending
-/// the same request with the same payment again never costs more, and returns the same reply.
+/// A paid node answers 402 until the request carries an x402 payment, in `PAYMENT-SIGNATURE` or
+/// `X-PAYMENT`. Sending the same request with the same payment again never costs more, and returns
+/// the same reply.
+///
+/// Under the chat policy, a free node answers `Accept: text/event-stream` with Chat Completions'
+/// chunks. The last has this reply in `x_vin`.
 #[utoipa::path(
     post, path = "/v1/generate", request_body = shapes::ActionRequest,
     params(("vin-attestation" = Option<String>, Header, nullable = false, description = "`omit` leaves out the attestation report")),
-    responses((status = 200, description = "With the request beside it, this is a bundle", body = shapes::Generation), Refusals<shapes::Error>),
+    responses(
+        (status = 200, description = "With the request beside it, this is a bundle", content((shapes::Generation = "application/json"), ("text/event-stream"))),
+        Refusals<shapes::Error>,
+    ),
 )]
 pub(super) async fn generate(api: State, request: Request) -> Result<Response, ApiError> {
-    let (headers, resource, json) = api.take_order(request, &api.generation, ROUTE).await?;
-    let request = Arc::new(ActionRequest::from_value(json).map_err(ApiError::invalid)?);
-    let order = Order::new(request.request_id(), *request.fingerprint().as_bytes(), &resource);
-    let served = api.node.serve(request.clone(), order, &headers).await?;
-    let kind = [(CONTENT_TYPE, "application/json"), (CACHE_CONTROL, "no-store")];
-    Ok((kind, AppendHeaders(served.payment_response), served.reply).into_response())
+    let Taken { headers, resource, body } =
+        api.take_order(request, &api.resources.generation, GENERATE).await?;
+    let request = Arc::new(intake::off_the_async_threads(&body, || read(&body))?);
+    drop(body);
+    let purchase =
+        Purchase { headers: &headers, route: GENERATE, resource: &resource, is_named: true };
+    let tee = report_source(&api.node, &headers);
+    match pipeline::serve(&api.node, request.clone(), purchase, accepts_events(&headers)).await? {
+        Served::Whole(mut reply) => {
+            let paid = AppendHeaders(reply.payment_response.take());
+            let kind = [(CONTENT_TYPE, "application/json"), (CACHE_CONTROL, "no-store")];
+            Ok((kind, paid, reply.into_bytes(tee.as_deref()).await?).into_response())
+        }
+        Served::Live(call) => {
+            let delivery = Delivery { is_streamed: true, has_usage_chunk: false };
+            let rendering =
+                Rendering { dialect: Dialect::Chat, delivery, request, omits_request: true, tee };
+            live::respond(call, rendering).await
+        }
+    }
 }
 
-/// A request that every node takes.
-pub(crate) fn example_request(request_id: &str) -> Value {
-    json!({
-        "schema": "vin.action_request.v0",
-        "request_id": request_id,
-        "action_type": "compose_post",
-        "policy_id": vin_policies::COMPOSE_POST,
-        "inputs": {"topic": "the ocean"},
-    })
+fn read(body: &[u8]) -> Result<ActionRequest, ApiError> {
+    let json = intake::parse(body, vin_core::json::parse).map_err(ApiError::invalid)?;
+    ActionRequest::from_value(json).map_err(ApiError::invalid)
 }
 
-pub(super) fn resource() -> Resource {
-    let required = ["schema", "request_id", "action_type", "policy_id", "inputs"];
-    Resource::new(ROUTE, "A generated text with a signed receipt that anyone can verify offline").with_bazaar(
-        example_request("unique-for-each-call"),
-        json!({"type": "object", "required": required, "properties": {"inputs": {"type": "object"}}}),
-        json!({"output": {"clean_text": "…"}, "receipt": {"sig": "…"}}),
-    )
+fn accepts_events(headers: &HeaderMap) -> bool {
+    let accepted = headers.get(ACCEPT).and_then(|accepted| accepted.to_str().ok());
+    accepted.is_some_and(|accepted| accepted.starts_with("text/event-stream"))
 }

@@ -1,41 +1,65 @@
 //! Taking a request in: the rate limit, then a body of bounded size in bounded time.
 
+use std::borrow::Cow;
 use std::net::SocketAddr;
 
+use axum::body::Body;
 use axum::extract::{ConnectInfo, Query, Request};
 use axum::http::header::CONTENT_LENGTH;
 use axum::http::{HeaderMap, HeaderValue, StatusCode, Uri};
-use bytes::Bytes;
-use http_body_util::{BodyExt, LengthLimitError, Limited};
+use bytes::{Bytes, BytesMut};
+use http_body_util::BodyExt;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
+use tokio::sync::Semaphore;
 use vin_core::json::JsonError;
 use vin_x402::{Payment, Resource};
 
-use super::Api;
+use super::api::Api;
 use crate::error::ApiError;
 
+/// Beyond this a body draws on the room that all large bodies share, and its values are counted.
+const LARGE_BYTES: usize = 1 << 20;
+/// How many bodies of the largest size may be read at once.
+const LARGEST_AT_ONCE: usize = 16;
+/// A value of two bytes takes about a hundred once it is parsed.
+const MAX_VALUES: usize = 1_000_000;
+
+/// Counted in bytes.
+pub(super) fn body_room(max_body: usize) -> Semaphore {
+    Semaphore::new(max_body.saturating_mul(LARGEST_AT_ONCE).min(Semaphore::MAX_PERMITS))
+}
+
+/// A request to generate, not yet parsed.
+pub(super) struct Taken<'a> {
+    pub(super) headers: HeaderMap,
+    /// What it would buy.
+    pub(super) resource: Cow<'a, Resource>,
+    pub(super) body: Bytes,
+}
+
 impl Api {
-    /// The headers and the JSON of a request to generate, and what it would buy. An unpaid empty request gets the price,
-    /// where any other bad request gets 400.
-    pub(super) async fn take_order(
+    /// An unpaid empty request gets the price, where any other bad request gets 400.
+    pub(super) async fn take_order<'a>(
         &self,
         request: Request,
-        resource: &Resource,
+        resource: &'a Resource,
         route: &str,
-    ) -> Result<(HeaderMap, Resource, Value), ApiError> {
+    ) -> Result<Taken<'a>, ApiError> {
         let (mut headers, body) = self.take(request).await?;
-        let resource = resource.at(&self.url(&headers, route));
-        if let Some(gate) =
-            self.node.gate.as_ref().filter(|_| is_probe(&body) && !Payment::is_present(&headers))
-        {
-            return Err(gate.challenge(&resource).into());
+        let mut resource = Cow::Borrowed(resource);
+        if let Some(gate) = &self.node.gate {
+            resource = Cow::Owned(resource.at(&self.url(&headers, route)));
+            if is_probe(&body) && !Payment::is_present(&headers) {
+                return Err(gate.challenge(&resource).into());
+            }
         }
-        // As they come, they keep the connection's whole read buffer for as long as the generation takes.
+        // As they come, they keep the connection's whole read buffer for as long as the generation
+        // takes.
         for value in headers.values_mut() {
             *value = HeaderValue::from_bytes(value.as_bytes()).map_err(ApiError::invalid)?;
         }
-        Ok((headers, resource, parse(&body).map_err(ApiError::invalid)?))
+        Ok(Taken { headers, resource, body })
     }
 
     pub(super) async fn take(&self, request: Request) -> Result<(HeaderMap, Bytes), ApiError> {
@@ -43,41 +67,90 @@ impl Api {
         if let Some(ConnectInfo(peer)) = head.extensions.get::<ConnectInfo<SocketAddr>>() {
             self.limiter.admit(peer.ip(), &head.headers)?;
         }
-        let limit = self.options.max_body;
-        let too_large = || {
-            ApiError::new(
-                StatusCode::PAYLOAD_TOO_LARGE,
-                "body_too_large",
-                format!("the body must be at most {limit} bytes"),
-            )
-        };
-        let declared = head
-            .headers
-            .get(CONTENT_LENGTH)
-            .and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
-        if declared.is_some_and(|length| length > limit) {
-            return Err(too_large());
-        }
-        match tokio::time::timeout(self.request_timeout, Limited::new(body, limit).collect()).await
-        {
-            Ok(Ok(body)) => Ok((head.headers, body.to_bytes())),
-            Ok(Err(error)) if error.is::<LengthLimitError>() => Err(too_large()),
-            Ok(Err(_)) => Err(ApiError::invalid("the body broke off")),
-            Err(_) => {
-                let message = format!("the body did not arrive within {:?}", self.request_timeout);
-                Err(ApiError::new(StatusCode::REQUEST_TIMEOUT, "request_timeout", message))
+        let declared = head.headers.get(CONTENT_LENGTH);
+        let declared = declared.and_then(|length| length.to_str().ok()?.parse().ok()).unwrap_or(0);
+        self.check_size(declared)?;
+        let patience = self.site.request_timeout;
+        let body =
+            tokio::time::timeout(patience, self.read(body, declared)).await.map_err(|_| {
+                let message = format!("the body did not arrive within {patience:?}");
+                ApiError::new(StatusCode::REQUEST_TIMEOUT, "request_timeout", message)
+            })??;
+        Ok((head.headers, body))
+    }
+
+    async fn read(&self, mut body: Body, declared: usize) -> Result<Bytes, ApiError> {
+        let mut bytes = BytesMut::new();
+        let mut room = Vec::new();
+        while let Some(frame) = body.frame().await {
+            let frame = frame.map_err(|_| ApiError::invalid("the body broke off"))?;
+            let Ok(data) = frame.into_data() else { continue };
+            if data.len() == declared && bytes.is_empty() {
+                return Ok(data);
             }
+            let size = bytes.len() + data.len();
+            self.check_size(size)?;
+            // Taken as the bytes arrive, so that announcing a large body holds nothing.
+            while size > (room.len() + 1) * LARGE_BYTES {
+                room.push(self.body_room.try_acquire_many(LARGE_BYTES as u32).map_err(|_| {
+                    ApiError::unavailable(
+                        "overloaded",
+                        "the node is reading too many large requests",
+                    )
+                })?);
+            }
+            bytes.reserve(declared.min(LARGE_BYTES / 8).saturating_sub(bytes.len()));
+            bytes.extend_from_slice(&data);
         }
+        Ok(bytes.freeze())
+    }
+
+    fn check_size(&self, size: usize) -> Result<(), ApiError> {
+        let limit = self.options.max_body;
+        if size > limit {
+            return Err(too_large(format!("the body must be at most {limit} bytes")));
+        }
+        Ok(())
     }
 }
 
-/// A body as strict JSON. People post files as they saved them, so a byte-order mark or UTF-16 is decoded first.
-pub(super) fn parse(body: &[u8]) -> Result<Value, JsonError> {
+fn too_large(message: String) -> ApiError {
+    ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "body_too_large", message)
+}
+
+/// Nearly: it counts the commas and the opening brackets outside strings.
+fn count_values(json: &[u8]) -> usize {
+    let mut bytes = json.iter();
+    let mut is_in_string = false;
+    let mut count = 0;
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'"' => is_in_string = !is_in_string,
+            b'\\' => drop(bytes.next()),
+            b',' | b'[' | b'{' if !is_in_string => count += 1,
+            _ => {}
+        }
+    }
+    count
+}
+
+/// Work on a large body would hold up every stream that shares its thread.
+pub(super) fn off_the_async_threads<T>(body: &[u8], work: impl FnOnce() -> T) -> T {
+    if body.len() > LARGE_BYTES { tokio::task::block_in_place(work) } else { work() }
+}
+
+/// People post files as they saved them, so a byte-order mark or UTF-16 is decoded first.
+pub(super) fn parse(
+    body: &[u8],
+    parser: fn(&[u8]) -> Result<Value, JsonError>,
+) -> Result<Value, JsonError> {
+    let parse = |json: &[u8]| match json.len() > LARGE_BYTES && count_values(json) > MAX_VALUES {
+        true => Err(JsonError::Refused(format!("the body has more than {MAX_VALUES} JSON values"))),
+        false => parser(json),
+    };
     match body {
-        [b'{', second, ..] if *second != 0 => vin_core::json::parse(body),
-        _ => vin_core::json::parse(
-            vin_support::files::decode(body).map_err(JsonError::Syntax)?.as_bytes(),
-        ),
+        [b'{', second, ..] if *second != 0 => parse(body),
+        _ => parse(vin_support::files::decode(body).map_err(JsonError::Syntax)?.as_bytes()),
     }
 }
 

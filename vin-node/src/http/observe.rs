@@ -9,13 +9,22 @@ use axum::http::{HeaderName, HeaderValue};
 use axum::middleware::Next;
 use axum::response::Response;
 use tracing::Instrument;
+use vin_chat::Dialect;
 
-use super::{State, chat, generate};
+use super::api::State;
+use super::resources::GENERATE;
 
 pub(super) const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
 /// The routes that do work. The others are polled, so they share one label and are logged at debug level.
-const WORKING: [&str; 4] = [generate::ROUTE, chat::ROUTE, "/v1/verify", "/v1/attestation"];
+const WORKING: [&str; 6] = [
+    GENERATE,
+    Dialect::Chat.route(),
+    Dialect::Responses.route(),
+    Dialect::Messages.route(),
+    "/v1/verify",
+    "/v1/attestation",
+];
 
 static NEXT_ID: LazyLock<AtomicU64> = LazyLock::new(|| getrandom::u64().unwrap_or_default().into());
 

@@ -1,24 +1,17 @@
 //! Routes for load balancers and monitoring.
 
-use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
-
 use axum::Json;
 use axum::http::header::{AUTHORIZATION, CONTENT_TYPE};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::IntoResponse;
 use serde::Serialize;
-use tokio::sync::Mutex;
 use utoipa::ToSchema;
 use vin_core::Digest;
 
-use super::{State, shapes};
+use super::api::State;
+use super::readiness::Ready;
+use super::shapes;
 use crate::error::ApiError;
-use crate::node::Node;
-
-/// Anyone may ask, so one probe of the dependencies answers everyone for this long.
-const FRESH_FOR: Duration = Duration::from_secs(2);
-const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
 
 #[derive(Serialize, ToSchema)]
 pub(super) struct Health {
@@ -38,62 +31,14 @@ pub(super) async fn health(api: State) -> Json<Health> {
     })
 }
 
-#[derive(Clone, Serialize, ToSchema)]
-pub(super) struct Ready {
-    ready: bool,
-    /// Whether `store`, `backend` and, on a paid node, `facilitator` and a CVM's `attestation` work. The log has the causes.
-    checks: BTreeMap<&'static str, bool>,
-}
-
-#[derive(Default)]
-pub(super) struct Readiness(Mutex<Option<(Instant, Ready)>>);
-
 /// Whether the node can serve now
 #[utoipa::path(get, path = "/ready", responses(
     (status = 200, description = "It can", body = Ready),
     (status = 503, description = "A dependency is down", body = Ready),
 ))]
 pub(super) async fn ready(api: State) -> (StatusCode, Json<Ready>) {
-    let mut last = api.readiness.0.lock().await;
-    let ready = match &*last {
-        Some((at, ready)) if at.elapsed() < FRESH_FOR => ready.clone(),
-        _ => {
-            let ready = probe(&api.node).await;
-            last.insert((Instant::now(), ready)).1.clone()
-        }
-    };
+    let ready = api.readiness.of(&api.node).await;
     (if ready.ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }, Json(ready))
-}
-
-async fn probe(node: &Node) -> Ready {
-    let facilitator =
-        async { Some(works("facilitator", node.terms.as_ref()?.check_facilitator()).await) };
-    let report = async {
-        let tee = node.terms.as_ref().and(node.issuer.tee.as_ref())?;
-        Some(works("attestation", std::future::ready(tee.check_fit_to_sell())).await)
-    };
-    let (store, backend, facilitator, report) = tokio::join!(
-        works("store", node.store.ping()),
-        works("backend", node.backend.check()),
-        facilitator,
-        report
-    );
-    let checks: BTreeMap<_, _> =
-        [store, backend].into_iter().chain(facilitator).chain(report).collect();
-    Ready { ready: checks.values().all(|works| *works), checks }
-}
-
-async fn works<T, E: std::fmt::Display>(
-    name: &'static str,
-    check: impl Future<Output = Result<T, E>>,
-) -> (&'static str, bool) {
-    let cause = match tokio::time::timeout(PROBE_TIMEOUT, check).await {
-        Ok(Ok(_)) => return (name, true),
-        Ok(Err(error)) => format!("{error:#}"),
-        Err(_) => "timed out".to_owned(),
-    };
-    tracing::warn!(dependency = name, cause, "not ready");
-    (name, false)
 }
 
 /// Prometheus metrics
@@ -111,8 +56,7 @@ pub(super) async fn metrics(api: State, headers: HeaderMap) -> Result<impl IntoR
             "send VIN_METRICS_TOKEN as a bearer token",
         ));
     }
-    let text =
-        api.node.metrics.render(api.node.max_generations - api.node.slots.available_permits());
+    let text = api.node.metrics.render(api.node.catalogue.queue_depth());
     Ok(([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text))
 }
 

@@ -5,7 +5,7 @@ use axum::http::header::{CONTENT_SECURITY_POLICY, CONTENT_TYPE};
 use axum::response::{Html, IntoResponse};
 use minijinja::{Environment, context};
 
-use super::State;
+use super::api::State;
 use crate::error::ApiError;
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; connect-src 'self'; img-src 'self'; style-src 'unsafe-inline'; \
@@ -16,8 +16,7 @@ pub(super) async fn index(api: State) -> Result<impl IntoResponse, ApiError> {
         name => api.options.name.clone(),
         key => api.node.issuer.key.public().to_string(),
         claims => serde_json::json!(vin_verify::CLAIMS).to_string(),
-        backend => api.node.backend.name(),
-        models => api.node.backend.models().join(", "),
+        models => api.node.catalogue.to_string(),
         price => api.node.terms.as_ref().map(ToString::to_string),
         measurement => api.node.issuer.tee.as_ref().map(|tee| tee.current().1),
     };

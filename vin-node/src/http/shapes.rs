@@ -4,9 +4,45 @@
 #![expect(dead_code)]
 
 use std::collections::BTreeMap;
+use std::marker::PhantomData;
 
 use serde_json::Value;
-use utoipa::ToSchema;
+use utoipa::openapi::{self, Ref, RefOr, Response, ResponseBuilder};
+use utoipa::{IntoResponses, ToSchema};
+
+/// The refusals that a working route may give, each with the body `E`.
+pub(super) struct Refusals<E>(PhantomData<E>);
+
+impl<E: ToSchema> IntoResponses for Refusals<E> {
+    fn responses() -> BTreeMap<String, RefOr<Response>> {
+        let refusals = [
+            ("400", "`invalid_request`, `context_length_exceeded`, `invalid_payment`"),
+            (
+                "402",
+                "A payment is needed or was refused. The x402 v2 offer is in `PAYMENT-REQUIRED`, the v1 one in the body",
+            ),
+            ("403", "`policy_not_supported`"),
+            ("404", "`not_found`"),
+            ("408", "`request_timeout`"),
+            ("409", "`replay_detected`"),
+            ("413", "`body_too_large`"),
+            ("429", "`rate_limited`, `too_many_unsettled`; see `Retry-After`"),
+            ("500", "`generation_failed`; nothing is charged"),
+            (
+                "503",
+                "`settlement_pending`, `overloaded` and others; after `Retry-After`, send the same request and payment",
+            ),
+        ];
+        let response = |description: &str| {
+            let body = openapi::Content::new(Some(Ref::from_schema_name(E::name())));
+            ResponseBuilder::new().description(description).content("application/json", body).into()
+        };
+        refusals
+            .into_iter()
+            .map(|(status, description)| (status.to_owned(), response(description)))
+            .collect()
+    }
+}
 
 #[derive(ToSchema)]
 pub(super) struct Error {
@@ -16,7 +52,7 @@ pub(super) struct Error {
 }
 
 #[derive(ToSchema)]
-#[schema(examples(json!(super::example_request("unique-for-each-call"))))]
+#[schema(examples(json!(super::resources::example_request("unique-for-each-call"))))]
 pub(super) struct ActionRequest {
     #[schema(pattern = r"^vin\.action_request\.v0$")]
     schema: String,
@@ -27,7 +63,7 @@ pub(super) struct ActionRequest {
     /// One of `/v1/policies`.
     #[schema(
         min_length = 1,
-        examples("P0_COMPOSE_POST_V1", "P1_CHALLENGE_RESP_V1", "G0_GENERIC_V1")
+        examples("P0_COMPOSE_POST_V1", "P1_CHALLENGE_RESP_V1", "G0_GENERIC_V1", "C0_CHAT_V1")
     )]
     policy_id: String,
     /// `/v1/policies` gives their shape. Duplicate keys and integers that a double cannot hold are refused.
@@ -76,7 +112,7 @@ pub(super) struct Generation {
 struct Output {
     schema: String,
     format: String,
-    /// May end in an invisible manifest.
+    /// May end in an invisible manifest. For a message that is more than a text, its canonical JSON.
     text: String,
     clean_text: String,
 }
@@ -116,6 +152,8 @@ struct ProofBundle {
     payment: Option<BTreeMap<String, String>>,
     /// The provider's signed records.
     cocore: Option<BTreeMap<String, Value>>,
+    /// What the provenance's `logprobs_hash` covers.
+    logprobs: Option<Vec<Value>>,
     /// Where the manifest is, in UTF-8 bytes.
     encypher: BTreeMap<String, Value>,
     /// In base64url.
@@ -155,7 +193,6 @@ pub(super) struct Attestation {
 #[schema(examples(json!({"messages": [{"role": "user", "content": "Name a colour."}]})))]
 pub(super) struct ChatRequest {
     model: Option<String>,
-    /// The last turn is the user's.
     #[schema(min_items = 1)]
     messages: Vec<Turn>,
     stream: Option<bool>,
@@ -166,25 +203,76 @@ pub(super) struct ChatRequest {
     seed: Option<u64>,
     #[schema(minimum = 1)]
     max_tokens: Option<u32>,
+    tools: Option<Vec<BTreeMap<String, Value>>>,
+    response_format: Option<BTreeMap<String, Value>>,
+}
+
+/// Any other parameter is applied or refused by name.
+#[derive(ToSchema)]
+#[schema(examples(json!({"input": "Name a colour."})))]
+pub(super) struct ResponsesRequest {
+    model: Option<String>,
+    input: Content,
+    instructions: Option<String>,
+    stream: Option<bool>,
+}
+
+/// Any other parameter is applied or refused by name.
+#[derive(ToSchema)]
+#[schema(examples(json!({"messages": [{"role": "user", "content": "Name a colour."}]})))]
+pub(super) struct MessagesRequest {
+    model: Option<String>,
+    #[schema(min_items = 1)]
+    messages: Vec<Turn>,
+    system: Option<Content>,
+    stream: Option<bool>,
+}
+
+#[derive(ToSchema)]
+pub(super) struct ResponsesReply {
+    id: String,
+    status: String,
+    model: String,
+    output: Vec<BTreeMap<String, Value>>,
+    x_vin: Bundle,
+}
+
+#[derive(ToSchema)]
+pub(super) struct MessagesReply {
+    id: String,
+    model: String,
+    content: Vec<BTreeMap<String, Value>>,
+    stop_reason: String,
+    x_vin: Bundle,
+}
+
+#[derive(utoipa::IntoParams)]
+#[into_params(parameter_in = Header, rename_all = "kebab-case")]
+pub(super) struct ChatHeaders {
+    /// Used as the `request_id`.
+    #[param(nullable = false)]
+    idempotency_key: Option<String>,
+    /// `omit` leaves the request out of the bundle.
+    #[param(nullable = false)]
+    vin_request: Option<String>,
+    /// `omit` leaves out the attestation report.
+    #[param(nullable = false)]
+    vin_attestation: Option<String>,
 }
 
 #[derive(ToSchema)]
 struct Turn {
-    #[schema(pattern = "^(system|developer|user|assistant)$")]
+    #[schema(pattern = "^(system|developer|user|assistant|tool)$")]
     role: String,
-    content: Content,
+    content: Option<Content>,
+    tool_calls: Option<Vec<BTreeMap<String, Value>>>,
 }
 
 #[derive(serde::Serialize, ToSchema)]
 #[serde(untagged)]
 enum Content {
     Text(String),
-    Parts(Vec<TextPart>),
-}
-
-#[derive(serde::Serialize, ToSchema)]
-struct TextPart {
-    text: String,
+    Parts(Vec<BTreeMap<String, Value>>),
 }
 
 #[derive(ToSchema)]
@@ -194,7 +282,7 @@ pub(super) struct ChatCompletion {
     created: u64,
     model: String,
     choices: Vec<Choice>,
-    usage: Option<BTreeMap<String, u64>>,
+    usage: Option<BTreeMap<String, Value>>,
     x_vin: Bundle,
 }
 
@@ -207,7 +295,7 @@ struct Choice {
 
 #[derive(ToSchema)]
 struct Bundle {
-    request: ActionRequest,
+    request: Option<ActionRequest>,
     output: Output,
     receipt: Receipt,
     proof_bundle: ProofBundle,

@@ -7,8 +7,9 @@ use vin_core::json::JsonError;
 use vin_core::{Bundle, NodeKey, Verdict};
 use vin_verify::{At, Verifier};
 
-use super::openapi::Refusals;
-use super::{State, intake, shapes};
+use super::api::State;
+use super::intake;
+use super::shapes::{self, Refusals};
 use crate::error::ApiError;
 use crate::node::Node;
 
@@ -59,7 +60,7 @@ fn judge(
     body: &[u8],
     expected: Option<NodeKey>,
 ) -> Result<(Verdict, Option<Bundle>), ApiError> {
-    let document = match intake::parse(body) {
+    let document = match intake::parse(body, vin_chat::saved::parse) {
         Ok(document) => document,
         Err(error @ JsonError::Refused(_)) => {
             return Ok((Verifier::malformed(&error.into()), None));

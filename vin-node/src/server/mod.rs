@@ -23,7 +23,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tower::ServiceExt;
 
-use crate::options::period;
+use crate::settings::period;
 
 const MAX_HEADER_BYTES: usize = 32 << 10;
 /// After this a connection is closed between requests, so that one which never reads its replies holds no place for good.
@@ -85,14 +85,21 @@ impl Options {
     }
 }
 
+/// How long the server waits for what it does not control.
+pub(crate) struct Patience {
+    /// For an answer, once its connection is to be closed.
+    pub(crate) grace: Duration,
+    /// For a caller who reads nothing, and would hold a place at the backend meanwhile.
+    pub(crate) unread: Duration,
+}
+
 pub(crate) struct Server {
     router: Router,
     tls: Option<TlsAcceptor>,
     proxy_protocol: bool,
     max_connections: usize,
     request_timeout: Duration,
-    /// How long an answer may still take once its connection is to be closed.
-    grace: Duration,
+    patience: Patience,
     stopping: CancellationToken,
 }
 
@@ -101,7 +108,7 @@ impl Server {
         options: &Options,
         tls: Option<TlsAcceptor>,
         router: Router,
-        grace: Duration,
+        patience: Patience,
         stopping: CancellationToken,
     ) -> Self {
         Self {
@@ -110,7 +117,7 @@ impl Server {
             proxy_protocol: options.proxy_protocol,
             max_connections: within_file_limit(options.max_connections.into()),
             request_timeout: options.request_timeout,
-            grace,
+            patience,
             stopping,
         }
     }
@@ -156,6 +163,12 @@ impl Server {
 
     async fn connection(&self, mut stream: TcpStream, mut peer: SocketAddr) -> Option<()> {
         stream.set_nodelay(true).ok()?;
+        #[cfg(target_os = "linux")]
+        {
+            let millis = i32::try_from(self.patience.unread.as_millis()).unwrap_or(i32::MAX);
+            let _bounded_by_the_grace_anyway =
+                rustix::net::sockopt::set_tcp_user_timeout(&stream, millis.unsigned_abs());
+        }
         if self.proxy_protocol {
             peer = self.opening(proxy::read_source(&mut stream)).await?.unwrap_or(peer);
         }
@@ -200,7 +213,7 @@ impl Server {
             return ended.ok();
         }
         connection.as_mut().graceful_shutdown();
-        timeout(self.grace, connection).await.ok()?.ok()
+        timeout(self.patience.grace, connection).await.ok()?.ok()
     }
 }
 

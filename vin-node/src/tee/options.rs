@@ -7,7 +7,7 @@ use std::time::Duration;
 use governor::Quota;
 use vin_tee::{Agent, Pccs};
 
-use crate::options::period;
+use crate::settings::period;
 
 const DEFAULT_SOCKET: &str = "/var/run/dstack.sock";
 const AGENT_DEADLINE: Duration = Duration::from_secs(15);

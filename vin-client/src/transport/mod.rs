@@ -1,10 +1,12 @@
 //! Single calls to a node, bounded in size and time. Nothing here signs, retries or verifies.
 
+mod live;
+
 use std::time::Duration;
 
 use bytes::Bytes;
-use reqwest::header::{CONTENT_TYPE, HeaderMap, LOCATION, RETRY_AFTER};
-use reqwest::{RequestBuilder, StatusCode};
+use reqwest::header::{ACCEPT, CONTENT_TYPE, HeaderMap, LOCATION, RETRY_AFTER};
+use reqwest::{RequestBuilder, Response, StatusCode};
 use serde_json::Value;
 use vin_core::NodeKey;
 use vin_support::http::{BodyError, describe, read_body};
@@ -92,7 +94,7 @@ pub struct Health {
 }
 
 impl Transport {
-    /// A pool that takes replies of up to 8 MiB.
+    /// A pool that takes replies of up to 64 MiB, which holds the longest answer with its log probabilities.
     pub fn new() -> Result<Self, TransportError> {
         let http = vin_support::http::client().build();
         let http = http.map_err(|error| {
@@ -104,7 +106,7 @@ impl Transport {
     /// As [`Self::new`], over a pool that must itself follow no redirect and make no retry.
     #[doc(hidden)]
     pub fn with_client(http: reqwest::Client) -> Self {
-        Self { http, max_reply_bytes: 8 << 20, omit_attestation: false }
+        Self { http, max_reply_bytes: 64 << 20, omit_attestation: false }
     }
 
     /// Gives up on a reply as soon as it passes this size.
@@ -146,30 +148,42 @@ impl Transport {
         payment: Option<&SignedPayment>,
         timeout: Duration,
     ) -> Result<Answer, TransportError> {
-        let mut request = self
+        let mut request = self.generation(node, body);
+        if let Some(payment) = payment {
+            request = request.header(&payment.header_name, &payment.header_value);
+        }
+        self.exchange(request, timeout).await.map(Answer::of)
+    }
+
+    /// As [`Self::generate`] without a payment. If the node streams, `show` gets the text as it
+    /// comes, and `timeout` bounds only each silence.
+    pub(crate) async fn generate_live(
+        &self,
+        node: &NodeUrl,
+        body: Bytes,
+        timeout: Duration,
+        show: impl FnMut(&str),
+    ) -> Result<Answer, TransportError> {
+        let request = self.generation(node, body).header(ACCEPT, live::EVENT_STREAM);
+        let response = tokio::time::timeout(timeout, request.send()).await;
+        let response =
+            response.map_err(|_| TransportError::TimedOut)?.map_err(|error| classify(&error))?;
+        let kind = response.headers().get(CONTENT_TYPE).map(|kind| kind.as_bytes());
+        let is_stream = kind.is_some_and(|kind| kind.starts_with(live::EVENT_STREAM.as_bytes()));
+        if is_stream && response.status() == StatusCode::OK {
+            return live::follow(response, timeout, self.max_reply_bytes, show).await;
+        }
+        let whole = tokio::time::timeout(timeout, self.read(response)).await;
+        whole.map_err(|_| TransportError::TimedOut)?.map(Answer::of)
+    }
+
+    fn generation(&self, node: &NodeUrl, body: Bytes) -> RequestBuilder {
+        let request = self
             .http
             .post(node.route("/v1/generate"))
             .header(CONTENT_TYPE, "application/json")
             .body(body);
-        if let Some(payment) = payment {
-            request = request.header(&payment.header_name, &payment.header_value);
-        }
-        if self.omit_attestation {
-            request = request.header("vin-attestation", "omit");
-        }
-        let (status, headers, body) = self.exchange(request, timeout).await?;
-        Ok(match status {
-            StatusCode::OK => Answer::Reply(body),
-            StatusCode::PAYMENT_REQUIRED => Answer::PaymentRequired(Challenge { headers, body }),
-            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
-                let seconds = headers
-                    .get(RETRY_AFTER)
-                    .and_then(|value| value.to_str().ok()?.parse::<u32>().ok());
-                let retry_after = seconds.map(|seconds| Duration::from_secs(seconds.into()));
-                Answer::Later { refusal: Refusal::read(status, &headers, &body), retry_after }
-            }
-            _ => Answer::Refused(Refusal::read(status, &headers, &body)),
-        })
+        if self.omit_attestation { request.header("vin-attestation", "omit") } else { request }
     }
 
     async fn exchange(
@@ -177,8 +191,13 @@ impl Transport {
         request: RequestBuilder,
         timeout: Duration,
     ) -> Result<(StatusCode, HeaderMap, Bytes), TransportError> {
-        let mut response =
-            request.timeout(timeout).send().await.map_err(|error| classify(&error))?;
+        self.read(request.timeout(timeout).send().await.map_err(|error| classify(&error))?).await
+    }
+
+    async fn read(
+        &self,
+        mut response: Response,
+    ) -> Result<(StatusCode, HeaderMap, Bytes), TransportError> {
         let (status, headers) = (response.status(), std::mem::take(response.headers_mut()));
         match read_body(response, self.max_reply_bytes).await {
             Ok(body) => Ok((status, headers, body)),
@@ -195,6 +214,23 @@ fn classify(error: &reqwest::Error) -> TransportError {
         (true, false) => TransportError::Unreachable(cause),
         (false, true) => TransportError::TimedOut,
         (false, false) => TransportError::Broken(cause),
+    }
+}
+
+impl Answer {
+    fn of((status, headers, body): (StatusCode, HeaderMap, Bytes)) -> Self {
+        match status {
+            StatusCode::OK => Self::Reply(body),
+            StatusCode::PAYMENT_REQUIRED => Self::PaymentRequired(Challenge { headers, body }),
+            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
+                let seconds = headers
+                    .get(RETRY_AFTER)
+                    .and_then(|value| value.to_str().ok()?.parse::<u32>().ok());
+                let retry_after = seconds.map(|seconds| Duration::from_secs(seconds.into()));
+                Self::Later { refusal: Refusal::read(status, &headers, &body), retry_after }
+            }
+            _ => Self::Refused(Refusal::read(status, &headers, &body)),
+        }
     }
 }
 

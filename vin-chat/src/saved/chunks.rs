@@ -1,0 +1,152 @@
+//! The chunks of a saved Chat Completions stream, added up as a client would.
+
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+
+use super::compare::is_blank;
+use crate::message::{Delta, Message};
+
+/// The completion that a stream adds up to.
+pub(super) fn fold(chunks: &[Value]) -> Result<Value, String> {
+    let mut sum = Sum::default();
+    for (chunk, number) in chunks.iter().zip(1..) {
+        sum.add(chunk).map_err(|cause| format!("event {number}: {cause}"))?;
+    }
+    let mut message = sum.message.to_json();
+    if let Some(members) = message.as_object_mut() {
+        members.extend(sum.unknown);
+    }
+    let logprobs = json!({"content": sum.logprobs});
+    let choice = json!({"message": message, "finish_reason": sum.finish, "logprobs": logprobs});
+    sum.members.insert("choices".to_owned(), json!([choice]));
+    Ok(sum.members.into())
+}
+
+#[derive(Default)]
+struct Sum {
+    members: Map<String, Value>,
+    message: Message,
+    /// Whatever else the deltas held.
+    unknown: Map<String, Value>,
+    logprobs: Vec<Value>,
+    finish: Option<Value>,
+}
+
+#[derive(Deserialize)]
+struct Choice {
+    index: Option<u32>,
+    delta: Option<Map<String, Value>>,
+    finish_reason: Option<Value>,
+    logprobs: Option<Logprobs>,
+    message: Option<Value>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Logprobs {
+    content: Option<Vec<Value>>,
+    #[serde(rename = "refusal")]
+    _refusal: Option<()>,
+}
+
+/// Clients disagree on a repeated id or name, so only a call's first fragment may have them.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Fragment {
+    index: usize,
+    id: Option<String>,
+    r#type: Option<String>,
+    function: Function,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Function {
+    name: Option<String>,
+    arguments: Option<String>,
+}
+
+impl Sum {
+    fn add(&mut self, chunk: &Value) -> Result<(), String> {
+        for key in ["id", "model", "usage", "error"] {
+            chunk.get(key).map(|value| keep(&mut self.members, key, value)).transpose()?;
+        }
+        // Clients skip a chunk of another kind.
+        if chunk.get("object").is_some_and(|kind| kind != "chat.completion.chunk") {
+            return Err("it is not a chunk".to_owned());
+        }
+        let choices = chunk.get("choices").unwrap_or(&Value::Null);
+        match choices.as_array().map(Vec::as_slice) {
+            None if choices.is_null() => Ok(()),
+            Some([]) => Ok(()),
+            Some([only]) if only.is_object() => self.add_choice(read(only)?),
+            _ => Err("its choices are not a list of one".to_owned()),
+        }
+    }
+
+    fn add_choice(&mut self, choice: Choice) -> Result<(), String> {
+        if choice.message.is_some() || choice.index.is_some_and(|index| index > 0) {
+            return Err("it has a whole message or a second answer".to_owned());
+        }
+        for (key, value) in choice.delta.iter().flatten().filter(|(_, value)| !is_blank(value)) {
+            if self.finish.is_some() {
+                return Err("it goes on after the finish".to_owned());
+            }
+            match key.as_str() {
+                "content" => self.message.push(&Delta::text(read::<String>(value)?)),
+                "reasoning_content" => self.message.push(&Delta::Reasoning(read(value)?)),
+                "refusal" => self.message.push(&Delta::Refusal(read(value)?)),
+                "reasoning_details" => {
+                    let details =
+                        read::<Vec<Value>>(value)?.into_iter().map(Delta::ReasoningDetail);
+                    details.for_each(|detail| self.message.push(&detail));
+                }
+                "tool_calls" => {
+                    read::<Vec<Fragment>>(value)?
+                        .into_iter()
+                        .try_for_each(|call| self.add_call(call))?;
+                }
+                _ => keep(&mut self.unknown, key, value)?,
+            }
+        }
+        self.logprobs
+            .extend(choice.logprobs.and_then(|logprobs| logprobs.content).unwrap_or_default());
+        match choice.finish_reason.and_then(|finish| self.finish.replace(finish)) {
+            Some(_) => Err("it has a second finish_reason".to_owned()),
+            None => Ok(()),
+        }
+    }
+
+    fn add_call(
+        &mut self,
+        Fragment { index, id, r#type, function }: Fragment,
+    ) -> Result<(), String> {
+        let known = self.message.tool_calls.len();
+        match (id, r#type.as_deref(), function.name) {
+            (Some(id), Some("function"), Some(name)) if index == known => {
+                self.message.push(&Delta::Call { id, name });
+            }
+            (None, None, None) if index < known => {}
+            _ => return Err("its tool call neither starts the next nor continues one".to_owned()),
+        }
+        self.message
+            .push(&Delta::Arguments { index, text: function.arguments.unwrap_or_default() });
+        Ok(())
+    }
+}
+
+fn read<'a, T: Deserialize<'a>>(value: &'a Value) -> Result<T, String> {
+    T::deserialize(value).map_err(|_| "its choice is not as a node writes one".to_owned())
+}
+
+/// Keeps a member that a completion holds once. Of two values, one would go unchecked.
+fn keep(members: &mut Map<String, Value>, key: &str, value: &Value) -> Result<(), String> {
+    if value.is_null() || members.entry(key).or_insert_with(|| value.clone()) == value {
+        Ok(())
+    } else {
+        Err(format!(
+            "its {:?} differs from an earlier event's",
+            vin_support::text::excerpt(key, 48)
+        ))
+    }
+}

@@ -1,0 +1,101 @@
+//! A reply's bytes, whole or as server-sent events.
+
+use serde::Serialize;
+use serde_json::Value;
+use vin_core::ActionRequest;
+
+use crate::answer::{Answer, Head};
+use crate::call::Delivery;
+use crate::dialect::Dialect;
+use crate::error::ErrorReply;
+use crate::message::Delta;
+use crate::stream::EventStream;
+
+/// A comment, which clients skip and proxies count as traffic.
+pub const KEEP_ALIVE: &[u8] = b": keep-alive\n\n";
+
+#[derive(Serialize)]
+struct WithBundle<'a, B> {
+    #[serde(flatten)]
+    reply: &'a Value,
+    x_vin: &'a B,
+}
+
+/// Appends the reply to a call whose answer is already signed.
+pub fn whole_reply(
+    dialect: Dialect,
+    request: &ActionRequest,
+    delivery: Delivery,
+    answer: &Answer,
+    bundle: &impl Serialize,
+    out: &mut Vec<u8>,
+) {
+    if !delivery.is_streamed {
+        let reply = dialect.whole(request, answer);
+        return write_json(&WithBundle { reply: &reply, x_vin: bundle }, out);
+    }
+    let mut writer = Writer::new(dialect, request, delivery, answer.head.clone());
+    for delta in answer.message.deltas(&answer.logprobs) {
+        writer.delta(&delta, out);
+    }
+    writer.end(answer, bundle, out);
+}
+
+/// Writes one stream. Each call appends whole events, perhaps none.
+pub struct Writer {
+    dialect: Dialect,
+    stream: Box<dyn EventStream>,
+    unwritten: Vec<Value>,
+}
+
+impl Writer {
+    /// The opening events go out with the first that follow them.
+    pub fn new(dialect: Dialect, request: &ActionRequest, delivery: Delivery, head: Head) -> Self {
+        let mut stream = dialect.stream(request, delivery, head);
+        let mut unwritten = Vec::new();
+        stream.start(&mut unwritten);
+        Self { dialect, stream, unwritten }
+    }
+
+    /// The next piece of the message.
+    pub fn delta(&mut self, delta: &Delta, out: &mut Vec<u8>) {
+        self.stream.delta(delta, &mut self.unwritten);
+        self.flush(out);
+    }
+
+    /// The finish, the token counts and the bundle.
+    pub fn end(mut self, answer: &Answer, bundle: &impl Serialize, out: &mut Vec<u8>) {
+        self.stream.end(answer, &mut self.unwritten);
+        let last = self.unwritten.pop().unwrap_or_default();
+        self.flush(out);
+        write_event(&last, &WithBundle { reply: &last, x_vin: bundle }, out);
+        if self.dialect == Dialect::Chat {
+            out.extend_from_slice(b"data: [DONE]\n\n");
+        }
+    }
+
+    /// Ends a stream that failed: no finish, and no bundle.
+    pub fn fail(mut self, error: ErrorReply<'_>, out: &mut Vec<u8>) {
+        self.unwritten.push(self.stream.error(error));
+        self.flush(out);
+    }
+
+    fn flush(&mut self, out: &mut Vec<u8>) {
+        self.unwritten.drain(..).for_each(|event| write_event(&event, &event, out));
+    }
+}
+
+fn write_event(event: &Value, data: &impl Serialize, out: &mut Vec<u8>) {
+    if let Some(name) = event.get("type").and_then(Value::as_str) {
+        out.extend_from_slice(b"event: ");
+        out.extend_from_slice(name.as_bytes());
+        out.push(b'\n');
+    }
+    out.extend_from_slice(b"data: ");
+    write_json(data, out);
+    out.extend_from_slice(b"\n\n");
+}
+
+fn write_json(json: &impl Serialize, out: &mut Vec<u8>) {
+    let _a_vec_takes_any_json = serde_json::to_writer(out, json);
+}

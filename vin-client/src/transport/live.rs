@@ -1,0 +1,70 @@
+//! A free node's answer while it is written. Nothing is verified until the stream has ended.
+
+use std::num::NonZeroUsize;
+use std::time::Duration;
+
+use bytes::Bytes;
+use reqwest::Response;
+use serde_json::Value;
+use sse_core::{SseDecoder, SseEvent};
+use vin_core::Bundle;
+use vin_support::text::excerpt;
+
+use super::{Answer, Refusal, TransportError, classify};
+
+pub(super) const EVENT_STREAM: &str = "text/event-stream";
+
+/// Shows each piece of text, and gives the reply that the last event carries.
+///
+/// `patience` bounds each silence, and `limit` each event and the whole text.
+pub(super) async fn follow(
+    mut response: Response,
+    patience: Duration,
+    limit: usize,
+    mut show: impl FnMut(&str),
+) -> Result<Answer, TransportError> {
+    let mut decoder = SseDecoder::with_limit(NonZeroUsize::MIN.saturating_add(limit));
+    let mut shown = 0_usize;
+    loop {
+        let next = tokio::time::timeout(patience, response.chunk()).await;
+        let next = next.map_err(|_| TransportError::TimedOut)?.map_err(|error| classify(&error))?;
+        let mut bytes: Bytes =
+            next.ok_or_else(|| broken("the stream ended without its receipt"))?;
+        while let Some(event) = decoder.next(&mut bytes) {
+            let SseEvent::Message(event) = event.map_err(|_| TransportError::TooLarge(limit))?
+            else {
+                continue;
+            };
+            let chunk = vin_core::json::parse(event.data.as_bytes())
+                .map_err(|_| broken("the stream holds an event that is no chunk"))?;
+            if let Some(error) = chunk.get("error") {
+                return Ok(Answer::Refused(refusal(error)));
+            }
+            if let Some(text) = chunk.pointer("/choices/0/delta/content").and_then(Value::as_str) {
+                shown += text.len();
+                if shown > limit {
+                    return Err(TransportError::TooLarge(limit));
+                }
+                show(text);
+            }
+            if let Some(reply) = chunk.get(Bundle::CHAT_FIELD) {
+                return Ok(Answer::Reply(reply.to_string().into()));
+            }
+        }
+    }
+}
+
+fn broken(cause: &str) -> TransportError {
+    TransportError::Broken(cause.to_owned())
+}
+
+/// The stream's own status was 200, so this takes the one that its code has elsewhere.
+fn refusal(error: &Value) -> Refusal {
+    let text = |key, max| excerpt(error.get(key).and_then(Value::as_str).unwrap_or_default(), max);
+    let status = match text("type", 80).as_str() {
+        "invalid_request_error" => 400,
+        "rate_limit_error" => 429,
+        _ => 500,
+    };
+    Refusal { status, code: text("code", 80), message: text("message", 400) }
+}

@@ -1,0 +1,82 @@
+//! `--backend openai`: any server that speaks OpenAI's chat completions.
+
+mod exchange;
+mod server;
+
+use std::sync::Arc;
+
+use anyhow::{anyhow, bail};
+use async_trait::async_trait;
+use vin_support::text::excerpt;
+
+use self::server::Server;
+use super::contract::{Abilities, Backend, Events, Spec};
+use super::task::Task;
+
+pub(super) struct OpenAi {
+    server: Arc<Server>,
+    models: Vec<String>,
+}
+
+impl OpenAi {
+    pub(super) async fn start(spec: &Spec) -> anyhow::Result<Self> {
+        let server = Arc::new(Server::new(spec)?);
+        let mut models = spec.models.clone();
+        if models.is_empty() {
+            let listed = server.models().await;
+            models = listed.map_err(|cause| anyhow!("no --model is given, and {cause}"))?;
+            // One price covers every model served, so the node does not choose among several.
+            if models.len() != 1 {
+                bail!(
+                    "choose with --model; the backend lists: {}",
+                    excerpt(&models.join(", "), 400)
+                );
+            }
+        }
+        Ok(Self { server, models })
+    }
+}
+
+#[async_trait]
+impl Backend for OpenAi {
+    fn models(&self) -> &[String] {
+        &self.models
+    }
+
+    fn abilities(&self) -> Abilities {
+        Abilities {
+            params: vin_chat::params::all().collect(),
+            tools: true,
+            images: true,
+            response_format: true,
+            any_turn: true,
+            streams: true,
+            context: None,
+            max_tokens: None,
+        }
+    }
+
+    fn run(self: Arc<Self>, task: Arc<Task>, is_live: bool) -> Events {
+        exchange::run(self.server.clone(), task, is_live)
+    }
+
+    async fn check(&self) -> Result<Option<String>, String> {
+        let listed = self.server.models().await?;
+        // Ollama lists `NAME:latest` for NAME.
+        let has = |model: &&String| {
+            listed.iter().any(|id| id == *model || id.strip_suffix(":latest") == Some(model))
+        };
+        let Some(missing) = self.models.iter().find(|model| !has(model)) else { return Ok(None) };
+        let unlisted = format!(
+            "the backend does not list the model {missing:?}, only: {}",
+            excerpt(&listed.join(", "), 400)
+        );
+        // A server with one model may answer to any name.
+        if listed.len() != 1 {
+            return Err(unlisted);
+        }
+        Ok(Some(format!(
+            "{unlisted}. Unless it answers to any name, every generation will fail; see --model"
+        )))
+    }
+}

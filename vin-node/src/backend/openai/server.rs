@@ -1,0 +1,118 @@
+//! An OpenAI-compatible server: how to reach it, and what its answers have shown of its ways.
+
+use std::collections::HashMap;
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use anyhow::Context;
+use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderValue};
+use reqwest::{RequestBuilder, Response, StatusCode, Url};
+use serde::Deserialize;
+use vin_chat::upstream::{Spelling, UpstreamError};
+use vin_support::http::{client, describe, read_body};
+
+use crate::backend::contract::Spec;
+
+/// A router lists hundreds of models, each with a description.
+const MAX_LIST_BYTES: usize = 8 << 20;
+
+pub(super) struct Server {
+    http: reqwest::Client,
+    chat_url: Url,
+    models_url: Url,
+    key_setting: String,
+    /// By model, since a router's models differ.
+    habits: Mutex<HashMap<String, Habits>>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(super) struct Habits {
+    pub(super) spelling: Option<Spelling>,
+    /// Whether it takes its limit only as `max_completion_tokens`.
+    pub(super) has_other_limit_name: bool,
+}
+
+#[derive(Deserialize)]
+struct ModelList {
+    data: Option<Vec<Listed>>,
+}
+
+#[derive(Deserialize)]
+struct Listed {
+    id: String,
+}
+
+impl Server {
+    pub(super) fn new(spec: &Spec) -> anyhow::Result<Self> {
+        let needed = "--backend openai needs --backend-url, such as http://127.0.0.1:11434/v1";
+        let base = spec.url.as_deref().context(needed)?;
+        let key_setting = spec.key_setting().to_owned();
+        let mut headers = HeaderMap::new();
+        if let Some(key) = spec.key()? {
+            let bearer = HeaderValue::try_from(format!("Bearer {key}"));
+            let mut bearer = bearer.with_context(|| key_setting.clone())?;
+            bearer.set_sensitive(true);
+            headers.insert(AUTHORIZATION, bearer);
+        }
+        Ok(Self {
+            http: client().default_headers(headers).build()?,
+            chat_url: format!("{base}/chat/completions").parse()?,
+            models_url: format!("{base}/models").parse()?,
+            key_setting,
+            habits: Mutex::default(),
+        })
+    }
+
+    pub(super) async fn complete(&self, body: Vec<u8>) -> Result<Response, String> {
+        let json = HeaderValue::from_static("application/json");
+        send(self.http.post(self.chat_url.clone()).header(CONTENT_TYPE, json).body(body)).await
+    }
+
+    pub(super) async fn models(&self) -> Result<Vec<String>, String> {
+        let request = self.http.get(self.models_url.clone()).timeout(Duration::from_secs(10));
+        let response = send(request).await?;
+        if !response.status().is_success() {
+            let status = response.status();
+            return Err(self.explain(status, &UpstreamError::read(Some(status.as_u16()), b"")));
+        }
+        let body = read_body(response, MAX_LIST_BYTES).await.map_err(lost)?;
+        let list: ModelList =
+            serde_json::from_slice(&body).map_err(|_| UpstreamError::Malformed.to_string())?;
+        Ok(list.data.into_iter().flatten().map(|model| model.id).collect())
+    }
+
+    /// A failure that is not the caller's, with where the operator should look.
+    pub(super) fn explain(&self, status: StatusCode, error: &UpstreamError) -> String {
+        let setting = match error {
+            UpstreamError::Unauthorized => Some(self.key_setting.as_str()),
+            UpstreamError::NotFound => Some("--model, and that --backend-url ends in /v1"),
+            _ => None,
+        };
+        let hint = setting.map(|setting| format!("; its operator should check {setting}"));
+        match status.is_success() {
+            true => format!("{error}{}", hint.unwrap_or_default()),
+            false => format!("the node's backend answered {status}{}", hint.unwrap_or_default()),
+        }
+    }
+
+    pub(super) fn habits(&self, model: &str) -> Habits {
+        let habits = self.habits.lock().unwrap_or_else(PoisonError::into_inner);
+        habits.get(model).copied().unwrap_or_default()
+    }
+
+    pub(super) fn learn(&self, model: &str, seen: Habits) {
+        if seen != self.habits(model) {
+            let mut habits = self.habits.lock().unwrap_or_else(PoisonError::into_inner);
+            habits.insert(model.to_owned(), seen);
+        }
+    }
+}
+
+async fn send(request: RequestBuilder) -> Result<Response, String> {
+    let response = request.send().await;
+    response.map_err(|error| format!("the backend did not answer: {}", describe(&error)))
+}
+
+pub(super) fn lost(cause: impl std::fmt::Display) -> String {
+    format!("the backend's reply was lost: {cause}")
+}

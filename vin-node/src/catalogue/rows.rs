@@ -1,0 +1,113 @@
+//! The `[[models]]` of the configuration file.
+
+use std::num::NonZeroU32;
+use std::path::Path;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use serde::Deserialize;
+use toml::Spanned;
+use vin_support::files::read_text;
+use vin_support::text::{line_at, with_suggestion};
+
+use crate::backend::{Kind, Spec};
+use crate::settings::{base_url, secret};
+
+/// One backend, and what the operator says of its models.
+pub(crate) struct Row {
+    pub(super) spec: Spec,
+    /// What buyers call its one model. Without it they use the backend's names.
+    pub(super) id: Option<String>,
+    pub(super) context: Option<NonZeroU32>,
+    pub(super) max_tokens: Option<NonZeroU32>,
+    pub(super) tools: Option<bool>,
+    pub(super) images: Option<bool>,
+}
+
+impl Row {
+    pub(super) fn of(spec: Spec) -> Self {
+        Self { spec, id: None, context: None, max_tokens: None, tools: None, images: None }
+    }
+}
+
+#[derive(Deserialize)]
+struct File {
+    #[serde(default)]
+    models: Vec<Spanned<Written>>,
+}
+
+/// Like the file's other keys, these may be written with underscores.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+#[serde(expecting = "a [[models]] table; for a list of names the key is `model`")]
+struct Written {
+    id: String,
+    backend: Kind,
+    #[serde(alias = "backend_url")]
+    backend_url: Option<String>,
+    #[serde(alias = "upstream_model")]
+    upstream_model: Option<String>,
+    #[serde(alias = "api_key_env")]
+    api_key_env: Option<String>,
+    context: Option<NonZeroU32>,
+    #[serde(alias = "max_tokens")]
+    max_tokens: Option<NonZeroU32>,
+    tools: Option<bool>,
+    images: Option<bool>,
+}
+
+pub(super) fn read(path: &Path) -> anyhow::Result<Vec<Row>> {
+    let text = read_text(path)?;
+    let place = |offset| format!("{} line {}", path.display(), line_at(text.as_bytes(), offset));
+    let file: File = toml::from_str(&text).map_err(|error| {
+        let place = place(error.span().map_or(0, |span| span.start));
+        anyhow!("{place}: {}", explain(error.message()))
+    })?;
+    let mut rows: Vec<Row> = Vec::new();
+    for written in file.models {
+        let place = place(written.span().start);
+        let row = written.into_inner().check(path).with_context(|| place.clone())?;
+        if let Some(id) = row.id.as_ref().filter(|_| rows.iter().any(|other| other.id == row.id)) {
+            bail!("{place}: another model has the id {id:?}; give this one its own");
+        }
+        rows.push(row);
+    }
+    Ok(rows)
+}
+
+fn explain(message: &str) -> String {
+    let explained = with_suggestion(message);
+    if !message.starts_with("unknown field") {
+        return explained;
+    }
+    format!("{explained}\nthe node's own settings go above the first [[models]]")
+}
+
+impl Written {
+    fn check(self, config: &Path) -> anyhow::Result<Row> {
+        let Self { id, backend: kind, context, max_tokens, tools, images, .. } = self;
+        ensure!(!id.is_empty() && id.trim() == id, "id must be a name, without spaces around it");
+        let url = self.backend_url.as_deref().map(base_url).transpose();
+        let url = url.map_err(|advice| anyhow!("backend-url: {advice}"))?;
+        match (kind, &url) {
+            (Kind::Openai, None) => bail!("the backend openai needs a backend-url"),
+            (Kind::Local, Some(_)) => bail!("the backend local takes no backend-url"),
+            _ => {}
+        }
+        if let Some(variable) = &self.api_key_env {
+            // It is not quoted, since it may be the key itself.
+            let is_name = |c: char| c.is_ascii_uppercase() || c.is_ascii_digit() || c == '_';
+            ensure!(
+                !variable.is_empty() && variable.chars().all(is_name),
+                "api-key-env is the name of a variable in capitals, such as OPENROUTER_KEY, and not the key"
+            );
+            ensure!(secret(variable)?.is_some(), "api-key-env names {variable}, which is not set");
+        }
+        let mut model = self.upstream_model.unwrap_or_else(|| id.clone());
+        let folder = vin_support::cli::beside(config, &model);
+        if kind == Kind::Local && folder.is_dir() {
+            model = folder.to_string_lossy().into_owned();
+        }
+        let spec = Spec { kind, url, models: vec![model], key_variable: self.api_key_env };
+        Ok(Row { spec, id: Some(id), context, max_tokens, tools, images })
+    }
+}

@@ -1,0 +1,76 @@
+//! What each generating route sells, as a 402 describes it to buyers and directories.
+
+use serde_json::{Value, json};
+use vin_chat::Dialect;
+use vin_core::Bundle;
+use vin_x402::Resource;
+
+use crate::catalogue::Catalogue;
+
+pub(super) const GENERATE: &str = "/v1/generate";
+
+pub(super) struct Resources {
+    pub(super) generation: Resource,
+    chat: Resource,
+    responses: Resource,
+    messages: Resource,
+}
+
+impl Resources {
+    pub(super) fn new(catalogue: &Catalogue) -> Self {
+        let model = catalogue.ids().first().copied();
+        let [chat, responses, messages] = Dialect::ALL.map(|dialect| conversation(dialect, model));
+        Self { generation: generation(), chat, responses, messages }
+    }
+
+    pub(super) fn of(&self, dialect: Dialect) -> &Resource {
+        match dialect {
+            Dialect::Chat => &self.chat,
+            Dialect::Responses => &self.responses,
+            Dialect::Messages => &self.messages,
+        }
+    }
+}
+
+/// A request that every node takes.
+pub(crate) fn example_request(request_id: &str) -> Value {
+    json!({
+        "schema": "vin.action_request.v0",
+        "request_id": request_id,
+        "action_type": "compose_post",
+        "policy_id": vin_policies::COMPOSE_POST,
+        "inputs": {"topic": "the ocean"},
+    })
+}
+
+fn generation() -> Resource {
+    let required = ["schema", "request_id", "action_type", "policy_id", "inputs"];
+    Resource::new(GENERATE, "A generated text with a signed receipt that anyone can verify offline").with_bazaar(
+        example_request("unique-for-each-call"),
+        json!({"type": "object", "required": required, "properties": {"inputs": {"type": "object"}}}),
+        json!({"output": {"clean_text": "…"}, "receipt": {"sig": "…"}}),
+    )
+}
+
+fn conversation(dialect: Dialect, model: Option<&str>) -> Resource {
+    let (what, input, output, example) = match dialect {
+        Dialect::Chat => {
+            let choice = json!({"message": {"role": "assistant", "content": "…"}});
+            ("An OpenAI-compatible chat completion", "messages", "choices", choice)
+        }
+        Dialect::Responses => {
+            let item =
+                json!({"type": "message", "content": [{"type": "output_text", "text": "…"}]});
+            ("An OpenAI-compatible response", "input", "output", item)
+        }
+        Dialect::Messages => {
+            let block = json!({"type": "text", "text": "…"});
+            ("An Anthropic-compatible message", "messages", "content", block)
+        }
+    };
+    Resource::new(dialect.route(), &format!("{what} with a signed receipt")).with_bazaar(
+        json!({"model": model, input: [{"role": "user", "content": "Hello"}]}),
+        json!({"type": "object", "required": [input], "properties": {input: {"type": "array"}}}),
+        json!({output: [example], Bundle::CHAT_FIELD: {}}),
+    )
+}

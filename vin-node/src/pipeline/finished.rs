@@ -1,0 +1,117 @@
+//! From a model's whole message to what the receipt and the provenance will say of it.
+
+use serde::de::IgnoredAny;
+use serde_json::{Value, json};
+use vin_chat::upstream::text_for;
+use vin_chat::{Finish, LOGPROBS, Logprob, Message};
+use vin_core::{Digest, Output, Provenance, ReceiptDraft, clean_text};
+
+use super::plan::Plan;
+use super::tokens;
+use crate::backend::{Ending, Task};
+use crate::error::ApiError;
+use crate::issuer::{Draft, DraftSchema};
+
+/// All that a backend wrote.
+#[derive(Default)]
+pub(super) struct Written {
+    pub(super) model: String,
+    pub(super) message: Message,
+    pub(super) logprobs: Vec<Logprob>,
+}
+
+/// An answer that may be sold.
+pub(super) struct Finished {
+    pub(super) finish: Finish,
+    draft: Draft,
+}
+
+impl Finished {
+    pub(super) fn new(plan: &Plan, written: Written, ending: Ending) -> Result<Self, ApiError> {
+        let task = &plan.task;
+        let (output, finish) = match task.is_verbatim {
+            true => unchanged(task, written.message, &ending),
+            false => cleaned(task, &written.message, ending.finish),
+        }
+        .map_err(ApiError::generation_failed)?;
+
+        let backend = plan.source.kind.name();
+        let mut provenance =
+            Provenance::new(backend, &written.model, plan.policy_hash, task.job.prompt.hash());
+        provenance.params = ending.params;
+        provenance.usage = ending.usage;
+        provenance.truncated = finish.is_cut();
+        provenance.finish_reason = Some(finish.as_str().to_owned());
+        provenance.prompt_truncated =
+            ending.usage.is_some_and(|usage| tokens::was_cut(&task.job.prompt, usage));
+        if provenance.prompt_truncated {
+            tracing::warn!(
+                "the backend counted too few tokens for this prompt; raise its context, and give --context"
+            );
+        }
+        provenance.details = ending.details;
+        let mut proof = ending.proof;
+        if task.is_verbatim && !written.logprobs.is_empty() {
+            let logprobs = json!(written.logprobs);
+            provenance.logprobs_hash = Some(Digest::of_json(&logprobs));
+            proof.insert(LOGPROBS.to_owned(), logprobs);
+        }
+        let draft = Draft {
+            schema: DraftSchema::V1,
+            receipt: ReceiptDraft::new(&task.request, &output, task.nonce),
+            text: Some(output.text).filter(|text| *text != output.clean_text),
+            clean_text: output.clean_text,
+            manifest: plan.has_manifest,
+            nonce: task.nonce,
+            provenance,
+            proof,
+        };
+        Ok(Self { finish, draft })
+    }
+
+    pub(super) fn into_draft(self) -> Draft {
+        self.draft
+    }
+}
+
+pub(super) const FILTERED: &str = "the backend broke off its answer (content_filter)";
+
+/// Whatever the backend finished is an answer, even if it is empty.
+fn unchanged(task: &Task, message: Message, ending: &Ending) -> Result<(Output, Finish), String> {
+    // Some servers say `tool_calls` although the limit fell inside a call.
+    let limit = task.params.get("max_tokens").and_then(Value::as_u64);
+    let is_at_limit = ending
+        .usage
+        .zip(limit)
+        .is_some_and(|(usage, limit)| u64::from(usage.completion_tokens) >= limit);
+    let is_broken = |arguments: &str| serde_json::from_str::<IgnoredAny>(arguments).is_err();
+    let is_cut =
+        is_at_limit && message.tool_calls.last().is_some_and(|call| is_broken(&call.arguments));
+    let finish = if is_cut && !ending.finish.is_cut() { Finish::Length } else { ending.finish };
+
+    let output = message.into_output();
+    if output.text.chars().count() > task.job.max_chars {
+        return Err(format!("the answer has more than {} characters", task.job.max_chars));
+    }
+    Ok((output, finish))
+}
+
+/// A policy with a template delivers a text, without any reasoning, and never an empty one.
+fn cleaned(task: &Task, message: &Message, finish: Finish) -> Result<(Output, Finish), String> {
+    if finish == Finish::ContentFilter {
+        return Err(FILTERED.to_owned());
+    }
+    let text = text_for(task.request.action_type(), &message.content);
+    let output = Output::plain(clean_text(text, task.job.max_chars));
+    if output.clean_text.is_empty() {
+        let cause = match text.trim().is_empty() {
+            true if finish.is_cut() => "the model reached max_tokens before its answer began",
+            true => "the model's answer is empty",
+            false => "nothing of the answer fits max_chars",
+        };
+        return Err(cause.to_owned());
+    }
+    let is_cut =
+        output.clean_text != text.trim() && output.clean_text != clean_text(text, usize::MAX);
+    Ok((output, if is_cut { Finish::Length } else { finish }))
+}

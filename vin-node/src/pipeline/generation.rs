@@ -1,0 +1,173 @@
+//! A backend's events, folded into one message within limits of size and time.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::{Instant, Sleep, sleep_until};
+use vin_chat::upstream::MAX_REPLY_BYTES;
+use vin_chat::{Delta, Head};
+
+use super::authorized::Authorized;
+use super::finished::{Finished, Written};
+use super::plan::Plan;
+use crate::backend::{BackendError, Ending, Event, Events};
+use crate::error::ApiError;
+use crate::metrics::Metrics;
+
+/// Proxies and clients close a connection that is idle for 30 to 60 s.
+const TICK: Duration = Duration::from_secs(5);
+
+pub(crate) enum Step {
+    /// More of the message.
+    Written(Vec<Delta>),
+    /// Some seconds have passed.
+    Tick,
+    Ended,
+}
+
+/// Work under way. Dropping it stops the backend.
+///
+/// It reads from the backend only when it is asked for its next step, so a slow reader slows the
+/// backend and costs no more memory than the message.
+pub(super) struct Generation {
+    plan: Plan,
+    events: Events,
+    written: Written,
+    size: usize,
+    ending: Option<Box<Ending>>,
+    clock: Clock,
+    metrics: Arc<Metrics>,
+    _slot: OwnedSemaphorePermit,
+}
+
+impl Generation {
+    pub(super) fn start(authorized: Authorized, is_live: bool, metrics: Arc<Metrics>) -> Self {
+        let (plan, slot) = authorized.into_parts();
+        let source = &plan.source;
+        // Otherwise a backend that works is as silent as one that hangs.
+        let max_silence = (is_live && source.abilities.streams).then_some(source.max_silence);
+        Self {
+            events: source.backend.clone().run(plan.task.clone(), is_live),
+            written: Written { model: plan.task.model.clone(), ..Written::default() },
+            size: 0,
+            ending: None,
+            clock: Clock::start(source.timeout, max_silence),
+            plan,
+            metrics,
+            _slot: slot,
+        }
+    }
+
+    pub(super) async fn next(&mut self) -> Result<Step, ApiError> {
+        while self.ending.is_none() {
+            let event = tokio::select! {
+                biased;
+                tick = self.clock.tick() => return Ok(tick.map(|()| Step::Tick)?),
+                event = self.events.next() => event,
+            };
+            self.clock.silent_since = None;
+            match event
+                .ok_or_else(|| BackendError::failed("the backend stopped unexpectedly"))??
+            {
+                Event::Model(model) => self.written.model = model,
+                Event::Written(deltas) if deltas.is_empty() => {}
+                Event::Written(deltas) => {
+                    self.fold(&deltas)?;
+                    return Ok(Step::Written(deltas));
+                }
+                Event::End(ending) => self.ending = Some(ending),
+            }
+        }
+        Ok(Step::Ended)
+    }
+
+    /// What a stream states from its first event on. The model is final once anything is written.
+    pub(super) fn head(&self) -> Head {
+        let model = self.written.model.clone();
+        Head { nonce: self.plan.task.nonce, created: vin_support::now(), model }
+    }
+
+    /// Reads what is left.
+    pub(super) async fn finish(mut self) -> Result<Finished, ApiError> {
+        loop {
+            match self.ending.take() {
+                Some(ending) => {
+                    return Finished::new(&self.plan, std::mem::take(&mut self.written), *ending);
+                }
+                None => drop(self.next().await?),
+            }
+        }
+    }
+
+    fn fold(&mut self, deltas: &[Delta]) -> Result<(), BackendError> {
+        for delta in deltas {
+            self.size += delta.size();
+            self.written.message.push(delta);
+            if let Delta::Text { logprobs, .. } = delta {
+                self.written.logprobs.extend_from_slice(logprobs);
+            }
+        }
+        if self.size > MAX_REPLY_BYTES {
+            return Err(BackendError::failed(vin_chat::upstream::UpstreamError::TooLarge));
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Generation {
+    fn drop(&mut self) {
+        self.metrics.stage("backend", self.clock.started.elapsed());
+    }
+}
+
+/// One timer for the deadline, the silence and the ticks. It is set again only when it rings, and
+/// not for each token.
+struct Clock {
+    alarm: Pin<Box<Sleep>>,
+    started: Instant,
+    timeout: Duration,
+    max_silence: Option<Duration>,
+    /// When the wait for the backend's next event began. Time spent on a slow reader is not silence.
+    silent_since: Option<Instant>,
+    next_tick: Instant,
+}
+
+impl Clock {
+    fn start(timeout: Duration, max_silence: Option<Duration>) -> Self {
+        let started = Instant::now();
+        let first = TICK.min(timeout).min(max_silence.unwrap_or(TICK));
+        let alarm = Box::pin(sleep_until(started + first));
+        Self { alarm, started, timeout, max_silence, silent_since: None, next_tick: started + TICK }
+    }
+
+    /// Waits for the next tick, or for a limit to pass. It is safe to cancel.
+    async fn tick(&mut self) -> Result<(), BackendError> {
+        let silent_since = *self.silent_since.get_or_insert_with(Instant::now);
+        let deadline = self.started + self.timeout;
+        let silence_ends = self.max_silence.map_or(deadline, |most| silent_since + most);
+        loop {
+            self.alarm.as_mut().await;
+            let now = Instant::now();
+            if now >= deadline {
+                let cause = format!("the backend gave no answer within {:?}", self.timeout);
+                return Err(BackendError::Failed(cause));
+            }
+            if now >= silence_ends {
+                let cause =
+                    format!("the backend sent nothing for {:?}", silence_ends - silent_since);
+                return Err(BackendError::Failed(cause));
+            }
+            let is_due = now >= self.next_tick;
+            if is_due {
+                self.next_tick = now + TICK;
+            }
+            self.alarm.as_mut().reset(self.next_tick.min(silence_ends).min(deadline));
+            if is_due {
+                return Ok(());
+            }
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! The one way through the node, which every generating route takes.
+//!
+//! ```text
+//! request → Plan → Authorized → Generation → Finished → Settled → Issued
+//! ```
+//!
+//! Each step's type is made from the one before. A free call settles nothing, and only a free call
+//! may show its generation before it is issued.
+
+mod authorized;
+mod finished;
+mod free;
+mod generation;
+mod paid;
+mod params;
+mod plan;
+mod reply;
+mod tokens;
+
+use std::sync::Arc;
+
+use vin_core::ActionRequest;
+
+use self::authorized::Authorized;
+pub(crate) use self::free::FreeCall;
+pub(crate) use self::generation::Step;
+pub(crate) use self::paid::{Purchase, resume};
+use self::plan::Plan;
+pub(crate) use self::reply::Reply;
+use crate::error::ApiError;
+use crate::node::Node;
+
+const MAX_REQUEST_ID_BYTES: usize = 256;
+
+pub(crate) enum Served {
+    Whole(Reply),
+    /// Nothing has been sent to the backend yet.
+    Live(Box<FreeCall>),
+}
+
+/// Generates, for a payment if the node takes one. `wants_live` is granted where it can be.
+pub(crate) async fn serve(
+    node: &Arc<Node>,
+    request: Arc<ActionRequest>,
+    purchase: Purchase<'_>,
+    wants_live: bool,
+) -> Result<Served, ApiError> {
+    check_id(request.request_id())?;
+    let plan = Plan::new(node, request.clone());
+    if let Some(gate) = &node.gate {
+        // Boxed, so that a free call holds no room for a sale.
+        return Box::pin(paid::sell(node, gate, &request, plan, purchase)).await.map(Served::Whole);
+    }
+    let plan = plan?;
+    // Any other policy cuts and trims the text, which cannot be done to what has been sent.
+    let is_live = wants_live && plan.task.is_verbatim;
+    let id = node.request_ids.reserve(request.request_id(), !purchase.is_named).await?;
+    let call = FreeCall::start(node.clone(), Authorized::free(plan, &id)?, id, is_live);
+    if is_live {
+        return Ok(Served::Live(Box::new(call)));
+    }
+    call.issue().await.map(Served::Whole)
+}
+
+fn check_id(id: &str) -> Result<(), ApiError> {
+    if id.len() > MAX_REQUEST_ID_BYTES || id.chars().any(char::is_control) {
+        return Err(ApiError::invalid(format!(
+            "request_id must be at most {MAX_REQUEST_ID_BYTES} bytes, with no control characters"
+        )));
+    }
+    tracing::Span::current().record("request_id", id);
+    Ok(())
+}
