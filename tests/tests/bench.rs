@@ -24,3 +24,21 @@ fn every_part_that_needs_no_rig_gives_its_rows() {
 fn paid_generation_is_set_beside_the_official_middleware() {
     assert!(table("paid").contains("@x402/hono"));
 }
+
+#[test]
+#[ignore = "needs nginx"]
+fn relaying_is_set_beside_nginx() {
+    let table = table("relay");
+    let rows = [
+        "| Relaying a small call",
+        "| Relaying a call with 60 kB",
+        "| The same with `vin-request: omit`",
+        "| Relaying a streamed chunk",
+        "| First token, from a backend that takes 20 ms",
+        "| First token, from a backend that answers at once",
+        "streams open |",
+    ];
+    for row in rows {
+        assert!(table.contains(row), "{row} is missing from\n{table}");
+    }
+}

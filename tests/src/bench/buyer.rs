@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use axum::http::HeaderName;
 use bytes::Bytes;
+use serde_json::Value;
 use vin_core::NodeKey;
 use vin_support::now;
 use vin_verify::{At, Verifier};
@@ -19,7 +20,7 @@ const GENERATE: &str = "/v1/generate";
 /// Enough that none reaches a node's cap on one payer's unsettled calls.
 const PAYERS: u32 = 256;
 /// One receipt in this many is verified.
-const SAMPLE: usize = 50;
+pub const SAMPLE: usize = 50;
 
 /// Many payers who have read one server's offer.
 pub struct Buyer {
@@ -62,15 +63,24 @@ pub fn verification(generation: &Call, reply: &[u8]) -> Result<Call> {
 
 /// Verifies a sample of a node's paid replies, here and not at the node.
 pub fn check_receipts(node: &Node, calls: &[Call], replies: &[Bytes]) -> Result<()> {
-    let verifier = ["signer", "provenance", "prompt", "payment"]
-        .into_iter()
-        .fold(Verifier::new()?, Verifier::requiring);
-    let key: NodeKey = node.key.parse()?;
+    let verifier = receipt_verifier()?.requiring("payment");
     for (call, reply) in calls.iter().zip(replies).step_by(SAMPLE) {
         let bundle = vin_core::json::parse(&verification(call, reply)?.body)?;
-        let verdict = verifier.verify(bundle, Some(key), At::Unix(now()));
-        ensure!(verdict.is_valid(), "a receipt does not verify: {verdict:?}");
+        check_receipt(&verifier, node, bundle)?;
     }
+    Ok(())
+}
+
+/// A verifier that requires the checks which every generation's receipt must pass, paid or free.
+pub fn receipt_verifier() -> Result<Verifier> {
+    Ok(["signer", "provenance", "prompt"].into_iter().fold(Verifier::new()?, Verifier::requiring))
+}
+
+/// Fails unless a bundle, or a chat completion that carries one, is valid and signed by this node.
+pub fn check_receipt(verifier: &Verifier, node: &Node, document: Value) -> Result<()> {
+    let key: NodeKey = node.key.parse()?;
+    let verdict = verifier.verify(document, Some(key), At::Unix(now()));
+    ensure!(verdict.is_valid(), "a receipt does not verify: {verdict:?}");
     Ok(())
 }
 

@@ -21,6 +21,9 @@ use crate::served::Served;
 /// The routes that one paid generation calls, in order.
 pub const ROUTES: [&str; 3] = ["/verify", "/v1/chat/completions", "/settle"];
 
+/// The one model that a node of the benchmark serves.
+pub const MODEL: &str = "bench";
+
 const COMPLETION: &str = r#"{"model":"bench","choices":[{"index":0,"finish_reason":"stop","message":{"role":"assistant",
 "content":"The ocean covers most of the planet, holds nearly all of its water and carries heat from the tropics to the poles, yet less of its floor has been mapped than of the face of the Moon."}}],
 "usage":{"prompt_tokens":12,"completion_tokens":40,"total_tokens":52}}"#;
@@ -63,9 +66,7 @@ impl Doubles {
     /// A paid node on these doubles, with the shipped defaults and no rate limit.
     pub fn node(&self) -> NodeSetup {
         let url = self.server.url();
-        let backend =
-            ["--backend", "openai", "--backend-url", &format!("{url}/v1"), "--model", "bench"];
-        Node::setup().flags(backend).flags(node_flags(&url))
+        free_node(&self.server).flags(node_flags(&url))
     }
 
     /// Keeps every generation waiting for as long as the guard lives.
@@ -88,7 +89,13 @@ impl Doubles {
     }
 }
 
-fn answer(json: impl IntoResponse) -> impl IntoResponse {
+/// A free node on a backend double, with the shipped defaults and no rate limit.
+pub fn free_node(backend: &Served) -> NodeSetup {
+    let url = format!("{}/v1", backend.url());
+    Node::setup().flags(["--backend", "openai", "--backend-url", &url, "--model", MODEL])
+}
+
+pub fn answer(json: impl IntoResponse) -> impl IntoResponse {
     ([(CONTENT_TYPE, "application/json")], json)
 }
 

@@ -15,7 +15,7 @@ use hyper::client::conn::http1::{self, SendRequest};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
-use super::measure::cpu_time;
+use super::measure::cpu_time_with_workers;
 
 /// How many calls a closed loop keeps in flight.
 pub const CALLERS: usize = 64;
@@ -48,7 +48,7 @@ pub struct Run {
     /// In the order of the calls.
     pub replies: Vec<Bytes>,
     pub per_second: f64,
-    /// The server's CPU time for each call, in microseconds.
+    /// The CPU time of the server and its workers for each call, in microseconds.
     pub cpu_micros: f64,
 }
 
@@ -59,11 +59,18 @@ impl Server {
 
     /// Sends the calls as fast as they are answered, [`CALLERS`] at a time. Every status must be 200.
     pub async fn saturate(self, calls: &[Call]) -> Result<Run> {
-        let (client, started, cpu_before) =
-            (Client::new(self.address), Instant::now(), cpu_time(self.pid)?);
-        let replies = client.send_all(calls, CALLERS).await?;
-        let (took, cpu, count) =
-            (started.elapsed(), cpu_time(self.pid)? - cpu_before, calls.len() as f64);
+        self.closed_loop(calls, CALLERS).await
+    }
+
+    /// As [`Server::saturate`], with this many callers.
+    pub async fn closed_loop(self, calls: &[Call], callers: usize) -> Result<Run> {
+        let client = Client::new(self.address);
+        let cpu_before = cpu_time_with_workers(self.pid)?;
+        let started = Instant::now();
+        let replies = client.send_all(calls, callers).await?;
+        let took = started.elapsed();
+        let cpu = cpu_time_with_workers(self.pid)? - cpu_before;
+        let count = calls.len() as f64;
         Ok(Run {
             replies,
             per_second: count / took.as_secs_f64(),
@@ -85,12 +92,17 @@ impl Client {
     }
 
     pub async fn send(&self, call: &Call) -> Result<Response<Bytes>> {
-        tokio::time::timeout(PATIENCE, self.exchange(call)).await.context("a call got no answer")?
+        self.send_watching(call, |_| ()).await
     }
 
     /// The body of a reply that must be a 200.
     pub async fn fetch(&self, call: &Call) -> Result<Bytes> {
-        let reply = self.send(call).await?;
+        self.fetch_watching(call, |_| ()).await
+    }
+
+    /// As [`Client::fetch`], and shows `watch` each piece of the body as it arrives.
+    pub async fn fetch_watching(&self, call: &Call, watch: impl FnMut(&Bytes)) -> Result<Bytes> {
+        let reply = self.send_watching(call, watch).await?;
         ensure!(
             reply.status() == 200,
             "{} answered {}: {:?}",
@@ -123,7 +135,20 @@ impl Client {
         Ok(replies.into_values().map(Response::into_body).collect())
     }
 
-    async fn exchange(&self, call: &Call) -> Result<Response<Bytes>> {
+    async fn send_watching(
+        &self,
+        call: &Call,
+        watch: impl FnMut(&Bytes),
+    ) -> Result<Response<Bytes>> {
+        let exchange = self.exchange(call, watch);
+        tokio::time::timeout(PATIENCE, exchange).await.context("a call got no answer")?
+    }
+
+    async fn exchange(
+        &self,
+        call: &Call,
+        mut watch: impl FnMut(&Bytes),
+    ) -> Result<Response<Bytes>> {
         let idle = self.idle.borrow_mut().pop().filter(|connection| !connection.is_closed());
         let mut connection = match idle {
             Some(connection) => connection,
@@ -136,6 +161,10 @@ impl Client {
         request.headers_mut().extend(call.headers.clone());
         connection.ready().await?;
         let (head, body) = connection.send_request(request).await?.into_parts();
+        let body = body.map_frame(|frame| {
+            frame.data_ref().into_iter().for_each(&mut watch);
+            frame
+        });
         let body = body.collect().await?.to_bytes();
         self.idle.borrow_mut().push(connection);
         Ok(Response::from_parts(head, body))

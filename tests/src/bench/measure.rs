@@ -16,6 +16,15 @@ pub fn cpu_time(pid: u32) -> anyhow::Result<Duration> {
     ticks(pid, 11)
 }
 
+/// The same for a process and the running children of its main thread, such as nginx's workers.
+pub fn cpu_time_with_workers(pid: u32) -> anyhow::Result<Duration> {
+    let list = format!("/proc/{pid}/task/{pid}/children");
+    let workers = std::fs::read_to_string(&list).context(list)?;
+    workers
+        .split_whitespace()
+        .try_fold(cpu_time(pid)?, |sum, worker| Ok(sum + cpu_time(worker.parse()?)?))
+}
+
 /// The same for all the children of this process that have ended and been waited for.
 pub fn children_cpu_time() -> anyhow::Result<Duration> {
     ticks(std::process::id(), 13)

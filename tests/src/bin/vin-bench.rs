@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use clap::{Parser, ValueEnum};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use vin_tests::bench::measure::stolen_and_busy_ticks;
-use vin_tests::bench::{Row, Scale, memory, model, paid, swarm, verify};
+use vin_tests::bench::{Row, Scale, memory, model, paid, relay, swarm, verify};
 
 /// Measures the binaries beside this one on loopback, and prints a Markdown table.
 ///
@@ -25,6 +25,7 @@ enum Part {
     Paid,
     Verify,
     Latency,
+    Relay,
     Swarm,
     Memory,
     Window,
@@ -39,6 +40,7 @@ impl Part {
             Self::Paid => runtime.block_on(paid::cost(scale)),
             Self::Verify => runtime.block_on(verify::cost(scale)),
             Self::Latency => runtime.block_on(paid::latency(scale)),
+            Self::Relay => runtime.block_on(relay::run(scale)),
             Self::Swarm => swarm::run(scale),
             Self::Memory => runtime.block_on(memory::crowd(scale)),
             Self::Window => runtime.block_on(verify::window(scale)),
