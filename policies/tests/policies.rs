@@ -44,7 +44,8 @@ fn built_in_policies_never_change() {
         [
             "b985f164cb33d3de6090ce5d177c1991a49456ff08407f5d6c9560a458f1115e",
             "fc62ebf7d2ba5adb7571579bd8e68e01e9bb8efcb1a3289444ea30d80ef8a6af",
-            "aaa237dfc0041b60eaa76dedc557128c9c934ddd550173e0579cc3f5b962ef16"
+            "aaa237dfc0041b60eaa76dedc557128c9c934ddd550173e0579cc3f5b962ef16",
+            "7e115c0f797a84107c30ebb82138ec46c21dca492469d8b11bd1bf8ab133dbec",
         ],
         "stored bundles name these; a new behaviour needs a new id"
     );

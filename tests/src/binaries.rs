@@ -112,11 +112,13 @@ impl From<std::process::Output> for Ran {
 
 /// The verdict of `vin verify --json` on a document.
 pub fn vin_verify(document: &Value, flags: &[&str]) -> Value {
+    vin_verify_text(&document.to_string(), flags)
+}
+
+/// The same, on a file's text.
+pub fn vin_verify_text(text: &str, flags: &[&str]) -> Value {
     let mut command = binary("vin", &std::env::temp_dir());
-    let ran = Ran::fed(
-        command.args(["verify", "-", "--json"]).args(flags),
-        document.to_string().as_bytes(),
-    );
+    let ran = Ran::fed(command.args(["verify", "-", "--json"]).args(flags), text.as_bytes());
     let verdict = ran.json();
     assert_eq!(ran.code, Some(if verdict["valid"] == true { 0 } else { 1 }), "{ran:?}");
     verdict
@@ -125,4 +127,10 @@ pub fn vin_verify(document: &Value, flags: &[&str]) -> Value {
 /// A program of the rigs' Python environment.
 pub fn python_tool(name: &str) -> Command {
     Command::new(checkout().join("tests/rigs/.venv/bin").join(name))
+}
+
+/// The independent verifier of `examples/js`, on a text.
+pub fn verify_in_javascript(text: &str, flags: &[&str]) -> Ran {
+    let script = checkout().join("examples/js/verify.mjs");
+    Ran::fed(Command::new("node").arg(script).arg("-").args(flags), text.as_bytes())
 }

@@ -3,9 +3,11 @@
 pub mod bench;
 pub mod binaries;
 pub mod chain;
+pub mod chat;
 pub mod cocore;
 pub mod dstack;
 pub mod facilitator;
+pub mod llama;
 pub mod node;
 pub mod pds;
 pub mod postgres;

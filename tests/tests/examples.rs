@@ -4,15 +4,12 @@ use std::path::Path;
 use std::process::Command;
 
 use serde_json::{Value, json};
-use vin_tests::binaries::{Ran, binary, binary_path, checkout, vectors, vin_verify};
+use vin_tests::binaries::{
+    Ran, binary, binary_path, checkout, vectors, verify_in_javascript, vin_verify,
+};
 use vin_tests::chain::Rig;
 use vin_tests::facilitator::{FacilitatorDouble, PAY_TO, PAYER_KEY};
 use vin_tests::upstream::Upstream;
-
-fn verify_in_javascript(text: &str, flags: &[&str]) -> Ran {
-    let script = checkout().join("examples/js/verify.mjs");
-    Ran::fed(Command::new("node").arg(script).arg("-").args(flags), text.as_bytes())
-}
 
 /// A copy of the JavaScript example, with the rig's packages in place of `npm install`.
 fn javascript(home: &Path) -> Command {

@@ -177,7 +177,10 @@ impl Content {
         out: &mut Vec<Delta>,
     ) -> Result<(), UpstreamError> {
         let reported = || UpstreamError::read(None, json.as_bytes());
-        let chunk: Chunk<'_> = serde_json::from_str(json).map_err(|_| UpstreamError::Malformed)?;
+        let chunk: Chunk<'_> = serde_json::from_str(json).map_err(|_| {
+            // Gemini puts its error in a list.
+            if json.starts_with('[') { reported() } else { UpstreamError::Malformed }
+        })?;
         let is_bare_error = chunk.choices.is_none() && chunk.message.or(chunk.detail).is_some();
         if chunk.error.is_some() || is_bare_error {
             return Err(reported());
