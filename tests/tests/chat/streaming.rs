@@ -256,7 +256,9 @@ async fn the_embedded_model_streams_what_it_would_answer_whole() {
     for dialect in Dialect::ALL {
         let reply = ask(&node, dialect, prompt, true).await.text;
         assert_eq!(verified(&reply)["output"], whole["output"]);
-        assert!(events(&reply).len() > 8, "{reply}");
+        let words = whole["output"]["text"].as_str().unwrap().split(' ').count();
+        assert!(words > 1);
+        assert!(events(&reply).len() >= words + 2, "{reply}");
     }
     let too_long = ask(&node, Dialect::Chat, &"word ".repeat(600), true).await;
     assert_eq!(too_long.json["error"]["code"], "context_length_exceeded");
