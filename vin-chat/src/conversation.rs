@@ -3,11 +3,10 @@
 //! Canonical JSON sorts keys, yet the order of a schema's keys changes the answer. So `tools` and
 //! `response_format` are held as JSON text, and the commitment covers their order.
 
-use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
 use crate::error::RequestError;
-use crate::fields::{items_at, text_at};
+use crate::fields::{items_at, member, text_at};
 
 /// How many images one request may hold.
 pub const MAX_IMAGES: usize = 20;
@@ -58,13 +57,13 @@ impl<'a> Conversation<'a> {
         items_at(self.0, "messages")
     }
 
-    /// The functions that the model may call.
-    pub fn tools(self) -> Option<&'a RawValue> {
+    /// The functions that the model may call, as JSON text.
+    pub fn tools(self) -> Option<&'a str> {
         self.raw("tools")
     }
 
-    /// The form that the answer must have.
-    pub fn response_format(self) -> Option<&'a RawValue> {
+    /// The form that the answer must have, as JSON text.
+    pub fn response_format(self) -> Option<&'a str> {
         self.raw("response_format")
     }
 
@@ -77,14 +76,14 @@ impl<'a> Conversation<'a> {
     /// Whether it offers tools, or holds their calls or results.
     pub fn uses_tools(self) -> bool {
         let is_of_tool =
-            |turn: &Value| turn.get("tool_calls").is_some() || text_at(turn, "role") == "tool";
+            |turn: &Value| member(turn, "tool_calls").is_some() || text_at(turn, "role") == "tool";
         self.0.get("tools").is_some() || self.messages().iter().any(is_of_tool)
     }
 
     /// Whether it ends with the user's turn, and no turn has a `name`.
     pub fn has_plain_turns(self) -> bool {
         self.messages().last().is_some_and(|last| text_at(last, "role") == "user")
-            && self.messages().iter().all(|turn| turn.get("name").is_none())
+            && self.messages().iter().all(|turn| member(turn, "name").is_none())
     }
 
     /// The start of the answer, if the last turn is the assistant's.
@@ -120,18 +119,19 @@ impl<'a> Conversation<'a> {
         1024 + 64 * self.messages().len() + texts + texts / 8 + text_at(self.0, "tools").len()
     }
 
-    fn raw(self, key: &str) -> Option<&'a RawValue> {
-        serde_json::from_str(self.0.get(key)?.as_str()?).ok()
+    fn raw(self, key: &str) -> Option<&'a str> {
+        member(self.0, key)?.as_str()
     }
 }
 
 fn role(turn: &Value) -> Option<&'static str> {
-    ROLES.into_iter().find(|role| *role == text_at(turn, "role"))
+    let given = text_at(turn, "role");
+    ROLES.into_iter().find(|role| *role == given)
 }
 
 fn content_texts(turn: &Value) -> impl Iterator<Item = &str> {
     let parts = items_at(turn, "content").iter().filter_map(|part| part.get("text")?.as_str());
-    turn.get("content").and_then(Value::as_str).into_iter().chain(parts)
+    member(turn, "content").and_then(Value::as_str).into_iter().chain(parts)
 }
 
 fn turn_text(turn: &Value) -> String {
@@ -185,10 +185,10 @@ fn check_turn(turn: &Value) -> Result<(), String> {
             return Err(format!("has a {key} that is not as Chat Completions writes it"));
         }
     }
-    if role != "assistant" && turn.get("content").is_none_or(Value::is_null) {
+    if role != "assistant" && member(turn, "content").is_none_or(Value::is_null) {
         return Err("needs a content".to_owned());
     }
-    if role == "tool" && turn.get("tool_call_id").is_none() {
+    if role == "tool" && member(turn, "tool_call_id").is_none() {
         return Err("needs a tool_call_id".to_owned());
     }
     Ok(())

@@ -1,38 +1,32 @@
 //! A reply's bytes, whole or as server-sent events.
 
-use serde::Serialize;
 use serde_json::Value;
-use vin_core::ActionRequest;
+use vin_core::json::write;
+use vin_core::{ActionRequest, Bundle};
 
 use crate::answer::{Answer, Head};
 use crate::call::Delivery;
 use crate::dialect::Dialect;
 use crate::error::ErrorReply;
+use crate::fields::member;
 use crate::message::Delta;
 use crate::stream::EventStream;
 
 /// A comment, which clients skip and proxies count as traffic.
 pub const KEEP_ALIVE: &[u8] = b": keep-alive\n\n";
 
-#[derive(Serialize)]
-struct WithBundle<'a, B> {
-    #[serde(flatten)]
-    reply: &'a Value,
-    x_vin: &'a B,
-}
-
-/// Appends the reply to a call whose answer is already signed.
+/// Appends the reply to a call whose answer is already signed. `bundle` appends its JSON.
 pub fn whole_reply(
     dialect: Dialect,
     request: &ActionRequest,
     delivery: Delivery,
     answer: &Answer,
-    bundle: &impl Serialize,
+    bundle: impl FnOnce(&mut Vec<u8>),
     out: &mut Vec<u8>,
 ) {
     if !delivery.is_streamed {
         let reply = dialect.whole(request, answer);
-        return write_json(&WithBundle { reply: &reply, x_vin: bundle }, out);
+        return write_with_bundle(&reply, bundle, out);
     }
     let mut writer = Writer::new(dialect, request, delivery, answer.head.clone());
     for delta in answer.message.deltas(&answer.logprobs) {
@@ -64,11 +58,11 @@ impl Writer {
     }
 
     /// The finish, the token counts and the bundle.
-    pub fn end(mut self, answer: &Answer, bundle: &impl Serialize, out: &mut Vec<u8>) {
+    pub fn end(mut self, answer: &Answer, bundle: impl FnOnce(&mut Vec<u8>), out: &mut Vec<u8>) {
         self.stream.end(answer, &mut self.unwritten);
         let last = self.unwritten.pop().unwrap_or_default();
         self.flush(out);
-        write_event(&last, &WithBundle { reply: &last, x_vin: bundle }, out);
+        write_event(&last, |out| write_with_bundle(&last, bundle, out), out);
         if self.dialect == Dialect::Chat {
             out.extend_from_slice(b"data: [DONE]\n\n");
         }
@@ -81,21 +75,30 @@ impl Writer {
     }
 
     fn flush(&mut self, out: &mut Vec<u8>) {
-        self.unwritten.drain(..).for_each(|event| write_event(&event, &event, out));
+        self.unwritten
+            .drain(..)
+            .for_each(|event| write_event(&event, |out| write(out, &event), out));
     }
 }
 
-fn write_event(event: &Value, data: &impl Serialize, out: &mut Vec<u8>) {
-    if let Some(name) = event.get("type").and_then(Value::as_str) {
+fn write_event(event: &Value, data: impl FnOnce(&mut Vec<u8>), out: &mut Vec<u8>) {
+    if let Some(name) = member(event, "type").and_then(Value::as_str) {
         out.extend_from_slice(b"event: ");
         out.extend_from_slice(name.as_bytes());
         out.push(b'\n');
     }
     out.extend_from_slice(b"data: ");
-    write_json(data, out);
+    data(out);
     out.extend_from_slice(b"\n\n");
 }
 
-fn write_json(json: &impl Serialize, out: &mut Vec<u8>) {
-    let _a_vec_takes_any_json = serde_json::to_writer(out, json);
+/// A bundle holds the whole request, so it is written in place and never copied into the reply.
+fn write_with_bundle(reply: &Value, bundle: impl FnOnce(&mut Vec<u8>), out: &mut Vec<u8>) {
+    write(out, reply);
+    let _closing_brace = out.pop();
+    for part in [",\"", Bundle::CHAT_FIELD, "\":"] {
+        out.extend_from_slice(part.as_bytes());
+    }
+    bundle(out);
+    out.push(b'}');
 }

@@ -5,7 +5,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
-use vin_core::{Nonce, Output, Provenance, Receipt, ReceiptDraft, SecretKey, manifest};
+use vin_core::json::write;
+use vin_core::{
+    ActionRequest, Nonce, Output, Provenance, Receipt, ReceiptDraft, SecretKey, manifest,
+};
 use vin_x402::Settlement;
 
 use crate::request_ids::Recorded;
@@ -54,14 +57,14 @@ impl<'a> Settled<'a> {
         })
     }
 
-    /// A free call settles nothing, but its id must be on disk.
+    /// A free call settles nothing, but its id must be taken for good.
     pub(crate) fn free(draft: Draft, _id: Recorded) -> Self {
         Self { draft, settlement: None }
     }
 }
 
 /// A bundle without its request: the reply of `/v1/generate`.
-#[derive(Serialize, Deserialize)]
+#[derive(Deserialize)]
 pub(crate) struct Issued {
     pub(crate) output: Output,
     pub(crate) receipt: Receipt,
@@ -69,10 +72,27 @@ pub(crate) struct Issued {
 }
 
 impl Issued {
-    pub(crate) fn to_bytes(&self) -> Result<Vec<u8>, String> {
+    pub(crate) fn to_bytes(&self) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(2048 + self.output.text.len() * 2);
-        serde_json::to_writer(&mut bytes, self).map_err(|error| error.to_string())?;
-        Ok(bytes)
+        self.write(None, &mut bytes);
+        bytes
+    }
+
+    /// Appends its JSON, which with the request is a bundle.
+    pub(crate) fn write(&self, request: Option<&ActionRequest>, out: &mut Vec<u8>) {
+        out.push(b'{');
+        if let Some(request) = request {
+            out.extend_from_slice(br#""request":"#);
+            write(out, request.as_json());
+            out.push(b',');
+        }
+        out.extend_from_slice(br#""output":"#);
+        let _a_vec_takes_any_text = serde_json::to_writer(&mut *out, &self.output);
+        out.extend_from_slice(br#","receipt":"#);
+        write(out, self.receipt.as_json());
+        out.extend_from_slice(br#","proof_bundle":"#);
+        let _and_any_json = serde_json::to_writer(&mut *out, &self.proof_bundle);
+        out.push(b'}');
     }
 }
 

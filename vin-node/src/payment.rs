@@ -221,7 +221,7 @@ impl Terms {
     /// `config` is these terms' own, with what the rest of the node decides.
     pub(crate) fn gate(&self, config: Config, store: Arc<dyn Store>, issuer: Arc<Issuer>) -> Gate {
         Gate::new(config, self.facilitator.clone(), store, move |draft, settlement| {
-            issuer.issue(Settled::paid(draft, settlement)?).to_bytes()
+            Ok(issuer.issue(Settled::paid(draft, settlement)?).to_bytes())
         })
     }
 

@@ -35,9 +35,16 @@ fn reply(dialect: Dialect, is_streamed: bool, deltas: &[Delta]) -> String {
     if is_streamed {
         let mut writer = Writer::new(dialect, &request, delivery, answer.head.clone());
         deltas.iter().for_each(|delta| writer.delta(delta, &mut out));
-        writer.end(&answer, &bundle, &mut out);
+        writer.end(&answer, |out| vin_core::json::write(out, &bundle), &mut out);
     } else {
-        vin_chat::whole_reply(dialect, &request, delivery, &answer, &bundle, &mut out);
+        vin_chat::whole_reply(
+            dialect,
+            &request,
+            delivery,
+            &answer,
+            |out| vin_core::json::write(out, &bundle),
+            &mut out,
+        );
     }
     String::from_utf8(out).unwrap()
 }

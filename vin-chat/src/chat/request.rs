@@ -5,7 +5,7 @@ use serde_json::Value;
 use crate::call::{Builder, image_part, text_part};
 use crate::conversation::TEXTS;
 use crate::error::RequestError;
-use crate::fields::{Fields, object};
+use crate::fields::{Fields, member, object};
 use crate::message::ToolCall;
 use crate::params::is_neutral;
 
@@ -13,8 +13,14 @@ use crate::params::is_neutral;
 pub(crate) fn take(call: &mut Builder, name: &str, value: Value) -> Result<(), RequestError> {
     match name {
         "messages" => {
-            call.messages =
-                Fields::each(name, value)?.into_iter().map(turn).collect::<Result<_, _>>()?;
+            let Value::Array(turns) = value else {
+                return Err(RequestError::new(name, "must be a list"));
+            };
+            let tidy = |(index, given)| match is_tidy(&given) {
+                true => Ok(given),
+                false => turn(Fields::of(format!("{name}[{index}]"), given)?),
+            };
+            call.messages = turns.into_iter().enumerate().map(tidy).collect::<Result<_, _>>()?;
         }
         "tools" | "response_format" if is_neutral(name, &value) => {}
         "tools" => match value {
@@ -32,6 +38,12 @@ pub(crate) fn take(call: &mut Builder, name: &str, value: Value) -> Result<(), R
         _ => call.member(name, value)?,
     }
     Ok(())
+}
+
+/// Most turns are a role and a text, and need not be taken apart.
+fn is_tidy(turn: &Value) -> bool {
+    turn.as_object().is_some_and(|members| members.len() == 2)
+        && ["role", "content"].iter().all(|key| member(turn, key).is_some_and(Value::is_string))
 }
 
 fn turn(mut given: Fields) -> Result<Value, RequestError> {

@@ -119,7 +119,7 @@ impl Frame {
         };
         let param = |name: &str| request.llm("params")?.get(name).cloned();
         let tools = Conversation::of(request.inputs()).tools();
-        let tools = tools.and_then(|tools| serde_json::from_str::<Vec<Value>>(tools.get()).ok());
+        let tools = tools.and_then(|tools| serde_json::from_str::<Vec<Value>>(tools).ok());
         let settings = json!({
             "tools": tools.into_iter().flatten().map(flat).collect::<Value>(),
             "tool_choice": param("tool_choice").map_or("auto".into(), flat),

@@ -1,10 +1,10 @@
 //! The body of a call.
 
-use serde::Serialize;
-use serde::ser::{SerializeMap, Serializer};
-use serde_json::{Map, Value, json};
+use serde_json::{Map, Value};
+use vin_core::json::write;
 
 use crate::conversation::Conversation;
+use crate::fields::member;
 use crate::params::ECHO;
 
 /// The name under which a server writes reasoning, and so reads it back.
@@ -31,47 +31,55 @@ pub struct Body<'a> {
     pub spelling: Option<Spelling>,
 }
 
-impl Serialize for Body<'_> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let turns = self.conversation.messages().iter().map(|turn| Turn(turn, self.spelling));
-        let mut body = serializer.serialize_map(None)?;
-        body.serialize_entry("model", self.model)?;
-        body.serialize_entry("messages", &turns.collect::<Vec<_>>())?;
-        if let Some(tools) = self.conversation.tools() {
-            body.serialize_entry("tools", tools)?;
+impl Body<'_> {
+    /// Its JSON. The conversation must have passed [`Conversation::check`].
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let mut out = Vec::with_capacity(self.conversation.size_hint());
+        out.extend_from_slice(br#"{"model":"#);
+        write(&mut out, &self.model.into());
+        out.extend_from_slice(br#","messages":["#);
+        for (index, turn) in self.conversation.messages().iter().enumerate() {
+            if index > 0 {
+                out.push(b',');
+            }
+            write(&mut out, self.respelled(turn).as_ref().unwrap_or(turn));
         }
-        if let Some(format) = self.conversation.response_format() {
-            body.serialize_entry("response_format", format)?;
-        }
-        body.serialize_entry("stream", &self.is_streamed)?;
+        out.push(b']');
+        let mut add = |name: &str, json: &str| {
+            [",\"", name, "\":", json]
+                .iter()
+                .for_each(|part| out.extend_from_slice(part.as_bytes()));
+        };
+        self.conversation.tools().into_iter().for_each(|tools| add("tools", tools));
+        self.conversation
+            .response_format()
+            .into_iter()
+            .for_each(|format| add("response_format", format));
+        add("stream", if self.is_streamed { "true" } else { "false" });
         if self.is_streamed {
-            body.serialize_entry("stream_options", &json!({"include_usage": true}))?;
+            add("stream_options", r#"{"include_usage":true}"#);
         }
         // The reader applies `echo: false`, which most servers do not know.
         for (name, value) in
             self.params.iter().filter(|(name, value)| *name != ECHO || **value == true)
         {
-            body.serialize_entry(name, value)?;
+            add(name, &value.to_string());
         }
-        body.end()
+        out.push(b'}');
+        out
     }
-}
 
-struct Turn<'a>(&'a Value, Option<Spelling>);
-
-impl Serialize for Turn<'_> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let Self(turn, spelling) = *self;
-        let mut written = serializer.serialize_map(None)?;
-        for (key, value) in turn.as_object().into_iter().flatten() {
-            let is_reasoning = key == "reasoning_content";
-            if !is_reasoning || spelling != Some(Spelling::Reasoning) {
-                written.serialize_entry(key, value)?;
-            }
-            if is_reasoning && spelling != Some(Spelling::ReasoningContent) {
-                written.serialize_entry("reasoning", value)?;
-            }
+    /// The turn with its reasoning under the server's name, if that changes it.
+    fn respelled(&self, turn: &Value) -> Option<Value> {
+        let reasoning = member(turn, "reasoning_content")?;
+        if self.spelling == Some(Spelling::ReasoningContent) {
+            return None;
         }
-        written.end()
+        let mut members = turn.as_object()?.clone();
+        members.insert("reasoning".to_owned(), reasoning.clone());
+        if self.spelling == Some(Spelling::Reasoning) {
+            members.shift_remove("reasoning_content");
+        }
+        Some(members.into())
     }
 }

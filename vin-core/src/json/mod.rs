@@ -3,6 +3,6 @@
 mod canonical;
 mod strict;
 
-pub use canonical::canonical;
 pub(crate) use canonical::canonical_object;
+pub use canonical::{canonical, write};
 pub use strict::{JsonError, MAX_DEPTH, check_integers, parse, parse_wide};

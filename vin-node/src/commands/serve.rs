@@ -12,7 +12,7 @@ use super::options::Options;
 use super::{admin, start};
 use crate::http;
 use crate::node::Node;
-use crate::server::{Patience, Server};
+use crate::server::{Lanes, Patience, Server};
 
 /// What an answer may need beyond its generation: the payment's verification and settlement.
 const PAYMENT_ALLOWANCE: Duration = Duration::from_secs(60);
@@ -32,6 +32,7 @@ pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
     };
     let url = format!("{}://{reachable}", options.server.scheme());
 
+    let lanes = Lanes::start().context("cannot start the threads that serve connections")?;
     let stopping = CancellationToken::new();
     let site = http::Site {
         listening_at: url.clone(),
@@ -56,7 +57,7 @@ pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
     // A closed standard output is no reason not to serve.
     drop(std::io::stdout().write_all(banner(&node, options, &url)?.as_bytes()));
 
-    server.run(listener).await;
+    server.run(listener, &lanes).await;
     if let Some(gate) = &node.gate {
         gate.drain().await;
     }

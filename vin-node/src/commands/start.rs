@@ -60,7 +60,7 @@ pub(super) async fn node(options: &Options) -> anyhow::Result<Arc<Node>> {
         config.observer = Some(metrics.clone());
         terms.gate(config, store.clone(), issuer.clone())
     });
-    let request_ids = Arc::new(RequestIds::new(store.clone(), options.window));
+    let request_ids = Arc::new(RequestIds::new(store.clone(), options.window, issuer.key.public()));
     Ok(Arc::new(Node {
         policies,
         verifier,

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use axum::http::HeaderMap;
 use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use axum::response::{AppendHeaders, IntoResponse, Response};
-use serde::Serialize;
 use vin_chat::{Answer, Conversation, Delivery, Dialect, Head, Writer};
 use vin_core::ActionRequest;
 
@@ -25,14 +24,6 @@ pub(super) struct Rendering {
     pub(super) omits_request: bool,
     /// Where the attestation report comes from, if it is wanted.
     pub(super) tee: Option<Arc<Tee>>,
-}
-
-#[derive(Serialize)]
-struct Bundle<'a> {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    request: Option<&'a ActionRequest>,
-    #[serde(flatten)]
-    issued: &'a Issued,
 }
 
 pub(super) fn is_omitted(headers: &HeaderMap, header: &str) -> bool {
@@ -60,7 +51,7 @@ impl Rendering {
             request,
             *delivery,
             &answer(&issued),
-            &self.bundle(&issued),
+            |out| issued.write(self.shown_request(), out),
             &mut body,
         );
         let kind = if delivery.is_streamed { EVENT_STREAM } else { "application/json" };
@@ -74,11 +65,11 @@ impl Rendering {
     /// Appends the last events of a live stream.
     pub(super) fn end(&self, writer: Writer, issued: &Issued, out: &mut Vec<u8>) {
         out.reserve(self.size_hint(issued));
-        writer.end(&answer(issued), &self.bundle(issued), out);
+        writer.end(&answer(issued), |out| issued.write(self.shown_request(), out), out);
     }
 
-    fn bundle<'a>(&'a self, issued: &'a Issued) -> Bundle<'a> {
-        Bundle { request: (!self.omits_request).then_some(&*self.request), issued }
+    fn shown_request(&self) -> Option<&ActionRequest> {
+        (!self.omits_request).then_some(&self.request)
     }
 
     fn size_hint(&self, issued: &Issued) -> usize {

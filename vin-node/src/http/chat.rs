@@ -6,7 +6,7 @@ use std::sync::Arc;
 use axum::extract::Request;
 use axum::response::Response;
 use vin_chat::{Call, Dialect};
-use vin_core::{ActionRequest, Nonce};
+use vin_core::ActionRequest;
 use vin_x402::Payment;
 
 use super::api::{Api, State};
@@ -70,7 +70,7 @@ async fn answer(dialect: Dialect, api: &Api, request: Request) -> Result<Respons
     let key = headers.get("idempotency-key");
     let id = match key {
         Some(key) => String::from_utf8_lossy(key.as_bytes()).into_owned(),
-        None => hex::encode(Nonce::random().map_err(ApiError::generation_failed)?.as_bytes()),
+        None => api.node.request_ids.draw()?,
     };
     let gate = api
         .node

@@ -14,6 +14,7 @@ use tracing::{Instrument, Span};
 use vin_chat::{KEEP_ALIVE, Writer};
 
 use super::bundle::{EVENT_STREAM, Rendering};
+use crate::backend::BackendError;
 use crate::error::ApiError;
 use crate::pipeline::{FreeCall, Step};
 
@@ -26,11 +27,15 @@ pub(super) async fn respond(
     rendering: Rendering,
 ) -> Result<Response, ApiError> {
     let first = call.next().await?;
-    let live =
-        Box::new(Live { call, rendering, writer: None, pending: Some(first), was_idle: true });
-    let span = Span::current();
-    let next =
-        move |live: Option<Box<Live>>| async { Some(live?.frame().await) }.instrument(span.clone());
+    let live = Box::new(Live {
+        call,
+        rendering,
+        writer: None,
+        pending: Some(first),
+        was_idle: true,
+        span: Span::current(),
+    });
+    let next = async |live: Option<Box<Live>>| Some(live?.frame().await);
     let frames = stream::unfold(Some(live), next).map(Ok::<_, Infallible>);
     let headers = [(CONTENT_TYPE, EVENT_STREAM), (CACHE_CONTROL, "no-store"), NO_BUFFERING];
     Ok((headers, Body::from_stream(frames)).into_response())
@@ -44,6 +49,8 @@ struct Live {
     pending: Option<Step>,
     /// Whether nothing has been sent since the last tick.
     was_idle: bool,
+    /// That of the request, for what is logged at the end.
+    span: Span,
 }
 
 impl Live {
@@ -73,15 +80,15 @@ impl Live {
         (out, Some(self))
     }
 
-    async fn end(self: Box<Self>, failure: Option<ApiError>) -> Vec<u8> {
-        let Self { call, rendering, writer, .. } = *self;
+    async fn end(self: Box<Self>, failure: Option<BackendError>) -> Vec<u8> {
+        let Self { call, rendering, writer, span, .. } = *self;
         let writer = writer.unwrap_or_else(|| rendering.writer(call.head()));
         let issued = async {
             failure.map_or(Ok(()), Err)?;
             call.issue().await?.into_issued(rendering.tee.as_deref()).await
         };
         let mut out = Vec::new();
-        match issued.await {
+        match issued.instrument(span).await {
             Ok(issued) => rendering.end(writer, &issued, &mut out),
             Err(error) => writer.fail(error.reply(), &mut out),
         }

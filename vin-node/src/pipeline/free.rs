@@ -7,6 +7,7 @@ use vin_chat::Head;
 use super::authorized::Authorized;
 use super::generation::{Generation, Step};
 use super::reply::Reply;
+use crate::backend::BackendError;
 use crate::error::ApiError;
 use crate::issuer::Settled;
 use crate::node::Node;
@@ -29,7 +30,7 @@ impl FreeCall {
         Self { generation: Generation::start(authorized, is_live, node.metrics.clone()), node, id }
     }
 
-    pub(crate) async fn next(&mut self) -> Result<Step, ApiError> {
+    pub(crate) async fn next(&mut self) -> Result<Step, BackendError> {
         self.generation.next().await
     }
 
@@ -41,7 +42,7 @@ impl FreeCall {
     pub(crate) async fn issue(self) -> Result<Reply, ApiError> {
         let Self { node, generation, id } = self;
         let finished = generation.finish().await?;
-        let recorded = node.metrics.timed("store", id.record()).await?;
+        let recorded = id.record(&node.metrics).await?;
         let settled = Settled::free(finished.into_draft(), recorded);
         Ok(Reply::free(node.issuer.issue(settled)))
     }

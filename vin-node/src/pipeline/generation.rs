@@ -61,11 +61,11 @@ impl Generation {
         }
     }
 
-    pub(super) async fn next(&mut self) -> Result<Step, ApiError> {
+    pub(super) async fn next(&mut self) -> Result<Step, BackendError> {
         while self.ending.is_none() {
             let event = tokio::select! {
                 biased;
-                tick = self.clock.tick() => return Ok(tick.map(|()| Step::Tick)?),
+                tick = self.clock.tick() => return tick.map(|()| Step::Tick),
                 event = self.events.next() => event,
             };
             self.clock.silent_since = None;

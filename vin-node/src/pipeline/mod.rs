@@ -46,6 +46,9 @@ pub(crate) async fn serve(
     wants_live: bool,
 ) -> Result<Served, ApiError> {
     check_id(request.request_id())?;
+    if purchase.is_named {
+        node.request_ids.check_named(request.request_id())?;
+    }
     let plan = Plan::new(node, request.clone());
     if let Some(gate) = &node.gate {
         // Boxed, so that a free call holds no room for a sale.
@@ -54,7 +57,7 @@ pub(crate) async fn serve(
     let plan = plan?;
     // Any other policy cuts and trims the text, which cannot be done to what has been sent.
     let is_live = wants_live && plan.task.is_verbatim;
-    let id = node.request_ids.reserve(request.request_id(), !purchase.is_named).await?;
+    let id = node.request_ids.reserve(request.request_id()).await?;
     let call = FreeCall::start(node.clone(), Authorized::free(plan, &id)?, id, is_live);
     if is_live {
         return Ok(Served::Live(Box::new(call)));

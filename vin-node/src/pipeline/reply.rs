@@ -52,7 +52,6 @@ impl Reply {
         if let (Body::Stored(bytes), None) = (&self.body, tee) {
             return Ok(bytes.clone());
         }
-        let bytes = self.into_issued(tee).await?.to_bytes();
-        bytes.map(Bytes::from).map_err(ApiError::generation_failed)
+        Ok(self.into_issued(tee).await?.to_bytes().into())
     }
 }

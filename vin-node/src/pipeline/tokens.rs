@@ -6,16 +6,17 @@
 use vin_core::Usage;
 use vin_policies::Prompt;
 
+/// A count with no more bytes than this for each token is believed, which spares counting words.
+const PLAUSIBLE_BYTES: usize = 6;
 const BYTES_IN_A_TOKEN: usize = 16;
 /// A prompt below this is never cut, whatever a server counts.
 const SMALLEST_CONTEXT: usize = 256;
 
-/// Whether the prompt has more than `tokens`, whatever the tokenizer.
+/// True only if the prompt has more than `tokens`, whatever the tokenizer.
 pub(super) fn is_surely_over(prompt: &Prompt, tokens: u32) -> bool {
     let texts = || prompt.messages().iter().map(|turn| turn.content.as_bytes());
-    // Most prompts end here: even one-letter words would not be enough.
-    let bytes: usize = texts().map(|text| text.len() + 1).sum();
-    bytes * 3 / 8 > tokens as usize && floor(texts()) > tokens as usize
+    let bytes: usize = texts().map(<[u8]>::len).sum();
+    bytes / PLAUSIBLE_BYTES > tokens as usize && floor(texts()) > tokens as usize
 }
 
 /// Whether a backend counted too few tokens to have read the whole prompt. That is the only trace

@@ -1,5 +1,6 @@
 //! Connections: accepting them within limits, and ending them cleanly.
 
+mod lanes;
 mod proxy;
 mod tls;
 
@@ -23,6 +24,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tower::ServiceExt;
 
+pub(crate) use self::lanes::Lanes;
 use crate::settings::period;
 
 const MAX_HEADER_BYTES: usize = 32 << 10;
@@ -123,7 +125,7 @@ impl Server {
     }
 
     /// Serves until told to stop, then waits for the requests under way.
-    pub(crate) async fn run(self, listener: TcpListener) {
+    pub(crate) async fn run(self, listener: TcpListener, lanes: &Lanes) {
         let (places, connections) =
             (Arc::new(Semaphore::new(self.max_connections)), TaskTracker::new());
         let server = Arc::new(self);
@@ -131,8 +133,14 @@ impl Server {
             match (accepted, places.clone().try_acquire_owned()) {
                 (Ok((stream, peer)), Ok(place)) => {
                     let server = server.clone();
-                    connections
-                        .spawn(async move { (server.connection(stream, peer).await, place) });
+                    // A socket belongs to the runtime that polls it, so it leaves this one.
+                    let stream = stream.into_std();
+                    lanes.spawn(connections.track_future(async move {
+                        if let Ok(stream) = stream.and_then(TcpStream::from_std) {
+                            server.connection(stream, peer).await;
+                        }
+                        drop(place);
+                    }));
                 }
                 (Ok((stream, _)), Err(_)) => server.turn_away(stream),
                 (Err(error), _) => {

@@ -82,8 +82,7 @@ impl Exchange {
     }
 
     async fn send(&mut self) -> Result<Reply, Failure> {
-        let (body, prefill) =
-            self.request().map_err(|error| Failure::Transport(error.to_string()))?;
+        let (body, prefill) = self.request();
         let response = self.server.complete(body).await.map_err(Failure::Transport)?;
         let status = response.status();
         if status.is_success() {
@@ -95,7 +94,7 @@ impl Exchange {
     }
 
     /// The body, and the prefill to take off the answer.
-    fn request(&self) -> serde_json::Result<(Vec<u8>, Option<String>)> {
+    fn request(&self) -> (Vec<u8>, Option<String>) {
         let inputs = self.task.conversation();
         let conversation = Conversation::of(&inputs);
         let body = Body {
@@ -105,10 +104,8 @@ impl Exchange {
             is_streamed: self.is_live,
             spelling: self.habits.spelling,
         };
-        let mut bytes = Vec::with_capacity(conversation.size_hint());
-        serde_json::to_writer(&mut bytes, &body)?;
         let is_trimmed = self.task.params.get(ECHO).is_some_and(|echo| echo == false);
-        Ok((bytes, is_trimmed.then(|| conversation.prefill()).flatten()))
+        (body.to_bytes(), is_trimmed.then(|| conversation.prefill()).flatten())
     }
 
     fn params(&self) -> Map<String, Value> {

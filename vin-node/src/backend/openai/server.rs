@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use anyhow::Context;
 use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderValue};
-use reqwest::{RequestBuilder, Response, StatusCode, Url};
+use reqwest::{Client, RequestBuilder, Response, StatusCode, Url};
 use serde::Deserialize;
+use tokio::runtime;
 use vin_chat::upstream::{Spelling, UpstreamError};
 use vin_support::http::{client, describe, read_body};
 
@@ -17,7 +18,9 @@ use crate::backend::contract::Spec;
 const MAX_LIST_BYTES: usize = 8 << 20;
 
 pub(super) struct Server {
-    http: reqwest::Client,
+    headers: HeaderMap,
+    /// One for each runtime that calls, so that a reply is read on the thread that waits for it.
+    clients: Mutex<HashMap<runtime::Id, Client>>,
     chat_url: Url,
     models_url: Url,
     key_setting: String,
@@ -54,22 +57,26 @@ impl Server {
             bearer.set_sensitive(true);
             headers.insert(AUTHORIZATION, bearer);
         }
-        Ok(Self {
-            http: client().default_headers(headers).build()?,
+        let server = Self {
+            headers,
+            clients: Mutex::default(),
             chat_url: format!("{base}/chat/completions").parse()?,
             models_url: format!("{base}/models").parse()?,
             key_setting,
             habits: Mutex::default(),
-        })
+        };
+        // A wrong SSL_CERT_FILE should stop the start, and not the first call.
+        server.client().map_err(anyhow::Error::msg)?;
+        Ok(server)
     }
 
     pub(super) async fn complete(&self, body: Vec<u8>) -> Result<Response, String> {
         let json = HeaderValue::from_static("application/json");
-        send(self.http.post(self.chat_url.clone()).header(CONTENT_TYPE, json).body(body)).await
+        send(self.client()?.post(self.chat_url.clone()).header(CONTENT_TYPE, json).body(body)).await
     }
 
     pub(super) async fn models(&self) -> Result<Vec<String>, String> {
-        let request = self.http.get(self.models_url.clone()).timeout(Duration::from_secs(10));
+        let request = self.client()?.get(self.models_url.clone()).timeout(Duration::from_secs(10));
         let response = send(request).await?;
         if !response.status().is_success() {
             let status = response.status();
@@ -93,6 +100,17 @@ impl Server {
             true => format!("{error}{}", hint.unwrap_or_default()),
             false => format!("the node's backend answered {status}{}", hint.unwrap_or_default()),
         }
+    }
+
+    fn client(&self) -> Result<Client, String> {
+        let caller = runtime::Handle::current().id();
+        let clients = || self.clients.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(known) = clients().get(&caller) {
+            return Ok(known.clone());
+        }
+        let built = client().default_headers(self.headers.clone()).build();
+        let built = built.map_err(|error| format!("cannot set up HTTP: {}", describe(&error)))?;
+        Ok(clients().entry(caller).or_insert(built).clone())
     }
 
     pub(super) fn habits(&self, model: &str) -> Habits {
