@@ -6,7 +6,9 @@ use std::process::Command;
 use serde_json::Value;
 use vin_store::{SledStore, Store, Table};
 use vin_tests::binaries::{Ran, binary, checkout, vin_verify};
-use vin_tests::node::NodeSetup;
+use vin_tests::eventually;
+use vin_tests::facilitator::FacilitatorDouble;
+use vin_tests::node::{Answer, NodeSetup};
 use vin_tests::upstream::Upstream;
 
 fn fixture(name: &str) -> PathBuf {
@@ -70,4 +72,56 @@ async fn a_store_of_version_2_opens_with_its_journal() {
     let entries = store.scan(Table::new("sample"), b"", None, 9, 0).await.unwrap();
     let entries: Vec<_> = entries.iter().map(|entry| (&entry.key[..], &entry.value[..])).collect();
     assert_eq!(entries, [(&b"archived"[..], &b"one"[..]), (b"journalled", b"three")]);
+}
+
+#[test]
+fn saved_replies_and_streams_verify() {
+    let flags = ["--at", "issued", "--require", "prompt"];
+    let verify = |name: &str, more: &[&str]| {
+        Ran::of(binary("vin", &fixture("")).args(["verify", name]).args(flags).args(more)).ok();
+    };
+    verify("generic-chat/chat.json", &[]);
+    verify("generic-chat/chat.sse", &[]);
+    for dialect in ["chat", "responses", "messages"] {
+        verify(
+            &format!("chat/{dialect}.json"),
+            &["--request", &format!("chat/{dialect}-request.json")],
+        );
+        verify(&format!("chat/{dialect}.sse"), &[]);
+    }
+}
+
+/// Each folder has a node's data as a kill left it, and the calls that it owes a reply. The last of
+/// those has only a draft, of version 0 in `generic-chat` and 1 in `chat`.
+#[tokio::test]
+async fn a_chat_reply_that_was_paid_for_is_delivered_after_an_upgrade() {
+    for (folder, policy, content) in
+        [("generic-chat", "G0_GENERIC_V1", "Low tide."), ("chat", "C0_CHAT_V1", " Low tide. ")]
+    {
+        let calls = std::fs::read(fixture(folder).join("owed-calls.json")).unwrap();
+        let calls: Vec<Value> = serde_json::from_slice(&calls).unwrap();
+        let (upstream, double) = (Upstream::start(), FacilitatorDouble::start());
+        let data = tempfile::tempdir().unwrap();
+        unpack(&fixture(folder).join("owed-data.tar.gz"), data.path());
+        let setup = upstream.node().flags(double.node_flags());
+        let node = setup.env("VIN_DATA_DIR", data.path().display()).start();
+        for call in &calls {
+            let retry = || {
+                let headers = call["headers"].as_object().unwrap().iter();
+                let request = node.request("/v1/chat/completions").json(&call["body"]);
+                Answer::to(headers.fold(request, |request, (name, value)| {
+                    request.header(name, value.as_str().unwrap())
+                }))
+            };
+            eventually("the sale is resolved", async || retry().await.status != 503).await;
+            let reply = retry().await.json;
+            assert_eq!(reply["choices"][0]["message"]["content"], content, "{reply}");
+            assert_eq!(reply["x_vin"]["request"]["policy_id"], policy);
+            assert_eq!(
+                vin_verify(&reply, &["--at", "issued", "--require", "payment"])["valid"],
+                true
+            );
+        }
+        assert_eq!((upstream.calls(), double.charges().len()), (0, 1));
+    }
 }

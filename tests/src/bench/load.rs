@@ -43,9 +43,9 @@ pub struct Server {
     pub pid: u32,
 }
 
-/// What a closed loop cost.
+/// What a load cost.
 pub struct Run {
-    /// In the order of the calls.
+    /// From a closed loop, in the order of the calls.
     pub replies: Vec<Bytes>,
     pub per_second: f64,
     /// The CPU time of the server and its workers for each call, in microseconds.
@@ -65,12 +65,23 @@ impl Server {
     /// As [`Server::saturate`], with this many callers.
     pub async fn closed_loop(self, calls: &[Call], callers: usize) -> Result<Run> {
         let client = Client::new(self.address);
+        self.measure(client.send_all(calls, callers)).await
+    }
+
+    /// Sends the calls on a fixed schedule. Every status must be 200.
+    pub async fn steadily(self, calls: &[Call], per_second: usize) -> Result<Run> {
+        let client = Client::new(self.address);
+        let timed = at_rate(per_second, calls, async |call| client.fetch(call).await);
+        self.measure(async { Ok(timed.await?.into_iter().map(|(_, reply)| reply).collect()) }).await
+    }
+
+    async fn measure(self, load: impl Future<Output = Result<Vec<Bytes>>>) -> Result<Run> {
         let cpu_before = cpu_time_with_workers(self.pid)?;
         let started = Instant::now();
-        let replies = client.send_all(calls, callers).await?;
+        let replies = load.await?;
         let took = started.elapsed();
         let cpu = cpu_time_with_workers(self.pid)? - cpu_before;
-        let count = calls.len() as f64;
+        let count = replies.len() as f64;
         Ok(Run {
             replies,
             per_second: count / took.as_secs_f64(),

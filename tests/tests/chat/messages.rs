@@ -305,3 +305,12 @@ async fn a_client_that_kept_its_request_gets_the_bundle_without_it() {
         assert!(alone.stdout.contains("--request FILE"), "{alone:?}");
     }
 }
+
+#[tokio::test]
+async fn an_id_that_a_node_drew_is_never_served_there_again() {
+    let (upstream, mut node) = free_node();
+    let request = ask(&node, Dialect::Chat, "Go.", false).await.json["x_vin"]["request"].take();
+    node.restart().unwrap();
+    assert_eq!(node.post("/v1/generate", &request).await.refusal(), (409, "replay_detected"));
+    upstream.node().start().bundle(&request).await;
+}

@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 use vin_tests::binaries::{Ran, binary, vin_verify};
 use vin_tests::chain::Rig;
+use vin_tests::chat::{ask, every_form, verified};
 use vin_tests::cocore::{ANSWER, Act, Cocore};
 use vin_tests::facilitator::{PAY_TO, PAYER_KEY};
 use vin_tests::node::{post_request, request};
@@ -202,4 +203,35 @@ async fn a_node_that_signs_a_lie_about_the_providers_work_is_caught() {
         resigned(text, nonce, |stated| stated.usage = Some(vin_core::Usage::new(37, 900))),
         "provider"
     );
+}
+
+#[tokio::test]
+async fn a_chat_answer_is_the_providers_byte_for_byte_and_a_post_loses_its_reasoning() {
+    let cocore = Cocore::start().await;
+    let node = cocore.node().start();
+    let flags = ["--require", "provider_prompt", "--require", "provider_answer"];
+    let thought = "<think>Hm.</think>\n\nLow tide.";
+    for (said, content) in [(ANSWER, ANSWER), (thought, "Low tide.")] {
+        for (dialect, is_streamed) in every_form() {
+            cocore.next(Act::Answer(said.to_owned()));
+            let bundle = verified(&ask(&node, dialect, " Hello ", is_streamed).await.text);
+            assert_eq!(bundle["output"]["clean_text"], content);
+            assert_eq!(vin_verify(&bundle, &flags)["valid"], true);
+        }
+    }
+    cocore.next(Act::Answer(thought.to_owned()));
+    let post = node.bundle(&post_request("tides")).await;
+    assert_eq!(post["output"]["clean_text"], "Low tide.");
+    assert_eq!(vin_verify(&post, &flags)["valid"], true);
+
+    let tools = json!({"messages": [{"role": "user", "content": "Hi"}], "tools": [{"type": "function", "function": {"name": "f"}}]});
+    assert_eq!(node.post("/v1/chat/completions", &tools).await.json["error"]["param"], "tools");
+}
+
+#[tokio::test]
+async fn want_of_a_provider_is_a_busy_backend() {
+    let cocore = Cocore::start().await;
+    let node = cocore.node().start();
+    (0..3).for_each(|_| cocore.next(Act::Refuse(503, "no_providers_connected")));
+    assert_eq!(node.post("/v1/generate", &request("Hi")).await.refusal(), (503, "overloaded"));
 }

@@ -16,6 +16,8 @@ use super::{Row, Scale};
 
 /// nginx gets this many times the node's calls, so that its CPU time too is many clock ticks long.
 const NGINX_CALLS: usize = 3;
+/// Calls a second, as in the part `latency`.
+const STEADY_RATE: usize = 500;
 
 /// The node and nginx take turns at the same calls to the same backend double.
 ///
@@ -29,27 +31,45 @@ pub async fn run(scale: Scale) -> Result<Vec<Row>> {
     Ok(rows)
 }
 
+/// At full load nginx answers dozens of calls each time it wakes, which it cannot at a steady rate.
+#[derive(Clone, Copy)]
+enum Load {
+    Full(usize),
+    Steady(usize),
+}
+
 async fn whole_calls(relays: &Relays, scale: Scale) -> Result<Vec<Row>> {
-    let small = call_cost(relays, calls::small(), scale.of(10_000)).await?;
-    let large = call_cost(relays, calls::large(), scale.of(3_000)).await?;
+    let large = format!("a call with {} kB of messages", calls::large().body.len() / 1000);
+    let mut rows = Vec::new();
+    for (what, call, count, most) in
+        [("a small call", calls::small(), 10_000, 5.0), (&large, calls::large(), 3_000, 8.0)]
+    {
+        let steady = call_cost(relays, &call, Load::Steady(scale.of(3_000))).await?;
+        rows.push(steady.cpu_row(&format!("Relaying {what}, {STEADY_RATE} a second"), most));
+        let full = call_cost(relays, &call, Load::Full(scale.of(count))).await?;
+        rows.push(full.cpu_row("The same at full load", most));
+    }
     let omitting = calls::omitting_request(calls::large());
-    let omitting = call_cost(relays, omitting, scale.of(3_000)).await?;
-    let kilobytes = calls::large().body.len() / 1000;
-    Ok(vec![
-        small.cpu_row("Relaying a small call", 5.0),
-        large.cpu_row(&format!("Relaying a call with {kilobytes} kB of messages"), 8.0),
-        Row::new("The same with `vin-request: omit`", omitting.as_cpu()),
-    ])
+    let omitting = call_cost(relays, &omitting, Load::Full(scale.of(3_000))).await?;
+    rows.push(Row::new("The same with `vin-request: omit`", omitting.as_cpu()));
+    Ok(rows)
 }
 
 /// The CPU time of a call that is not streamed, in microseconds.
-async fn call_cost(relays: &Relays, call: Call, count: usize) -> Result<Comparison> {
+async fn call_cost(relays: &Relays, call: &Call, load: Load) -> Result<Comparison> {
     let text = relays.backend.play(Script::default());
     let turn = async |relay: Relay<'_>| {
-        let count = if relay.signer.is_some() { count } else { NGINX_CALLS * count };
-        let run = relay.server.saturate(&vec![call.clone(); count]).await?;
-        relays.backend.expect_calls(count)?;
-        replies::check_completions(relay.signer, &call, &run.replies, &text)?;
+        let run = match load {
+            Load::Steady(count) => {
+                relay.server.steadily(&vec![call.clone(); count], STEADY_RATE).await?
+            }
+            Load::Full(count) => {
+                let count = if relay.signer.is_some() { count } else { NGINX_CALLS * count };
+                relay.server.saturate(&vec![call.clone(); count]).await?
+            }
+        };
+        relays.backend.expect_calls(run.replies.len())?;
+        replies::check_completions(relay.signer, call, &run.replies, &text)?;
         Ok(run.cpu_micros)
     };
     relays.compare(turn).await
