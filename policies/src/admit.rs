@@ -78,8 +78,8 @@ impl Policy {
             )));
         }
         let conversation = Conversation::of(request.inputs());
-        conversation.check().map_err(|error| AdmitError::Invalid(error.message))?;
         self.check_length(conversation.chars()).map_err(AdmitError::TooLong)?;
+        conversation.check().map_err(|error| AdmitError::Invalid(error.message))?;
         let turns = conversation.turns().map(|(role, content)| Message { role, content }).collect();
         let prompt = Prompt { turns, inputs_commitment: Some(request.inputs_commitment()) };
         Ok(Job { prompt, max_chars: limits.max_chars, language: None })

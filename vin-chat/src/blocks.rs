@@ -34,7 +34,7 @@ pub(crate) enum Change<'a> {
 #[derive(Default)]
 pub(crate) struct Blocks {
     open: Option<Block>,
-    opened: usize,
+    closed: Vec<Block>,
     /// What waits for the end. Its first call is the open one.
     waiting: Message,
     /// Those that came without a text, and go with the next.
@@ -44,16 +44,14 @@ pub(crate) struct Blocks {
 impl Blocks {
     /// A finished message's blocks.
     pub(crate) fn of(message: &Message, logprobs: &[Logprob]) -> Vec<Block> {
-        let mut closed = Vec::new();
-        let mut keep = |block: &Block, change: Change<'_>| {
-            if let Change::Closed { .. } = change {
-                closed.push(block.clone());
-            }
-        };
         let mut blocks = Self::default();
-        message.deltas(logprobs).iter().for_each(|delta| blocks.push(delta, &mut keep));
-        blocks.end(&mut keep);
-        closed
+        message.deltas(logprobs).iter().for_each(|delta| blocks.push(delta, &mut |_, _| {}));
+        blocks.end(&mut |_, _| {});
+        blocks.closed
+    }
+
+    pub(crate) fn closed(&self) -> &[Block] {
+        &self.closed
     }
 
     pub(crate) fn push(&mut self, delta: &Delta, report: &mut impl FnMut(&Block, Change<'_>)) {
@@ -86,9 +84,7 @@ impl Blocks {
         if self.open.is_none() {
             self.open(Kind::Text, report);
         }
-        if let Some(last) = self.open.take() {
-            report(&last, Change::Closed { is_last: true });
-        }
+        self.close(true, report);
     }
 
     fn write(&mut self, kind: Kind, text: &str, report: &mut impl FnMut(&Block, Change<'_>)) {
@@ -99,12 +95,17 @@ impl Blocks {
     }
 
     fn open(&mut self, kind: Kind, report: &mut impl FnMut(&Block, Change<'_>)) {
-        if let Some(before) = &self.open {
-            report(before, Change::Closed { is_last: false });
-        }
-        let block = Block { kind, index: self.opened, text: String::new(), logprobs: Vec::new() };
-        self.opened += 1;
+        self.close(false, report);
+        let block =
+            Block { kind, index: self.closed.len(), text: String::new(), logprobs: Vec::new() };
         report(self.open.insert(block), Change::Opened);
+    }
+
+    fn close(&mut self, is_last: bool, report: &mut impl FnMut(&Block, Change<'_>)) {
+        if let Some(block) = self.open.take() {
+            report(&block, Change::Closed { is_last });
+            self.closed.push(block);
+        }
     }
 
     fn grow(&mut self, text: &str, report: &mut impl FnMut(&Block, Change<'_>)) {

@@ -53,6 +53,7 @@ impl Builder {
                 self.delivery.is_streamed = value.as_bool().ok_or_else(wrong)?;
             }
             "n" | "modalities" | "background" | "logprobs" if params::is_neutral(name, &value) => {}
+            "n" => return Err(RequestError::new(name, "must be 1; a receipt signs one answer")),
             _ if params::is_hint(name) => self.hint(name, value),
             _ => self.param(name, name, value)?,
         }

@@ -3,6 +3,8 @@
 //! Canonical JSON sorts keys, yet the order of a schema's keys changes the answer. So `tools` and
 //! `response_format` are held as JSON text, and the commitment covers their order.
 
+use serde::Deserialize;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Map, Value};
 
 use crate::error::RequestError;
@@ -32,8 +34,10 @@ impl<'a> Conversation<'a> {
         for (name, value) in members {
             match name.as_str() {
                 "messages" => {}
-                "tools" => check_tools(&embedded(name, value)?)?,
-                "response_format" => check_format(&embedded(name, value)?)?,
+                "tools" => check_tools(&embedded::<Vec<_>>(name, value, "a list of objects")?)?,
+                "response_format" => {
+                    check_format(&embedded(name, value, "an object with a type")?)?
+                }
                 _ => return Err(RequestError::unsupported(format!("inputs.{name}"))),
             }
         }
@@ -138,18 +142,35 @@ fn turn_text(turn: &Value) -> String {
     content_texts(turn).collect::<Vec<_>>().join("\n")
 }
 
-fn embedded(name: &str, value: &Value) -> Result<Value, RequestError> {
-    let advice = "must be a string that holds its JSON, so that the order of its keys is kept";
-    let text = value.as_str().ok_or_else(|| RequestError::new(name, advice))?;
-    vin_core::json::parse_wide(text.as_bytes())
-        .map_err(|error| RequestError::new(name, format!("cannot be read: {error}")))
+/// The members that are checked. The rest is skipped, so that a large schema costs no memory.
+#[derive(Deserialize)]
+struct Outline {
+    #[serde(default)]
+    r#type: String,
+    function: Option<Function>,
+    json_schema: Option<IgnoredAny>,
 }
 
-fn check_tools(tools: &Value) -> Result<(), RequestError> {
-    let tools = tools.as_array().ok_or_else(|| RequestError::new("tools", "must be a list"))?;
-    let is_function = |tool: &Value| {
-        text_at(tool, "type") == "function"
-            && tool.get("function").is_some_and(|function| !text_at(function, "name").is_empty())
+#[derive(Deserialize)]
+struct Function {
+    #[serde(default)]
+    name: String,
+}
+
+fn embedded<T: DeserializeOwned>(
+    name: &str,
+    value: &Value,
+    shape: &str,
+) -> Result<T, RequestError> {
+    let advice = "must be a string that holds its JSON, so that the order of its keys is kept";
+    let text = value.as_str().ok_or_else(|| RequestError::new(name, advice))?;
+    serde_json::from_str(text).map_err(|_| RequestError::new(name, format!("must be {shape}")))
+}
+
+fn check_tools(tools: &[Outline]) -> Result<(), RequestError> {
+    let is_function = |tool: &Outline| {
+        tool.r#type == "function"
+            && tool.function.as_ref().is_some_and(|function| !function.name.is_empty())
     };
     match tools.iter().position(|tool| !is_function(tool)) {
         None => Ok(()),
@@ -160,10 +181,10 @@ fn check_tools(tools: &Value) -> Result<(), RequestError> {
     }
 }
 
-fn check_format(format: &Value) -> Result<(), RequestError> {
-    let problem = match text_at(format, "type") {
+fn check_format(format: &Outline) -> Result<(), RequestError> {
+    let problem = match format.r#type.as_str() {
         "json_object" => return Ok(()),
-        "json_schema" if format.get("json_schema").is_some_and(Value::is_object) => return Ok(()),
+        "json_schema" if format.json_schema.is_some() => return Ok(()),
         "json_schema" => "must hold its schema under json_schema",
         _ => "must be of type text, json_object or json_schema",
     };

@@ -7,6 +7,9 @@ use vin_core::json::canonical;
 
 use crate::fields::{items_at, object, text_at};
 
+/// No text under the chat policy has more. JSON in a longer one is a stranger's, and is not parsed.
+pub(crate) const MAX_TEXT_BYTES: usize = 4_000_000;
+
 /// What a model wrote. Every text is byte for byte as it came.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Message {
@@ -144,7 +147,8 @@ impl Message {
             let is_its_form = canonical(&message.to_json()) == output.text.as_bytes();
             (is_its_form && message.content == output.clean_text).then_some(message)
         };
-        let whole = if output.text == output.clean_text { None } else { whole() };
+        let may_be_whole = output.text != output.clean_text && output.text.len() <= MAX_TEXT_BYTES;
+        let whole = may_be_whole.then(whole).flatten();
         whole.unwrap_or_else(|| Self { content: output.clean_text.clone(), ..Self::default() })
     }
 
@@ -188,11 +192,13 @@ impl Message {
         }
     }
 
-    /// A stream sends one entry's text in pieces, each under the entry's type and index.
+    /// A stream sends one entry's text in pieces, each under its type and index, and its signature last.
     fn push_detail(&mut self, detail: &Value) {
         let is_same = |last: &&mut Value| {
             matches!(text_at(detail, "type"), "reasoning.text" | "reasoning.summary")
+                && detail.get("index").is_some_and(Value::is_number)
                 && ["type", "index"].iter().all(|key| last.get(key) == detail.get(key))
+                && text_at(last, "signature").is_empty()
         };
         let last = self.reasoning_details.last_mut().filter(is_same).and_then(Value::as_object_mut);
         let Some((last, more)) = last.zip(detail.as_object()) else {

@@ -94,7 +94,7 @@ fn what_cannot_be_passed_on_is_refused_by_name() {
     let said = |content: Value| json!([{"role": "user", "content": [content]}]);
     let remote = "https://images.example/a.png";
     for (dialect, name, value, words) in [
-        (Chat, "n", json!(2), "not supported"),
+        (Chat, "n", json!(2), "must be 1"),
         (Chat, "n_predict", json!(9), "not supported"),
         (Chat, "web_search_options", json!({}), "not supported"),
         (Chat, "top_k", json!(0.5), "whole number"),

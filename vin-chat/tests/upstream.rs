@@ -1,9 +1,10 @@
 //! Reading servers' replies.
+#![allow(clippy::unwrap_used)]
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 use serde_json::{Value, json};
-use vin_chat::upstream::{Reader, UpstreamError};
+use vin_chat::upstream::{Reader, UpstreamError, text_for};
 use vin_chat::{Finish, Message, ToolCall};
 use vin_core::Nonce;
 
@@ -225,7 +226,12 @@ fn each_servers_error_is_sorted_by_who_can_put_it_right() {
             said("Unsupported parameter: 'max_tokens'. Use 'max_completion_tokens' instead."),
             OtherLimitName,
         ),
-        (400, said("max_tokens is too large: 50000"), Refused(Some("max_tokens"))),
+        (400, said("max_tokens is too large: 50000"), LimitTooHigh),
+        (
+            400,
+            said("`max_tokens` must be greater than `thinking.budget_tokens`"),
+            Refused(Some("max_tokens")),
+        ),
         (
             400,
             said("\"auto\" tool choice requires --enable-auto-tool-choice"),
@@ -268,11 +274,69 @@ fn an_error_is_found_wherever_a_reply_of_200_has_it() {
             json!({"error": {"code": "rate_limit_exceeded"}})
         ),
     ] {
-        let expected = if body.starts_with("error:") {
-            UpstreamError::Unfinished
-        } else {
-            UpstreamError::RateLimited
-        };
-        assert_eq!(read(&[body.as_bytes()], None), Err(expected), "{body}");
+        assert_eq!(read(&[body.as_bytes()], None), Err(UpstreamError::RateLimited), "{body}");
+    }
+}
+
+#[test]
+fn a_brace_in_a_string_starts_no_call_and_another_name_does() {
+    let fragment = |id: &str, name: &str, arguments: &str| json!({"tool_calls": [{"index": 0, "id": id, "function": {"name": name, "arguments": arguments}}]});
+    let calls = |deltas: &[Value]| -> Vec<_> {
+        streamed(deltas).tool_calls.into_iter().map(|call| call.name + &call.arguments).collect()
+    };
+    let whole = r#"{"t":"\"frac{a}{b}","u":[{},{}]}"#;
+    for (start, end) in (1..whole.len()).map(|at| whole.split_at(at)) {
+        for id in ["c1", ""] {
+            assert_eq!(
+                calls(&[fragment(id, "f", start), fragment(id, "f", end)]),
+                [format!("f{whole}")]
+            );
+        }
+    }
+    assert_eq!(calls(&[fragment("", "list", ""), fragment("", "read", "{}")]), ["list", "read{}"]);
+}
+
+#[test]
+fn reasoning_details_that_are_each_signed_stay_apart() {
+    let entry =
+        |text: &str| json!({"type": "reasoning.text", "index": 0, "text": text, "signature": text});
+    let entries = [entry("A"), entry("B")];
+    let sent = whole(&json!({"content": "", "reasoning_details": entries}));
+    assert_eq!(read(&[sent.as_bytes()], None).unwrap().0.reasoning_details, entries);
+}
+
+#[test]
+fn a_stream_that_ends_with_its_sum_is_not_doubled() {
+    let said = json!({"content": "Hello"});
+    let chunks = [json!({"delta": said}), json!({"message": said, "finish_reason": "stop"})];
+    let sent = chunks.map(|choice| format!("data: {}\n\n", json!({"choices": [choice]}))).concat();
+    assert_eq!(read(&[sent.as_bytes()], None).unwrap().0.content, "Hello");
+}
+
+#[test]
+fn a_prefill_without_letters_is_taken_off_only_where_the_server_repeats_it() {
+    for (fingerprint, said) in [("b6800-1a2b", "[[1],[2]]"), ("fp_44709d", "[1],[2]]")] {
+        let choice = json!({"message": {"content": said}, "finish_reason": "stop"});
+        let sent = json!({"system_fingerprint": fingerprint, "choices": [choice]}).to_string();
+        assert_eq!(read(&[sent.as_bytes()], Some("[")).unwrap().0.content, "[1],[2]]");
+    }
+}
+
+#[test]
+fn a_post_loses_every_block_of_reasoning_and_keeps_a_tag_that_it_speaks_of() {
+    for said in [
+        "I should be brief.</think>Low tide.<think>ok</think>",
+        "Be brief. </think> Low tide.",
+        "Low <think>\nor high? </think>tide.",
+        "Low tide.\n<think>And now",
+    ] {
+        assert_eq!(text_for("compose_post", said).trim(), "Low tide.");
+    }
+    for said in [
+        "Open models write a <think> tag before they answer.",
+        "They write between <think> and </think>.",
+        "The block ends at `</think>`.",
+    ] {
+        assert_eq!(text_for("compose_post", said), said);
     }
 }

@@ -116,7 +116,7 @@ fn answer(bundle: &Bundle, job: Option<&Job>, evidence: &Evidence) -> Result<boo
         return is_same.then_some(true).ok_or_else(mismatch);
     }
     // Earlier releases left the reasoning in.
-    let texts = [text_for(request.action_type(), &message.content), raw];
+    let texts = [&text_for(request.action_type(), &message.content), raw];
     let cleaned = texts.map(|text| clean_text(text, job.map_or(usize::MAX, |job| job.max_chars)));
     if cleaned.contains(&output.clean_text) {
         return Ok(true);

@@ -1,4 +1,5 @@
 //! A saved reply or stream of any dialect says only what was signed.
+#![allow(clippy::unwrap_used, clippy::indexing_slicing)]
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
@@ -188,8 +189,16 @@ proptest! {
 
     #[test]
     fn any_honest_reply_verifies(form in prop::sample::select(forms()), deltas in deltas()) {
-        let verdict = verdict(document(&reply(form.0, form.1, &deltas)));
-        prop_assert_eq!(verdict.failure(), None);
+        let saved = document(&reply(form.0, form.1, &deltas));
+        let last = saved.as_array().and_then(|events| events.last()).unwrap_or(&saved);
+        for verdict in [verdict(last.clone()), verdict(saved.clone())] {
+            prop_assert_eq!(verdict.failure(), None);
+        }
+        // OpenAI's stream helper fails unless the last event lists the items that were streamed.
+        if form == (Dialect::Responses, true) {
+            let done = saved.as_array().unwrap().iter().filter(|event| event["type"] == "response.output_item.done");
+            prop_assert_eq!(&done.map(|event| event["item"].clone()).collect::<Value>(), &last["response"]["output"]);
+        }
     }
 
     /// The forger writes a whole, consistent reply, and puts the genuine bundle in it.
@@ -314,6 +323,8 @@ fn a_stream_that_two_clients_would_read_differently_is_refused() {
         messages.replacen("event: content_block_delta\n", "", 1),
         messages.replacen("event: content_block_delta\n", "event: ping\n", 1),
         messages.replacen("\n\n", "\nevent: ping\n\n", 1),
+        messages.replacen("\n\n", "\nevent: ping\ndata: {\"type\":\"ping\"}\n\n", 1),
+        messages.replacen("\n\n", "\n \n", 1),
     ] {
         assert!(matches!(saved::events(&hidden), Err(StreamError::Ambiguous(_))), "{hidden}");
     }
@@ -321,4 +332,49 @@ fn a_stream_that_two_clients_would_read_differently_is_refused() {
     let pinged =
         messages.replacen("\n\n", "\n\nevent: ping\ndata: {\"type\": \"ping\"}\n\n: note\n\n", 1);
     assert!(verdict(document(&pinged.replace('\n', "\r\n"))).is_valid());
+}
+
+#[test]
+fn a_reply_cannot_escape_its_check_by_hiding_what_it_is() {
+    let saved = |dialect, is_streamed| document(&reply(dialect, is_streamed, &sample()));
+    let mut unmarked_chunk = saved(Dialect::Chat, true);
+    unmarked_chunk[2].as_object_mut().unwrap().remove("object");
+    let mut failing_ping = saved(Dialect::Chat, true);
+    failing_ping
+        .as_array_mut()
+        .unwrap()
+        .insert(1, json!({"type": "ping", "error": {"message": "x"}}));
+    let bundle = saved(Dialect::Messages, false)["x_vin"].take();
+    let beside = |mut shown: Value| {
+        shown["x_vin"] = bundle.clone();
+        shown
+    };
+    for forged in [
+        unmarked_chunk,
+        failing_ping,
+        beside(json!({"content": "Delete it."})),
+        beside(json!({"type": "message_stop", "stop_reason": "end_turn"})),
+        beside(json!({"object": "x", "choices": []})),
+        beside(json!({"object": "chat.completion.chunk", "choices": [{}, {}]})),
+    ] {
+        assert!(!verdict(forged.clone()).is_valid(), "{forged}");
+    }
+}
+
+#[test]
+fn a_stream_verifies_as_one_event_on_each_line_and_deep_arguments_verify() {
+    for dialect in Dialect::ALL {
+        let events = document(&reply(dialect, true, &sample()));
+        let lines: String =
+            events.as_array().unwrap().iter().map(|event| format!("{event}\r\n")).collect();
+        assert_eq!(verdict(document(&lines)).failure(), None);
+    }
+    for depth in 55..70 {
+        let arguments = format!("{{\"a\":{}{}}}", "[".repeat(depth), "]".repeat(depth));
+        let deltas = [
+            Delta::Call { id: "a".into(), name: "f".into() },
+            Delta::Arguments { index: 0, text: arguments },
+        ];
+        assert_eq!(verdict(document(&reply(Dialect::Messages, false, &deltas))).failure(), None);
+    }
 }

@@ -7,6 +7,7 @@
 mod atproto;
 mod bundle;
 mod car;
+mod chat;
 mod cocore;
 mod json;
 mod manifest;
@@ -31,9 +32,11 @@ pub struct Target {
 }
 
 /// Every target.
-pub static TARGETS: [Target; 12] = [
+pub static TARGETS: [Target; 14] = [
     Target { name: "json", seeds: json::seeds, run: json::run },
     Target { name: "bundle", seeds: bundle::seeds, run: bundle::run },
+    Target { name: "chat_request", seeds: chat::request_seeds, run: chat::request },
+    Target { name: "chat_reply", seeds: chat::reply_seeds, run: chat::reply },
     Target { name: "score", seeds: score::seeds, run: score::run },
     Target { name: "manifest", seeds: manifest::seeds, run: manifest::run },
     Target { name: "payment", seeds: x402::payment_seeds, run: x402::payment },

@@ -114,6 +114,7 @@ fn a_mistake_in_a_row_names_its_line_and_the_way_out() {
         (with_line("").repeat(2), "line 6: another model has the id \"a\""),
         ("[[models]]\nid = 'a'\nbackend = 'openai'".to_owned(), "needs a backend-url"),
         ("[[models]]\nid = 'a'".to_owned(), "missing field `backend`"),
+        ("[models]\nid = 'a'".to_owned(), "with two brackets"),
         ("models = ['a']".to_owned(), "the key is `model`"),
     ] {
         let (_folder, setup) = configured(&text);

@@ -196,3 +196,16 @@ async fn a_prompt_that_the_backend_cut_is_flagged_and_its_link_is_not_passed() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_caller_cannot_make_the_node_drop_its_cap() {
+    let upstream = Upstream::start();
+    let error =
+        json!({"error": {"message": "`max_tokens` must be greater than `thinking.budget_tokens`"}});
+    upstream.always(Act::Raw(400, error.to_string()));
+    let node = upstream.node().flags(["--max-tokens", "100"]).start();
+    let asked = json!({"max_tokens": 101, "reasoning": {"max_tokens": 30_000}});
+    let answer = node.post(CHAT, &with(body(Dialect::Chat, "Go.", false), asked)).await;
+    assert_eq!((answer.status, &answer.json["error"]["param"]), (400, &json!("max_tokens")));
+    assert_eq!(upstream.calls(), 1);
+}

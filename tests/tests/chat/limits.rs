@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 use vin_chat::Dialect;
 use vin_tests::chat::{ask, verified};
 use vin_tests::node::Answer;
-use vin_tests::upstream::Act;
+use vin_tests::upstream::{Act, Upstream};
 
 use crate::free_node;
 
@@ -72,4 +72,25 @@ async fn a_wrong_route_or_method_is_refused_in_the_callers_shape() {
     let counted = node.post("/v1/messages/count_tokens", &json!({})).await.json;
     assert_eq!([&counted["type"], &counted["error"]["type"]], ["error", "not_found_error"]);
     assert_eq!(node.get("/v1/responses").await.json["error"]["code"], "method_not_allowed");
+}
+
+#[tokio::test]
+async fn large_requests_share_a_bounded_room_until_they_are_answered() {
+    let upstream = Upstream::start();
+    upstream.always(Act::Hang);
+    // Each takes 1 MiB of a room of 20.
+    let node = upstream.node().flags(["--max-body", "1310720"]).start();
+    let large = pictures(1, &format!("data:image/png;base64,{}", "A".repeat(1_100_000)));
+    let waiting: Vec<_> =
+        (0..20).map(|_| tokio::spawn(node.request(CHAT).json(&large).send())).collect();
+    upstream.reached(20).await;
+    upstream.script(Act::echo);
+    let status = async || {
+        node.request(CHAT).json(&large).send().await.map(|reply| reply.status().as_u16()).ok()
+    };
+    // The refusal may come while the body is still being sent, and break the connection.
+    assert!(matches!(status().await, Some(503) | None));
+    assert_eq!(ask(&node, Dialect::Chat, "Small.", false).await.status, 200);
+    waiting[0].abort();
+    vin_tests::eventually("there is room again", async || status().await == Some(200)).await;
 }

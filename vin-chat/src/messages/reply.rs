@@ -4,6 +4,7 @@
 
 use serde_json::{Value, json};
 use vin_core::Usage;
+use vin_core::json::parse_wide;
 
 use crate::answer::{Answer, Head};
 use crate::blocks::{Block, Blocks, Change, Kind};
@@ -130,8 +131,10 @@ fn input(arguments: &str) -> Value {
     if arguments.trim().is_empty() {
         return json!({});
     }
-    let parsed = vin_core::json::parse_wide(arguments.as_bytes()).ok().filter(Value::is_object);
-    parsed.unwrap_or_else(|| json!({"INVALID_JSON": arguments}))
+    let parsed = parse_wide(arguments.as_bytes()).ok().filter(Value::is_object);
+    // A reply holds them some levels down, and must still be read there.
+    let is_shallow = |_: &Value| parse_wide(format!("[[[[{arguments}]]]]").as_bytes()).is_ok();
+    parsed.filter(is_shallow).unwrap_or_else(|| json!({"INVALID_JSON": arguments}))
 }
 
 fn stop_reason(answer: &Answer) -> &'static str {

@@ -2,6 +2,8 @@
 
 mod reply;
 mod request;
+mod saved;
 
-pub(crate) use reply::{Events, response, streamed_deltas};
+pub(crate) use reply::{Events, response};
 pub(crate) use request::take;
+pub(crate) use saved::{listed_deltas, streamed_deltas};

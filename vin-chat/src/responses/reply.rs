@@ -2,7 +2,6 @@
 //!
 //! Saved replies are verified by writing them again, so what is written here must not change.
 
-use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use vin_core::{ActionRequest, Usage};
 
@@ -10,12 +9,12 @@ use crate::answer::{Answer, Head, total_tokens};
 use crate::blocks::{Block, Blocks, Change, Kind};
 use crate::conversation::Conversation;
 use crate::error::ErrorReply;
-use crate::fields::text_at;
-use crate::message::{Delta, Finish};
+use crate::message::{Delta, Finish, MAX_TEXT_BYTES};
 use crate::stream::EventStream;
 
 pub(crate) fn response(request: &ActionRequest, answer: &Answer) -> Value {
-    Frame::new(answer.head.clone(), request).finished(answer)
+    let blocks = Blocks::of(&answer.message, &answer.logprobs);
+    Frame::new(answer.head.clone(), request).finished(&blocks, answer)
 }
 
 pub(crate) struct Events {
@@ -52,7 +51,12 @@ impl EventStream for Events {
             events.extend(told.into_iter().map(|(name, body)| self.sequence.event(&name, body)));
         });
         let name = if is_cut { "response.incomplete" } else { "response.completed" };
-        events.push(self.sequence.event(name, json!({"response": self.frame.finished(answer)})));
+        events.push(
+            self.sequence.event(
+                name,
+                json!({"response": self.frame.finished(self.blocks.closed(), answer)}),
+            ),
+        );
     }
 
     fn error(&mut self, error: ErrorReply<'_>) -> Value {
@@ -62,36 +66,6 @@ impl EventStream for Events {
             json!({"code": code, "message": message, "param": param, "error": error.for_openai()});
         self.sequence.event("error", body)
     }
-}
-
-/// The deltas that a saved stream shows.
-pub(crate) fn streamed_deltas(events: &[Value]) -> Vec<Delta> {
-    let mut calls = 0_usize;
-    let read = |event: &Value| {
-        let text = text_at(event, "delta").to_owned();
-        Some(match text_at(event, "type").strip_prefix("response.")? {
-            "output_text.delta" => {
-                let logprobs = event.get("logprobs").and_then(|all| Vec::deserialize(all).ok());
-                Delta::Text { text, logprobs: logprobs.unwrap_or_default() }
-            }
-            "reasoning_text.delta" => Delta::Reasoning(text),
-            "refusal.delta" => Delta::Refusal(text),
-            "function_call_arguments.delta" => {
-                Delta::Arguments { index: calls.checked_sub(1)?, text }
-            }
-            "output_item.added" => {
-                let item =
-                    event.get("item").filter(|item| text_at(item, "type") == "function_call")?;
-                calls += 1;
-                Delta::Call {
-                    id: text_at(item, "call_id").into(),
-                    name: text_at(item, "name").into(),
-                }
-            }
-            _ => return None,
-        })
-    };
-    events.iter().filter_map(read).collect()
 }
 
 struct Sequence(u64);
@@ -118,7 +92,9 @@ impl Frame {
             None => nested,
         };
         let param = |name: &str| request.llm("params")?.get(name).cloned();
-        let tools = Conversation::of(request.inputs()).tools();
+        let tools = Conversation::of(request.inputs())
+            .tools()
+            .filter(|tools| tools.len() <= MAX_TEXT_BYTES);
         let tools = tools.and_then(|tools| serde_json::from_str::<Vec<Value>>(tools).ok());
         let settings = json!({
             "tools": tools.into_iter().flatten().map(flat).collect::<Value>(),
@@ -129,8 +105,7 @@ impl Frame {
         Self { head, settings }
     }
 
-    fn finished(&self, answer: &Answer) -> Value {
-        let blocks = Blocks::of(&answer.message, &answer.logprobs);
+    fn finished(&self, blocks: &[Block], answer: &Answer) -> Value {
         let is_cut = answer.finish.is_cut();
         let item =
             |block: &Block| self.item(block, Some(is_cut && block.index + 1 == blocks.len()));

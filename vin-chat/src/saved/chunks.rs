@@ -8,6 +8,12 @@ use crate::message::{Delta, Message};
 
 /// The completion that a stream adds up to.
 pub(super) fn fold(chunks: &[Value]) -> Result<Value, String> {
+    // OpenAI's stream helper skips a chunk that does not say what it is.
+    let is_chunk =
+        |chunk: &Value| chunk.get("object").is_some_and(|kind| kind == "chat.completion.chunk");
+    if !chunks.iter().all(is_chunk) && chunks.iter().any(|chunk| chunk.get("object").is_some()) {
+        return Err("not every event says that it is a chat.completion.chunk".to_owned());
+    }
     let mut sum = Sum::default();
     for (chunk, number) in chunks.iter().zip(1..) {
         sum.add(chunk).map_err(|cause| format!("event {number}: {cause}"))?;
@@ -70,10 +76,6 @@ impl Sum {
     fn add(&mut self, chunk: &Value) -> Result<(), String> {
         for key in ["id", "model", "usage", "error"] {
             chunk.get(key).map(|value| keep(&mut self.members, key, value)).transpose()?;
-        }
-        // Clients skip a chunk of another kind.
-        if chunk.get("object").is_some_and(|kind| kind != "chat.completion.chunk") {
-            return Err("it is not a chunk".to_owned());
         }
         let choices = chunk.get("choices").unwrap_or(&Value::Null);
         match choices.as_array().map(Vec::as_slice) {

@@ -12,7 +12,6 @@ use crate::call::POLICY;
 use crate::chat::completion;
 use crate::fields::text_at;
 
-const WHOLE: &str = "chat.completion";
 const COUNTS: [&str; 5] = [
     "/prompt_tokens",
     "/completion_tokens",
@@ -20,6 +19,11 @@ const COUNTS: [&str; 5] = [
     "/prompt_tokens_details/cached_tokens",
     "/completion_tokens_details/reasoning_tokens",
 ];
+
+/// Whether it is the last event of a stream that shows no message there.
+pub(super) fn is_last_event(shown: &Value) -> bool {
+    text_at(shown, "object") == "chat.completion.chunk" || text_at(shown, "type") == "message_stop"
+}
 
 /// Checks a completion, or the last chunk of a stream.
 pub(super) fn check(shown: &Value, bundle: &Bundle, answer: &Answer) -> Result<(), Mismatch> {
@@ -32,15 +36,16 @@ pub(super) fn check(shown: &Value, bundle: &Bundle, answer: &Answer) -> Result<(
         // JavaScript reads an object's member "0" as `choices[0]` too.
         _ => return Err(Mismatch::at("choices")),
     };
-    let is_chunk = text_at(shown, "object") != WHOLE
+    let is_last_event = is_last_event(shown)
         && choices.iter().all(|choice| choice.get("message").is_none_or(Value::is_null));
-    if is_strict && (choices.len() > 1 || choices.is_empty() && !is_chunk) {
-        return Err(Mismatch::at("choices"));
-    }
-    let signed = expected.pointer("/choices/0").unwrap_or(&Value::Null);
-    for (index, choice) in choices.iter().enumerate() {
-        check_choice(choice, signed, bundle, is_strict && !is_chunk)
-            .map_err(|inner| inner.within(index).within("choices"))?;
+    match choices {
+        [] if is_last_event || !is_strict => {}
+        [only] => {
+            let signed = expected.pointer("/choices/0").unwrap_or(&Value::Null);
+            check_choice(only, signed, bundle, is_strict && !is_last_event)
+                .map_err(|inner| inner.within(0).within("choices"))?;
+        }
+        _ => return Err(Mismatch::at("choices")),
     }
     if bundle.proof("provenance").is_none() {
         return if is_strict { require_provenance(bundle) } else { Ok(()) };

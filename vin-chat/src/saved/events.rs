@@ -28,52 +28,86 @@ pub fn is_stream(text: &str) -> bool {
 
 /// The data of each event, as a JSON list.
 pub fn events(text: &str) -> Result<Value, StreamError> {
-    let mut events = Vec::new();
-    let mut name = None;
-    let mut named = 0;
-    let mut is_done = false;
     let skipped = text.len() - text.trim_start().len();
     let first_line = vin_support::text::line_at(text.as_bytes(), skipped);
     let lines = text.trim_start().lines().flat_map(|line| line.split('\r')).chain([""]);
-    for (line, number) in lines.map(str::trim_end).zip(first_line..) {
-        let ambiguous =
-            |cause: &str| StreamError::Ambiguous(format!("the event on line {number} {cause}"));
+    let mut stream = Stream::default();
+    for (line, number) in lines.zip(first_line..) {
+        stream.read(line, number)?;
+    }
+    // A file may have lost all its blank lines, or all its names. One that lacks only some of them
+    // hides an event from clients.
+    let all_or_none = |count: usize, all: usize, what: &str| match count == 0 || count == all {
+        true => Ok(()),
+        false => Err(StreamError::Ambiguous(format!("only some of the events have {what}"))),
+    };
+    all_or_none(stream.named, stream.events.len(), "a name")?;
+    all_or_none(stream.joined, stream.data_lines.saturating_sub(1), "a blank line after them")?;
+    Ok(stream.events.into())
+}
+
+#[derive(Default)]
+struct Stream<'a> {
+    events: Vec<Value>,
+    /// That of the event whose data comes next.
+    name: Option<&'a str>,
+    named: usize,
+    data_lines: usize,
+    /// How many of those follow another with no blank line between.
+    joined: usize,
+    is_in_event: bool,
+    is_done: bool,
+}
+
+impl<'a> Stream<'a> {
+    fn read(&mut self, line: &'a str, number: usize) -> Result<(), StreamError> {
         match line.split_once(':') {
-            None if line.is_empty() && name.is_some() => {
-                return Err(ambiguous("has a name and no data"));
+            None if line.is_empty() && self.name.is_some() => {
+                return Err(ambiguous(number, "has a name and no data"));
             }
-            None if line.is_empty() => {}
+            None if line.trim().is_empty() => self.is_in_event &= !line.is_empty(),
             Some(("" | "id" | "retry", _)) => {}
-            Some(("event", given)) => name = Some(given.strip_prefix(' ').unwrap_or(given)),
+            Some(("event", name)) => self.name = Some(name.strip_prefix(' ').unwrap_or(name)),
             Some(("data", data)) if data.trim().is_empty() => {}
-            Some(("data", data)) if data.trim() == "[DONE]" => is_done = true,
-            Some(("data", _)) if is_done => return Err(ambiguous("comes after [DONE]")),
             Some(("data", data)) => {
-                let event = parse_wide(data.as_bytes()).map_err(|error| match error {
-                    JsonError::Refused(cause) => ambiguous(&format!("is refused: {cause}")),
-                    error => {
-                        StreamError::Unreadable(format!("the event on line {number} is {error}"))
-                    }
-                })?;
-                // Anthropic's clients go by the name, and OpenAI's by the type.
-                let kind = Some(text_at(&event, "type")).filter(|kind| !kind.is_empty());
-                match name.take() {
-                    Some(name) if name != kind.unwrap_or("message") => {
-                        return Err(ambiguous("has another name than its type"));
-                    }
-                    Some(_) if kind.is_some() => named += 1,
-                    _ => {}
-                }
-                events.push(event);
+                self.data_lines += 1;
+                self.joined += usize::from(std::mem::replace(&mut self.is_in_event, true));
+                return self.read_data(data, number);
             }
             _ => {
                 let cause = format!("line {number} is not part of an event stream");
                 return Err(StreamError::Unreadable(cause));
             }
         }
+        Ok(())
     }
-    if named != 0 && named != events.len() {
-        return Err(StreamError::Ambiguous("only some of the events have a name".to_owned()));
+
+    fn read_data(&mut self, data: &str, number: usize) -> Result<(), StreamError> {
+        if data.trim() == "[DONE]" {
+            self.is_done = true;
+            return Ok(());
+        }
+        if self.is_done {
+            return Err(ambiguous(number, "comes after [DONE]"));
+        }
+        let event = parse_wide(data.as_bytes()).map_err(|error| match error {
+            JsonError::Refused(cause) => ambiguous(number, &format!("is refused: {cause}")),
+            error => StreamError::Unreadable(format!("the event on line {number} is {error}")),
+        })?;
+        // Anthropic's clients go by the name, and OpenAI's by the type.
+        let kind = Some(text_at(&event, "type")).filter(|kind| !kind.is_empty());
+        match self.name.take() {
+            Some(name) if name != kind.unwrap_or("message") => {
+                return Err(ambiguous(number, "has another name than its type"));
+            }
+            Some(_) if kind.is_some() => self.named += 1,
+            _ => {}
+        }
+        self.events.push(event);
+        Ok(())
     }
-    Ok(events.into())
+}
+
+fn ambiguous(line: usize, cause: &str) -> StreamError {
+    StreamError::Ambiguous(format!("the event on line {line} {cause}"))
 }

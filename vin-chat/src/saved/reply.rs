@@ -15,14 +15,18 @@ use crate::fields::text_at;
 use crate::message::{Delta, Message};
 use crate::{messages, responses};
 
-/// Parses a document to verify. Only around a bundle may it hold any 64-bit integer.
+/// Parses a document to verify, which may also be a stream with one event on each line.
+///
+/// Only around a bundle may it hold any 64-bit integer.
 pub fn parse(text: &[u8]) -> Result<Value, JsonError> {
     json::parse(text).or_else(|refusal| {
         let is_reply = |document: &Value| {
             let last = document.as_array().and_then(|events| events.last()).unwrap_or(document);
             last.get("receipt").is_none() && last.get(Bundle::CHAT_FIELD).is_some()
         };
-        json::parse_wide(text).ok().filter(is_reply).ok_or(refusal)
+        let lines = text.split(|byte| *byte == b'\n').filter(|line| !line.trim_ascii().is_empty());
+        let document = json::parse_wide(text).or_else(|_| lines.map(json::parse_wide).collect());
+        document.ok().filter(is_reply).ok_or(refusal)
     })
 }
 
@@ -47,9 +51,7 @@ impl Saved {
             _ => match take_bundle(&mut document) {
                 Some(bundle) => (Shown::Object(document), bundle),
                 None => {
-                    let beside = ["choices", "model", "usage", "content", "response"].into_iter();
-                    let beside = beside.filter_map(|key| Some((key, document.get(key)?.clone())));
-                    return Ok((Self(Shown::Object(beside.collect())), document));
+                    return Ok((Self(Shown::Object(beside_a_bundle(&document))), document));
                 }
             },
         };
@@ -70,9 +72,7 @@ impl Saved {
 
     /// Whether it is a stream's last event alone, which shows no message.
     pub fn is_last_event(&self) -> bool {
-        let Shown::Object(shown) = &self.0 else { return false };
-        text_at(shown, "type") == "message_stop"
-            || text_at(shown, "object") == "chat.completion.chunk"
+        matches!(&self.0, Shown::Object(shown) if completion::is_last_event(shown))
     }
 
     /// Holds all that it shows to what the bundle says. It does not verify the bundle.
@@ -84,6 +84,18 @@ impl Saved {
             Shown::Events(dialect, events) => check_events(*dialect, events, bundle, &answer()),
         }
     }
+}
+
+/// The members of a bare bundle that a client would read as a reply's. Any other is its owner's note.
+fn beside_a_bundle(document: &Value) -> Value {
+    let is_of_a_reply = |(key, value): &(&String, &Value)| match key.as_str() {
+        "choices" | "model" | "usage" => true,
+        "content" => value.is_array(),
+        "response" => value.get("output").is_some(),
+        _ => false,
+    };
+    let members = document.as_object().into_iter().flatten().filter(is_of_a_reply);
+    members.map(|(key, value)| (key.clone(), value.clone())).collect()
 }
 
 fn take_bundle(reply: &mut Value) -> Option<Value> {
@@ -101,13 +113,15 @@ fn dialect_of(reply: &Value) -> Dialect {
 }
 
 fn split_stream(mut events: Vec<Value>) -> Result<(Shown, Value), String> {
-    events.retain(|event| text_at(event, "type") != "ping" || event.get("choices").is_some());
+    let ping = serde_json::json!({"type": "ping"});
+    events.retain(|event| *event != ping);
     let has_failed = events.last().is_some_and(|last| last.get("error").is_some());
     let mut bundles =
         events.iter_mut().filter_map(|event| Some((take_bundle(event)?, dialect_of(event))));
     let (bundle, dialect) = bundles.next().ok_or(match has_failed {
         true => "the stream ends in an error, so it has no receipt",
-        false => "the stream ends without its x_vin bundle; save it to its last event",
+        false => "the stream ends without its x_vin bundle; save it to its last event, and not through a \
+                  client's stream helper, which drops it",
     })?;
     if bundles.next().is_some() {
         return Err("the stream carries a second bundle; save each to its own file".to_owned());
@@ -124,19 +138,14 @@ fn split_stream(mut events: Vec<Value>) -> Result<(Shown, Value), String> {
 
 /// An object is checked as each dialect whose clients would find something in it.
 fn check_object(shown: &Value, bundle: &Bundle, answer: &Answer) -> Result<(), Mismatch> {
-    let has = |key| shown.get(key).is_some_and(|value| value.is_array() || value.is_object());
-    let is_response = has("output")
-        || shown.get("output_text").is_some()
-        || text_at(shown, "object") == "response";
-    let is_message = has("content") || text_at(shown, "type") == "message";
-    let is_event = text_at(shown, "type").starts_with("response.");
-    if let Some(response) =
-        shown.get("response").filter(|response| is_event || response.get("output").is_some())
-    {
-        check_response(response, bundle, answer).map_err(|inner| inner.within("response"))?;
-        let name = format!("response.{}", text_at(response, "status"));
-        require(text_at(shown, "type") == name).map_err(|inner| inner.within("type"))?;
+    let has = |key| shown.get(key).is_some_and(|value| !value.is_null());
+    if text_at(shown, "type").starts_with("response.") || has("response") {
+        let deltas = responses::listed_deltas(shown.get("response").unwrap_or(&Value::Null));
+        let events = replay(Dialect::Responses, deltas, bundle, answer)?;
+        return compare(shown, events.last().unwrap_or(&Value::Null));
     }
+    let is_response = has("output") || has("output_text") || text_at(shown, "object") == "response";
+    let is_message = has("content") || has("stop_reason") || text_at(shown, "type") == "message";
     if is_response {
         check_response(shown, bundle, answer)?;
     }
@@ -161,18 +170,29 @@ fn check_response(shown: &Value, bundle: &Bundle, answer: &Answer) -> Result<(),
 }
 
 /// These dialects repeat each text in several events, and clients differ in which they read. So the
-/// stream's own deltas must fold to the signed message, and give every one of its events again.
+/// stream's own deltas must give every one of its events again.
 fn check_events(
     dialect: Dialect,
     events: &[Value],
     bundle: &Bundle,
     answer: &Answer,
 ) -> Result<(), Mismatch> {
-    require_provenance(bundle)?;
     let deltas = match dialect {
         Dialect::Messages => messages::streamed_deltas(events, !answer.message.refusal.is_empty()),
         _ => responses::streamed_deltas(events),
     };
+    compare_lists(events, &replay(dialect, deltas, bundle, answer)?)
+        .map_err(|inner| inner.within("event"))
+}
+
+/// The events that a node writes for these deltas, if they fold to the signed message.
+fn replay(
+    dialect: Dialect,
+    deltas: Vec<Delta>,
+    bundle: &Bundle,
+    answer: &Answer,
+) -> Result<Vec<Value>, Mismatch> {
+    require_provenance(bundle)?;
     let mut stream = dialect.stream(&bundle.request, Delivery::default(), answer.head.clone());
     let mut expected = Vec::new();
     let mut message = Message {
@@ -193,5 +213,5 @@ fn check_events(
     // Those of the tokens after the last text have no event to go in.
     require(answer.logprobs.starts_with(&shown_logprobs))
         .map_err(|inner| inner.within("logprobs"))?;
-    compare_lists(events, &expected).map_err(|inner| inner.within("event"))
+    Ok(expected)
 }

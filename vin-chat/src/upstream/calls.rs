@@ -33,8 +33,38 @@ struct Call {
     index: Option<i64>,
     id: String,
     name: String,
-    /// Whether its arguments so far end as an object does.
-    may_be_whole: bool,
+    /// Whether a fragment has had `arguments`, if only empty ones. Its name is then whole.
+    has_arguments: bool,
+    nesting: Nesting,
+}
+
+/// How far a JSON text has come.
+#[derive(Debug, Default)]
+struct Nesting {
+    depth: usize,
+    has_opened: bool,
+    is_in_string: bool,
+    is_escaped: bool,
+}
+
+impl Nesting {
+    fn push(&mut self, text: &str) {
+        for byte in text.bytes() {
+            match byte {
+                _ if self.is_escaped => self.is_escaped = false,
+                b'\\' => self.is_escaped = self.is_in_string,
+                b'"' => self.is_in_string = !self.is_in_string,
+                _ if self.is_in_string => {}
+                b'{' | b'[' => (self.depth, self.has_opened) = (self.depth + 1, true),
+                b'}' | b']' => self.depth = self.depth.saturating_sub(1),
+                _ => {}
+            }
+        }
+    }
+
+    fn is_closed(&self) -> bool {
+        self.has_opened && self.depth == 0 && !self.is_in_string
+    }
 }
 
 #[derive(Debug)]
@@ -73,7 +103,8 @@ impl Calls {
             index: fragment.index,
             id: fragment.id.unwrap_or_default(),
             name: function.name.unwrap_or_default(),
-            may_be_whole: text.trim_end().ends_with('}'),
+            has_arguments: function.arguments.is_some(),
+            nesting: Nesting::default(),
         };
         let continued = if is_whole { None } else { self.continued_by(&more, &text) };
         let index = continued.unwrap_or(self.seen.len());
@@ -94,8 +125,9 @@ impl Calls {
             }
             call.name.push_str(&more.name);
         }
+        call.has_arguments |= more.has_arguments;
         if !text.is_empty() {
-            call.may_be_whole = more.may_be_whole;
+            call.nesting.push(&text);
             self.announce(index + 1, out)?;
             emit(Delta::Arguments { index, text }, out);
         }
@@ -114,8 +146,13 @@ impl Calls {
         let position = by_id.or_else(|| self.seen.iter().rposition(is_at_its_index))?;
         let call = self.seen.get(position)?;
         let has_another_id = by_id.is_none() && !more.id.is_empty() && !call.id.is_empty();
-        let starts_over = call.may_be_whole && arguments.trim_start().starts_with('{');
-        let is_new = !more.name.is_empty() && (has_another_id || starts_over);
+        let starts_over = call.nesting.is_closed() && arguments.trim_start().starts_with('{');
+        let has_another_name = by_id.is_none()
+            && more.name != call.name
+            && call.has_arguments
+            && more.has_arguments
+            && !call.name.is_empty();
+        let is_new = !more.name.is_empty() && (has_another_id || has_another_name || starts_over);
         (!is_new).then_some(position)
     }
 

@@ -22,6 +22,8 @@ const CONTEXT: &[&str] = &[
     "`inputs` tokens",
     "`inputs` must have less than",
 ];
+const TOO_HIGH: &[&str] =
+    &["too large", "at most", "less than or equal", "maximum allowed", "valid range"];
 const RATE_LIMITED: &[&str] = &["rate limit", "too many requests"];
 const BUSY: &[&str] =
     &["overloaded", "server busy", "unavailable error", "loading model", "queue is full"];
@@ -47,6 +49,9 @@ pub enum UpstreamError {
     /// The model takes its limit only as `max_completion_tokens`.
     #[error("the backend takes no max_tokens")]
     OtherLimitName,
+    /// The model allows fewer tokens than `max_tokens` asks for.
+    #[error("the backend refuses so high a max_tokens")]
+    LimitTooHigh,
     /// The request must change, in this member if the server named one.
     #[error("the backend refuses {}", .0.unwrap_or("this request"))]
     Refused(Option<&'static str>),
@@ -149,6 +154,7 @@ impl Report {
             Some("max_tokens") if is_unknown || says("use max completion tokens") => {
                 UpstreamError::OtherLimitName
             }
+            Some("max_tokens") if TOO_HIGH.iter().copied().any(says) => UpstreamError::LimitTooHigh,
             member => UpstreamError::Refused(member),
         }
     }

@@ -29,21 +29,46 @@ pub fn whole_message(text: &str, reasoning: Option<&str>) -> Message {
 
 /// The part of a message's content that a policy with a template delivers.
 ///
-/// A post or the answer to a challenge must never hold reasoning. So there every block counts, and
-/// so does a closing tag alone, whose block the chat template opened. Stored co/core bundles are
-/// verified with this function, so its results must not change.
-pub fn text_for<'a>(action_type: &str, mut text: &'a str) -> &'a str {
-    if action_type == "generic" {
-        return text;
-    }
-    for (open, close) in [(OPEN, CLOSE), ("<thinking>", "</thinking>"), ("[THINK]", "[/THINK]")] {
-        if let Some((before, after)) = text.rsplit_once(close) {
-            let is_afterthought = after.trim().is_empty() && before.contains(open);
-            text = if is_afterthought { before } else { after };
+/// A post or the answer to a challenge must never hold reasoning. So there every block goes, and so
+/// does all before a closing tag alone, whose block the chat template opened. A tag that is quoted,
+/// or an opening one that stands as a word in a sentence, is text.
+///
+/// Stored co/core bundles are verified with this function, so its results must not change.
+pub fn text_for(action_type: &str, text: &str) -> String {
+    let tags = [(OPEN, CLOSE), ("<thinking>", "</thinking>"), ("[THINK]", "[/THINK]")];
+    let tags = tags.into_iter().filter(|_| action_type != "generic");
+    tags.fold(text.to_owned(), |text, (open, close)| without_blocks(&text, open, close))
+}
+
+fn without_blocks(text: &str, open: &str, close: &str) -> String {
+    let mut tags: Vec<_> = text.match_indices(open).chain(text.match_indices(close)).collect();
+    tags.sort_unstable();
+    let mut kept = String::new();
+    // Where the text that is still to be kept begins, unless that is inside a block.
+    let mut from = Some(0);
+    let mut is_about_tags = false;
+    for (at, tag) in tags {
+        let (before, rest) = text.split_at(at);
+        let after = rest.strip_prefix(tag).unwrap_or_default();
+        let is_quoted = before.ends_with(['`', '"', '\'']) && after.starts_with(['`', '"', '\'']);
+        let is_a_word = before.ends_with(' ') && after.starts_with([' ', '.', ',']);
+        match from {
+            None if tag == close => from = Some(at + tag.len()),
+            None => {}
+            Some(_) if is_quoted || is_a_word && (tag == open || is_about_tags) => {
+                is_about_tags = true
+            }
+            Some(start) if tag == open => {
+                kept.push_str(text.get(start..at).unwrap_or_default());
+                from = None;
+            }
+            Some(_) => {
+                kept.clear();
+                from = Some(at + tag.len());
+            }
         }
-        text = text.split_once(open).map_or(text, |(before, _)| before);
     }
-    text
+    kept + from.and_then(|start| text.get(start..)).unwrap_or_default()
 }
 
 /// Splits a leading `<think>` block off a text.
@@ -138,6 +163,14 @@ pub(super) struct Echo {
 impl Echo {
     pub(super) fn of(prefill: String) -> Self {
         Self { prefill, matched: 0 }
+    }
+
+    /// For a server that is not known to repeat it. Its answer may well begin as a prefill without
+    /// a letter does, such as `[`.
+    pub(super) fn doubt(&mut self) {
+        if self.matched == 0 && !self.prefill.contains(char::is_alphabetic) {
+            *self = Self::default();
+        }
     }
 
     /// What can be passed on now.

@@ -110,6 +110,8 @@ pub(crate) struct Spec {
     pub(crate) models: Vec<String>,
     /// The variable that holds its key.
     pub(crate) key_variable: Option<String>,
+    /// What its operator calls the settings of `models` and `url`.
+    pub(crate) setting_names: [&'static str; 2],
 }
 
 impl Spec {

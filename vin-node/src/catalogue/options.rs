@@ -53,6 +53,7 @@ impl Options {
                 url: self.backend_url.clone(),
                 models: self.model.clone(),
                 key_variable: Some("VIN_BACKEND_API_KEY".to_owned()),
+                setting_names: ["--model", "--backend-url"],
             };
             rows.insert(0, Row::of(spec));
         }

@@ -14,7 +14,7 @@ use crate::settings::{base_url, secret};
 
 /// One backend, and what the operator says of its models.
 pub(crate) struct Row {
-    pub(super) spec: Spec,
+    pub(crate) spec: Spec,
     /// What buyers call its one model. Without it they use the backend's names.
     pub(super) id: Option<String>,
     pub(super) context: Option<NonZeroU32>,
@@ -76,6 +76,9 @@ pub(super) fn read(path: &Path) -> anyhow::Result<Vec<Row>> {
 
 fn explain(message: &str) -> String {
     let explained = with_suggestion(message);
+    if message.ends_with("expected a sequence") {
+        return "write [[models]], with two brackets, above each model".to_owned();
+    }
     if !message.starts_with("unknown field") {
         return explained;
     }
@@ -107,7 +110,13 @@ impl Written {
         if kind == Kind::Local && folder.is_dir() {
             model = folder.to_string_lossy().into_owned();
         }
-        let spec = Spec { kind, url, models: vec![model], key_variable: self.api_key_env };
+        let spec = Spec {
+            kind,
+            url,
+            models: vec![model],
+            key_variable: self.api_key_env,
+            setting_names: ["upstream-model", "backend-url"],
+        };
         Ok(Row { spec, id: Some(id), context, max_tokens, tools, images })
     }
 }

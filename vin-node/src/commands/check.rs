@@ -124,8 +124,8 @@ async fn key(options: &Options, store: Option<&dyn Store>) -> anyhow::Result<Str
 
 /// What it serves, and what could not be confirmed.
 async fn backend(options: &Options, row: Row) -> anyhow::Result<(String, Option<String>)> {
+    let [model, url] = row.spec.setting_names;
     let source = Source::start(&options.catalogue, row, false).await?;
-    let doubt =
-        source.check().await.map_err(|cause| anyhow!("{cause} (see --backend-url and --model)"))?;
-    Ok((source.to_string(), doubt))
+    let doubt = source.check().await.map_err(|cause| anyhow!("{cause} (see {url} and {model})"))?;
+    Ok((source.to_string(), doubt.map(|doubt| format!("{doubt}; see {model}"))))
 }

@@ -28,8 +28,8 @@ pub(super) struct Api {
     pub(super) options: Options,
     pub(super) site: Site,
     pub(super) limiter: Limiter,
-    /// What is left of the memory for large bodies that are being read.
-    pub(super) body_room: Semaphore,
+    /// What is left of the memory for large requests.
+    pub(super) body_room: Arc<Semaphore>,
     pub(super) resources: Resources,
     pub(super) readiness: Readiness,
     pub(super) metrics_token: Option<String>,

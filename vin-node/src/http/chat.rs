@@ -65,8 +65,12 @@ async fn in_dialect(dialect: Dialect, api: &Api, request: Request) -> Result<Res
 
 async fn answer(dialect: Dialect, api: &Api, request: Request) -> Result<Response, ApiError> {
     let route = dialect.route();
-    let Taken { headers, resource, body } =
+    let Taken { headers, resource, body, room } =
         api.take_order(request, api.resources.of(dialect), route).await?;
+    let omits_request = is_omitted(&headers, "vin-request");
+    if !omits_request && headers.contains_key("vin-request") {
+        return Err(ApiError::invalid("the header vin-request takes only the value omit"));
+    }
     let key = headers.get("idempotency-key");
     let id = match key {
         Some(key) => String::from_utf8_lossy(key.as_bytes()).into_owned(),
@@ -87,8 +91,9 @@ async fn answer(dialect: Dialect, api: &Api, request: Request) -> Result<Respons
         dialect,
         delivery: call.delivery,
         request: Arc::new(call.request),
-        omits_request: is_omitted(&headers, "vin-request"),
+        omits_request,
         tee: report_source(&api.node, &headers),
+        _room: room,
     };
     if let Some((gate, earlier)) = gate.zip(earlier)
         && let Some(owed) = Box::pin(pipeline::resume(gate, &earlier, purchase)).await

@@ -35,7 +35,7 @@ use crate::pipeline::{self, Purchase, Served};
     ),
 )]
 pub(super) async fn generate(api: State, request: Request) -> Result<Response, ApiError> {
-    let Taken { headers, resource, body } =
+    let Taken { headers, resource, body, room } =
         api.take_order(request, &api.resources.generation, GENERATE).await?;
     let request = Arc::new(intake::off_the_async_threads(&body, || read(&body))?);
     drop(body);
@@ -50,8 +50,14 @@ pub(super) async fn generate(api: State, request: Request) -> Result<Response, A
         }
         Served::Live(call) => {
             let delivery = Delivery { is_streamed: true, has_usage_chunk: false };
-            let rendering =
-                Rendering { dialect: Dialect::Chat, delivery, request, omits_request: true, tee };
+            let rendering = Rendering {
+                dialect: Dialect::Chat,
+                delivery,
+                request,
+                omits_request: true,
+                tee,
+                _room: room,
+            };
             live::respond(call, rendering).await
         }
     }

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use axum::body::Body;
 use axum::extract::{ConnectInfo, Query, Request};
@@ -11,7 +12,7 @@ use bytes::{Bytes, BytesMut};
 use http_body_util::BodyExt;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use vin_core::json::JsonError;
 use vin_x402::{Payment, Resource};
 
@@ -20,15 +21,18 @@ use crate::error::ApiError;
 
 /// Beyond this a body draws on the room that all large bodies share, and its values are counted.
 const LARGE_BYTES: usize = 1 << 20;
-/// How many bodies of the largest size may be read at once.
+/// How many bodies of the largest size may be held at once.
 const LARGEST_AT_ONCE: usize = 16;
 /// A value of two bytes takes about a hundred once it is parsed.
 const MAX_VALUES: usize = 1_000_000;
 
 /// Counted in bytes.
-pub(super) fn body_room(max_body: usize) -> Semaphore {
-    Semaphore::new(max_body.saturating_mul(LARGEST_AT_ONCE).min(Semaphore::MAX_PERMITS))
+pub(super) fn body_room(max_body: usize) -> Arc<Semaphore> {
+    Arc::new(Semaphore::new(max_body.saturating_mul(LARGEST_AT_ONCE).min(Semaphore::MAX_PERMITS)))
 }
+
+/// A large body's share of that room. Keep it for as long as what was parsed from the body.
+pub(super) type Room = Vec<OwnedSemaphorePermit>;
 
 /// A request to generate, not yet parsed.
 pub(super) struct Taken<'a> {
@@ -36,6 +40,7 @@ pub(super) struct Taken<'a> {
     /// What it would buy.
     pub(super) resource: Cow<'a, Resource>,
     pub(super) body: Bytes,
+    pub(super) room: Room,
 }
 
 impl Api {
@@ -46,7 +51,7 @@ impl Api {
         resource: &'a Resource,
         route: &str,
     ) -> Result<Taken<'a>, ApiError> {
-        let (mut headers, body) = self.take(request).await?;
+        let (mut headers, body, room) = self.take(request).await?;
         let mut resource = Cow::Borrowed(resource);
         if let Some(gate) = &self.node.gate {
             resource = Cow::Owned(resource.at(&self.url(&headers, route)));
@@ -59,10 +64,13 @@ impl Api {
         for value in headers.values_mut() {
             *value = HeaderValue::from_bytes(value.as_bytes()).map_err(ApiError::invalid)?;
         }
-        Ok(Taken { headers, resource, body })
+        Ok(Taken { headers, resource, body, room })
     }
 
-    pub(super) async fn take(&self, request: Request) -> Result<(HeaderMap, Bytes), ApiError> {
+    pub(super) async fn take(
+        &self,
+        request: Request,
+    ) -> Result<(HeaderMap, Bytes, Room), ApiError> {
         let (head, body) = request.into_parts();
         if let Some(ConnectInfo(peer)) = head.extensions.get::<ConnectInfo<SocketAddr>>() {
             self.limiter.admit(peer.ip(), &head.headers)?;
@@ -71,38 +79,42 @@ impl Api {
         let declared = declared.and_then(|length| length.to_str().ok()?.parse().ok()).unwrap_or(0);
         self.check_size(declared)?;
         let patience = self.site.request_timeout;
-        let body =
+        let (body, room) =
             tokio::time::timeout(patience, self.read(body, declared)).await.map_err(|_| {
                 let message = format!("the body did not arrive within {patience:?}");
                 ApiError::new(StatusCode::REQUEST_TIMEOUT, "request_timeout", message)
             })??;
-        Ok((head.headers, body))
+        Ok((head.headers, body, room))
     }
 
-    async fn read(&self, mut body: Body, declared: usize) -> Result<Bytes, ApiError> {
+    async fn read(&self, mut body: Body, declared: usize) -> Result<(Bytes, Room), ApiError> {
         let mut bytes = BytesMut::new();
         let mut room = Vec::new();
         while let Some(frame) = body.frame().await {
             let frame = frame.map_err(|_| ApiError::invalid("the body broke off"))?;
             let Ok(data) = frame.into_data() else { continue };
             if data.len() == declared && bytes.is_empty() {
-                return Ok(data);
+                return Ok((data, room));
             }
             let size = bytes.len() + data.len();
             self.check_size(size)?;
             // Taken as the bytes arrive, so that announcing a large body holds nothing.
             while size > (room.len() + 1) * LARGE_BYTES {
-                room.push(self.body_room.try_acquire_many(LARGE_BYTES as u32).map_err(|_| {
-                    ApiError::unavailable(
-                        "overloaded",
-                        "the node is reading too many large requests",
-                    )
-                })?);
+                room.push(
+                    self.body_room.clone().try_acquire_many_owned(LARGE_BYTES as u32).map_err(
+                        |_| {
+                            ApiError::unavailable(
+                                "overloaded",
+                                "the node holds too many large requests; try again",
+                            )
+                        },
+                    )?,
+                );
             }
             bytes.reserve(declared.min(LARGE_BYTES / 8).saturating_sub(bytes.len()));
             bytes.extend_from_slice(&data);
         }
-        Ok(bytes.freeze())
+        Ok((bytes.freeze(), room))
     }
 
     fn check_size(&self, size: usize) -> Result<(), ApiError> {

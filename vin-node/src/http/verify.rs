@@ -37,7 +37,7 @@ struct Query {
 )]
 pub(super) async fn verify(api: State, request: Request) -> Result<Json<Verdict>, ApiError> {
     let Query { consume, node_key } = intake::query(request.uri())?;
-    let (_, body) = api.take(request).await?;
+    let (_, body, _room) = api.take(request).await?;
     let (mut verdict, bundle) = if body.len() <= QUICK_BYTES {
         judge(&api.node, &body, node_key)?
     } else {

@@ -101,7 +101,7 @@ fn cleaned(task: &Task, message: &Message, finish: Finish) -> Result<(Output, Fi
     if finish == Finish::ContentFilter {
         return Err(FILTERED.to_owned());
     }
-    let text = text_for(task.request.action_type(), &message.content);
+    let text = &text_for(task.request.action_type(), &message.content);
     let output = Output::plain(clean_text(text, task.job.max_chars));
     if output.clean_text.is_empty() {
         let cause = match text.trim().is_empty() {

@@ -167,7 +167,7 @@ impl Exchange {
                 !std::mem::replace(&mut self.habits.has_other_limit_name, true)
             }
             // The server's own limit is then lower than the cap, so the cap still holds.
-            UpstreamError::ContextExceeded | UpstreamError::Refused(Some(LIMIT)) => {
+            UpstreamError::ContextExceeded | UpstreamError::LimitTooHigh => {
                 self.is_unlimited = self.task.is_capped_by_node;
                 self.is_unlimited
             }
@@ -187,6 +187,9 @@ impl Exchange {
             UpstreamError::Refused(param) => {
                 let cause = format!("{error} as it is written, or cannot do it with this model");
                 BackendError::Refused { param, cause }
+            }
+            UpstreamError::LimitTooHigh => {
+                BackendError::Refused { param: Some(LIMIT), cause: error.to_string() }
             }
             UpstreamError::RateLimited => BackendError::RateLimited(wait),
             UpstreamError::Busy => BackendError::Busy(wait),

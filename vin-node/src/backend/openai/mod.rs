@@ -75,8 +75,6 @@ impl Backend for OpenAi {
         if listed.len() != 1 {
             return Err(unlisted);
         }
-        Ok(Some(format!(
-            "{unlisted}. Unless it answers to any name, every generation will fail; see --model"
-        )))
+        Ok(Some(format!("{unlisted}. Unless it answers to any name, every generation will fail")))
     }
 }

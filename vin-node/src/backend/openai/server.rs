@@ -24,6 +24,8 @@ pub(super) struct Server {
     chat_url: Url,
     models_url: Url,
     key_setting: String,
+    /// Where to look when the server knows no such model.
+    model_settings: String,
     /// By model, since a router's models differ.
     habits: Mutex<HashMap<String, Habits>>,
 }
@@ -57,7 +59,9 @@ impl Server {
             bearer.set_sensitive(true);
             headers.insert(AUTHORIZATION, bearer);
         }
+        let [model, url] = spec.setting_names;
         let server = Self {
+            model_settings: format!("{model}, and that {url} ends in /v1"),
             headers,
             clients: Mutex::default(),
             chat_url: format!("{base}/chat/completions").parse()?,
@@ -92,7 +96,7 @@ impl Server {
     pub(super) fn explain(&self, status: StatusCode, error: &UpstreamError) -> String {
         let setting = match error {
             UpstreamError::Unauthorized => Some(self.key_setting.as_str()),
-            UpstreamError::NotFound => Some("--model, and that --backend-url ends in /v1"),
+            UpstreamError::NotFound => Some(self.model_settings.as_str()),
             _ => None,
         };
         let hint = setting.map(|setting| format!("; its operator should check {setting}"));
