@@ -15,6 +15,9 @@ use crate::fields::text_at;
 use crate::message::{Delta, Message};
 use crate::{messages, responses};
 
+/// Each item of a response stands for six events. This is far more items than an answer has.
+const MAX_EVENTS_FOR_ITEMS: usize = 24_000;
+
 /// Parses a document to verify, which may also be a stream with one event on each line.
 ///
 /// Only around a bundle may it hold any 64-bit integer.
@@ -141,7 +144,7 @@ fn check_object(shown: &Value, bundle: &Bundle, answer: &Answer) -> Result<(), M
     let has = |key| shown.get(key).is_some_and(|value| !value.is_null());
     if text_at(shown, "type").starts_with("response.") || has("response") {
         let deltas = responses::listed_deltas(shown.get("response").unwrap_or(&Value::Null));
-        let events = replay(Dialect::Responses, deltas, bundle, answer)?;
+        let events = replay(Dialect::Responses, deltas, MAX_EVENTS_FOR_ITEMS, bundle, answer)?;
         return compare(shown, events.last().unwrap_or(&Value::Null));
     }
     let is_response = has("output") || has("output_text") || text_at(shown, "object") == "response";
@@ -181,7 +184,7 @@ fn check_events(
         Dialect::Messages => messages::streamed_deltas(events, !answer.message.refusal.is_empty()),
         _ => responses::streamed_deltas(events),
     };
-    compare_lists(events, &replay(dialect, deltas, bundle, answer)?)
+    compare_lists(events, &replay(dialect, deltas, events.len(), bundle, answer)?)
         .map_err(|inner| inner.within("event"))
 }
 
@@ -189,6 +192,7 @@ fn check_events(
 fn replay(
     dialect: Dialect,
     deltas: Vec<Delta>,
+    max_events: usize,
     bundle: &Bundle,
     answer: &Answer,
 ) -> Result<Vec<Value>, Mismatch> {
@@ -203,6 +207,7 @@ fn replay(
     stream.start(&mut expected);
     for delta in deltas {
         stream.delta(&delta, &mut expected);
+        require(expected.len() <= max_events).map_err(|inner| inner.within("number of events"))?;
         message.push(&delta);
         if let Delta::Text { logprobs, .. } = delta {
             shown_logprobs.extend(logprobs);

@@ -100,21 +100,18 @@ impl Api {
             self.check_size(size)?;
             // Taken as the bytes arrive, so that announcing a large body holds nothing.
             while size > (room.len() + 1) * LARGE_BYTES {
-                room.push(
-                    self.body_room.clone().try_acquire_many_owned(LARGE_BYTES as u32).map_err(
-                        |_| {
-                            ApiError::unavailable(
-                                "overloaded",
-                                "the node holds too many large requests; try again",
-                            )
-                        },
-                    )?,
-                );
+                room.push(self.take_room()?);
             }
             bytes.reserve(declared.min(LARGE_BYTES / 8).saturating_sub(bytes.len()));
             bytes.extend_from_slice(&data);
         }
         Ok((bytes.freeze(), room))
+    }
+
+    fn take_room(&self) -> Result<OwnedSemaphorePermit, ApiError> {
+        let full = "the node holds too many large requests; try again";
+        let taken = self.body_room.clone().try_acquire_many_owned(LARGE_BYTES as u32);
+        taken.map_err(|_| ApiError::unavailable("overloaded", full))
     }
 
     fn check_size(&self, size: usize) -> Result<(), ApiError> {
