@@ -1,7 +1,7 @@
 //! llama.cpp's own server on loopback, and the agent clients that call it. See `rigs/agents`.
 
 use std::io::{BufRead, BufReader};
-use std::net::TcpListener;
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 
 use crate::binaries::checkout;
@@ -10,32 +10,31 @@ use crate::node::NodeSetup;
 /// Killed when dropped.
 pub struct Llama {
     process: Child,
-    port: u16,
+    url: String,
 }
 
 impl Llama {
-    /// `template` is a file of the rig.
+    /// Decodes greedily where a request names no temperature. `template` is a file of the rig.
     pub fn start(template: &str) -> Self {
-        // The server takes no port 0, and another test may take a free one first.
-        for _ in 0..5 {
-            let free = TcpListener::bind("127.0.0.1:0").and_then(|socket| socket.local_addr());
-            let port = free.expect("a loopback port").port();
-            let mut command = script("llama.py");
-            command.arg(port.to_string()).args(["--template", template, "--greedy"]);
-            let process = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn();
-            let mut llama = Self { process: process.expect("the agents rig is installed"), port };
-            let said =
-                BufReader::new(llama.process.stdout.as_mut().expect("a pipe")).lines().next();
-            if said.is_some_and(|line| line.is_ok_and(|line| line == "ready")) {
-                return llama;
-            }
-        }
-        panic!("llama.cpp did not start; run tests/rigs/agents/llama.py to see why");
+        let mut command = Command::new(rig().join("llama"));
+        command.args(["--port", "0", "--temp", "0", "--chat-template-file", template]);
+        command.current_dir(rig()).stdout(Stdio::null()).stderr(Stdio::piped());
+        let mut process = command.spawn().expect("the agents rig is installed");
+        let log = BufReader::new(process.stderr.take().expect("a pipe"));
+        let mut lines = log.split(b'\n').map_while(Result::ok);
+        let listening = lines.find_map(|line| {
+            let line = String::from_utf8_lossy(&line);
+            Some(line.split_once("server is listening on ")?.1.to_owned())
+        });
+        // A full pipe would stop the server.
+        std::thread::spawn(move || lines.for_each(drop));
+        let url = listening.expect("llama.cpp starts; run tests/rigs/agents/llama to see why not");
+        Self { process, url }
     }
 
     /// A free node on this backend.
     pub fn node(&self) -> NodeSetup {
-        let url = format!("http://127.0.0.1:{}/v1", self.port);
+        let url = format!("{}/v1", self.url);
         NodeSetup::default().flags([
             "--backend",
             "openai",
@@ -56,10 +55,14 @@ impl Drop for Llama {
 
 /// One of the rig's scripts, in its language's interpreter.
 pub fn script(name: &str) -> Command {
-    let rig = checkout().join("tests/rigs/agents");
+    let rig = rig();
     let interpreter =
         if name.ends_with(".py") { rig.join(".venv/bin/python") } else { "node".into() };
     let mut command = Command::new(interpreter);
     command.arg(name).current_dir(rig).env("NO_PROXY", "127.0.0.1");
     command
+}
+
+fn rig() -> PathBuf {
+    checkout().join("tests/rigs/agents")
 }
