@@ -1,4 +1,4 @@
-//! The rig in `rigs/x402`: a real chain with a token, the official facilitator, clients and middleware.
+//! The rig in `rigs/x402`: a real chain with Circle's token, the official facilitator, clients and middleware.
 
 use std::io::{BufRead, BufReader};
 use std::path::PathBuf;
@@ -95,8 +95,54 @@ impl Rig {
 
     /// The payer, one of anvil's own accounts, cancels an authorization.
     pub async fn cancel(&self, transfer: &Transfer) -> Result<()> {
-        let call = json!({ "from": transfer.payer, "to": transfer.asset, "data": format!("0xc4d252f5{:x}", transfer.nonce) });
-        self.rpc("eth_sendTransactionSync", json!([call])).await.map(drop)
+        let fields = |all: &[(&str, &str)]| -> Value {
+            all.iter().map(|(name, kind)| json!({"name": name, "type": kind})).collect()
+        };
+        let domain = [
+            ("name", "string"),
+            ("version", "string"),
+            ("chainId", "uint256"),
+            ("verifyingContract", "address"),
+        ];
+        let typed = json!({
+            "types": {
+                "EIP712Domain": fields(&domain),
+                "CancelAuthorization": fields(&[("authorizer", "address"), ("nonce", "bytes32")]),
+            },
+            "primaryType": "CancelAuthorization",
+            "domain": {"name": "USDC", "version": "2", "chainId": 84532, "verifyingContract": transfer.asset},
+            "message": {"authorizer": transfer.payer, "nonce": transfer.nonce},
+        });
+        let signature = self.rpc("eth_signTypedData_v4", json!([transfer.payer, typed])).await?;
+        let (r_and_s, v) = signature.as_str().context("no signature")?[2..].split_at(128);
+        let (payer, nonce) = (transfer.payer.into_word(), transfer.nonce);
+        // cancelAuthorization(address, bytes32, uint8, bytes32, bytes32)
+        self.administer(format!("0x5a049a70{payer:x}{nonce:x}{v:0>64}{r_and_s}")).await
+    }
+
+    /// Puts an account on the token's blocklist.
+    pub async fn block(&self, account: &str) -> Result<()> {
+        self.administer(format!("0xf9f92be4{:0>64}", account.trim_start_matches("0x"))).await
+    }
+
+    /// Sets what the facilitator has for gas, in wei.
+    pub async fn set_facilitator_gas(&self, wei: u64) -> Result<()> {
+        let params = json!([self.stack.said("gasPayer"), format!("{wei:#x}")]);
+        self.rpc("anvil_setBalance", params).await.map(drop)
+    }
+
+    /// Whether the facilitator's own RPC endpoint answers 429 to everything.
+    pub async fn cut_facilitator_off(&self, is_cut: bool) -> Result<()> {
+        let call = self.http.post(format!("{}/rpc-down", self.facilitator_url())).json(&is_cut);
+        Ok(call.send().await?.error_for_status().map(drop)?)
+    }
+
+    /// The token's administrator calls it.
+    async fn administer(&self, data: String) -> Result<()> {
+        let call = json!({ "from": self.stack.said("admin"), "to": self.stack.said("asset"), "data": data });
+        let receipt = self.rpc("eth_sendTransactionSync", json!([call])).await?;
+        ensure!(receipt["status"] == "0x1", "the token refused: {receipt}");
+        Ok(())
     }
 
     /// Any JSON-RPC call to the chain.

@@ -78,6 +78,12 @@ async fn a_token_that_the_chain_disproves_is_refused() {
     let code =
         rig.rpc("eth_getCode", json!([usdc(Network::BASE_SEPOLIA), "latest"])).await.unwrap();
     rig.rpc("anvil_setCode", json!([OTHER, code])).await.unwrap();
+    // Among these are its name and its decimals.
+    for slot in (0..20).map(|slot| format!("{slot:#x}")) {
+        let place = json!([usdc(Network::BASE_SEPOLIA), slot, "latest"]);
+        let word = rig.rpc("eth_getStorageAt", place).await.unwrap();
+        rig.rpc("anvil_setStorageAt", json!([OTHER, slot, word])).await.unwrap();
+    }
     right.run("check").ok();
     assert_refused(asset(&setup, [OTHER, "USDC", "2", "18"]), "has 6 decimals, not 18");
     assert_refused(asset(&setup, [OTHER, "Other", "2", "6"]), "EIP-712 name \"Other\"");

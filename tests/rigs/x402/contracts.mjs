@@ -8,7 +8,7 @@ const path = (name) => fileURLToPath(new URL(name, import.meta.url));
 export async function contracts() {
   const input = JSON.stringify({
     language: "Solidity",
-    sources: { token: { content: readFileSync(path("TestToken.sol"), "utf8") } },
+    sources: { doubles: { content: readFileSync(path("Doubles.sol"), "utf8") } },
     settings: {
       viaIR: true, optimizer: { enabled: true }, evmVersion: "cancun",
       outputSelection: { "*": { "*": ["abi", "evm.deployedBytecode.object"] } },
@@ -17,9 +17,9 @@ export async function contracts() {
   const cache = path(`node_modules/.cache/${createHash("sha256").update(input).digest("hex")}.json`);
   if (!existsSync(cache)) {
     const compiled = JSON.parse((await import("solc")).default.compile(input));
-    if (!compiled.contracts?.token) throw new Error(JSON.stringify(compiled.errors));
+    if (!compiled.contracts?.doubles) throw new Error(JSON.stringify(compiled.errors));
     mkdirSync(path("node_modules/.cache"), { recursive: true });
-    writeFileSync(`${cache}.${process.pid}`, JSON.stringify(compiled.contracts.token));
+    writeFileSync(`${cache}.${process.pid}`, JSON.stringify(compiled.contracts.doubles));
     renameSync(`${cache}.${process.pid}`, cache);
   }
   return JSON.parse(readFileSync(cache, "utf8"));
