@@ -2,6 +2,7 @@
 
 pub mod market;
 mod rpc;
+pub mod shim;
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -38,6 +39,10 @@ pub enum Fault {
     Slow(Duration),
     /// Refuses with this reason and moves nothing.
     Refuse(&'static str),
+    /// Refuses this payment with this reason from now on, and yet charges it this much later.
+    RefuseThenCharge(&'static str, Duration),
+    /// Reports success in a transaction that does not exist.
+    Invent,
     /// Answers 500 and moves nothing.
     Fail,
     /// Answers 429 and moves nothing.
@@ -77,6 +82,9 @@ struct World(Arc<Mutex<Books>>);
 struct Books {
     spent: HashMap<(Address, B256), Spend>,
     broke: HashSet<Address>,
+    refused: HashMap<(Address, B256), &'static str>,
+    /// How far its clock is ahead of the system's.
+    ahead: u64,
     queued: HashMap<Step, VecDeque<Fault>>,
     script: Option<Box<dyn FnMut(Step) -> Fault + Send>>,
     calls: HashMap<Step, usize>,
@@ -154,6 +162,18 @@ impl FacilitatorDouble {
         self.world.lock().spent.values().filter_map(settlement).collect()
     }
 
+    /// Puts its clock forward.
+    pub fn skip(&self, seconds: u64) {
+        self.world.lock().ahead += seconds;
+    }
+
+    /// The chain gains the very transaction that a settlement names.
+    pub fn mine(&self, Settlement { transfer, transaction, .. }: Settlement) {
+        self.submit(transfer);
+        let key = (transfer.payer, transfer.nonce);
+        self.world.lock().spent.entry(key).and_modify(|spend| spend.transaction = transaction);
+    }
+
     /// Leaves a payer without funds.
     pub fn empty_account(&self, payer: Address) {
         self.world.lock().broke.insert(payer);
@@ -201,6 +221,14 @@ impl World {
         self.0.lock().expect("no call has panicked")
     }
 
+    async fn charge_after(self, delay: Duration, call: Value) {
+        tokio::time::sleep(delay).await;
+        let mut books = self.lock();
+        if let Ok(transfer) = books.judge(&call) {
+            books.spend((transfer.payer, transfer.nonce), Some(transfer), Duration::ZERO);
+        }
+    }
+
     async fn fault(&self, step: Step) -> Fault {
         let fault = {
             let books = &mut *self.lock();
@@ -218,6 +246,10 @@ impl World {
 }
 
 impl Books {
+    fn now(&self) -> u64 {
+        now() + self.ahead
+    }
+
     /// The transfer that a call asks for, or why not. As in the official facilitator, time comes before the nonce.
     fn judge(&self, call: &Value) -> Result<Transfer, &'static str> {
         let (payload, offer) = (&call["paymentPayload"], &call["paymentRequirements"]);
@@ -238,7 +270,7 @@ impl Books {
             Err("invalid_exact_evm_recipient_mismatch")
         } else if offer["amount"] != signed["value"] {
             Err("invalid_exact_evm_payload_authorization_value_mismatch")
-        } else if parsed(&signed["validBefore"]).is_some_and(|end: u64| end <= now()) {
+        } else if parsed(&signed["validBefore"]).is_some_and(|end: u64| end <= self.now()) {
             Err("invalid_exact_evm_payload_authorization_valid_before")
         } else if self.spent.contains_key(&(transfer.payer, transfer.nonce)) {
             Err("invalid_exact_evm_nonce_already_used")
@@ -252,9 +284,10 @@ impl Books {
     fn spend(&mut self, key: (Address, B256), transfer: Option<Transfer>, delay: Duration) -> B256 {
         let transaction = B256::from(rand::random::<[u8; 32]>());
         let (lands, is_awaited) = (Instant::now() + delay, !delay.is_zero());
+        let second = self.now();
         self.spent
             .entry(key)
-            .or_insert(Spend { transfer, transaction, lands, second: now(), is_awaited })
+            .or_insert(Spend { transfer, transaction, lands, second, is_awaited })
             .transaction
     }
 
@@ -310,7 +343,15 @@ async fn settle(State(world): State<World>, Json(call): Json<Value>) -> Response
         Json(body).into_response()
     };
     let fault = world.fault(Step::Settle).await;
-    let charged = match fault {
+    let key = transfer(&call).map(|transfer| (transfer.payer, transfer.nonce));
+    let refused = key.and_then(|key| world.lock().refused.get(&key).copied());
+    let charged = match refused.map_or(fault, Fault::Refuse) {
+        Fault::Invent => Ok(B256::from(rand::random::<[u8; 32]>())),
+        Fault::RefuseThenCharge(reason, delay) => {
+            world.lock().refused.extend(key.map(|key| (key, reason)));
+            tokio::spawn(world.clone().charge_after(delay, call));
+            Err(reason)
+        }
         Fault::Throttle => return StatusCode::TOO_MANY_REQUESTS.into_response(),
         Fault::Fail => return StatusCode::INTERNAL_SERVER_ERROR.into_response(),
         Fault::Refuse(reason) => Err(reason),

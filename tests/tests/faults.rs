@@ -5,8 +5,8 @@
 //! which call meets which of them also depends on the scheduler.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use futures::StreamExt;
@@ -29,6 +29,19 @@ const VALIDITY: Duration = Duration::from_secs(6);
 const TEXT: &str = "the generated text";
 const FLAGS: &str = "--backend-timeout 1 --verify-timeout 1 --settle-margin 1 --settle-wait 600ms --settle-timeout 1 \
                      --lease 1 --reconcile-every 100ms";
+
+const WRONG_REFUSALS: [&str; 5] = [
+    "invalid_payload",
+    "insufficient_funds",
+    "invalid_exact_evm_signature",
+    "invalid_exact_evm_failed_to_verify_signature",
+    "never_heard_of",
+];
+/// What the official facilitator says when it verifies but cannot pay for a transaction.
+const NO_GAS: &str = "invalid_exact_evm_transaction_failed";
+
+/// How often each fault and each answer came.
+type Seen = Arc<Mutex<BTreeMap<String, usize>>>;
 
 fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |value| value.parse().expect("a number"))
@@ -57,7 +70,7 @@ struct Buyers {
     challenge: HeaderMap,
     started: AtomicU64,
     answered: AtomicU64,
-    seen: Mutex<BTreeMap<String, usize>>,
+    seen: Seen,
 }
 
 impl Buyers {
@@ -130,7 +143,7 @@ impl Buyers {
     }
 }
 
-fn misbehave(market: &Market) {
+fn misbehave(market: &Market, seen: Seen) {
     let (backend, runs, mut dice) = (Mutex::new(dice(0)), AtomicU64::new(0), dice(1));
     market.upstream.script(move |_| {
         let dice = &mut *backend.lock().unwrap();
@@ -141,18 +154,41 @@ fn misbehave(market: &Market) {
         }
     });
     market.double.skip_signatures();
-    market.double.script(move |step| match (step, dice.random_range(0..100)) {
-        (_, 0..4) => Fault::Fail,
-        (_, 4..6) => Fault::Hang,
-        (Step::Settle, 6..9) => Fault::Refuse("insufficient_funds"),
-        (Step::Settle, 9..12) => Fault::Refuse("invalid_exact_evm_transaction_failed"),
-        (Step::Settle, 12..16) => Fault::ChargeThenFail,
-        (Step::Settle, 16..19) => Fault::ChargeThenHang,
-        (Step::Settle, 19..21) => Fault::ChargeWithoutHash,
-        (Step::Settle, 21..25) => {
-            Fault::Pending(Duration::from_millis(1) + millis(&mut dice, 1_500))
+    let (mut settles, mut outage_ends) = (0, Instant::now());
+    let mut draw = move |step| {
+        settles += u64::from(step == Step::Settle);
+        if step == Step::Settle && settles % 500 == 60 {
+            outage_ends = Instant::now() + VALIDITY + millis(&mut dice, 3_000);
         }
-        _ => Fault::Slow(millis(&mut dice, 30)),
+        let wrong = WRONG_REFUSALS[dice.random_range(0..WRONG_REFUSALS.len())];
+        match (step, dice.random_range(0..100)) {
+            (Step::Settle, _) if Instant::now() < outage_ends => Fault::Refuse(NO_GAS),
+            (Step::Verify, 6..9) | (Step::Settle, 25..29) => Fault::Refuse(wrong),
+            // Some land in time, and some would land after the authorization has expired.
+            (Step::Settle, 29..36) => Fault::RefuseThenCharge(wrong, millis(&mut dice, 7_000)),
+            (_, 0..4) => Fault::Fail,
+            (_, 4..6) => Fault::Hang,
+            (Step::Settle, 6..9) => Fault::Refuse("insufficient_funds"),
+            (Step::Settle, 9..12) => Fault::Refuse("unexpected_settle_error"),
+            (Step::Settle, 12..16) => Fault::ChargeThenFail,
+            (Step::Settle, 16..19) => Fault::ChargeThenHang,
+            (Step::Settle, 19..21) => Fault::ChargeWithoutHash,
+            (Step::Settle, 21..25) => {
+                Fault::Pending(Duration::from_millis(1) + millis(&mut dice, 1_500))
+            }
+            _ => Fault::Slow(millis(&mut dice, 30)),
+        }
+    };
+    market.double.script(move |step| {
+        let fault = draw(step);
+        let name = match fault {
+            Fault::RefuseThenCharge(..) => "late transfer",
+            Fault::Refuse(NO_GAS) => "no gas",
+            Fault::Refuse(_) => "wrong refusal",
+            _ => return fault,
+        };
+        *seen.lock().unwrap().entry(name.to_owned()).or_default() += 1;
+        fault
     });
 }
 
@@ -178,9 +214,9 @@ async fn charges_match_answers(layout: Layout) {
         challenge: Answer::to(market.nodes[0].request("/v1/generate")).await.headers,
         started: 0.into(),
         answered: 0.into(),
-        seen: Mutex::default(),
+        seen: Seen::default(),
     };
-    misbehave(&market);
+    misbehave(&market, buyers.seen.clone());
     let (calls, runtime) = (setting("VIN_FAULT_CALLS", 100), tokio::runtime::Handle::current());
     let wanted = std::iter::repeat(()).take_while(|()| buyers.answered.load(SeqCst) < calls);
     let buying =
@@ -216,7 +252,9 @@ async fn charges_match_answers(layout: Layout) {
     println!("{} charges, {} retrievable answers; {seen:#?}", charges.len(), answers.len());
     assert_eq!(charges.symmetric_difference(&answers).collect::<Vec<_>>(), [""; 0]);
     assert!(paid.len() == charges.len() && charges.len() as u64 >= calls);
-    assert!(["SIGKILL", "hung up", "node down"].iter().all(|fault| seen.contains_key(*fault)));
+    for fault in ["SIGKILL", "hung up", "node down", "wrong refusal", "late transfer", "no gas"] {
+        assert!(seen.contains_key(fault), "{fault} never came");
+    }
 }
 
 /// The payment in the one answer that a purchase can fetch, if it can fetch any.

@@ -1,5 +1,7 @@
 //! Why there is no verified bundle, and what that means for the money.
 
+use std::time::Duration;
+
 use vin_core::{Bundle, NodeKey, Verdict};
 use vin_support::text::excerpt;
 use vin_x402::{SelectError, SignError};
@@ -29,6 +31,17 @@ pub enum Error {
     /// The node's terms are outside the policy.
     #[error("not paying: {0}")]
     Offer(#[from] SelectError),
+    /// The node would refuse a signature as short-lived as the policy allows.
+    #[error(
+        "not paying: the node needs an authorization that lasts over {} s, and the limit is {} s",
+        needed.as_secs(), allowed.as_secs()
+    )]
+    TooBrief {
+        /// What must be left of it when it arrives.
+        needed: Duration,
+        /// What would have been signed.
+        allowed: Duration,
+    },
     /// The node says that it signs with another key than the order expects.
     #[error("not paying: the node's key is {found}, not the expected {expected}")]
     WrongNode {

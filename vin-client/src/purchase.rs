@@ -14,6 +14,8 @@ use crate::{Client, Error, Generation, Order, Pending, Progress, Unfinished};
 
 /// How far this clock may be ahead of the chain's, in seconds.
 const CLOCK_SKEW: u64 = 60;
+/// What an authorization may lose of its life before the node sees it.
+const ON_THE_WAY: Duration = Duration::from_secs(2);
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(8);
 
@@ -80,6 +82,12 @@ impl<'a> Purchase<'a> {
             return Err(Error::NoPayer(Box::new(challenge)));
         };
         let quote = challenge.select(policy)?;
+        let allowed = quote.validity();
+        if let Some(needed) = challenge.min_validity()
+            && allowed < needed.saturating_add(ON_THE_WAY)
+        {
+            return Err(Error::TooBrief { needed, allowed });
+        }
         self.check_node_key(&order).await?;
         if self.time_left().is_zero() {
             return Err(TransportError::TimedOut.into());
@@ -205,7 +213,8 @@ impl<'a> Purchase<'a> {
 
 /// The node's own word that this authorization will get no reply. A proxy's 404 or 403 is not.
 fn has_no_reply(refusal: &Refusal) -> bool {
-    refusal.status == 402 || refusal.code == vin_core::reason::REPLAY_DETECTED
+    refusal.status == 402
+        || [vin_core::reason::REPLAY_DETECTED, "written_off"].contains(&refusal.code.as_str())
 }
 
 /// A time-out or a gateway's error, which says nothing about what the node did.

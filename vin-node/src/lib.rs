@@ -27,6 +27,7 @@ mod request_ids;
 mod server;
 mod settings;
 mod storage;
+mod strikes;
 mod tee;
 mod window;
 

@@ -21,6 +21,7 @@ pub(crate) struct Metrics {
     responses: Family<(Label, Status), Counter>,
     verdicts: Family<[(&'static str, String); 1], Counter>,
     payments: Family<Label, Counter>,
+    payment_failures: Family<[(&'static str, &'static str); 2], Counter>,
     queue_depth: Gauge,
 }
 
@@ -36,15 +37,29 @@ impl Metrics {
             responses: Family::default(),
             verdicts: Family::default(),
             payments: Family::default(),
+            payment_failures: Family::default(),
             queue_depth: Gauge::default(),
         };
-        let Self { registry, stages, routes, responses, verdicts, payments, queue_depth } =
-            &mut metrics;
+        let Self {
+            registry,
+            stages,
+            routes,
+            responses,
+            verdicts,
+            payments,
+            queue_depth,
+            payment_failures,
+        } = &mut metrics;
         registry.register("stage_seconds", "Time in each stage of a generation", stages.clone());
         registry.register("request_seconds", "Time to answer, by route", routes.clone());
         registry.register("responses", "Responses, by route and status", responses.clone());
         registry.register("verdicts", "Verdicts of /v1/verify, by reason", verdicts.clone());
         registry.register("payments", "Payments, by outcome", payments.clone());
+        registry.register(
+            "payment_failures",
+            "Failed calls of the facilitator, by reason and by who can put it right",
+            payment_failures.clone(),
+        );
         registry.register("queue_depth", "Generations running or waiting", queue_depth.clone());
         metrics
     }
@@ -65,6 +80,10 @@ impl Metrics {
         self.responses.get_or_create(&([("route", route)], [("status", status)])).inc();
     }
 
+    pub(crate) fn payment(&self, outcome: &'static str) {
+        self.payments.get_or_create(&[("outcome", outcome)]).inc();
+    }
+
     pub(crate) fn verdict(&self, verdict: &Verdict) {
         let reason = verdict.failure().map_or("valid", |failure| &failure.reason);
         self.verdicts.get_or_create(&[("verdict", reason.to_owned())]).inc();
@@ -82,7 +101,11 @@ impl Metrics {
 
 impl Observer for Metrics {
     fn outcome(&self, outcome: Outcome) {
-        self.payments.get_or_create(&[("outcome", outcome.as_str())]).inc();
+        self.payment(outcome.as_str());
+    }
+
+    fn payment_failure(&self, reason: &'static str, fault: &'static str) {
+        self.payment_failures.get_or_create(&[("reason", reason), ("fault", fault)]).inc();
     }
 
     fn timing(&self, stage: Stage, took: Duration) {

@@ -13,6 +13,7 @@ use crate::issuer::Issuer;
 use crate::metrics::Metrics;
 use crate::payment::Terms;
 use crate::request_ids::RequestIds;
+use crate::strikes::Strikes;
 use crate::window::Window;
 
 pub(crate) struct Node {
@@ -25,6 +26,7 @@ pub(crate) struct Node {
     pub(crate) window: Window,
     pub(crate) terms: Option<Terms>,
     pub(crate) gate: Option<Gate>,
+    pub(crate) strikes: Strikes,
     pub(crate) metrics: Arc<Metrics>,
 }
 

@@ -1,14 +1,16 @@
 //! Recordings of the official packages, read in place from `$VIN_VECTORS`.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use axum::http::HeaderMap;
+use http::HeaderMap;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::eip3009::Authorization;
-use crate::facilitator::{self, SettleReply, Settled};
-use crate::wire::{self, Offer};
+use crate::facilitator::SettleReply;
+use crate::scheme::{self, Mismatch, Price, Scheme};
+use crate::wire;
 use crate::{Amount, Network, PAYMENT_REQUIRED, Payer, Payment, Policy, Resource, Token};
 
 const PAY_TO: &str = "0x3C44CdDdB6a900fa2b585dd299e03d12FA4293BC";
@@ -36,6 +38,11 @@ fn usdc() -> Token {
     Token::usdc(Network::BASE_SEPOLIA).unwrap()
 }
 
+fn accept(header: &Payment) -> Result<Arc<dyn Scheme>, Mismatch> {
+    let pay_to = PAY_TO.parse().unwrap();
+    scheme::accept(header, Price { token: &usdc(), pay_to, amount: PRICE })
+}
+
 #[test]
 #[ignore = "needs the shared vectors"]
 fn our_signature_is_the_one_that_viem_makes() {
@@ -58,7 +65,7 @@ fn every_payment_that_was_served_is_read_and_matches() {
             let Some(header) = exchange["request"]["headers"][name].as_str() else { continue };
             let payment = Payment::parse(header.as_bytes()).unwrap();
             assert_eq!(json!(payment.signed), exchange["request"]["decoded"][name]["payload"]);
-            assert_eq!(payment.match_offer(&usdc(), PAY_TO.parse().unwrap(), PRICE), Ok(()));
+            assert_eq!(accept(&payment).err(), None);
             assert!(payment.is_signed_by_payer(&usdc()));
             *seen += 1;
         }
@@ -89,10 +96,10 @@ fn every_recorded_bad_payment_is_caught_without_a_facilitator() {
     ends.sort_unstable();
     let now = ends[ends.len() / 2] - 60;
     let is_good = |payment: Payment| {
-        let matches = payment
-            .match_offer(&usdc(), PAY_TO.parse().unwrap(), PRICE)
-            .and(payment.check_time(now, 30));
-        matches.is_ok() && payment.is_signed_by_payer(&usdc())
+        let covers =
+            |validity: std::ops::Range<u64>| validity.start <= now && validity.end >= now + 30;
+        accept(&payment).is_ok_and(|accepted| covers(accepted.validity()))
+            && payment.is_signed_by_payer(&usdc())
     };
     assert!(headers.len() > 5);
     for header in headers {
@@ -127,10 +134,9 @@ fn every_recorded_challenge_can_be_paid() {
 fn we_ask_the_facilitator_what_the_official_server_asks() {
     let expected = &capture("v2-chosen-nonce.json")["facilitator"][0]["request"];
     let payment = Payment::parse(wire::encode(&expected["paymentPayload"]).as_bytes()).unwrap();
-    let offer = Offer::new(&usdc(), PAY_TO.parse().unwrap(), PRICE, 60);
     let resource = Resource::new("http://127.0.0.1:14021/v1/generate", "Text generation");
     let mut request: Value =
-        serde_json::from_slice(&facilitator::request(&payment.signed, &offer, &resource)).unwrap();
+        serde_json::from_slice(&accept(&payment).unwrap().request(&resource, 60)).unwrap();
     request["paymentPayload"].as_object_mut().unwrap().remove("extensions");
     assert_eq!(&request, expected);
 }
@@ -146,13 +152,11 @@ fn only_a_recorded_expiry_counts_as_a_refusal() {
         let is_expiry =
             reply["errorReason"] == "invalid_exact_evm_payload_authorization_valid_before";
         match SettleReply::deserialize(reply).unwrap().meaning() {
-            Settled::Paid(hash)
-                if reply["success"] == true && reply["transaction"] == json!(hash) =>
-            {
+            Ok(hash) if reply["success"] == true && reply["transaction"] == json!(hash) => {
                 seen[0] += 1
             }
-            Settled::Refused(_) if is_expiry => seen[1] += 1,
-            Settled::Unknown(..) if reply["success"] == false && !is_expiry => seen[2] += 1,
+            Err(failure) if failure.is_refusal() && is_expiry => seen[1] += 1,
+            Err(failure) if !failure.is_refusal() && !is_expiry => seen[2] += 1,
             meaning => panic!("{reply} was taken as {meaning:?}"),
         }
     }

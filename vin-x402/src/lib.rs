@@ -1,7 +1,11 @@
 //! x402 payments, versions 2 and 1, in the `exact` scheme on EVM chains (EIP-3009).
 //!
-//! A seller puts work behind a [`Gate`]. A buyer picks an offer under a [`Policy`] and signs it with a [`Payer`].
-//! Either can ask the [`Chain`] what became of an authorization.
+//! A seller puts work behind a `Gate`, whose page has an example. A buyer picks an offer under a
+//! [`Policy`] and signs it with a [`Payer`]. Either can ask the [`Chain`] what became of an
+//! authorization.
+//!
+//! The feature `gate`, on by default, is the seller's side. Without it, a buyer builds neither axum
+//! nor a store.
 //!
 //! ```no_run
 //! use vin_x402::{Amount, Payer, Policy, USDC_DECIMALS};
@@ -20,18 +24,26 @@
 //! # }
 //! ```
 
+// The wire's two directions share their modules, and a buyer uses one of them.
+#![cfg_attr(not(feature = "gate"), allow(dead_code))]
+
 mod amount;
-#[cfg(test)]
+#[cfg(all(test, feature = "gate"))]
 mod captures;
 mod chain;
-mod credentials;
 mod eip3009;
+#[cfg(feature = "gate")]
 mod facilitator;
+#[cfg(feature = "gate")]
 mod gate;
 mod payer;
 mod payment;
 mod policy;
+mod reason;
+#[cfg(feature = "gate")]
 mod resource;
+#[cfg(feature = "gate")]
+mod scheme;
 mod token;
 mod wire;
 
@@ -39,16 +51,19 @@ pub use alloy_primitives::{Address, B256};
 
 pub use amount::Amount;
 pub use chain::{Chain, ChainError, Usage};
-pub use credentials::Credentials;
 pub use eip3009::{Settlement, Transfer};
-pub use facilitator::{Facilitator, FacilitatorError};
+#[cfg(feature = "gate")]
+pub use facilitator::{Credentials, Facilitator, FacilitatorError};
+#[cfg(feature = "gate")]
 pub use gate::{
     Config, Gate, LedgerEntry, LedgerPage, ORDERS, Observer, Order, Outcome, Refusal, SaleError,
-    Sold, Stage, State, ledger,
+    Sold, Stage, State, WriteOffError, ledger, write_off,
 };
 pub use payer::{Payer, SignError, SignedPayment};
 pub use payment::{Payment, PaymentError};
 pub use policy::{Policy, Quote, SelectError};
+pub use reason::is_curable;
+#[cfg(feature = "gate")]
 pub use resource::Resource;
 pub use token::{Network, Token, USDC_DECIMALS, parse_address};
 pub use wire::{

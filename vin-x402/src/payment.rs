@@ -1,14 +1,14 @@
 //! The payment header, as a seller reads it.
 
 use alloy_primitives::{Address, B256};
-use axum::http::HeaderMap;
+use http::HeaderMap;
 use serde::Deserialize;
 use serde_json::value::RawValue;
 use vin_support::text::excerpt;
 
 use crate::eip3009::Signed;
 use crate::wire::{self, EXACT, PAYMENT_SIGNATURE, Version, X_PAYMENT};
-use crate::{Amount, Network, Token};
+use crate::{Network, Token};
 
 const MAX_HEADER_BYTES: usize = 16 << 10;
 
@@ -18,9 +18,9 @@ pub struct Payment {
     pub(crate) version: Version,
     pub(crate) signed: Signed,
     pub(crate) identifier: Option<String>,
-    network: Option<Network>,
+    pub(crate) network: Option<Network>,
     /// Version 1 does not name the token.
-    asset: Option<String>,
+    pub(crate) asset: Option<String>,
 }
 
 /// Why a payment header cannot be used.
@@ -34,9 +34,6 @@ pub enum PaymentError {
     #[error("only the exact scheme with an EIP-3009 authorization is accepted")]
     UnsupportedScheme,
 }
-
-/// How a payment differs from the offer: the code of the x402 specification, and words for a person.
-pub(crate) type Mismatch = (&'static str, String);
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -137,43 +134,5 @@ impl Payment {
     /// Whether the payer's own key signed it for this token. False for a smart wallet, which only its chain can judge.
     pub fn is_signed_by_payer(&self, token: &Token) -> bool {
         self.signed.is_by_payer(token)
-    }
-
-    pub(crate) fn match_offer(
-        &self,
-        token: &Token,
-        pay_to: Address,
-        price: Amount,
-    ) -> Result<(), Mismatch> {
-        let authorization = &self.signed.authorization;
-        if self.network != Some(token.network) {
-            Err(("invalid_network", format!("pay on {}", token.network)))
-        } else if self.asset.as_ref().is_some_and(|asset| asset.parse() != Ok(token.address)) {
-            Err(("invalid_payment_requirements", format!("pay in the token at {}", token.address)))
-        } else if authorization.to != pay_to {
-            Err(("invalid_exact_evm_payload_recipient_mismatch", format!("pay to {pay_to}")))
-        } else if authorization.value != price {
-            let message =
-                format!("the price is exactly {price} units, not {}", authorization.value);
-            Err(("invalid_exact_evm_payload_authorization_value_mismatch", message))
-        } else {
-            Ok(())
-        }
-    }
-
-    /// Whether the authorization is valid from `now` for `needed` seconds.
-    pub(crate) fn check_time(&self, now: u64, needed: u64) -> Result<(), Mismatch> {
-        let left = self.signed.authorization.valid_before.seconds().saturating_sub(now);
-        if self.signed.authorization.valid_after.seconds() > now {
-            let message = "the authorization is not valid yet; check your clock".to_owned();
-            Err(("invalid_exact_evm_payload_authorization_valid_after", message))
-        } else if left < needed {
-            let message = format!(
-                "the authorization has {left} s left and the work may need {needed} s; sign a new one"
-            );
-            Err(("invalid_exact_evm_payload_authorization_valid_before", message))
-        } else {
-            Ok(())
-        }
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use alloy_primitives::Address;
-use axum::http::HeaderMap;
+use http::HeaderMap;
 use serde::Deserialize;
 use serde_json::Value;
 use vin_support::text::excerpt;
@@ -194,5 +194,10 @@ impl Quote {
     /// The price.
     pub fn amount(&self) -> Amount {
         self.amount
+    }
+
+    /// How long its signature will live: what the seller asks, within the policy's limit.
+    pub fn validity(&self) -> Duration {
+        Duration::from_secs(self.valid_for)
     }
 }

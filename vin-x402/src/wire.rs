@@ -1,12 +1,11 @@
 //! What sellers and buyers both read and write: header names, their encoding, and offers.
 
-use alloy_primitives::Address;
-use axum::http::{HeaderName, HeaderValue};
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_PAD_INDIFFERENT};
+use http::{HeaderName, HeaderValue};
 use serde::{Deserialize, Serialize};
 
-use crate::{Amount, Token};
+use crate::Amount;
 
 /// The challenge, in version 2. Version 1 puts it in the body.
 pub const PAYMENT_REQUIRED: HeaderName = HeaderName::from_static("payment-required");
@@ -49,26 +48,6 @@ pub(crate) struct Extra {
     pub(crate) version: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) asset_transfer_method: Option<String>,
-}
-
-impl Offer {
-    pub(crate) fn new(
-        token: &Token,
-        pay_to: Address,
-        amount: Amount,
-        max_timeout_seconds: u64,
-    ) -> Self {
-        let (name, version) = (Some(token.name.clone()), Some(token.version.clone()));
-        Self {
-            scheme: EXACT.to_owned(),
-            network: token.network.to_string(),
-            amount,
-            asset: token.address.to_string(),
-            pay_to: pay_to.to_string(),
-            max_timeout_seconds,
-            extra: Some(Extra { name, version, asset_transfer_method: None }),
-        }
-    }
 }
 
 /// JSON of this crate's own types. They have only string keys, so writing them cannot fail.

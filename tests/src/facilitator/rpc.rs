@@ -12,6 +12,7 @@ use super::{Books, Spend, World, parsed};
 const USED: &str = "0x98de503528ee59b575ef0c0a2576a82497bfc029a5685b209e9ec333479b10a5";
 const CANCELED: &str = "0x1cdd46ff242716cdaa72d159d339a485b3438398348d68f09d7c8c0a59353d81";
 const MOVED: &str = "0xddf252ad1be2c89b69c2b068fc378daa952ba7f163c4a11628f55a4df523b3ef";
+const BALANCE_OF: &str = "0x70a08231";
 const USDC: &str = "0x036cbd53842c5426634e7929541ec2318f3dcf7e";
 /// Providers refuse to search many blocks at once.
 const MAX_BLOCKS: u64 = 200;
@@ -42,8 +43,12 @@ fn result(books: &Books, method: &str, params: &Value) -> Option<Value> {
                 .map(|spend| spend.second)
                 .min();
             let number =
-                format!("{:#x}", block(&params[0]).or(pending).unwrap_or_else(vin_support::now));
+                format!("{:#x}", block(&params[0]).or(pending).unwrap_or_else(|| books.now()));
             json!({ "number": number, "timestamp": number })
+        }
+        "eth_call" if params[0]["data"].as_str()?.starts_with(BALANCE_OF) => {
+            let owner: Address = params[0]["data"].as_str()?.get(34..)?.parse().ok()?;
+            json!(B256::repeat_byte((!books.broke.contains(&owner)).into()))
         }
         "eth_call" => {
             let (data, at) = (params[0]["data"].as_str()?, block(&params[1])?);

@@ -211,13 +211,11 @@ async fn a_payers_unsettled_work_is_capped_over_all_replicas() {
 
 #[tokio::test]
 async fn a_reply_is_owed_after_the_price_has_changed_and_the_authorization_has_expired() {
-    let shop = Shop::with(|config| {
-        (config.work_timeout, config.settle_margin) = (Duration::from_secs(1), Duration::ZERO)
-    });
-    let payment = shop.pay_for(1, Duration::from_secs(5));
+    let shop = Shop::new();
+    let payment = shop.pay(1);
     let sold = shop.buy("a", &payment).await.unwrap();
     let dearer = shop.replica(|config| config.price = Amount::from_units(2_000));
-    until(async || now() > payment.valid_before).await;
+    dearer.skip(1_000);
     assert_eq!(dearer.buy("a", &payment).await.unwrap().reply, sold.reply);
     assert_eq!(dearer.buy("a", &dearer.pay(1)).await.unwrap().reply, sold.reply);
     assert_eq!(shop.tally(), (1, 1));

@@ -1,6 +1,6 @@
 //! A gate with its surroundings.
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use vin_store::{Commit, Entry, SledStore, Store, StoreError, Table, Write};
 use vin_support::now;
-use vin_tests::facilitator::{FacilitatorDouble, PAY_TO, payer, sign};
+use vin_tests::facilitator::{FacilitatorDouble, Fault, PAY_TO, Step, payer, sign};
 use vin_x402::*;
 
 pub const MINUTES: Duration = Duration::from_secs(600);
@@ -24,6 +24,7 @@ pub struct Shop {
     pub runs: Arc<AtomicUsize>,
     pub can_sign: Arc<AtomicBool>,
     pub outcomes: Arc<Outcomes>,
+    ahead: Arc<AtomicI64>,
     _dir: Arc<tempfile::TempDir>,
 }
 
@@ -65,6 +66,9 @@ impl Shop {
         config.chain = Some(Chain::new(&double.rpc_url()).unwrap());
         config.reconcile_every = Duration::from_millis(50);
         config.observer = Some(outcomes.clone());
+        let ahead = Arc::<AtomicI64>::default();
+        let offset = ahead.clone();
+        config.clock = Arc::new(move || now().saturating_add_signed(offset.load(SeqCst)));
         change(&mut config);
         let link = Arc::new(Link { store, commits_left: usize::MAX.into(), commits: 0.into() });
         let can_sign = Arc::new(AtomicBool::new(true));
@@ -81,7 +85,12 @@ impl Shop {
             link.clone(),
             finish,
         );
-        Self { gate, double, link, runs, can_sign, outcomes, _dir }
+        Self { gate, double, link, runs, can_sign, outcomes, ahead, _dir }
+    }
+
+    /// Moves the gate's clock, and neither the buyers' nor the chain's.
+    pub fn skip(&self, seconds: i64) {
+        self.ahead.fetch_add(seconds, SeqCst);
     }
 
     pub fn pay(&self, who: u32) -> SignedPayment {
@@ -154,6 +163,11 @@ impl Shop {
 
 pub type Release = tokio::sync::oneshot::Sender<()>;
 
+/// A script that verifies honestly and refuses to settle.
+pub fn refusing(step: Step, reason: &'static str) -> Fault {
+    if step == Step::Settle { Fault::Refuse(reason) } else { Fault::None }
+}
+
 pub fn resource() -> Resource {
     Resource::new("https://node.example/v1/generate", "Text")
 }
@@ -184,7 +198,7 @@ pub async fn until(holds: impl AsyncFn() -> bool) {
 }
 
 #[derive(Default)]
-pub struct Outcomes(pub Mutex<Vec<Outcome>>);
+pub struct Outcomes(pub Mutex<Vec<Outcome>>, pub Mutex<Vec<(&'static str, &'static str)>>);
 
 impl Observer for Outcomes {
     fn outcome(&self, outcome: Outcome) {
@@ -192,6 +206,10 @@ impl Observer for Outcomes {
     }
 
     fn timing(&self, _: Stage, _: Duration) {}
+
+    fn payment_failure(&self, reason: &'static str, fault: &'static str) {
+        self.1.lock().unwrap().push((reason, fault));
+    }
 }
 
 /// One gate's way to the store. Once it is cut, that gate is as good as dead to the others.

@@ -5,15 +5,14 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use vin_chat::Message;
-use vin_x402::SelectError;
 
 use super::destination::Destination;
 use super::judging::JudgingFlags;
 use super::output::{self, remark};
-use super::verdict;
+use super::{advice, verdict};
 use crate::progress::price;
-use crate::transport::{Transport, TransportError};
-use crate::{Client, Error, Generation, Journal, Rejected, Unfinished};
+use crate::transport::Transport;
+use crate::{Client, Error, Generation, Journal, Rejected};
 
 pub(super) const EXIT_CODES: &str = "Exit code: 0 verified and saved, 1 the reply is invalid, 2 another error, \
                                      3 a payment is unfinished (the message says what to do).";
@@ -95,8 +94,12 @@ impl DeliveryFlags {
         match outcome {
             Ok(generation) => self.hand_over(generation, to, text),
             Err(Error::Rejected(rejected)) => Ok(reject(&rejected, to, text)),
-            Err(Error::Unfinished(unfinished)) => Ok(postpone(&unfinished)),
-            Err(error) => Err(match way_out(&error) {
+            Err(Error::Unfinished(unfinished)) => {
+                output::error(&*unfinished);
+                remark(&advice::after(&unfinished, vin_support::now()));
+                Ok(UNFINISHED)
+            }
+            Err(error) => Err(match advice::way_out(&error) {
                 Some(hint) => anyhow!("{error}\n{hint}"),
                 None => error.into(),
             }),
@@ -169,71 +172,4 @@ fn reject(Rejected { bundle, verdict, pending }: &Rejected, to: &Destination, te
         ));
     }
     INVALID
-}
-
-fn postpone(unfinished: &Unfinished) -> u8 {
-    let Unfinished { id, cause, replaceable_at } = unfinished;
-    output::error(unfinished);
-    let again = format!("run the same command again, or `vin resume {id}`");
-    let refusal = if let Error::Refused(refusal) = cause { Some(refusal) } else { None };
-    let advice = refusal.and_then(|refusal| match refusal.status {
-        409 => Some(
-            "sending it again cannot help. For a new purchase, run the command with a --request-id that you have not \
-             used; without that flag, first give this payment up"
-                .to_owned(),
-        ),
-        402 => Some(format!("the node reports that it charged nothing. Put right what it names, then {again}")),
-        _ if refusal.is_generation_failed() => Some(format!(
-            "the node reports that it charged nothing. To retry on the same authorization, {again}; \
-             if it fails alike, change the request or tell the node's operator"
-        )),
-        400..=407 | 410..=428 => Some(format!("it will be refused alike until that is put right; then {again}")),
-        _ => None,
-    });
-    let Some(advice) = advice else {
-        remark(&format!("{again}: it sends the same authorization and signs no other"));
-        return UNFINISHED;
-    };
-    remark(&advice);
-    let state = match replaceable_at.saturating_sub(vin_support::now()) {
-        0 => "the authorization has expired".to_owned(),
-        left => format!(
-            "the node could still settle the authorization for up to {left} s, so it is kept"
-        ),
-    };
-    remark(&format!("{state}; `vin pending --forget {id}` gives it up"));
-    UNFINISHED
-}
-
-fn is_silence(cause: &str) -> bool {
-    ["Connection refused", "actively refused", "in time"].iter().any(|words| cause.contains(words))
-}
-
-fn way_out(error: &Error) -> Option<&'static str> {
-    use crate::JournalError::{Io, NoFolder, Unknown, Unreadable};
-    Some(match error {
-        Error::NoPayer(_) => "set VIN_PAYER_KEY to the hex key of an account that holds USDC",
-        Error::Offer(SelectError::TooExpensive { .. }) => {
-            "nothing was signed; --max-price raises the limit"
-        }
-        Error::Offer(SelectError::NotAllowed(_)) => {
-            "nothing was signed; see --pay-network and --pay-token"
-        }
-        Error::Transport(TransportError::TimedOut) => "nothing was paid; --wait gives it longer",
-        // Any other cause, such as a certificate or the wrong scheme, means that something did answer.
-        Error::Transport(TransportError::Unreachable(cause)) if is_silence(cause) => {
-            "check the URL, and that the node is running"
-        }
-        Error::Refused(refusal)
-            if refusal.status == 404 && !refusal.message.contains("leave /v1") =>
-        {
-            "give the node's base URL, without /v1"
-        }
-        Error::Journal(Io { .. } | NoFolder) => "name another folder with --state-dir",
-        Error::Journal(Unreadable { .. }) => {
-            "nothing was signed; `vin pending --forget ID` gives that payment up"
-        }
-        Error::Journal(Unknown(_)) => "`vin pending` lists them",
-        _ => return None,
-    })
 }

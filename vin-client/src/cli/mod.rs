@@ -1,5 +1,6 @@
 //! The `vin` command, and the parts of it that the orchestrator shares. Not a stable interface.
 
+mod advice;
 mod atproto;
 mod cocore;
 mod delivery;

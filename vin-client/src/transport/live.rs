@@ -66,5 +66,5 @@ fn refusal(error: &Value) -> Refusal {
         "rate_limit_error" => 429,
         _ => 500,
     };
-    Refusal { status, code: text("code", 80), message: text("message", 400) }
+    Refusal { status, code: text("code", 80), message: text("message", 400), is_final: false }
 }

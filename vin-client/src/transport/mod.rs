@@ -60,6 +60,8 @@ pub struct Refusal {
     pub code: String,
     /// The node's `message`, or else the start of the body.
     pub message: String,
+    /// Whether the node says that the sale has ended unpaid.
+    is_final: bool,
 }
 
 /// A call that got no usable answer.
@@ -240,6 +242,12 @@ impl Challenge {
         policy.select(&self.headers, &self.body)
     }
 
+    /// How long a signature must live for the node to take it, if the node says.
+    pub(crate) fn min_validity(&self) -> Option<Duration> {
+        let body: Value = serde_json::from_slice(&self.body).ok()?;
+        body.get("min_validity_seconds")?.as_u64().map(Duration::from_secs)
+    }
+
     /// The node's words: after a payment, why it was not taken.
     pub fn refusal(&self) -> Refusal {
         Refusal::read(StatusCode::PAYMENT_REQUIRED, &self.headers, &self.body)
@@ -257,6 +265,12 @@ impl Refusal {
         self.code == "generation_failed"
     }
 
+    /// Whether the authorization that got this 402 can still be accepted, once the payer has added
+    /// funds or waited.
+    pub(crate) fn is_curable(&self) -> bool {
+        !self.is_final && vin_x402::is_curable(&self.code)
+    }
+
     fn read(status: StatusCode, headers: &HeaderMap, body: &[u8]) -> Self {
         let json: Value = serde_json::from_slice(body).unwrap_or_default();
         let field = |key| json.get(key).and_then(Value::as_str);
@@ -271,6 +285,11 @@ impl Refusal {
             _ => String::from_utf8_lossy(body).into_owned(),
         };
         let code = field("error").or(status.canonical_reason()).unwrap_or_default();
-        Self { status: status.as_u16(), code: excerpt(code, 80), message: excerpt(&message, 400) }
+        Self {
+            status: status.as_u16(),
+            code: excerpt(code, 80),
+            message: excerpt(&message, 400),
+            is_final: json.get("final").is_some_and(|said| said == true),
+        }
     }
 }

@@ -1,7 +1,7 @@
 //! How other commands reach a running node, whose sled store only one process can open.
 //!
 //! The node listens on a loopback port of its own, and leaves that port and a token in `admin.json` in its data folder.
-//! So whoever can read the folder can read the ledger, and nobody else.
+//! So whoever can read the folder can read the ledger and write sales off, and nobody else.
 
 use std::net::Ipv4Addr;
 use std::path::PathBuf;
@@ -9,20 +9,24 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use axum::http::{HeaderMap, StatusCode};
+use axum::extract::{Request, State};
+use axum::http::StatusCode;
+use axum::middleware::{Next, from_fn};
 use axum::routing::post;
 use axum::{Json, Router};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::net::TcpListener;
 use vin_core::Nonce;
 use vin_store::Store;
 use vin_support::files;
-use vin_x402::LedgerPage;
+use vin_x402::{LedgerEntry, LedgerPage, Transfer};
 
 use crate::http::bears;
 use crate::storage;
 
-pub(super) const PAGE_SIZE: usize = 500;
+const LEDGER: &str = "/ledger";
+const WRITE_OFF: &str = "/write-off";
 
 #[derive(Debug, clap::Args)]
 #[group(skip)]
@@ -65,21 +69,38 @@ pub(super) async fn open(
     );
     files::replace(&path, &serde_json::to_vec(&door)?)
         .with_context(|| format!("cannot write {}", path.display()))?;
-    let ledger =
-        async move |headers: HeaderMap, Json((after, limit)): Json<(Option<Vec<u8>>, usize)>| {
-            if !bears(&headers, &door.token) {
-                return Err((StatusCode::UNAUTHORIZED, String::new()));
-            }
-            let page = async {
-                store.ping().await?;
-                vin_x402::ledger(store.as_ref(), after.as_deref(), limit, vin_support::now()).await
-            };
-            page.await
-                .map(Json)
-                .map_err(|error| (StatusCode::SERVICE_UNAVAILABLE, error.to_string()))
-        };
-    tokio::spawn(axum::serve(listener, Router::new().route("/ledger", post(ledger))).into_future());
+    let guard = move |request: Request, next: Next| {
+        let is_known = bears(request.headers(), &door.token);
+        async move { if is_known { Ok(next.run(request).await) } else { Err(StatusCode::UNAUTHORIZED) } }
+    };
+    let routes = Router::new()
+        .route(LEDGER, post(ledger))
+        .route(WRITE_OFF, post(write_off))
+        .layer(from_fn(guard))
+        .with_state(store);
+    tokio::spawn(axum::serve(listener, routes).into_future());
     Ok(Opened(path))
+}
+
+type Answer<T> = Result<Json<T>, (StatusCode, String)>;
+
+async fn ledger(
+    State(store): State<Arc<dyn Store>>,
+    Json((after, limit)): Json<(Option<Vec<u8>>, usize)>,
+) -> Answer<LedgerPage> {
+    let page = async {
+        store.ping().await?;
+        vin_x402::ledger(store.as_ref(), after.as_deref(), limit, vin_support::now()).await
+    };
+    page.await.map(Json).map_err(|error| (StatusCode::SERVICE_UNAVAILABLE, error.to_string()))
+}
+
+async fn write_off(
+    State(store): State<Arc<dyn Store>>,
+    Json(transfer): Json<Transfer>,
+) -> Answer<LedgerEntry> {
+    let written = vin_x402::write_off(store.as_ref(), &transfer, vin_support::now()).await;
+    written.map(Json).map_err(|error| (StatusCode::CONFLICT, error.to_string()))
 }
 
 impl Door {
@@ -87,7 +108,7 @@ impl Door {
     pub(super) async fn find(storage: &storage::Options) -> Option<Self> {
         let door: Self =
             serde_json::from_slice(&std::fs::read(door_file(storage).ok()?).ok()?).ok()?;
-        let status = door.ask(None, 1).await.ok()?.status();
+        let status = door.ask(LEDGER, &(None::<&[u8]>, 1)).await.ok()?.status();
         matches!(status, StatusCode::OK | StatusCode::SERVICE_UNAVAILABLE).then_some(door)
     }
 
@@ -96,21 +117,35 @@ impl Door {
         after: Option<&[u8]>,
         limit: usize,
     ) -> anyhow::Result<LedgerPage> {
-        let response = self.ask(after, limit).await?;
-        anyhow::ensure!(response.status().is_success(), "{}", response.text().await?);
+        self.call(LEDGER, &(after, limit)).await
+    }
+
+    pub(super) async fn write_off(&self, transfer: &Transfer) -> anyhow::Result<LedgerEntry> {
+        self.call(WRITE_OFF, transfer).await
+    }
+
+    async fn call<T: DeserializeOwned>(
+        &self,
+        route: &str,
+        body: &impl Serialize,
+    ) -> anyhow::Result<T> {
+        let response = self.ask(route, body).await?;
+        let status = response.status();
+        anyhow::ensure!(status != StatusCode::NOT_FOUND, "the running node is older; restart it");
+        anyhow::ensure!(status.is_success(), "{}", response.text().await?);
         Ok(response.json().await?)
     }
 
-    async fn ask(&self, after: Option<&[u8]>, limit: usize) -> reqwest::Result<reqwest::Response> {
+    async fn ask(&self, route: &str, body: &impl Serialize) -> reqwest::Result<reqwest::Response> {
         let client = vin_support::http::client()
             .no_proxy()
             .tls_certs_only([])
             .timeout(Duration::from_secs(20))
             .build()?;
         client
-            .post(format!("http://127.0.0.1:{}/ledger", self.port))
+            .post(format!("http://127.0.0.1:{}{route}", self.port))
             .bearer_auth(&self.token)
-            .json(&(after, limit))
+            .json(body)
             .send()
             .await
     }

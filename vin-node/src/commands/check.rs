@@ -10,6 +10,7 @@ use super::admin::Door;
 use super::options::Options;
 use super::start;
 use crate::catalogue::{Row, Source};
+use crate::payment::Terms;
 use crate::{identity, tee};
 
 #[derive(Default)]
@@ -55,24 +56,28 @@ pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
         }
     }
     match options.payment.terms(options.server.listen) {
-        Ok(Some(terms)) => {
-            report.line("payment", Ok(format!("{terms}, paid to {}", terms.config.pay_to)));
-            report.line(
-                "facilitator",
-                terms.check_facilitator().await.map(|()| "supports this network".to_owned()),
-            );
-            match terms.check_chain().await {
-                Some(result) => report.line("chain", result.map(|()| "is this network".to_owned())),
-                None => note(
-                    "chain",
-                    "without --rpc-url, a settlement whose answer is lost may stay unresolved",
-                ),
-            }
-        }
+        Ok(Some(terms)) => payment(&terms, &mut report).await,
         free_or_wrong => report.line("payment", free_or_wrong.map(|_| "free".to_owned())),
     }
     anyhow::ensure!(report.failed == 0, "{} of the checks failed", report.failed);
     Ok(())
+}
+
+async fn payment(terms: &Terms, report: &mut Report) {
+    let warn = |name: &str, text: String| println!("warn  {name:<12} {text}");
+    report.line("payment", Ok(format!("{terms}, paid to {}", terms.config.pay_to)));
+    terms.price_warning().into_iter().for_each(|text| warn("price", text));
+    let supported = terms.check_facilitator().await;
+    report.line("facilitator", supported.map(|()| "supports this network".to_owned()));
+    if let Err(error) = terms.check_chain().await {
+        return report.line("chain", Err(error));
+    }
+    let warning = terms.chain_warning().await;
+    if terms.config.chain.is_none() {
+        return warning.into_iter().for_each(|text| note("chain", &text));
+    }
+    report.line("chain", Ok("is this network".to_owned()));
+    warning.into_iter().for_each(|text| warn("payee", text));
 }
 
 fn listen(options: &Options, running: bool) -> anyhow::Result<String> {

@@ -2,10 +2,12 @@
 
 mod admin;
 mod check;
+mod ledger;
 mod options;
 mod payments;
 mod serve;
 mod start;
+mod write_off;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;

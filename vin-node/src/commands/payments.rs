@@ -2,12 +2,13 @@
 
 use std::io::{self, Write};
 
-use anyhow::ensure;
 use serde_json::{Value, json};
 use vin_support::text::excerpt;
 use vin_x402::{LedgerEntry, Token};
 
-use super::admin::{Door, PAGE_SIZE, Target};
+use super::admin::Target;
+use super::ledger::{Ledger, is_unresolved};
+use super::write_off;
 
 const COLUMNS: [&str; 13] = [
     "created_at",
@@ -27,15 +28,24 @@ const COLUMNS: [&str; 13] = [
 
 #[derive(Debug, clap::Args)]
 #[group(skip)]
+#[command(args_conflicts_with_subcommands = true)]
 pub(super) struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
     /// How to print it
     #[arg(long, default_value = "table")]
     format: Format,
-    /// Only the sales that are neither paid nor refused yet
+    /// Only the sales that have not ended, or whose transaction is not on the chain
     #[arg(long)]
     unresolved: bool,
     #[command(flatten)]
     target: Target,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Command {
+    /// End a sale that nothing can resolve. Its draft is deleted, and the ledger keeps the record
+    WriteOff(write_off::Args),
 }
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
@@ -46,11 +56,11 @@ enum Format {
 }
 
 pub(super) async fn run(args: &Args) -> anyhow::Result<()> {
-    let mut entries = read(&args.target).await?;
-    entries.retain(|entry| {
-        !args.unresolved || !matches!(entry.state, vin_x402::State::Paid | vin_x402::State::Refused)
-    });
-    entries.sort_by_key(|entry| entry.created_at);
+    if let Some(Command::WriteOff(args)) = &args.command {
+        return write_off::run(args).await;
+    }
+    let ledger = Ledger::open(&args.target).await?;
+    let entries = ledger.entries(|entry| !args.unresolved || is_unresolved(entry)).await?;
     let mut out = io::BufWriter::new(io::stdout().lock());
     let written = match args.format {
         Format::Table => table(&entries, &mut out),
@@ -62,37 +72,6 @@ pub(super) async fn run(args: &Args) -> anyhow::Result<()> {
     match written.and_then(|()| out.flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         result => Ok(result?),
-    }
-}
-
-/// With `--store` it is that database, whatever node runs on the data folder.
-async fn read(Target { storage, .. }: &Target) -> anyhow::Result<Vec<LedgerEntry>> {
-    if let Some(door) = Door::find(storage).await.filter(|_| !storage.is_shared()) {
-        return all_pages(async |after| door.ledger(after, PAGE_SIZE).await).await;
-    }
-    ensure!(
-        !storage.is_new()?,
-        "there is no store in {}; give the node's --data-dir or --store",
-        storage.data_dir()?.display()
-    );
-    let store = storage.open().await?;
-    all_pages(async |after| {
-        Ok(vin_x402::ledger(store.as_ref(), after, PAGE_SIZE, vin_support::now()).await?)
-    })
-    .await
-}
-
-async fn all_pages(
-    page: impl AsyncFn(Option<&[u8]>) -> anyhow::Result<vin_x402::LedgerPage>,
-) -> anyhow::Result<Vec<LedgerEntry>> {
-    let (mut entries, mut after) = (Vec::new(), None);
-    loop {
-        let page = page(after.as_deref()).await?;
-        entries.extend(page.entries);
-        after = page.next;
-        if after.is_none() {
-            return Ok(entries);
-        }
     }
 }
 
@@ -112,7 +91,7 @@ fn cell(entry: &Value, column: &str) -> String {
 fn table(entries: &[LedgerEntry], out: &mut impl Write) -> io::Result<()> {
     writeln!(
         out,
-        "{:<20}  {:<10}  {:>14}  {:<42}  {:<66}  REQUEST",
+        "{:<20}  {:<11}  {:>14}  {:<42}  {:<66}  REQUEST",
         "TIME", "STATE", "AMOUNT", "PAYER", "TRANSACTION"
     )?;
     for entry in entries {
@@ -131,7 +110,7 @@ fn table(entries: &[LedgerEntry], out: &mut impl Write) -> io::Result<()> {
         let order = excerpt(&entry.order, 64);
         writeln!(
             out,
-            "{time:<20}  {state:<10}  {amount:>14}  {payer:<42}  {transaction:<66}  {order}{reason}"
+            "{time:<20}  {state:<11}  {amount:>14}  {payer:<42}  {transaction:<66}  {order}{reason}"
         )?;
     }
     Ok(())

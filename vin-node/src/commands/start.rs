@@ -16,6 +16,7 @@ use crate::issuer::Issuer;
 use crate::metrics::Metrics;
 use crate::node::Node;
 use crate::request_ids::RequestIds;
+use crate::strikes::Strikes;
 use crate::tee::Tee;
 use crate::window::Window;
 
@@ -26,8 +27,7 @@ pub(super) async fn node(options: &Options) -> anyhow::Result<Arc<Node>> {
     let verifier = verifier(options, policies.clone())?;
     let rows = options.rows()?;
     if let Some(terms) = &terms {
-        terms.check_facilitator().await?;
-        terms.check_chain_at_start().await?;
+        terms.check_at_start().await?;
     }
     let store = options.storage.open().await?;
     let (tee, key) = match Tee::start(&options.tee, store.clone(), options.longest_retention())
@@ -71,6 +71,7 @@ pub(super) async fn node(options: &Options) -> anyhow::Result<Arc<Node>> {
         window,
         terms,
         gate,
+        strikes: Strikes::default(),
         metrics,
     }))
 }

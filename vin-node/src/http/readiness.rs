@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 use tokio::sync::Mutex;
 use utoipa::ToSchema;
+use vin_x402::Gate;
 
 use crate::node::Node;
 
@@ -18,6 +19,9 @@ pub(super) struct Ready {
     pub(super) ready: bool,
     /// Whether `store`, `backend` and, on a paid node, `facilitator` and a CVM's `attestation` work. The log has the causes.
     checks: BTreeMap<&'static str, bool>,
+    /// Why settlements fail, while the node takes no new work for that. `checks.settlement` is then false.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reason: Option<String>,
 }
 
 #[derive(Default)]
@@ -49,9 +53,12 @@ async fn probe(node: &Node) -> Ready {
         facilitator,
         report
     );
-    let checks: BTreeMap<_, _> =
+    let mut checks: BTreeMap<_, _> =
         [store, backend].into_iter().chain(facilitator).chain(report).collect();
-    Ready { ready: checks.values().all(|works| *works), checks }
+    let paused_by = node.gate.as_ref().and_then(Gate::paused_by);
+    checks.extend(paused_by.map(|_| ("settlement", false)));
+    let reason = paused_by.map(|code| format!("settlements keep failing ({code})"));
+    Ready { ready: checks.values().all(|works| *works), checks, reason }
 }
 
 async fn works<T, E: std::fmt::Display>(

@@ -24,9 +24,9 @@ impl<E: ToSchema> IntoResponses for Refusals<E> {
             ("403", "`policy_not_supported`"),
             ("404", "`not_found`"),
             ("408", "`request_timeout`"),
-            ("409", "`replay_detected`"),
+            ("409", "`replay_detected`, `written_off`"),
             ("413", "`body_too_large`"),
-            ("429", "`rate_limited`, `too_many_unsettled`; see `Retry-After`"),
+            ("429", "`rate_limited`, `too_many_unsettled`, `too_many_failures`; see `Retry-After`"),
             ("500", "`generation_failed`; nothing is charged"),
             (
                 "503",

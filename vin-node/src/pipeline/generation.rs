@@ -90,7 +90,12 @@ impl Generation {
         Head { nonce: self.plan.task.nonce, created: vin_support::now(), model }
     }
 
-    /// Reads what is left.
+    pub(super) async fn read_rest(&mut self) -> Result<(), BackendError> {
+        while !matches!(self.next().await?, Step::Ended) {}
+        Ok(())
+    }
+
+    /// Reads what is left, and makes the answer.
     pub(super) async fn finish(mut self) -> Result<Finished, ApiError> {
         loop {
             match self.ending.take() {
@@ -153,12 +158,12 @@ impl Clock {
             let now = Instant::now();
             if now >= deadline {
                 let cause = format!("the backend gave no answer within {:?}", self.timeout);
-                return Err(BackendError::Failed(cause));
+                return Err(BackendError::TimedOut(cause));
             }
             if now >= silence_ends {
                 let cause =
                     format!("the backend sent nothing for {:?}", silence_ends - silent_since);
-                return Err(BackendError::Failed(cause));
+                return Err(BackendError::TimedOut(cause));
             }
             let is_due = now >= self.next_tick;
             if is_due {

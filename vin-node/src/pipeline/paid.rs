@@ -2,19 +2,22 @@
 
 use std::sync::Arc;
 
-use axum::http::HeaderMap;
+use axum::http::{HeaderMap, StatusCode};
 use serde_json::json;
 use vin_chat::Finish;
 use vin_core::{ActionRequest, Digest};
-use vin_x402::{Gate, Order, Resource};
+use vin_support::now;
+use vin_x402::{Gate, Order, Payment, Resource};
 
 use super::authorized::Authorized;
-use super::finished::FILTERED;
+use super::finished::{FILTERED, Finished};
 use super::generation::Generation;
 use super::plan::Plan;
 use super::reply::Reply;
+use crate::backend::BackendError;
 use crate::error::ApiError;
 use crate::node::Node;
+use crate::strikes::{Buyer, Outcome};
 use crate::tee::Tee;
 
 /// What tells one purchase from another, beside the request.
@@ -59,8 +62,9 @@ pub(super) async fn sell(
     };
     let start = || {
         check_report(node)?;
+        let buyer = admit_buyer(node, purchase.headers)?;
         // Boxed, because the gate's futures would each hold a copy of this large one.
-        Ok(Box::pin(draft(node.clone(), Authorized::paid(plan)?)))
+        Ok(Box::pin(draft(node.clone(), Authorized::paid(plan)?, buyer)))
     };
     Ok(Reply::sold(gate.sell(purchase.headers, purchase.order(request), start).await?))
 }
@@ -75,13 +79,45 @@ pub(crate) async fn resume(
     Some(sold.map(Reply::sold).map_err(ApiError::from))
 }
 
+/// The gate has verified the payment by now, so nobody can run up another payer's count.
+fn admit_buyer(node: &Node, headers: &HeaderMap) -> Result<Buyer, ApiError> {
+    let payment = Payment::from_headers(headers).ok().flatten();
+    let payment = payment.ok_or_else(|| ApiError::invalid("the payment header is malformed"))?;
+    let buyer = Buyer { payer: payment.payer(), nonce: payment.nonce() };
+    node.strikes.admit(buyer, now()).map_err(|wait| {
+        tracing::warn!(payer = %buyer.payer, wait, "a payer waits after too many failed generations");
+        node.metrics.payment("throttled");
+        let message = format!(
+            "too many generations for this payer have failed; nothing was charged. Change the \
+             request, and send it in {wait} s"
+        );
+        ApiError::new(StatusCode::TOO_MANY_REQUESTS, "too_many_failures", message).retry_after(wait)
+    })?;
+    Ok(buyer)
+}
+
+/// An answer that may be charged for.
+async fn generate(node: &Node, authorized: Authorized, buyer: Buyer) -> Result<Finished, ApiError> {
+    let record = |outcome| node.strikes.record(buyer, outcome, now());
+    let mut generation = Generation::start(authorized, false, node.metrics.clone());
+    generation.read_rest().await.inspect_err(|error| match error {
+        BackendError::RateLimited(_) | BackendError::Busy(_) => {}
+        BackendError::TooLong(_) | BackendError::Refused { .. } => record(Outcome::Refused),
+        BackendError::TimedOut(_) => record(Outcome::Wasted),
+        BackendError::Failed(_) => record(Outcome::Broke),
+    })?;
+    let finished = generation.finish().await.and_then(|finished| match finished.finish {
+        // A buyer is not charged for an answer that was withheld.
+        Finish::ContentFilter => Err(ApiError::generation_failed(FILTERED)),
+        _ => Ok(finished),
+    });
+    record(if finished.is_ok() { Outcome::Answered } else { Outcome::Wasted });
+    finished
+}
+
 /// What the gate stores, and hands to the issuer once it is paid.
-async fn draft(node: Arc<Node>, authorized: Authorized) -> Result<Vec<u8>, ApiError> {
-    let finished = Generation::start(authorized, false, node.metrics.clone()).finish().await?;
-    // A buyer is not charged for an answer that was withheld.
-    if finished.finish == Finish::ContentFilter {
-        return Err(ApiError::generation_failed(FILTERED));
-    }
+async fn draft(node: Arc<Node>, authorized: Authorized, buyer: Buyer) -> Result<Vec<u8>, ApiError> {
+    let finished = generate(&node, authorized, buyer).await?;
     // The report may have been renewed meanwhile, and the receipt will name the new one.
     check_report(&node)?;
     serde_json::to_vec(&finished.into_draft()).map_err(ApiError::generation_failed)

@@ -1,18 +1,26 @@
 //! What a gate answers.
 
-use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER};
-use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use bytes::Bytes;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use serde::Serialize;
 use serde_json::value::RawValue;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 use vin_store::StoreError;
 
+use super::Config;
+use crate::reason::{Fault, Reason};
 use crate::wire::{self, Offer, PAYMENT_REQUIRED, PAYMENT_RESPONSE, Version, X_PAYMENT_RESPONSE};
-use crate::{Address, B256, Network, Resource, Settlement};
+use crate::{B256, Resource, Settlement, Transfer};
 
 const NO_STORE: (HeaderName, HeaderValue) = (CACHE_CONTROL, HeaderValue::from_static("no-store"));
+
+/// A stored reply and the payment for it.
+pub(super) struct Paid {
+    pub(super) reply: Vec<u8>,
+    pub(super) settlement: Settlement,
+}
 
 /// A paid reply.
 #[derive(Clone, Debug)]
@@ -27,7 +35,7 @@ pub struct Sold {
 }
 
 impl Sold {
-    pub(super) fn new(reply: Bytes, settlement: Settlement, version: Version) -> Self {
+    pub(super) fn new(Paid { reply, settlement }: Paid, version: Version) -> Self {
         #[derive(Serialize)]
         struct Result {
             success: bool,
@@ -35,8 +43,7 @@ impl Sold {
             network: String,
             payer: String,
         }
-        let (network, payer): (Network, Address) =
-            (settlement.transfer.network, settlement.transfer.payer);
+        let Transfer { network, payer, .. } = settlement.transfer;
         let (name, network) = match (version, network.v1_name()) {
             (Version::V1, Some(name)) => (X_PAYMENT_RESPONSE, name.to_owned()),
             (Version::V1, None) => (X_PAYMENT_RESPONSE, network.to_string()),
@@ -48,7 +55,7 @@ impl Sold {
             network,
             payer: payer.to_string(),
         };
-        Self { reply, settlement, header: (name, wire::encode_header(&result)) }
+        Self { reply: reply.into(), settlement, header: (name, wire::encode_header(&result)) }
     }
 }
 
@@ -94,7 +101,8 @@ struct Parts {
     code: String,
     message: String,
     headers: HeaderMap,
-    v1_offers: Option<Value>,
+    /// Further members of the body.
+    more: Map<String, Value>,
 }
 
 impl Refusal {
@@ -118,26 +126,28 @@ impl Refusal {
         &self.0.headers
     }
 
-    /// `{"error", "message"}`, and for a 402 also version 1's `x402Version` and `accepts`.
+    /// `{"error", "message"}`. A 402 also has version 1's `x402Version` and `accepts`,
+    /// `min_validity_seconds`, and `"final": true` if its sale has ended unpaid.
     pub fn body(&self) -> Value {
-        let Parts { code, message, v1_offers, .. } = &*self.0;
-        match v1_offers {
-            Some(offers) => {
-                json!({ "x402Version": 1, "error": code, "message": message, "accepts": offers })
-            }
-            None => json!({ "error": code, "message": message }),
-        }
+        let Parts { code, message, more, .. } = &*self.0;
+        let always = [("error", code), ("message", message)];
+        let always = always.map(|(name, text)| (name.to_owned(), text.as_str().into()));
+        always.into_iter().chain(more.clone()).collect()
     }
 
     pub(super) fn new(status: StatusCode, code: &str, message: &str) -> Self {
-        let (code, message, headers) =
-            (code.to_owned(), message.to_owned(), HeaderMap::from_iter([NO_STORE]));
-        Self(Box::new(Parts { status, code, message, headers, v1_offers: None }))
+        Self(Box::new(Parts {
+            status,
+            code: code.to_owned(),
+            message: message.to_owned(),
+            headers: HeaderMap::from_iter([NO_STORE]),
+            more: Map::new(),
+        }))
     }
 
     pub(super) fn challenge(
         offer: &Offer,
-        network: Network,
+        config: &Config,
         resource: &Resource,
         code: &str,
         message: &str,
@@ -159,7 +169,7 @@ impl Refusal {
             extensions: &resource.extensions,
         };
         // The legacy client throws on a null field, and on a network that it has no name for.
-        let v1 = network.v1_name().map(|network| {
+        let v1 = config.token.network.v1_name().map(|network| {
             json!({
                 "scheme": offer.scheme, "network": network, "maxAmountRequired": offer.amount, "asset": offer.asset,
                 "payTo": offer.pay_to, "maxTimeoutSeconds": offer.max_timeout_seconds, "extra": offer.extra,
@@ -168,8 +178,26 @@ impl Refusal {
         });
         let mut refusal = Self::new(StatusCode::PAYMENT_REQUIRED, code, message);
         refusal.0.headers.insert(PAYMENT_REQUIRED, wire::encode_header(&v2));
-        refusal.0.v1_offers = Some(v1.into_iter().collect());
         refusal
+            .with("x402Version", 1)
+            .with("accepts", Vec::from_iter(v1))
+            .with("min_validity_seconds", config.time_needed())
+    }
+
+    /// Says that the same authorization will be refused whatever the payer puts right.
+    pub(super) fn for_good(self) -> Self {
+        self.with("final", true)
+    }
+
+    fn with(mut self, name: &str, value: impl Into<Value>) -> Self {
+        self.0.more.insert(name.to_owned(), value.into());
+        self
+    }
+
+    pub(super) fn written_off() -> Self {
+        let message = "the seller has written this sale off, and has no reply for it; if the chain \
+                       shows that you were charged, ask the seller for a refund";
+        Self::new(StatusCode::CONFLICT, "written_off", message)
     }
 
     pub(super) fn replay(message: &str) -> Self {
@@ -180,6 +208,17 @@ impl Refusal {
     pub(super) fn pending() -> Self {
         let message = "this payment is still being processed; send the same request with the same payment again";
         Self::unavailable("settlement_pending", message)
+    }
+
+    /// As [`Self::pending`], and names the last failure if the buyer can put that right.
+    pub(super) fn pending_after(reason: Reason) -> Self {
+        let mut pending = Self::pending();
+        if reason.fault() == Fault::Buyer {
+            let note =
+                format!(" (so far it has failed with {}, and may yet be charged)", reason.code);
+            pending.0.message.push_str(&note);
+        }
+        pending
     }
 
     pub(super) fn unavailable(code: &str, message: &str) -> Self {

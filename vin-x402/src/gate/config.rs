@@ -5,9 +5,13 @@ use std::time::Duration;
 
 use alloy_primitives::Address;
 
+use crate::reason::Reason;
+use crate::scheme::Price;
 use crate::{Amount, Chain, Token};
 
 const DAY: Duration = Duration::from_secs(86_400);
+/// The seconds by which an authorization may outlast the offer, for a buyer whose clock is ahead.
+pub(super) const CLOCK_AHEAD: u64 = 7_200;
 
 /// A gate's settings. Start from [`Config::new`] and change what differs.
 #[derive(Clone)]
@@ -19,7 +23,8 @@ pub struct Config {
     pub pay_to: Address,
     /// The price of one call.
     pub price: Amount,
-    /// Where to look when the facilitator cannot say whether a payment went through. Without it such a sale waits.
+    /// Where to check what the facilitator says. Without it the facilitator is believed, and a sale
+    /// whose result it cannot tell stays open.
     pub chain: Option<Chain>,
     /// Whether no other process uses the store. If so, what an earlier run left is taken over without awaiting leases.
     pub sole_owner: bool,
@@ -43,10 +48,12 @@ pub struct Config {
     pub settle_timeout: Duration,
     /// How long a silent replica keeps its sales. It renews three times in this period. 15 s.
     pub lease: Duration,
-    /// The pause between the reconciler's passes, and the first step of its back-off for each sale. 2 s.
+    /// The pause between the reconciler's passes. Its other pauses are multiples of this. 2 s.
     pub reconcile_every: Duration,
     /// Who is told of outcomes and timings.
     pub observer: Option<Arc<dyn Observer>>,
+    /// Tells the time in Unix seconds. The system's clock.
+    pub clock: Arc<dyn Fn() -> u64 + Send + Sync>,
 }
 
 impl Config {
@@ -71,7 +78,16 @@ impl Config {
             lease: Duration::from_secs(15),
             reconcile_every: Duration::from_secs(2),
             observer: None,
+            clock: Arc::new(vin_support::now),
         }
+    }
+
+    pub(super) fn now(&self) -> u64 {
+        (self.clock)()
+    }
+
+    pub(super) fn asked(&self) -> Price<'_> {
+        Price { token: &self.token, pay_to: self.pay_to, amount: self.price }
     }
 
     /// The seconds that an authorization must have left for work to start.
@@ -84,8 +100,24 @@ impl Config {
         self.time_needed().saturating_add(120).max(300)
     }
 
-    pub(super) fn lease_end(&self, now: u64) -> u64 {
-        now.saturating_add(self.lease.as_secs().max(1))
+    /// The most seconds that an authorization may have left.
+    pub(super) fn time_allowed(&self) -> u64 {
+        self.time_offered().saturating_add(CLOCK_AHEAD)
+    }
+
+    /// The whole seconds that so many of the reconciler's pauses take.
+    pub(super) fn passes(&self, count: u32) -> u64 {
+        self.reconcile_every.saturating_mul(count).as_secs()
+    }
+
+    pub(super) fn lease_end(&self) -> u64 {
+        self.now().saturating_add(self.lease.as_secs().max(1))
+    }
+
+    pub(super) fn count_failure(&self, reason: Reason) {
+        if let Some(observer) = &self.observer {
+            observer.payment_failure(reason.code, reason.fault().as_str());
+        }
     }
 
     pub(super) fn count(&self, outcome: Outcome) {
@@ -110,6 +142,9 @@ pub trait Observer: Send + Sync + 'static {
     fn outcome(&self, outcome: Outcome);
     /// A step took this long.
     fn timing(&self, stage: Stage, took: Duration);
+    /// A call of `/verify` or `/settle` failed. `reason` is one of a fixed set of codes, and `fault`
+    /// is `buyer`, `operator` or `outage`.
+    fn payment_failure(&self, _reason: &'static str, _fault: &'static str) {}
 }
 
 /// What a gate counts.
@@ -130,6 +165,8 @@ pub enum Outcome {
     Unknown,
     /// Work was done, and its payment failed for good.
     Refused,
+    /// The chain does not show the payment that the facilitator named for a paid sale.
+    NotOnChain,
 }
 
 impl Outcome {
@@ -143,6 +180,7 @@ impl Outcome {
             Self::Replayed => "replayed",
             Self::Unknown => "unknown",
             Self::Refused => "refused",
+            Self::NotOnChain => "not_on_chain",
         }
     }
 }

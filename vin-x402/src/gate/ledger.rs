@@ -2,11 +2,14 @@
 
 use alloy_primitives::B256;
 use serde::{Deserialize, Serialize};
-use vin_store::{Store, StoreError};
+use vin_store::{Commit, Store, StoreError};
 
-use super::book::SALES;
-use super::sale::{Sale, State};
+use super::config::CLOCK_AHEAD;
+use super::format::decode;
+use super::sale::{Phase, Sale, State, sale_key};
+use super::store::{Record, SALES, release};
 use crate::Transfer;
+use crate::reason::Kind;
 
 /// One sale, without its draft, its reply or its signature. In JSON it is one flat object.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -27,8 +30,11 @@ pub struct LedgerEntry {
     pub updated_at: u64,
     /// When the authorization expires.
     pub valid_before: u64,
-    /// Why it is refused or still open.
+    /// Why it is refused, written off or still open, or what is wrong with its transaction.
     pub reason: Option<String>,
+    /// Whether the chain shows a paid sale's transfer in its transaction. `None` if it has not been
+    /// asked.
+    pub on_chain: Option<bool>,
 }
 
 /// Part of the ledger.
@@ -50,19 +56,76 @@ pub async fn ledger(
 ) -> Result<LedgerPage, StoreError> {
     let found = store.scan(SALES, &[], after, limit, now).await?;
     let next = found.last().filter(|_| found.len() == limit).map(|entry| entry.key.clone());
-    let entry = |sale: Sale| LedgerEntry {
-        order: sale.order,
-        state: sale.state,
-        transfer: sale.transfer,
-        transaction: sale.transaction,
+    let entries = found.iter().map(|found| decode(&found.value).map(|sale| entry(&sale)));
+    Ok(LedgerPage { entries: entries.collect::<Result<_, _>>()?, next })
+}
+
+/// Why a sale was not written off.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum WriteOffError {
+    /// The ledger does not list it.
+    #[error("the ledger has no such sale")]
+    NotFound,
+    /// It has ended, or is at work.
+    #[error("the sale is {}, so there is nothing to write off", .0.as_str())]
+    NotStuck(State),
+    /// Its payer could still be charged, for this many seconds.
+    #[error(
+        "the payment can still be settled for {0} s, and the payer would have no reply; wait until then"
+    )]
+    StillValid(u64),
+    /// A gate changed it meanwhile.
+    #[error("the sale has just changed; look at it again")]
+    Changed,
+    /// The store failed.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// Ends the sale of this transfer, which nothing can resolve, or whose transaction is not on the
+/// chain. Its draft is deleted, and the ledger lists it for good. It can run beside a gate.
+pub async fn write_off(
+    store: &dyn Store,
+    transfer: &Transfer,
+    now: u64,
+) -> Result<LedgerEntry, WriteOffError> {
+    let stored = store.get(SALES, &sale_key(transfer.payer, transfer.nonce), now).await?;
+    let record = Record::read(stored.ok_or(WriteOffError::NotFound)?)?;
+    let sale = &record.sale;
+    let can_be_charged = match &sale.phase {
+        Phase::Settling => true,
+        Phase::Unknown(unresolved) => unresolved.reason.kind != Kind::Spent,
+        Phase::Unsigned { .. } | Phase::Paid { on_chain: Some(false), .. } => false,
+        other => return Err(WriteOffError::NotStuck(other.state())),
+    };
+    // Earlier releases took authorizations that never expire.
+    let left = sale.valid_before().saturating_sub(now);
+    if can_be_charged && (1..=2 * CLOCK_AHEAD).contains(&left) {
+        return Err(WriteOffError::StillValid(left));
+    }
+    let was = sale.phase.state().as_str();
+    let cause = format!("it was {was}: {}", sale.phase.remark().unwrap_or("no answer came"));
+    let phase = Phase::WrittenOff { transaction: sale.phase.transaction(), cause };
+    let (write, next) = record.replace(sale.moved_to(phase, now));
+    let mut writes = vec![write];
+    writes.extend(sale.is_open().then(|| release(sale)).into_iter().flatten());
+    match store.commit(writes, now).await? {
+        Commit::Applied => Ok(entry(&next.sale)),
+        Commit::Conflict(_) => Err(WriteOffError::Changed),
+    }
+}
+
+fn entry(sale: &Sale) -> LedgerEntry {
+    LedgerEntry {
+        order: sale.order.id.clone(),
+        state: sale.phase.state(),
+        transfer: sale.payment.transfer(),
+        transaction: sale.phase.transaction(),
         created_at: sale.created_at,
         updated_at: sale.updated_at,
-        valid_before: sale.valid_before.seconds(),
-        reason: sale.reason,
-    };
-    let entries = found
-        .iter()
-        .map(|found| Sale::decode(&found.value).map(entry))
-        .collect::<Result<_, _>>()?;
-    Ok(LedgerPage { entries, next })
+        valid_before: sale.valid_before(),
+        reason: sale.phase.remark().map(str::to_owned),
+        on_chain: sale.phase.on_chain(),
+    }
 }

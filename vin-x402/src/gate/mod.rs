@@ -4,36 +4,98 @@
 //! two, so a crash at any point leaves either nothing charged or a draft from which the reply can still be made.
 
 mod answer;
-mod book;
+mod breaker;
 mod call;
 mod config;
+mod confirm;
+mod deliver;
+mod follow;
+mod format;
 mod ledger;
+mod locks;
 mod prior;
 mod produce;
 mod reconcile;
 mod sale;
 mod settle;
-mod turns;
+mod store;
+mod verify;
 
 use std::sync::Arc;
 
-use axum::http::{HeaderMap, StatusCode};
+use http::{HeaderMap, StatusCode};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use vin_store::Store;
 
-pub use answer::{Refusal, SaleError, Sold};
-pub use book::ORDERS;
-pub use config::{Config, Observer, Outcome, Stage};
-pub use ledger::{LedgerEntry, LedgerPage, ledger};
-pub use sale::State;
-
+pub use self::answer::{Refusal, SaleError, Sold};
+use self::breaker::Breaker;
+use self::call::Call;
+pub use self::config::{Config, Observer, Outcome, Stage};
+pub use self::ledger::{LedgerEntry, LedgerPage, WriteOffError, ledger, write_off};
+use self::locks::SaleLocks;
+pub use self::sale::State;
+pub use self::store::ORDERS;
+use self::store::SaleStore;
 use crate::wire::Offer;
-use crate::{Facilitator, Payment, PaymentError, Resource, Settlement};
+use crate::{Facilitator, Payment, PaymentError, Resource, Settlement, scheme};
+
+/// How many of the reconciler's pauses lie between two trials, while settlements fail.
+const PASSES_TO_A_TRIAL: u32 = 30;
 
 type Finisher = dyn Fn(&[u8], &Settlement) -> Result<Vec<u8>, String> + Send + Sync;
 
 /// Sells work for x402 payments. Clones share everything; gates on one store act as one.
+///
+/// This route sells a text in capitals for a tenth of a cent:
+///
+/// ```
+/// use std::sync::Arc;
+///
+/// use alloy_primitives::keccak256;
+/// use axum::http::{HeaderMap, StatusCode};
+/// use axum::routing::post;
+/// use serde_json::json;
+/// use vin_store::SledStore;
+/// use vin_x402::{Amount, Chain, Config, Credentials, Facilitator, Gate, Network, Order};
+/// use vin_x402::{Resource, Token, parse_address};
+///
+/// # #[tokio::main]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let folder = tempfile::tempdir()?;
+/// let usdc = Token::usdc(Network::BASE_SEPOLIA).ok_or("no USDC there")?;
+/// let price = Amount::from_decimal("0.001", usdc.decimals)?;
+/// let pay_to = parse_address("0x3C44CdDdB6a900fa2b585dd299e03d12FA4293BC")?;
+/// let mut config = Config::new(usdc, pay_to, price);
+/// config.chain = Some(Chain::new("http://127.0.0.1:8545")?);
+/// let facilitator = Facilitator::new("http://127.0.0.1:4022", Credentials::default())?;
+/// let store = Arc::new(SledStore::open(&folder.path().join("sales"))?);
+///
+/// // The last argument makes the reply, once the draft is paid for.
+/// let gate = Gate::new(config, facilitator, store, |draft, paid| {
+///     let reply = json!({"text": String::from_utf8_lossy(draft), "paid_in": paid.transaction});
+///     Ok(reply.to_string().into_bytes())
+/// });
+/// tokio::spawn(gate.clone().reconcile());
+///
+/// let resource = Resource::new("https://shop.example/shout", "Your text, in capitals");
+/// let shout = async move |headers: HeaderMap, text: String| {
+///     // The buyer names no id, so each try gets a new one, and a retry is known by its content.
+///     let id = getrandom::u64().unwrap_or_default().to_string();
+///     let order = Order::unnamed(&id, keccak256(&text).0, &resource);
+///     let draft = async move { Ok::<_, StatusCode>(text.to_uppercase().into_bytes()) };
+///     gate.sell(&headers, order, || Ok(draft)).await
+/// };
+/// let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
+/// let url = format!("http://{}/shout", listener.local_addr()?);
+/// let routes = axum::Router::new().route("/shout", post(shout));
+/// tokio::spawn(axum::serve(listener, routes).into_future());
+///
+/// let unpaid = reqwest::Client::builder().no_proxy().build()?.post(url).body("hi").send().await?;
+/// assert_eq!(unpaid.status(), StatusCode::PAYMENT_REQUIRED);
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone)]
 pub struct Gate(Arc<Shared>);
 
@@ -41,12 +103,13 @@ struct Shared {
     config: Arc<Config>,
     offer: Offer,
     facilitator: Facilitator,
-    book: book::Book,
+    sales: SaleStore,
     finisher: Box<Finisher>,
     /// The sales that a task here is changing. Between processes the store's conditions decide.
-    turns: turns::Turns,
+    locks: SaleLocks,
     /// The unnamed sales that a request here is waiting for.
-    awaited: turns::Turns,
+    awaited: SaleLocks,
+    breaker: Breaker,
     tasks: TaskTracker,
     stopping: CancellationToken,
 }
@@ -89,13 +152,14 @@ impl Gate {
     ) -> Self {
         let config = Arc::new(config);
         Self(Arc::new(Shared {
-            offer: Offer::new(&config.token, config.pay_to, config.price, config.time_offered()),
-            book: book::Book { store, config: config.clone() },
+            offer: scheme::offer(config.asked(), config.time_offered()),
+            sales: SaleStore { store, config: config.clone() },
+            breaker: Breaker::new(config.passes(PASSES_TO_A_TRIAL).max(1)),
             config,
             facilitator,
             finisher: Box::new(finisher),
-            turns: turns::Turns::default(),
-            awaited: turns::Turns::default(),
+            locks: SaleLocks::default(),
+            awaited: SaleLocks::default(),
             tasks: TaskTracker::new(),
             stopping: CancellationToken::new(),
         }))
@@ -129,7 +193,7 @@ impl Gate {
     {
         let refusal = match Payment::from_headers(headers) {
             Ok(Some(payment)) => {
-                return call::Call::new(&self.0, order, payment).answer(start).await;
+                return Call::new(&self.0, order, payment).answer(start).await;
             }
             Ok(None) => return Err(self.challenge(order.resource).into()),
             Err(error @ PaymentError::UnsupportedScheme) => {
@@ -150,12 +214,24 @@ impl Gate {
         order: Order<'_>,
     ) -> Option<Result<Sold, Refusal>> {
         let payment = Payment::from_headers(headers).ok()??;
-        call::Call::new(&self.0, order, payment).resume().await.transpose()
+        Call::new(&self.0, order, payment).resume().await
     }
 
-    /// Resolves sales that a crash, a time-out or a lost replica left open. It returns once [`Gate::drain`] is called.
+    /// Resolves sales that a refusal, a crash or a lost replica left open, and checks paid ones
+    /// against the chain. It returns once [`Gate::drain`] is called.
     pub async fn reconcile(self) {
-        self.0.stopping.run_until_cancelled(self.0.reconcile()).await;
+        let gate = &self.0;
+        let confirm = async {
+            if let Some(chain) = &gate.config.chain {
+                gate.confirm(chain).await;
+            }
+        };
+        gate.stopping.run_until_cancelled(async { tokio::join!(gate.reconcile(), confirm) }).await;
+    }
+
+    /// The code of the last failure, while so many settlements fail that no new work is taken.
+    pub fn paused_by(&self) -> Option<&'static str> {
+        self.0.breaker.cause(self.0.config.now()).map(|reason| reason.code)
     }
 
     /// Stops taking new work, and waits until the sales under way have ended or are safely stored as unknown.
@@ -168,7 +244,23 @@ impl Gate {
 
 impl Shared {
     fn ask(&self, resource: &Resource, code: &str, message: &str) -> Refusal {
-        Refusal::challenge(&self.offer, self.config.token.network, resource, code, message)
+        Refusal::challenge(&self.offer, &self.config, resource, code, message)
+    }
+
+    /// Lets one new sale start.
+    fn admit(&self) -> Result<(), Refusal> {
+        if self.stopping.is_cancelled() {
+            let message = "the seller is stopping; nothing was charged";
+            return Err(Refusal::unavailable("shutting_down", message));
+        }
+        self.breaker.admit(self.config.now()).map_err(|reason| {
+            let message = format!(
+                "the seller cannot settle payments just now ({}), so it takes no new work; \
+                 nothing was charged",
+                reason.code
+            );
+            self.reject(Refusal::unavailable("settlement_unavailable", &message).retry_after(10))
+        })
     }
 
     fn reject(&self, refusal: Refusal) -> Refusal {

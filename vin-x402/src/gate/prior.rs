@@ -1,11 +1,11 @@
 //! The earlier sale that a request belongs to, or collides with.
 
 use vin_store::{StoreError, Table, Write};
-use vin_support::now;
 
-use super::book::{IDENTIFIERS, ORDERS, Record, UNCOLLECTED, identifier_key, uncollected_key};
+use super::Sold;
 use super::call::Call;
 use super::sale::Sale;
+use super::store::{IDENTIFIERS, ORDERS, Record, UNCOLLECTED, identifier_key, uncollected_key};
 
 const ID_TAKEN: &str = "this request id has been used; choose a new one";
 const AUTHORIZATION_TAKEN: &str =
@@ -24,21 +24,17 @@ pub(super) enum Prior {
 impl Call<'_> {
     /// Earlier sales come before the offer and the clock: a reply that was paid for is owed at any later price or time.
     pub(super) async fn prior(&mut self) -> Result<Prior, StoreError> {
-        let awaited = self.awaited.as_ref().map(|turn| turn.key).filter(|key| *key != self.key);
+        let awaited = self.awaited.as_ref().map(|lock| lock.key).filter(|key| *key != self.key);
         for key in [self.key].into_iter().chain(awaited) {
-            if let Some(record) = self.gate.book.sale(&key).await? {
+            if let Some(record) = self.gate.sales.sale(&key).await? {
                 return Ok(Prior::Sale(Box::new(record), AUTHORIZATION_TAKEN));
             }
         }
         self.awaited = None;
-        let found = match &self.payment.identifier {
+        let found = match &self.header.identifier {
             Some(id) => {
-                self.linked(
-                    IDENTIFIERS,
-                    &identifier_key(self.payment.payer(), id),
-                    IDENTIFIER_TAKEN,
-                )
-                .await?
+                self.linked(IDENTIFIERS, &identifier_key(self.header.payer(), id), IDENTIFIER_TAKEN)
+                    .await?
             }
             None if self.is_unnamed() => self.uncollected().await?,
             None => Prior::None,
@@ -55,16 +51,16 @@ impl Call<'_> {
         name: &[u8],
         taken: &'static str,
     ) -> Result<Prior, StoreError> {
-        let book = &self.gate.book;
-        let mut link = book.store.get(table, name, now()).await?;
+        let sales = &self.gate.sales;
+        let mut link = sales.get(table, name).await?;
         while let Some(key) = link {
             if !key.is_empty()
-                && let Some(record) = book.sale(&key).await?
+                && let Some(record) = sales.sale(&key).await?
             {
                 return Ok(Prior::Sale(Box::new(record), taken));
             }
             // The sale may have been abandoned between the two reads.
-            link = book.store.get(table, name, now()).await?;
+            link = sales.get(table, name).await?;
             if link.as_ref() == Some(&key) {
                 return Ok(Prior::Taken(taken));
             }
@@ -73,18 +69,18 @@ impl Call<'_> {
     }
 
     pub(super) fn is_unnamed(&self) -> bool {
-        !self.order.is_named && self.payment.identifier.is_none()
+        !self.order.is_named && self.header.identifier.is_none()
     }
 
     /// A sale of the same content whose caller has gone. While that caller waits, a second request is no retry but
     /// another purchase, such as one more sample of the same prompt.
     async fn uncollected(&self) -> Result<Prior, StoreError> {
-        let (book, prefix) =
-            (&self.gate.book, [self.payment.payer().as_slice(), &self.order.fingerprint].concat());
+        let sales = &self.gate.sales;
+        let prefix = [self.header.payer().as_slice(), &self.order.fingerprint].concat();
         let limit = (self.gate.config.max_unsettled_per_payer as usize).saturating_mul(2);
-        for entry in book.store.scan(UNCOLLECTED, &prefix, None, limit, now()).await? {
+        for entry in sales.scan(UNCOLLECTED, &prefix, None, limit).await? {
             if !self.gate.awaited.is_taken(&entry.value)
-                && let Some(record) = book.sale(&entry.value).await?
+                && let Some(record) = sales.sale(&entry.value).await?
             {
                 return Ok(Prior::Sale(Box::new(record), ID_TAKEN));
             }
@@ -94,29 +90,28 @@ impl Call<'_> {
 
     /// Becomes the request that waits for an unnamed sale, unless another does or has had its reply.
     pub(super) async fn adopt(&mut self, sale: &Sale) -> Result<bool, StoreError> {
-        if self.awaited.as_ref().is_some_and(|turn| turn.key == sale.key()) {
+        if self.awaited.as_ref().is_some_and(|lock| lock.key == sale.key()) {
             return Ok(true);
         }
-        let Ok(turn) = self.gate.awaited.take(sale.key()) else { return Ok(false) };
-        let link = self
-            .gate
-            .book
-            .store
-            .get(UNCOLLECTED, &uncollected_key(&turn.key, &sale.fingerprint), now())
-            .await?;
-        self.awaited = link.map(|_| turn);
+        let Ok(lock) = self.gate.awaited.take(sale.key()) else { return Ok(false) };
+        let key = uncollected_key(&lock.key, &sale.order.fingerprint);
+        let link = self.gate.sales.get(UNCOLLECTED, &key).await?;
+        self.awaited = link.map(|_| lock);
         Ok(self.awaited.is_some())
     }
 
-    /// Runs after the answer: if it is lost, the payer gets one reply twice, which is better than paying twice.
-    pub(super) fn mark_collected(&mut self) {
-        let Some(turn) = self.awaited.take() else { return };
-        let (gate, key) = (self.gate.clone(), uncollected_key(&turn.key, &self.order.fingerprint));
+    /// Marks an unnamed sale as collected, after the answer. If that is lost, the payer gets one
+    /// reply twice, which is better than paying twice.
+    pub(super) fn hand_over(&mut self, sold: Sold) -> Sold {
+        let Some(lock) = self.awaited.take() else { return sold };
+        let gate = self.gate.clone();
+        let key = uncollected_key(&lock.key, &self.order.fingerprint);
         self.gate.tasks.spawn(async move {
-            if let Err(error) = gate.book.commit(vec![Write::delete(UNCOLLECTED, key)]).await {
+            if let Err(error) = gate.sales.commit(vec![Write::delete(UNCOLLECTED, key)]).await {
                 tracing::warn!(%error, "a reply that was handed over is still listed as uncollected");
             }
-            drop(turn);
+            drop(lock);
         });
+        sold
     }
 }

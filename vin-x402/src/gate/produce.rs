@@ -4,85 +4,117 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::http::StatusCode;
-use bytes::Bytes;
+use http::StatusCode;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 use tracing::Instrument;
-use vin_support::now;
 
-use super::book::{Claim, Record};
-use super::sale::{Sale, State};
-use super::settle::Paid;
-use super::turns::Turn;
+use super::answer::Paid;
+use super::locks::SaleLock;
+use super::sale::{Ordered, Phase, Sale};
+use super::settle::Attempt;
+use super::store::{Change, Claim, Record};
+use super::verify::Verified;
 use super::{Outcome, Refusal, SaleError, Shared};
 
+pub(super) enum Launch {
+    /// The draft is stored, and this task is settling it.
+    Settling(JoinHandle<Option<Paid>>),
+    /// Another request has the sale.
+    Overtaken,
+}
+
+enum Produced {
+    Draft(Box<Record>, Vec<u8>),
+    Overtaken,
+}
+
 impl Shared {
-    /// Runs a new sale. It returns when the draft is stored, with the task that is settling it, or with `None` if
-    /// another request got there first.
+    /// Runs a new sale, and returns when its draft is stored.
     pub(super) async fn launch<E: Send + 'static>(
         self: &Arc<Self>,
-        turn: Turn,
-        sale: Sale,
-        request: Bytes,
+        lock: SaleLock,
+        order: Ordered,
+        verified: Verified,
         work: impl Future<Output = Result<Vec<u8>, E>> + Send + 'static,
-    ) -> Result<Option<JoinHandle<Option<Paid>>>, SaleError<E>> {
-        let (gate, (report, drafted)) = (self.clone(), oneshot::channel());
+    ) -> Result<Launch, SaleError<E>> {
+        let (payment, request) = verified.into_parts();
+        let now = self.config.now();
+        let sale = Sale {
+            order: Arc::new(order),
+            payment,
+            slot: 0,
+            created_at: now,
+            updated_at: now,
+            leased_until: self.config.lease_end(),
+            phase: Phase::Working,
+        };
+        let gate = self.clone();
+        let (report, reported) = oneshot::channel();
         let task = async move {
             match gate.produce(sale, work).await {
-                Ok(Some((record, draft))) => {
-                    let _caller_left = report.send(Ok(true));
+                Ok(Produced::Draft(record, draft)) => {
+                    let _caller_left = report.send(Ok(Change::Made));
                     // Boxed, so that a sale which waits for its work holds no room for settling.
-                    let paid = Box::pin(gate.collect(record, &draft, request, false)).await;
-                    drop(turn);
+                    let settling = gate.collect(*record, &draft, Attempt::first(request));
+                    let paid = Box::pin(settling).await;
+                    drop(lock);
                     paid
                 }
                 ended => {
-                    drop(turn);
-                    let _caller_left = report.send(ended.map(|_| false));
+                    drop(lock);
+                    let _caller_left = report.send(ended.map(|_| Change::Overtaken));
                     None
                 }
             }
         };
         // Boxed, since spawning copies a future a dozen times.
         let task = self.tasks.spawn(Box::pin(task).in_current_span());
-        let drafted =
-            drafted.await.map_err(|_| failed("the work broke off; nothing was charged"))??;
-        Ok(drafted.then_some(task))
+        match reported.await.map_err(|_| failed("the work broke off; nothing was charged"))?? {
+            Change::Made => Ok(Launch::Settling(task)),
+            Change::Overtaken => Ok(Launch::Overtaken),
+        }
     }
 
     async fn produce<E>(
         &self,
         sale: Sale,
         work: impl Future<Output = Result<Vec<u8>, E>>,
-    ) -> Result<Option<(Record, Vec<u8>)>, SaleError<E>> {
-        let mut record = match self.book.claim(sale).await.map_err(Refusal::store)? {
-            Claim::Made(record) => *record,
-            Claim::Lost => return Ok(None),
+    ) -> Result<Produced, SaleError<E>> {
+        let mut record = match self.sales.claim(sale).await.map_err(Refusal::store)? {
+            Claim::Made(record) => record,
+            Claim::Lost => return Ok(Produced::Overtaken),
             Claim::PayerAtCap => return Err(self.reject(self.at_cap()).into()),
         };
         let worked = self.holding(&mut record, pin!(timeout(self.config.work_timeout, work))).await;
-        let error = match worked {
-            Ok(Ok(draft)) => {
-                let stored = self.book.update(&mut record, Some(&draft), |sale| {
-                    sale.state = State::Settling;
-                    sale.leased_until = self.config.lease_end(now());
-                    sale.in_doubt = true;
-                });
-                return Ok(stored.await.map_err(Refusal::store)?.then_some((record, draft)));
+        let draft = match worked {
+            Ok(Ok(draft)) => draft,
+            Ok(Err(error)) => return Err(self.give_up(*record, SaleError::Work(error)).await),
+            Err(_) => {
+                let late = failed("the work took too long; nothing was charged");
+                return Err(self.give_up(*record, late.into()).await);
             }
-            Ok(Err(error)) => SaleError::Work(error),
-            Err(_) => failed("the work took too long; nothing was charged").into(),
         };
-        self.config.count(Outcome::WorkFailed);
-        if let Err(error) = self.book.abandon(record).await {
-            tracing::warn!(%error, "a failed sale stays claimed until its lease ends");
+        let settling = record.sale.moved_to(Phase::Settling, self.config.now());
+        let settling = settling.leased(self.config.lease_end());
+        let stored = self.sales.update(&mut record, settling, Some(&draft)).await;
+        match stored.map_err(Refusal::store)? {
+            Change::Made => Ok(Produced::Draft(record, draft)),
+            Change::Overtaken => Ok(Produced::Overtaken),
         }
-        Err(error)
     }
 
-    /// Runs a step, renewing the sale's lease meanwhile. If the lease is lost, the next change to the sale fails.
+    async fn give_up<E>(&self, record: Record, error: SaleError<E>) -> SaleError<E> {
+        self.config.count(Outcome::WorkFailed);
+        if let Err(error) = self.sales.abandon(record).await {
+            tracing::warn!(%error, "a failed sale stays claimed until its lease ends");
+        }
+        error
+    }
+
+    /// Runs a step, renewing the sale's lease meanwhile. If the lease is lost, the next change to
+    /// the sale fails.
     pub(super) async fn holding<T>(
         &self,
         record: &mut Record,
@@ -96,13 +128,10 @@ impl Shared {
             if let Ok(result) = timeout(period, &mut step).await {
                 return result;
             }
-            match self
-                .book
-                .update(record, None, |sale| sale.leased_until = self.config.lease_end(now()))
-                .await
-            {
-                Ok(true) => {}
-                Ok(false) => return step.await,
+            let same = record.sale.moved_to(record.sale.phase.clone(), self.config.now());
+            match self.sales.update(record, same.leased(self.config.lease_end()), None).await {
+                Ok(Change::Made) => {}
+                Ok(Change::Overtaken) => return step.await,
                 Err(error) => tracing::warn!(%error, "a sale's lease could not be renewed"),
             }
         }

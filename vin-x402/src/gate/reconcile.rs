@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use tokio::sync::Semaphore;
 use vin_store::StoreError;
-use vin_support::now;
 
 use super::Shared;
-use super::book::{OPEN, Record};
-use super::sale::{Sale, State};
-use super::turns::Turn;
-use crate::{Resource, facilitator};
+use super::locks::SaleLock;
+use super::sale::{Phase, Sale};
+use super::settle::Attempt;
+use super::store::{Change, OPEN, Record};
+use crate::Resource;
 
 const PAGE: usize = 256;
 /// How many sales the reconciler attends to at once.
@@ -19,7 +19,8 @@ const AT_ONCE: usize = 32;
 impl Shared {
     pub(super) async fn reconcile(self: &Arc<Self>) {
         let places = Arc::new(Semaphore::new(AT_ONCE));
-        // A restart may have brought what was missing, such as an RPC URL, so the first pass skips the back-off.
+        // A restart may have brought what was missing, such as an RPC URL, so the first pass skips
+        // the back-off.
         let mut is_first = true;
         loop {
             match self.pass(&places, is_first).await {
@@ -35,12 +36,14 @@ impl Shared {
         places: &Arc<Semaphore>,
         is_first: bool,
     ) -> Result<(), StoreError> {
+        let is_due =
+            |record: &Record| is_first || record.sale.phase.retry().at <= self.config.now();
         let mut after = None;
         loop {
-            let mut page = self.book.store.scan(OPEN, &[], after.as_deref(), PAGE, now()).await?;
-            for entry in page.iter().filter(|entry| !self.turns.is_taken(&entry.value)) {
+            let mut page = self.sales.scan(OPEN, &[], after.as_deref(), PAGE).await?;
+            for entry in page.iter().filter(|entry| !self.locks.is_taken(&entry.value)) {
                 let place = places.clone().acquire_owned().await;
-                let record = match self.book.sale(&entry.value).await {
+                let record = match self.sales.sale(&entry.value).await {
                     // One unreadable sale must not hold up the others.
                     Err(error @ StoreError::Corrupt(_)) => {
                         tracing::error!(%error, "an open sale is skipped");
@@ -48,11 +51,10 @@ impl Shared {
                     }
                     record => record?,
                 };
-                if let Some(record) =
-                    record.filter(|record| is_first || record.sale.retry_at <= now())
-                    && let Some(turn) = self.take_over(&record.sale)
+                if let Some(record) = record.filter(is_due)
+                    && let Some(lock) = self.take_over(&record.sale)
                 {
-                    let attended = self.clone().attend(turn, record);
+                    let attended = self.clone().attend(lock, record);
                     self.tasks.spawn(async move { (attended.await, drop(place)) });
                 }
             }
@@ -63,42 +65,38 @@ impl Shared {
         }
     }
 
-    /// The turn at an open sale, if no task here and no live replica has it.
-    pub(super) fn take_over(&self, sale: &Sale) -> Option<Turn> {
-        let is_unattended =
-            sale.state.is_open() && (self.config.sole_owner || sale.leased_until < now());
-        is_unattended.then(|| self.turns.take(sale.key()).ok())?
+    /// The lock on an open sale, if no task here and no live replica has it.
+    pub(super) fn take_over(&self, sale: &Sale) -> Option<SaleLock> {
+        let is_unleased = self.config.sole_owner || sale.leased_until < self.config.now();
+        (sale.is_open() && is_unleased).then(|| self.locks.take(sale.key()).ok())?
     }
 
-    pub(super) async fn attend(self: Arc<Self>, _turn: Turn, record: Record) {
-        let (payer, nonce) = (record.sale.transfer.payer, record.sale.transfer.nonce);
+    pub(super) async fn attend(self: Arc<Self>, _lock: SaleLock, record: Record) {
+        let (payer, nonce) = (record.sale.payer(), record.sale.nonce());
         if let Err(error) = self.take_up(record).await {
             tracing::error!(%payer, %nonce, %error, "an open sale could not be taken up");
         }
     }
 
     async fn take_up(&self, mut record: Record) -> Result<(), StoreError> {
-        if record.sale.state == State::Working {
-            return self.book.abandon(record).await;
-        }
-        // Read before the lease is taken: that commit then proves that this was still the draft and not the reply.
-        let draft = self.book.goods(&record.sale).await?;
-        let in_doubt = record.sale.in_doubt;
-        let lease = |sale: &mut Sale| {
-            (sale.leased_until, sale.in_doubt) = (self.config.lease_end(now()), true)
+        let mut phase = record.sale.phase.clone();
+        let in_doubt = match &mut phase {
+            Phase::Working => return self.sales.abandon(record).await,
+            Phase::Unknown(unresolved) => std::mem::replace(&mut unresolved.in_doubt, true),
+            _ => true,
         };
-        if !self.book.update(&mut record, None, lease).await? {
+        // Read before the lease is taken: that commit then proves that this was still the draft and
+        // not the reply.
+        let draft = self.sales.contents(&record.sale).await?;
+        let leased = record.sale.moved_to(phase, self.config.now()).leased(self.config.lease_end());
+        if self.sales.update(&mut record, leased, None).await? == Change::Overtaken {
             return Ok(());
         }
         let draft =
             draft.ok_or_else(|| StoreError::Corrupt("a sale has lost its draft".to_owned()))?;
-        let (sale, offered) = (&record.sale, self.config.time_offered());
-        let request = facilitator::request(
-            &sale.signed(),
-            &sale.offer(offered),
-            &Resource::new(&sale.url, ""),
-        );
-        self.collect(record, &draft, request, in_doubt).await;
+        let resource = Resource::new(&record.sale.order.url, "");
+        let request = record.sale.payment.request(&resource, self.config.time_offered());
+        self.collect(record, &draft, Attempt::again(request, in_doubt)).await;
         Ok(())
     }
 }

@@ -1,21 +1,88 @@
-//! The stored record of one sale.
+//! One sale, and the phases that it passes through.
 
-use alloy_primitives::{Address, B256, Bytes};
+use std::sync::Arc;
+
+use alloy_primitives::{Address, B256};
 use serde::{Deserialize, Serialize};
-use vin_store::StoreError;
 
-use crate::eip3009::{Authorization, Signed, Time};
-use crate::wire::Offer;
-use crate::{Settlement, Token, Transfer};
-
-/// The first byte of every record.
-const FORMAT: u8 = 1;
+use crate::Settlement;
+use crate::reason::Reason;
+use crate::scheme::Scheme;
 
 /// Payer and nonce: what a token accepts only once.
 pub(super) type SaleKey = [u8; 52];
 
 pub(super) fn sale_key(payer: Address, nonce: B256) -> SaleKey {
     payer.0.concat_const(nonce).0
+}
+
+#[derive(Clone)]
+pub(super) struct Sale {
+    pub(super) order: Arc<Ordered>,
+    pub(super) payment: Arc<dyn Scheme>,
+    /// Which of the payer's places for unsettled work it takes.
+    pub(super) slot: u32,
+    pub(super) created_at: u64,
+    pub(super) updated_at: u64,
+    /// Through this second, the process that wrote the record is attending to it.
+    pub(super) leased_until: u64,
+    pub(super) phase: Phase,
+}
+
+/// What was asked for.
+pub(super) struct Ordered {
+    pub(super) id: String,
+    pub(super) fingerprint: B256,
+    pub(super) identifier: Option<String>,
+    /// Whether the buyer gave it neither an id nor a payment identifier.
+    pub(super) is_unnamed: bool,
+    pub(super) url: String,
+}
+
+/// A [`State`], with what a sale in that state has.
+#[derive(Clone)]
+pub(super) enum Phase {
+    Working,
+    Settling,
+    Unknown(Unresolved),
+    Unsigned {
+        transaction: B256,
+        cause: String,
+        retry: Retry,
+    },
+    /// `on_chain` is `None` until the chain has been asked about the transaction.
+    Paid {
+        transaction: B256,
+        on_chain: Option<bool>,
+    },
+    Refused {
+        code: String,
+    },
+    WrittenOff {
+        transaction: Option<B256>,
+        cause: String,
+    },
+}
+
+/// Where the attempts to settle have left a sale.
+#[derive(Clone)]
+pub(super) struct Unresolved {
+    pub(super) reason: Reason,
+    /// For the operator.
+    pub(super) detail: String,
+    /// Whether a `/settle` may have got through. It is stored as true before each one is sent, so
+    /// that a crash leaves it so.
+    pub(super) in_doubt: bool,
+    /// What the facilitator sent to the chain, which may have failed.
+    pub(super) broadcast: Option<B256>,
+    pub(super) retry: Retry,
+}
+
+/// When the reconciler tries next, and after how many attempts.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Retry {
+    pub(super) at: u64,
+    pub(super) attempts: u32,
 }
 
 /// Where a sale stands.
@@ -27,7 +94,7 @@ pub enum State {
     Working,
     /// The draft is stored and the facilitator is being asked for the first time.
     Settling,
-    /// Whether the payer was charged is not known. The draft is kept until it is.
+    /// Whether the payer was or will be charged is not known. The draft is kept until it is.
     Unknown,
     /// The payer was charged, but the reply could not be made yet.
     Unsigned,
@@ -35,6 +102,8 @@ pub enum State {
     Paid,
     /// The payer was not charged and will not be.
     Refused,
+    /// The seller has given up on it. The payer may have been charged.
+    WrittenOff,
 }
 
 impl State {
@@ -47,109 +116,101 @@ impl State {
             Self::Unsigned => "unsigned",
             Self::Paid => "paid",
             Self::Refused => "refused",
+            Self::WrittenOff => "written_off",
         }
     }
 
     /// Whether the sale has yet to end.
     pub fn is_open(self) -> bool {
-        !matches!(self, Self::Paid | Self::Refused)
+        !matches!(self, Self::Paid | Self::Refused | Self::WrittenOff)
     }
-}
-
-/// It holds the terms of its own day, so that it can be finished after the price or the token has changed.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Sale {
-    pub(super) state: State,
-    pub(super) order: String,
-    pub(super) fingerprint: B256,
-    pub(super) identifier: Option<String>,
-    /// Whether the buyer gave it neither an id nor a payment identifier.
-    pub(super) is_unnamed: bool,
-    pub(super) url: String,
-    pub(super) transfer: Transfer,
-    /// The name and version in the token's EIP-712 domain.
-    pub(super) domain: (String, String),
-    pub(super) valid_after: Time,
-    pub(super) valid_before: Time,
-    pub(super) signature: Bytes,
-    /// Which of the payer's places for unsettled work it takes.
-    pub(super) slot: u32,
-    pub(super) created_at: u64,
-    pub(super) updated_at: u64,
-    /// Through this second, the process that wrote the record is attending to it.
-    pub(super) leased_until: u64,
-    pub(super) retry_at: u64,
-    pub(super) attempts: u32,
-    /// Whether a `/settle` may have got through. Set before each one is sent, so that a crash leaves it set.
-    pub(super) in_doubt: bool,
-    /// In state `Unknown` only what the facilitator broadcast, which may have failed.
-    pub(super) transaction: Option<B256>,
-    pub(super) reason: Option<String>,
 }
 
 impl Sale {
     pub(super) fn key(&self) -> SaleKey {
-        sale_key(self.transfer.payer, self.transfer.nonce)
+        let transfer = self.payment.transfer();
+        sale_key(transfer.payer, transfer.nonce)
     }
 
-    pub(super) fn signed(&self) -> Signed {
-        let Transfer { payer, pay_to, amount, nonce, .. } = self.transfer;
-        let (valid_after, valid_before) = (self.valid_after, self.valid_before);
-        let authorization = Authorization {
-            from: payer,
-            to: pay_to,
-            value: amount,
-            valid_after,
-            valid_before,
-            nonce,
-        };
-        Signed { signature: self.signature.clone(), authorization }
+    pub(super) fn payer(&self) -> Address {
+        self.payment.transfer().payer
     }
 
-    pub(super) fn offer(&self, max_timeout_seconds: u64) -> Offer {
-        let Transfer { network, asset, pay_to, amount, .. } = self.transfer;
-        Offer::new(
-            &Token::new(network, asset, &self.domain.0, &self.domain.1, 0),
-            pay_to,
-            amount,
-            max_timeout_seconds,
-        )
+    pub(super) fn nonce(&self) -> B256 {
+        self.payment.transfer().nonce
+    }
+
+    pub(super) fn valid_before(&self) -> u64 {
+        self.payment.validity().end
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        self.phase.state().is_open()
     }
 
     pub(super) fn settlement(&self, transaction: B256) -> Settlement {
-        Settlement { transfer: self.transfer, transaction }
+        Settlement { transfer: self.payment.transfer(), transaction }
     }
 
-    pub(super) fn encode(&self) -> Vec<u8> {
-        let mut record = Vec::with_capacity(1024);
-        record.push(FORMAT);
-        let _infallible = serde_json::to_writer(&mut record, self);
-        record
+    /// The same sale in another phase, which no process is attending to.
+    pub(super) fn moved_to(&self, phase: Phase, now: u64) -> Self {
+        Self { phase, updated_at: now, leased_until: 0, ..self.clone() }
     }
 
-    pub(super) fn decode(record: &[u8]) -> Result<Self, StoreError> {
-        match record {
-            [FORMAT, json @ ..] => {
-                serde_json::from_slice(json).map_err(|error| format!("a sale is damaged: {error}"))
-            }
-            [other, ..] => Err(format!("a sale has format {other}, which needs a newer release")),
-            [] => Err("a sale is empty".to_owned()),
-        }
-        .map_err(StoreError::Corrupt)
+    pub(super) fn leased(self, until: u64) -> Self {
+        Self { leased_until: until, ..self }
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+impl Phase {
+    pub(super) fn state(&self) -> State {
+        match self {
+            Self::Working => State::Working,
+            Self::Settling => State::Settling,
+            Self::Unknown(_) => State::Unknown,
+            Self::Unsigned { .. } => State::Unsigned,
+            Self::Paid { .. } => State::Paid,
+            Self::Refused { .. } => State::Refused,
+            Self::WrittenOff { .. } => State::WrittenOff,
+        }
+    }
 
-    #[test]
-    fn a_record_of_another_format_is_a_clear_error() {
-        assert!(
-            Sale::decode(b"\x02{}")
-                .unwrap_err()
-                .to_string()
-                .contains("format 2, which needs a newer release")
-        );
+    pub(super) fn retry(&self) -> Retry {
+        match self {
+            Self::Unknown(Unresolved { retry, .. }) | Self::Unsigned { retry, .. } => *retry,
+            _ => Retry::default(),
+        }
+    }
+
+    /// The transaction that paid, or that may have.
+    pub(super) fn transaction(&self) -> Option<B256> {
+        match self {
+            Self::Working | Self::Settling | Self::Refused { .. } => None,
+            Self::Unknown(unresolved) => unresolved.broadcast,
+            Self::Unsigned { transaction, .. } | Self::Paid { transaction, .. } => {
+                Some(*transaction)
+            }
+            Self::WrittenOff { transaction, .. } => *transaction,
+        }
+    }
+
+    /// What an operator should know about it.
+    pub(super) fn remark(&self) -> Option<&str> {
+        match self {
+            Self::Paid { on_chain: Some(false), .. } => Some(
+                "the chain shows no such payment in the transaction that the facilitator named",
+            ),
+            Self::Working | Self::Settling | Self::Paid { .. } => None,
+            Self::Unknown(unresolved) => Some(&unresolved.detail),
+            Self::Refused { code } => Some(code),
+            Self::Unsigned { cause, .. } | Self::WrittenOff { cause, .. } => Some(cause),
+        }
+    }
+
+    pub(super) fn on_chain(&self) -> Option<bool> {
+        match self {
+            Self::Paid { on_chain, .. } => *on_chain,
+            _ => None,
+        }
     }
 }

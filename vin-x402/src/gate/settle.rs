@@ -1,4 +1,7 @@
-//! From a stored draft to paid, refused or unknown.
+//! One attempt to be paid for a stored draft.
+//!
+//! A facilitator that refuses a payment still holds it, and may submit it later. So where there is
+//! a chain to ask, only the chain ends a sale as unpaid.
 
 use std::pin::pin;
 use std::time::Duration;
@@ -6,194 +9,226 @@ use std::time::Duration;
 use alloy_primitives::B256;
 use bytes::Bytes;
 use tokio::time::sleep;
-use vin_store::StoreError;
-use vin_support::now;
 
-use super::book::Record;
-use super::sale::{Sale, State};
+use super::answer::Paid;
+use super::sale::{Phase, Retry, Sale, Unresolved};
+use super::store::{Change, Record};
 use super::{Outcome, Shared, Stage};
-use crate::facilitator::Settled;
-use crate::{Settlement, Usage};
+use crate::facilitator::Failure;
+use crate::reason::{Fault, Kind, Reason};
+use crate::{Chain, Usage};
 
-const EXPIRED: &str = "invalid_exact_evm_payload_authorization_valid_before";
 const VOIDED: &str = "authorization_voided";
-/// The back-off between attempts doubles this many times.
-const MAX_DOUBLINGS: u32 = 8;
+const NO_CHAIN: &str = "there is no RPC URL to look it up on the chain";
 
-/// A stored reply and the payment for it.
-pub(super) type Paid = (Vec<u8>, Settlement);
+pub(super) struct Attempt {
+    /// The body of `/settle`.
+    request: Bytes,
+    /// Whether an earlier attempt may have got through.
+    in_doubt: bool,
+    /// Whether the breaker has yet to hear of this sale.
+    is_first: bool,
+}
+
+impl Attempt {
+    pub(super) fn first(request: Bytes) -> Self {
+        Self { request, in_doubt: false, is_first: true }
+    }
+
+    pub(super) fn again(request: Bytes, in_doubt: bool) -> Self {
+        Self { request, in_doubt, is_first: false }
+    }
+}
 
 /// What is known after an attempt.
 enum Finding {
-    Paid(B256),
-    /// Not paid, and nothing that was sent can still land.
-    Unpaid(String),
-    Unknown {
-        reason: String,
-        broadcast: Option<B256>,
-        in_doubt: bool,
+    Paid {
+        transaction: B256,
+        on_chain: Option<bool>,
     },
+    /// Not paid, and nothing that was sent can still land.
+    Unpaid(&'static str),
+    Unknown(Failure),
 }
 
 impl Shared {
-    /// Makes one attempt to be paid for a draft and records the result. `in_doubt` says whether an earlier attempt may
-    /// have got through.
+    /// Makes an attempt and records its result.
     pub(super) async fn collect(
         &self,
         mut record: Record,
         draft: &[u8],
-        request: Bytes,
-        in_doubt: bool,
+        mut attempt: Attempt,
     ) -> Option<Paid> {
         let sale = record.sale.clone();
-        let finding = match (sale.state, sale.transaction) {
-            (State::Unsigned, Some(transaction)) => Finding::Paid(transaction),
-            _ => self.holding(&mut record, pin!(self.attempt(&sale, request, in_doubt))).await,
-        };
-        let (payer, nonce) = (sale.transfer.payer, sale.transfer.nonce);
-        let (outcome, stored) = match finding {
-            Finding::Paid(transaction) => return self.deliver(record, draft, transaction).await,
+        if let Phase::Unsigned { transaction, .. } = sale.phase {
+            return self.deliver(record, draft, transaction, None).await;
+        }
+        let finding = self.holding(&mut record, pin!(self.settle(&sale, &mut attempt))).await;
+        let (payer, nonce) = (sale.payer(), sale.nonce());
+        let (phase, outcome) = match finding {
+            Finding::Paid { transaction, on_chain } => {
+                self.breaker.succeeded();
+                return self.deliver(record, draft, transaction, on_chain).await;
+            }
             Finding::Unpaid(reason) => {
                 tracing::warn!(%payer, %nonce, reason, "work was done but its payment failed");
-                let refuse = |sale: &mut Sale| {
-                    (sale.state, sale.transaction, sale.reason) =
-                        (State::Refused, None, Some(reason))
-                };
-                (Some(Outcome::Refused), self.book.update(&mut record, None, refuse).await)
+                (Phase::Refused { code: reason.to_owned() }, Some(Outcome::Refused))
             }
-            Finding::Unknown { reason, broadcast, in_doubt } => {
-                tracing::warn!(%payer, %nonce, reason, "a settlement is unknown and will be tried again");
-                let postpone = |sale: &mut Sale| {
-                    (sale.transaction, sale.in_doubt) = (broadcast.or(sale.transaction), in_doubt);
-                    self.postpone(sale, State::Unknown, reason);
-                };
-                (
-                    (sale.attempts == 0).then_some(Outcome::Unknown),
-                    self.book.update(&mut record, None, postpone).await,
-                )
+            Finding::Unknown(failure) => {
+                let is_news = sale.phase.retry().attempts == 0;
+                let phase = Phase::Unknown(self.unresolved(&sale, failure, attempt.in_doubt));
+                (phase, is_news.then_some(Outcome::Unknown))
             }
         };
-        match (stored, outcome) {
-            (Ok(true), Some(outcome)) => self.config.count(outcome),
-            (Err(error), _) => {
-                tracing::error!(%payer, %nonce, %error, "a settlement's result could not be stored")
+        match self.sales.update(&mut record, sale.moved_to(phase, self.config.now()), None).await {
+            Ok(Change::Made) => outcome.into_iter().for_each(|it| self.config.count(it)),
+            Ok(Change::Overtaken) => {}
+            Err(error) => {
+                tracing::error!(%payer, %nonce, %error, "a settlement's result could not be stored");
             }
-            _ => {}
         }
         None
     }
 
-    async fn attempt(&self, sale: &Sale, request: Bytes, in_doubt: bool) -> Finding {
-        if in_doubt && let Ok(Some(finding)) = self.ask_chain(sale).await {
+    async fn settle(&self, sale: &Sale, attempt: &mut Attempt) -> Finding {
+        match &self.config.chain {
+            Some(chain) => self.settle_beside(chain, sale, attempt).await,
+            None => self.settle_on_trust(sale, attempt).await,
+        }
+    }
+
+    async fn settle_beside(&self, chain: &Chain, sale: &Sale, attempt: &mut Attempt) -> Finding {
+        if !attempt.is_first
+            && let Ok(Some(finding)) = ask(chain, sale).await
+        {
             return finding;
         }
-        if !in_doubt && now() >= sale.valid_before.seconds() {
-            return Finding::Unpaid(EXPIRED.to_owned());
+        let mut failure = tokio::select! {
+            settled = self.ask_facilitator(attempt) => match settled {
+                Ok(transaction) => return Finding::Paid { transaction, on_chain: None },
+                Err(failure) => failure,
+            },
+            finding = self.watch(chain, sale) => return finding,
+        };
+        match ask(chain, sale).await {
+            Ok(Some(finding)) => return finding,
+            Ok(None) => failure.reason = second_opinion(chain, sale, failure.reason).await,
+            Err(error) => failure.detail = format!("{}; {error}", failure.detail),
         }
-        let settle = self
-            .config
-            .timed(Stage::Settle, self.facilitator.settle(request, self.config.settle_timeout));
-        let settled = tokio::select! {
-            settled = settle => settled,
-            finding = self.watch_chain(sale), if self.config.chain.is_some() => return finding,
+        self.note(sale, &failure, attempt);
+        Finding::Unknown(failure)
+    }
+
+    /// Without a chain, a refusal is believed if nothing can have got through before it. After
+    /// that, "no funds" and "expired" are also what a payment that went through looks like.
+    async fn settle_on_trust(&self, sale: &Sale, attempt: &mut Attempt) -> Finding {
+        if !attempt.in_doubt && self.config.now() >= sale.valid_before() {
+            return Finding::Unpaid(Reason::EXPIRED.code);
+        }
+        let mut failure = match self.ask_facilitator(attempt).await {
+            Ok(transaction) => return Finding::Paid { transaction, on_chain: None },
+            Err(failure) => failure,
         };
-        let (reason, broadcast, in_doubt, is_refusal) = match settled {
-            Settled::Paid(transaction) => return Finding::Paid(transaction),
-            Settled::Refused(reason) => (reason, None, in_doubt, true),
-            Settled::NotSent(reason) => (reason, None, in_doubt, false),
-            Settled::Unknown(reason, broadcast) => (reason, broadcast, true, false),
-        };
-        match self.ask_chain(sale).await {
-            Ok(Some(finding)) => finding,
-            // After an attempt in doubt a refusal proves nothing: "no funds" or "expired" is also what a payment that
-            // went through looks like.
-            _ if is_refusal && !in_doubt => Finding::Unpaid(reason),
-            Ok(None) => Finding::Unknown { reason, broadcast, in_doubt },
-            Err(cause) => {
-                Finding::Unknown { reason: format!("{reason}; {cause}"), broadcast, in_doubt }
+        failure.detail = format!("{}; {NO_CHAIN}", failure.detail);
+        self.note(sale, &failure, attempt);
+        if failure.is_refusal() && !attempt.in_doubt {
+            return Finding::Unpaid(failure.reason.code);
+        }
+        Finding::Unknown(failure)
+    }
+
+    /// A facilitator that hangs counts as failing once the caller has been told to come back.
+    async fn ask_facilitator(&self, attempt: &mut Attempt) -> Result<B256, Failure> {
+        let asking = self.facilitator.settle(attempt.request.clone(), self.config.settle_timeout);
+        let mut asking = pin!(self.config.timed(Stage::Settle, asking));
+        loop {
+            match tokio::time::timeout(self.patience(), &mut asking).await {
+                Ok(settled) => return settled,
+                Err(_) => self.tell_breaker(Reason::NO_ANSWER, attempt),
             }
         }
     }
 
-    /// The chain's last word, if it has one yet.
-    async fn ask_chain(&self, sale: &Sale) -> Result<Option<Finding>, String> {
-        let chain =
-            self.config.chain.as_ref().ok_or("there is no RPC URL to look it up on the chain")?;
-        let usage = chain.usage(&sale.transfer, sale.created_at, sale.valid_before.seconds()).await;
-        Ok(match usage.map_err(|error| error.to_string())? {
-            Usage::Paid(transaction) => Some(Finding::Paid(transaction)),
-            Usage::Expired => Some(Finding::Unpaid(EXPIRED.to_owned())),
-            Usage::Voided => Some(Finding::Unpaid(VOIDED.to_owned())),
-            Usage::Open => None,
-        })
-    }
-
     /// Looks at the chain while a facilitator is slow to answer.
-    async fn watch_chain(&self, sale: &Sale) -> Finding {
+    async fn watch(&self, chain: &Chain, sale: &Sale) -> Finding {
         loop {
-            sleep(self.config.settle_wait.max(Duration::from_millis(300)) / 3).await;
-            if let Ok(Some(finding)) = self.ask_chain(sale).await {
+            sleep(self.patience() / 3).await;
+            if let Ok(Some(finding)) = ask(chain, sale).await {
                 return finding;
             }
         }
     }
 
-    /// Makes the reply and stores it. This process may be the only one that knows the hash, so it outwaits a store that
-    /// is down, and writes even if its lease has passed to another.
-    async fn deliver(&self, mut record: Record, draft: &[u8], transaction: B256) -> Option<Paid> {
-        let settlement = record.sale.settlement(transaction);
-        let (payer, nonce) = (settlement.transfer.payer, settlement.transfer.nonce);
-        let reply = (self.finisher)(draft, &settlement);
-        loop {
-            match self.store_paid(&mut record, &reply, transaction).await {
-                Ok(true) => break,
-                Ok(false) => {}
-                Err(error) => {
-                    tracing::error!(%payer, %nonce, %transaction, %error, "a payment settled but is not stored yet");
-                    self.stopping.run_until_cancelled(sleep(self.config.reconcile_every)).await?;
-                }
-            }
-            match self.book.sale(&record.sale.key()).await {
-                Ok(Some(current)) if current.sale.state != State::Paid => record = current,
-                Ok(_) => return None,
-                Err(_) => {
-                    self.stopping.run_until_cancelled(sleep(self.config.reconcile_every)).await?
-                }
-            }
+    fn patience(&self) -> Duration {
+        self.config.settle_wait.max(Duration::from_millis(300))
+    }
+
+    fn note(&self, sale: &Sale, failure: &Failure, attempt: &mut Attempt) {
+        let Failure { reason, detail, .. } = failure;
+        let (payer, nonce) = (sale.payer(), sale.nonce());
+        let fault = reason.fault().as_str();
+        tracing::warn!(%payer, %nonce, reason = reason.code, fault, detail, "a settlement failed");
+        self.config.count_failure(*reason);
+        // Neither a buyer nor an old sale may stop the seller.
+        if reason.fault() != Fault::Buyer && self.config.now() < sale.valid_before() {
+            self.tell_breaker(*reason, attempt);
         }
-        let reply = reply.inspect_err(
-            |cause| tracing::error!(%payer, %nonce, cause, "a paid reply could not be made"),
-        );
-        let reply = reply.ok()?;
-        self.config.count(Outcome::Paid);
-        Some((reply, settlement))
     }
 
-    async fn store_paid(
-        &self,
-        record: &mut Record,
-        reply: &Result<Vec<u8>, String>,
-        transaction: B256,
-    ) -> Result<bool, StoreError> {
-        let change = |sale: &mut Sale| {
-            sale.transaction = Some(transaction);
-            match reply {
-                Ok(_) => (sale.state, sale.reason) = (State::Paid, None),
-                Err(cause) if sale.state.is_open() => {
-                    self.postpone(sale, State::Unsigned, cause.clone())
-                }
-                Err(cause) => sale.reason = Some(cause.clone()),
-            }
+    fn tell_breaker(&self, reason: Reason, attempt: &mut Attempt) {
+        match std::mem::take(&mut attempt.is_first) {
+            true => self.breaker.failed(reason, self.config.now()),
+            false => self.breaker.failed_again(reason, self.config.now()),
+        }
+    }
+
+    fn unresolved(&self, sale: &Sale, failure: Failure, was_in_doubt: bool) -> Unresolved {
+        Unresolved {
+            reason: failure.reason,
+            in_doubt: was_in_doubt || failure.leaves_doubt(),
+            broadcast: failure.broadcast.or(sale.phase.transaction()),
+            detail: failure.detail,
+            retry: self.next_retry(sale),
+        }
+    }
+
+    /// The pauses double, but stay short while the payment can be settled. One ends as it expires,
+    /// and from there they grow with its age.
+    pub(super) fn next_retry(&self, sale: &Sale) -> Retry {
+        let now = self.config.now();
+        let attempts = sale.phase.retry().attempts;
+        let pause = match sale.valid_before().saturating_sub(now) {
+            0 => (now - sale.valid_before()).min(self.config.passes(256)),
+            left => self.config.passes(1 << attempts.min(3)).min(left),
         };
-        self.book.update(record, reply.as_deref().ok(), change).await
+        Retry { at: now.saturating_add(pause), attempts: attempts.saturating_add(1) }
     }
+}
 
-    /// Gives up the lease, and sets the time of the reconciler's next attempt.
-    fn postpone(&self, sale: &mut Sale, state: State, reason: String) {
-        let pause =
-            self.config.reconcile_every.saturating_mul(1 << sale.attempts.min(MAX_DOUBLINGS));
-        (sale.state, sale.reason, sale.leased_until) = (state, Some(reason), 0);
-        (sale.retry_at, sale.attempts) =
-            (now().saturating_add(pause.as_secs()), sale.attempts.saturating_add(1));
+/// The chain's last word, if it has one yet.
+async fn ask(chain: &Chain, sale: &Sale) -> Result<Option<Finding>, crate::ChainError> {
+    Ok(match sale.payment.usage(chain, sale.created_at).await? {
+        Usage::Paid(transaction) => Some(Finding::Paid { transaction, on_chain: Some(true) }),
+        Usage::Expired => Some(Finding::Unpaid(Reason::EXPIRED.code)),
+        Usage::Voided => Some(Finding::Unpaid(VOIDED)),
+        Usage::Open => None,
+    })
+}
+
+/// Why an unused payment failed, by the chain. A facilitator may say "no funds" of its own gas, or
+/// nothing at all of an account that the payer has emptied.
+async fn second_opinion(chain: &Chain, sale: &Sale, stated: Reason) -> Reason {
+    if stated.fault() != Fault::Buyer && stated.kind != Kind::Unexplained {
+        return stated;
+    }
+    match sale.payment.obstacle(chain).await {
+        Ok(Some(shown)) => shown,
+        Ok(None) if stated.fault() != Fault::Buyer => stated,
+        Ok(None) => match sale.payment.is_signed(Some(chain)).await {
+            Ok(true) => Reason::UNFOUNDED,
+            Ok(false) => Reason::BAD_SIGNATURE,
+            Err(_) => stated,
+        },
+        Err(_) => stated,
     }
 }

@@ -2,9 +2,9 @@
 
 use std::fmt;
 
-use axum::http::{HeaderValue, Method};
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
+use http::{HeaderValue, Method};
 use p256::pkcs8::DecodePrivateKey;
 use serde_json::json;
 use url::{Position, Url};

@@ -1,5 +1,7 @@
 //! What the chain itself says about an authorization, read over JSON-RPC.
 
+mod accounts;
+
 use std::fmt;
 use std::time::Duration;
 

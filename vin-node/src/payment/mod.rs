@@ -1,5 +1,7 @@
 //! The price of a generation, and the gate that collects it.
 
+mod checks;
+
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,8 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use vin_store::Store;
 use vin_x402::{
-    Amount, Chain, ChainError, Config, Credentials, Facilitator, Gate, Network, Token,
-    parse_address,
+    Amount, Chain, Config, Credentials, Facilitator, Gate, Network, Token, parse_address,
 };
 
 use crate::issuer::{Issuer, Settled};
@@ -30,7 +31,7 @@ pub(crate) struct Options {
     /// The x402 facilitator. It gets VIN_FACILITATOR_TOKEN, or a JWT from VIN_CDP_KEY_ID and VIN_CDP_KEY_SECRET
     #[arg(long, value_name = "URL")]
     facilitator_url: Option<String>,
-    /// A JSON-RPC endpoint of the chain, to resolve settlements whose answer was lost
+    /// A JSON-RPC endpoint of the chain, to check what the facilitator says
     #[arg(long, value_name = "URL")]
     rpc_url: Option<String>,
     /// Serve for nothing on an address that others can reach
@@ -177,47 +178,6 @@ fn credentials() -> anyhow::Result<Credentials> {
 }
 
 impl Terms {
-    pub(crate) async fn check_facilitator(&self) -> anyhow::Result<()> {
-        self.facilitator
-            .check(self.config.token.network)
-            .await
-            .context("check --facilitator-url and --network")
-    }
-
-    /// Compares the network and the token with the chain. `None` if there is no RPC URL.
-    pub(crate) async fn check_chain(&self) -> Option<anyhow::Result<()>> {
-        Some(self.config.chain.as_ref()?.check_token(&self.config.token).await.map_err(|error| {
-            let flags = match error {
-                ChainError::WrongToken(_) => {
-                    "check --asset, --asset-name, --asset-version and --asset-decimals"
-                }
-                _ => "check --rpc-url",
-            };
-            anyhow::Error::new(error).context(flags)
-        }))
-    }
-
-    /// Fails only on what the chain disproves. Buyers are owed their stored replies, which need no chain.
-    pub(crate) async fn check_chain_at_start(&self) -> anyhow::Result<()> {
-        match self.check_chain().await {
-            None => tracing::warn!(
-                "without --rpc-url, a settlement whose answer is lost may stay unresolved"
-            ),
-            Some(Err(error))
-                if matches!(
-                    error.downcast_ref(),
-                    Some(ChainError::Unavailable(_) | ChainError::Unusable(_))
-                ) =>
-            {
-                tracing::warn!(
-                    "the token is unchecked, and lost settlements wait for the chain; {error:#}"
-                );
-            }
-            Some(checked) => checked?,
-        }
-        Ok(())
-    }
-
     /// `config` is these terms' own, with what the rest of the node decides.
     pub(crate) fn gate(&self, config: Config, store: Arc<dyn Store>, issuer: Arc<Issuer>) -> Gate {
         Gate::new(config, self.facilitator.clone(), store, move |draft, settlement| {

@@ -1,0 +1,94 @@
+//! What to do after a purchase has failed. A rerun is suggested only where one can succeed.
+
+use vin_x402::SelectError;
+
+use crate::transport::{Refusal, TransportError};
+use crate::{Error, Unfinished};
+
+/// For a purchase whose authorization is out.
+pub(super) fn after(Unfinished { id, cause, replaceable_at }: &Unfinished, now: u64) -> String {
+    let again = format!("run the same command again, or `vin resume {id}`");
+    let advice = match cause {
+        Error::Refused(refusal) => after_refusal(refusal, &again),
+        Error::Transport(TransportError::TooLarge(_)) => {
+            Some("the node will send the same reply each time; tell its operator".to_owned())
+        }
+        _ => None,
+    };
+    let Some(advice) = advice else {
+        return format!("{again}: it sends the same authorization and signs no other");
+    };
+    let state = match replaceable_at.saturating_sub(now) {
+        0 => "the authorization has expired".to_owned(),
+        left => {
+            format!(
+                "the node could still settle the authorization for up to {left} s, so it is kept"
+            )
+        }
+    };
+    format!("{advice}\n{state}; `vin pending --forget {id}` gives it up")
+}
+
+fn after_refusal(refusal: &Refusal, again: &str) -> Option<String> {
+    const UNCHARGED: &str = "the node reports that it charged nothing";
+    Some(match refusal.status {
+        409 => "sending it again cannot help. For a new purchase, run the command with a \
+                --request-id that you have not used; without that flag, first give this payment up"
+            .to_owned(),
+        402 if refusal.is_curable() => {
+            format!("{UNCHARGED}. Put right what it names, then {again}")
+        }
+        402 => format!(
+            "{UNCHARGED}, and will not take this authorization. To sign a new one, put right what \
+             it names (for too short a time, with --pay-validity), and first give this payment up"
+        ),
+        _ if refusal.is_generation_failed() => format!(
+            "{UNCHARGED}. To retry on the same authorization, {again}; if it fails alike, change \
+             the request or tell the node's operator"
+        ),
+        400 | 413 | 422 => "the node will not take this request as it is; change it".to_owned(),
+        401..=407 | 410..=428 => {
+            format!("it will be refused alike until that is put right; then {again}")
+        }
+        _ => return None,
+    })
+}
+
+fn is_silence(cause: &str) -> bool {
+    ["Connection refused", "actively refused", "in time"].iter().any(|words| cause.contains(words))
+}
+
+/// For a purchase that has no authorization out.
+pub(super) fn way_out(error: &Error) -> Option<String> {
+    use crate::JournalError::{Io, NoFolder, Unknown, Unreadable};
+    let advice = match error {
+        Error::NoPayer(_) => "set VIN_PAYER_KEY to the hex key of an account that holds USDC",
+        Error::Offer(SelectError::TooExpensive { .. }) => {
+            "nothing was signed; --max-price raises the limit"
+        }
+        Error::Offer(SelectError::NotAllowed(_)) => {
+            "nothing was signed; see --pay-network and --pay-token"
+        }
+        Error::Transport(TransportError::TimedOut) => "nothing was paid; --wait gives it longer",
+        // Any other cause, such as a certificate or the wrong scheme, means that something did answer.
+        Error::Transport(TransportError::Unreachable(cause)) if is_silence(cause) => {
+            "check the URL, and that the node is running"
+        }
+        Error::Refused(refusal)
+            if refusal.status == 404 && !refusal.message.contains("leave /v1") =>
+        {
+            "give the node's base URL, without /v1"
+        }
+        Error::Journal(Io { .. } | NoFolder) => "name another folder with --state-dir",
+        Error::Journal(Unreadable { .. }) => {
+            "nothing was signed; `vin pending --forget ID` gives that payment up"
+        }
+        Error::Journal(Unknown(_)) => "`vin pending` lists them",
+        Error::TooBrief { needed, .. } => {
+            let minutes = needed.as_secs() / 60 + 3;
+            return Some(format!("nothing was signed; --pay-validity {minutes}m allows it"));
+        }
+        _ => return None,
+    };
+    Some(advice.to_owned())
+}

@@ -1,0 +1,238 @@
+//! Why a payment did not go through, and who can put it right.
+//!
+//! Facilitators spell one reason in several ways. Each code is looked up here, whole, and the rest
+//! of the crate goes by its [`Kind`].
+
+/// Who can put a failure right.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fault {
+    Buyer,
+    Operator,
+    /// Nobody has to, or nobody knows: it is tried again.
+    Outage,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    NoFunds,
+    NotValidYet,
+    /// The nonce is gone, perhaps by this very payment.
+    Spent,
+    /// This authorization will never do.
+    BadPayment,
+    /// The price, the payee, the token, the network, or the seller's account at the facilitator.
+    Settings,
+    /// The facilitator could not work, and broadcast nothing.
+    NotSent,
+    /// The facilitator refused without a cause. A transfer has been seen to follow such a refusal.
+    Unexplained,
+    /// The facilitator failed or is still at work, so money may have moved.
+    InDoubt,
+}
+
+/// A known reason. There are few, so its code can label a metric.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Reason {
+    pub(crate) code: &'static str,
+    pub(crate) kind: Kind,
+}
+
+/// The codes of the specification, the official packages, x402-rs and Coinbase's facilitator.
+const CODES: [(Kind, &[&str]); 8] = [
+    (
+        Kind::NoFunds,
+        &[
+            Reason::NO_FUNDS.code,
+            "insufficient_balance",
+            "invalid_exact_evm_insufficient_balance",
+            "invalid_exact_evm_insufficient_funds",
+        ],
+    ),
+    (Kind::NotValidYet, &[Reason::NOT_VALID_YET.code, "invalid_payment_early"]),
+    (Kind::Spent, &["invalid_exact_evm_nonce_already_used"]),
+    (
+        Kind::BadPayment,
+        &[
+            Reason::BAD_SIGNATURE.code,
+            Reason::EXPIRED.code,
+            Reason::PAYER_BLOCKED.code,
+            Reason::WRONG_AMOUNT.code,
+            Reason::WRONG_PAYEE.code,
+            "eip6492_factory_not_allowed",
+            "invalid_exact_evm_authorization_value",
+            "invalid_exact_evm_failed_to_parse_signature",
+            "invalid_exact_evm_non_canonical_signature",
+            "invalid_exact_evm_payload_authorization_from_address_kyt",
+            "invalid_exact_evm_payload_authorization_typed_data_message",
+            "invalid_exact_evm_payload_authorization_value",
+            "invalid_exact_evm_payload_authorization_value_too_low",
+            "invalid_exact_evm_payload_signature_address",
+            "invalid_exact_evm_payload_undeployed_smart_wallet",
+            "invalid_exact_evm_recipient_mismatch",
+            "invalid_exact_evm_signature",
+            "invalid_payment_amount",
+            "invalid_payment_expired",
+            "invalid_signature",
+            "kyt_risk_detected",
+            "recipient_mismatch",
+            "self_send_not_allowed",
+        ],
+    ),
+    (
+        Kind::Settings,
+        &[
+            Reason::BAD_REQUEST.code,
+            Reason::NO_CREDIT.code,
+            Reason::PAYEE_BLOCKED.code,
+            Reason::UNAUTHORIZED.code,
+            Reason::WRONG_URL.code,
+            "amount_too_low",
+            "asset_not_deployed_contract",
+            "forbidden",
+            "invalid_amount",
+            "invalid_bazaar_extension",
+            "invalid_exact_evm_eip3009_not_supported",
+            "invalid_exact_evm_missing_eip712_domain",
+            "invalid_exact_evm_network_mismatch",
+            "invalid_exact_evm_payload_authorization_to_address_kyt",
+            "invalid_exact_evm_scheme",
+            "invalid_exact_evm_token_name_mismatch",
+            "invalid_exact_evm_token_version_mismatch",
+            "invalid_network",
+            "invalid_payment_requirements",
+            "invalid_scheme",
+            "invalid_x402_version",
+            "request_blocked_by_location",
+            "unsupported_asset",
+            "unsupported_network",
+            "unsupported_payload_type",
+            "unsupported_scheme",
+        ],
+    ),
+    (
+        Kind::NotSent,
+        &[
+            Reason::RATE_LIMITED.code,
+            Reason::UNREACHABLE.code,
+            "invalid_exact_evm_failed_to_get_balance",
+            // The official facilitator says this when its own RPC endpoint fails.
+            "invalid_exact_evm_failed_to_verify_signature",
+        ],
+    ),
+    (
+        Kind::Unexplained,
+        &[
+            Reason::UNFOUNDED.code,
+            Reason::UNKNOWN.code,
+            "invalid_exact_evm_transaction_failed",
+            "invalid_exact_evm_transaction_simulation_failed",
+            "invalid_payload",
+            "invalid_transaction_state",
+            "settle_exact_failed_onchain",
+        ],
+    ),
+    (
+        Kind::InDoubt,
+        &[
+            Reason::NO_ANSWER.code,
+            "invalid_exact_evm_transfer_event_mismatch",
+            "settle_exact_evm_transaction_confirmation_timed_out",
+            "settle_exact_node_failure",
+            "settlement_pending",
+            "smart_wallet_deployment_failed",
+            "unexpected_settle_error",
+            "unexpected_verify_error",
+        ],
+    ),
+];
+
+/// The reasons that the gate gives itself.
+impl Reason {
+    pub(crate) const NO_FUNDS: Self = Self::new("insufficient_funds", Kind::NoFunds);
+    pub(crate) const NOT_VALID_YET: Self =
+        Self::new("invalid_exact_evm_payload_authorization_valid_after", Kind::NotValidYet);
+    pub(crate) const EXPIRED: Self =
+        Self::new("invalid_exact_evm_payload_authorization_valid_before", Kind::BadPayment);
+    pub(crate) const BAD_SIGNATURE: Self =
+        Self::new("invalid_exact_evm_payload_signature", Kind::BadPayment);
+    pub(crate) const WRONG_AMOUNT: Self =
+        Self::new("invalid_exact_evm_payload_authorization_value_mismatch", Kind::BadPayment);
+    pub(crate) const WRONG_PAYEE: Self =
+        Self::new("invalid_exact_evm_payload_recipient_mismatch", Kind::BadPayment);
+    pub(crate) const PAYER_BLOCKED: Self = Self::new("payer_blocked", Kind::BadPayment);
+    pub(crate) const PAYEE_BLOCKED: Self = Self::new("payee_blocked", Kind::Settings);
+    pub(crate) const BAD_REQUEST: Self = Self::new("invalid_request", Kind::Settings);
+    pub(crate) const NO_CREDIT: Self = Self::new("payment_method_required", Kind::Settings);
+    pub(crate) const UNAUTHORIZED: Self = Self::new("unauthorized", Kind::Settings);
+    pub(crate) const WRONG_URL: Self = Self::new("wrong_url", Kind::Settings);
+    pub(crate) const RATE_LIMITED: Self = Self::new("rate_limit_exceeded", Kind::NotSent);
+    pub(crate) const UNREACHABLE: Self = Self::new("unreachable", Kind::NotSent);
+    pub(crate) const NO_ANSWER: Self = Self::new("no_answer", Kind::InDoubt);
+    /// The facilitator blames the buyer, and the chain shows nothing wrong with the payment.
+    pub(crate) const UNFOUNDED: Self = Self::new("unfounded_refusal", Kind::Unexplained);
+    pub(crate) const UNKNOWN: Self = Self::new("unknown", Kind::Unexplained);
+
+    const fn new(code: &'static str, kind: Kind) -> Self {
+        Self { code, kind }
+    }
+
+    /// `None` for a code that is not known.
+    pub(crate) fn parse(code: &str) -> Option<Self> {
+        CODES.iter().find_map(|(kind, codes)| {
+            let known = codes.iter().find(|known| **known == code)?;
+            Some(Self::new(known, *kind))
+        })
+    }
+
+    pub(crate) fn fault(self) -> Fault {
+        match self.kind {
+            Kind::NoFunds | Kind::NotValidYet | Kind::Spent | Kind::BadPayment => Fault::Buyer,
+            Kind::Settings => Fault::Operator,
+            Kind::NotSent | Kind::Unexplained | Kind::InDoubt => Fault::Outage,
+        }
+    }
+
+    /// Whether money may have moved although `/settle` gave this reason.
+    pub(crate) fn leaves_doubt(self) -> bool {
+        matches!(self.kind, Kind::Spent | Kind::Unexplained | Kind::InDoubt)
+    }
+}
+
+impl Fault {
+    pub(crate) fn as_str(self) -> &'static str {
+        match self {
+            Self::Buyer => "buyer",
+            Self::Operator => "operator",
+            Self::Outage => "outage",
+        }
+    }
+}
+
+/// Whether an authorization that got a 402 with this code can still be accepted, once the payer
+/// has added funds or waited.
+#[doc(hidden)]
+pub fn is_curable(code: &str) -> bool {
+    Reason::parse(code)
+        .is_some_and(|reason| matches!(reason.kind, Kind::NoFunds | Kind::NotValidYet))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_code_is_listed_under_two_kinds() {
+        for (kind, codes) in CODES {
+            for code in codes {
+                assert_eq!(Reason::parse(code), Some(Reason::new(code, kind)));
+            }
+        }
+    }
+
+    #[test]
+    fn a_code_is_never_matched_in_part() {
+        for code in ["insufficient_funds_for_gas", "signature", "rpc_signature_service_down", ""] {
+            assert_eq!(Reason::parse(code), None, "{code}");
+        }
+    }
+}
