@@ -27,9 +27,9 @@ pub(crate) struct Buyer {
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Outcome {
     Answered,
-    /// The backend worked, and wrote nothing that can be sold or ran out of time.
+    /// The backend worked, and wrote nothing that can be sold.
     Wasted,
-    /// The backend failed, which may be an outage.
+    /// The backend failed or ran out of time, which may be an outage.
     Broke,
     /// The backend refused the request without working on it.
     Refused,
@@ -104,7 +104,9 @@ impl Strikes {
             return buyer.keys().iter().for_each(|key| drop(by_key.remove(key)));
         }
         for key in buyer.keys() {
-            if by_key.len() >= MAX_KEYS && !by_key.contains_key(&key) {
+            // Authorizations cost nothing, so they must leave room for payers.
+            let room = if matches!(key, Key::Payer(_)) { 2 * MAX_KEYS } else { MAX_KEYS };
+            if by_key.len() >= room && !by_key.contains_key(&key) {
                 continue;
             }
             let blank = Count { failures: 0, at: now, answers_before: *answers };

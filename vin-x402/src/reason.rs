@@ -20,6 +20,8 @@ pub(crate) enum Kind {
     Spent,
     /// This authorization will never do.
     BadPayment,
+    /// The token or the facilitator does not serve this payer.
+    Unwelcome,
     /// The price, the payee, the token, the network, or the seller's account at the facilitator.
     Settings,
     /// The facilitator could not work, and broadcast nothing.
@@ -38,7 +40,7 @@ pub(crate) struct Reason {
 }
 
 /// The codes of the specification, the official packages, x402-rs and Coinbase's facilitator.
-const CODES: [(Kind, &[&str]); 8] = [
+const CODES: [(Kind, &[&str]); 9] = [
     (
         Kind::NoFunds,
         &[
@@ -49,20 +51,18 @@ const CODES: [(Kind, &[&str]); 8] = [
         ],
     ),
     (Kind::NotValidYet, &[Reason::NOT_VALID_YET.code, "invalid_payment_early"]),
-    (Kind::Spent, &["invalid_exact_evm_nonce_already_used"]),
+    (Kind::Spent, &[Reason::SPENT.code]),
     (
         Kind::BadPayment,
         &[
             Reason::BAD_SIGNATURE.code,
             Reason::EXPIRED.code,
-            Reason::PAYER_BLOCKED.code,
             Reason::WRONG_AMOUNT.code,
             Reason::WRONG_PAYEE.code,
             "eip6492_factory_not_allowed",
             "invalid_exact_evm_authorization_value",
             "invalid_exact_evm_failed_to_parse_signature",
             "invalid_exact_evm_non_canonical_signature",
-            "invalid_exact_evm_payload_authorization_from_address_kyt",
             "invalid_exact_evm_payload_authorization_typed_data_message",
             "invalid_exact_evm_payload_authorization_value",
             "invalid_exact_evm_payload_authorization_value_too_low",
@@ -73,16 +73,21 @@ const CODES: [(Kind, &[&str]); 8] = [
             "invalid_payment_amount",
             "invalid_payment_expired",
             "invalid_signature",
-            "kyt_risk_detected",
             "recipient_mismatch",
+        ],
+    ),
+    (
+        Kind::Unwelcome,
+        &[
+            Reason::PAYER_BLOCKED.code,
+            "invalid_exact_evm_payload_authorization_from_address_kyt",
+            "kyt_risk_detected",
             "self_send_not_allowed",
         ],
     ),
     (
         Kind::Settings,
         &[
-            Reason::BAD_REQUEST.code,
-            Reason::NO_CREDIT.code,
             Reason::PAYEE_BLOCKED.code,
             Reason::UNAUTHORIZED.code,
             Reason::WRONG_URL.code,
@@ -100,8 +105,10 @@ const CODES: [(Kind, &[&str]); 8] = [
             "invalid_exact_evm_token_version_mismatch",
             "invalid_network",
             "invalid_payment_requirements",
+            "invalid_request",
             "invalid_scheme",
             "invalid_x402_version",
+            "payment_method_required",
             "request_blocked_by_location",
             "unsupported_asset",
             "unsupported_network",
@@ -151,6 +158,7 @@ impl Reason {
     pub(crate) const NO_FUNDS: Self = Self::new("insufficient_funds", Kind::NoFunds);
     pub(crate) const NOT_VALID_YET: Self =
         Self::new("invalid_exact_evm_payload_authorization_valid_after", Kind::NotValidYet);
+    pub(crate) const SPENT: Self = Self::new("invalid_exact_evm_nonce_already_used", Kind::Spent);
     pub(crate) const EXPIRED: Self =
         Self::new("invalid_exact_evm_payload_authorization_valid_before", Kind::BadPayment);
     pub(crate) const BAD_SIGNATURE: Self =
@@ -159,10 +167,8 @@ impl Reason {
         Self::new("invalid_exact_evm_payload_authorization_value_mismatch", Kind::BadPayment);
     pub(crate) const WRONG_PAYEE: Self =
         Self::new("invalid_exact_evm_payload_recipient_mismatch", Kind::BadPayment);
-    pub(crate) const PAYER_BLOCKED: Self = Self::new("payer_blocked", Kind::BadPayment);
+    pub(crate) const PAYER_BLOCKED: Self = Self::new("payer_blocked", Kind::Unwelcome);
     pub(crate) const PAYEE_BLOCKED: Self = Self::new("payee_blocked", Kind::Settings);
-    pub(crate) const BAD_REQUEST: Self = Self::new("invalid_request", Kind::Settings);
-    pub(crate) const NO_CREDIT: Self = Self::new("payment_method_required", Kind::Settings);
     pub(crate) const UNAUTHORIZED: Self = Self::new("unauthorized", Kind::Settings);
     pub(crate) const WRONG_URL: Self = Self::new("wrong_url", Kind::Settings);
     pub(crate) const RATE_LIMITED: Self = Self::new("rate_limit_exceeded", Kind::NotSent);
@@ -186,7 +192,11 @@ impl Reason {
 
     pub(crate) fn fault(self) -> Fault {
         match self.kind {
-            Kind::NoFunds | Kind::NotValidYet | Kind::Spent | Kind::BadPayment => Fault::Buyer,
+            Kind::NoFunds
+            | Kind::NotValidYet
+            | Kind::Spent
+            | Kind::BadPayment
+            | Kind::Unwelcome => Fault::Buyer,
             Kind::Settings => Fault::Operator,
             Kind::NotSent | Kind::Unexplained | Kind::InDoubt => Fault::Outage,
         }

@@ -51,7 +51,7 @@ fn result(books: &Books, method: &str, params: &Value) -> Option<Value> {
             json!(B256::repeat_byte((!books.broke.contains(&owner)).into()))
         }
         "eth_call" => {
-            let (data, at) = (params[0]["data"].as_str()?, block(&params[1])?);
+            let (data, at) = (params[0]["data"].as_str()?, block(&params[1]).unwrap_or(u64::MAX));
             let found = spend(data.get(10..74)?.parse().ok()?, data.get(74..)?.parse().ok()?);
             json!(B256::with_last_byte(
                 found.is_some_and(|(_, it)| has_landed(it) && it.second <= at).into()

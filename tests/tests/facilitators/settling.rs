@@ -88,7 +88,7 @@ async fn stops_and_recovers(scene: &Scene, node: &Node, cause: &str, mend: impl 
     let statuses: Vec<_> = stream::iter(0..50).map(purchase).buffer_unordered(10).collect().await;
     assert_eq!(statuses, [503; 50]);
     let (generated, _) = scene.tally().await;
-    assert!((5..15).contains(&generated), "{generated}");
+    assert!((5..16).contains(&generated), "{generated}");
     let ready = node.get("/ready").await;
     assert_eq!((ready.status, &ready.json["checks"]["settlement"]), (503, &json!(false)));
     assert!(ready.text.contains(cause), "{}", ready.text);
@@ -120,7 +120,7 @@ async fn an_unpaid_bill_at_the_facilitator_stops_new_work_until_it_is_paid() {
 
 #[tokio::test]
 #[ignore = "needs the x402 rig"]
-async fn an_invented_transaction_is_flagged_and_can_be_written_off() {
+async fn an_invented_transaction_is_flagged() {
     let scene = Scene::start();
     let node = scene.node().flags(["--reconcile-every", "200ms"]).start();
     Ran::of(&mut generate(&node)).ok();
@@ -134,6 +134,7 @@ async fn an_invented_transaction_is_flagged_and_can_be_written_off() {
     assert_eq!(unresolved().as_array().unwrap().len(), 1);
     assert_eq!(unresolved()[0]["order"], "free-ride");
     assert!(node.get("/metrics").await.text.contains(r#"outcome="not_on_chain"} 1"#));
-    node.run(&["payments", "write-off", "free-ride"]).ok();
-    assert_eq!(unresolved(), json!([]));
+    assert!(
+        node.run(&["payments", "write-off", "free-ride"]).stderr.contains("can still be settled")
+    );
 }

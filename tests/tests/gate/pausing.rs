@@ -35,8 +35,11 @@ async fn five_failures_of_any_kind_stop_new_work() {
         (Fault::Refuse("insufficient_funds"), "unfounded_refusal"),
     ] {
         let shop = after_five(fault).await;
-        assert_eq!(refusal(shop.buy("f", &shop.pay(2)).await), PAUSED);
-        assert_eq!((shop.gate.paused_by(), shop.tally()), (Some(cause), (5, 0)));
+        assert_eq!(refusal(shop.buy("f", &shop.pay(1)).await), PAUSED);
+        // Another payer's sale shows that it is not the first one's doing.
+        assert_eq!(refusal(shop.buy("f", &shop.pay(2)).await), "503 settlement_pending");
+        assert_eq!(refusal(shop.buy("g", &shop.pay(3)).await), PAUSED);
+        assert_eq!((shop.gate.paused_by(), shop.tally()), (Some(cause), (6, 0)));
     }
 }
 
@@ -60,6 +63,24 @@ async fn one_sale_a_minute_is_let_through_and_its_success_ends_the_pause() {
     shop.skip(60);
     for id in ["g", "h"] {
         shop.buy(id, &shop.pay(2)).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn one_payers_failures_stop_no_other_and_failed_work_uses_up_no_trial() {
+    let shop = after_five(Fault::Refuse(NO_GAS)).await;
+    shop.double.script(|_| Fault::None);
+    shop.buy_with("f", "f", &shop.pay(2), async { Err("broken") }).await.unwrap_err();
+    shop.buy("f", &shop.pay(2)).await.unwrap();
+    assert_eq!(shop.gate.paused_by(), None);
+}
+
+#[tokio::test]
+async fn a_payer_whom_the_facilitator_screens_out_does_not_stop_the_seller() {
+    let shop = Shop::new();
+    shop.double.script(|step| refusing(step, "kyt_risk_detected"));
+    for id in ["a", "b", "c", "d", "e", "f"] {
+        assert_eq!(refusal(shop.buy(id, &shop.pay(1)).await), "503 settlement_pending");
     }
 }
 

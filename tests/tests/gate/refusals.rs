@@ -44,6 +44,16 @@ async fn the_chain_names_the_cause_that_the_facilitator_does_not() {
     shop.double.empty_account(payer(1).address());
     shop.double.next(Step::Verify, [Fault::Refuse("invalid_payload")]);
     assert_eq!(refusal(shop.buy("a", &shop.pay(1)).await), "402 insufficient_funds");
+
+    let forged = edited(&shop.pay(2), "/payload/authorization/from", json!(payer(3).address()));
+    let cancelled = shop.pay(2);
+    shop.double.cancel(&cancelled.transfer);
+    shop.double.script(|_| Fault::Refuse("invalid_payload"));
+    assert_eq!(refusal(shop.buy("a", &forged).await), "402 invalid_exact_evm_payload_signature");
+    assert_eq!(
+        refusal(shop.buy("a", &cancelled).await),
+        "402 invalid_exact_evm_nonce_already_used"
+    );
 }
 
 #[tokio::test]
@@ -130,4 +140,8 @@ async fn a_named_transaction_is_looked_up_after_the_reply_and_flagged_until_it_i
     let outcomes = shop.outcomes.0.lock().unwrap().clone();
     assert_eq!(outcomes.iter().filter(|it| **it == Outcome::NotOnChain).count(), 2);
     assert_eq!(shop.buy("late", &late).await.unwrap().reply, named.reply);
+
+    let invented = shop.ledger().await.into_iter().find(|sale| sale.order == "false").unwrap();
+    let write_off = || vin_x402::write_off(&*shop.link, &invented.transfer, invented.valid_before);
+    until(async || write_off().await.is_ok()).await;
 }

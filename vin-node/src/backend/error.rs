@@ -15,8 +15,6 @@ pub(crate) enum BackendError {
     RateLimited(Option<u64>),
     /// The same, for a backend that has no room for anyone.
     Busy(Option<u64>),
-    /// It took too long, or was silent for too long.
-    TimedOut(String),
     /// Nothing that the caller can put right.
     Failed(String),
 }
@@ -47,9 +45,7 @@ impl From<BackendError> for ApiError {
                 later(StatusCode::TOO_MANY_REQUESTS, "rate_limited", wait)
             }
             BackendError::Busy(wait) => later(StatusCode::SERVICE_UNAVAILABLE, "overloaded", wait),
-            BackendError::TimedOut(cause) | BackendError::Failed(cause) => {
-                Self::generation_failed(cause)
-            }
+            BackendError::Failed(cause) => Self::generation_failed(cause),
         }
     }
 }

@@ -158,12 +158,12 @@ impl Clock {
             let now = Instant::now();
             if now >= deadline {
                 let cause = format!("the backend gave no answer within {:?}", self.timeout);
-                return Err(BackendError::TimedOut(cause));
+                return Err(BackendError::Failed(cause));
             }
             if now >= silence_ends {
                 let cause =
                     format!("the backend sent nothing for {:?}", silence_ends - silent_since);
-                return Err(BackendError::TimedOut(cause));
+                return Err(BackendError::Failed(cause));
             }
             let is_due = now >= self.next_tick;
             if is_due {

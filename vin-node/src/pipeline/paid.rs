@@ -103,7 +103,6 @@ async fn generate(node: &Node, authorized: Authorized, buyer: Buyer) -> Result<F
     generation.read_rest().await.inspect_err(|error| match error {
         BackendError::RateLimited(_) | BackendError::Busy(_) => {}
         BackendError::TooLong(_) | BackendError::Refused { .. } => record(Outcome::Refused),
-        BackendError::TimedOut(_) => record(Outcome::Wasted),
         BackendError::Failed(_) => record(Outcome::Broke),
     })?;
     let finished = generation.finish().await.and_then(|finished| match finished.finish {

@@ -3,10 +3,13 @@
 use alloy_primitives::{Address, B256, Bytes, U256, b256};
 use alloy_sol_types::{SolCall, SolValue, sol};
 
+use super::token::authorizationStateCall;
 use super::{Chain, ChainError};
 
 /// Ends a signature that ERC-6492 has wrapped, for a wallet that was not deployed yet.
 const WRAPPED: B256 = b256!("0x6492649264926492649264926492649264926492649264926492649264926492");
+
+const TRUE: B256 = B256::with_last_byte(1);
 
 sol! {
     function balanceOf(address account) returns (uint256);
@@ -14,12 +17,16 @@ sol! {
     function isValidSignature(bytes32 digest, bytes signature) returns (bytes4);
 }
 
+pub(crate) fn is_wrapped(signature: &[u8]) -> bool {
+    signature.ends_with(WRAPPED.as_slice())
+}
+
 impl Chain {
     /// Whether a token refuses every transfer to or from an account, as USDC's blocklist does. A
     /// token without such a list blocks nobody.
     pub async fn blocks(&self, token: Address, account: Address) -> Result<bool, ChainError> {
         let word = self.getter(token, isBlacklistedCall { account }).await?;
-        Ok(word == Some(B256::with_last_byte(1)))
+        Ok(word == Some(TRUE))
     }
 
     pub(crate) async fn balance(
@@ -30,6 +37,16 @@ impl Chain {
         let word = self.getter(token, balanceOfCall { account }).await?;
         let word = word.ok_or_else(|| ChainError::Unusable("tells no balance".to_owned()))?;
         Ok(word.into())
+    }
+
+    pub(crate) async fn has_spent(
+        &self,
+        token: Address,
+        authorizer: Address,
+        nonce: B256,
+    ) -> Result<bool, ChainError> {
+        let word = self.getter(token, authorizationStateCall { authorizer, nonce }).await?;
+        Ok(word == Some(TRUE))
     }
 
     /// Asks a deployed smart wallet whether a signature is its own (ERC-1271).

@@ -13,6 +13,8 @@ use serde_json::{Value, json};
 use url::Url;
 use vin_support::http::{describe, read_body};
 
+#[cfg(feature = "gate")]
+pub(crate) use self::accounts::is_wrapped;
 use crate::{InvalidValue, Network, Settlement, Token, Transfer, eip3009};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -197,10 +199,11 @@ impl Chain {
         getter: impl SolCall,
     ) -> Result<Option<B256>, ChainError> {
         let call = json!({ "to": contract, "data": Bytes::from(getter.abi_encode()) });
-        match self.call("eth_call", json!([call, "latest"])).await {
-            Err(ChainError::Unusable(_)) => Ok(None),
-            answer => answer.map(Some),
+        let reply = self.exchange("eth_call", json!([call, "latest"])).await?;
+        if has_reverted(&reply) {
+            return Ok(None);
         }
+        Ok(B256::try_from(result::<Bytes>("eth_call", &reply)?.as_ref()).ok())
     }
 
     async fn is_spent(&self, transfer: &Transfer, block: u64) -> Result<bool, ChainError> {
@@ -255,6 +258,11 @@ impl Chain {
         method: &str,
         params: Value,
     ) -> Result<T, ChainError> {
+        result(method, &self.exchange(method, params).await?)
+    }
+
+    /// A reply with a result or an error.
+    async fn exchange(&self, method: &str, params: Value) -> Result<Value, ChainError> {
         let request = json!({ "jsonrpc": "2.0", "id": 1, "method": method, "params": params });
         let response =
             self.http.post(self.url.clone()).timeout(TIMEOUT).json(&request).send().await;
@@ -263,15 +271,33 @@ impl Chain {
         let body = read_body(response, MAX_REPLY_BYTES).await;
         let body = body.map_err(|error| ChainError::Unavailable(error.to_string()))?;
         let reply: Value = serde_json::from_slice(&body).unwrap_or_default();
-        match (reply.pointer("/error/code").and_then(Value::as_i64), reply.get("result")) {
-            (Some(code), _) => {
-                Err(ChainError::Unusable(format!("answered {method} with error {code}")))
-            }
-            (_, Some(result)) => T::deserialize(result)
-                .map_err(|_| ChainError::Unusable(format!("has no usable answer to {method}"))),
-            _ => Err(ChainError::Unavailable(format!("{status} without a JSON-RPC reply"))),
+        if error_code(&reply).is_none() && reply.get("result").is_none() {
+            return Err(ChainError::Unavailable(format!("{status} without a JSON-RPC reply")));
         }
+        Ok(reply)
     }
+}
+
+fn error_code(reply: &Value) -> Option<i64> {
+    reply.pointer("/error/code")?.as_i64()
+}
+
+fn result<T: DeserializeOwned>(method: &str, reply: &Value) -> Result<T, ChainError> {
+    if let Some(code) = error_code(reply) {
+        return Err(ChainError::Unusable(format!("answered {method} with error {code}")));
+    }
+    T::deserialize(reply.get("result").unwrap_or(&Value::Null))
+        .map_err(|_| ChainError::Unusable(format!("has no usable answer to {method}")))
+}
+
+/// Whether a call failed for good. Any other error, such as a rate limit, says nothing about the
+/// contract. Endpoints agree on no code for a revert, only on the word.
+fn has_reverted(reply: &Value) -> bool {
+    const EXECUTION_FAILED: i64 = 3;
+    const INVALID_PARAMS: i64 = -32602;
+    let message = reply.pointer("/error/message").and_then(Value::as_str).unwrap_or_default();
+    matches!(error_code(reply), Some(EXECUTION_FAILED | INVALID_PARAMS))
+        || message.to_lowercase().contains("revert")
 }
 
 impl Receipt {
@@ -334,6 +360,15 @@ mod tests {
 
     fn pays(logs: Vec<Log>) -> bool {
         Receipt { status: U64::from(1), logs }.makes(&TRANSFER)
+    }
+
+    #[test]
+    fn a_rate_limit_is_not_a_contracts_answer() {
+        let error = |code: i64, message| json!({"error": {"code": code, "message": message}});
+        assert!(has_reverted(&error(3, "")));
+        assert!(has_reverted(&error(-32000, "execution reverted")));
+        assert!(!has_reverted(&error(-32005, "limit exceeded")));
+        assert!(!has_reverted(&error(-32000, "header not found")));
     }
 
     #[test]

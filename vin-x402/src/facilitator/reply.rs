@@ -43,19 +43,21 @@ impl Failure {
 
     /// A reply that is not x402's. It says nothing about the payment, so it never blames the buyer.
     pub(super) fn foreign(status: StatusCode, body: &[u8]) -> Self {
+        let body: Value = serde_json::from_slice(body).unwrap_or_default();
+        let stated = body.get("errorType").and_then(Value::as_str).and_then(Reason::parse);
         let (reason, advice) = match status {
-            StatusCode::BAD_REQUEST | StatusCode::UNPROCESSABLE_ENTITY => {
-                (Reason::BAD_REQUEST, "; it does not take the call as it is written")
-            }
             StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
                 (Reason::UNAUTHORIZED, "; check its credentials")
             }
-            StatusCode::PAYMENT_REQUIRED => (Reason::NO_CREDIT, "; check your account's billing"),
             StatusCode::NOT_FOUND => (Reason::WRONG_URL, "; check its URL"),
             StatusCode::TOO_MANY_REQUESTS => (Reason::RATE_LIMITED, ""),
-            _ => (Reason::NO_ANSWER, " without an x402 reply"),
+            // Some facilitators report every failure as 400, also one after a broadcast.
+            _ => {
+                let stated =
+                    stated.filter(|it| status.is_client_error() && it.fault() != Fault::Buyer);
+                (stated.unwrap_or(Reason::NO_ANSWER), " without an x402 reply")
+            }
         };
-        let body: Value = serde_json::from_slice(body).unwrap_or_default();
         let named = ["errorType", "correlationId"].into_iter().filter_map(|name| {
             let code = body.get(name)?.as_str().filter(|code| is_code(code))?;
             Some(format!(" ({name} {code})"))
@@ -131,6 +133,24 @@ mod tests {
             assert!(failure(reason, "").leaves_doubt(), "{reason}");
         }
         assert!(!failure("amount_too_low", "").is_refusal());
+    }
+
+    #[test]
+    fn a_reply_that_is_not_x402s_leaves_doubt_unless_it_names_a_setting() {
+        for (status, code, leaves_doubt) in [
+            (400, "", true),
+            (402, "", true),
+            (400, "settle_exact_node_failure", true),
+            (400, "insufficient_funds", true),
+            (500, "invalid_request", true),
+            (400, "invalid_request", false),
+            (402, "payment_method_required", false),
+            (401, "", false),
+        ] {
+            let body = serde_json::json!({"errorType": code}).to_string();
+            let failure = Failure::foreign(status.try_into().unwrap(), body.as_bytes());
+            assert_eq!(failure.leaves_doubt(), leaves_doubt, "{status} {code}");
+        }
     }
 
     #[test]

@@ -1,42 +1,57 @@
 //! Stops new work while settlements fail.
 //!
 //! The sales that failed are tried again, and any success ends the pause. They may be sales that
-//! can never settle, so one new sale is let through now and then as a trial.
+//! can never settle, so a new sale is let through as a trial: now and then, and at once if its
+//! payer is not the only one whose sales have failed.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use alloy_primitives::Address;
 
 use crate::reason::Reason;
 
 /// So many sales in a row must fail their first attempt.
 const FAILURES: u32 = 5;
 
+#[derive(Clone)]
 pub(super) struct Breaker {
     /// The seconds between trials.
     period: u64,
-    streak: Mutex<Option<Streak>>,
+    streak: Arc<Mutex<Option<Streak>>>,
 }
 
 /// The failures since the last success.
 struct Streak {
     sales: u32,
+    /// Whose sales they were, if one payer's.
+    only_payer: Option<Address>,
     reason: Reason,
     last_failure: u64,
     next_trial: u64,
+    has_trial: bool,
 }
+
+/// Leave to start one sale. Keep it until the sale's first attempt to settle has ended: if it is a
+/// trial, there is no other meanwhile.
+pub(super) struct Admitted(Option<Breaker>);
 
 impl Breaker {
     pub(super) fn new(period: u64) -> Self {
-        Self { period, streak: Mutex::default() }
+        Self { period, streak: Arc::default() }
     }
 
     /// Lets one new sale start, or says why not.
-    pub(super) fn admit(&self, now: u64) -> Result<(), Reason> {
-        match self.streak().as_mut().filter(|streak| streak.sales >= FAILURES) {
-            Some(streak) if now < streak.next_trial => return Err(streak.reason),
-            Some(streak) => streak.next_trial = now.saturating_add(self.period),
-            None => {}
+    pub(super) fn admit(&self, payer: Address, now: u64) -> Result<Admitted, Reason> {
+        let mut streak = self.streak();
+        let Some(streak) = streak.as_mut().filter(|streak| streak.sales >= FAILURES) else {
+            return Ok(Admitted(None));
+        };
+        let is_due = now >= streak.next_trial || streak.only_payer.is_some_and(|it| it != payer);
+        if streak.has_trial || !is_due {
+            return Err(streak.reason);
         }
-        Ok(())
+        streak.has_trial = true;
+        Ok(Admitted(Some(self.clone())))
     }
 
     /// Why settlements fail. It lapses once nothing is left to try, since a seller that is not
@@ -54,11 +69,19 @@ impl Breaker {
     }
 
     /// A sale has failed its first attempt.
-    pub(super) fn failed(&self, reason: Reason, now: u64) {
+    pub(super) fn failed(&self, payer: Address, reason: Reason, now: u64) {
         let mut streak = self.streak();
-        let sales = streak.as_ref().map_or(0, |streak| streak.sales).saturating_add(1);
-        let next_trial = now.saturating_add(self.period);
-        *streak = Some(Streak { sales, reason, last_failure: now, next_trial });
+        let earlier = streak.as_ref();
+        let sales = earlier.map_or(0, |earlier| earlier.sales).saturating_add(1);
+        let is_only_payer = earlier.is_none_or(|earlier| earlier.only_payer == Some(payer));
+        *streak = Some(Streak {
+            sales,
+            only_payer: is_only_payer.then_some(payer),
+            reason,
+            last_failure: now,
+            next_trial: now.saturating_add(self.period),
+            has_trial: earlier.is_some_and(|earlier| earlier.has_trial),
+        });
         if sales == FAILURES {
             let reason = reason.code;
             tracing::error!(reason, "{FAILURES} settlements in a row failed; no new work is taken");
@@ -75,5 +98,15 @@ impl Breaker {
 
     fn streak(&self) -> MutexGuard<'_, Option<Streak>> {
         self.streak.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Drop for Admitted {
+    fn drop(&mut self) {
+        if let Some(breaker) = &self.0
+            && let Some(streak) = breaker.streak().as_mut()
+        {
+            streak.has_trial = false;
+        }
     }
 }

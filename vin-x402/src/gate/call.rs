@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
 
+use super::answer::Paid;
 use super::locks::SaleLock;
 use super::prior::Prior;
 use super::produce::Launch;
@@ -20,7 +21,7 @@ use crate::Payment;
 const MAX_RACES: u32 = 8;
 
 pub(super) enum Step {
-    Answer(Sold),
+    Answer(Box<Paid>),
     /// The sale has moved on, or may have, since the store was read.
     LookAgain,
     /// Another request got there first, and the store shows how.
@@ -72,7 +73,7 @@ impl<'a> Call<'a> {
                 Prior::Taken(taken) => return Err(self.gate.reject(Refusal::replay(taken)).into()),
             };
             match step {
-                Step::Answer(sold) => return Ok(self.hand_over(sold)),
+                Step::Answer(paid) => return Ok(self.hand_over(*paid)),
                 Step::LookAgain => {}
                 Step::LostRace => races += 1,
             }
@@ -92,7 +93,7 @@ impl<'a> Call<'a> {
                 Err(error) => Err(Refusal::store(error)),
             };
             match step {
-                Ok(Step::Answer(sold)) => return Some(Ok(self.hand_over(sold))),
+                Ok(Step::Answer(paid)) => return Some(Ok(self.hand_over(*paid))),
                 Ok(Step::LookAgain) => {}
                 Ok(Step::LostRace) => races += 1,
                 Err(refusal) => return Some(Err(refusal)),
@@ -128,17 +129,17 @@ impl<'a> Call<'a> {
                 return Ok(Step::LostRace);
             }
         };
-        gate.admit()?;
+        let admitted = gate.admit(self.header.payer())?;
         let start = start.take().ok_or_else(Refusal::pending)?;
         let work = start().map_err(SaleError::Work)?;
         self.awaited = self.is_unnamed().then(|| gate.awaited.take(self.key).ok()).flatten();
-        let settling = match gate.launch(lock, self.ordered(), verified, work).await? {
+        let settling = match gate.launch(lock, admitted, self.ordered(), verified, work).await? {
             Launch::Settling(task) => task,
             Launch::Overtaken => return Ok(Step::LostRace),
         };
         self.deadline = None;
         match timeout_at(self.deadline_within(gate.config.settle_wait), settling).await {
-            Ok(Ok(Some(paid))) => Ok(Step::Answer(Sold::new(paid, self.header.version))),
+            Ok(Ok(Some(paid))) => Ok(Step::Answer(Box::new(paid))),
             _ => Ok(Step::LookAgain),
         }
     }

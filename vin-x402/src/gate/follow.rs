@@ -9,7 +9,7 @@ use super::answer::Paid;
 use super::call::{Call, Step};
 use super::sale::{Phase, Sale};
 use super::store::Record;
-use super::{Outcome, Refusal, Sold};
+use super::{Outcome, Refusal};
 use crate::reason::Reason;
 
 /// How long a caller waits for one more attempt at a settlement that is already unknown.
@@ -74,7 +74,7 @@ impl Call<'_> {
         let paid =
             Paid { reply: reply.ok_or_else(gone)?, settlement: sale.settlement(transaction) };
         self.gate.config.count(Outcome::Replayed);
-        Ok(Step::Answer(Sold::new(paid, self.header.version)))
+        Ok(Step::Answer(Box::new(paid)))
     }
 
     /// Waits for an open sale to move, and attends to it if nobody else is.

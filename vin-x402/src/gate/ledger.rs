@@ -94,9 +94,9 @@ pub async fn write_off(
     let record = Record::read(stored.ok_or(WriteOffError::NotFound)?)?;
     let sale = &record.sale;
     let can_be_charged = match &sale.phase {
-        Phase::Settling => true,
+        Phase::Settling | Phase::Paid { on_chain: Some(false), .. } => true,
         Phase::Unknown(unresolved) => unresolved.reason.kind != Kind::Spent,
-        Phase::Unsigned { .. } | Phase::Paid { on_chain: Some(false), .. } => false,
+        Phase::Unsigned { .. } => false,
         other => return Err(WriteOffError::NotStuck(other.state())),
     };
     // Earlier releases took authorizations that never expire.

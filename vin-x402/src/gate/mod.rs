@@ -29,7 +29,7 @@ use tokio_util::task::TaskTracker;
 use vin_store::Store;
 
 pub use self::answer::{Refusal, SaleError, Sold};
-use self::breaker::Breaker;
+use self::breaker::{Admitted, Breaker};
 use self::call::Call;
 pub use self::config::{Config, Observer, Outcome, Stage};
 pub use self::ledger::{LedgerEntry, LedgerPage, WriteOffError, ledger, write_off};
@@ -38,7 +38,7 @@ pub use self::sale::State;
 pub use self::store::ORDERS;
 use self::store::SaleStore;
 use crate::wire::Offer;
-use crate::{Facilitator, Payment, PaymentError, Resource, Settlement, scheme};
+use crate::{Address, Facilitator, Payment, PaymentError, Resource, Settlement, scheme};
 
 /// How many of the reconciler's pauses lie between two trials, while settlements fail.
 const PASSES_TO_A_TRIAL: u32 = 30;
@@ -248,12 +248,12 @@ impl Shared {
     }
 
     /// Lets one new sale start.
-    fn admit(&self) -> Result<(), Refusal> {
+    fn admit(&self, payer: Address) -> Result<Admitted, Refusal> {
         if self.stopping.is_cancelled() {
             let message = "the seller is stopping; nothing was charged";
             return Err(Refusal::unavailable("shutting_down", message));
         }
-        self.breaker.admit(self.config.now()).map_err(|reason| {
+        self.breaker.admit(payer, self.config.now()).map_err(|reason| {
             let message = format!(
                 "the seller cannot settle payments just now ({}), so it takes no new work; \
                  nothing was charged",

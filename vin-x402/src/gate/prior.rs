@@ -3,6 +3,7 @@
 use vin_store::{StoreError, Table, Write};
 
 use super::Sold;
+use super::answer::Paid;
 use super::call::Call;
 use super::sale::Sale;
 use super::store::{IDENTIFIERS, ORDERS, Record, UNCOLLECTED, identifier_key, uncollected_key};
@@ -102,7 +103,8 @@ impl Call<'_> {
 
     /// Marks an unnamed sale as collected, after the answer. If that is lost, the payer gets one
     /// reply twice, which is better than paying twice.
-    pub(super) fn hand_over(&mut self, sold: Sold) -> Sold {
+    pub(super) fn hand_over(&mut self, paid: Paid) -> Sold {
+        let sold = Sold::new(paid, self.header.version);
         let Some(lock) = self.awaited.take() else { return sold };
         let gate = self.gate.clone();
         let key = uncollected_key(&lock.key, &self.order.fingerprint);

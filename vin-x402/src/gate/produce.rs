@@ -11,6 +11,7 @@ use tokio::time::timeout;
 use tracing::Instrument;
 
 use super::answer::Paid;
+use super::breaker::Admitted;
 use super::locks::SaleLock;
 use super::sale::{Ordered, Phase, Sale};
 use super::settle::Attempt;
@@ -35,6 +36,7 @@ impl Shared {
     pub(super) async fn launch<E: Send + 'static>(
         self: &Arc<Self>,
         lock: SaleLock,
+        admitted: Admitted,
         order: Ordered,
         verified: Verified,
         work: impl Future<Output = Result<Vec<u8>, E>> + Send + 'static,
@@ -59,11 +61,11 @@ impl Shared {
                     // Boxed, so that a sale which waits for its work holds no room for settling.
                     let settling = gate.collect(*record, &draft, Attempt::first(request));
                     let paid = Box::pin(settling).await;
-                    drop(lock);
+                    drop((admitted, lock));
                     paid
                 }
                 ended => {
-                    drop(lock);
+                    drop((admitted, lock));
                     let _caller_left = report.send(ended.map(|_| Change::Overtaken));
                     None
                 }

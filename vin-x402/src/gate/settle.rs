@@ -19,6 +19,8 @@ use crate::reason::{Fault, Kind, Reason};
 use crate::{Chain, Usage};
 
 const VOIDED: &str = "authorization_voided";
+/// Facilitators refuse a payment that has only a few seconds left, with nothing wrong on the chain.
+const LAST_SECONDS: u64 = 6;
 const NO_CHAIN: &str = "there is no RPC URL to look it up on the chain";
 
 pub(super) struct Attempt {
@@ -104,7 +106,7 @@ impl Shared {
             return finding;
         }
         let mut failure = tokio::select! {
-            settled = self.ask_facilitator(attempt) => match settled {
+            settled = self.ask_facilitator(sale, attempt) => match settled {
                 Ok(transaction) => return Finding::Paid { transaction, on_chain: None },
                 Err(failure) => failure,
             },
@@ -112,6 +114,7 @@ impl Shared {
         };
         match ask(chain, sale).await {
             Ok(Some(finding)) => return finding,
+            Ok(None) if self.config.now() + LAST_SECONDS >= sale.valid_before() => {}
             Ok(None) => failure.reason = second_opinion(chain, sale, failure.reason).await,
             Err(error) => failure.detail = format!("{}; {error}", failure.detail),
         }
@@ -125,7 +128,7 @@ impl Shared {
         if !attempt.in_doubt && self.config.now() >= sale.valid_before() {
             return Finding::Unpaid(Reason::EXPIRED.code);
         }
-        let mut failure = match self.ask_facilitator(attempt).await {
+        let mut failure = match self.ask_facilitator(sale, attempt).await {
             Ok(transaction) => return Finding::Paid { transaction, on_chain: None },
             Err(failure) => failure,
         };
@@ -138,13 +141,13 @@ impl Shared {
     }
 
     /// A facilitator that hangs counts as failing once the caller has been told to come back.
-    async fn ask_facilitator(&self, attempt: &mut Attempt) -> Result<B256, Failure> {
+    async fn ask_facilitator(&self, sale: &Sale, attempt: &mut Attempt) -> Result<B256, Failure> {
         let asking = self.facilitator.settle(attempt.request.clone(), self.config.settle_timeout);
         let mut asking = pin!(self.config.timed(Stage::Settle, asking));
         loop {
             match tokio::time::timeout(self.patience(), &mut asking).await {
                 Ok(settled) => return settled,
-                Err(_) => self.tell_breaker(Reason::NO_ANSWER, attempt),
+                Err(_) => self.tell_breaker(sale, Reason::NO_ANSWER, attempt),
             }
         }
     }
@@ -169,16 +172,19 @@ impl Shared {
         let fault = reason.fault().as_str();
         tracing::warn!(%payer, %nonce, reason = reason.code, fault, detail, "a settlement failed");
         self.config.count_failure(*reason);
-        // Neither a buyer nor an old sale may stop the seller.
-        if reason.fault() != Fault::Buyer && self.config.now() < sale.valid_before() {
-            self.tell_breaker(*reason, attempt);
+        if reason.fault() != Fault::Buyer {
+            self.tell_breaker(sale, *reason, attempt);
         }
     }
 
-    fn tell_breaker(&self, reason: Reason, attempt: &mut Attempt) {
-        match std::mem::take(&mut attempt.is_first) {
-            true => self.breaker.failed(reason, self.config.now()),
-            false => self.breaker.failed_again(reason, self.config.now()),
+    fn tell_breaker(&self, sale: &Sale, reason: Reason, attempt: &mut Attempt) {
+        let now = self.config.now();
+        // An old sale may be one that can never settle, and must not keep the seller unready.
+        let is_recent = now < sale.created_at.saturating_add(self.config.time_offered());
+        if std::mem::take(&mut attempt.is_first) {
+            self.breaker.failed(sale.payer(), reason, now);
+        } else if is_recent && now < sale.valid_before() {
+            self.breaker.failed_again(reason, now);
         }
     }
 
@@ -218,17 +224,13 @@ async fn ask(chain: &Chain, sale: &Sale) -> Result<Option<Finding>, crate::Chain
 /// Why an unused payment failed, by the chain. A facilitator may say "no funds" of its own gas, or
 /// nothing at all of an account that the payer has emptied.
 async fn second_opinion(chain: &Chain, sale: &Sale, stated: Reason) -> Reason {
-    if stated.fault() != Fault::Buyer && stated.kind != Kind::Unexplained {
+    let blames_the_payment = stated.fault() == Fault::Buyer && stated.kind != Kind::Unwelcome;
+    if !blames_the_payment && stated.kind != Kind::Unexplained {
         return stated;
     }
     match sale.payment.obstacle(chain).await {
         Ok(Some(shown)) => shown,
-        Ok(None) if stated.fault() != Fault::Buyer => stated,
-        Ok(None) => match sale.payment.is_signed(Some(chain)).await {
-            Ok(true) => Reason::UNFOUNDED,
-            Ok(false) => Reason::BAD_SIGNATURE,
-            Err(_) => stated,
-        },
-        Err(_) => stated,
+        Ok(None) if blames_the_payment => Reason::UNFOUNDED,
+        Ok(None) | Err(_) => stated,
     }
 }

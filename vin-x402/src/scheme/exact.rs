@@ -7,6 +7,7 @@ use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 
 use super::{Mismatch, Price, Saved, Scheme};
+use crate::chain::is_wrapped;
 use crate::eip3009::{Authorization, Signed, Time};
 use crate::reason::Reason;
 use crate::wire::{EXACT, Extra, Offer};
@@ -123,8 +124,13 @@ impl Scheme for Exact {
     }
 
     async fn obstacle(&self, chain: &Chain) -> Result<Option<Reason>, ChainError> {
-        let Transfer { asset, payer, pay_to, amount, .. } = self.transfer;
-        Ok(if chain.balance(asset, payer).await? < U256::from(amount.units()) {
+        let Transfer { asset, payer, pay_to, amount, nonce, .. } = self.transfer;
+        // A wallet that this payment would deploy cannot be asked yet.
+        Ok(if !self.is_signed(Some(chain)).await? && !is_wrapped(&self.signature) {
+            Some(Reason::BAD_SIGNATURE)
+        } else if chain.has_spent(asset, payer, nonce).await? {
+            Some(Reason::SPENT)
+        } else if chain.balance(asset, payer).await? < U256::from(amount.units()) {
             Some(Reason::NO_FUNDS)
         } else if chain.blocks(asset, pay_to).await? {
             Some(Reason::PAYEE_BLOCKED)
