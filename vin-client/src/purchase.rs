@@ -213,8 +213,7 @@ impl<'a> Purchase<'a> {
 
 /// The node's own word that this authorization will get no reply. A proxy's 404 or 403 is not.
 fn has_no_reply(refusal: &Refusal) -> bool {
-    refusal.status == 402
-        || [vin_core::reason::REPLAY_DETECTED, "written_off"].contains(&refusal.code.as_str())
+    refusal.status == 402 || refusal.code == vin_core::reason::REPLAY_DETECTED
 }
 
 /// A time-out or a gateway's error, which says nothing about what the node did.

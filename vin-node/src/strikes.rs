@@ -101,7 +101,10 @@ impl Strikes {
         let Counts { by_key, answers, .. } = &mut *self.counts(now);
         if outcome == Outcome::Answered {
             *answers += 1;
-            return buyer.keys().iter().for_each(|key| drop(by_key.remove(key)));
+            for key in buyer.keys() {
+                by_key.remove(&key);
+            }
+            return;
         }
         for key in buyer.keys() {
             // Authorizations cost nothing, so they must leave room for payers.

@@ -28,7 +28,8 @@
 #![cfg_attr(not(feature = "gate"), allow(dead_code))]
 
 mod amount;
-#[cfg(all(test, feature = "gate"))]
+#[cfg(test)]
+#[cfg(feature = "gate")]
 mod captures;
 mod chain;
 mod eip3009;

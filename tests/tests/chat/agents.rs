@@ -84,7 +84,7 @@ async fn llama_cpp_gives_prefill_and_log_probabilities_and_refuses_an_image() {
     let llama = Llama::start("tools.jinja");
     let node = llama.node().start();
     let question = json!({"role": "user", "content": "What is the capital of France?"});
-    let prefilled = json!({"messages": [question, {"role": "assistant", "content": "Well, the capital is"}], "stream": true});
+    let prefilled = json!({"messages": [question, {"role": "assistant", "content": "Well, the capital is"}], "stream": true, "max_tokens": 2});
     let bundle =
         both_verifiers_accept(&node.post(Dialect::Messages.route(), &prefilled).await.text, &node);
     assert_eq!(bundle["output"]["text"], " Paris.");

@@ -123,8 +123,14 @@ async fn a_sale_is_written_off_by_either_name_whether_or_not_the_node_runs() {
     let is_done = async || node.run(&["payments", "write-off", &names[0]]).code == Some(0);
     eventually("the running node writes it off", is_done).await;
     node.kill();
-    node.run(&["payments", "write-off", &names[1]]).ok();
-    assert!(node.run(&["payments", "write-off", &names[1]]).stderr.contains("is written_off"));
+    let folder = node.data_dir().display().to_string();
+    let elsewhere = |words: [&str; 5]| Ran::of(binary("vin-node", node.home()).args(words));
+    elsewhere(["payments", "--data-dir", &folder, "write-off", &names[1]]).ok();
+    assert!(
+        elsewhere(["payments", "write-off", &names[1], "--data-dir", &folder])
+            .stderr
+            .contains("is written_off")
+    );
     let states: Vec<_> = sales(&node).iter().map(|sale| sale.state).collect();
     assert_eq!(states, [State::WrittenOff; 2]);
 }

@@ -22,7 +22,7 @@ pub(super) fn after(Unfinished { id, cause, replaceable_at }: &Unfinished, now: 
         0 => "the authorization has expired".to_owned(),
         left => {
             format!(
-                "the node could still settle the authorization for up to {left} s, so it is kept"
+                "the node could still settle the authorization for up to {left} s, if clocks differ, so it is kept"
             )
         }
     };
@@ -32,16 +32,26 @@ pub(super) fn after(Unfinished { id, cause, replaceable_at }: &Unfinished, now: 
 fn after_refusal(refusal: &Refusal, again: &str) -> Option<String> {
     const UNCHARGED: &str = "the node reports that it charged nothing";
     Some(match refusal.status {
+        409 if refusal.code == "written_off" => {
+            "sending it again cannot help. Keep it until any refund is settled: \
+             `vin pending --json` shows the transfer to look for"
+                .to_owned()
+        }
         409 => "sending it again cannot help. For a new purchase, run the command with a \
                 --request-id that you have not used; without that flag, first give this payment up"
             .to_owned(),
         402 if refusal.is_curable() => {
             format!("{UNCHARGED}. Put right what it names, then {again}")
         }
-        402 => format!(
-            "{UNCHARGED}, and will not take this authorization. To sign a new one, put right what \
-             it names (for too short a time, with --pay-validity), and first give this payment up"
-        ),
+        402 => {
+            // A node that does not state its minimum can refuse a new authorization so.
+            let is_of_time = refusal.code == "invalid_exact_evm_payload_authorization_valid_before";
+            let more = if is_of_time { "; if that fails alike, raise --pay-validity" } else { "" };
+            format!(
+                "{UNCHARGED}, and will not take this authorization. To sign a new one, first give \
+                 this payment up{more}"
+            )
+        }
         _ if refusal.is_generation_failed() => format!(
             "{UNCHARGED}. To retry on the same authorization, {again}; if it fails alike, change \
              the request or tell the node's operator"

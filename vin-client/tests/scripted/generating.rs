@@ -58,7 +58,12 @@ fn a_refusal_says_whether_a_retry_can_help_and_the_authorization_is_kept() {
         (Step::Refuse(500, "generation_failed"), "reports that it charged nothing", true),
         (Step::Refuse(402, "insufficient_funds"), "Put right what it names", true),
         (Step::Refuse(402, "invalid_exact_evm_signature"), "first give this payment up", false),
-        (Step::Refuse(402, "invalid_payment_expired"), "--pay-validity", false),
+        (
+            Step::Refuse(402, "invalid_exact_evm_payload_authorization_valid_before"),
+            "--pay-validity",
+            false,
+        ),
+        (Step::Refuse(409, "written_off"), "refund", false),
         (Step::Refuse(400, "context_length_exceeded"), "change it", false),
     ] {
         let (node, shell) = (Node::start(Some(1_000), &[step]), Shell::new());

@@ -28,7 +28,7 @@ const COLUMNS: [&str; 13] = [
 
 #[derive(Debug, clap::Args)]
 #[group(skip)]
-#[command(args_conflicts_with_subcommands = true)]
+#[command(mut_args(share_target))]
 pub(super) struct Args {
     #[command(subcommand)]
     command: Option<Command>,
@@ -45,7 +45,16 @@ pub(super) struct Args {
 #[derive(Debug, clap::Subcommand)]
 enum Command {
     /// End a sale that nothing can resolve. Its draft is deleted, and the ledger keeps the record
-    WriteOff(write_off::Args),
+    WriteOff {
+        /// The sale's request id or its nonce: `order` or `nonce` in `payments --format json`
+        id: String,
+    },
+}
+
+/// Lets the flags that name the node stand before or after the subcommand.
+fn share_target(flag: clap::Arg) -> clap::Arg {
+    let names_the_node = matches!(flag.get_long(), Some("config" | "data-dir" | "store"));
+    flag.global(names_the_node)
 }
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
@@ -56,10 +65,10 @@ enum Format {
 }
 
 pub(super) async fn run(args: &Args) -> anyhow::Result<()> {
-    if let Some(Command::WriteOff(args)) = &args.command {
-        return write_off::run(args).await;
-    }
     let ledger = Ledger::open(&args.target).await?;
+    if let Some(Command::WriteOff { id }) = &args.command {
+        return write_off::run(&ledger, id).await;
+    }
     let entries = ledger.entries(|entry| !args.unresolved || is_unresolved(entry)).await?;
     let mut out = io::BufWriter::new(io::stdout().lock());
     let written = match args.format {

@@ -4,22 +4,11 @@ use anyhow::{Context, bail};
 use vin_support::text::excerpt;
 use vin_x402::{B256, LedgerEntry};
 
-use super::admin::Target;
 use super::ledger::{Ledger, is_unresolved};
 
-#[derive(Debug, clap::Args)]
-#[group(skip)]
-pub(super) struct Args {
-    /// The sale's request id or its nonce, as `payments --unresolved --format json` lists them
-    id: String,
-    #[command(flatten)]
-    target: Target,
-}
-
-pub(super) async fn run(Args { id, target }: &Args) -> anyhow::Result<()> {
-    let ledger = Ledger::open(target).await?;
+pub(super) async fn run(ledger: &Ledger, id: &str) -> anyhow::Result<()> {
     let nonce = id.parse::<B256>().ok();
-    let is_named = |entry: &LedgerEntry| entry.order == *id || Some(entry.transfer.nonce) == nonce;
+    let is_named = |entry: &LedgerEntry| entry.order == id || Some(entry.transfer.nonce) == nonce;
     let mut found = ledger.entries(is_named).await?;
     // A request id is free again once its sale has gone unpaid.
     if found.iter().any(is_unresolved) {

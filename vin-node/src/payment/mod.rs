@@ -1,18 +1,14 @@
-//! The price of a generation, and the gate that collects it.
+//! The settings of a paid node.
 
-mod checks;
+mod terms;
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
-use vin_store::Store;
-use vin_x402::{
-    Amount, Chain, Config, Credentials, Facilitator, Gate, Network, Token, parse_address,
-};
+use vin_x402::{Amount, Chain, Config, Credentials, Facilitator, Network, Token, parse_address};
 
-use crate::issuer::{Issuer, Settled};
+pub(crate) use self::terms::Terms;
 use crate::settings::{period, secret};
 
 #[derive(Debug, clap::Args)]
@@ -76,12 +72,6 @@ pub(crate) struct Options {
     /// The pause between passes over unresolved sales
     #[arg(long, value_name = "TIME", default_value = "2s", value_parser = period, hide_short_help = true)]
     reconcile_every: Duration,
-}
-
-/// The terms of a paid node.
-pub(crate) struct Terms {
-    pub(crate) config: Config,
-    facilitator: Facilitator,
 }
 
 impl Options {
@@ -174,28 +164,6 @@ fn credentials() -> anyhow::Result<Credentials> {
         _ => {
             bail!("set either VIN_FACILITATOR_TOKEN, or both VIN_CDP_KEY_ID and VIN_CDP_KEY_SECRET")
         }
-    }
-}
-
-impl Terms {
-    /// `config` is these terms' own, with what the rest of the node decides.
-    pub(crate) fn gate(&self, config: Config, store: Arc<dyn Store>, issuer: Arc<Issuer>) -> Gate {
-        Gate::new(config, self.facilitator.clone(), store, move |draft, settlement| {
-            Ok(issuer.issue(Settled::paid(draft, settlement)?).to_bytes())
-        })
-    }
-
-    /// `USDC`, or the name of another token.
-    pub(crate) fn token_name(&self) -> &str {
-        let token = &self.config.token;
-        if Token::usdc_at(token.network, token.address).is_some() { "USDC" } else { &token.name }
-    }
-}
-
-impl std::fmt::Display for Terms {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Config { token, price, .. } = &self.config;
-        write!(f, "{} {} on {}", price.to_decimal(token.decimals), self.token_name(), token.network)
     }
 }
 

@@ -88,10 +88,9 @@ fn admit_buyer(node: &Node, headers: &HeaderMap) -> Result<Buyer, ApiError> {
         tracing::warn!(payer = %buyer.payer, wait, "a payer waits after too many failed generations");
         node.metrics.payment("throttled");
         let message = format!(
-            "too many generations for this payer have failed; nothing was charged. Change the \
-             request, and send it in {wait} s"
-        );
-        ApiError::new(StatusCode::TOO_MANY_REQUESTS, "too_many_failures", message).retry_after(wait)
+"generations for this payer keep failing, uncharged; the next may start in {wait} s"
+);
+ApiError::new(StatusCode::TOO_MANY_REQUESTS, "too_many_failures", message).retry_after(wait)
     })?;
     Ok(buyer)
 }

@@ -1,14 +1,35 @@
-//! Whether the terms can work: what `vin-node check` and each start ask.
+//! The terms of a paid node, and whether they can work.
+
+use std::sync::Arc;
 
 use anyhow::Context;
-use vin_x402::{Amount, ChainError, Config, FacilitatorError, Token};
+use vin_store::Store;
+use vin_x402::{Amount, ChainError, Config, Facilitator, FacilitatorError, Gate, Token};
 
-use super::Terms;
+use crate::issuer::{Issuer, Settled};
 
 /// What Coinbase's facilitator is reported to refuse below. No facilitator publishes its own.
 const MINIMUM_USDC: Amount = Amount::from_units(1_000);
 
+pub(crate) struct Terms {
+    pub(crate) config: Config,
+    pub(super) facilitator: Facilitator,
+}
+
 impl Terms {
+    /// `config` is these terms' own, with what the rest of the node decides.
+    pub(crate) fn gate(&self, config: Config, store: Arc<dyn Store>, issuer: Arc<Issuer>) -> Gate {
+        Gate::new(config, self.facilitator.clone(), store, move |draft, settlement| {
+            Ok(issuer.issue(Settled::paid(draft, settlement)?).to_bytes())
+        })
+    }
+
+    /// `USDC`, or the name of another token.
+    pub(crate) fn token_name(&self) -> &str {
+        let token = &self.config.token;
+        if Token::usdc_at(token.network, token.address).is_some() { "USDC" } else { &token.name }
+    }
+
     pub(crate) async fn check_facilitator(&self) -> anyhow::Result<()> {
         let checked = self.facilitator.check(self.config.token.network).await;
         checked.context("check --facilitator-url and --network")
@@ -80,5 +101,12 @@ impl Terms {
         };
         self.price_warning().into_iter().chain(doubt).for_each(|text| tracing::warn!("{text}"));
         Ok(())
+    }
+}
+
+impl std::fmt::Display for Terms {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Config { token, price, .. } = &self.config;
+        write!(f, "{} {} on {}", price.to_decimal(token.decimals), self.token_name(), token.network)
     }
 }
