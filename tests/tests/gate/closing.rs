@@ -66,3 +66,18 @@ async fn a_stored_sale_of_every_state_and_format_is_listed_whole() {
         assert_eq!(entry["nonce"], stored["transfer"]["nonce"]);
     }
 }
+
+#[tokio::test]
+async fn a_flagged_sale_that_was_never_collected_blocks_no_new_purchase_once_written_off() {
+    let shop = Shop::new();
+    let payment = shop.pay(1);
+    shop.double.next(Step::Settle, [Fault::Invent]);
+    let (release, call) = shop.begin("made up 1", &payment).await;
+    call.abort();
+    call.await.unwrap_err();
+    drop(release);
+    tokio::spawn(shop.gate.clone().reconcile());
+    until(async || write_off(&*shop.link, &payment.transfer, payment.valid_before).await.is_ok())
+        .await;
+    shop.buy_with("made up 2", "made up 1", &shop.pay(1), async { Ok(()) }).await.unwrap();
+}

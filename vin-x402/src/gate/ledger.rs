@@ -2,12 +2,12 @@
 
 use alloy_primitives::B256;
 use serde::{Deserialize, Serialize};
-use vin_store::{Commit, Store, StoreError};
+use vin_store::{Commit, Store, StoreError, Write};
 
 use super::config::CLOCK_AHEAD;
 use super::format::decode;
 use super::sale::{Phase, Sale, State, sale_key};
-use super::store::{Record, SALES, release};
+use super::store::{Record, SALES, UNCOLLECTED, release, uncollected_key};
 use crate::Transfer;
 use crate::reason::Kind;
 
@@ -109,7 +109,14 @@ pub async fn write_off(
     let phase = Phase::WrittenOff { transaction: sale.phase.transaction(), cause };
     let (write, next) = record.replace(sale.moved_to(phase, now));
     let mut writes = vec![write];
-    writes.extend(sale.is_open().then(|| release(sale)).into_iter().flatten());
+    match sale.is_open() {
+        true => writes.extend(release(sale)),
+        // Or the payer's next call with the same content would be taken for a retry.
+        false => {
+            let link = uncollected_key(&sale.key(), &sale.order.fingerprint);
+            writes.push(Write::delete(UNCOLLECTED, link));
+        }
+    }
     match store.commit(writes, now).await? {
         Commit::Applied => Ok(entry(&next.sale)),
         Commit::Conflict(_) => Err(WriteOffError::Changed),
