@@ -16,6 +16,8 @@ use crate::backend::contract::Spec;
 
 /// A router lists hundreds of models, each with a description.
 const MAX_LIST_BYTES: usize = 8 << 20;
+/// Each idle connection keeps its buffers, and each thread that serves has a pool of its own.
+const IDLE_ON_A_THREAD: usize = 64;
 
 pub(super) struct Server {
     headers: HeaderMap,
@@ -112,7 +114,8 @@ impl Server {
         if let Some(known) = clients().get(&caller) {
             return Ok(known.clone());
         }
-        let built = client().default_headers(self.headers.clone()).build();
+        let builder = client().pool_max_idle_per_host(IDLE_ON_A_THREAD);
+        let built = builder.default_headers(self.headers.clone()).build();
         let built = built.map_err(|error| format!("cannot set up HTTP: {}", describe(&error)))?;
         Ok(clients().entry(caller).or_insert(built).clone())
     }
