@@ -69,15 +69,14 @@ async fn payment(terms: &Terms, report: &mut Report) {
     terms.price_warning().into_iter().for_each(|text| warn("price", text));
     let supported = terms.check_facilitator().await;
     report.line("facilitator", supported.map(|()| "supports this network".to_owned()));
+    if terms.config.chain.is_none() {
+        return note("chain", Terms::WITHOUT_CHAIN);
+    }
     if let Err(error) = terms.check_chain().await {
         return report.line("chain", Err(error));
     }
-    let warning = terms.chain_warning().await;
-    if terms.config.chain.is_none() {
-        return warning.into_iter().for_each(|text| note("chain", &text));
-    }
     report.line("chain", Ok("is this network".to_owned()));
-    warning.into_iter().for_each(|text| warn("payee", text));
+    terms.payee_warning().await.into_iter().for_each(|text| warn("payee", text));
 }
 
 fn listen(options: &Options, running: bool) -> anyhow::Result<String> {

@@ -17,6 +17,9 @@ pub(crate) struct Terms {
 }
 
 impl Terms {
+    pub(crate) const WITHOUT_CHAIN: &str = "without --rpc-url the facilitator is believed, and a \
+                                            settlement whose answer is lost may stay unresolved";
+
     /// `config` is these terms' own, with what the rest of the node decides.
     pub(crate) fn gate(&self, config: Config, store: Arc<dyn Store>, issuer: Arc<Issuer>) -> Gate {
         Gate::new(config, self.facilitator.clone(), store, move |draft, settlement| {
@@ -62,14 +65,9 @@ impl Terms {
     }
 
     /// Ask it once [`Self::check_chain`] has passed.
-    pub(crate) async fn chain_warning(&self) -> Option<String> {
+    pub(crate) async fn payee_warning(&self) -> Option<String> {
         let Config { token, pay_to, chain, .. } = &self.config;
-        let Some(chain) = chain else {
-            let risk = "without --rpc-url the facilitator is believed, and a settlement whose \
-                        answer is lost may stay unresolved";
-            return Some(risk.to_owned());
-        };
-        match chain.blocks(token.address, *pay_to).await {
+        match chain.as_ref()?.blocks(token.address, *pay_to).await {
             Ok(false) => None,
             Ok(true) => Some(format!(
                 "the token blocks {pay_to}, so every sale will fail; give another --pay-to"
@@ -91,7 +89,8 @@ impl Terms {
             tracing::warn!("nothing is sold until the facilitator answers; {error:#}");
         }
         let doubt = match chain {
-            Ok(()) => self.chain_warning().await,
+            Ok(()) if self.config.chain.is_none() => Some(Self::WITHOUT_CHAIN.to_owned()),
+            Ok(()) => self.payee_warning().await,
             Err(error) => match error.downcast_ref() {
                 Some(ChainError::Unavailable(_) | ChainError::Unusable(_)) => Some(format!(
                     "the token is unchecked, and failed settlements wait for the chain; {error:#}"

@@ -129,10 +129,11 @@ impl Refusal {
     /// `{"error", "message"}`. A 402 also has version 1's `x402Version` and `accepts`,
     /// `min_validity_seconds`, and `"final": true` if its sale has ended unpaid.
     pub fn body(&self) -> Value {
-        let Parts { code, message, more, .. } = &*self.0;
-        let always = [("error", code), ("message", message)];
-        let always = always.map(|(name, text)| (name.to_owned(), text.as_str().into()));
-        always.into_iter().chain(more.clone()).collect()
+        let mut body = Map::new();
+        body.insert("error".to_owned(), self.code().into());
+        body.insert("message".to_owned(), self.message().into());
+        body.extend(self.0.more.clone());
+        body.into()
     }
 
     pub(super) fn new(status: StatusCode, code: &str, message: &str) -> Self {

@@ -1,8 +1,8 @@
 //! Stops new work while settlements fail.
 //!
 //! The sales that failed are tried again, and any success ends the pause. They may be sales that
-//! can never settle, so a new sale is let through as a trial: now and then, and at once if its
-//! payer is not the only one whose sales have failed.
+//! can never settle, so a new sale is let through as a trial: now and then, and at once if all
+//! the failures were one other payer's.
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 

@@ -98,8 +98,7 @@ impl Shared {
                 return Err(self.give_up(*record, late.into()).await);
             }
         };
-        let settling = record.sale.moved_to(Phase::Settling, self.config.now());
-        let settling = settling.leased(self.config.lease_end());
+        let settling = self.leased(&record.sale, Phase::Settling);
         let stored = self.sales.update(&mut record, settling, Some(&draft)).await;
         match stored.map_err(Refusal::store)? {
             Change::Made => Ok(Produced::Draft(record, draft)),
@@ -113,6 +112,11 @@ impl Shared {
             tracing::warn!(%error, "a failed sale stays claimed until its lease ends");
         }
         error
+    }
+
+    /// A sale in this phase, under a fresh lease of this process.
+    pub(super) fn leased(&self, sale: &Sale, phase: Phase) -> Sale {
+        Sale { leased_until: self.config.lease_end(), ..sale.moved_to(phase, self.config.now()) }
     }
 
     /// Runs a step, renewing the sale's lease meanwhile. If the lease is lost, the next change to
@@ -130,8 +134,8 @@ impl Shared {
             if let Ok(result) = timeout(period, &mut step).await {
                 return result;
             }
-            let same = record.sale.moved_to(record.sale.phase.clone(), self.config.now());
-            match self.sales.update(record, same.leased(self.config.lease_end()), None).await {
+            let renewed = self.leased(&record.sale, record.sale.phase.clone());
+            match self.sales.update(record, renewed, None).await {
                 Ok(Change::Made) => {}
                 Ok(Change::Overtaken) => return step.await,
                 Err(error) => tracing::warn!(%error, "a sale's lease could not be renewed"),

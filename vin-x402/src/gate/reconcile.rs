@@ -88,7 +88,7 @@ impl Shared {
         // Read before the lease is taken: that commit then proves that this was still the draft and
         // not the reply.
         let draft = self.sales.contents(&record.sale).await?;
-        let leased = record.sale.moved_to(phase, self.config.now()).leased(self.config.lease_end());
+        let leased = self.leased(&record.sale, phase);
         if self.sales.update(&mut record, leased, None).await? == Change::Overtaken {
             return Ok(());
         }

@@ -156,10 +156,6 @@ impl Sale {
     pub(super) fn moved_to(&self, phase: Phase, now: u64) -> Self {
         Self { phase, updated_at: now, leased_until: 0, ..self.clone() }
     }
-
-    pub(super) fn leased(self, until: u64) -> Self {
-        Self { leased_until: until, ..self }
-    }
 }
 
 impl Phase {
