@@ -9,7 +9,7 @@ use serde_json::{Map, Value};
 use sha2::{Digest as _, Sha256};
 use vin_client::NodeUrl;
 use vin_core::{ActionRequest, Digest, NodeKey};
-use vin_x402::{Amount, Transfer};
+use vin_x402::{Amount, Scheme, Transfer};
 
 use crate::cause::Cause;
 use crate::challenge::Seed;
@@ -79,6 +79,8 @@ pub(crate) struct Observed {
 pub(crate) struct Authorized {
     #[serde(flatten)]
     pub(crate) transfer: Transfer,
+    #[serde(default, skip_serializing_if = "Scheme::is_exact")]
+    pub(crate) scheme: Scheme,
     pub(crate) valid_before: u64,
     /// Whether the chain showed the transfer.
     pub(crate) seen_on_chain: bool,

@@ -4,10 +4,10 @@ use anyhow::{Result, bail, ensure};
 use serde::Deserialize;
 use serde_json::{Map, Value};
 use vin_client::NodeUrl;
-use vin_core::{Bundle, Check, NodeKey, Verdict};
+use vin_core::{ActionRequest, Bundle, Check, Estimate, NodeKey, Provenance, Tariff, Verdict};
 use vin_support::text::excerpt;
 use vin_verify::{At, Verifier};
-use vin_x402::{Amount, Transfer};
+use vin_x402::{Amount, Settlement};
 
 use crate::cause::Cause;
 use crate::challenge::{Draw, Grade, Instance, Seed};
@@ -32,8 +32,19 @@ pub(crate) struct Outcome {
     pub(crate) attested: bool,
     pub(crate) grade: Option<Grade>,
     pub(crate) price: Option<Amount>,
+    /// The tariff and the quote that a reply signs, if its charge follows from them.
+    pub(crate) estimate: Option<Box<Estimate>>,
+    /// What a tariff would go by, for a challenge that was priced.
+    pub(crate) size: Option<Box<Size>>,
     pub(crate) spent: Amount,
     pub(crate) at_risk: Amount,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Size {
+    pub(crate) model: Option<Value>,
+    pub(crate) input_estimate: u64,
+    pub(crate) max_tokens: u64,
 }
 
 impl Judge {
@@ -48,7 +59,12 @@ impl Judge {
         reply.retain(|key, value| match (key.as_str(), value) {
             ("proof_bundle", Value::Object(proofs)) => {
                 proofs.retain(|key, proof| {
-                    !proof.is_null() && (key == "payment" || trusts && key == "attestation_report")
+                    let is_judged = match key.as_str() {
+                        "provenance" => proof.get("charge").is_some(),
+                        "attestation_report" => trusts,
+                        other => other == "payment",
+                    };
+                    is_judged && !proof.is_null()
                 });
                 !proofs.is_empty()
             }
@@ -67,7 +83,8 @@ impl Judge {
     ) -> Result<Outcome> {
         let Observed { at, latency_us, miss, price, payment } = observed;
         let mut outcome = Outcome { latency_us, price, ..Outcome::default() };
-        let mut acknowledged = false;
+        outcome.size = price.map(|_| Box::new(self.size(&instance.request)));
+        let mut acknowledged = None;
         match (miss, latency_us) {
             (Some(miss), None) => {
                 ensure!(miss.cause.is_observed(), "{} needs a reply to show it", miss.cause.code());
@@ -94,11 +111,14 @@ impl Judge {
                         outcome.miss = self.receipt_fault(&bundle, &verdict);
                         outcome.valid = outcome.miss.is_none();
                         outcome.attested = outcome.valid && passed("attestation");
-                        let named = bundle
-                            .proof("payment")
-                            .and_then(|details| Transfer::deserialize(details).ok());
-                        acknowledged = passed("payment")
-                            && payment.as_ref().map(|sent| sent.transfer) == named;
+                        let named = bundle.proof("payment").filter(|_| passed("payment"));
+                        let named = named.and_then(|details| Settlement::deserialize(details).ok());
+                        acknowledged = named.filter(|named| {
+                            payment.as_ref().is_some_and(|it| named.uses(it.scheme, &it.transfer))
+                        });
+                        let stated = bundle.proof("provenance").filter(|_| passed("charge"));
+                        let charge = stated.and_then(|it| Provenance::deserialize(it).ok()?.charge);
+                        outcome.estimate = charge.map(|charge| Box::new(charge.estimate));
                         if let Some(solution) = instance.solution.filter(|_| outcome.valid) {
                             let (text, expected) = (&bundle.output.clean_text, solution.expected());
                             let grade = *outcome.grade.insert(solution.grade(text));
@@ -112,14 +132,25 @@ impl Judge {
             }
             _ => bail!("it must have either a latency or a miss"),
         }
-        match payment {
-            Some(sent) if acknowledged || sent.seen_on_chain => {
-                outcome.spent = sent.transfer.amount
-            }
-            Some(sent) => outcome.at_risk = sent.transfer.amount,
-            None => {}
+        match (payment, acknowledged) {
+            (_, Some(paid)) => outcome.spent = paid.transfer.amount,
+            (Some(sent), None) if sent.seen_on_chain => outcome.spent = sent.transfer.amount,
+            (Some(sent), None) => outcome.at_risk = sent.transfer.amount,
+            (None, None) => {}
         }
         Ok(outcome)
+    }
+
+    /// Without a limit of its own, a request may be quoted for its policy's.
+    fn size(&self, request: &ActionRequest) -> Size {
+        let asked = request.llm("params").and_then(|params| params.get("max_tokens")?.as_u64());
+        let policy = self.verifier.policies().get(request.policy_id());
+        let limit = asked.or(policy.map(|policy| policy.limits().max_tokens.into()));
+        Size {
+            model: request.llm("model_id").cloned(),
+            input_estimate: Tariff::input_estimate(request.inputs()),
+            max_tokens: limit.unwrap_or(u32::MAX.into()),
+        }
     }
 
     /// Details go into signed results, so they quote reason codes and never the verifier's sentences, which may change.

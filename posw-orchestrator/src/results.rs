@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, HashMap};
 
 use serde::{Deserialize, Serialize};
 use vin_client::NodeUrl;
-use vin_core::NodeKey;
+use vin_core::{Estimate, NodeKey};
 use vin_x402::Amount;
 
 use crate::cause::Cause;
 use crate::challenge::Grade;
 use crate::evidence::{Identity, Miss};
-use crate::judge::Outcome;
+use crate::judge::{Outcome, Size};
 use crate::nodes::Listed;
 use crate::stats;
 
@@ -201,14 +201,19 @@ fn catch_patterns(outcomes: &mut [Outcome]) {
     );
     let served = outcomes.iter().filter(|outcome| outcome.latency_us.is_some());
     let cheapest = served.map(|outcome| outcome.price.unwrap_or_default()).min();
+    let signed: Vec<_> = outcomes
+        .iter()
+        .filter_map(|it| Some((*it.size.clone()?, **it.estimate.as_ref()?)))
+        .collect();
     for outcome in outcomes {
         if constant && outcome.grade.is_some() {
             outcome.miss.get_or_insert_with(|| Miss::new(Cause::ConstantAnswer, "")).cause =
                 Cause::ConstantAnswer;
         }
         // A node sees the question before it names a price, and could price itself out of those that it cannot answer.
-        let dearer =
-            cheapest.is_some_and(|cheapest| outcome.price.is_none_or(|price| price > cheapest));
+        let dearer = cheapest
+            .is_some_and(|cheapest| outcome.price.is_none_or(|price| price > cheapest))
+            && !follows_tariff(outcome, &signed);
         if let Some(Miss {
             cause: cause @ (Cause::NoBudget | Cause::Overpriced | Cause::Unpayable),
             ..
@@ -217,6 +222,19 @@ fn catch_patterns(outcomes: &mut [Outcome]) {
             *cause = Cause::PriceDodge;
         }
     }
+}
+
+/// Whether a higher price is what the node's signed tariffs give for a longer question, or is for a
+/// model of which it has signed none.
+fn follows_tariff(outcome: &Outcome, signed: &[(Size, Estimate)]) -> bool {
+    let Some((price, size)) = outcome.price.zip(outcome.size.as_ref()) else { return false };
+    let explains = |(served, estimate): &(Size, Estimate)| {
+        // The node's own cap, which may be lower, shows in what it signed for a like request.
+        let is_like = served.max_tokens == size.max_tokens;
+        let max_tokens = if is_like { estimate.max_tokens } else { size.max_tokens };
+        price.units() <= estimate.tariff.cost(size.input_estimate, max_tokens)
+    };
+    !signed.is_empty() && signed.iter().filter(|(it, _)| it.model == size.model).all(explains)
 }
 
 impl Counts {

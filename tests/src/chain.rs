@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
-use vin_x402::Transfer;
+use vin_x402::{Scheme, Transfer};
 
 /// A running chain and facilitator. Dropping it ends both.
 pub struct Rig {
@@ -67,9 +67,9 @@ impl Rig {
     }
 
     /// Starts the official middleware. It says its paid route's `url`.
-    pub fn reference_server(&self) -> Result<Server> {
+    pub fn reference_server(&self, scheme: Scheme) -> Result<Server> {
         let mut command = self.script("reference-server.mjs");
-        command.env("SERVER_PORT", "0");
+        command.env("SERVER_PORT", "0").env("SCHEME", scheme.as_str());
         Server::start(command)
     }
 
@@ -139,9 +139,14 @@ impl Rig {
 
     /// The token's administrator calls it.
     async fn administer(&self, data: String) -> Result<()> {
-        let call = json!({ "from": self.stack.said("admin"), "to": self.stack.said("asset"), "data": data });
+        self.transact(self.stack.said("admin"), self.stack.said("asset"), &data).await
+    }
+
+    /// One of anvil's own accounts calls a contract.
+    pub async fn transact(&self, from: &str, to: &str, data: &str) -> Result<()> {
+        let call = json!({ "from": from, "to": to, "data": data });
         let receipt = self.rpc("eth_sendTransactionSync", json!([call])).await?;
-        ensure!(receipt["status"] == "0x1", "the token refused: {receipt}");
+        ensure!(receipt["status"] == "0x1", "the contract refused: {receipt}");
         Ok(())
     }
 

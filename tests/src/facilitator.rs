@@ -1,10 +1,11 @@
 //! A facilitator and its chain in one, in process: it keeps charges, accepts each nonce once, and fails on request.
 
+mod escrow;
 pub mod market;
 mod rpc;
 pub mod shim;
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
@@ -17,10 +18,12 @@ use base64::Engine;
 use serde_json::{Value, json};
 use vin_support::now;
 use vin_x402::{
-    Address, Amount, B256, Network, Payer, Payment, Policy, Settlement, SignedPayment, Token,
-    Transfer,
+    Address, Amount, B256, Network, Payer, Payment, Policy, Scheme, Settlement, SignedPayment,
+    Token, Transfer,
 };
 
+use self::escrow::Escrow;
+pub use self::escrow::Funds;
 use crate::served::Served;
 
 /// The network that the double and the rig stand in for.
@@ -78,11 +81,18 @@ pub struct FacilitatorDouble {
 #[derive(Clone, Default)]
 struct World(Arc<Mutex<Books>>);
 
+/// Payer and nonce.
+type Key = (Address, B256);
+
 #[derive(Default)]
 struct Books {
-    spent: HashMap<(Address, B256), Spend>,
+    spent: BTreeMap<Key, Spend>,
+    by_hash: HashMap<B256, Key>,
+    /// Those that may not have landed yet.
+    slow: Vec<Key>,
+    escrow: Escrow,
     broke: HashSet<Address>,
-    refused: HashMap<(Address, B256), &'static str>,
+    refused: HashMap<Key, &'static str>,
     /// How far its clock is ahead of the system's.
     ahead: u64,
     queued: HashMap<Step, VecDeque<Fault>>,
@@ -96,6 +106,7 @@ struct Books {
 struct Spend {
     /// `None` if it was cancelled.
     transfer: Option<Transfer>,
+    scheme: Scheme,
     transaction: B256,
     lands: Instant,
     second: u64,
@@ -106,7 +117,11 @@ impl FacilitatorDouble {
     /// Starts it on a free port. It answers at once and checks signatures.
     pub fn start() -> Self {
         let world = World::default();
-        let kinds = json!({ "kinds": [{ "x402Version": 2, "scheme": "exact", "network": NETWORK }], "extensions": [], "signers": {} });
+        let kinds = crate::metered::SCHEMES.map(|scheme| {
+            let extra = json!({ "facilitatorAddress": Address::repeat_byte(0xfa) });
+            json!({ "x402Version": 2, "scheme": scheme, "network": NETWORK, "extra": extra })
+        });
+        let kinds = json!({ "kinds": kinds, "extensions": [], "signers": {} });
         let routes = Router::new()
             .route("/supported", get(Json(kinds)))
             .route("/verify", post(verify))
@@ -157,9 +172,42 @@ impl FacilitatorDouble {
         let settlement = |spend: &Spend| {
             let mut fields = json!(spend.transfer?);
             fields["transaction"] = json!(spend.transaction);
+            fields["scheme"] = json!(spend.scheme);
             serde_json::from_value(fields).ok()
         };
         self.world.lock().spent.values().filter_map(settlement).collect()
+    }
+
+    /// All that the payee has received: transfers, and the escrow's payouts.
+    pub fn gained(&self) -> u128 {
+        let transfers: u128 = self.charges().iter().map(|it| it.transfer.amount.units()).sum();
+        transfers + self.world.lock().escrow.paid_out
+    }
+
+    /// How many claims the escrow has had.
+    pub fn claims(&self) -> usize {
+        self.world.lock().escrow.claims
+    }
+
+    /// What the escrow holds for a channel.
+    pub fn funds(&self, channel: B256) -> Funds {
+        self.world.lock().escrow.channels.get(&channel).copied().unwrap_or_default()
+    }
+
+    /// A payer asks for all that is not claimed.
+    pub fn begin_withdrawal(&self, channel: B256) {
+        let books = &mut *self.world.lock();
+        let now = books.now();
+        let funds = books.escrow.channels.entry(channel).or_default();
+        (funds.withdrawing, funds.withdrawing_since) = (funds.balance - funds.claimed, now);
+    }
+
+    /// The delay has passed, and the payer takes whatever of that is still not claimed.
+    pub fn finish_withdrawal(&self, channel: B256) {
+        let mut books = self.world.lock();
+        let funds = books.escrow.channels.entry(channel).or_default();
+        funds.balance -= funds.withdrawing.min(funds.balance - funds.claimed);
+        (funds.withdrawing, funds.withdrawing_since) = (0, 0);
     }
 
     /// Puts its clock forward.
@@ -171,7 +219,9 @@ impl FacilitatorDouble {
     pub fn mine(&self, Settlement { transfer, transaction, .. }: Settlement) {
         self.submit(transfer);
         let key = (transfer.payer, transfer.nonce);
-        self.world.lock().spent.entry(key).and_modify(|spend| spend.transaction = transaction);
+        let mut books = self.world.lock();
+        books.spent.entry(key).and_modify(|spend| spend.transaction = transaction);
+        books.by_hash.insert(transaction, key);
     }
 
     /// Leaves a payer without funds.
@@ -181,12 +231,12 @@ impl FacilitatorDouble {
 
     /// The payer cancels an authorization on the chain.
     pub fn cancel(&self, transfer: &Transfer) {
-        self.world.lock().spend((transfer.payer, transfer.nonce), None, Duration::ZERO);
+        self.world.lock().spend(*transfer, None, Duration::ZERO);
     }
 
     /// Someone other than the facilitator makes a transfer, which spends its nonce.
     pub fn submit(&self, transfer: Transfer) {
-        self.world.lock().spend((transfer.payer, transfer.nonce), Some(transfer), Duration::ZERO);
+        self.world.lock().spend(transfer, Some(Scheme::Exact), Duration::ZERO);
     }
 }
 
@@ -223,10 +273,7 @@ impl World {
 
     async fn charge_after(self, delay: Duration, call: Value) {
         tokio::time::sleep(delay).await;
-        let mut books = self.lock();
-        if let Ok(transfer) = books.judge(&call) {
-            books.spend((transfer.payer, transfer.nonce), Some(transfer), Duration::ZERO);
-        }
+        let _perhaps_too_late = self.lock().carry_out(&call, Duration::ZERO);
     }
 
     async fn fault(&self, step: Step) -> Fault {
@@ -253,14 +300,22 @@ impl Books {
     /// The transfer that a call asks for, or why not. As in the official facilitator, time comes before the nonce.
     fn judge(&self, call: &Value) -> Result<Transfer, &'static str> {
         let (payload, offer) = (&call["paymentPayload"], &call["paymentRequirements"]);
-        let (transfer, signed) =
-            (transfer(call).ok_or("invalid_payload")?, &payload["payload"]["authorization"]);
+        let transfer = transfer(call).ok_or("invalid_payload")?;
+        let permit = &payload["payload"]["permit2Authorization"];
+        let (most, end) = match scheme(call) {
+            Scheme::Upto => (
+                &permit["permitted"]["amount"],
+                parsed(&permit["deadline"]).map(|last: u64| last + 1),
+            ),
+            _ => (&offer["amount"], parsed(&payload["payload"]["authorization"]["validBefore"])),
+        };
         let is_signed = || {
             let (name, version) =
                 (offer["extra"]["name"].as_str()?, offer["extra"]["version"].as_str()?);
             let token = Token::new(transfer.network, transfer.asset, name, version, 6);
             let header = base64::engine::general_purpose::STANDARD.encode(payload.to_string());
-            Some(Payment::parse(header.as_bytes()).ok()?.is_signed_by_payer(&token))
+            let payment = Payment::parse_among(header.as_bytes(), &[scheme(call)]).ok()?;
+            Some(payment.is_signed_by_payer(&token))
         };
         if transfer.network != Network::BASE_SEPOLIA {
             Err("invalid_network")
@@ -268,12 +323,17 @@ impl Books {
             Err("invalid_exact_evm_signature")
         } else if parsed(&offer["payTo"]) != Some(transfer.pay_to) {
             Err("invalid_exact_evm_recipient_mismatch")
-        } else if offer["amount"] != signed["value"] {
+        } else if parsed(&offer["amount"]) != Some(transfer.amount)
+            || parsed(most) < Some(transfer.amount)
+        {
             Err("invalid_exact_evm_payload_authorization_value_mismatch")
-        } else if parsed(&signed["validBefore"]).is_some_and(|end: u64| end <= self.now()) {
+        } else if end.is_some_and(|end| end <= self.now()) {
             Err("invalid_exact_evm_payload_authorization_valid_before")
         } else if self.spent.contains_key(&(transfer.payer, transfer.nonce)) {
-            Err("invalid_exact_evm_nonce_already_used")
+            match scheme(call) {
+                Scheme::Upto => Err("permit2_simulation_failed"),
+                _ => Err("invalid_exact_evm_nonce_already_used"),
+            }
         } else if self.broke.contains(&transfer.payer) {
             Err("invalid_exact_evm_insufficient_balance")
         } else {
@@ -281,14 +341,32 @@ impl Books {
         }
     }
 
-    fn spend(&mut self, key: (Address, B256), transfer: Option<Transfer>, delay: Duration) -> B256 {
-        let transaction = B256::from(rand::random::<[u8; 32]>());
-        let (lands, is_awaited) = (Instant::now() + delay, !delay.is_zero());
-        let second = self.now();
-        self.spent
-            .entry(key)
-            .or_insert(Spend { transfer, transaction, lands, second, is_awaited })
-            .transaction
+    /// The transaction that a call of `/settle` leads to. The escrow's land at once.
+    fn carry_out(&mut self, call: &Value, delay: Duration) -> Result<B256, &'static str> {
+        if scheme(call) == Scheme::BatchSettlement {
+            let now = self.now();
+            self.escrow.apply(&call["paymentPayload"]["payload"], now)?;
+            return Ok(B256::from(rand::random::<[u8; 32]>()));
+        }
+        Ok(self.spend(self.judge(call)?, Some(scheme(call)), delay))
+    }
+
+    /// Without a scheme, the nonce is cancelled.
+    fn spend(&mut self, transfer: Transfer, scheme: Option<Scheme>, delay: Duration) -> B256 {
+        let key = (transfer.payer, transfer.nonce);
+        let spend = Spend {
+            transfer: scheme.map(|_| transfer),
+            scheme: scheme.unwrap_or_default(),
+            transaction: B256::from(rand::random::<[u8; 32]>()),
+            lands: Instant::now() + delay,
+            second: self.now(),
+            is_awaited: !delay.is_zero(),
+        };
+        let transaction = self.spent.entry(key).or_insert(spend).transaction;
+        self.by_hash.insert(transaction, key);
+        self.slow.push(key);
+        self.slow.retain(|key| self.spent[key].lands > Instant::now());
+        transaction
     }
 
     /// A pending transaction that nobody has been told the end of.
@@ -307,24 +385,39 @@ fn parsed<T: std::str::FromStr>(text: &Value) -> Option<T> {
     text.as_str()?.parse().ok()
 }
 
+fn scheme(call: &Value) -> Scheme {
+    parsed(&call["paymentRequirements"]["scheme"]).unwrap_or_default()
+}
+
 fn transfer(call: &Value) -> Option<Transfer> {
-    let (offer, signed) =
-        (&call["paymentRequirements"], &call["paymentPayload"]["payload"]["authorization"]);
-    let fields = json!({
-        "network": offer["network"], "asset": offer["asset"],
-        "pay_to": signed["to"], "amount": signed["value"], "payer": signed["from"], "nonce": signed["nonce"],
-    });
+    let (offer, payload) = (&call["paymentRequirements"], &call["paymentPayload"]["payload"]);
+    let (signed, permit) = (&payload["authorization"], &payload["permit2Authorization"]);
+    let mut fields = match scheme(call) {
+        Scheme::Upto => json!({
+            "pay_to": permit["witness"]["to"], "amount": offer["amount"], "payer": permit["from"],
+            "nonce": B256::from(parsed::<alloy_primitives::U256>(&permit["nonce"])?),
+        }),
+        _ => json!({
+            "pay_to": signed["to"], "amount": signed["value"], "payer": signed["from"], "nonce": signed["nonce"],
+        }),
+    };
+    fields["network"] = offer["network"].clone();
+    fields["asset"] = offer["asset"].clone();
     serde_json::from_value(fields).ok()
 }
 
 async fn verify(State(world): State<World>, Json(call): Json<Value>) -> Response {
     let verdict = match world.fault(Step::Verify).await {
-        Fault::None => world.lock().judge(&call),
+        Fault::None if scheme(&call) == Scheme::BatchSettlement => {
+            let books = world.lock();
+            books.escrow.judge(&call["paymentPayload"]["payload"], books.now())
+        }
+        Fault::None => world.lock().judge(&call).map(drop),
         Fault::Refuse(reason) => Err(reason),
         _ => return StatusCode::INTERNAL_SERVER_ERROR.into_response(),
     };
     match verdict {
-        Ok(transfer) => Json(json!({ "isValid": true, "payer": transfer.payer })).into_response(),
+        Ok(()) => Json(json!({ "isValid": true })).into_response(),
         Err(reason) => {
             (StatusCode::BAD_REQUEST, Json(json!({ "isValid": false, "invalidReason": reason })))
                 .into_response()
@@ -364,9 +457,7 @@ async fn settle(State(world): State<World>, Json(call): Json<Value>) -> Response
                 );
             }
             let delay = if let Fault::Pending(delay) = fault { delay } else { Duration::ZERO };
-            books.judge(&call).map(|transfer| {
-                books.spend((transfer.payer, transfer.nonce), Some(transfer), delay)
-            })
+            books.carry_out(&call, delay)
         }
     };
     match (charged, fault) {

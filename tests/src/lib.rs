@@ -8,6 +8,7 @@ pub mod cocore;
 pub mod dstack;
 pub mod facilitator;
 pub mod llama;
+pub mod metered;
 pub mod node;
 pub mod pds;
 pub mod postgres;

@@ -10,7 +10,7 @@ use vin_tests::facilitator::market::{authorize, buy, paid, sales};
 use vin_tests::facilitator::{PAY_TO, PAYER_KEY, payer, sign};
 use vin_tests::node::{Answer, Node, http, request};
 use vin_tests::upstream::{Act, Upstream};
-use vin_x402::{Amount, Chain, ChainError, Network, Payer, Settlement, State, Usage};
+use vin_x402::{Amount, Chain, ChainError, Network, Payer, Scheme, Settlement, State, Usage};
 
 const PRICE: u128 = 1_000;
 
@@ -74,8 +74,11 @@ async fn each_client_pays_exactly_the_price() {
 #[ignore = "needs the x402 rig"]
 async fn our_payer_pays_the_official_middleware_and_the_chain_reader_follows() {
     let rig = Rig::start().unwrap();
-    let (server, before, body) =
-        (rig.reference_server().unwrap(), balances(&rig).await, json!({ "prompt": "hello" }));
+    let (server, before, body) = (
+        rig.reference_server(Scheme::Exact).unwrap(),
+        balances(&rig).await,
+        json!({ "prompt": "hello" }),
+    );
     let challenge = Answer::to(http().post(server.said("url")).json(&body)).await;
     let [payment, cancelled, unsent] =
         [(); 3].map(|()| sign(&funded(), &challenge.headers, b"", Duration::from_secs(60)));

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use vin_core::NodeKey;
 use vin_verify::Verifier;
-use vin_x402::{Payer, Policy};
+use vin_x402::{Amount, Chain, Payer, Policy};
 
 use crate::purchase::Purchase;
 use crate::transport::Transport;
@@ -18,10 +18,12 @@ pub struct Client {
     pub(crate) transport: Transport,
     pub(crate) verifier: Arc<Verifier>,
     pub(crate) payer: Option<(Payer, Policy)>,
+    pub(crate) max_deposit: Amount,
+    pub(crate) chain: Option<Chain>,
     pub(crate) journal: Option<Journal>,
     pub(crate) patience: Duration,
     pub(crate) report: Arc<dyn Fn(Progress<'_>) + Send + Sync>,
-    /// Gets the text of a free answer while it is written, and so before it is verified.
+    /// Gets the text of an answer while it is written, and so before it is verified.
     pub(crate) watcher: Option<Watcher>,
 }
 
@@ -34,6 +36,8 @@ impl Client {
             transport: Transport::new()?,
             verifier: Arc::new(Verifier::new().map_err(|error| Error::Setup(error.to_string()))?),
             payer: None,
+            max_deposit: Amount::from_units(1_000_000),
+            chain: None,
             journal: Journal::for_user().ok(),
             patience: Duration::from_secs(180),
             report: Arc::new(|_| {}),
@@ -46,7 +50,17 @@ impl Client {
         Self { payer: Some((payer, policy)), ..self }
     }
 
-    /// Keeps unfinished purchases here.
+    /// Lets all channels in one token hold this much together. The default is a million units: 1 USDC.
+    pub fn with_max_deposit(self, max_deposit: Amount) -> Self {
+        Self { max_deposit, ..self }
+    }
+
+    /// Reads here what an `upto` approval needs, where the node does not say.
+    pub fn with_chain(self, chain: Chain) -> Self {
+        Self { chain: Some(chain), ..self }
+    }
+
+    /// Keeps unfinished purchases here, and channels beside them.
     pub fn with_journal(self, journal: Journal) -> Self {
         Self { journal: Some(journal), ..self }
     }
@@ -82,8 +96,8 @@ impl Client {
         if let Some((claim, mut pending)) = abandoned {
             pending.order.node_key = order.node_key.or(pending.order.node_key);
             match purchase.resume(claim, pending).await {
-                Err(Error::Lapsed(refusal)) if refusal.status == 402 => {
-                    (self.report)(Progress::StartingOver(&Error::Lapsed(refusal)));
+                Err(ended) if ended.allows_new_payment() => {
+                    (self.report)(Progress::StartingOver(&ended));
                 }
                 outcome => return outcome,
             }
@@ -91,7 +105,7 @@ impl Client {
         purchase.place(order).await
     }
 
-    /// Finishes the purchase with this name in the journal. It needs no payer, and never signs.
+    /// Finishes the purchase with this name in the journal. It needs no payer, and signs no new payment.
     pub async fn resume(&self, id: &str) -> Result<Generation, Error> {
         self.resume_signed_by(id, None).await
     }

@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use vin_core::{Bundle, NodeKey, Verdict};
 use vin_support::text::excerpt;
-use vin_x402::{SelectError, SignError};
+use vin_x402::{Amount, SelectError, SignError};
 
-use crate::JournalError;
 use crate::transport::{Challenge, Refusal, TransportError};
+use crate::{ChannelError, JournalError};
 
 /// Why an order gave no verified bundle. Only [`Self::Unfinished`] and [`Self::Rejected`] leave an authorization out.
+/// A voucher that was sent stays with the node, but the next one on its channel replaces it.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -42,6 +43,20 @@ pub enum Error {
         /// What would have been signed.
         allowed: Duration,
     },
+    /// The node asks more than its own tariff gives for this request.
+    #[error("not paying: the node asks {asked} units, and its own tariff gives {due}")]
+    Misquoted {
+        /// The offer's amount.
+        asked: Amount,
+        /// The ceiling under the tariff in the same 402.
+        due: Amount,
+    },
+    /// A channel could not be used.
+    #[error(transparent)]
+    Channel(#[from] ChannelError),
+    /// The node says that it charged nothing to a voucher, so the purchase has left the journal.
+    #[error("the voucher was not charged; {0}")]
+    Declined(Refusal),
     /// The node says that it signs with another key than the order expects.
     #[error("not paying: the node's key is {found}, not the expected {expected}")]
     WrongNode {
@@ -65,6 +80,13 @@ pub enum Error {
     /// A reply came and failed verification.
     #[error(transparent)]
     Rejected(Box<Rejected>),
+}
+
+impl Error {
+    /// Whether a saved payment has ended unpaid, for a cause that a new one need not have.
+    pub(crate) fn allows_new_payment(&self) -> bool {
+        matches!(self, Self::Lapsed(refusal) | Self::Declined(refusal) if refusal.status == 402)
+    }
 }
 
 /// A purchase that stays in the journal.

@@ -57,7 +57,7 @@ impl Generation {
     }
 
     /// Rejects the reply if another text than its own has been shown for it.
-    pub(crate) fn shown_as(mut self, shown: &str) -> Result<Self, Error> {
+    pub(crate) fn shown_as(mut self, shown: &str, paid: Option<&str>) -> Result<Self, Error> {
         if shown.is_empty() || shown == self.bundle.output.clean_text {
             return Ok(self);
         }
@@ -65,7 +65,11 @@ impl Generation {
         self.verdict
             .record::<()>("output", Err(Failure::new(reason::OUTPUT_HASH_MISMATCH, detail)));
         let Self { bundle, verdict, .. } = self;
-        Err(Error::Rejected(Box::new(Rejected { bundle, verdict, pending: None })))
+        Err(Error::Rejected(Box::new(Rejected {
+            bundle,
+            verdict,
+            pending: paid.map(str::to_owned),
+        })))
     }
 
     pub(crate) fn holding(self, claim: Claim) -> Self {

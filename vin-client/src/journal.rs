@@ -9,11 +9,13 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use vin_core::{ActionRequest, Digest, NodeKey};
+use vin_core::{ActionRequest, NodeKey, Tariff};
 use vin_support::files;
 use vin_support::text::excerpt;
 use vin_x402::SignedPayment;
 
+use crate::channels::Channels;
+use crate::state_files::{open_lock, short};
 use crate::{NodeUrl, Order};
 
 const SCHEMA: &str = "vin.pending.v0";
@@ -34,6 +36,8 @@ pub struct Pending {
     pub order: Order,
     /// The authorization, which may or may not have been charged.
     pub payment: SignedPayment,
+    /// The prices that the node stated with its quote.
+    pub(crate) tariff: Option<Tariff>,
     /// The node's reply, if one came.
     pub(crate) reply: Option<String>,
 }
@@ -80,6 +84,8 @@ struct Stored {
     is_named: bool,
     out: Option<String>,
     payment: SignedPayment,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    tariff: Option<Tariff>,
     reply: Option<String>,
 }
 
@@ -144,6 +150,14 @@ impl Journal {
     /// Gives a purchase up. Its reply can no longer be fetched, and its authorization stays good until it expires.
     pub fn forget(&self, id: &str) -> Result<(), JournalError> {
         self.claim_existing(id)?.finish()
+    }
+
+    pub(crate) fn has(&self, id: &str) -> bool {
+        self.path(id, "json").is_ok_and(|path| path.exists())
+    }
+
+    pub(crate) fn channels(&self) -> Channels {
+        Channels::at(self.folder.parent().unwrap_or(&self.folder))
     }
 
     /// An abandoned purchase that this order takes up.
@@ -212,7 +226,7 @@ impl Claim {
     /// On disk when this returns.
     pub(crate) fn write(
         &self,
-        Pending { order, payment, reply, .. }: &Pending,
+        Pending { order, payment, tariff, reply, .. }: &Pending,
     ) -> Result<(), JournalError> {
         let stored = Stored {
             schema: SCHEMA.to_owned(),
@@ -222,6 +236,7 @@ impl Claim {
             is_named: order.is_named,
             out: order.out.clone(),
             payment: payment.clone(),
+            tariff: *tariff,
             reply: reply.clone(),
         };
         let path = self.journal.path(&self.id, "json")?;
@@ -256,23 +271,16 @@ fn decode(id: &str, bytes: &[u8]) -> Result<Pending, String> {
     {
         return Err(format!("its format {:?} needs a newer release", excerpt(other, 40)));
     }
-    let Stored { node, node_key, request, is_named, out, payment, reply, .. } =
+    let Stored { node, node_key, request, is_named, out, payment, tariff, reply, .. } =
         serde_json::from_value(json).map_err(|error| error.to_string())?;
     let request = ActionRequest::from_value(request).map_err(|error| error.to_string())?;
     Ok(Pending {
         id: id.to_owned(),
         order: Order { node, request, node_key, is_named, out },
         payment,
+        tariff,
         reply,
     })
-}
-
-fn open_lock(path: &Path) -> io::Result<File> {
-    File::options().create(true).truncate(false).write(true).open(path)
-}
-
-fn short(digest: Digest) -> String {
-    digest.to_string().chars().take(12).collect()
 }
 
 fn is_id(text: &str) -> bool {

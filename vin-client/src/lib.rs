@@ -16,8 +16,12 @@
 //!
 //! An authorization is written to a [`Journal`] before it is sent, and stays there until the bundle is saved. After a
 //! crash, placing the same [`Order`] again takes it up and signs nothing new.
+//!
+//! It pays in `exact`, unless [`Policy::scheme`] names another. Channels are kept beside the journal.
 
 mod bundle_file;
+#[doc(hidden)]
+pub mod channels;
 #[doc(hidden)]
 pub mod cli;
 mod client;
@@ -30,9 +34,12 @@ mod progress;
 #[doc(hidden)]
 pub mod publishing;
 mod purchase;
+mod sending;
 mod settlement;
+mod state_files;
 pub mod transport;
 
+pub use channels::ChannelError;
 pub use client::Client;
 pub use error::{Error, Rejected, Unfinished};
 pub use generation::Generation;
@@ -43,4 +50,4 @@ pub use progress::Progress;
 pub use settlement::confirm_settlement;
 pub use vin_core::{ActionRequest, Bundle, Check, NodeKey, Verdict};
 pub use vin_verify::{At, Verifier};
-pub use vin_x402::{Amount, Chain, Network, Payer, Policy, Token, USDC_DECIMALS};
+pub use vin_x402::{Amount, Chain, Network, Payer, Policy, Scheme, Token, USDC_DECIMALS};

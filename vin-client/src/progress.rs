@@ -17,6 +17,12 @@ pub enum Progress<'a> {
     OthersUnfinished(usize),
     /// This authorization is signed and saved, and is about to be sent.
     Paying(&'a Transfer),
+    /// The same for a metered scheme, where the amount is a ceiling.
+    PayingAtMost(&'a Transfer),
+    /// The next voucher also puts this much into its channel.
+    Depositing(&'a Transfer),
+    /// A stream broke off, and the reply that was paid for has another text.
+    AnsweredAnew,
     /// After this failure, the same request goes out again after this pause.
     Retrying(&'a Error, Duration),
     /// A saved authorization has expired without a reply, so the order starts afresh.
@@ -37,6 +43,14 @@ impl fmt::Display for Progress<'_> {
             Self::Paying(transfer) => {
                 write!(formatter, "paying {} to {}", price(transfer), transfer.pay_to)
             }
+            Self::PayingAtMost(transfer) => {
+                write!(formatter, "paying at most {} to {}", price(transfer), transfer.pay_to)
+            }
+            Self::Depositing(transfer) => {
+                write!(formatter, "depositing {}; see `vin channels`", price(transfer))
+            }
+            Self::AnsweredAnew => formatter
+                .write_str("the text above broke off, and nothing signs it; the answer follows"),
             Self::Retrying(cause, pause) => {
                 write!(formatter, "{cause}; trying again in {:.1} s", pause.as_secs_f64())
             }

@@ -2,13 +2,18 @@
 //!
 //! Whoever holds an authorization can settle it until it expires, whatever the node says about it. So once one is
 //! signed it is the only one that the order gets, until it has expired and the node has refused it since.
+//!
+//! A voucher is different: the next one on its channel is for the same total, so a node that kept
+//! both could claim only one. It is dropped as soon as the node says that it charged nothing.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use bytes::Bytes;
 use vin_support::now;
+use vin_x402::{Amount, Payer, Quote, Scheme, SignedPayment};
 
+use crate::channels::{Draw, Drawn, HeldChannel};
 use crate::journal::Claim;
+use crate::sending::{Sender, Sent, Shown};
 use crate::transport::{Answer, Challenge, Refusal, TransportError};
 use crate::{Client, Error, Generation, Order, Pending, Progress, Unfinished};
 
@@ -16,198 +21,261 @@ use crate::{Client, Error, Generation, Order, Pending, Progress, Unfinished};
 const CLOCK_SKEW: u64 = 60;
 /// What an authorization may lose of its life before the node sees it.
 const ON_THE_WAY: Duration = Duration::from_secs(2);
-const FIRST_PAUSE: Duration = Duration::from_millis(250);
-const LONGEST_PAUSE: Duration = Duration::from_secs(8);
 
 pub(crate) struct Purchase<'a> {
     client: &'a Client,
-    started: Instant,
+    sender: Sender<'a>,
+}
+
+/// A payment that is on disk.
+struct Signed {
+    claim: Claim,
+    pending: Pending,
+    /// A voucher's channel, until its charge is booked.
+    channel: Option<HeldChannel>,
+}
+
+enum Collected {
+    Reply(Box<Generation>),
+    /// The voucher is dropped, and one that follows the node's correction may do.
+    Corrected(Refusal),
 }
 
 impl<'a> Purchase<'a> {
     pub(crate) fn start(client: &'a Client) -> Self {
-        Self { client, started: Instant::now() }
+        Self { client, sender: Sender::start(client) }
     }
 
     pub(crate) async fn place(&self, order: Order) -> Result<Generation, Error> {
         let challenge = loop {
-            let mut shown = String::new();
-            match self.ask(&order, &mut shown).await? {
+            let mut shown = Shown::default();
+            match self.sender.call(&order, None, &mut shown).await? {
                 Answer::Reply(reply) => {
                     return Generation::verify(&self.client.verifier, &order, &reply, None)?
-                        .shown_as(&shown);
+                        .shown_as(&shown.text, None);
                 }
                 Answer::PaymentRequired(challenge) => break challenge,
                 Answer::Later { refusal, retry_after: Some(pause) } => {
-                    self.pause(refusal.into(), pause).await?
+                    self.sender.pause(refusal.into(), pause).await?
                 }
                 Answer::Later { refusal, .. } | Answer::Refused(refusal) => {
                     return Err(refusal.into());
                 }
             }
         };
-        let (claim, pending) = self.authorize(order, challenge).await?;
-        self.collect(claim, pending, false).await
-    }
-
-    /// The call without a payment. `shown` gains whatever the watcher is given.
-    async fn ask(&self, order: &Order, shown: &mut String) -> Result<Answer, TransportError> {
-        let transport = &self.client.transport;
-        let Some(watcher) = &self.client.watcher else {
-            return transport.generate(&order.node, order.body(), None, self.time_left()).await;
-        };
-        let show = |text: &str| {
-            shown.push_str(text);
-            watcher(text);
-        };
-        transport.generate_live(&order.node, order.body(), self.time_left(), show).await
+        let pay = async || self.collect(self.authorize(&order, &challenge).await?, false).await;
+        match pay().await? {
+            Collected::Corrected(_) => pay().await?.finally(),
+            collected => collected.finally(),
+        }
     }
 
     pub(crate) async fn resume(&self, claim: Claim, pending: Pending) -> Result<Generation, Error> {
         (self.client.report)(Progress::Resuming(&pending.id));
-        match pending.reply.as_ref().map(|reply| self.verify(&pending, reply.as_bytes())) {
-            Some(Ok(generation)) => Ok(generation.holding(claim)),
+        let signed = self.with_its_channel(claim, pending)?;
+        match signed
+            .pending
+            .reply
+            .as_ref()
+            .map(|reply| self.verify(&signed.pending, reply.as_bytes()))
+        {
+            Some(Ok(generation)) => signed.book(generation),
             // A reply that does not verify may have been damaged on the way, so the node is asked again.
-            _ => self.collect(claim, pending, true).await,
+            _ => self.collect(signed, true).await?.finally(),
         }
     }
 
+    fn with_its_channel(&self, claim: Claim, pending: Pending) -> Result<Signed, Error> {
+        let channels = self.client.journal()?.channels();
+        let kept = |id| channels.kept_by(&pending.order.node, id, &pending.id);
+        let channel = pending.payment.channel_id().map(kept).transpose()?.flatten();
+        Ok(Signed { claim, pending, channel })
+    }
+
     /// Signs and saves. Nothing is sent here.
-    async fn authorize(
-        &self,
-        order: Order,
-        challenge: Challenge,
-    ) -> Result<(Claim, Pending), Error> {
+    async fn authorize(&self, order: &Order, challenge: &Challenge) -> Result<Signed, Error> {
         let Some((payer, policy)) = &self.client.payer else {
-            return Err(Error::NoPayer(Box::new(challenge)));
+            return Err(Error::NoPayer(Box::new(challenge.clone())));
         };
         let quote = challenge.select(policy)?;
         let allowed = quote.validity();
         if let Some(needed) = challenge.min_validity()
+            && quote.scheme() != Scheme::BatchSettlement
             && allowed < needed.saturating_add(ON_THE_WAY)
         {
             return Err(Error::TooBrief { needed, allowed });
         }
-        self.check_node_key(&order).await?;
-        if self.time_left().is_zero() {
+        let estimate = challenge.estimate(&order.request);
+        if let Some(due) = estimate.map(|estimate| Amount::from_units(estimate.ceiling))
+            && quote.amount() > due
+        {
+            return Err(Error::Misquoted { asked: quote.amount(), due });
+        }
+        self.check_node_key(order).await?;
+        if self.sender.time_left().is_zero() {
             return Err(TransportError::TimedOut.into());
         }
-        let claim = self.client.journal()?.claim_for(&order)?;
+        let journal = self.client.journal()?;
+        let claim = journal.claim_for(order)?;
         // Another run of this request may have signed and died since the journal was searched.
-        if let Some(Pending { id, payment, reply, .. }) = claim.read()? {
-            (self.client.report)(Progress::Resuming(&id));
-            return Ok((claim, Pending { id, order, payment, reply }));
+        if let Some(pending) = claim.read()? {
+            (self.client.report)(Progress::Resuming(&pending.id));
+            return self.with_its_channel(claim, Pending { order: order.clone(), ..pending });
         }
         // One of them may be this order under another spelling of the node's URL.
-        if let others @ 1.. = self.client.journal()?.ids()?.len() {
+        if let others @ 1.. = journal.ids()?.len() {
             (self.client.report)(Progress::OthersUnfinished(others));
         }
-        let pending = Pending {
-            id: claim.id.clone(),
-            order,
-            payment: payer.sign(&quote, now())?,
-            reply: None,
-        };
+        let (payment, channel) = self.sign(payer, &quote, order, &claim.id)?;
+        let tariff = estimate.map(|estimate| estimate.tariff);
+        let pending =
+            Pending { id: claim.id.clone(), order: order.clone(), payment, tariff, reply: None };
         claim.write(&pending)?;
-        (self.client.report)(Progress::Paying(&pending.payment.transfer));
-        Ok((claim, pending))
+        let transfer = &pending.payment.transfer;
+        (self.client.report)(match quote.scheme() {
+            Scheme::Exact => Progress::Paying(transfer),
+            _ => Progress::PayingAtMost(transfer),
+        });
+        Ok(Signed { claim, pending, channel })
+    }
+
+    fn sign(
+        &self,
+        payer: &Payer,
+        quote: &Quote,
+        order: &Order,
+        id: &str,
+    ) -> Result<(SignedPayment, Option<HeldChannel>), Error> {
+        if quote.scheme() != Scheme::BatchSettlement {
+            return Ok((payer.sign(quote, now())?, None));
+        }
+        let journal = self.client.journal()?;
+        let draw = Draw { node: &order.node, quote, payer, max_deposit: self.client.max_deposit };
+        let Drawn { held, payment, deposit } =
+            journal.channels().draw(draw, Some(id), |other| journal.has(other))?;
+        if deposit != Amount::ZERO {
+            let mut transfer = payment.transfer;
+            transfer.amount = deposit;
+            (self.client.report)(Progress::Depositing(&transfer));
+        }
+        Ok((payment, Some(held)))
     }
 
     /// Saves paying for a reply that would be rejected. It proves nothing: the receipt's signature does that.
     async fn check_node_key(&self, order: &Order) -> Result<(), Error> {
         let Some(expected) = order.node_key else { return Ok(()) };
-        match self
-            .client
-            .transport
-            .health(&order.node, self.time_left() / 4)
-            .await
-            .map(|health| health.node_key)
-        {
+        let health = self.client.transport.health(&order.node, self.sender.time_left() / 4).await;
+        match health.map(|health| health.node_key) {
             Ok(found) if found != expected => Err(Error::WrongNode { expected, found }),
             _ => Ok(()),
         }
     }
 
-    async fn collect(
-        &self,
-        claim: Claim,
-        mut pending: Pending,
-        is_resumed: bool,
-    ) -> Result<Generation, Error> {
-        let replaceable_at = pending.payment.valid_before.saturating_add(CLOCK_SKEW);
+    async fn collect(&self, mut signed: Signed, is_resumed: bool) -> Result<Collected, Error> {
+        let id = signed.claim.id.clone();
+        let replaceable_at = signed.pending.payment.valid_before.saturating_add(CLOCK_SKEW);
         let unfinished = |cause| {
-            Error::Unfinished(Box::new(Unfinished { id: claim.id.clone(), cause, replaceable_at }))
+            Error::Unfinished(Box::new(Unfinished { id: id.clone(), cause, replaceable_at }))
         };
+        let mut shown = Shown::default();
         let reply = loop {
             // Read before asking: only a refusal that was given after the expiry is final.
             let left = Duration::from_secs(replaceable_at.saturating_sub(now()));
-            match self.send(&pending).await {
-                Ok(reply) => break reply,
-                Err(Error::Refused(refusal))
-                    if is_resumed && pending.reply.is_none() && has_no_reply(&refusal) =>
-                {
-                    if left.is_zero() {
-                        claim.finish()?;
-                        return Err(Error::Lapsed(refusal));
-                    }
-                    self.pause(refusal.into(), left).await.map_err(unfinished)?;
-                }
-                Err(cause) => return Err(unfinished(cause)),
+            let (refusal, challenge) =
+                match self.sender.send(&signed.claim, &mut signed.pending, &mut shown).await {
+                    Ok(Sent::Reply(reply)) => break reply,
+                    Ok(Sent::Declined(challenge)) => (challenge.refusal(), Some(challenge)),
+                    Err(Error::Refused(refusal)) => (refusal, None),
+                    Err(cause) => return Err(unfinished(cause)),
+                };
+            let is_unanswered = signed.pending.reply.is_none();
+            if is_unanswered
+                && signed.pending.payment.channel_id().is_some()
+                && ends_voucher(&refusal)
+            {
+                return signed.drop_voucher(refusal, challenge);
             }
+            if !(is_resumed && is_unanswered && has_no_reply(&refusal)) {
+                return Err(unfinished(refusal.into()));
+            }
+            if left.is_zero() {
+                signed.claim.finish()?;
+                return Err(Error::Lapsed(refusal));
+            }
+            self.sender.pause(refusal.into(), left).await.map_err(unfinished)?;
         };
         // The node keeps the reply too, and the caller is about to get it, so a full disk must not stop it here.
-        pending.reply = Some(String::from_utf8_lossy(&reply).into_owned());
-        let _still_resumable = claim.write(&pending);
-        match self.verify(&pending, &reply) {
-            Ok(generation) => Ok(generation.holding(claim)),
-            Err(cause @ Error::Malformed(_)) => Err(unfinished(cause)),
-            Err(rejected) => Err(rejected),
-        }
+        signed.pending.reply = Some(String::from_utf8_lossy(&reply).into_owned());
+        let _still_resumable = signed.claim.write(&signed.pending);
+        let generation = match self.verify(&signed.pending, &reply) {
+            Ok(generation) => self.show_rest(generation, &shown, &id)?,
+            Err(cause @ Error::Malformed(_)) => return Err(unfinished(cause)),
+            Err(rejected) => return Err(rejected),
+        };
+        signed.book(generation).map(|generation| Collected::Reply(Box::new(generation)))
     }
 
-    /// Sends one authorization until the node gives a definite answer or the time is up.
-    async fn send(&self, Pending { order, payment, .. }: &Pending) -> Result<Bytes, Error> {
-        let (body, mut backoff) = (order.body(), FIRST_PAUSE);
-        loop {
-            let answer = self.client.transport.generate(
-                &order.node,
-                body.clone(),
-                Some(payment),
-                self.time_left(),
-            );
-            let (cause, asked) = match answer.await {
-                Ok(Answer::Reply(reply)) => return Ok(reply),
-                Ok(Answer::PaymentRequired(challenge)) => return Err(challenge.refusal().into()),
-                Ok(Answer::Later { refusal, retry_after }) => (refusal.into(), retry_after),
-                Ok(Answer::Refused(refusal)) if is_lost_on_the_way(&refusal) => {
-                    (refusal.into(), None)
-                }
-                Ok(Answer::Refused(refusal)) => return Err(refusal.into()),
-                Err(error @ TransportError::TooLarge(_)) => return Err(error.into()),
-                Err(error) => (error.into(), None),
-            };
-            self.pause(cause, asked.unwrap_or(backoff)).await?;
-            backoff = LONGEST_PAUSE.min(backoff * 2);
+    /// Gives the watcher what a broken stream still owes it.
+    fn show_rest(
+        &self,
+        generation: Generation,
+        shown: &Shown,
+        id: &str,
+    ) -> Result<Generation, Error> {
+        let Some(watcher) = self.client.watcher.as_ref().filter(|_| shown.is_broken) else {
+            return generation.shown_as(&shown.text, Some(id));
+        };
+        let text = &generation.bundle().output.clean_text;
+        match text.strip_prefix(&shown.text) {
+            Some(rest) => watcher(rest),
+            None => {
+                watcher("\n");
+                (self.client.report)(Progress::AnsweredAnew);
+                watcher(text);
+            }
         }
+        Ok(generation)
     }
 
     fn verify(&self, pending: &Pending, reply: &[u8]) -> Result<Generation, Error> {
         Generation::verify(&self.client.verifier, &pending.order, reply, Some(pending))
     }
+}
 
-    /// Waits, or hands the cause back if that would leave no time for another attempt.
-    async fn pause(&self, cause: Error, pause: Duration) -> Result<(), Error> {
-        let pause = pause.max(FIRST_PAUSE);
-        if pause.saturating_add(FIRST_PAUSE) >= self.time_left() {
-            return Err(cause);
+impl Signed {
+    /// Adds a voucher's charge to its channel. A reply that an earlier payment bought may have none.
+    fn book(self, generation: Generation) -> Result<Generation, Error> {
+        if let Some(held) = self.channel {
+            let id = Some(held.saved.channel.id());
+            let paid = generation.settlement();
+            let paid = paid.filter(|paid| paid.voucher.map(|voucher| voucher.channel_id) == id);
+            held.conclude(|channel| paid.map_or(Ok(()), |paid| channel.book(&paid)))?;
         }
-        (self.client.report)(Progress::Retrying(&cause, pause));
-        tokio::time::sleep(pause).await;
-        Ok(())
+        Ok(generation.holding(self.claim))
     }
 
-    fn time_left(&self) -> Duration {
-        self.client.patience.saturating_sub(self.started.elapsed())
+    fn drop_voucher(
+        self,
+        refusal: Refusal,
+        challenge: Option<Challenge>,
+    ) -> Result<Collected, Error> {
+        self.claim.finish()?;
+        let correct = |held: HeldChannel| {
+            held.conclude(|channel| challenge.map_or(Ok(false), |it| it.correct(channel)))
+        };
+        match self.channel.map(correct).transpose()? {
+            Some(true) => Ok(Collected::Corrected(refusal)),
+            _ => Err(Error::Declined(refusal)),
+        }
+    }
+}
+
+impl Collected {
+    fn finally(self) -> Result<Generation, Error> {
+        match self {
+            Self::Reply(generation) => Ok(*generation),
+            Self::Corrected(refusal) => Err(Error::Declined(refusal)),
+        }
     }
 }
 
@@ -216,7 +284,7 @@ fn has_no_reply(refusal: &Refusal) -> bool {
     refusal.status == 402 || refusal.code == vin_core::reason::REPLAY_DETECTED
 }
 
-/// A time-out or a gateway's error, which says nothing about what the node did.
-fn is_lost_on_the_way(refusal: &Refusal) -> bool {
-    matches!(refusal.status, 408 | 502 | 504 | 520..=524) && !refusal.is_generation_failed()
+/// A deposit that lacks only funds is kept, so that no second one is signed beside it.
+fn ends_voucher(refusal: &Refusal) -> bool {
+    has_no_reply(refusal) && !refusal.is_curable() || refusal.has_charged_nothing()
 }

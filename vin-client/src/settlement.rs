@@ -1,15 +1,16 @@
 //! The payment that a bundle names, held against our own authorization and against the chain.
 
 use serde::Deserialize;
-use vin_core::{Bundle, Check, Failure, Verdict, reason};
-use vin_x402::{Chain, ChainError, Settlement, Transfer};
+use vin_core::{Bundle, Check, Failure, Provenance, Verdict, reason};
+use vin_x402::{Chain, ChainError, Settlement, Transfer, Voucher};
 
 use crate::Pending;
 use crate::progress::price;
 
 /// Asks the chain for the transfer that a bundle names, and records `settlement` in the bundle's verdict.
 ///
-/// The link stays unchecked if the verdict's `payment` has not passed. An error means that the chain could not tell.
+/// The link stays unchecked if the verdict's `payment` has not passed, and for a voucher, of which the chain
+/// has only its channel's totals. An error means that the chain could not tell.
 pub async fn confirm_settlement(
     chain: &Chain,
     bundle: &Bundle,
@@ -20,6 +21,13 @@ pub async fn confirm_settlement(
         return Ok(());
     };
     let Settlement { transfer, transaction, .. } = settlement;
+    if let Some(voucher) = settlement.voucher {
+        return note_channel(chain, &transfer, &voucher, verdict).await;
+    }
+    if transaction.is_zero() && transfer.amount.units() == 0 {
+        verdict.note("settlement: nothing was charged, so there is no transfer to look up");
+        return Ok(());
+    }
     let shown =
         Failure::unless(chain.confirms(&settlement).await?, reason::PAYMENT_MISMATCH, || {
             format!("the chain does not show this transfer in the transaction {transaction}")
@@ -32,6 +40,29 @@ pub async fn confirm_settlement(
             transfer.pay_to
         ));
     }
+    Ok(())
+}
+
+async fn note_channel(
+    chain: &Chain,
+    transfer: &Transfer,
+    voucher: &Voucher,
+    verdict: &mut Verdict,
+) -> Result<(), ChainError> {
+    let channel = &voucher.channel;
+    let is_of_these = (channel.payer, channel.receiver, channel.token)
+        == (transfer.payer, transfer.pay_to, transfer.asset);
+    if !(is_of_these && voucher.is_genuine(transfer.network)) {
+        let detail = "the voucher is not signed for a channel between these parties";
+        verdict.record::<()>("settlement", Err(Failure::new(reason::PAYMENT_MISMATCH, detail)));
+        return Ok(());
+    }
+    let shown = chain.escrowed(transfer.network, voucher.channel_id).await?;
+    verdict.note(format!(
+        "settlement: the channel's key signed the voucher. By the node, this call brought the \
+         channel to {} units; the escrow holds {} for it, of which {} are claimed",
+        voucher.total, shown.balance, shown.claimed
+    ));
     Ok(())
 }
 
@@ -48,13 +79,13 @@ pub(crate) fn check_is_ours(bundle: &Bundle, sent: &Pending, verdict: &mut Verdi
     let ours = &sent.payment.transfer;
     let parties =
         |transfer: &Transfer| (transfer.network, transfer.asset, transfer.payer, transfer.pay_to);
-    let detail = match signed_settlement(bundle, verdict).map(|settlement| settlement.transfer) {
-        Some(named) if named == *ours => return,
+    let detail = match signed_settlement(bundle, verdict) {
+        Some(named) if is_of(sent, &named) => return check_quoted(bundle, sent, &named, verdict),
         // A request with a chosen id may have been bought before. The node then sends that reply and charges nothing.
         Some(named)
             if sent.order.is_named
-                && named.nonce != ours.nonce
-                && parties(&named) == parties(ours) =>
+                && named.transfer.nonce != ours.nonce
+                && parties(&named.transfer) == parties(ours) =>
         {
             return verdict.note("payment: the receipt names an earlier authorization of yours, not the one just sent");
         }
@@ -72,4 +103,24 @@ pub(crate) fn check_is_ours(bundle: &Bundle, sent: &Pending, verdict: &mut Verdi
         }
     };
     verdict.record::<()>("payment", Err(Failure::new(reason::PAYMENT_MISMATCH, detail)));
+}
+
+fn is_of(sent: &Pending, named: &Settlement) -> bool {
+    sent.payment.is_settled_by(named)
+        && named.voucher.map(|voucher| voucher.channel_id) == sent.payment.channel_id()
+}
+
+/// Fails `charge` if a metered call cost more than the tariff that came with its quote.
+fn check_quoted(bundle: &Bundle, sent: &Pending, paid: &Settlement, verdict: &mut Verdict) {
+    let Some(tariff) = sent.tariff.filter(|_| !paid.scheme.is_exact()) else { return };
+    let provenance = bundle.proof("provenance").filter(|_| verdict.check("charge") == Check::Pass);
+    let signed = provenance.and_then(|object| Provenance::deserialize(object).ok()?.charge);
+    let detail = match signed.map(|it| tariff.cost(it.input_tokens, it.output_tokens)) {
+        Some(due) if paid.transfer.amount.units() <= due => return,
+        Some(due) => {
+            format!("{} units are charged, and the quoted tariff gives {due}", paid.transfer.amount)
+        }
+        None => "the node quoted a tariff, and signed no charge by it".to_owned(),
+    };
+    verdict.record::<()>("charge", Err(Failure::new(reason::CHARGE_MISMATCH, detail)));
 }

@@ -17,6 +17,7 @@
 
 mod bundle;
 mod bytes;
+mod charge;
 pub mod json;
 mod key;
 mod keyfile;
@@ -32,6 +33,7 @@ mod verdict;
 
 pub use bundle::Bundle;
 pub use bytes::{Digest, EncodingError, NodeKey, Nonce, RandomError, Signature};
+pub use charge::{Charge, Estimate, Tariff};
 pub use key::SecretKey;
 pub use keyfile::KeyFileError;
 pub use output::{Output, clean_text};

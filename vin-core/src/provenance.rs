@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use crate::schema::Fields;
-use crate::{Digest, Failure, Receipt, SecretKey, reason, signed};
+use crate::{Charge, Digest, Failure, Receipt, SecretKey, reason, signed};
 
 const SCHEMA: &str = "vin.provenance.v0";
 
@@ -37,6 +37,9 @@ pub struct Provenance {
     /// The hash of `proof_bundle.logprobs`, if the backend gave any.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub logprobs_hash: Option<Digest>,
+    /// The tariff, the ceiling and the charge of a paid generation.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub charge: Option<Charge>,
     /// What only one backend knows, such as `weights_sha256` or `cocore`.
     #[serde(default, skip_serializing_if = "Map::is_empty")]
     pub details: Map<String, Value>,
@@ -80,6 +83,7 @@ impl Provenance {
             finish_reason: None,
             prompt_truncated: false,
             logprobs_hash: None,
+            charge: None,
             details: Map::new(),
         }
     }

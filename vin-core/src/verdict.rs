@@ -37,6 +37,8 @@ pub mod reason {
     pub const MANIFEST_INVALID: &str = "manifest_invalid";
     /// The payment details are not those that the receipt commits to, or the chain does not show them.
     pub const PAYMENT_MISMATCH: &str = "payment_mismatch";
+    /// The charge does not follow from the signed tariff, or is not what was paid.
+    pub const CHARGE_MISMATCH: &str = "charge_mismatch";
     /// A check that the caller requires could not be made.
     pub const NOT_CHECKED: &str = "not_checked";
 }

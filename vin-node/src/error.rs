@@ -6,6 +6,7 @@ use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
 use vin_chat::{Dialect, ErrorReply, RequestError};
+use vin_core::Estimate;
 use vin_policies::AdmitError;
 use vin_store::StoreError;
 use vin_x402::{Refusal, SaleError};
@@ -63,6 +64,16 @@ impl ApiError {
     /// Names the parameter at fault, for OpenAI's `param`.
     pub(crate) fn about(mut self, param: &str) -> Self {
         self.0.param = Some(param.to_owned()).filter(|param| !param.is_empty());
+        self
+    }
+
+    /// Has a 402 say how its amount was reached.
+    pub(crate) fn quoting(mut self, estimate: Option<Estimate>) -> Self {
+        if self.0.status == StatusCode::PAYMENT_REQUIRED
+            && let Some((body, estimate)) = self.0.body.as_object_mut().zip(estimate)
+        {
+            body.insert("quote".to_owned(), json!(estimate));
+        }
         self
     }
 

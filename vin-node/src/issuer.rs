@@ -122,7 +122,7 @@ impl Issuer {
         };
         if let Some(settlement) = settlement {
             let details = json!(settlement);
-            receipt = receipt.paid("x402", &format!("{:#x}", settlement.transaction), &details);
+            receipt = receipt.paid("x402", &format!("{:#x}", settlement.reference()), &details);
             proof_bundle.insert("payment".to_owned(), details);
         }
         if let Some(tee) = &self.tee {

@@ -1,5 +1,6 @@
 //! Prometheus metrics. Every label comes from a fixed set, so a caller cannot make them grow.
 
+use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant};
 
 use prometheus_client::metrics::counter::Counter;
@@ -8,7 +9,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 use vin_core::Verdict;
-use vin_x402::{Observer, Outcome, Stage};
+use vin_x402::{Amount, Observer, Outcome, Stage};
 
 type Label = [(&'static str, &'static str); 1];
 type Status = [(&'static str, u16); 1];
@@ -23,6 +24,7 @@ pub(crate) struct Metrics {
     payments: Family<Label, Counter>,
     payment_failures: Family<[(&'static str, &'static str); 2], Counter>,
     queue_depth: Gauge,
+    unclaimed: Gauge<f64, AtomicU64>,
 }
 
 impl Metrics {
@@ -39,6 +41,7 @@ impl Metrics {
             payments: Family::default(),
             payment_failures: Family::default(),
             queue_depth: Gauge::default(),
+            unclaimed: Gauge::default(),
         };
         let Self {
             registry,
@@ -49,6 +52,7 @@ impl Metrics {
             payments,
             queue_depth,
             payment_failures,
+            unclaimed,
         } = &mut metrics;
         registry.register("stage_seconds", "Time in each stage of a generation", stages.clone());
         registry.register("request_seconds", "Time to answer, by route", routes.clone());
@@ -61,6 +65,11 @@ impl Metrics {
             payment_failures.clone(),
         );
         registry.register("queue_depth", "Generations running or waiting", queue_depth.clone());
+        registry.register(
+            "unclaimed_units",
+            "What vouchers have earned and is not claimed yet, in the token's smallest units",
+            unclaimed.clone(),
+        );
         metrics
     }
 
@@ -106,6 +115,10 @@ impl Observer for Metrics {
 
     fn payment_failure(&self, reason: &'static str, fault: &'static str) {
         self.payment_failures.get_or_create(&[("reason", reason), ("fault", fault)]).inc();
+    }
+
+    fn unclaimed(&self, amount: Amount) {
+        self.unclaimed.set(amount.units() as f64);
     }
 
     fn timing(&self, stage: Stage, took: Duration) {

@@ -1,18 +1,22 @@
-//! The chain of a bundle: request, prompt, provider's work, text, payment, node key, measured runtime.
+//! The chain of a bundle: request, prompt, provider's work, text, charge, payment, node key, measured runtime.
 
 use serde_json::Value;
 use vin_core::manifest::{self, Manifest};
 use vin_core::{Bundle, Digest, Failure, NodeKey, Provenance, Verdict, reason};
 use vin_policies::{Job, Policy};
 
-use crate::{At, Verifier, cocore};
+use crate::{At, Verifier, charge, cocore};
 
 /// `settlement` needs a chain and `replay` a window, so they stay unchecked here for a caller that has one.
 pub(crate) fn checks() -> Vec<&'static str> {
     let first =
         ["schema", "time", "request", "output", "signature", "signer", "provenance", "prompt"];
-    [&first, cocore::CHECKS, &["manifest", "payment", "settlement", "attestation", "replay"]]
-        .concat()
+    [
+        &first,
+        cocore::CHECKS,
+        &["manifest", "charge", "payment", "settlement", "attestation", "replay"],
+    ]
+    .concat()
 }
 
 const CUT_PROMPT: &str = "prompt: the node says that its backend counted far too few tokens, \
@@ -82,7 +86,10 @@ impl Verifier {
             check_manifest(bundle, &mut verdict);
         }
         if let Some(details) = bundle.proof("payment") {
-            verdict.record("payment", check_payment(bundle, details));
+            if verdict.record("payment", check_payment(bundle, details)).is_some() {
+                let stated = provenance.as_ref().filter(|_| request_holds);
+                charge::check(bundle, details, stated, &mut verdict);
+            }
         }
         self.attestations.check(bundle, now, &mut verdict);
         self.concluded(verdict)

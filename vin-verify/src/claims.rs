@@ -16,6 +16,7 @@ pub const CLAIMS: &[(&str, &str)] = &[
     ("provider_answer", "the text is the answer that the provider signed"),
     ("provider_identity", "the provider's signed repository holds its key"),
     ("manifest", "the text carries its own invisible signature"),
+    ("charge", "the amount paid follows from the signed tariff and token counts"),
     ("payment", "the receipt commits to these payment details"),
     ("settlement", "the chain shows that transfer"),
     ("attestation", "the key lives in a measured runtime that you trust"),

@@ -14,6 +14,7 @@
 
 mod attestation;
 mod bundle;
+mod charge;
 mod claims;
 mod cocore;
 mod document;

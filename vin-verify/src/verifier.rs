@@ -71,6 +71,11 @@ impl Verifier {
         self
     }
 
+    /// The policies that it knows.
+    pub fn policies(&self) -> &Policies {
+        &self.policies
+    }
+
     pub(crate) fn concluded(&self, mut verdict: Verdict) -> Verdict {
         for check in &self.required {
             verdict.require(check);

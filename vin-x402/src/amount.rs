@@ -62,6 +62,11 @@ impl Amount {
         self.0.checked_add(other.0).map(Self)
     }
 
+    /// The sum, or the largest amount.
+    pub fn saturating_add(self, other: Self) -> Self {
+        Self(self.0.saturating_add(other.0))
+    }
+
     /// The difference, or zero.
     pub fn saturating_sub(self, other: Self) -> Self {
         Self(self.0.saturating_sub(other.0))

@@ -7,9 +7,10 @@ use http::HeaderMap;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::eip3009::Authorization;
+use crate::eip3009::{Authorization, Signed};
 use crate::facilitator::SettleReply;
-use crate::scheme::{self, Mismatch, Price, Scheme};
+use crate::payment::Payload;
+use crate::scheme::{self, Mismatch, Payable, Price};
 use crate::wire;
 use crate::{Amount, Network, PAYMENT_REQUIRED, Payer, Payment, Policy, Resource, Token};
 
@@ -38,9 +39,14 @@ fn usdc() -> Token {
     Token::usdc(Network::BASE_SEPOLIA).unwrap()
 }
 
-fn accept(header: &Payment) -> Result<Arc<dyn Scheme>, Mismatch> {
+fn exact(header: &Payment) -> &Signed {
+    let Payload::Exact(signed) = &header.payload else { panic!("another scheme") };
+    signed
+}
+
+fn accept(header: &Payment) -> Result<Arc<dyn Payable>, Mismatch> {
     let pay_to = PAY_TO.parse().unwrap();
-    scheme::accept(header, Price { token: &usdc(), pay_to, amount: PRICE })
+    scheme::accept(header, Price { token: &usdc(), pay_to, amount: PRICE }, None)
 }
 
 #[test]
@@ -64,7 +70,7 @@ fn every_payment_that_was_served_is_read_and_matches() {
         for (name, seen) in ["payment-signature", "x-payment"].into_iter().zip(&mut seen) {
             let Some(header) = exchange["request"]["headers"][name].as_str() else { continue };
             let payment = Payment::parse(header.as_bytes()).unwrap();
-            assert_eq!(json!(payment.signed), exchange["request"]["decoded"][name]["payload"]);
+            assert_eq!(json!(exact(&payment)), exchange["request"]["decoded"][name]["payload"]);
             assert_eq!(accept(&payment).err(), None);
             assert!(payment.is_signed_by_payer(&usdc()));
             *seen += 1;
@@ -89,7 +95,10 @@ fn every_recorded_bad_payment_is_caught_without_a_facilitator() {
         .iter()
         .filter_map(|header| {
             Some(
-                Payment::parse(header.as_bytes()).ok()?.signed.authorization.valid_before.seconds(),
+                exact(&Payment::parse(header.as_bytes()).ok()?)
+                    .authorization
+                    .valid_before
+                    .seconds(),
             )
         })
         .collect();

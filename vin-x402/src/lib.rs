@@ -1,7 +1,8 @@
-//! x402 payments, versions 2 and 1, in the `exact` scheme on EVM chains (EIP-3009).
+//! x402 payments, versions 2 and 1, on EVM chains, in the three [`Scheme`]s.
 //!
 //! A seller puts work behind a `Gate`, whose page has an example. A buyer picks an offer under a
-//! [`Policy`] and signs it with a [`Payer`]. Either can ask the [`Chain`] what became of an
+//! [`Policy`] and signs it with a [`Payer`], as a voucher on a [`Channel`] if the scheme is
+//! `batch-settlement`. Either can ask the [`Chain`] what became of an
 //! authorization.
 //!
 //! The feature `gate`, on by default, is the seller's side. Without it, a buyer builds neither axum
@@ -32,33 +33,39 @@ mod amount;
 #[cfg(feature = "gate")]
 mod captures;
 mod chain;
+mod channel;
 mod eip3009;
+mod escrow;
 #[cfg(feature = "gate")]
 mod facilitator;
 #[cfg(feature = "gate")]
 mod gate;
 mod payer;
 mod payment;
+mod permit2;
 mod policy;
 mod reason;
 #[cfg(feature = "gate")]
 mod resource;
 #[cfg(feature = "gate")]
 mod scheme;
+mod settlement;
+mod signing;
 mod token;
 mod wire;
 
 pub use alloy_primitives::{Address, B256};
 
 pub use amount::Amount;
-pub use chain::{Chain, ChainError, Usage};
-pub use eip3009::{Settlement, Transfer};
+pub use chain::{Chain, ChainError, Escrowed, Usage};
+pub use channel::{Channel, ChargeError, Transaction};
+pub use escrow::{ChannelConfig, Voucher};
 #[cfg(feature = "gate")]
 pub use facilitator::{Credentials, Facilitator, FacilitatorError};
 #[cfg(feature = "gate")]
 pub use gate::{
-    Config, Gate, LedgerEntry, LedgerPage, ORDERS, Observer, Order, Outcome, Refusal, SaleError,
-    Sold, Stage, State, WriteOffError, ledger, write_off,
+    Admission, Batching, Config, Gate, LedgerEntry, LedgerPage, ORDERS, Observer, Order, Outcome,
+    Refusal, SaleError, Sold, Stage, State, Unclaimed, WriteOffError, ledger, unclaimed, write_off,
 };
 pub use payer::{Payer, SignError, SignedPayment};
 pub use payment::{Payment, PaymentError};
@@ -66,9 +73,10 @@ pub use policy::{Policy, Quote, SelectError};
 pub use reason::is_curable;
 #[cfg(feature = "gate")]
 pub use resource::Resource;
+pub use settlement::{Settlement, Transfer};
 pub use token::{Network, Token, USDC_DECIMALS, parse_address};
 pub use wire::{
-    PAYMENT_REQUIRED, PAYMENT_RESPONSE, PAYMENT_SIGNATURE, X_PAYMENT, X_PAYMENT_RESPONSE,
+    PAYMENT_REQUIRED, PAYMENT_RESPONSE, PAYMENT_SIGNATURE, Scheme, X_PAYMENT, X_PAYMENT_RESPONSE,
 };
 
 /// A setting that cannot be used. The text says why and what to write instead, and holds no secret.

@@ -7,8 +7,10 @@ use serde_json::value::RawValue;
 use vin_support::text::excerpt;
 
 use crate::eip3009::Signed;
-use crate::wire::{self, EXACT, PAYMENT_SIGNATURE, Version, X_PAYMENT};
-use crate::{Network, Token};
+use crate::escrow::{ChannelPayload, Purpose};
+use crate::permit2::{Approval, SignedPermit};
+use crate::wire::{self, PAYMENT_SIGNATURE, Version, X_PAYMENT};
+use crate::{Network, Scheme, Token};
 
 const MAX_HEADER_BYTES: usize = 16 << 10;
 
@@ -16,11 +18,18 @@ const MAX_HEADER_BYTES: usize = 16 << 10;
 #[derive(Clone, Debug)]
 pub struct Payment {
     pub(crate) version: Version,
-    pub(crate) signed: Signed,
+    pub(crate) payload: Payload,
     pub(crate) identifier: Option<String>,
     pub(crate) network: Option<Network>,
     /// Version 1 does not name the token.
     pub(crate) asset: Option<String>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Payload {
+    Exact(Signed),
+    Upto(Box<SignedPermit>, Option<Box<Approval>>),
+    Channel(Box<ChannelPayload>),
 }
 
 /// Why a payment header cannot be used.
@@ -30,8 +39,8 @@ pub enum PaymentError {
     /// It is not an x402 payment.
     #[error("the payment header is malformed: {0}")]
     Malformed(String),
-    /// It is a kind of payment other than `exact` by EIP-3009.
-    #[error("only the exact scheme with an EIP-3009 authorization is accepted")]
+    /// It is of another scheme, or moves the token in another way, than those accepted.
+    #[error("this scheme or assetTransferMethod is not accepted; take up one of the offers")]
     UnsupportedScheme,
 }
 
@@ -52,13 +61,26 @@ struct Accepted {
     scheme: String,
     network: String,
     asset: Option<String>,
-    extra: Option<wire::Extra>,
+    extra: Option<AcceptedExtra>,
 }
 
 #[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct AcceptedExtra {
+    asset_transfer_method: Option<String>,
+}
+
+#[derive(Default, Deserialize)]
 struct Extensions {
     #[serde(rename = "payment-identifier")]
     identifier: Option<Identifier>,
+    #[serde(rename = "eip2612GasSponsoring")]
+    sponsoring: Option<Box<RawValue>>,
+}
+
+#[derive(Deserialize)]
+struct Sponsoring {
+    info: Approval,
 }
 
 #[derive(Deserialize)]
@@ -77,14 +99,26 @@ impl Payment {
         headers.contains_key(PAYMENT_SIGNATURE) || headers.contains_key(X_PAYMENT)
     }
 
-    /// The payment in a request's headers, if there is one. With both headers, version 2's counts.
+    /// The `exact` payment in a request's headers, if there is one. With both headers, version 2's counts.
     pub fn from_headers(headers: &HeaderMap) -> Result<Option<Self>, PaymentError> {
-        let header = headers.get(PAYMENT_SIGNATURE).or_else(|| headers.get(X_PAYMENT));
-        header.map(|value| Self::parse(value.as_bytes())).transpose()
+        Self::among(headers, &[Scheme::Exact])
     }
 
-    /// Parses the value of `PAYMENT-SIGNATURE` or `X-PAYMENT`.
+    pub(crate) fn among(
+        headers: &HeaderMap,
+        schemes: &[Scheme],
+    ) -> Result<Option<Self>, PaymentError> {
+        let header = headers.get(PAYMENT_SIGNATURE).or_else(|| headers.get(X_PAYMENT));
+        header.map(|value| Self::parse_among(value.as_bytes(), schemes)).transpose()
+    }
+
+    /// Parses the value of `PAYMENT-SIGNATURE` or `X-PAYMENT`, as an `exact` payment.
     pub fn parse(header: &[u8]) -> Result<Self, PaymentError> {
+        Self::parse_among(header, &[Scheme::Exact])
+    }
+
+    /// As [`Self::parse`], for a payment in any of these schemes.
+    pub fn parse_among(header: &[u8], schemes: &[Scheme]) -> Result<Self, PaymentError> {
         let malformed = |cause: &str| PaymentError::Malformed(excerpt(cause, 200));
         if header.len() > MAX_HEADER_BYTES {
             return Err(malformed(&format!("it is longer than {MAX_HEADER_BYTES} bytes")));
@@ -103,18 +137,22 @@ impl Payment {
                 _ => return Err(malformed("x402Version must be 2 or 1")),
             };
         let method = accepted.extra.and_then(|extra| extra.asset_transfer_method);
-        if accepted.scheme != EXACT || method.is_some_and(|method| method != "eip3009") {
-            return Err(PaymentError::UnsupportedScheme);
-        }
-        let signed = serde_json::from_str(envelope.payload.get())
-            .map_err(|error| malformed(&format!("payload: {error}")))?;
-        let identifier = envelope.extensions.and_then(|extensions| extensions.identifier?.info?.id);
+        let is_named = |scheme: &&Scheme| {
+            accepted.scheme == scheme.as_str()
+                && method.as_ref().is_none_or(|method| method == scheme.transfer_method())
+                && (version == Version::V2 || scheme.is_exact())
+        };
+        let scheme = schemes.iter().find(is_named).ok_or(PaymentError::UnsupportedScheme)?;
+        let Extensions { identifier, sponsoring } = envelope.extensions.unwrap_or_default();
+        let payload = Payload::read(*scheme, envelope.payload.get(), sponsoring.as_deref());
+        let payload = payload.map_err(|error| malformed(&format!("payload: {error}")))?;
+        let identifier = identifier.and_then(|identifier| identifier.info?.id);
         if identifier.as_deref().is_some_and(|id| !wire::is_payment_identifier(id)) {
             return Err(malformed("a payment identifier is 16 to 128 letters, digits, - or _"));
         }
         Ok(Self {
             version,
-            signed,
+            payload,
             identifier,
             network: accepted.network.parse().ok(),
             asset: accepted.asset,
@@ -123,16 +161,60 @@ impl Payment {
 
     /// Who it says pays.
     pub fn payer(&self) -> Address {
-        self.signed.authorization.from
+        match &self.payload {
+            Payload::Exact(signed) => signed.authorization.from,
+            Payload::Upto(signed, _) => signed.permit.from,
+            Payload::Channel(payload) => payload.channel.payer,
+        }
     }
 
-    /// The authorization's nonce.
+    /// The authorization's nonce. A voucher's follows from its channel, amount and signature.
     pub fn nonce(&self) -> B256 {
-        self.signed.authorization.nonce
+        match &self.payload {
+            Payload::Exact(signed) => signed.authorization.nonce,
+            Payload::Upto(signed, _) => signed.permit.nonce.0.into(),
+            Payload::Channel(payload) => payload.voucher.nonce(),
+        }
     }
 
     /// Whether the payer's own key signed it for this token. False for a smart wallet, which only its chain can judge.
     pub fn is_signed_by_payer(&self, token: &Token) -> bool {
-        self.signed.is_by_payer(token)
+        match &self.payload {
+            Payload::Exact(signed) => signed.is_by_payer(token),
+            Payload::Upto(signed, _) => {
+                signed.permit.permitted.token == token.address && signed.is_by_payer(token.network)
+            }
+            Payload::Channel(payload) => {
+                let channel = &payload.channel;
+                (channel.token, channel.payer_authorizer) == (token.address, channel.payer)
+                    && payload.voucher.is_of(channel, token.network)
+            }
+        }
+    }
+
+    pub(crate) fn channel(&self) -> Option<&ChannelPayload> {
+        if let Payload::Channel(payload) = &self.payload { Some(payload) } else { None }
+    }
+}
+
+impl Payload {
+    fn read(scheme: Scheme, json: &str, sponsoring: Option<&RawValue>) -> serde_json::Result<Self> {
+        Ok(match scheme {
+            Scheme::Exact => Self::Exact(serde_json::from_str(json)?),
+            Scheme::Upto => {
+                // A client that needs no approval echoes the seller's declaration.
+                let sponsoring = sponsoring.and_then(|it| serde_json::from_str(it.get()).ok());
+                let approval = sponsoring.map(|Sponsoring { info }| Box::new(info));
+                Self::Upto(serde_json::from_str(json)?, approval)
+            }
+            Scheme::BatchSettlement => {
+                let payload: ChannelPayload = serde_json::from_str(json)?;
+                if (payload.purpose == Purpose::Deposit) != payload.deposit.is_some() {
+                    let cause = "`deposit` goes with the type deposit, and with no other";
+                    return Err(serde::de::Error::custom(cause));
+                }
+                Self::Channel(Box::new(payload))
+            }
+        })
     }
 }

@@ -8,14 +8,20 @@ use serde::Deserialize;
 use serde_json::Value;
 use vin_support::text::excerpt;
 
-use crate::wire::{self, EXACT, Offer, PAYMENT_REQUIRED, Version};
-use crate::{Amount, Network, Token};
+use crate::wire::{self, Extra, Offer, PAYMENT_REQUIRED, Version};
+use crate::{Amount, Network, Scheme, Token};
+
+/// The escrow's least, in seconds.
+pub(crate) const MIN_WITHDRAW_DELAY: u32 = 900;
+/// The longest that a buyer waits for its deposit, once a seller has gone.
+pub(crate) const MAX_WITHDRAW_DELAY: u32 = 7 * 86_400;
 
 /// The tokens that a buyer pays in, the most it pays in each for one call, and how long a signature may live.
 #[derive(Clone, Debug)]
 pub struct Policy {
     allowed: Vec<(Token, Amount)>,
     max_validity: Duration,
+    scheme: Scheme,
 }
 
 /// An offer that a [`Policy`] accepted. Nothing has been signed yet.
@@ -26,10 +32,19 @@ pub struct Quote {
     pub(crate) amount: Amount,
     pub(crate) valid_for: u64,
     pub(crate) version: Version,
+    pub(crate) method: Method,
     /// The seller's own words, which it expects back unchanged.
     pub(crate) offer: Value,
     pub(crate) resource: Option<Value>,
     pub(crate) extensions: Option<Value>,
+}
+
+/// A scheme, with the terms that only it has.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Method {
+    Exact,
+    Permit { facilitator: Address },
+    Channel { authorizer: Address, withdraw_delay: u32, min_deposit: Option<Amount> },
 }
 
 /// Why no offer was chosen.
@@ -64,9 +79,9 @@ struct Challenge {
 }
 
 impl Default for Policy {
-    /// Allows no token, and signatures that live up to ten minutes.
+    /// Allows no token, the scheme `exact`, and signatures that live up to ten minutes.
     fn default() -> Self {
-        Self { allowed: Vec::new(), max_validity: Duration::from_secs(600) }
+        Self { allowed: Vec::new(), max_validity: Duration::from_secs(600), scheme: Scheme::Exact }
     }
 }
 
@@ -86,6 +101,11 @@ impl Policy {
     /// Signs for no longer than this, whatever the seller asks.
     pub fn max_validity(self, max_validity: Duration) -> Self {
         Self { max_validity, ..self }
+    }
+
+    /// Pays in this scheme, and in no other. In a metered one the limit holds for the ceiling.
+    pub fn scheme(self, scheme: Scheme) -> Self {
+        Self { scheme, ..self }
     }
 
     /// Chooses from a 402 reply: from its version 2 header, or else its version 1 body.
@@ -135,14 +155,11 @@ impl Policy {
         let offer =
             Offer::deserialize(&raw).map_err(|error| format!("an offer is malformed: {error}"))?;
         let extra = offer.extra.unwrap_or_default();
-        if offer.scheme != EXACT
-            || extra.asset_transfer_method.is_some_and(|method| method != "eip3009")
-        {
-            return Err(format!(
-                "an offer of scheme {:?} is not an exact EIP-3009 transfer",
-                offer.scheme
-            ));
+        let scheme = self.scheme;
+        if offer.scheme != scheme.as_str() {
+            return Err(format!("an offer is of scheme {:?}, not {scheme}", offer.scheme));
         }
+        let method = Method::of(scheme, &extra, version)?;
         let offered = |token: &Token| {
             offer.network.parse() == Ok(token.network) && offer.asset.parse() == Ok(token.address)
         };
@@ -172,6 +189,7 @@ impl Policy {
                 amount,
                 valid_for,
                 version,
+                method,
                 offer: raw,
                 resource: None,
                 extensions: None,
@@ -180,7 +198,51 @@ impl Policy {
     }
 }
 
+impl Method {
+    fn of(scheme: Scheme, extra: &Extra, version: Version) -> Result<Self, String> {
+        let wanted = scheme.transfer_method();
+        if extra.asset_transfer_method.as_ref().is_some_and(|method| method != wanted) {
+            return Err(format!("an offer of {scheme} does not move the token by {wanted}"));
+        }
+        let address = |given: &Option<String>, name: &str| {
+            let address = given.as_ref().and_then(|text| text.parse::<Address>().ok());
+            let address = address.filter(|address| !address.is_zero() && version == Version::V2);
+            address.ok_or_else(|| format!("an offer of {scheme} needs x402 v2 and a {name}"))
+        };
+        Ok(match scheme {
+            Scheme::Exact => Self::Exact,
+            Scheme::Upto => Self::Permit {
+                facilitator: address(&extra.facilitator_address, "facilitatorAddress")?,
+            },
+            Scheme::BatchSettlement => {
+                let withdraw_delay = extra.withdraw_delay.unwrap_or(MIN_WITHDRAW_DELAY);
+                if !(MIN_WITHDRAW_DELAY..=MAX_WITHDRAW_DELAY).contains(&withdraw_delay) {
+                    return Err(format!(
+                        "a withdrawal would wait {withdraw_delay} s, and not 15 minutes to 7 days"
+                    ));
+                }
+                let authorizer = address(&extra.receiver_authorizer, "receiverAuthorizer")?;
+                Self::Channel { authorizer, withdraw_delay, min_deposit: extra.min_deposit }
+            }
+        })
+    }
+}
+
 impl Quote {
+    /// How it is paid.
+    pub fn scheme(&self) -> Scheme {
+        match self.method {
+            Method::Exact => Scheme::Exact,
+            Method::Permit { .. } => Scheme::Upto,
+            Method::Channel { .. } => Scheme::BatchSettlement,
+        }
+    }
+
+    /// The deposit that the seller of a `batch-settlement` offer would like.
+    pub fn suggested_deposit(&self) -> Option<Amount> {
+        if let Method::Channel { min_deposit, .. } = self.method { min_deposit } else { None }
+    }
+
     /// The token to pay in.
     pub fn token(&self) -> &Token {
         &self.token
@@ -191,7 +253,7 @@ impl Quote {
         self.pay_to
     }
 
-    /// The price.
+    /// The price, or in a metered scheme the ceiling.
     pub fn amount(&self) -> Amount {
         self.amount
     }

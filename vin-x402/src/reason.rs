@@ -16,6 +16,8 @@ pub(crate) enum Fault {
 pub(crate) enum Kind {
     NoFunds,
     NotValidYet,
+    /// The payer has not let Permit2 take the ceiling.
+    NoAllowance,
     /// The nonce is gone, perhaps by this very payment.
     Spent,
     /// This authorization will never do.
@@ -40,7 +42,8 @@ pub(crate) struct Reason {
 }
 
 /// The codes of the specification, the official packages, x402-rs and Coinbase's facilitator.
-const CODES: [(Kind, &[&str]); 9] = [
+const CODES: [(Kind, &[&str]); 10] = [
+    (Kind::NoAllowance, &[Reason::NO_ALLOWANCE.code]),
     (
         Kind::NoFunds,
         &[
@@ -48,15 +51,30 @@ const CODES: [(Kind, &[&str]); 9] = [
             "insufficient_balance",
             "invalid_exact_evm_insufficient_balance",
             "invalid_exact_evm_insufficient_funds",
+            "invalid_batch_settlement_evm_insufficient_balance",
+            "permit2_insufficient_balance",
         ],
     ),
-    (Kind::NotValidYet, &[Reason::NOT_VALID_YET.code, "invalid_payment_early"]),
-    (Kind::Spent, &[Reason::SPENT.code]),
+    (
+        Kind::NotValidYet,
+        &[
+            Reason::NOT_VALID_YET.code,
+            "invalid_payment_early",
+            "permit2_not_yet_valid",
+            "permit2_payment_too_early",
+            "invalid_batch_settlement_evm_payload_authorization_valid_after",
+        ],
+    ),
+    (Kind::Spent, &[Reason::SPENT.code, "permit2_invalid_nonce"]),
     (
         Kind::BadPayment,
         &[
             Reason::BAD_SIGNATURE.code,
             Reason::EXPIRED.code,
+            Reason::BAD_VOUCHER.code,
+            Reason::NOTHING_TO_REFUND.code,
+            Reason::OVERDRAWN.code,
+            Reason::WRONG_TOTAL.code,
             Reason::WRONG_AMOUNT.code,
             Reason::WRONG_PAYEE.code,
             "eip6492_factory_not_allowed",
@@ -74,6 +92,24 @@ const CODES: [(Kind, &[&str]); 9] = [
             "invalid_payment_expired",
             "invalid_signature",
             "recipient_mismatch",
+            "eip2612_asset_mismatch",
+            "eip2612_deadline_expired",
+            "eip2612_from_mismatch",
+            "eip2612_spender_not_permit2",
+            "invalid_eip2612_extension_format",
+            "invalid_permit2_recipient_mismatch",
+            "invalid_permit2_signature",
+            "permit2_2612_amount_mismatch",
+            "permit2_amount_mismatch",
+            "permit2_deadline_expired",
+            "permit2_token_mismatch",
+            "upto_facilitator_mismatch",
+            "upto_unauthorized_facilitator",
+            "invalid_batch_settlement_evm_cumulative_below_claimed",
+            "invalid_batch_settlement_evm_deposit_below_min_deposit",
+            "invalid_batch_settlement_evm_eip6492_factory_not_allowed",
+            "invalid_batch_settlement_evm_payload_authorization_valid_before",
+            "invalid_batch_settlement_evm_receive_authorization_signature",
         ],
     ),
     (
@@ -114,14 +150,24 @@ const CODES: [(Kind, &[&str]); 9] = [
             "unsupported_network",
             "unsupported_payload_type",
             "unsupported_scheme",
+            "invalid_batch_settlement_evm_authorizer_address_mismatch",
+            "invalid_batch_settlement_evm_missing_eip712_domain",
+            "invalid_batch_settlement_evm_network_mismatch",
+            "invalid_batch_settlement_evm_payload_type",
+            "invalid_batch_settlement_evm_scheme",
+            "invalid_upto_evm_network_mismatch",
+            "invalid_upto_evm_scheme",
+            "permit2_proxy_not_deployed",
         ],
     ),
     (
         Kind::NotSent,
         &[
+            Reason::NOTHING_TO_PAY_OUT.code,
             Reason::RATE_LIMITED.code,
             Reason::UNREACHABLE.code,
             "invalid_exact_evm_failed_to_get_balance",
+            "invalid_batch_settlement_evm_rpc_read_failed",
             // The official facilitator says this when its own RPC endpoint fails.
             "invalid_exact_evm_failed_to_verify_signature",
         ],
@@ -136,6 +182,17 @@ const CODES: [(Kind, &[&str]); 9] = [
             "invalid_payload",
             "invalid_transaction_state",
             "settle_exact_failed_onchain",
+            "invalid_batch_settlement_evm_claim_simulation_failed",
+            "invalid_batch_settlement_evm_claim_transaction_failed",
+            "invalid_batch_settlement_evm_deposit_simulation_failed",
+            "invalid_batch_settlement_evm_deposit_transaction_failed",
+            "invalid_batch_settlement_evm_refund_simulation_failed",
+            "invalid_batch_settlement_evm_refund_transaction_failed",
+            "invalid_batch_settlement_evm_settle_simulation_failed",
+            "invalid_batch_settlement_evm_settle_transaction_failed",
+            "invalid_upto_evm_transaction_failed",
+            // A spent nonce gives this too.
+            "permit2_simulation_failed",
         ],
     ),
     (
@@ -167,6 +224,19 @@ impl Reason {
         Self::new("invalid_exact_evm_payload_authorization_value_mismatch", Kind::BadPayment);
     pub(crate) const WRONG_PAYEE: Self =
         Self::new("invalid_exact_evm_payload_recipient_mismatch", Kind::BadPayment);
+    pub(crate) const NO_ALLOWANCE: Self =
+        Self::new("permit2_allowance_required", Kind::NoAllowance);
+    pub(crate) const BAD_VOUCHER: Self =
+        Self::new("invalid_batch_settlement_evm_voucher_signature", Kind::BadPayment);
+    /// Stock clients take the seller's account of the channel from a 402 with this code.
+    pub(crate) const WRONG_TOTAL: Self =
+        Self::new("invalid_batch_settlement_evm_cumulative_amount_mismatch", Kind::BadPayment);
+    pub(crate) const OVERDRAWN: Self =
+        Self::new("invalid_batch_settlement_evm_cumulative_exceeds_balance", Kind::BadPayment);
+    pub(crate) const NOTHING_TO_REFUND: Self =
+        Self::new("invalid_batch_settlement_evm_refund_no_balance", Kind::BadPayment);
+    pub(crate) const NOTHING_TO_PAY_OUT: Self =
+        Self::new("invalid_batch_settlement_evm_nothing_to_settle", Kind::NotSent);
     pub(crate) const PAYER_BLOCKED: Self = Self::new("payer_blocked", Kind::Unwelcome);
     pub(crate) const PAYEE_BLOCKED: Self = Self::new("payee_blocked", Kind::Settings);
     pub(crate) const UNAUTHORIZED: Self = Self::new("unauthorized", Kind::Settings);
@@ -194,6 +264,7 @@ impl Reason {
         match self.kind {
             Kind::NoFunds
             | Kind::NotValidYet
+            | Kind::NoAllowance
             | Kind::Spent
             | Kind::BadPayment
             | Kind::Unwelcome => Fault::Buyer,
@@ -219,11 +290,12 @@ impl Fault {
 }
 
 /// Whether an authorization that got a 402 with this code can still be accepted, once the payer
-/// has added funds or waited.
+/// has added funds, approved Permit2 or waited.
 #[doc(hidden)]
 pub fn is_curable(code: &str) -> bool {
-    Reason::parse(code)
-        .is_some_and(|reason| matches!(reason.kind, Kind::NoFunds | Kind::NotValidYet))
+    Reason::parse(code).is_some_and(|reason| {
+        matches!(reason.kind, Kind::NoFunds | Kind::NotValidYet | Kind::NoAllowance)
+    })
 }
 
 #[cfg(test)]

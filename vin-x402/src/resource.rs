@@ -6,6 +6,7 @@ use serde::Serialize;
 use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
 
+use crate::permit2::GAS_SPONSORING;
 use crate::wire::PAYMENT_IDENTIFIER;
 
 /// CDP refuses a longer description.
@@ -71,6 +72,20 @@ impl Resource {
             return self;
         }
         Self { extensions, ..self }
+    }
+
+    /// The same route with one more extension.
+    pub(crate) fn extended(&self, name: &str, extension: Value) -> Self {
+        let mut all: serde_json::Map<String, Value> =
+            serde_json::from_str(self.extensions.get()).unwrap_or_default();
+        all.insert(name.to_owned(), extension);
+        Self { extensions: raw(&all.into()), ..self.clone() }
+    }
+
+    /// Declares that an `upto` payment may carry the approval of Permit2.
+    pub(crate) fn taking_approvals(&self) -> Self {
+        let schema = object_schema(json!({ "signature": { "type": "string" } }), "signature");
+        self.extended(GAS_SPONSORING, json!({ "info": { "version": "1" }, "schema": schema }))
     }
 
     /// The same route under another URL.

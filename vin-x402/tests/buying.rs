@@ -169,7 +169,7 @@ fn a_malformed_header_names_its_fault() {
         ("/x402Version", json!(3), "must be 2 or 1"),
         ("/accepted", json!(null), "needs `accepted`"),
         ("/payload/authorization/value", json!("0x3e8"), "whole number"),
-        ("/payload/authorization/validBefore", json!(""), "Unix seconds"),
+        ("/payload/authorization/validBefore", json!(""), "whole number"),
         ("/payload/authorization/nonce", json!("0x01"), "payload"),
     ] {
         let mut payment = decoded(&good_payment());

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::value_parser;
+use vin_client::channels::Channels;
 use vin_client::cli::paying::{TokenFlags, payer};
 use vin_client::publishing::{Outbox, PublishArgs};
 use vin_core::SecretKey;
@@ -178,6 +179,8 @@ impl MoneyOptions {
             payer: if budget == Amount::ZERO { None } else { Some(payer()?.context(no_key)?) },
             chain: self.rpc_url.as_deref().map(Chain::new).transpose()?,
             folder: data_dir.join("spending"),
+            channels: Channels::at(data_dir),
+            max_deposit: self.tokens.max_deposit()?,
             budget,
             token,
         })

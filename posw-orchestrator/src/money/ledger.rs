@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use vin_client::NodeUrl;
-use vin_x402::{Amount, B256, Token, Transfer};
+use vin_x402::{Amount, B256, Scheme, Token, Transfer};
 
 use crate::stats::total;
 
@@ -25,6 +25,8 @@ pub(super) struct Entry {
     pub(super) url: NodeUrl,
     #[serde(flatten)]
     pub(super) transfer: Transfer,
+    #[serde(default, skip_serializing_if = "Scheme::is_exact")]
+    pub(super) scheme: Scheme,
     pub(super) signed_at: u64,
     pub(super) valid_before: u64,
 }

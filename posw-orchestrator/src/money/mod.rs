@@ -1,20 +1,25 @@
 //! Paying for challenges, within a cap for each call, each round and each day.
 
 mod ledger;
+mod metered;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::Mutex;
 use vin_client::NodeUrl;
+use vin_client::channels::{Channels, Drawn};
 use vin_client::transport::Challenge;
 use vin_support::now;
-use vin_x402::{Amount, Chain, Payer, Policy, SelectError, SignedPayment, Token, Usage};
+use vin_x402::{Amount, Chain, Payer, Policy, Scheme, SelectError, SignedPayment, Token, Usage};
 
 use self::ledger::{Entry, Ledger, State};
+use self::metered::Metered;
+pub(crate) use self::metered::Paying;
 use crate::cause::Cause;
 use crate::evidence::Miss;
 use crate::plan::Money;
@@ -27,7 +32,7 @@ const RECONCILE_TIME: Duration = Duration::from_secs(30);
 #[derive(Clone)]
 pub(crate) struct Allowance {
     pub(crate) token: Token,
-    /// It prefers `token`.
+    /// It prefers `token`, and names the scheme to use where a node offers it.
     pub(crate) policy: Policy,
     pub(crate) max_price: Amount,
     pub(crate) budget: Amount,
@@ -36,6 +41,8 @@ pub(crate) struct Allowance {
     pub(crate) payer: Option<Payer>,
     pub(crate) chain: Option<Chain>,
     pub(crate) folder: PathBuf,
+    pub(crate) channels: Channels,
+    pub(crate) max_deposit: Amount,
 }
 
 /// The money of one round.
@@ -44,6 +51,7 @@ pub(crate) struct Purse {
     round_id: String,
     authorized: Mutex<Amount>,
     ledger: Arc<Mutex<Ledger>>,
+    metered: Metered,
 }
 
 impl Allowance {
@@ -65,6 +73,7 @@ impl Purse {
             ))),
             round_id: round_id.to_owned(),
             authorized: Mutex::default(),
+            metered: Metered::new(allowance.channels.clone(), allowance.max_deposit)?,
             allowance,
         };
         if purse.allowance.payer.is_some() {
@@ -80,11 +89,14 @@ impl Purse {
     }
 
     /// The price asked, and a payment that is already on record or the reason for none.
+    ///
+    /// A budget counts ceilings, since a node can take them whatever it signs.
     pub(crate) async fn pay(
         &self,
         url: &NodeUrl,
         challenge: &Challenge,
-    ) -> Result<(Option<Amount>, Result<SignedPayment, Miss>)> {
+        may_meter: bool,
+    ) -> Result<(Option<Amount>, Result<Paying, Miss>)> {
         let Allowance { token, policy, max_price, budget, daily_budget, payer, .. } =
             &self.allowance;
         let decline = |cause, price: Amount, flag: &str, cap: &Amount| {
@@ -95,7 +107,8 @@ impl Purse {
                 Err(Miss::new(cause, format_args!("it asks {asked}, and {flag} {state} {cap}"))),
             ))
         };
-        let quote = match challenge.select(policy) {
+        let exact = challenge.select(&policy.clone().scheme(Scheme::Exact));
+        let exact = match exact {
             Ok(quote) if quote.token() == token => quote,
             Ok(quote) => {
                 let detail =
@@ -110,18 +123,56 @@ impl Purse {
             }
             Err(error) => return Ok((None, Err(Miss::new(Cause::Unpayable, error)))),
         };
+        let price = exact.amount();
+        let metered = challenge.select(policy).ok().filter(|_| may_meter);
+        let quote = metered.filter(|it| it.token() == token && it.amount() <= price);
+        let quote = quote.as_ref().unwrap_or(&exact);
+        let turn = match payer.as_ref().filter(|_| quote.scheme() == Scheme::Upto) {
+            Some(payer) => {
+                self.metered
+                    .turn_to_approve(self.allowance.chain.as_ref(), payer, quote, *budget)
+                    .await
+            }
+            None => None,
+        };
         let mut authorized = self.authorized.lock().await;
-        let (price, with_this) = (quote.amount(), total([*authorized, quote.amount()]));
+        let with_this = total([*authorized, price]);
         let Some(payer) = payer.as_ref().filter(|_| with_this <= *budget) else {
             return decline(Cause::NoBudget, price, "--budget", budget);
         };
-        let payment = payer.sign(&quote, now())?;
+        let (payment, channel) = match quote.scheme() {
+            Scheme::BatchSettlement => match self.metered.draw(url, quote, payer)? {
+                Some(Drawn { held, payment, .. }) => (payment, Some(held)),
+                None => (payer.sign(&exact, now())?, None),
+            },
+            _ => (payer.sign(quote, now())?, None),
+        };
         let (entry, cap) = (self.entry(url, &payment), *daily_budget);
         if !self.in_ledger(move |ledger| ledger.admit(&entry, cap, now())).await? {
             return decline(Cause::NoBudget, price, "--daily-budget", daily_budget);
         }
         *authorized = with_this;
-        Ok((Some(price), Ok(payment)))
+        Ok((Some(price), Ok(Paying { payment, channel, turn })))
+    }
+
+    /// Adds the approval that a 402 asks of an `upto` payment, and says whether it could.
+    pub(crate) async fn approve(&self, paying: &mut Paying, refusal: &Challenge) -> bool {
+        let Allowance { token, payer, chain, .. } = &self.allowance;
+        if paying.turn.is_none() || !refusal.refusal().lacks_approval() {
+            return false;
+        }
+        let nonce = match chain {
+            Some(chain) => chain.approval_nonce(&paying.payment.transfer).await.ok().flatten(),
+            None => refusal.approval_nonce(),
+        };
+        let approve =
+            |(payer, nonce): (&Payer, u64)| payer.approve(&mut paying.payment, token, nonce);
+        payer.as_ref().zip(nonce).map(approve).is_some_and(|approved| approved.is_ok())
+    }
+
+    /// Ends a payment that has its reply.
+    pub(crate) fn book(&self, paying: Paying, request: &Bytes, reply: &[u8]) -> Result<()> {
+        self.metered.book(paying, request, reply)
     }
 
     /// Whether there is a chain to ask, and it shows this transfer.
@@ -135,7 +186,13 @@ impl Purse {
 
     async fn ask_chain(&self, entry: Entry) -> Result<State> {
         let Some(chain) = &self.allowance.chain else { return Ok(State::Signed) };
-        let usage = chain.usage(&entry.transfer, entry.signed_at, entry.valid_before).await;
+        let Entry { transfer, signed_at, valid_before, .. } = &entry;
+        let usage = match entry.scheme {
+            Scheme::Exact => chain.usage(transfer, *signed_at, *valid_before).await,
+            Scheme::Upto => chain.permit_usage(transfer, *signed_at, *valid_before).await,
+            // The chain shows no single voucher.
+            _ => return Ok(State::Signed),
+        };
         let state = match usage
             .inspect_err(|error| tracing::warn!("a payment stays counted as spent: {error}"))
         {
@@ -148,12 +205,13 @@ impl Purse {
     }
 
     fn entry(&self, url: &NodeUrl, payment: &SignedPayment) -> Entry {
-        let SignedPayment { transfer, signed_at, valid_before, .. } = *payment;
+        let SignedPayment { transfer, scheme, signed_at, valid_before, .. } = *payment;
         Entry {
             state: State::Signed,
             round_id: self.round_id.clone(),
             url: url.clone(),
             transfer,
+            scheme,
             signed_at,
             valid_before,
         }

@@ -98,7 +98,7 @@ impl Blast<'_> {
 
     /// One task after another on one connection, so that a node's latency holds no wait behind the round's other tasks.
     async fn test_endpoint(&self, url: &NodeUrl, key: NodeKey) -> Result<Vec<Outcome>> {
-        let (judge, line) = (&self.desk.judge, self.dialer.line(url)?);
+        let (judge, mut line) = (&self.desk.judge, self.dialer.line(url)?);
         let (mut outcomes, mut batch) = (Vec::with_capacity(judge.plan.tasks.len()), Vec::new());
         for (index, task) in judge.plan.tasks.iter().enumerate() {
             let instance = task.instance(index, judge.draw(url, key))?;
@@ -119,6 +119,7 @@ impl Blast<'_> {
                 outcomes.extend(tokio::task::spawn_blocking(close).await??);
             }
         }
+        line.close(&self.purse).await?;
         Ok(outcomes)
     }
 }

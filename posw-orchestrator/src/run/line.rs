@@ -13,7 +13,7 @@ use vin_x402::SignedPayment;
 
 use crate::cause::Cause;
 use crate::evidence::{Authorized, Identity, Miss, Observed};
-use crate::money::Purse;
+use crate::money::{Paying, Purse};
 use crate::plan::Plan;
 
 const MAX_REPLY_BYTES: usize = 256 << 10;
@@ -39,6 +39,8 @@ pub(super) struct Line<'a> {
     dialer: &'a Dialer,
     url: &'a NodeUrl,
     transport: Transport,
+    /// A voucher whose reply was lost. Until its charge is known, its channel takes no other.
+    unanswered: Option<Box<(Bytes, Paying)>>,
 }
 
 /// How many nodes can be spoken to at once within the open-file limit.
@@ -75,7 +77,8 @@ impl Dialer {
     }
 
     pub(super) fn line<'a>(&'a self, url: &'a NodeUrl) -> Result<Line<'a>> {
-        Ok(Line { dialer: self, url, transport: transport(&self.tls, self.wants_reports, 1)? })
+        let transport = transport(&self.tls, self.wants_reports, 1)?;
+        Ok(Line { dialer: self, url, transport, unanswered: None })
     }
 
     /// How long the next call may take, if the round is still on.
@@ -92,11 +95,14 @@ impl Dialer {
 impl Line<'_> {
     /// Sends one request, and pays for it if asked. An error is the orchestrator's own, never the node's.
     pub(super) async fn challenge(
-        &self,
+        &mut self,
         request: Bytes,
         purse: &Purse,
     ) -> Result<(Observed, Option<Bytes>)> {
-        let (mut observed, mut payment) = (Observed::default(), None);
+        let mut observed = Observed::default();
+        let mut paying: Option<Box<Paying>> = None;
+        let mut is_corrected = false;
+        let mut is_uncharged = false;
         let mut ending = loop {
             let allowed = match self.dialer.time_allowed() {
                 Ok(allowed) => allowed,
@@ -104,29 +110,38 @@ impl Line<'_> {
             };
             // The clock starts again with the payment, since the 402 round trip is not the node's latency.
             let started = Instant::now();
-            let answer = self.insist(&request, payment.as_ref(), started + allowed).await;
+            let answer = self
+                .insist(&request, paying.as_ref().map(|it| &it.payment), started + allowed)
+                .await;
             let latency = started.elapsed();
             break match answer {
                 Ok(Answer::Reply(body)) if latency <= allowed => Ok((latency, body)),
-                Ok(Answer::PaymentRequired(offer)) if payment.is_none() => {
-                    match purse.pay(self.url, &offer).await? {
-                        (price, Ok(signed)) => {
-                            (observed.price, payment) = (price, Some(signed));
+                Ok(Answer::PaymentRequired(offer)) => {
+                    if let Some(sent) = &mut paying {
+                        let is_first = !std::mem::replace(&mut is_corrected, true);
+                        if is_first && purse.approve(sent, &offer).await {
                             continue;
                         }
-                        (price, Err(miss)) => {
-                            observed.price = price;
-                            Err(miss)
+                        if !(sent.correct(&offer)? && is_first) {
+                            break Err(Miss::new(Cause::PaymentRefused, offer.refusal()));
                         }
                     }
-                }
-                Ok(Answer::PaymentRequired(offer)) => {
-                    Err(Miss::new(Cause::PaymentRefused, offer.refusal()))
+                    let (price, paid) =
+                        purse.pay(self.url, &offer, self.unanswered.is_none()).await?;
+                    observed.price = price;
+                    match paid {
+                        Ok(signed) => {
+                            paying = Some(Box::new(signed));
+                            continue;
+                        }
+                        Err(miss) => Err(miss),
+                    }
                 }
                 Ok(Answer::Later { refusal, .. }) if refusal.is_settlement_pending() => {
                     Err(Miss::new(Cause::SettlementPending, refusal))
                 }
                 Ok(Answer::Later { refusal, .. } | Answer::Refused(refusal)) => {
+                    is_uncharged = refusal.has_charged_nothing();
                     Err(Miss::new(Cause::Refused, refusal))
                 }
                 Ok(_) => Err(Miss::new(Cause::Timeout, "")),
@@ -135,6 +150,14 @@ impl Line<'_> {
         };
         let ended = SystemTime::now();
         observed.at = ended.duration_since(UNIX_EPOCH)?.as_secs();
+        let payment = paying.as_ref().map(|paying| paying.payment.clone());
+        match (paying, &ending) {
+            (Some(paying), Ok((_, reply))) => purse.book(*paying, &request, reply)?,
+            (Some(paying), Err(_)) if paying.is_voucher() && !is_uncharged => {
+                self.unanswered = Some(Box::new((request, *paying)));
+            }
+            _ => {}
+        }
         if ending.is_ok() && ended > self.dialer.expires {
             ending = Err(Miss::new(Cause::Timeout, "the round had expired"));
         }
@@ -144,8 +167,9 @@ impl Line<'_> {
                 ending =
                     Err(Miss::new(Cause::Refused, "it took the payment and asked for another"));
             }
-            let SignedPayment { transfer, valid_before, .. } = payment;
-            observed.payment = Some(Box::new(Authorized { transfer, valid_before, seen_on_chain }));
+            let SignedPayment { transfer, scheme, valid_before, .. } = payment;
+            observed.payment =
+                Some(Box::new(Authorized { transfer, scheme, valid_before, seen_on_chain }));
         }
         Ok(match ending {
             Ok((latency, body)) => (
@@ -154,6 +178,18 @@ impl Line<'_> {
             ),
             Err(miss) => (Observed { miss: Some(miss), ..observed }, None),
         })
+    }
+
+    /// Asks once more for a voucher's lost reply, only to learn its charge. It counts for nothing.
+    pub(super) async fn close(self, purse: &Purse) -> Result<()> {
+        let (Some(lost), Ok(allowed)) = (&self.unanswered, self.dialer.time_allowed()) else {
+            return Ok(());
+        };
+        let answer = self.insist(&lost.0, Some(&lost.1.payment), Instant::now() + allowed).await;
+        match (answer, self.unanswered) {
+            (Ok(Answer::Reply(reply)), Some(lost)) => purse.book(lost.1, &lost.0, &reply),
+            _ => Ok(()),
+        }
     }
 
     /// Repeats the same request, with the same authorization, while the node says to come back or a paid reply is lost.

@@ -37,6 +37,7 @@ impl Market {
             .node()
             .flags(double.node_flags())
             .flags(["--rpc-url", &double.rpc_url()])
+            .env("VIN_CLAIM_KEY", crate::metered::CLAIM_KEY)
             .flags(flags);
         if let Some(postgres) = &postgres {
             setup = setup
@@ -50,6 +51,14 @@ impl Market {
             );
         }
         Self { nodes, upstream, double, postgres }
+    }
+
+    /// The same with [a tariff in all schemes](crate::metered::FLAGS), and a quick reconciler.
+    pub fn metered(layout: Layout, flags: &[&str]) -> Self {
+        Self::start(
+            layout,
+            &[&crate::metered::FLAGS[..], &["--reconcile-every", "100ms"], flags].concat(),
+        )
     }
 
     /// Generations and charges so far.

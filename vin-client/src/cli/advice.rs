@@ -3,7 +3,7 @@
 use vin_x402::SelectError;
 
 use crate::transport::{Refusal, TransportError};
-use crate::{Error, Unfinished};
+use crate::{ChannelError, Error, Unfinished};
 
 /// For a purchase whose authorization is out.
 pub(super) fn after(Unfinished { id, cause, replaceable_at }: &Unfinished, now: u64) -> String {
@@ -40,6 +40,11 @@ fn after_refusal(refusal: &Refusal, again: &str) -> Option<String> {
         409 => "sending it again cannot help. For a new purchase, run the command with a \
                 --request-id that you have not used; without that flag, first give this payment up"
             .to_owned(),
+        402 if refusal.lacks_approval() => {
+            format!(
+                "{UNCHARGED}. Run `vin generate` again with --rpc-url, so that it can sign the approval"
+            )
+        }
         402 if refusal.is_curable() => {
             format!("{UNCHARGED}. Put right what it names, then {again}")
         }
@@ -77,7 +82,14 @@ pub(super) fn way_out(error: &Error) -> Option<String> {
             "nothing was signed; --max-price raises the limit"
         }
         Error::Offer(SelectError::NotAllowed(_)) => {
-            "nothing was signed; see --pay-network and --pay-token"
+            "nothing was signed; see --pay-network and --pay-token, and --pay-scheme"
+        }
+        Error::Channel(ChannelError::OverCap { .. }) => {
+            "nothing was signed; `vin channels refund` frees deposits, and --max-deposit raises the limit"
+        }
+        Error::Channel(ChannelError::Disputed { .. }) => {
+            "a payment that was given up can cause this. `vin channels refund` asks for the rest of \
+             that channel, and the next call opens a new one"
         }
         Error::Transport(TransportError::TimedOut) => "nothing was paid; --wait gives it longer",
         // Any other cause, such as a certificate or the wrong scheme, means that something did answer.

@@ -29,7 +29,7 @@ pub(super) enum Text {
 
 #[derive(clap::Args)]
 pub(super) struct JournalFlags {
-    /// Where unfinished payments are kept [default: ~/.local/state/vin on Linux]
+    /// Where unfinished payments and channels are kept [default: ~/.local/state/vin on Linux]
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
 }
@@ -134,11 +134,12 @@ impl DeliveryFlags {
             remark(&verdict::summary(generation.verdict()));
             verdict::provenance(bundle, generation.verdict()).iter().for_each(|line| remark(line));
             if let Some(paid) = settlement {
-                remark(&format!(
-                    "paid {} in the transaction {}",
-                    price(&paid.transfer),
-                    paid.transaction
-                ));
+                let how = match paid.voucher {
+                    Some(voucher) => format!(" by voucher, on the channel {}", voucher.channel_id),
+                    None if paid.transaction.is_zero() => String::new(),
+                    None => format!(" in the transaction {}", paid.transaction),
+                };
+                remark(&format!("paid {}{how}", price(&paid.transfer)));
             }
             file.iter().for_each(|file| remark(&format!("saved {}", file.display())));
         }

@@ -12,7 +12,7 @@ use super::destination::Destination;
 use super::output::{self, remark};
 use super::paying::{TokenFlags, payer};
 use super::request::RequestFlags;
-use crate::{Client, Error, Generation, NodeUrl, Order};
+use crate::{Chain, Client, Error, Generation, NodeUrl, Order, Scheme};
 
 #[derive(clap::Args)]
 #[command(after_help = format!("The payer's key is VIN_PAYER_KEY (hex), or the file that VIN_PAYER_KEY_FILE names.\n{EXIT_CODES}"))]
@@ -28,15 +28,21 @@ pub(super) struct Args {
     max_price: String,
     #[command(flatten, next_help_heading = "Payment")]
     tokens: TokenFlags,
+    /// A JSON-RPC endpoint, for upto's approval where the node reads no chain itself
+    #[arg(long, value_name = "URL", help_heading = "Payment")]
+    rpc_url: Option<String>,
 }
 
 pub(super) async fn run(
-    Args { url, request, delivery, max_price, tokens }: Args,
+    Args { url, request, delivery, max_price, tokens, rpc_url }: Args,
 ) -> anyhow::Result<ExitCode> {
     // Parsed here rather than by clap, which would quote a URL with a password in it.
     let node: NodeUrl = url.parse()?;
     let policy = tokens.policy(&max_price).context("--max-price")?;
-    let mut client = delivery.client()?;
+    let mut client = delivery.client()?.with_max_deposit(tokens.max_deposit()?);
+    if let Some(url) = rpc_url.filter(|_| tokens.pay_scheme == Scheme::Upto) {
+        client = client.with_chain(Chain::new(&url).context("--rpc-url")?);
+    }
     if let Some(payer) = payer()? {
         client = client.with_payer(payer, policy.clone());
     }
@@ -83,7 +89,7 @@ pub(super) async fn run(
     delivery.deliver(outcome, &destination, text).map(ExitCode::from)
 }
 
-/// Places the order, and prints the text as it comes. A paid node sends it only at the end.
+/// Places the order, and prints the text as it comes. A paid node may send it only at the end.
 async fn watch(
     mut client: Client,
     order: Order,
@@ -99,7 +105,7 @@ async fn watch(
         return Ok((outcome, Text::Unseen));
     }
     output::exact("")?;
-    if matches!(outcome, Err(Error::Refused(_) | Error::Transport(_) | Error::Malformed(_))) {
+    if outcome.as_ref().is_err_and(|error| !matches!(error, Error::Rejected(_))) {
         remark("the text above is unfinished, and nothing signs it");
     }
     Ok((outcome, Text::Streamed))

@@ -2,6 +2,7 @@
 
 mod advice;
 mod atproto;
+mod channels;
 mod cocore;
 mod delivery;
 mod destination;
@@ -35,6 +36,8 @@ enum Command {
     Pending(pending::ListArgs),
     /// Fetch the replies to unfinished payments, signing nothing new
     Resume(pending::ResumeArgs),
+    /// List your batch-settlement channels, and get their deposits back
+    Channels(channels::Args),
     /// Check a TDX attestation report
     Tee(tee::Args),
     /// Check a co/core provider's records
@@ -69,6 +72,7 @@ async fn run(command: Command) -> anyhow::Result<ExitCode> {
         Command::Verify(args) => verify::run(args).await,
         Command::Pending(args) => pending::list(&args),
         Command::Resume(args) => pending::resume(args).await,
+        Command::Channels(args) => channels::run(args).await,
         Command::Tee(args) => tee::run(args).await,
         Command::Cocore(args) => cocore::run(args).await,
         Command::Atproto(args) => atproto::run(args).await,

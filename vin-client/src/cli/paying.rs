@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
-use vin_x402::{Amount, Network, Payer, Policy, Token, parse_address};
+use vin_x402::{Amount, Network, Payer, Policy, Scheme, Token, parse_address};
 
-/// `--pay-network`, `--pay-token` and `--pay-validity`. Flatten it into a command.
+/// The `--pay-` flags and `--max-deposit`. Flatten it into a command.
 #[derive(Clone, Debug, clap::Args)]
 pub struct TokenFlags {
     /// Pay in USDC only on this network: base or base-sepolia [default: both, unless --pay-token is given]
@@ -17,6 +17,12 @@ pub struct TokenFlags {
     /// The longest that a signed authorization may stay good
     #[arg(long, value_name = "TIME", default_value = "10m", value_parser = vin_support::cli::duration)]
     pay_validity: Duration,
+    /// exact pays the quote; upto and batch-settlement pay for the tokens used
+    #[arg(long, value_name = "SCHEME", default_value = "exact")]
+    pub pay_scheme: Scheme,
+    /// The most that all batch-settlement channels may hold together, in whole tokens
+    #[arg(long, value_name = "AMOUNT", default_value = "1")]
+    max_deposit: String,
 }
 
 impl TokenFlags {
@@ -30,10 +36,16 @@ impl TokenFlags {
         }
     }
 
+    /// `--max-deposit` in units. If the tokens' decimals differ, it is the least that it can mean.
+    pub fn max_deposit(&self) -> anyhow::Result<Amount> {
+        let decimals = self.tokens().iter().map(|token| token.decimals).min().unwrap_or_default();
+        Amount::from_decimal(&self.max_deposit, decimals).context("--max-deposit")
+    }
+
     /// Allows each token up to `max_price`, in whole tokens.
     pub fn policy(&self, max_price: &str) -> anyhow::Result<Policy> {
         self.tokens().into_iter().try_fold(
-            Policy::default().max_validity(self.pay_validity),
+            Policy::default().max_validity(self.pay_validity).scheme(self.pay_scheme),
             |policy, token| {
                 let limit = Amount::from_decimal(max_price, token.decimals)?;
                 Ok(policy.allow(token, limit))

@@ -111,10 +111,13 @@ fn prepare(delivery: &DeliveryFlags, id: &str) -> anyhow::Result<Destination> {
     }
 }
 
-fn describe(Pending { id, order, payment, reply }: &Pending) -> String {
+fn describe(Pending { id, order, payment, reply, .. }: &Pending) -> String {
     let now = vin_support::now();
     let state = match (reply, payment.valid_before.saturating_sub(now)) {
         (Some(_), _) => "answered".to_owned(),
+        (None, _) if payment.channel_id().is_some() => {
+            "a voucher that may have been charged".to_owned()
+        }
         (None, 0) => "expired, and may have been charged".to_owned(),
         (None, left) => format!("good for {left} s more"),
     };
@@ -130,9 +133,9 @@ fn describe(Pending { id, order, payment, reply }: &Pending) -> String {
 }
 
 /// Without the signature, which would let a reader of this output spend the authorization.
-fn as_json(Pending { id, order, payment, reply }: &Pending) -> Value {
+fn as_json(Pending { id, order, payment, reply, .. }: &Pending) -> Value {
     json!({
-        "id": id, "node": order.node, "request": order.request, "transfer": payment.transfer,
+        "id": id, "node": order.node, "request": order.request, "transfer": payment.transfer, "scheme": payment.scheme,
         "signed_at": payment.signed_at, "valid_before": payment.valid_before, "answered": reply.is_some(),
     })
 }

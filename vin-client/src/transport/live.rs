@@ -1,4 +1,4 @@
-//! A free node's answer while it is written. Nothing is verified until the stream has ended.
+//! A node's answer while it is written. Nothing is verified until the stream has ended.
 
 use std::num::NonZeroUsize;
 use std::time::Duration;
@@ -38,7 +38,13 @@ pub(super) async fn follow(
             let chunk = vin_core::json::parse(event.data.as_bytes())
                 .map_err(|_| broken("the stream holds an event that is no chunk"))?;
             if let Some(error) = chunk.get("error") {
-                return Ok(Answer::Refused(refusal(error)));
+                let refusal = refusal(error);
+                // The node's whole answer to a retry says what became of the payment.
+                let is_of_payment = refusal.status == 402 || refusal.status == 503;
+                return Ok(match is_of_payment {
+                    true => Answer::Later { refusal, retry_after: None },
+                    false => Answer::Refused(refusal),
+                });
             }
             if let Some(text) = chunk.pointer("/choices/0/delta/content").and_then(Value::as_str) {
                 shown += text.len();
@@ -61,10 +67,13 @@ fn broken(cause: &str) -> TransportError {
 /// The stream's own status was 200, so this takes the one that its code has elsewhere.
 fn refusal(error: &Value) -> Refusal {
     let text = |key, max| excerpt(error.get(key).and_then(Value::as_str).unwrap_or_default(), max);
+    let code = text("code", 80);
     let status = match text("type", 80).as_str() {
+        _ if matches!(code.as_str(), "settlement_pending" | "store_unavailable") => 503,
+        "payment_required" => 402,
         "invalid_request_error" => 400,
         "rate_limit_error" => 429,
         _ => 500,
     };
-    Refusal { status, code: text("code", 80), message: text("message", 400), is_final: false }
+    Refusal { status, code, message: text("message", 400), is_final: false }
 }

@@ -8,10 +8,10 @@ use bytes::Bytes;
 use reqwest::header::{ACCEPT, CONTENT_TYPE, HeaderMap, LOCATION, RETRY_AFTER};
 use reqwest::{RequestBuilder, Response, StatusCode};
 use serde_json::Value;
-use vin_core::NodeKey;
+use vin_core::{ActionRequest, Estimate, NodeKey};
 use vin_support::http::{BodyError, describe, read_body};
 use vin_support::text::excerpt;
-use vin_x402::{Policy, Quote, SelectError, SignedPayment};
+use vin_x402::{Channel, ChargeError, Policy, Quote, SelectError, SignedPayment};
 
 use crate::NodeUrl;
 
@@ -150,23 +150,32 @@ impl Transport {
         payment: Option<&SignedPayment>,
         timeout: Duration,
     ) -> Result<Answer, TransportError> {
-        let mut request = self.generation(node, body);
-        if let Some(payment) = payment {
-            request = request.header(&payment.header_name, &payment.header_value);
-        }
+        self.exchange(paying(self.generation(node, body), payment), timeout).await.map(Answer::of)
+    }
+
+    /// One `GET /v1/generate`: with a payment the request for a refund, and without one its terms.
+    pub(crate) async fn refund(
+        &self,
+        node: &NodeUrl,
+        payment: Option<&SignedPayment>,
+        timeout: Duration,
+    ) -> Result<Answer, TransportError> {
+        let request = paying(self.http.get(node.route("/v1/generate")), payment);
         self.exchange(request, timeout).await.map(Answer::of)
     }
 
-    /// As [`Self::generate`] without a payment. If the node streams, `show` gets the text as it
-    /// comes, and `timeout` bounds only each silence.
+    /// As [`Self::generate`]. If the node streams, `show` gets the text as it comes, and `timeout`
+    /// bounds only each silence.
     pub(crate) async fn generate_live(
         &self,
         node: &NodeUrl,
         body: Bytes,
+        payment: Option<&SignedPayment>,
         timeout: Duration,
         show: impl FnMut(&str),
     ) -> Result<Answer, TransportError> {
-        let request = self.generation(node, body).header(ACCEPT, live::EVENT_STREAM);
+        let request =
+            paying(self.generation(node, body), payment).header(ACCEPT, live::EVENT_STREAM);
         let response = tokio::time::timeout(timeout, request.send()).await;
         let response =
             response.map_err(|_| TransportError::TimedOut)?.map_err(|error| classify(&error))?;
@@ -209,6 +218,13 @@ impl Transport {
     }
 }
 
+fn paying(request: RequestBuilder, payment: Option<&SignedPayment>) -> RequestBuilder {
+    match payment {
+        Some(payment) => request.header(&payment.header_name, &payment.header_value),
+        None => request,
+    }
+}
+
 fn classify(error: &reqwest::Error) -> TransportError {
     let cause = excerpt(&describe(error), 300);
     match (error.is_connect(), error.is_timeout()) {
@@ -244,8 +260,29 @@ impl Challenge {
 
     /// How long a signature must live for the node to take it, if the node says.
     pub(crate) fn min_validity(&self) -> Option<Duration> {
-        let body: Value = serde_json::from_slice(&self.body).ok()?;
-        body.get("min_validity_seconds")?.as_u64().map(Duration::from_secs)
+        self.member("min_validity_seconds")?.as_u64().map(Duration::from_secs)
+    }
+
+    /// The ceiling that this request has under the tariff that the node states, if it states one.
+    pub(crate) fn estimate(&self, request: &ActionRequest) -> Option<Estimate> {
+        let stated: Estimate = serde_json::from_value(self.member("quote")?).ok()?;
+        let asked = request.llm("params").and_then(|params| params.get("max_tokens")?.as_u64());
+        let max_tokens = asked.map_or(stated.max_tokens, |asked| asked.min(stated.max_tokens));
+        Some(stated.tariff.estimate(request.inputs(), max_tokens))
+    }
+
+    /// The nonce for [`Payer::approve`](vin_x402::Payer::approve), if the node asks for an approval.
+    pub fn approval_nonce(&self) -> Option<u64> {
+        self.member("approval_nonce")?.as_u64()
+    }
+
+    /// As [`Channel::correct`], for the 402 that refused a voucher.
+    pub fn correct(&self, channel: &mut Channel) -> Result<bool, ChargeError> {
+        channel.correct(&self.headers)
+    }
+
+    fn member(&self, name: &str) -> Option<Value> {
+        Some(serde_json::from_slice::<Value>(&self.body).ok()?.get_mut(name)?.take())
     }
 
     /// The node's words: after a payment, why it was not taken.
@@ -258,6 +295,17 @@ impl Refusal {
     /// Whether the node does not know yet if the payment went through.
     pub fn is_settlement_pending(&self) -> bool {
         self.code == "settlement_pending"
+    }
+
+    /// Whether an `upto` payment needs the approval of Permit2 added.
+    pub fn lacks_approval(&self) -> bool {
+        self.code == "permit2_allowance_required"
+    }
+
+    /// Whether the node says that the request or its generation failed, which is never charged.
+    pub fn has_charged_nothing(&self) -> bool {
+        self.is_generation_failed()
+            || matches!(self.code.as_str(), "invalid_request" | "context_length_exceeded")
     }
 
     /// Whether the node says that it made no text, and so charged nothing.

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use serde_json::Value;
+use vin_core::Tariff;
 use vin_support::text::excerpt;
 
 pub(crate) use self::options::Options;
@@ -32,14 +33,10 @@ pub(crate) struct Model<'a> {
 }
 
 impl Catalogue {
-    pub(crate) async fn start(
-        options: &Options,
-        rows: Vec<Row>,
-        is_paid: bool,
-    ) -> anyhow::Result<Self> {
+    pub(crate) async fn start(options: &Options, rows: Vec<Row>) -> anyhow::Result<Self> {
         let mut catalogue = Self { sources: Vec::new() };
         for row in rows {
-            let source = Source::start(options, row, is_paid).await?;
+            let source = Source::start(options, row).await?;
             for id in &source.ids {
                 let is_free = catalogue.models().all(|model| model.id != id);
                 ensure!(is_free, "--model and [[models]] both have the id {id:?}; keep one");
@@ -58,6 +55,18 @@ impl Catalogue {
 
     pub(crate) fn ids(&self) -> Vec<&str> {
         self.models().map(|model| model.id).collect()
+    }
+
+    /// Empty on a free node.
+    pub(crate) fn tariffs(&self) -> Vec<(&str, Tariff)> {
+        self.models().filter_map(|model| Some((model.id, model.source.tariff?))).collect()
+    }
+
+    /// What the default model quotes for the shortest prompt, on a paid node.
+    pub(crate) fn least_quote(&self) -> Option<u128> {
+        let source = self.sources.first()?;
+        let max_tokens = source.default_max_tokens.unwrap_or_default().into();
+        Some(source.tariff?.estimate(&Value::Null, max_tokens).ceiling)
     }
 
     /// The model that a request names, or else the default.

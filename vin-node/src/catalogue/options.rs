@@ -24,6 +24,9 @@ pub(crate) struct Options {
     /// allows; 2048 for local and cocore]
     #[arg(long, value_name = "N")]
     pub(super) max_tokens: Option<NonZeroU32>,
+    /// The limit for a request that names none, on a model with an output price. It sets the quote
+    #[arg(long, value_name = "N", default_value = "1024")]
+    pub(super) default_max_tokens: NonZeroU32,
     /// The model's context. /v1/models states it, and a prompt that cannot fit is refused at once
     #[arg(long, value_name = "TOKENS")]
     pub(super) context: Option<NonZeroU32>,

@@ -6,26 +6,42 @@ use std::path::Path;
 use anyhow::{Context, anyhow, bail, ensure};
 use serde::Deserialize;
 use toml::Spanned;
+use vin_core::Tariff;
 use vin_support::files::read_text;
 use vin_support::text::{line_at, with_suggestion};
 
 use crate::backend::{Kind, Spec};
+use crate::payment::{Prices, decimal};
 use crate::settings::{base_url, secret};
 
 /// One backend, and what the operator says of its models.
 pub(crate) struct Row {
     pub(crate) spec: Spec,
     /// What buyers call its one model. Without it they use the backend's names.
-    pub(super) id: Option<String>,
+    pub(crate) id: Option<String>,
+    pub(crate) prices: Prices,
+    /// What those and the flags come to, on a paid node.
+    pub(crate) tariff: Option<Tariff>,
     pub(super) context: Option<NonZeroU32>,
     pub(super) max_tokens: Option<NonZeroU32>,
+    pub(super) default_max_tokens: Option<NonZeroU32>,
     pub(super) tools: Option<bool>,
     pub(super) images: Option<bool>,
 }
 
 impl Row {
     pub(super) fn of(spec: Spec) -> Self {
-        Self { spec, id: None, context: None, max_tokens: None, tools: None, images: None }
+        Self {
+            spec,
+            id: None,
+            prices: Prices::default(),
+            tariff: None,
+            context: None,
+            max_tokens: None,
+            default_max_tokens: None,
+            tools: None,
+            images: None,
+        }
     }
 }
 
@@ -51,6 +67,14 @@ struct Written {
     context: Option<NonZeroU32>,
     #[serde(alias = "max_tokens")]
     max_tokens: Option<NonZeroU32>,
+    #[serde(alias = "default_max_tokens")]
+    default_max_tokens: Option<NonZeroU32>,
+    #[serde(default, deserialize_with = "decimal")]
+    price: Option<String>,
+    #[serde(default, deserialize_with = "decimal", alias = "input_price")]
+    input_price: Option<String>,
+    #[serde(default, deserialize_with = "decimal", alias = "output_price")]
+    output_price: Option<String>,
     tools: Option<bool>,
     images: Option<bool>,
 }
@@ -87,7 +111,9 @@ fn explain(message: &str) -> String {
 
 impl Written {
     fn check(self, config: &Path) -> anyhow::Result<Row> {
-        let Self { id, backend: kind, context, max_tokens, tools, images, .. } = self;
+        let Self {
+            id, backend: kind, context, max_tokens, default_max_tokens, tools, images, ..
+        } = self;
         ensure!(!id.is_empty() && id.trim() == id, "id must be a name, without spaces around it");
         let url = self.backend_url.as_deref().map(base_url).transpose();
         let url = url.map_err(|advice| anyhow!("backend-url: {advice}"))?;
@@ -117,6 +143,22 @@ impl Written {
             key_variable: self.api_key_env,
             setting_names: ["upstream-model", "backend-url"],
         };
-        Ok(Row { spec, id: Some(id), context, max_tokens, tools, images })
+        let prices = Prices {
+            price: self.price,
+            input_price: self.input_price,
+            output_price: self.output_price,
+        };
+        let id = Some(id);
+        Ok(Row {
+            spec,
+            id,
+            prices,
+            tariff: None,
+            context,
+            max_tokens,
+            default_max_tokens,
+            tools,
+            images,
+        })
     }
 }

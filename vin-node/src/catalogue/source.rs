@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use vin_core::Tariff;
 
 use super::options::Options;
 use super::rows::Row;
@@ -20,6 +21,10 @@ pub(crate) struct Source {
     pub(crate) abilities: Abilities,
     /// The operator's cap on an answer, under any policy.
     pub(crate) max_tokens: Option<u32>,
+    /// On a paid node.
+    pub(crate) tariff: Option<Tariff>,
+    /// The limit for a request that names none, where each token written has a price.
+    pub(crate) default_max_tokens: Option<u32>,
     pub(crate) timeout: Duration,
     pub(crate) max_silence: Duration,
     /// What buyers call each of the backend's models.
@@ -30,7 +35,7 @@ pub(crate) struct Source {
 }
 
 impl Source {
-    pub(crate) async fn start(options: &Options, row: Row, is_paid: bool) -> anyhow::Result<Self> {
+    pub(crate) async fn start(options: &Options, row: Row) -> anyhow::Result<Self> {
         let kind = row.spec.kind;
         let named = |error: anyhow::Error| match &row.id {
             Some(id) => error.context(format!("the model {id:?}")),
@@ -51,10 +56,14 @@ impl Source {
             max_tokens: max_tokens.or(own.max_tokens),
             ..own
         };
+        let default = row.default_max_tokens.unwrap_or(options.default_max_tokens).get();
+        let default = abilities.max_tokens.map_or(default, |cap| cap.min(default));
         let max_generations = options.max_generations(kind);
         Ok(Self {
             ids: row.id.map_or_else(|| backend.models().to_vec(), |id| vec![id]),
-            timeout: options.timeout(kind, is_paid),
+            timeout: options.timeout(kind, row.tariff.is_some()),
+            tariff: row.tariff,
+            default_max_tokens: row.tariff.filter(|it| it.output_price != 0).map(|_| default),
             max_silence: options.max_silence,
             slots: Arc::new(Semaphore::new(max_generations)),
             kind,

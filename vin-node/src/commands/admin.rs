@@ -20,12 +20,13 @@ use tokio::net::TcpListener;
 use vin_core::Nonce;
 use vin_store::Store;
 use vin_support::files;
-use vin_x402::{LedgerEntry, LedgerPage, Transfer};
+use vin_x402::{LedgerEntry, LedgerPage, Transfer, Unclaimed};
 
 use crate::http::bears;
 use crate::storage;
 
 const LEDGER: &str = "/ledger";
+const UNCLAIMED: &str = "/unclaimed";
 const WRITE_OFF: &str = "/write-off";
 
 #[derive(Debug, clap::Args)]
@@ -75,6 +76,7 @@ pub(super) async fn open(
     };
     let routes = Router::new()
         .route(LEDGER, post(ledger))
+        .route(UNCLAIMED, post(unclaimed))
         .route(WRITE_OFF, post(write_off))
         .layer(from_fn(guard))
         .with_state(store);
@@ -93,6 +95,11 @@ async fn ledger(
         vin_x402::ledger(store.as_ref(), after.as_deref(), limit, vin_support::now()).await
     };
     page.await.map(Json).map_err(|error| (StatusCode::SERVICE_UNAVAILABLE, error.to_string()))
+}
+
+async fn unclaimed(State(store): State<Arc<dyn Store>>) -> Answer<Vec<Unclaimed>> {
+    let owed = vin_x402::unclaimed(store.as_ref(), vin_support::now()).await;
+    owed.map(Json).map_err(|error| (StatusCode::SERVICE_UNAVAILABLE, error.to_string()))
 }
 
 async fn write_off(
@@ -120,6 +127,16 @@ impl Door {
         self.call(LEDGER, &(after, limit)).await
     }
 
+    /// A running node of a release without vouchers has none.
+    pub(super) async fn unclaimed(&self) -> anyhow::Result<Vec<Unclaimed>> {
+        let response = self.ask(UNCLAIMED, &()).await?;
+        if response.status() == StatusCode::NOT_FOUND {
+            Ok(Vec::new())
+        } else {
+            read(response).await
+        }
+    }
+
     pub(super) async fn write_off(&self, transfer: &Transfer) -> anyhow::Result<LedgerEntry> {
         self.call(WRITE_OFF, transfer).await
     }
@@ -129,11 +146,7 @@ impl Door {
         route: &str,
         body: &impl Serialize,
     ) -> anyhow::Result<T> {
-        let response = self.ask(route, body).await?;
-        let status = response.status();
-        anyhow::ensure!(status != StatusCode::NOT_FOUND, "the running node is older; restart it");
-        anyhow::ensure!(status.is_success(), "{}", response.text().await?);
-        Ok(response.json().await?)
+        read(self.ask(route, body).await?).await
     }
 
     async fn ask(&self, route: &str, body: &impl Serialize) -> reqwest::Result<reqwest::Response> {
@@ -149,6 +162,13 @@ impl Door {
             .send()
             .await
     }
+}
+
+async fn read<T: DeserializeOwned>(response: reqwest::Response) -> anyhow::Result<T> {
+    let status = response.status();
+    anyhow::ensure!(status != StatusCode::NOT_FOUND, "the running node is older; restart it");
+    anyhow::ensure!(status.is_success(), "{}", response.text().await?);
+    Ok(response.json().await?)
 }
 
 pub(super) async fn health(target: &Target) -> anyhow::Result<()> {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::anyhow;
+use vin_core::Tariff;
 use vin_policies::Policies;
 use vin_store::Store;
 
@@ -48,25 +49,34 @@ pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
         report.line("key", key(options, store.as_deref()).await);
     }
     attested.into_iter().for_each(|(name, result)| report.line(name, result));
-    let rows = options.rows().map_err(|error| report.line("models", Err(error)));
-    for row in rows.unwrap_or_default() {
+    let terms = options.payment.terms(options.server.listen);
+    // A mistake in the flags' prices is reported once, below.
+    let rows = if terms.is_ok() { options.rows() } else { options.unpriced_rows() };
+    let rows = rows.map_err(|error| report.line("models", Err(error))).unwrap_or_default();
+    let name = |row: &Row| row.id.clone().unwrap_or_else(|| "--model".to_owned());
+    let tariffs: Vec<_> = rows.iter().filter_map(|row| Some((name(row), row.tariff?))).collect();
+    let tariffs: Vec<_> = tariffs.iter().map(|(id, tariff)| (id.as_str(), *tariff)).collect();
+    for row in rows {
         match backend(options, row).await {
             Ok((_, Some(doubt))) => note("backend", &doubt),
             checked => report.line("backend", checked.map(|(found, _)| found)),
         }
     }
-    match options.payment.terms(options.server.listen) {
-        Ok(Some(terms)) => payment(&terms, &mut report).await,
+    match terms {
+        Ok(Some(terms)) => payment(&terms, &tariffs, &mut report).await,
         free_or_wrong => report.line("payment", free_or_wrong.map(|_| "free".to_owned())),
     }
     anyhow::ensure!(report.failed == 0, "{} of the checks failed", report.failed);
     Ok(())
 }
 
-async fn payment(terms: &Terms, report: &mut Report) {
+async fn payment(terms: &Terms, models: &[(&str, Tariff)], report: &mut Report) {
     let warn = |name: &str, text: String| println!("warn  {name:<12} {text}");
-    report.line("payment", Ok(format!("{terms}, paid to {}", terms.config.pay_to)));
-    terms.price_warning().into_iter().for_each(|text| warn("price", text));
+    if !models.is_empty() {
+        report.line("payment", Ok(terms.summary(models)));
+    }
+    let tariffs: Vec<_> = models.iter().map(|(_, tariff)| *tariff).collect();
+    terms.price_warning(&tariffs).into_iter().for_each(|text| warn("price", text));
     let supported = terms.check_facilitator().await;
     report.line("facilitator", supported.map(|()| "supports this network".to_owned()));
     if terms.config.chain.is_none() {
@@ -129,7 +139,7 @@ async fn key(options: &Options, store: Option<&dyn Store>) -> anyhow::Result<Str
 /// What it serves, and what could not be confirmed.
 async fn backend(options: &Options, row: Row) -> anyhow::Result<(String, Option<String>)> {
     let [model, url] = row.spec.setting_names;
-    let source = Source::start(&options.catalogue, row, false).await?;
+    let source = Source::start(&options.catalogue, row).await?;
     let doubt = source.check().await.map_err(|cause| anyhow!("{cause} (see {url} and {model})"))?;
     Ok((source.to_string(), doubt.map(|doubt| format!("{doubt}; see {model}"))))
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use anyhow::ensure;
 use vin_store::Store;
 use vin_support::now;
-use vin_x402::{LedgerEntry, LedgerPage, Transfer};
+use vin_x402::{LedgerEntry, LedgerPage, Transfer, Unclaimed};
 
 use super::admin::{Door, Target};
 
@@ -45,6 +45,13 @@ impl Ledger {
                 entries.sort_by_key(|entry| entry.created_at);
                 return Ok(entries);
             }
+        }
+    }
+
+    pub(super) async fn unclaimed(&self) -> anyhow::Result<Vec<Unclaimed>> {
+        match self {
+            Self::Running(door) => door.unclaimed().await,
+            Self::Stored(store) => Ok(vin_x402::unclaimed(store.as_ref(), now()).await?),
         }
     }
 

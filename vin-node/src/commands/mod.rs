@@ -1,12 +1,14 @@
 //! The command line.
 
 mod admin;
+mod cells;
 mod check;
 mod ledger;
 mod options;
 mod payments;
 mod serve;
 mod start;
+mod unclaimed;
 mod write_off;
 
 use std::io::IsTerminal;

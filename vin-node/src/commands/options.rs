@@ -62,6 +62,17 @@ impl Options {
 
     /// The backends to start: that of the flags, and one for each `[[models]]` of the file.
     pub(super) fn rows(&self) -> anyhow::Result<Vec<catalogue::Row>> {
+        let mut rows = self.unpriced_rows()?;
+        for row in &mut rows {
+            row.tariff = self.payment.tariff(&row.prices).map_err(|error| match &row.id {
+                Some(id) => error.context(format!("the model {id:?}")),
+                None => error,
+            })?;
+        }
+        Ok(rows)
+    }
+
+    pub(super) fn unpriced_rows(&self) -> anyhow::Result<Vec<catalogue::Row>> {
         self.catalogue.rows(self.config.as_deref())
     }
 }

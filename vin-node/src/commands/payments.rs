@@ -2,13 +2,15 @@
 
 use std::io::{self, Write};
 
-use serde_json::{Value, json};
+use serde::Serialize;
+use serde_json::json;
 use vin_support::text::excerpt;
-use vin_x402::{LedgerEntry, Token};
+use vin_x402::LedgerEntry;
 
 use super::admin::Target;
+use super::cells::{amount, cell, csv};
 use super::ledger::{Ledger, is_unresolved};
-use super::write_off;
+use super::{unclaimed, write_off};
 
 const COLUMNS: [&str; 13] = [
     "created_at",
@@ -38,6 +40,9 @@ pub(super) struct Args {
     /// Only the sales that have not ended, or whose transaction is not on the chain
     #[arg(long)]
     unresolved: bool,
+    /// In place of sales, the channels whose vouchers are not claimed yet
+    #[arg(long, conflicts_with = "unresolved")]
+    unclaimed: bool,
     #[command(flatten)]
     target: Target,
 }
@@ -69,14 +74,21 @@ pub(super) async fn run(args: &Args) -> anyhow::Result<()> {
     if let Some(Command::WriteOff { id }) = &args.command {
         return write_off::run(&ledger, id).await;
     }
-    let entries = ledger.entries(|entry| !args.unresolved || is_unresolved(entry)).await?;
+    let owed = ledger.unclaimed().await?;
+    let entries = match args.unclaimed {
+        true => Vec::new(),
+        false => ledger.entries(|entry| !args.unresolved || is_unresolved(entry)).await?,
+    };
     let mut out = io::BufWriter::new(io::stdout().lock());
-    let written = match args.format {
-        Format::Table => table(&entries, &mut out),
-        Format::Json => serde_json::to_writer_pretty(&mut out, &entries)
-            .map_err(io::Error::from)
-            .and_then(|()| writeln!(out)),
-        Format::Csv => csv(&entries, &mut out),
+    let written = match (args.format, args.unclaimed) {
+        (Format::Table, false) => {
+            table(&entries, &mut out).and_then(|()| unclaimed::totals(&owed, &mut out))
+        }
+        (Format::Table, true) => unclaimed::table(&owed, &mut out),
+        (Format::Json, false) => pretty(&entries, &mut out),
+        (Format::Json, true) => pretty(&owed, &mut out),
+        (Format::Csv, false) => csv(&entries, &COLUMNS, &mut out),
+        (Format::Csv, true) => csv(&owed, &unclaimed::COLUMNS, &mut out),
     };
     match written.and_then(|()| out.flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
@@ -84,17 +96,9 @@ pub(super) async fn run(args: &Args) -> anyhow::Result<()> {
     }
 }
 
-/// A member of an entry's JSON as text. Its numbers are all times.
-fn cell(entry: &Value, column: &str) -> String {
-    match entry.get(column) {
-        Some(Value::String(text)) => text.clone(),
-        Some(Value::Number(seconds)) => {
-            let time =
-                seconds.as_i64().and_then(|seconds| jiff::Timestamp::from_second(seconds).ok());
-            time.map_or_else(|| seconds.to_string(), |time| time.to_string())
-        }
-        _ => String::new(),
-    }
+fn pretty(entries: &impl Serialize, out: &mut impl Write) -> io::Result<()> {
+    serde_json::to_writer_pretty(&mut *out, entries)?;
+    writeln!(out)
 }
 
 fn table(entries: &[LedgerEntry], out: &mut impl Write) -> io::Result<()> {
@@ -105,12 +109,10 @@ fn table(entries: &[LedgerEntry], out: &mut impl Write) -> io::Result<()> {
     )?;
     for entry in entries {
         let (transfer, json) = (&entry.transfer, json!(entry));
-        let amount = match Token::usdc_at(transfer.network, transfer.asset) {
-            Some(usdc) => format!("{} USDC", transfer.amount.to_decimal(usdc.decimals)),
-            None => format!("{} units", transfer.amount.units()),
-        };
+        let amount = amount(transfer.network, transfer.asset, transfer.amount);
         let [time, state, payer, transaction] =
             ["created_at", "state", "payer", "transaction"].map(|name| cell(&json, name));
+        let transaction = if entry.channel_id.is_some() { "(voucher)" } else { &transaction };
         let reason = entry
             .reason
             .as_ref()
@@ -123,24 +125,4 @@ fn table(entries: &[LedgerEntry], out: &mut impl Write) -> io::Result<()> {
         )?;
     }
     Ok(())
-}
-
-fn csv(entries: &[LedgerEntry], out: &mut impl Write) -> io::Result<()> {
-    // Every cell is quoted, so that a spreadsheet which splits at semicolons cannot start a cell inside one.
-    let mut writer =
-        csv::WriterBuilder::new().quote_style(csv::QuoteStyle::Always).from_writer(out);
-    writer.write_record(COLUMNS)?;
-    for entry in entries.iter().map(|entry| json!(entry)) {
-        writer.write_record(COLUMNS.map(|column| inert(cell(&entry, column))))?;
-    }
-    writer.flush()
-}
-
-/// Buyers choose the request id, and a spreadsheet would run one that looks like a formula.
-fn inert(cell: String) -> String {
-    if cell.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']) {
-        format!("'{cell}")
-    } else {
-        cell
-    }
 }

@@ -74,11 +74,14 @@ fn banner(node: &Node, options: &Options, url: &str) -> anyhow::Result<String> {
             ("free".to_owned(), format!("curl {public_url}/v1/generate -d '{request}'"))
         }
         Some(terms) => {
-            let max_price = terms.config.price.to_decimal(terms.config.token.decimals);
+            // Twice the least quote leaves room for a short prompt.
+            let quoted = node.catalogue.least_quote().unwrap_or_default();
+            let is_flat = node.catalogue.tariffs().first().is_none_or(|(_, it)| it.is_flat());
+            let max_price = terms.decimal(quoted.saturating_mul(if is_flat { 1 } else { 2 }));
             let call = format!(
                 "vin generate {public_url} --prompt 'Name a colour.' --max-price {max_price} --node-key {key}"
             );
-            (format!("{terms}, paid to {}", terms.config.pay_to), call)
+            (terms.summary(&node.catalogue.tariffs()), call)
         }
     };
     let models = &node.catalogue;

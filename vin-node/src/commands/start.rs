@@ -5,9 +5,11 @@ use std::time::Duration;
 
 use anyhow::Context;
 use vin_policies::Policies;
+use vin_store::Store;
 use vin_support::files::read_text;
 use vin_tee::Trust;
 use vin_verify::Verifier;
+use vin_x402::{Amount, Gate};
 
 use super::options::Options;
 use crate::catalogue::Catalogue;
@@ -27,7 +29,7 @@ pub(super) async fn node(options: &Options) -> anyhow::Result<Arc<Node>> {
     let verifier = verifier(options, policies.clone())?;
     let rows = options.rows()?;
     if let Some(terms) = &terms {
-        terms.check_at_start().await?;
+        terms.check_at_start(&Vec::from_iter(rows.iter().filter_map(|row| row.tariff))).await?;
     }
     let store = options.storage.open().await?;
     let (tee, key) = match Tee::start(&options.tee, store.clone(), options.longest_retention())
@@ -44,7 +46,7 @@ pub(super) async fn node(options: &Options) -> anyhow::Result<Arc<Node>> {
         None => (None, identity::adopt(&options.identity, &options.storage, store.as_ref()).await?),
     };
     let window = Window::open(store.clone(), key.public(), options.max_foreign_receipts).await?;
-    let catalogue = Catalogue::start(&options.catalogue, rows, terms.is_some()).await?;
+    let catalogue = Catalogue::start(&options.catalogue, rows).await?;
     // A write upgrades an older store for good, so it waits until the settings have proved right.
     if tee.is_none() {
         identity::record(&key, store.as_ref()).await?;
@@ -58,8 +60,16 @@ pub(super) async fn node(options: &Options) -> anyhow::Result<Arc<Node>> {
         // A little over, so that the backend's own time-out is the one that speaks.
         config.work_timeout = catalogue.longest_timeout() + Duration::from_millis(500);
         config.observer = Some(metrics.clone());
-        terms.gate(config, store.clone(), issuer.clone())
+        // A directory's probe names no request, and is quoted this.
+        config.price = catalogue.least_quote().map_or(config.price, Amount::from_units);
+        options.payment.check(&config)?;
+        anyhow::Ok(terms.gate(config, store.clone(), issuer.clone()))
     });
+    let gate = gate.transpose()?;
+    if let Some(gate) = &gate {
+        gate.prepare().await;
+    }
+    warn_of_stranded(store.as_ref(), gate.as_ref()).await;
     let request_ids = Arc::new(RequestIds::new(store.clone(), options.window, issuer.key.public()));
     Ok(Arc::new(Node {
         policies,
@@ -74,6 +84,22 @@ pub(super) async fn node(options: &Options) -> anyhow::Result<Arc<Node>> {
         strikes: Strikes::default(),
         metrics,
     }))
+}
+
+/// Only the key that a channel names can claim its vouchers.
+async fn warn_of_stranded(store: &dyn Store, gate: Option<&Gate>) {
+    let config = gate.map(Gate::config);
+    let claimer =
+        config.and_then(|it| Some((it.token.network, it.batching.as_ref()?.claim_address())));
+    let owed = vin_x402::unclaimed(store, vin_support::now()).await.unwrap_or_default();
+    let channels = owed.iter().filter(|it| Some((it.network, it.claim_key)) != claimer).count();
+    if channels > 0 {
+        tracing::error!(
+            channels,
+            "vouchers cannot be claimed with these settings; start with --scheme batch-settlement \
+             and their VIN_CLAIM_KEY and --network, and see `payments --unclaimed`"
+        );
+    }
 }
 
 pub(super) fn verifier(options: &Options, policies: Policies) -> anyhow::Result<Verifier> {

@@ -5,11 +5,12 @@ use axum::http::{HeaderMap, Uri};
 use serde::Serialize;
 use serde_json::{Value, json};
 use utoipa::ToSchema;
+use vin_x402::Scheme;
 
 use super::api::State;
 use super::intake;
 use super::shapes::{self, Refusals};
-use crate::catalogue::Model;
+use crate::catalogue::{Model, Source};
 use crate::error::ApiError;
 use crate::payment::Terms;
 
@@ -20,7 +21,7 @@ pub(super) struct Catalogue {
     models: Vec<String>,
     /// The keys of `llm.params` that the default model applies under every policy.
     params: Vec<&'static str>,
-    /// Null on a free node.
+    /// The default model's. Null on a free node.
     price: Option<Price>,
 }
 
@@ -41,28 +42,48 @@ struct PolicyEntry {
 
 #[derive(Serialize, ToSchema)]
 struct Price {
-    /// In whole tokens.
+    /// For each call, in whole tokens.
     decimal: String,
+    /// For a million tokens read, in whole tokens.
+    input_price: String,
+    /// For a million tokens written, in whole tokens.
+    output_price: String,
+    /// The limit of a request that names none. Null where output has no price.
+    default_max_tokens: Option<u32>,
     /// `USDC`, or the name of another token.
     token: String,
-    /// In the token's smallest units.
+    /// For each call, in the token's smallest units.
     amount: String,
     network: String,
     asset: String,
     pay_to: String,
+    schemes: Vec<&'static str>,
+    /// Those under which a stream shows the words as they are written.
+    live_schemes: Vec<&'static str>,
 }
 
 impl Price {
-    fn of(terms: &Terms) -> Self {
-        let vin_x402::Config { token, price, pay_to, .. } = &terms.config;
-        Self {
-            decimal: price.to_decimal(token.decimals),
+    fn of(terms: Option<&Terms>, source: &Source) -> Option<Self> {
+        let (terms, tariff) = terms.zip(source.tariff)?;
+        let vin_x402::Config { token, pay_to, allow_credit, .. } = &terms.config;
+        let mut live_schemes = terms.schemes();
+        live_schemes.retain(|scheme| {
+            source.abilities.streams
+                && (*allow_credit || *scheme == Scheme::BatchSettlement.as_str())
+        });
+        Some(Self {
+            decimal: terms.decimal(tariff.price),
+            input_price: terms.decimal(tariff.input_price),
+            output_price: terms.decimal(tariff.output_price),
+            default_max_tokens: source.default_max_tokens,
             token: terms.token_name().to_owned(),
-            amount: price.units().to_string(),
+            amount: tariff.price.to_string(),
             network: token.network.to_string(),
             asset: token.address.to_string(),
             pay_to: pay_to.to_string(),
-        }
+            schemes: terms.schemes(),
+            live_schemes,
+        })
     }
 }
 
@@ -89,7 +110,7 @@ pub(super) async fn policies(api: State) -> Json<Catalogue> {
         policies: policies.collect(),
         models,
         params,
-        price: api.node.terms.as_ref().map(Price::of),
+        price: default.and_then(|model| Price::of(api.node.terms.as_ref(), model.source)),
     })
 }
 
@@ -115,6 +136,8 @@ struct ModelEntry {
     abilities: ModelAbilities,
     /// Under Chat Completions' names.
     supported_parameters: Vec<&'static str>,
+    /// Null on a free node.
+    price: Option<Price>,
 }
 
 /// What the node passes on to the backend. It cannot see whether a server ignores it.
@@ -124,16 +147,17 @@ struct ModelAbilities {
     images: bool,
     response_format: bool,
     prefill: bool,
-    /// Whether a stream shows the words as they are written.
+    /// Whether a stream shows the words as they are written. On a paid node, see `live_schemes`.
     live_streaming: bool,
 }
 
-/// The models in OpenAI's shape, with their limits and abilities
+/// The models in OpenAI's shape, with their limits, abilities and prices
 #[utoipa::path(get, path = "/v1/models", responses((status = 200, description = "The first is the default", body = ModelList)))]
 pub(super) async fn models(api: State) -> Json<ModelList> {
     let chat_limits = api.node.policies.get(vin_policies::CHAT).map(|policy| policy.limits());
     let entry = |Model { id, source, .. }: Model<'_>| {
         let able = &source.abilities;
+        let price = Price::of(api.node.terms.as_ref(), source);
         ModelEntry {
             id: id.to_owned(),
             object: "model",
@@ -148,9 +172,12 @@ pub(super) async fn models(api: State) -> Json<ModelList> {
                 images: able.images,
                 response_format: able.response_format,
                 prefill: able.any_turn,
-                live_streaming: able.streams && api.node.gate.is_none(),
+                live_streaming: price
+                    .as_ref()
+                    .map_or(able.streams, |it| !it.live_schemes.is_empty()),
             },
             supported_parameters: able.params.clone(),
+            price,
         }
     };
     Json(ModelList { object: "list", data: api.node.catalogue.models().map(entry).collect() })

@@ -24,8 +24,8 @@ use crate::pipeline::{self, Purchase, Served};
 /// `X-PAYMENT`. Sending the same request with the same payment again never costs more, and returns
 /// the same reply.
 ///
-/// Under the chat policy, a free node answers `Accept: text/event-stream` with Chat Completions'
-/// chunks. The last has this reply in `x_vin`.
+/// Under the chat policy, a node that can stream the call live answers `Accept: text/event-stream`
+/// with Chat Completions' chunks. The last has this reply in `x_vin`.
 #[utoipa::path(
     post, path = "/v1/generate", request_body = shapes::ActionRequest,
     params(("vin-attestation" = Option<String>, Header, nullable = false, description = "`omit` leaves out the attestation report")),

@@ -1,14 +1,14 @@
 //! A generation as server-sent events, while it is written.
 //!
-//! The connection asks for each frame when it has room for one. So a slow reader holds the backend
-//! back, and a caller who leaves drops the generation.
+//! The connection asks for each frame when it has room for one. So on a free node a slow reader
+//! holds the backend back, and a caller who leaves drops the generation.
 
 use std::convert::Infallible;
 
 use axum::body::Body;
 use axum::http::HeaderName;
 use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE};
-use axum::response::{IntoResponse, Response};
+use axum::response::{AppendHeaders, IntoResponse, Response};
 use futures::{StreamExt, stream};
 use tracing::{Instrument, Span};
 use vin_chat::{KEEP_ALIVE, Writer};
@@ -16,17 +16,18 @@ use vin_chat::{KEEP_ALIVE, Writer};
 use super::bundle::{EVENT_STREAM, Rendering};
 use crate::backend::BackendError;
 use crate::error::ApiError;
-use crate::pipeline::{FreeCall, Step};
+use crate::pipeline::{LiveCall, Step};
 
 /// Without it nginx holds a stream back until its buffer is full.
 const NO_BUFFERING: (HeaderName, &str) = (HeaderName::from_static("x-accel-buffering"), "no");
 
 /// The status waits for the first words or the first tick, so that a backend's refusal gets its own.
 pub(super) async fn respond(
-    mut call: Box<FreeCall>,
+    mut call: Box<LiveCall>,
     rendering: Rendering,
 ) -> Result<Response, ApiError> {
     let first = call.next().await?;
+    let paid = AppendHeaders(call.payment_response());
     let live = Box::new(Live {
         call,
         rendering,
@@ -38,11 +39,11 @@ pub(super) async fn respond(
     let next = async |live: Option<Box<Live>>| Some(live?.frame().await);
     let frames = stream::unfold(Some(live), next).map(Ok::<_, Infallible>);
     let headers = [(CONTENT_TYPE, EVENT_STREAM), (CACHE_CONTROL, "no-store"), NO_BUFFERING];
-    Ok((headers, Body::from_stream(frames)).into_response())
+    Ok((headers, paid, Body::from_stream(frames)).into_response())
 }
 
 struct Live {
-    call: Box<FreeCall>,
+    call: Box<LiveCall>,
     rendering: Rendering,
     /// Made with the first words, when the backend has named its model.
     writer: Option<Writer>,

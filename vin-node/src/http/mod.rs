@@ -15,6 +15,7 @@ mod operations;
 mod options;
 mod page;
 mod readiness;
+mod refund;
 mod resources;
 mod shapes;
 mod verify;
@@ -25,7 +26,7 @@ use std::time::Duration;
 use axum::Router;
 use axum::http::header::RETRY_AFTER;
 use axum::http::{Method, StatusCode, Uri};
-use axum::routing::{get, post};
+use axum::routing::{MethodRouter, get, post};
 use tower_http::cors::{AllowHeaders, AllowOrigin, CorsLayer};
 use vin_chat::Dialect;
 use vin_x402::{PAYMENT_REQUIRED, PAYMENT_RESPONSE, X_PAYMENT_RESPONSE};
@@ -51,6 +52,10 @@ pub(crate) fn router(node: Arc<Node>, options: &Options, site: Site) -> anyhow::
         site,
         node,
     });
+    // A GET of a paid route asks for a refund, where there are channels to refund.
+    let has_channels = api.node.terms.as_ref().is_some_and(|terms| terms.config.batching.is_some());
+    let paid =
+        |route: MethodRouter<_>| if has_channels { route.get(refund::refund) } else { route };
     let router = Router::new()
         .route("/", get(page::index))
         .route("/page.js", get(page::script))
@@ -63,10 +68,10 @@ pub(crate) fn router(node: Arc<Node>, options: &Options, site: Site) -> anyhow::
         .route("/v1/policies", get(discovery::policies))
         .route("/v1/attestation", get(discovery::attestation))
         .route("/v1/models", get(discovery::models))
-        .route(resources::GENERATE, post(generate::generate))
-        .route(Dialect::Chat.route(), post(chat::complete))
-        .route(Dialect::Responses.route(), post(chat::respond))
-        .route(Dialect::Messages.route(), post(chat::message))
+        .route(resources::GENERATE, paid(post(generate::generate)))
+        .route(Dialect::Chat.route(), paid(post(chat::complete)))
+        .route(Dialect::Responses.route(), paid(post(chat::respond)))
+        .route(Dialect::Messages.route(), paid(post(chat::message)))
         .route("/v1/verify", post(verify::verify))
         .fallback(unknown_route)
         .method_not_allowed_fallback(wrong_method)

@@ -17,7 +17,8 @@ pub(super) async fn index(api: State) -> Result<impl IntoResponse, ApiError> {
         key => api.node.issuer.key.public().to_string(),
         claims => serde_json::json!(vin_verify::CLAIMS).to_string(),
         models => api.node.catalogue.to_string(),
-        price => api.node.terms.as_ref().map(ToString::to_string),
+        price => api.node.terms.as_ref().map(|it| it.describe(&api.node.catalogue.tariffs())),
+        schemes => api.node.terms.as_ref().map(|terms| terms.schemes().join(", ")),
         measurement => api.node.issuer.tee.as_ref().map(|tee| tee.current().1),
     };
     // The name's ending turns HTML escaping on.

@@ -149,7 +149,7 @@ struct ProofBundle {
     /// `vin.provenance.v0`, signed by the node.
     provenance: BTreeMap<String, Value>,
     /// What `payment_commitment` covers.
-    payment: Option<BTreeMap<String, String>>,
+    payment: Option<BTreeMap<String, Value>>,
     /// The provider's signed records.
     cocore: Option<BTreeMap<String, Value>>,
     /// What the provenance's `logprobs_hash` covers.

@@ -1,15 +1,22 @@
 //! The settings of a paid node.
 
+mod prices;
+mod schemes;
 mod terms;
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
+use vin_core::Tariff;
 use vin_x402::{Amount, Chain, Config, Credentials, Facilitator, Network, Token, parse_address};
 
+pub(crate) use self::prices::{Prices, decimal};
 pub(crate) use self::terms::Terms;
 use crate::settings::{period, secret};
+
+const NOBODY_PAID: &str =
+    "payment is configured, but nobody would be paid; add --pay-to, or --free";
 
 #[derive(Debug, clap::Args)]
 #[group(skip)]
@@ -18,9 +25,10 @@ pub(crate) struct Options {
     // Addresses are parsed later: clap quotes a value that it refuses, and this one may be a private key.
     #[arg(long, value_name = "ADDRESS")]
     pay_to: Option<String>,
-    /// The price of one generation, in whole tokens [default: 0.001]
-    #[arg(long, value_name = "DECIMAL")]
-    price: Option<String>,
+    #[command(flatten)]
+    prices: Prices,
+    #[command(flatten)]
+    schemes: schemes::Options,
     /// base, base-sepolia or eip155:CHAIN_ID
     #[arg(long, default_value = "base-sepolia")]
     network: Network,
@@ -78,12 +86,11 @@ impl Options {
     /// The terms, or `None` for a free node. Half a payment setup is an error, never a free node.
     pub(crate) fn terms(&self, listen: SocketAddr) -> anyhow::Result<Option<Terms>> {
         let Some(pay_to) = &self.pay_to else {
-            let half_set =
-                self.price.is_some() || self.facilitator_url.is_some() || self.asset.is_some();
-            ensure!(
-                self.free || !half_set,
-                "payment is configured, but nobody would be paid; add --pay-to, or --free"
-            );
+            let half_set = self.prices.is_set()
+                || self.schemes.is_set()
+                || self.facilitator_url.is_some()
+                || self.asset.is_some();
+            ensure!(self.free || !half_set, NOBODY_PAID);
             ensure!(
                 self.free || listen.ip().is_loopback(),
                 "others can reach {listen}, and would generate for nothing; add --pay-to, or --free if that is intended"
@@ -96,12 +103,8 @@ impl Options {
             pay_to != token.address && known_usdc().all(|usdc| usdc.address != pay_to),
             "--pay-to is a token's contract, where payments would be lost; give the address of your own wallet"
         );
-        let price = Amount::from_decimal(self.price.as_deref().unwrap_or("0.001"), token.decimals)
-            .context("--price")?;
-        ensure!(
-            price != Amount::ZERO,
-            "--price must be above 0; for a free node give --free in place of --pay-to"
-        );
+        let tariff = self.prices.tariff(&Prices::default(), token.decimals)?;
+        let price = Amount::from_units(tariff.price);
         let url = self.facilitator_url.as_deref().context("--pay-to needs --facilitator-url")?;
         let mut config = Config::new(token, pay_to, price);
         config.chain = self.rpc_url.as_deref().map(Chain::new).transpose()?;
@@ -114,7 +117,22 @@ impl Options {
         config.settle_margin = self.settle_margin;
         config.lease = self.lease;
         config.reconcile_every = self.reconcile_every;
+        self.schemes.apply(&mut config)?;
         Ok(Some(Terms { config, facilitator: Facilitator::new(url, credentials()?)? }))
+    }
+
+    /// The tariff of a model with these prices of its own, or `None` on a free node.
+    pub(crate) fn tariff(&self, own: &Prices) -> anyhow::Result<Option<Tariff>> {
+        if self.pay_to.is_none() {
+            ensure!(self.free || !own.is_set(), NOBODY_PAID);
+            return Ok(None);
+        }
+        prices::check_earns(self.prices.tariff(own, self.token()?.decimals)?).map(Some)
+    }
+
+    /// For a gate's settings, once they are complete.
+    pub(crate) fn check(&self, config: &Config) -> anyhow::Result<()> {
+        self.schemes.check_delay(config)
     }
 
     /// Whether the operator has chosen to serve strangers, for money or not.

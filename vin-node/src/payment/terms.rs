@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use anyhow::Context;
+use vin_core::Tariff;
 use vin_store::Store;
-use vin_x402::{Amount, ChainError, Config, Facilitator, FacilitatorError, Gate, Token};
+use vin_x402::{Amount, B256, ChainError, Config, Facilitator, FacilitatorError, Gate, Token};
 
 use crate::issuer::{Issuer, Settled};
 
@@ -34,7 +35,8 @@ impl Terms {
     }
 
     pub(crate) async fn check_facilitator(&self) -> anyhow::Result<()> {
-        let checked = self.facilitator.check(self.config.token.network).await;
+        let checked =
+            self.facilitator.check_schemes(self.config.token.network, &self.config.schemes()).await;
         checked.context("check --facilitator-url and --network")
     }
 
@@ -49,17 +51,22 @@ impl Terms {
                 _ => "check --rpc-url",
             };
             anyhow::Error::new(error).context(flags)
-        })
+        })?;
+        if self.config.batching.is_some() {
+            let read = chain.escrowed(self.config.token.network, B256::ZERO).await;
+            read.context("batch-settlement needs its escrow on this chain")?;
+        }
+        Ok(())
     }
 
-    pub(crate) fn price_warning(&self) -> Option<String> {
-        let Config { token, price, .. } = &self.config;
+    pub(crate) fn price_warning(&self, tariffs: &[Tariff]) -> Option<String> {
+        let token = &self.config.token;
         Token::usdc_at(token.network, token.address)?;
         let minimum = MINIMUM_USDC.to_decimal(token.decimals);
-        (*price < MINIMUM_USDC).then(|| {
+        tariffs.iter().any(|tariff| tariff.price < MINIMUM_USDC.units()).then(|| {
             format!(
                 "--price is below {minimum} USDC, the minimum of Coinbase's facilitator; if yours \
-                 has it too, every sale fails with amount_too_low"
+                 has it too, a transfer of less fails with amount_too_low"
             )
         })
     }
@@ -78,7 +85,7 @@ impl Terms {
 
     /// Fails only on what the facilitator or the chain disproves. Buyers are owed their stored
     /// replies, which need neither.
-    pub(crate) async fn check_at_start(&self) -> anyhow::Result<()> {
+    pub(crate) async fn check_at_start(&self, tariffs: &[Tariff]) -> anyhow::Result<()> {
         let (facilitator, chain) = tokio::join!(self.check_facilitator(), self.check_chain());
         if let Err(error) = facilitator {
             let Some(FacilitatorError::NotReached(_) | FacilitatorError::NoAnswer(_)) =
@@ -98,14 +105,53 @@ impl Terms {
                 _ => return Err(error),
             },
         };
-        self.price_warning().into_iter().chain(doubt).for_each(|text| tracing::warn!("{text}"));
+        self.price_warning(tariffs)
+            .into_iter()
+            .chain(doubt)
+            .for_each(|text| tracing::warn!("{text}"));
         Ok(())
     }
-}
 
-impl std::fmt::Display for Terms {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Config { token, price, .. } = &self.config;
-        write!(f, "{} {} on {}", price.to_decimal(token.decimals), self.token_name(), token.network)
+    /// The prices in words: once if all models have the same, or else after each model's name.
+    pub(crate) fn describe(&self, models: &[(&str, Tariff)]) -> String {
+        let is_one =
+            models.iter().all(|(_, tariff)| models.first().map(|it| it.1) == Some(*tariff));
+        let named = |(id, tariff): &(&str, Tariff)| match is_one {
+            true => self.in_words(*tariff),
+            false => format!("{id}: {}", self.in_words(*tariff)),
+        };
+        let shown = models.iter().take(if is_one { 1 } else { models.len() });
+        let prices = shown.map(named).collect::<Vec<_>>().join("; ");
+        format!("{prices} on {}", self.config.token.network)
+    }
+
+    /// The same, with the payee and any schemes beside `exact`.
+    pub(crate) fn summary(&self, models: &[(&str, Tariff)]) -> String {
+        let paid = format!("{}, paid to {}", self.describe(models), self.config.pay_to);
+        match self.schemes().as_slice() {
+            [_] => paid,
+            several => format!("{paid} in {}", several.join(", ")),
+        }
+    }
+
+    pub(crate) fn decimal(&self, units: u128) -> String {
+        Amount::from_units(units).to_decimal(self.config.token.decimals)
+    }
+
+    /// `exact`, and any others.
+    pub(crate) fn schemes(&self) -> Vec<&'static str> {
+        self.config.schemes().into_iter().map(|scheme| scheme.as_str()).collect()
+    }
+
+    fn in_words(&self, tariff: Tariff) -> String {
+        let [price, read, written] =
+            [tariff.price, tariff.input_price, tariff.output_price].map(|it| self.decimal(it));
+        let name = self.token_name();
+        match tariff.is_flat() {
+            true => format!("{price} {name}"),
+            false => format!(
+                "{price} {name} a call + {read} a million tokens read + {written} a million written"
+            ),
+        }
     }
 }

@@ -4,7 +4,7 @@ use serde::de::IgnoredAny;
 use serde_json::{Value, json};
 use vin_chat::upstream::text_for;
 use vin_chat::{Finish, LOGPROBS, Logprob, Message};
-use vin_core::{Digest, Output, Provenance, ReceiptDraft, clean_text};
+use vin_core::{Digest, Estimate, Output, Provenance, ReceiptDraft, clean_text};
 
 use super::plan::Plan;
 use super::tokens;
@@ -24,6 +24,7 @@ pub(super) struct Written {
 pub(super) struct Finished {
     pub(super) finish: Finish,
     draft: Draft,
+    estimate: Option<Estimate>,
 }
 
 impl Finished {
@@ -66,7 +67,17 @@ impl Finished {
             provenance,
             proof,
         };
-        Ok(Self { finish, draft })
+        Ok(Self { finish, draft, estimate: plan.estimate })
+    }
+
+    /// The draft with its charge, and that charge in units.
+    pub(super) fn into_bill(self, is_metered: bool) -> (Draft, u128) {
+        let Self { mut draft, estimate, .. } = self;
+        let text = draft.text.as_ref().unwrap_or(&draft.clean_text);
+        let usage = draft.provenance.usage;
+        draft.provenance.charge = estimate.map(|it| it.charge(usage, text, is_metered));
+        let amount = draft.provenance.charge.map_or(0, |charge| charge.amount);
+        (draft, amount)
     }
 
     pub(super) fn into_draft(self) -> Draft {

@@ -18,7 +18,7 @@ use crate::error::ApiError;
 use crate::metrics::Metrics;
 
 /// Proxies and clients close a connection that is idle for 30 to 60 s.
-const TICK: Duration = Duration::from_secs(5);
+pub(super) const TICK: Duration = Duration::from_secs(5);
 
 pub(crate) enum Step {
     /// More of the message.

@@ -4,13 +4,14 @@
 //! request → Plan → Authorized → Generation → Finished → Settled → Issued
 //! ```
 //!
-//! Each step's type is made from the one before. A free call settles nothing, and only a free call
-//! may show its generation before it is issued.
+//! Each step's type is made from the one before. A free call settles nothing. A paid one shows its
+//! generation before it is issued only where the gate allows that.
 
 mod authorized;
 mod finished;
 mod free;
 mod generation;
+mod live;
 mod paid;
 mod params;
 mod plan;
@@ -22,8 +23,10 @@ use std::sync::Arc;
 use vin_core::ActionRequest;
 
 use self::authorized::Authorized;
-pub(crate) use self::free::FreeCall;
+use self::free::FreeCall;
 pub(crate) use self::generation::Step;
+use self::live::Begun;
+pub(crate) use self::live::LiveCall;
 pub(crate) use self::paid::{Purchase, resume};
 use self::plan::Plan;
 pub(crate) use self::reply::Reply;
@@ -34,8 +37,7 @@ const MAX_REQUEST_ID_BYTES: usize = 256;
 
 pub(crate) enum Served {
     Whole(Reply),
-    /// Nothing has been sent to the backend yet.
-    Live(Box<FreeCall>),
+    Live(Box<LiveCall>),
 }
 
 /// Generates, for a payment if the node takes one. `wants_live` is granted where it can be.
@@ -50,17 +52,22 @@ pub(crate) async fn serve(
         node.request_ids.check_named(request.request_id())?;
     }
     let plan = Plan::new(node, request.clone());
+    // Any other policy cuts and trims the text, which cannot be done to what has been sent.
+    let is_live = wants_live && plan.as_ref().is_ok_and(|plan| plan.task.is_verbatim);
     if let Some(gate) = &node.gate {
         // Boxed, so that a free call holds no room for a sale.
-        return Box::pin(paid::sell(node, gate, &request, plan, purchase)).await.map(Served::Whole);
+        return Ok(
+            match Box::pin(paid::sell(node, gate, &request, plan, purchase, is_live)).await? {
+                Begun::Ended(reply) => Served::Whole(reply),
+                Begun::Live(call) => Served::Live(call),
+            },
+        );
     }
     let plan = plan?;
-    // Any other policy cuts and trims the text, which cannot be done to what has been sent.
-    let is_live = wants_live && plan.task.is_verbatim;
     let id = node.request_ids.reserve(request.request_id()).await?;
     let call = FreeCall::start(node.clone(), Authorized::free(plan, &id)?, id, is_live);
     if is_live {
-        return Ok(Served::Live(Box::new(call)));
+        return Ok(Served::Live(Box::new(LiveCall::Free(call))));
     }
     call.issue().await.map(Served::Whole)
 }

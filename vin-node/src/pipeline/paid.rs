@@ -1,17 +1,19 @@
-//! A call on a paid node. No text leaves before its payment has settled.
+//! A call on a paid node. Text leaves before its payment has settled only where the gate allows it.
 
 use std::sync::Arc;
 
 use axum::http::{HeaderMap, StatusCode};
 use serde_json::json;
-use vin_chat::Finish;
+use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
+use vin_chat::{Finish, Head};
 use vin_core::{ActionRequest, Digest};
 use vin_support::now;
-use vin_x402::{Gate, Order, Payment, Resource};
+use vin_x402::{Admission, Amount, Gate, Order, Resource};
 
 use super::authorized::Authorized;
 use super::finished::{FILTERED, Finished};
 use super::generation::Generation;
+use super::live::{Begun, News, PaidCall, relay};
 use super::plan::Plan;
 use super::reply::Reply;
 use crate::backend::BackendError;
@@ -29,6 +31,15 @@ pub(crate) struct Purchase<'a> {
     pub(crate) resource: &'a Resource,
     /// Whether the caller chose the request's id.
     pub(crate) is_named: bool,
+}
+
+/// A generation that the gate has admitted.
+struct Work {
+    authorized: Authorized,
+    buyer: Buyer,
+    is_metered: bool,
+    /// Where its words go while they are written.
+    listener: Option<UnboundedSender<News>>,
 }
 
 impl<'a> Purchase<'a> {
@@ -54,19 +65,58 @@ pub(super) async fn sell(
     request: &ActionRequest,
     plan: Result<Plan, ApiError>,
     purchase: Purchase<'_>,
-) -> Result<Reply, ApiError> {
+    wants_live: bool,
+) -> Result<Begun, ApiError> {
     let plan = match plan {
         Ok(plan) => plan,
         // It may have been sold before the model or the policies changed, and is then still owed.
-        Err(refusal) => return Box::pin(resume(gate, request, purchase)).await.ok_or(refusal)?,
+        Err(refusal) => {
+            return Box::pin(resume(gate, request, purchase))
+                .await
+                .ok_or(refusal)?
+                .map(Begun::Ended);
+        }
     };
-    let start = || {
+    if !wants_live {
+        return run(node, gate, plan, purchase, None).await.map(Begun::Ended);
+    }
+    let head = Head { nonce: plan.task.nonce, created: now(), model: plan.task.model.clone() };
+    let (listener, news) = unbounded_channel();
+    // The stream outlives this call, so it owns what it needs.
+    let Purchase { route, is_named, .. } = purchase;
+    let (node, gate) = (node.clone(), gate.clone());
+    let (headers, resource) = (purchase.headers.clone(), purchase.resource.clone());
+    let sale = async move {
+        let purchase = Purchase { headers: &headers, route, resource: &resource, is_named };
+        run(&node, &gate, plan, purchase, Some(listener)).await
+    };
+    PaidCall::begin(Box::pin(sale), news, head).await
+}
+
+async fn run(
+    node: &Arc<Node>,
+    gate: &Gate,
+    plan: Plan,
+    purchase: Purchase<'_>,
+    listener: Option<UnboundedSender<News>>,
+) -> Result<Reply, ApiError> {
+    let (request, estimate) = (plan.task.request.clone(), plan.estimate);
+    let ceiling = estimate.map_or(gate.config().price, |it| Amount::from_units(it.ceiling));
+    let order = purchase.order(&request).priced(ceiling).live(listener.is_some());
+    let start = |mut admission: Admission| {
         check_report(node)?;
-        let buyer = admit_buyer(node, purchase.headers)?;
+        let buyer = admit_buyer(node, &admission)?;
+        let listener = listener.filter(|_| admission.is_live);
+        if let Some((listener, header)) = listener.as_ref().zip(admission.header.take()) {
+            let _caller_left = listener.send(News::PaymentResponse(header));
+        }
+        let is_metered = !admission.scheme.is_exact();
+        let work = Work { authorized: Authorized::paid(plan)?, buyer, is_metered, listener };
         // Boxed, because the gate's futures would each hold a copy of this large one.
-        Ok(Box::pin(draft(node.clone(), Authorized::paid(plan)?, buyer)))
+        Ok(Box::pin(draft(node.clone(), work)))
     };
-    Ok(Reply::sold(gate.sell(purchase.headers, purchase.order(request), start).await?))
+    let sold = gate.sell_metered(purchase.headers, order, start).await;
+    sold.map(Reply::sold).map_err(|error| ApiError::from(error).quoting(estimate))
 }
 
 /// The reply of an earlier sale of this very request, if there is one. It starts no sale.
@@ -80,26 +130,29 @@ pub(crate) async fn resume(
 }
 
 /// The gate has verified the payment by now, so nobody can run up another payer's count.
-fn admit_buyer(node: &Node, headers: &HeaderMap) -> Result<Buyer, ApiError> {
-    let payment = Payment::from_headers(headers).ok().flatten();
-    let payment = payment.ok_or_else(|| ApiError::invalid("the payment header is malformed"))?;
-    let buyer = Buyer { payer: payment.payer(), nonce: payment.nonce() };
+fn admit_buyer(node: &Node, admission: &Admission) -> Result<Buyer, ApiError> {
+    let buyer = Buyer { payer: admission.signer, nonce: admission.nonce };
     node.strikes.admit(buyer, now()).map_err(|wait| {
         tracing::warn!(payer = %buyer.payer, wait, "a payer waits after too many failed generations");
         node.metrics.payment("throttled");
         let message = format!(
-"generations for this payer keep failing, uncharged; the next may start in {wait} s"
-);
-ApiError::new(StatusCode::TOO_MANY_REQUESTS, "too_many_failures", message).retry_after(wait)
+            "generations for this payer keep failing, uncharged; the next may start in {wait} s"
+        );
+        ApiError::new(StatusCode::TOO_MANY_REQUESTS, "too_many_failures", message).retry_after(wait)
     })?;
     Ok(buyer)
 }
 
 /// An answer that may be charged for.
-async fn generate(node: &Node, authorized: Authorized, buyer: Buyer) -> Result<Finished, ApiError> {
+async fn generate(node: &Node, work: Work) -> Result<Finished, ApiError> {
+    let Work { authorized, buyer, listener, .. } = work;
     let record = |outcome| node.strikes.record(buyer, outcome, now());
-    let mut generation = Generation::start(authorized, false, node.metrics.clone());
-    generation.read_rest().await.inspect_err(|error| match error {
+    let mut generation = Generation::start(authorized, listener.is_some(), node.metrics.clone());
+    let read = match &listener {
+        Some(listener) => relay(&mut generation, listener).await,
+        None => generation.read_rest().await,
+    };
+    read.inspect_err(|error| match error {
         BackendError::RateLimited(_) | BackendError::Busy(_) => {}
         BackendError::TooLong(_) | BackendError::Refused { .. } => record(Outcome::Refused),
         BackendError::Failed(_) => record(Outcome::Broke),
@@ -113,12 +166,15 @@ async fn generate(node: &Node, authorized: Authorized, buyer: Buyer) -> Result<F
     finished
 }
 
-/// What the gate stores, and hands to the issuer once it is paid.
-async fn draft(node: Arc<Node>, authorized: Authorized, buyer: Buyer) -> Result<Vec<u8>, ApiError> {
-    let finished = generate(&node, authorized, buyer).await?;
+/// What the gate stores and hands to the issuer once it is paid, and what that costs.
+async fn draft(node: Arc<Node>, work: Work) -> Result<(Vec<u8>, Amount), ApiError> {
+    let is_metered = work.is_metered;
+    let finished = generate(&node, work).await?;
     // The report may have been renewed meanwhile, and the receipt will name the new one.
     check_report(&node)?;
-    serde_json::to_vec(&finished.into_draft()).map_err(ApiError::generation_failed)
+    let (draft, charge) = finished.into_bill(is_metered);
+    let draft = serde_json::to_vec(&draft).map_err(ApiError::generation_failed)?;
+    Ok((draft, Amount::from_units(charge)))
 }
 
 fn check_report(node: &Node) -> Result<(), ApiError> {

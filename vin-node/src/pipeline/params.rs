@@ -95,13 +95,14 @@ fn advice(name: &str, is_known: bool, taken: &[&str]) -> String {
 }
 
 /// A chat request that names no limit gets only the model's cap, if there is one: any other might
-/// not fit beside a prompt that does.
+/// not fit beside a prompt that does. Where tokens have a price, the quote needs one.
 fn limit(
     asked: Option<u64>,
     policy: &Policy,
     source: &Source,
 ) -> Result<Option<u64>, RequestError> {
     let of_policy = u64::from(policy.limits().max_tokens);
+    let asked = asked.or(source.default_max_tokens.map(|default| of_policy.min(default.into())));
     if policy.is_verbatim() {
         let asked = asked.map(|asked| asked.min(of_policy));
         return Ok(asked.into_iter().chain(source.abilities.max_tokens.map(u64::from)).min());

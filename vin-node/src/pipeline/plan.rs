@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use serde_json::Value;
 use vin_chat::{Conversation, RequestError};
-use vin_core::{ActionRequest, Digest, Nonce};
+use vin_core::{ActionRequest, Digest, Estimate, Nonce};
 
 use super::{params, tokens};
 use crate::backend::{Abilities, Task};
@@ -17,6 +18,8 @@ pub(super) struct Plan {
     pub(super) source: Arc<Source>,
     pub(super) policy_hash: Digest,
     pub(super) has_manifest: bool,
+    /// On a paid node.
+    pub(super) estimate: Option<Estimate>,
 }
 
 impl Plan {
@@ -46,7 +49,9 @@ impl Plan {
             return Err(ApiError::too_long(format!("this model reads at most {context} tokens")));
         }
         let (policy_hash, has_manifest) = (policy.hash(), policy.has_manifest());
-        Ok(Self { task: Arc::new(task), source, policy_hash, has_manifest })
+        let limit = task.params.get("max_tokens").and_then(Value::as_u64).unwrap_or_default();
+        let estimate = source.tariff.map(|tariff| tariff.estimate(task.request.inputs(), limit));
+        Ok(Self { task: Arc::new(task), source, policy_hash, has_manifest, estimate })
     }
 }
 

@@ -3,7 +3,6 @@
 use alloy_primitives::{Address, B256, Bytes, U256, b256};
 use alloy_sol_types::{SolCall, SolValue, sol};
 
-use super::token::authorizationStateCall;
 use super::{Chain, ChainError};
 
 /// Ends a signature that ERC-6492 has wrapped, for a wallet that was not deployed yet.
@@ -37,16 +36,6 @@ impl Chain {
         let word = self.getter(token, balanceOfCall { account }).await?;
         let word = word.ok_or_else(|| ChainError::Unusable("tells no balance".to_owned()))?;
         Ok(word.into())
-    }
-
-    pub(crate) async fn has_spent(
-        &self,
-        token: Address,
-        authorizer: Address,
-        nonce: B256,
-    ) -> Result<bool, ChainError> {
-        let word = self.getter(token, authorizationStateCall { authorizer, nonce }).await?;
-        Ok(word == Some(TRUE))
     }
 
     /// Asks a deployed smart wallet whether a signature is its own (ERC-1271).

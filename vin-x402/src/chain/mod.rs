@@ -1,6 +1,8 @@
 //! What the chain itself says about an authorization, read over JSON-RPC.
 
 mod accounts;
+mod escrow;
+mod permits;
 
 use std::fmt;
 use std::time::Duration;
@@ -15,7 +17,8 @@ use vin_support::http::{describe, read_body};
 
 #[cfg(feature = "gate")]
 pub(crate) use self::accounts::is_wrapped;
-use crate::{InvalidValue, Network, Settlement, Token, Transfer, eip3009};
+pub use self::escrow::Escrowed;
+use crate::{InvalidValue, Network, Scheme, Settlement, Token, Transfer, eip3009};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REPLY_BYTES: usize = 8 << 20;
@@ -104,6 +107,21 @@ struct Log {
     transaction_hash: B256,
 }
 
+/// Where a search back through the logs stands.
+struct Search {
+    /// The last block that has not been read, unless the search has ended.
+    last: Option<u64>,
+    span: u64,
+    /// The Unix second back to which it goes.
+    since: u64,
+}
+
+impl Search {
+    fn new(last: u64, since: u64) -> Self {
+        Self { last: Some(last), span: BLOCKS_PER_QUERY, since }
+    }
+}
+
 impl Chain {
     /// A reader that asks the JSON-RPC endpoint at `url`.
     pub fn new(url: &str) -> Result<Self, InvalidValue> {
@@ -147,15 +165,19 @@ impl Chain {
     }
 
     /// Whether the settlement's transaction succeeded, used this authorization, and made exactly this transfer by it.
-    /// A transaction that the chain does not have gives `false`.
+    /// A transaction that the chain does not have gives `false`, and so does a voucher, which has none.
     pub async fn confirms(&self, settlement: &Settlement) -> Result<bool, ChainError> {
         self.check(settlement.transfer.network).await?;
         let receipt: Option<Receipt> =
             self.call("eth_getTransactionReceipt", json!([settlement.transaction])).await?;
-        Ok(receipt.is_some_and(|receipt| receipt.makes(&settlement.transfer)))
+        match (receipt, settlement.scheme) {
+            (Some(receipt), Scheme::Exact) => Ok(receipt.makes(&settlement.transfer)),
+            (Some(receipt), Scheme::Upto) => self.confirms_permit(settlement, &receipt).await,
+            _ => Ok(false),
+        }
     }
 
-    /// What became of an authorization that was unused at `since` and is void from `valid_before` (Unix seconds).
+    /// What became of an `exact` authorization that was unused at `since` and is void from `valid_before` (Unix seconds).
     pub async fn usage(
         &self,
         transfer: &Transfer,
@@ -166,7 +188,7 @@ impl Chain {
         // Time and state are read at one block, so that "expired and unused" is true of one moment.
         let latest = self.block(json!("latest")).await?;
         let expired = latest.timestamp.to::<u64>() >= valid_before;
-        if !self.is_spent(transfer, latest.number.to()).await? {
+        if !self.is_spent(transfer, json!(latest.number)).await? {
             return Ok(if expired { Usage::Expired } else { Usage::Open });
         }
         let last = if expired {
@@ -185,7 +207,9 @@ impl Chain {
                     Usage::Voided
                 })
             }
-            None if expired && !self.is_spent(transfer, last).await? => Ok(Usage::Expired),
+            None if expired && !self.is_spent(transfer, json!(U64::from(last))).await? => {
+                Ok(Usage::Expired)
+            }
             None => Err(ChainError::Unusable(
                 "shows the nonce as spent but has no log of it".to_owned(),
             )),
@@ -206,12 +230,28 @@ impl Chain {
         Ok(B256::try_from(result::<Bytes>("eth_call", &reply)?.as_ref()).ok())
     }
 
-    async fn is_spent(&self, transfer: &Transfer, block: u64) -> Result<bool, ChainError> {
-        let data =
-            token::authorizationStateCall { authorizer: transfer.payer, nonce: transfer.nonce }
-                .abi_encode();
-        let call = json!({ "to": transfer.asset, "data": Bytes::from(data) });
-        Ok(!self.call::<B256>("eth_call", json!([call, U64::from(block)])).await?.is_zero())
+    /// A call that must succeed, at a block.
+    async fn read<C: SolCall>(
+        &self,
+        contract: Address,
+        call: C,
+        block: Value,
+    ) -> Result<C::Return, ChainError> {
+        let request = json!({ "to": contract, "data": Bytes::from(call.abi_encode()) });
+        let answer: Bytes = self.call("eth_call", json!([request, block])).await?;
+        C::abi_decode_returns(&answer).map_err(|_| {
+            ChainError::Unusable(format!("shows no contract at {contract} with {}", C::SIGNATURE))
+        })
+    }
+
+    pub(crate) async fn is_spent(
+        &self,
+        transfer: &Transfer,
+        block: Value,
+    ) -> Result<bool, ChainError> {
+        let call =
+            token::authorizationStateCall { authorizer: transfer.payer, nonce: transfer.nonce };
+        self.read(transfer.asset, call, block).await
     }
 
     /// The first block at or after `time`, which `latest` is known to be.
@@ -228,19 +268,40 @@ impl Chain {
     async fn spending_log(
         &self,
         transfer: &Transfer,
-        mut last: u64,
+        last: u64,
         since: u64,
     ) -> Result<Option<Log>, ChainError> {
         let topics = json!([[USED, CANCELED], transfer.payer.into_word(), transfer.nonce]);
-        let mut span = BLOCKS_PER_QUERY;
+        let mut search = Search::new(last, since);
+        while let Some(mut logs) = self.earlier_logs(transfer.asset, &topics, &mut search).await? {
+            if !logs.is_empty() {
+                return Ok(logs.pop());
+            }
+        }
+        Ok(None)
+    }
+
+    /// The logs of the next blocks back, until the search has ended.
+    async fn earlier_logs(
+        &self,
+        contract: Address,
+        topics: &Value,
+        search: &mut Search,
+    ) -> Result<Option<Vec<Log>>, ChainError> {
+        let Some(last) = search.last else { return Ok(None) };
         loop {
-            let first = last.saturating_sub(span - 1);
+            let first = last.saturating_sub(search.span - 1);
             let (from, to) = (U64::from(first), U64::from(last));
-            let filter = json!([{ "address": transfer.asset, "topics": topics, "fromBlock": from, "toBlock": to }]);
-            match self.call::<Vec<Log>>("eth_getLogs", filter).await.map(|mut logs| logs.pop()) {
-                Err(ChainError::Unusable(_)) if span > 1 => span /= 2,
-                Ok(None) if first > 0 && self.time_of(first).await? >= since => last = first - 1,
-                outcome => return outcome,
+            let filter =
+                json!({ "address": contract, "topics": topics, "fromBlock": from, "toBlock": to });
+            match self.call("eth_getLogs", json!([filter])).await {
+                Err(ChainError::Unusable(_)) if search.span > 1 => search.span /= 2,
+                Err(error) => return Err(error),
+                Ok(logs) => {
+                    let goes_on = first > 0 && self.time_of(first).await? >= search.since;
+                    search.last = goes_on.then(|| first - 1);
+                    return Ok(Some(logs));
+                }
             }
         }
     }
@@ -294,10 +355,17 @@ fn result<T: DeserializeOwned>(method: &str, reply: &Value) -> Result<T, ChainEr
 /// contract. Endpoints agree on no code for a revert, only on the word.
 fn has_reverted(reply: &Value) -> bool {
     const EXECUTION_FAILED: i64 = 3;
-    const INVALID_PARAMS: i64 = -32602;
     let message = reply.pointer("/error/message").and_then(Value::as_str).unwrap_or_default();
-    matches!(error_code(reply), Some(EXECUTION_FAILED | INVALID_PARAMS))
-        || message.to_lowercase().contains("revert")
+    error_code(reply) == Some(EXECUTION_FAILED) || message.to_lowercase().contains("revert")
+}
+
+impl Log {
+    /// Whether it is the token's log of this very amount, from the payer to the payee.
+    fn moves(&self, transfer: &Transfer) -> bool {
+        self.address == transfer.asset
+            && self.topics == [MOVED, transfer.payer.into_word(), transfer.pay_to.into_word()]
+            && *self.data == U256::from(transfer.amount.units()).to_be_bytes::<32>()[..]
+    }
 }
 
 impl Receipt {
@@ -310,12 +378,10 @@ impl Receipt {
         if logs.last().is_some_and(|log| is(log, USED)) {
             logs.reverse();
         }
-        let (payer, amount) = (transfer.payer.into_word(), U256::from(transfer.amount.units()));
         self.status == U64::from(1)
             && logs.iter().zip(logs.iter().skip(1)).any(|(used, moved)| {
-                used.topics == [USED, payer, transfer.nonce]
-                    && moved.topics == [MOVED, payer, transfer.pay_to.into_word()]
-                    && *moved.data == amount.to_be_bytes::<32>()[..]
+                used.topics == [USED, transfer.payer.into_word(), transfer.nonce]
+                    && moved.moves(transfer)
             })
     }
 }
@@ -367,6 +433,7 @@ mod tests {
         let error = |code: i64, message| json!({"error": {"code": code, "message": message}});
         assert!(has_reverted(&error(3, "")));
         assert!(has_reverted(&error(-32000, "execution reverted")));
+        assert!(!has_reverted(&error(-32602, "invalid params")));
         assert!(!has_reverted(&error(-32005, "limit exceeded")));
         assert!(!has_reverted(&error(-32000, "header not found")));
     }

@@ -12,8 +12,8 @@ use http::header::{AUTHORIZATION, CONTENT_TYPE, LOCATION};
 use http::{HeaderValue, Method};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 use serde_json::value::RawValue;
+use serde_json::{Value, json};
 use url::{Position, Url};
 use vin_support::http::{describe, read_body};
 use vin_support::text::excerpt;
@@ -21,9 +21,10 @@ use vin_support::text::excerpt;
 pub use self::credentials::Credentials;
 use self::reply::VerifyReply;
 pub(crate) use self::reply::{Failure, SettleReply};
+use crate::permit2::GAS_SPONSORING;
 use crate::reason::Reason;
-use crate::wire::{EXACT, Offer, to_json};
-use crate::{InvalidValue, Network, Resource};
+use crate::wire::{Offer, to_json};
+use crate::{Address, InvalidValue, Network, Resource, Scheme};
 
 const MAX_REPLY_BYTES: usize = 256 << 10;
 const SUPPORTED_TIMEOUT: Duration = Duration::from_secs(10);
@@ -53,9 +54,27 @@ pub enum FacilitatorError {
         "the facilitator does not settle x402 v2 `exact` payments on {0}; choose another facilitator or network"
     )]
     Unsupported(Network),
+    /// It settles `exact` on this network, but not this scheme.
+    #[error("the facilitator does not settle `{0}` on {1}; choose another, or drop that scheme")]
+    UnsupportedScheme(Scheme, Network),
     /// It redirects to this URL. No redirect is followed, since the call carries credentials.
     #[error("the facilitator has moved; give {0} as its URL")]
     Moved(String),
+}
+
+/// What `upto` needs to know of a facilitator.
+#[derive(Clone, Copy)]
+pub(crate) struct Spender {
+    /// The one account that can settle a permit.
+    pub(crate) address: Address,
+    pub(crate) takes_approvals: bool,
+}
+
+#[derive(Deserialize)]
+struct Supported {
+    kinds: Vec<Value>,
+    #[serde(default)]
+    extensions: Value,
 }
 
 enum CallError {
@@ -77,23 +96,25 @@ impl Facilitator {
 
     /// Asks `/supported` whether it settles `exact` payments on this network.
     pub async fn check(&self, network: Network) -> Result<(), FacilitatorError> {
-        #[derive(Deserialize)]
-        struct Supported {
-            kinds: Vec<Value>,
-        }
+        self.check_schemes(network, &[Scheme::Exact]).await
+    }
+
+    /// As [`Self::check`], for each of these schemes.
+    pub async fn check_schemes(
+        &self,
+        network: Network,
+        schemes: &[Scheme],
+    ) -> Result<(), FacilitatorError> {
         let supported: Supported = self.call(&self.supported, None, SUPPORTED_TIMEOUT).await?;
-        let wanted = [
-            ("x402Version", Value::from(2)),
-            ("scheme", EXACT.into()),
-            ("network", network.to_string().into()),
-        ];
-        let matches =
-            |kind: &Value| wanted.iter().all(|(name, value)| kind.get(name) == Some(value));
-        if supported.kinds.iter().any(matches) {
-            Ok(())
-        } else {
-            Err(FacilitatorError::Unsupported(network))
-        }
+        schemes.iter().try_for_each(|scheme| match scheme {
+            Scheme::Upto => supported.spender(network).map(drop),
+            _ => supported.kind(*scheme, network).map(drop),
+        })
+    }
+
+    pub(crate) async fn spender(&self, network: Network) -> Result<Spender, FacilitatorError> {
+        let supported: Supported = self.call(&self.supported, None, SUPPORTED_TIMEOUT).await?;
+        supported.spender(network)
     }
 
     pub(crate) async fn verify(&self, request: Bytes, timeout: Duration) -> Result<(), Failure> {
@@ -141,6 +162,32 @@ impl Facilitator {
     }
 }
 
+impl Supported {
+    fn kind(&self, scheme: Scheme, network: Network) -> Result<&Value, FacilitatorError> {
+        let wanted = [
+            ("x402Version", Value::from(2)),
+            ("scheme", scheme.as_str().into()),
+            ("network", network.to_string().into()),
+        ];
+        let matches =
+            |kind: &&Value| wanted.iter().all(|(name, value)| kind.get(name) == Some(value));
+        self.kinds.iter().find(matches).ok_or(match scheme {
+            Scheme::Exact => FacilitatorError::Unsupported(network),
+            _ => FacilitatorError::UnsupportedScheme(scheme, network),
+        })
+    }
+
+    fn spender(&self, network: Network) -> Result<Spender, FacilitatorError> {
+        let address = self.kind(Scheme::Upto, network)?.pointer("/extra/facilitatorAddress");
+        let address = address.and_then(|address| address.as_str()?.parse().ok());
+        let mut extensions = self.extensions.as_array().into_iter().flatten();
+        Ok(Spender {
+            address: address.ok_or(FacilitatorError::UnsupportedScheme(Scheme::Upto, network))?,
+            takes_approvals: extensions.any(|name| name == GAS_SPONSORING),
+        })
+    }
+}
+
 /// The URL to configure, if a redirect leads to the same route elsewhere. Any key in its query or
 /// before its host is left out.
 fn new_base(asked: &Url, location: &HeaderValue) -> Option<String> {
@@ -171,8 +218,13 @@ impl From<CallError> for Failure {
 }
 
 /// The body of `/verify` and `/settle`. All but the payload is the seller's own, never the buyer's
-/// copy.
-pub(crate) fn request(payload: &impl Serialize, offer: &Offer, resource: &Resource) -> Bytes {
+/// copy. `required` differs from `accepted` where less than the ceiling is settled.
+pub(crate) fn request(
+    payload: &impl Serialize,
+    accepted: &Offer,
+    required: &Offer,
+    resource: &Resource,
+) -> Bytes {
     #[derive(Serialize)]
     #[serde(rename_all = "camelCase")]
     struct Request<'a, P> {
@@ -190,9 +242,15 @@ pub(crate) fn request(payload: &impl Serialize, offer: &Offer, resource: &Resour
         extensions: &'a RawValue,
     }
     let extensions = &resource.extensions;
-    let payment_payload =
-        Payload { x402_version: 2, resource, accepted: offer, payload, extensions };
-    to_json(&Request { x402_version: 2, payment_payload, payment_requirements: offer }).into()
+    let payment_payload = Payload { x402_version: 2, resource, accepted, payload, extensions };
+    to_json(&Request { x402_version: 2, payment_payload, payment_requirements: required }).into()
+}
+
+/// The body of `/settle` for a claim, a payout or a refund, which buy no resource.
+pub(crate) fn own_request(payload: &Value, offer: &Offer) -> Bytes {
+    let payment = json!({ "x402Version": 2, "accepted": offer, "payload": payload });
+    to_json(&json!({ "x402Version": 2, "paymentPayload": payment, "paymentRequirements": offer }))
+        .into()
 }
 
 impl fmt::Debug for Facilitator {

@@ -12,9 +12,10 @@ use vin_store::StoreError;
 use super::Config;
 use crate::reason::{Fault, Reason};
 use crate::wire::{self, Offer, PAYMENT_REQUIRED, PAYMENT_RESPONSE, Version, X_PAYMENT_RESPONSE};
-use crate::{B256, Resource, Settlement, Transfer};
+use crate::{Amount, Resource, Settlement, Transfer};
 
-const NO_STORE: (HeaderName, HeaderValue) = (CACHE_CONTROL, HeaderValue::from_static("no-store"));
+pub(super) const NO_STORE: (HeaderName, HeaderValue) =
+    (CACHE_CONTROL, HeaderValue::from_static("no-store"));
 
 /// A stored reply and the payment for it.
 pub(super) struct Paid {
@@ -36,26 +37,56 @@ pub struct Sold {
 
 impl Sold {
     pub(super) fn new(Paid { reply, settlement }: Paid, version: Version) -> Self {
-        #[derive(Serialize)]
-        struct Result {
-            success: bool,
-            transaction: B256,
-            network: String,
-            payer: String,
-        }
-        let Transfer { network, payer, .. } = settlement.transfer;
-        let (name, network) = match (version, network.v1_name()) {
-            (Version::V1, Some(name)) => (X_PAYMENT_RESPONSE, name.to_owned()),
-            (Version::V1, None) => (X_PAYMENT_RESPONSE, network.to_string()),
-            (Version::V2, _) => (PAYMENT_RESPONSE, network.to_string()),
+        let Settlement { transfer, transaction, scheme, voucher } = settlement;
+        let extra = voucher.map(|voucher| {
+            let state = json!({
+                "channelId": voucher.channel_id, "chargedCumulativeAmount": voucher.total,
+            });
+            json!({ "chargedAmount": transfer.amount, "channelState": state })
+        });
+        let result = PaymentResponse {
+            transaction: if transaction.is_zero() {
+                String::new()
+            } else {
+                transaction.to_string()
+            },
+            amount: (!scheme.is_exact()).then_some(transfer.amount),
+            extra,
+            ..PaymentResponse::of(&transfer, version)
         };
-        let result = Result {
+        Self { reply: reply.into(), settlement, header: result.header(version) }
+    }
+}
+
+#[derive(Serialize)]
+pub(super) struct PaymentResponse {
+    success: bool,
+    transaction: String,
+    network: String,
+    payer: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    amount: Option<Amount>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    extra: Option<Value>,
+}
+
+impl PaymentResponse {
+    /// It says that the payment is taken, and not for how much.
+    pub(super) fn of(Transfer { network, payer, .. }: &Transfer, version: Version) -> Self {
+        let name = network.v1_name().filter(|_| version == Version::V1);
+        Self {
             success: true,
-            transaction: settlement.transaction,
-            network,
+            transaction: String::new(),
+            network: name.map_or_else(|| network.to_string(), str::to_owned),
             payer: payer.to_string(),
-        };
-        Self { reply: reply.into(), settlement, header: (name, wire::encode_header(&result)) }
+            amount: None,
+            extra: None,
+        }
+    }
+
+    pub(super) fn header(&self, version: Version) -> (HeaderName, HeaderValue) {
+        let name = if version == Version::V1 { X_PAYMENT_RESPONSE } else { PAYMENT_RESPONSE };
+        (name, wire::encode_header(self))
     }
 }
 
@@ -147,7 +178,7 @@ impl Refusal {
     }
 
     pub(super) fn challenge(
-        offer: &Offer,
+        offers: &[Offer],
         config: &Config,
         resource: &Resource,
         code: &str,
@@ -159,18 +190,18 @@ impl Refusal {
             x402_version: u8,
             error: &'a str,
             resource: &'a Resource,
-            accepts: [&'a Offer; 1],
+            accepts: &'a [Offer],
             extensions: &'a RawValue,
         }
         let v2 = Challenge {
             x402_version: 2,
             error: code,
             resource,
-            accepts: [offer],
+            accepts: offers,
             extensions: &resource.extensions,
         };
         // The legacy client throws on a null field, and on a network that it has no name for.
-        let v1 = config.token.network.v1_name().map(|network| {
+        let v1 = config.token.network.v1_name().zip(offers.first()).map(|(network, offer)| {
             json!({
                 "scheme": offer.scheme, "network": network, "maxAmountRequired": offer.amount, "asset": offer.asset,
                 "payTo": offer.pay_to, "maxTimeoutSeconds": offer.max_timeout_seconds, "extra": offer.extra,
@@ -190,7 +221,7 @@ impl Refusal {
         self.with("final", true)
     }
 
-    fn with(mut self, name: &str, value: impl Into<Value>) -> Self {
+    pub(super) fn with(mut self, name: &str, value: impl Into<Value>) -> Self {
         self.0.more.insert(name.to_owned(), value.into());
         self
     }
@@ -236,6 +267,17 @@ impl Refusal {
         self.0.headers.insert(RETRY_AFTER, seconds.into());
         self
     }
+}
+
+/// Not the official 402, after which stock clients give up: clients send a 429 again.
+pub(super) fn channel_busy() -> Refusal {
+    let message = "this channel has a call under way; wait for it, or use one with another salt";
+    Refusal::new(
+        StatusCode::TOO_MANY_REQUESTS,
+        "invalid_batch_settlement_evm_channel_busy",
+        message,
+    )
+    .retry_after(1)
 }
 
 impl IntoResponse for Refusal {

@@ -1,6 +1,6 @@
 //! One request with a payment: finding the sale that it belongs to, or making one.
 //!
-//! Until `/verify` has passed, a header is only a claim to be someone. It writes nothing and takes
+//! Until it is verified, a header is only a claim to be someone. It writes nothing and takes
 //! nothing.
 
 use std::sync::Arc;
@@ -8,14 +8,15 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
 
-use super::answer::Paid;
+use super::answer::{Paid, PaymentResponse};
 use super::locks::SaleLock;
 use super::prior::Prior;
-use super::produce::Launch;
+use super::produce::{Launch, NewSale};
 use super::sale::{Ordered, SaleKey, sale_key};
 use super::verify::Verdict;
-use super::{Order, Refusal, SaleError, Shared, Sold};
-use crate::Payment;
+use super::{Admission, Order, Refusal, SaleError, Shared, Sold};
+use crate::scheme::Payable;
+use crate::{Amount, Payment};
 
 /// How many races a request may lose before it is told to come back.
 const MAX_RACES: u32 = 8;
@@ -33,6 +34,12 @@ pub(super) struct Call<'a> {
     pub(super) order: Order<'a>,
     pub(super) header: Payment,
     pub(super) key: SaleKey,
+    /// The order's price, or else the gate's.
+    pub(super) ceiling: Amount,
+    /// Whether the header's voucher has bought another sale than this request's.
+    pub(super) is_voucher_used: bool,
+    /// Why the payment will not do, unless a second look finds that it has a sale.
+    refusal: Option<Refusal>,
     /// The unnamed sale whose reply this request is waiting for.
     pub(super) awaited: Option<SaleLock>,
     /// The facilitator is asked once.
@@ -48,6 +55,9 @@ impl<'a> Call<'a> {
             gate,
             order,
             key: sale_key(header.payer(), header.nonce()),
+            ceiling: order.price.unwrap_or(gate.config.price),
+            is_voucher_used: false,
+            refusal: None,
             header,
             awaited: None,
             verdict: None,
@@ -58,11 +68,11 @@ impl<'a> Call<'a> {
 
     pub(super) async fn answer<E, Work>(
         mut self,
-        start: impl FnOnce() -> Result<Work, E>,
+        start: impl FnOnce(Admission) -> Result<Work, E>,
     ) -> Result<Sold, SaleError<E>>
     where
         E: Send + 'static,
-        Work: Future<Output = Result<Vec<u8>, E>> + Send + 'static,
+        Work: Future<Output = Result<(Vec<u8>, Amount), E>> + Send + 'static,
     {
         let mut start = Some(start);
         let mut races = 0;
@@ -105,21 +115,23 @@ impl<'a> Call<'a> {
     /// A new sale, from the offer to the reply.
     async fn buy<E, Work>(
         &mut self,
-        start: &mut Option<impl FnOnce() -> Result<Work, E>>,
+        start: &mut Option<impl FnOnce(Admission) -> Result<Work, E>>,
     ) -> Result<Step, SaleError<E>>
     where
         E: Send + 'static,
-        Work: Future<Output = Result<Vec<u8>, E>> + Send + 'static,
+        Work: Future<Output = Result<(Vec<u8>, Amount), E>> + Send + 'static,
     {
         let gate = self.gate;
-        let payment = self.match_offer()?;
-        self.check_time(payment.as_ref())?;
-        let is_first_look = self.verdict.is_none();
-        let verified = match self.verify(payment).await {
-            Ok(verified) => verified,
-            // A twin of this request may have spent the authorization since the store was read.
-            Err(_) if is_first_look => return Ok(Step::LookAgain),
-            Err(reason) => return Err(self.refuse(reason).into()),
+        if let Some(refusal) = self.refusal.take() {
+            return Err(gate.turn_down(refusal).into());
+        }
+        let (payment, request) = match self.qualify().await {
+            Ok(verified) => verified.into_parts(),
+            // A twin of this request may have spent the payment since the store was read.
+            Err(refusal) => {
+                self.refusal = Some(refusal);
+                return Ok(Step::LookAgain);
+            }
         };
         let lock = match gate.locks.take(self.key) {
             Ok(lock) => lock,
@@ -129,28 +141,50 @@ impl<'a> Call<'a> {
                 return Ok(Step::LostRace);
             }
         };
-        let admitted = gate.admit(self.header.payer())?;
+        let admitted = gate.admit(payment.as_ref())?;
+        let admission = self.admission(payment.as_ref()).await?;
+        let order = self.ordered(admission.is_live && payment.voucher().is_some());
         let start = start.take().ok_or_else(Refusal::pending)?;
-        let work = start().map_err(SaleError::Work)?;
+        let work = start(admission).map_err(SaleError::Work)?;
         self.awaited = self.is_unnamed().then(|| gate.awaited.take(self.key).ok()).flatten();
-        let settling = match gate.launch(lock, admitted, self.ordered(), verified, work).await? {
+        let resource = self.order.resource.clone();
+        let sale = NewSale { lock, admitted, order, payment, request, resource };
+        let settling = match gate.launch(sale, work).await? {
             Launch::Settling(task) => task,
             Launch::Overtaken => return Ok(Step::LostRace),
         };
         self.deadline = None;
         match timeout_at(self.deadline_within(gate.config.settle_wait), settling).await {
-            Ok(Ok(Some(paid))) => Ok(Step::Answer(Box::new(paid))),
+            Ok(Ok(Some(paid))) => Ok(Step::Answer(paid)),
             _ => Ok(Step::LookAgain),
         }
     }
 
-    fn ordered(&self) -> Ordered {
+    async fn admission(&self, payment: &dyn Payable) -> Result<Admission, Refusal> {
+        let transfer = payment.transfer();
+        let voucher = payment.voucher();
+        let is_live = self.order.wants_live
+            && (voucher.is_some()
+                || self.gate.sales.has_credit(transfer.payer).await.map_err(Refusal::store)?);
+        let version = self.header.version;
+        let taken = || PaymentResponse::of(&transfer, version).header(version);
+        Ok(Admission {
+            scheme: payment.scheme(),
+            signer: voucher.map_or(transfer.payer, |voucher| voucher.channel.payer_authorizer),
+            nonce: transfer.nonce,
+            is_live,
+            header: (is_live && voucher.is_some()).then(taken),
+        })
+    }
+
+    fn ordered(&self, is_live: bool) -> Ordered {
         Ordered {
             id: self.order.id.to_owned(),
             fingerprint: self.order.fingerprint.into(),
             identifier: self.header.identifier.clone(),
             is_unnamed: self.is_unnamed(),
             url: self.order.resource.url.to_string(),
+            is_live,
         }
     }
 

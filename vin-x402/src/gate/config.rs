@@ -5,9 +5,11 @@ use std::time::Duration;
 
 use alloy_primitives::Address;
 
+use crate::policy::{MAX_WITHDRAW_DELAY, MIN_WITHDRAW_DELAY};
 use crate::reason::Reason;
-use crate::scheme::Price;
-use crate::{Amount, Chain, Token};
+use crate::scheme::{ChannelTerms, Price};
+use crate::signing::Key;
+use crate::{Amount, Chain, InvalidValue, Scheme, Token};
 
 const DAY: Duration = Duration::from_secs(86_400);
 /// The seconds by which an authorization may outlast the offer, for a buyer whose clock is ahead.
@@ -21,8 +23,14 @@ pub struct Config {
     pub token: Token,
     /// Who is paid.
     pub pay_to: Address,
-    /// The price of one call.
+    /// The price of one call, unless its [`Order`](super::Order) has its own.
     pub price: Amount,
+    /// Whether `upto` is offered beside `exact`. No.
+    pub upto: bool,
+    /// How `batch-settlement` is run. It is offered only with this and a `chain`.
+    pub batching: Option<Batching>,
+    /// Whether work may be shown before a transfer has settled, to a payer who owes none that failed. No.
+    pub allow_credit: bool,
     /// Where to check what the facilitator says. Without it the facilitator is believed, and a sale
     /// whose result it cannot tell stays open.
     pub chain: Option<Chain>,
@@ -56,6 +64,49 @@ pub struct Config {
     pub clock: Arc<dyn Fn() -> u64 + Send + Sync>,
 }
 
+/// How a gate takes vouchers, and when it claims them.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Batching {
+    pub(super) key: Key,
+    withdraw_delay: u32,
+    /// The longest that a voucher stays unclaimed. One hour.
+    pub claim_every: Duration,
+    /// Vouchers are claimed at once when they add up to this. No limit.
+    pub claim_at: Amount,
+}
+
+impl Batching {
+    /// `claim_key` signs claims and refunds, as 64 hex digits. It needs no gas and holds no money.
+    ///
+    /// A buyer can take back what is not claimed `withdraw_delay` after asking the escrow, so that
+    /// is how long the seller may be down. It is 15 minutes to 7 days.
+    pub fn new(claim_key: &str, withdraw_delay: Duration) -> Result<Self, InvalidValue> {
+        let invalid = |text: &str| InvalidValue(text.to_owned());
+        let key = Key::from_hex(claim_key);
+        let delay = u32::try_from(withdraw_delay.as_secs()).ok();
+        let delay = delay.filter(|delay| (MIN_WITHDRAW_DELAY..=MAX_WITHDRAW_DELAY).contains(delay));
+        Ok(Self {
+            key: key.ok_or_else(|| {
+                invalid("the claim key must be a secp256k1 private key as 64 hex digits")
+            })?,
+            withdraw_delay: delay
+                .ok_or_else(|| invalid("the withdrawal delay must be from 15m to 7d"))?,
+            claim_every: Duration::from_secs(3_600),
+            claim_at: Amount::from_units(u128::MAX),
+        })
+    }
+
+    /// The address of the claim key, which each channel names.
+    pub fn claim_address(&self) -> Address {
+        self.key.address
+    }
+
+    pub(super) fn terms(&self) -> ChannelTerms {
+        ChannelTerms { authorizer: self.key.address, withdraw_delay: self.withdraw_delay }
+    }
+}
+
 impl Config {
     /// The defaults, for this price.
     pub fn new(token: Token, pay_to: Address, price: Amount) -> Self {
@@ -63,6 +114,9 @@ impl Config {
             token,
             pay_to,
             price,
+            upto: false,
+            batching: None,
+            allow_credit: false,
             chain: None,
             sole_owner: false,
             id_window: DAY,
@@ -86,8 +140,23 @@ impl Config {
         (self.clock)()
     }
 
-    pub(super) fn asked(&self) -> Price<'_> {
-        Price { token: &self.token, pay_to: self.pay_to, amount: self.price }
+    /// The schemes on offer, `exact` first.
+    pub fn schemes(&self) -> Vec<Scheme> {
+        let upto = self.upto.then_some(Scheme::Upto);
+        let batches = self.channels().map(|_| Scheme::BatchSettlement);
+        [Scheme::Exact].into_iter().chain(upto).chain(batches).collect()
+    }
+
+    pub(super) fn channels(&self) -> Option<(&Chain, &Batching)> {
+        self.chain.as_ref().zip(self.batching.as_ref())
+    }
+
+    pub(super) fn channel_terms(&self) -> Option<ChannelTerms> {
+        self.channels().map(|(_, batching)| batching.terms())
+    }
+
+    pub(super) fn asked(&self, amount: Amount) -> Price<'_> {
+        Price { token: &self.token, pay_to: self.pay_to, amount }
     }
 
     /// The seconds that an authorization must have left for work to start.
@@ -145,6 +214,8 @@ pub trait Observer: Send + Sync + 'static {
     /// A call of `/verify` or `/settle` failed. `reason` is one of a fixed set of codes, and `fault`
     /// is `buyer`, `operator` or `outage`.
     fn payment_failure(&self, _reason: &'static str, _fault: &'static str) {}
+    /// Vouchers that are not claimed yet add up to this, over all replicas.
+    fn unclaimed(&self, _amount: Amount) {}
 }
 
 /// What a gate counts.

@@ -6,21 +6,13 @@ use vin_store::{Commit, Entry, StoreError, Write};
 
 use super::sale::{Phase, Sale};
 use super::store::UNCONFIRMED;
-use super::{Outcome, Shared};
-use crate::{Chain, ChainError};
+use super::{Interrupted, Outcome, Shared};
+use crate::Chain;
 
 const PAGE: usize = 256;
 const AT_ONCE: usize = 8;
 /// The seconds for which a missing transaction is looked for after its authorization has expired.
 const LAST_LOOK: u64 = 600;
-
-#[derive(Debug, thiserror::Error)]
-enum Interrupted {
-    #[error(transparent)]
-    Store(#[from] StoreError),
-    #[error(transparent)]
-    Chain(#[from] ChainError),
-}
 
 impl Shared {
     pub(super) async fn confirm(&self, chain: &Chain) {

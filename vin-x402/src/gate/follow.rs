@@ -37,7 +37,7 @@ impl Call<'_> {
             return Err(gate.reject(Refusal::replay(taken)));
         }
         if !is_own {
-            self.prove_payer().await?;
+            self.prove_payer(sale).await.map_err(|refusal| gate.turn_down(refusal))?;
         }
         if sale.order.is_unnamed && !self.adopt(sale).await.map_err(Refusal::store)? && !is_own {
             return Ok(Step::LostRace);
@@ -49,7 +49,7 @@ impl Call<'_> {
                 let message = format!(
                     "the payment could not be settled ({code}) and was not charged; sign a new one"
                 );
-                Err(gate.ask(self.order.resource, code, &message).for_good())
+                Err(self.decline(code, &message).for_good())
             }
             Phase::WrittenOff { .. } => Err(Refusal::written_off()),
             Phase::Working | Phase::Settling => {

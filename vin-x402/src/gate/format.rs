@@ -1,7 +1,7 @@
 //! A sale as it is stored: a byte for the format, then one flat JSON object.
 //!
-//! Format 2 adds the state `written_off`, and only such a sale is written in it. So replicas of a
-//! release that knows only format 1 can share a store during an upgrade.
+//! Format 2 adds the state `written_off`, and format 3 the metered schemes. A sale is written in
+//! the lowest that holds it, so replicas of an earlier release can share a store during an upgrade.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -22,6 +22,8 @@ struct Stored<'a> {
     identifier: Option<Cow<'a, str>>,
     is_unnamed: bool,
     url: Cow<'a, str>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_live: bool,
     #[serde(flatten)]
     payment: Saved,
     slot: u32,
@@ -50,6 +52,7 @@ pub(super) fn encode(sale: &Sale) -> Vec<u8> {
         identifier: order.identifier.as_deref().map(Cow::from),
         is_unnamed: order.is_unnamed,
         url: order.url.as_str().into(),
+        is_live: order.is_live,
         payment: sale.payment.saved(),
         slot: sale.slot,
         created_at: sale.created_at,
@@ -64,7 +67,11 @@ pub(super) fn encode(sale: &Sale) -> Vec<u8> {
         on_chain: phase.on_chain(),
     };
     let mut record = Vec::with_capacity(1024);
-    record.push(if stored.state == State::WrittenOff { 2 } else { 1 });
+    record.push(match stored.state {
+        _ if !sale.payment.scheme().is_exact() => 3,
+        State::WrittenOff => 2,
+        _ => 1,
+    });
     let _infallible = serde_json::to_writer(&mut record, &stored);
     record
 }
@@ -72,7 +79,7 @@ pub(super) fn encode(sale: &Sale) -> Vec<u8> {
 pub(super) fn decode(record: &[u8]) -> Result<Sale, StoreError> {
     let corrupt = |cause: String| StoreError::Corrupt(format!("a sale {cause}"));
     let stored: Stored<'_> = match record {
-        [1 | 2, json @ ..] => {
+        [1..=3, json @ ..] => {
             serde_json::from_slice(json).map_err(|error| corrupt(format!("is damaged: {error}")))?
         }
         [other, ..] => {
@@ -87,6 +94,7 @@ pub(super) fn decode(record: &[u8]) -> Result<Sale, StoreError> {
         identifier: stored.identifier.map(Cow::into_owned),
         is_unnamed: stored.is_unnamed,
         url: stored.url.into_owned(),
+        is_live: stored.is_live,
     };
     Ok(Sale {
         order: Arc::new(order),
@@ -127,7 +135,7 @@ mod tests {
 
     #[test]
     fn a_record_of_another_format_is_a_clear_error() {
-        let error = decode(b"\x03{}").err().unwrap();
-        assert!(error.to_string().contains("format 3, which needs a newer release"));
+        let error = decode(b"\x04{}").err().unwrap();
+        assert!(error.to_string().contains("format 4, which needs a newer release"));
     }
 }

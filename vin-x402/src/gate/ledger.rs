@@ -8,8 +8,8 @@ use super::config::CLOCK_AHEAD;
 use super::format::decode;
 use super::sale::{Phase, Sale, State, sale_key};
 use super::store::{Record, SALES, UNCOLLECTED, release, uncollected_key};
-use crate::Transfer;
 use crate::reason::Kind;
+use crate::{Scheme, Transfer};
 
 /// One sale, without its draft, its reply or its signature. In JSON it is one flat object.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -19,7 +19,7 @@ pub struct LedgerEntry {
     pub order: String,
     /// Where it stands.
     pub state: State,
-    /// What was authorized.
+    /// What was authorized, with the charge as its amount once the work is done.
     #[serde(flatten)]
     pub transfer: Transfer,
     /// The transaction that paid. While the state is unknown, one that was broadcast and may have failed.
@@ -28,13 +28,19 @@ pub struct LedgerEntry {
     pub created_at: u64,
     /// When the record last changed.
     pub updated_at: u64,
-    /// When the authorization expires.
+    /// When the authorization expires. A voucher never does, and has zero here.
     pub valid_before: u64,
     /// Why it is refused, written off or still open, or what is wrong with its transaction.
     pub reason: Option<String>,
     /// Whether the chain shows a paid sale's transfer in its transaction. `None` if it has not been
     /// asked.
     pub on_chain: Option<bool>,
+    /// How it is paid.
+    #[serde(default)]
+    pub scheme: Scheme,
+    /// A voucher's channel.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub channel_id: Option<B256>,
 }
 
 /// Part of the ledger.
@@ -124,15 +130,18 @@ pub async fn write_off(
 }
 
 fn entry(sale: &Sale) -> LedgerEntry {
+    let channel_id = sale.payment.voucher().map(|voucher| voucher.channel_id);
     LedgerEntry {
         order: sale.order.id.clone(),
         state: sale.phase.state(),
         transfer: sale.payment.transfer(),
-        transaction: sale.phase.transaction(),
+        transaction: sale.phase.transaction().filter(|hash| !hash.is_zero()),
         created_at: sale.created_at,
         updated_at: sale.updated_at,
-        valid_before: sale.valid_before(),
+        valid_before: if channel_id.is_some() { 0 } else { sale.valid_before() },
         reason: sale.phase.remark().map(str::to_owned),
         on_chain: sale.phase.on_chain(),
+        scheme: sale.payment.scheme(),
+        channel_id,
     }
 }

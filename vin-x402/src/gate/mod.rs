@@ -2,10 +2,14 @@
 //!
 //! A sale is three durable commits: the claim, the draft and the reply. `/settle` is only ever sent between the last
 //! two, so a crash at any point leaves either nothing charged or a draft from which the reply can still be made.
+//! A sale by voucher is two: the claim, and then the reply with the charge.
 
+mod accounts;
 mod answer;
 mod breaker;
 mod call;
+mod channels;
+mod claims;
 mod config;
 mod confirm;
 mod deliver;
@@ -13,32 +17,44 @@ mod follow;
 mod format;
 mod ledger;
 mod locks;
+mod offers;
 mod prior;
 mod produce;
 mod reconcile;
+mod redeem;
+mod refund;
 mod sale;
 mod settle;
 mod store;
 mod verify;
+mod voucher;
 
-use std::sync::Arc;
+use std::sync::{Arc, RwLock};
 
-use http::{HeaderMap, StatusCode};
+use axum::response::Response;
+use futures::TryFutureExt;
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
-use vin_store::Store;
+use vin_store::{Store, StoreError};
 
+pub use self::accounts::{Unclaimed, unclaimed};
 pub use self::answer::{Refusal, SaleError, Sold};
 use self::breaker::{Admitted, Breaker};
 use self::call::Call;
-pub use self::config::{Config, Observer, Outcome, Stage};
+pub use self::config::{Batching, Config, Observer, Outcome, Stage};
 pub use self::ledger::{LedgerEntry, LedgerPage, WriteOffError, ledger, write_off};
 use self::locks::SaleLocks;
 pub use self::sale::State;
 pub use self::store::ORDERS;
 use self::store::SaleStore;
-use crate::wire::Offer;
-use crate::{Address, Facilitator, Payment, PaymentError, Resource, Settlement, scheme};
+use crate::escrow::Purpose;
+use crate::facilitator::Spender;
+use crate::scheme::Payable;
+use crate::{
+    Address, Amount, B256, ChainError, Facilitator, Payment, PaymentError, Resource, Scheme,
+    Settlement,
+};
 
 /// How many of the reconciler's pauses lie between two trials, while settlements fail.
 const PASSES_TO_A_TRIAL: u32 = 30;
@@ -101,7 +117,10 @@ pub struct Gate(Arc<Shared>);
 
 struct Shared {
     config: Arc<Config>,
-    offer: Offer,
+    schemes: Vec<Scheme>,
+    /// `upto` is offered once this is known.
+    spender: RwLock<Option<Spender>>,
+    started_at: u64,
     facilitator: Facilitator,
     sales: SaleStore,
     finisher: Box<Finisher>,
@@ -121,13 +140,40 @@ pub struct Order<'a> {
     fingerprint: [u8; 32],
     resource: &'a Resource,
     is_named: bool,
+    price: Option<Amount>,
+    wants_live: bool,
+}
+
+/// What the work of a new sale is told of its payment.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Admission {
+    /// How it pays.
+    pub scheme: Scheme,
+    /// Whose signature was verified: the payer, or the key that signs its vouchers.
+    pub signer: Address,
+    /// The payment's name.
+    pub nonce: B256,
+    /// Whether the work may be shown while it is done. It is polled only once its sale is stored.
+    pub is_live: bool,
+    /// The payment response for a reply that starts before its charge is known, if it has one.
+    pub header: Option<(HeaderName, HeaderValue)>,
+}
+
+/// Why work in the background has to wait.
+#[derive(Debug, thiserror::Error)]
+enum Interrupted {
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Chain(#[from] ChainError),
 }
 
 impl<'a> Order<'a> {
     /// `id` is served once in the id window, and is at most 512 bytes. Two requests are the same if their fingerprints
     /// are, so it must cover all that the buyer sent, the id too.
     pub fn new(id: &'a str, fingerprint: [u8; 32], resource: &'a Resource) -> Self {
-        Self { id, fingerprint, resource, is_named: true }
+        Self { id, fingerprint, resource, is_named: true, price: None, wants_live: false }
     }
 
     /// An order whose id the seller made up for this try, and left out of the fingerprint.
@@ -135,7 +181,17 @@ impl<'a> Order<'a> {
     /// The same payer with the same fingerprint then resumes a sale whose reply was never handed over and that no
     /// request here is waiting for. Otherwise it makes a new purchase.
     pub fn unnamed(id: &'a str, fingerprint: [u8; 32], resource: &'a Resource) -> Self {
-        Self { id, fingerprint, resource, is_named: false }
+        Self { is_named: false, ..Self::new(id, fingerprint, resource) }
+    }
+
+    /// Its own price, in place of the gate's. `exact` charges this, and the other schemes at most this.
+    pub fn priced(self, ceiling: Amount) -> Self {
+        Self { price: Some(ceiling), ..self }
+    }
+
+    /// Asks to show the work while it is done. [`Admission::is_live`] says whether that is granted.
+    pub fn live(self, wants_live: bool) -> Self {
+        Self { wants_live, ..self }
     }
 }
 
@@ -152,7 +208,9 @@ impl Gate {
     ) -> Self {
         let config = Arc::new(config);
         Self(Arc::new(Shared {
-            offer: scheme::offer(config.asked(), config.time_offered()),
+            schemes: config.schemes(),
+            spender: RwLock::default(),
+            started_at: config.now(),
             sales: SaleStore { store, config: config.clone() },
             breaker: Breaker::new(config.passes(PASSES_TO_A_TRIAL).max(1)),
             config,
@@ -172,8 +230,7 @@ impl Gate {
 
     /// The 402 that states the price, in both versions of x402.
     pub fn challenge(&self, resource: &Resource) -> Refusal {
-        self.0.config.count(Outcome::Challenged);
-        self.0.ask(resource, "payment_required", "this call needs an x402 payment")
+        self.0.ask_for_payment(resource, self.0.config.price)
     }
 
     /// Answers a request that has been validated: with a new sale, with the reply of an earlier one, or with a refusal.
@@ -191,19 +248,51 @@ impl Gate {
         E: Send + 'static,
         Work: Future<Output = Result<Vec<u8>, E>> + Send + 'static,
     {
-        let refusal = match Payment::from_headers(headers) {
-            Ok(Some(payment)) => {
-                return Call::new(&self.0, order, payment).answer(start).await;
-            }
-            Ok(None) => return Err(self.challenge(order.resource).into()),
-            Err(error @ PaymentError::UnsupportedScheme) => {
-                self.0.ask(order.resource, "unsupported_scheme", &error.to_string())
-            }
-            Err(error) => {
-                Refusal::new(StatusCode::BAD_REQUEST, "invalid_payment", &error.to_string())
-            }
+        let whole = Amount::from_units(u128::MAX);
+        self.sell_metered(headers, order, |_| Ok(start()?.map_ok(move |draft| (draft, whole))))
+            .await
+    }
+
+    /// As [`Self::sell`], for work that yields what it used beside its draft. `upto` and
+    /// `batch-settlement` charge that, up to the order's price.
+    pub async fn sell_metered<E, Work>(
+        &self,
+        headers: &HeaderMap,
+        order: Order<'_>,
+        start: impl FnOnce(Admission) -> Result<Work, E>,
+    ) -> Result<Sold, SaleError<E>>
+    where
+        E: Send + 'static,
+        Work: Future<Output = Result<(Vec<u8>, Amount), E>> + Send + 'static,
+    {
+        let ceiling = order.price.unwrap_or(self.0.config.price);
+        let payment = self.0.payment(headers, order.resource, ceiling)?;
+        Call::new(&self.0, order, payment).answer(start).await
+    }
+
+    /// Answers a GET of a paid route, which is how a buyer asks for what is left on its channel.
+    /// Without such a request it gives the 402, from which the buyer learns the terms.
+    pub async fn refund(
+        &self,
+        headers: &HeaderMap,
+        resource: &Resource,
+    ) -> Result<Response, Refusal> {
+        let gate = &self.0;
+        let payment = gate.payment(headers, resource, gate.config.price)?;
+        let asked = payment.channel().filter(|payload| payload.purpose == Purpose::Refund);
+        let Some((channels, payload)) = gate.config.channels().zip(asked) else {
+            let message = "a GET takes only a refund; send a call by POST";
+            return Err(Refusal::new(StatusCode::BAD_REQUEST, "invalid_payment", message));
         };
-        Err(self.0.reject(refusal).into())
+        gate.refund(channels, payload, resource).await
+    }
+
+    /// Learns from the facilitator what the offer of `upto` needs. Await it before serving, or that
+    /// offer is missing until [`Gate::reconcile`] has learnt it.
+    pub async fn prepare(&self) {
+        if self.0.config.upto {
+            self.0.learn_spender().await;
+        }
     }
 
     /// Answers from an earlier sale of this very request, for a seller that would no longer take it as a new one.
@@ -213,12 +302,12 @@ impl Gate {
         headers: &HeaderMap,
         order: Order<'_>,
     ) -> Option<Result<Sold, Refusal>> {
-        let payment = Payment::from_headers(headers).ok()??;
+        let payment = Payment::among(headers, &self.0.schemes).ok()??;
         Call::new(&self.0, order, payment).resume().await
     }
 
-    /// Resolves sales that a refusal, a crash or a lost replica left open, and checks paid ones
-    /// against the chain. It returns once [`Gate::drain`] is called.
+    /// Resolves sales that a refusal, a crash or a lost replica left open, checks paid ones against
+    /// the chain, and claims vouchers. It returns once [`Gate::drain`] is called.
     pub async fn reconcile(self) {
         let gate = &self.0;
         let confirm = async {
@@ -226,7 +315,14 @@ impl Gate {
                 gate.confirm(chain).await;
             }
         };
-        gate.stopping.run_until_cancelled(async { tokio::join!(gate.reconcile(), confirm) }).await;
+        let claim = async {
+            if let Some((chain, batching)) = gate.config.channels() {
+                let watch = gate.watch_withdrawals(chain, batching);
+                tokio::join!(gate.claim_in_time(chain, batching), watch);
+            }
+        };
+        let all = async { tokio::join!(gate.reconcile(), confirm, claim, gate.follow_spender()) };
+        gate.stopping.run_until_cancelled(all).await;
     }
 
     /// The code of the last failure, while so many settlements fail that no new work is taken.
@@ -235,32 +331,68 @@ impl Gate {
     }
 
     /// Stops taking new work, and waits until the sales under way have ended or are safely stored as unknown.
+    /// Then it claims every voucher.
     pub async fn drain(&self) {
         self.0.stopping.cancel();
         self.0.tasks.close();
         self.0.tasks.wait().await;
+        if let Some((chain, batching)) = self.0.config.channels() {
+            self.0.claim_all(chain, batching).await;
+        }
     }
 }
 
 impl Shared {
-    fn ask(&self, resource: &Resource, code: &str, message: &str) -> Refusal {
-        Refusal::challenge(&self.offer, &self.config, resource, code, message)
+    fn ask_for_payment(&self, resource: &Resource, ceiling: Amount) -> Refusal {
+        self.config.count(Outcome::Challenged);
+        self.ask(resource, ceiling, "payment_required", "this call needs an x402 payment")
     }
 
-    /// Lets one new sale start.
-    fn admit(&self, payer: Address) -> Result<Admitted, Refusal> {
+    fn payment(
+        &self,
+        headers: &HeaderMap,
+        resource: &Resource,
+        ceiling: Amount,
+    ) -> Result<Payment, Refusal> {
+        let refusal = match Payment::among(headers, &self.schemes) {
+            Ok(Some(payment)) => return Ok(payment),
+            Ok(None) => return Err(self.ask_for_payment(resource, ceiling)),
+            Err(error @ PaymentError::UnsupportedScheme) => {
+                self.ask(resource, ceiling, "unsupported_scheme", &error.to_string())
+            }
+            Err(error) => {
+                Refusal::new(StatusCode::BAD_REQUEST, "invalid_payment", &error.to_string())
+            }
+        };
+        Err(self.reject(refusal))
+    }
+
+    /// Lets one new sale start. A voucher needs no settlement, so it passes while they fail.
+    fn admit(&self, payment: &dyn Payable) -> Result<Option<Admitted>, Refusal> {
         if self.stopping.is_cancelled() {
             let message = "the seller is stopping; nothing was charged";
             return Err(Refusal::unavailable("shutting_down", message));
         }
-        self.breaker.admit(payer, self.config.now()).map_err(|reason| {
-            let message = format!(
-                "the seller cannot settle payments just now ({}), so it takes no new work; \
+        if payment.voucher().is_some() {
+            return Ok(None);
+        }
+        self.breaker.admit(payment.transfer().payer, self.config.now()).map(Some).map_err(
+            |reason| {
+                let message = format!(
+                    "the seller cannot settle payments just now ({}), so it takes no new work; \
                  nothing was charged",
-                reason.code
-            );
-            self.reject(Refusal::unavailable("settlement_unavailable", &message).retry_after(10))
-        })
+                    reason.code
+                );
+                self.reject(
+                    Refusal::unavailable("settlement_unavailable", &message).retry_after(10),
+                )
+            },
+        )
+    }
+
+    /// Counts a refusal as a rejection, unless it is the seller who is failing.
+    fn turn_down(&self, refusal: Refusal) -> Refusal {
+        if refusal.status().is_server_error() { refusal } else { self.reject(refusal) }
     }
 
     fn reject(&self, refusal: Refusal) -> Refusal {

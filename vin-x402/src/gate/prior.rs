@@ -27,10 +27,15 @@ impl Call<'_> {
     pub(super) async fn prior(&mut self) -> Result<Prior, StoreError> {
         let awaited = self.awaited.as_ref().map(|lock| lock.key).filter(|key| *key != self.key);
         for key in [self.key].into_iter().chain(awaited) {
-            if let Some(record) = self.gate.sales.sale(&key).await? {
-                return Ok(Prior::Sale(Box::new(record), AUTHORIZATION_TAKEN));
+            let Some(record) = self.gate.sales.sale(&key).await? else { continue };
+            let is_voucher = key == self.key && self.header.channel().is_some();
+            self.is_voucher_used = is_voucher && !self.retries_voucher(&record.sale).await?;
+            if self.is_voucher_used {
+                return Ok(Prior::None);
             }
+            return Ok(Prior::Sale(Box::new(record), AUTHORIZATION_TAKEN));
         }
+        self.is_voucher_used = false;
         self.awaited = None;
         let found = match &self.header.identifier {
             Some(id) => {
@@ -44,6 +49,24 @@ impl Call<'_> {
             Prior::None => self.linked(ORDERS, self.order.id.as_bytes(), ID_TAKEN).await,
             found => Ok(found),
         }
+    }
+
+    /// A buyer who has not learnt its last charge signs the same voucher again. If that is because
+    /// the reply was lost, the same content is a retry. After a stream it need not be.
+    async fn retries_voucher(&self, sale: &Sale) -> Result<bool, StoreError> {
+        let order = &sale.order;
+        if !self.repeats(sale) || !self.order.is_named && order.identifier != self.header.identifier
+        {
+            return Ok(false);
+        }
+        if !(order.is_live && order.is_unnamed) || sale.is_open() {
+            return Ok(true);
+        }
+        let is_own = self.awaited.as_ref().is_some_and(|lock| lock.key == self.key);
+        let link = uncollected_key(&self.key, &order.fingerprint);
+        Ok(is_own
+            || !self.gate.awaited.is_taken(&self.key)
+                && self.gate.sales.get(UNCOLLECTED, &link).await?.is_some())
     }
 
     async fn linked(

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Settlement;
 use crate::reason::Reason;
-use crate::scheme::Scheme;
+use crate::scheme::Payable;
 
 /// Payer and nonce: what a token accepts only once.
 pub(super) type SaleKey = [u8; 52];
@@ -19,7 +19,7 @@ pub(super) fn sale_key(payer: Address, nonce: B256) -> SaleKey {
 #[derive(Clone)]
 pub(super) struct Sale {
     pub(super) order: Arc<Ordered>,
-    pub(super) payment: Arc<dyn Scheme>,
+    pub(super) payment: Arc<dyn Payable>,
     /// Which of the payer's places for unsettled work it takes.
     pub(super) slot: u32,
     pub(super) created_at: u64,
@@ -37,6 +37,8 @@ pub(super) struct Ordered {
     /// Whether the buyer gave it neither an id nor a payment identifier.
     pub(super) is_unnamed: bool,
     pub(super) url: String,
+    /// Whether it was paid by voucher, and answered before its charge was known.
+    pub(super) is_live: bool,
 }
 
 /// A [`State`], with what a sale in that state has.
@@ -50,7 +52,8 @@ pub(super) enum Phase {
         cause: String,
         retry: Retry,
     },
-    /// `on_chain` is `None` until the chain has been asked about the transaction.
+    /// `on_chain` is `None` until the chain has been asked about the transaction. That is zero for
+    /// a voucher, and for a charge of nothing.
     Paid {
         transaction: B256,
         on_chain: Option<bool>,
@@ -149,7 +152,9 @@ impl Sale {
     }
 
     pub(super) fn settlement(&self, transaction: B256) -> Settlement {
-        Settlement { transfer: self.payment.transfer(), transaction }
+        let payment = &self.payment;
+        let (scheme, voucher) = (payment.scheme(), payment.voucher());
+        Settlement { transfer: payment.transfer(), transaction, scheme, voucher }
     }
 
     /// The same sale in another phase, which no process is attending to.

@@ -16,7 +16,7 @@ use super::store::{Change, Record};
 use super::{Outcome, Shared, Stage};
 use crate::facilitator::Failure;
 use crate::reason::{Fault, Kind, Reason};
-use crate::{Chain, Usage};
+use crate::{Amount, Chain, Usage};
 
 const VOIDED: &str = "authorization_voided";
 /// Facilitators refuse a payment that has only a few seconds left, with nothing wrong on the chain.
@@ -64,6 +64,10 @@ impl Shared {
         let sale = record.sale.clone();
         if let Phase::Unsigned { transaction, .. } = sale.phase {
             return self.deliver(record, draft, transaction, None).await;
+        }
+        // The facilitator would report success without a transaction.
+        if sale.payment.transfer().amount == Amount::ZERO && !sale.payment.scheme().is_exact() {
+            return self.deliver(record, draft, B256::ZERO, None).await;
         }
         let finding = self.holding(&mut record, pin!(self.settle(&sale, &mut attempt))).await;
         let (payer, nonce) = (sale.payer(), sale.nonce());
@@ -214,7 +218,11 @@ impl Shared {
 /// The chain's last word, if it has one yet.
 async fn ask(chain: &Chain, sale: &Sale) -> Result<Option<Finding>, crate::ChainError> {
     Ok(match sale.payment.usage(chain, sale.created_at).await? {
-        Usage::Paid(transaction) => Some(Finding::Paid { transaction, on_chain: Some(true) }),
+        // A permit's amount is the facilitator's to choose, so that is still to be looked up.
+        Usage::Paid(transaction) => {
+            let on_chain = sale.payment.scheme().is_exact().then_some(true);
+            Some(Finding::Paid { transaction, on_chain })
+        }
         Usage::Expired => Some(Finding::Unpaid(Reason::EXPIRED.code)),
         Usage::Voided => Some(Finding::Unpaid(VOIDED)),
         Usage::Open => None,

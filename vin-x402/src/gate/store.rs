@@ -19,6 +19,7 @@ pub(super) const SALES: Table = Table::new("sales");
 /// Payer and nonce → the draft, and once it is paid the reply.
 const CONTENTS: Table = Table::new("goods");
 /// Payer and slot → an open sale. It caps a payer's unsettled work, and is the reconciler's list.
+/// A sale that needs a channel or an approval to itself is listed under that name instead.
 pub(super) const OPEN: Table = Table::new("open_sales");
 /// Payer and payment identifier → a sale.
 pub(super) const IDENTIFIERS: Table = Table::new("payment_ids");
@@ -26,6 +27,8 @@ pub(super) const IDENTIFIERS: Table = Table::new("payment_ids");
 pub(super) const UNCOLLECTED: Table = Table::new("uncollected");
 /// When to look, payer and nonce → a paid sale whose transaction the chain has yet to show.
 pub(super) const UNCONFIRMED: Table = Table::new("unconfirmed");
+/// Payer and nonce → a sale whose settlement has failed, which ends its payer's credit.
+const DEFAULTS: Table = Table::new("defaults");
 
 /// A sale with the bytes that it was read from or written as.
 pub(super) struct Record {
@@ -37,7 +40,8 @@ pub(super) enum Claim {
     Made(Box<Record>),
     /// Another request has the authorization, the order id or the payment identifier.
     Lost,
-    PayerAtCap,
+    /// The payer has no place left, or the one that this payment needs is taken.
+    NoPlace,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -90,12 +94,13 @@ impl SaleStore {
             let stored = encode(&sale);
             let mut writes = vec![Write::put(SALES, key, stored.clone())];
             writes.extend(links(&sale).map(|(table, name)| Write::put(table, name, key)));
-            writes.push(Write::put(OPEN, slot_key(payer, sale.slot), key));
+            writes.push(Write::put(OPEN, place(&sale), key));
             let slot_write = writes.len() - 1;
             let writes = writes.into_iter().map(|write| write.expecting(Expect::Absent));
             match self.commit(writes.collect()).await? {
                 Commit::Applied => return Ok(Claim::Made(Box::new(Record { sale, stored }))),
                 Commit::Conflict(index) if index != slot_write => return Ok(Claim::Lost),
+                Commit::Conflict(_) if sale.payment.exclusive().is_some() => break,
                 Commit::Conflict(_) => {}
             }
             let taken = self.scan(OPEN, payer.as_slice(), None, cap as usize).await?;
@@ -108,7 +113,7 @@ impl SaleStore {
             let Some(slot) = (guess..cap).chain(0..guess).find(is_free) else { break };
             sale.slot = slot;
         }
-        Ok(Claim::PayerAtCap)
+        Ok(Claim::NoPlace)
     }
 
     /// Puts `next` in a record's place, with its draft or its reply if one is given.
@@ -118,17 +123,49 @@ impl SaleStore {
         next: Sale,
         contents: Option<&[u8]>,
     ) -> Result<Change, StoreError> {
+        let key = next.key();
+        let credit = match (&record.sale.phase, &next.phase) {
+            (Phase::Settling, Phase::Unknown(_) | Phase::Refused { .. }) => {
+                self.config.allow_credit.then(|| Write::put(DEFAULTS, key, ""))
+            }
+            (Phase::Unknown(_), Phase::Paid { .. } | Phase::Unsigned { .. }) => {
+                Some(Write::delete(DEFAULTS, key))
+            }
+            _ => None,
+        };
+        self.update_with(record, next, contents, Vec::from_iter(credit)).await
+    }
+
+    /// The same, with more writes in its commit.
+    pub(super) async fn update_with(
+        &self,
+        record: &mut Record,
+        next: Sale,
+        contents: Option<&[u8]>,
+        mut more: Vec<Write>,
+    ) -> Result<Change, StoreError> {
         let contents = contents.map(|contents| Write::put(CONTENTS, next.key(), contents));
         let (write, next) = record.replace(next);
-        let writes = match next.sale.is_open() {
+        let mut writes = match next.sale.is_open() {
             true => [write].into_iter().chain(contents).collect(),
             false => self.closing(&record.sale, &next.sale, write, contents),
         };
+        writes.append(&mut more);
         if self.commit(writes).await? != Commit::Applied {
             return Ok(Change::Overtaken);
         }
         *record = next;
         Ok(Change::Made)
+    }
+
+    pub(super) async fn is_unchanged(&self, record: &Record) -> Result<bool, StoreError> {
+        Ok(self.get(SALES, &record.sale.key()).await?.as_ref() == Some(&record.stored))
+    }
+
+    /// Whether every settlement of this payer's that failed has gone through since.
+    pub(super) async fn has_credit(&self, payer: Address) -> Result<bool, StoreError> {
+        Ok(self.config.allow_credit
+            && self.scan(DEFAULTS, payer.as_slice(), None, 1).await?.is_empty())
     }
 
     /// The writes that end a sale: from here on its entries expire.
@@ -141,11 +178,12 @@ impl SaleStore {
             return writes;
         };
         writes.push(reply.until(after(config.reply_retention)));
-        if config.chain.is_some() && sale.phase.on_chain().is_none() {
+        let has_transaction = sale.phase.transaction().is_some_and(|hash| !hash.is_zero());
+        if config.chain.is_some() && has_transaction && sale.phase.on_chain().is_none() {
             writes.push(self.confirm_at(sale, sale.updated_at));
         }
         if was.is_open() {
-            writes.push(Write::delete(OPEN, slot_key(sale.payer(), sale.slot)));
+            writes.push(Write::delete(OPEN, place(sale)));
             writes.extend(links(sale).map(|(table, name)| {
                 let kept = if table == ORDERS { config.id_window } else { config.reply_retention };
                 Write::put(table, name, sale.key()).until(after(kept))
@@ -159,15 +197,11 @@ impl SaleStore {
         let config = &self.config;
         let kept = config.ledger_retention.max(config.reply_retention).max(config.id_window);
         let until = sale.updated_at.saturating_add(kept.as_secs());
-        match sale.phase {
-            // The chain does not remember a refused authorization, so the ledger has to while it
-            // could be sent again.
-            Phase::Refused { .. } => {
-                let latest = sale.updated_at.saturating_add(config.time_allowed());
-                until.max(sale.valid_before().min(latest))
-            }
-            _ => until,
-        }
+        // The chain does not remember an authorization that moved nothing, so the ledger has to
+        // while it could be sent again.
+        let has_moved_nothing = sale.phase.transaction().is_none_or(|hash| hash.is_zero());
+        let latest = sale.updated_at.saturating_add(config.time_allowed());
+        if has_moved_nothing { until.max(sale.valid_before().min(latest)) } else { until }
     }
 
     /// The write that has a paid sale's transaction looked up at this Unix second.
@@ -208,7 +242,7 @@ impl SaleStore {
 
 /// The writes that give up all that an open sale holds: its draft, its slot and its names.
 pub(super) fn release(sale: &Sale) -> impl Iterator<Item = Write> {
-    let held = [(CONTENTS, sale.key().to_vec()), (OPEN, slot_key(sale.payer(), sale.slot))];
+    let held = [(CONTENTS, sale.key().to_vec()), (OPEN, place(sale))];
     held.into_iter().chain(links(sale)).map(|(table, key)| Write::delete(table, key))
 }
 
@@ -230,6 +264,12 @@ pub(super) fn uncollected_key(sale: &SaleKey, fingerprint: &[u8; 32]) -> Vec<u8>
 /// Each payer has identifiers of its own, so that nobody can use up another's.
 pub(super) fn identifier_key(payer: Address, identifier: &str) -> Vec<u8> {
     [payer.as_slice(), identifier.as_bytes()].concat()
+}
+
+/// Its key among the open sales.
+fn place(sale: &Sale) -> Vec<u8> {
+    let own = sale.payment.exclusive().map(|name| name.to_vec());
+    own.unwrap_or_else(|| slot_key(sale.payer(), sale.slot))
 }
 
 fn slot_key(payer: Address, slot: u32) -> Vec<u8> {

@@ -3,18 +3,22 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use http::StatusCode;
 
+use super::answer::channel_busy;
 use super::call::Call;
+use super::sale::Sale;
+use super::store::OPEN;
 use super::{Refusal, Stage};
 use crate::facilitator::Failure;
 use crate::reason::{Fault, Kind, Reason};
-use crate::scheme::{self, Scheme};
+use crate::scheme::{self, Payable};
 
-/// A payment that the facilitator would settle now. Only [`Call::verify`] makes one, and no sale
-/// starts without it.
+/// A payment that the facilitator would settle now, or a voucher that its channel covers. No sale
+/// starts without one.
 #[derive(Clone)]
 pub(super) struct Verified {
-    payment: Arc<dyn Scheme>,
+    payment: Arc<dyn Payable>,
     /// What the facilitator was asked, which `/settle` repeats.
     request: Bytes,
 }
@@ -22,19 +26,58 @@ pub(super) struct Verified {
 pub(super) type Verdict = Result<Verified, Reason>;
 
 impl Verified {
-    pub(super) fn into_parts(self) -> (Arc<dyn Scheme>, Bytes) {
+    /// For [`Call::verify_voucher`].
+    pub(super) fn voucher(payment: Arc<dyn Payable>) -> Self {
+        Self { payment, request: Bytes::new() }
+    }
+
+    pub(super) fn into_parts(self) -> (Arc<dyn Payable>, Bytes) {
         (self.payment, self.request)
     }
 }
 
 impl Call<'_> {
-    pub(super) fn match_offer(&self) -> Result<Arc<dyn Scheme>, Refusal> {
-        scheme::accept(&self.header, self.gate.config.asked())
+    pub(super) fn match_offer(&self) -> Result<Arc<dyn Payable>, Refusal> {
+        let config = &self.gate.config;
+        scheme::accept(&self.header, config.asked(self.ceiling), config.channel_terms())
             .map_err(|mismatch| self.decline(mismatch.code, &mismatch.message))
     }
 
+    /// Everything that a new sale needs of its payment.
+    pub(super) async fn qualify(&mut self) -> Result<Verified, Refusal> {
+        let gate = self.gate;
+        let payment = self.match_offer()?;
+        // Asked first, since what is verified while another sale holds the place is soon outdated.
+        if let Some(place) = payment.exclusive()
+            && gate.sales.get(OPEN, place.as_slice()).await.map_err(Refusal::store)?.is_some()
+        {
+            return Err(no_place(payment.as_ref(), gate.config.max_unsettled_per_payer));
+        }
+        if let Some(((chain, _), payload)) = gate.config.channels().zip(self.header.channel()) {
+            return self.verify_voucher(chain, payload).await;
+        }
+        self.check_time(payment.as_ref())?;
+        match self.verify(payment.clone()).await {
+            Ok(verified) => Ok(verified),
+            Err(Reason::NO_ALLOWANCE) => Err(Box::pin(self.ask_approval(payment.as_ref())).await),
+            Err(reason) => Err(self.refuse(reason)),
+        }
+    }
+
+    /// With the token's nonce, so that a buyer who cannot read the chain can sign the approval.
+    async fn ask_approval(&self, payment: &dyn Payable) -> Refusal {
+        let message = "the payer has not let Permit2 take the ceiling; add an approval under the \
+                       extension eip2612GasSponsoring; this request charged nothing";
+        let refusal = self.decline(Reason::NO_ALLOWANCE.code, message);
+        let Some(chain) = &self.gate.config.chain else { return refusal };
+        match chain.approval_nonce(&payment.transfer()).await {
+            Ok(Some(nonce)) => refusal.with("approval_nonce", nonce),
+            Ok(None) | Err(_) => refusal,
+        }
+    }
+
     /// It must outlast the work. And it must end, since an unpaid draft is kept until it does.
-    pub(super) fn check_time(&self, payment: &dyn Scheme) -> Result<(), Refusal> {
+    fn check_time(&self, payment: &dyn Payable) -> Result<(), Refusal> {
         let config = &self.gate.config;
         let now = config.now();
         let validity = payment.validity();
@@ -57,7 +100,7 @@ impl Call<'_> {
         Err(self.decline(reason.code, &message))
     }
 
-    pub(super) async fn verify(&mut self, payment: Arc<dyn Scheme>) -> Verdict {
+    async fn verify(&mut self, payment: Arc<dyn Payable>) -> Verdict {
         if let Some(verdict) = &self.verdict {
             return verdict.clone();
         }
@@ -72,7 +115,7 @@ impl Call<'_> {
     }
 
     /// Why `/verify` failed. Where the facilitator does not say, the chain may.
-    async fn explain(&self, payment: &dyn Scheme, failure: Failure) -> Reason {
+    pub(super) async fn explain(&self, payment: &dyn Payable, failure: Failure) -> Reason {
         let config = &self.gate.config;
         let shown = match (&config.chain, failure.reason.kind) {
             (Some(chain), Kind::Unexplained) => payment.obstacle(chain).await.ok().flatten(),
@@ -90,13 +133,16 @@ impl Call<'_> {
 
     /// Stock clients sign anew when they retry. The new authorization shows who is asking, and is
     /// not settled.
-    pub(super) async fn prove_payer(&mut self) -> Result<(), Refusal> {
+    pub(super) async fn prove_payer(&mut self, sale: &Sale) -> Result<(), Refusal> {
         let payment = self.match_offer()?;
+        if let Some(payload) = self.header.channel() {
+            return self.prove_by_voucher(payload, payment.as_ref(), sale).await;
+        }
         let Err(reason) = self.verify(payment.clone()).await else { return Ok(()) };
         let config = &self.gate.config;
         // The first payment may have emptied the account, and a reply is owed even while the
         // facilitator is down. An old authorization proves nothing, since the chain publishes it.
-        let needs_only_a_signature = (reason.kind == Kind::NoFunds
+        let needs_only_a_signature = (matches!(reason.kind, Kind::NoFunds | Kind::NoAllowance)
             || reason.fault() != Fault::Buyer)
             && payment.validity().contains(&config.now());
         if !needs_only_a_signature {
@@ -134,7 +180,23 @@ impl Call<'_> {
         }
     }
 
-    fn decline(&self, code: &str, message: &str) -> Refusal {
-        self.gate.reject(self.gate.ask(self.order.resource, code, message))
+    pub(super) fn decline(&self, code: &str, message: &str) -> Refusal {
+        self.gate.ask(self.order.resource, self.ceiling, code, message)
     }
+}
+
+/// The answer to a payment whose place among the open sales is taken.
+pub(super) fn no_place(payment: &dyn Payable, cap: u32) -> Refusal {
+    let message = match (payment.voucher(), payment.exclusive()) {
+        (Some(_), _) => return channel_busy(),
+        (None, Some(_)) => {
+            "an approval covers one call, and this payer has one that is not settled; \
+                            wait for it, or approve Permit2 on the chain"
+                .to_owned()
+        }
+        (None, None) => format!(
+            "this payer already has {cap} calls that are not settled; wait for one to finish"
+        ),
+    };
+    Refusal::new(StatusCode::TOO_MANY_REQUESTS, "too_many_unsettled", &message).retry_after(1)
 }

@@ -1,0 +1,255 @@
+//! `vin channels`.
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use serde_json::{Value, json};
+use vin_support::now;
+use vin_support::text::excerpt;
+use vin_x402::{Amount, Chain, ChainError, Escrowed, Payer, Policy, Scheme};
+
+use super::delivery::{FAILED, JournalFlags};
+use super::output::{self, remark};
+use super::paying::payer;
+use crate::Journal;
+use crate::channels::{HeldChannel, SavedChannel};
+use crate::transport::{Answer, Transport};
+
+/// A refund waits for its transaction.
+const PATIENCE: Duration = Duration::from_secs(210);
+const NOTHING_LEFT: &str = "invalid_batch_settlement_evm_refund_no_balance";
+
+#[derive(clap::Args)]
+#[command(mut_args(|flag: clap::Arg| flag.global(true)))]
+pub(super) struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// Take each channel's balance from this JSON-RPC endpoint
+    #[arg(long, value_name = "URL")]
+    rpc_url: Option<String>,
+    #[command(flatten)]
+    journal: JournalFlags,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Ask the nodes for what is left. It needs VIN_PAYER_KEY, and no gas
+    Refund {
+        /// Which channels, by the start of their ids [default: all that hold something]
+        #[arg(value_name = "ID")]
+        ids: Vec<String>,
+    },
+    /// Print the two transactions that take a deposit back from a node that has gone
+    Withdraw {
+        /// The channel, by the start of its id
+        id: String,
+    },
+}
+
+/// A channel, with what the chain shows of it if that was asked.
+struct Listed {
+    saved: SavedChannel,
+    shown: Option<Escrowed>,
+}
+
+pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
+    let journal = args.journal.open()?;
+    let chain = args.rpc_url.as_deref().map(Chain::new).transpose().context("--rpc-url")?;
+    let mut all = Vec::new();
+    for saved in journal.channels().list(None)? {
+        all.push(match &chain {
+            Some(chain) => recount(&journal, chain, saved).await?,
+            None => Listed { saved, shown: None },
+        });
+    }
+    match &args.command {
+        None if args.json => {
+            output::json(&all.iter().map(|it| as_json(&journal, it)).collect::<Value>())?
+        }
+        None if all.is_empty() => remark("there is no channel"),
+        None => all.iter().try_for_each(|listed| output::line(&describe(&journal, listed)))?,
+        Some(Command::Withdraw { id }) => withdrawal(find(&all, id)?, args.json)?,
+        Some(Command::Refund { ids }) => return refund_each(&journal, &all, ids, args.json).await,
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+async fn recount(journal: &Journal, chain: &Chain, saved: SavedChannel) -> anyhow::Result<Listed> {
+    let held = journal.channels().try_hold(&saved)?;
+    let asked_at = now();
+    let shown = match chain.escrowed(saved.channel.network, saved.channel.id()).await {
+        Err(error @ ChainError::WrongChain { .. }) => {
+            remark(&format!("{} is not recounted: {error}", saved.channel.id()));
+            return Ok(Listed { saved, shown: None });
+        }
+        shown => shown?,
+    };
+    let Some(mut held) = held.filter(|held| !is_kept(journal, &held.saved)) else {
+        return Ok(Listed { saved, shown: Some(shown) });
+    };
+    held.saved.channel.recount(&shown, asked_at);
+    held.save()?;
+    Ok(Listed { saved: held.saved, shown: Some(shown) })
+}
+
+fn find<'a>(all: &'a [Listed], id: &str) -> anyhow::Result<&'a Listed> {
+    let start = id.trim().trim_start_matches("0x").to_lowercase();
+    let is_named = |it: &&Listed| format!("{:x}", it.saved.channel.id()).starts_with(&start);
+    let found: Vec<_> = all.iter().filter(is_named).collect();
+    match found.as_slice() {
+        [only] if !start.is_empty() => Ok(only),
+        [] => bail!("no channel's id starts with {:?}; `vin channels` lists them", excerpt(id, 80)),
+        _ => bail!("{:?} names no one channel; write more of its id", excerpt(id, 80)),
+    }
+}
+
+fn is_kept(journal: &Journal, saved: &SavedChannel) -> bool {
+    saved.purchase.as_deref().is_some_and(|purchase| journal.has(purchase))
+}
+
+fn state(journal: &Journal, Listed { saved, shown }: &Listed) -> &'static str {
+    match shown {
+        Some(shown) if shown.withdrawing_since != 0 => "withdrawing",
+        _ if saved.is_disputed => "disputed",
+        _ if is_kept(journal, saved) => "in_use",
+        _ if saved.channel.locked() == Amount::ZERO => "empty",
+        _ => "open",
+    }
+}
+
+fn describe(journal: &Journal, listed: &Listed) -> String {
+    let Listed { saved, .. } = listed;
+    let (channel, token) = (&saved.channel, saved.token());
+    let [left, spent, doubt] = [channel.left(), channel.total, channel.unconfirmed]
+        .map(|it| it.to_decimal(token.decimals));
+    let mut lines = format!(
+        "{}  {}\n  {}: {left} {} left on {}, {spent} spent",
+        channel.id(),
+        saved.node,
+        state(journal, listed).replace('_', " "),
+        excerpt(&token.name, 40),
+        channel.network
+    );
+    if channel.unconfirmed != Amount::ZERO {
+        lines += &format!("\n  {doubt} more was signed and may have landed; --rpc-url finds out");
+    }
+    lines
+}
+
+fn as_json(journal: &Journal, listed: &Listed) -> Value {
+    let Listed { saved, shown } = listed;
+    let channel = &saved.channel;
+    let shown = shown.map(
+        |it| json!({"balance": it.balance, "claimed": it.claimed, "withdrawing": it.withdrawing}),
+    );
+    json!({
+        "id": channel.id(), "node": saved.node, "state": state(journal, listed),
+        "network": channel.network, "config": channel.config, "left": channel.left(),
+        "spent": channel.total, "unconfirmed": channel.unconfirmed, "on_chain": shown,
+    })
+}
+
+fn withdrawal(Listed { saved, shown }: &Listed, as_json: bool) -> anyhow::Result<()> {
+    let channel = &saved.channel;
+    // What the node has earned and not claimed is left in the channel for it.
+    let unclaimed = shown.map(|shown| shown.balance.saturating_sub(shown.claimed));
+    let amount = unclaimed.map_or(channel.left(), |most| most.min(channel.left()));
+    ensure!(amount != Amount::ZERO, "nothing is left on that channel");
+    let [begin, finish] = channel.withdrawal(amount);
+    let (from, delay) = (channel.config.payer, channel.config.withdraw_delay);
+    if as_json {
+        return Ok(output::json(&json!({
+            "network": channel.network, "from": from, "amount": amount, "delay_seconds": delay,
+            "transactions": [begin, finish],
+        }))?);
+    }
+    if shown.is_none() {
+        remark("the amount is by your own receipts; --rpc-url checks it against the chain");
+    }
+    let token = saved.token();
+    Ok(output::line(&format!(
+        "To withdraw {} {}, send these from {from} on {}. Each needs gas.\n\n\
+         1. Now:\n   to    {}\n   data  {}\n\n\
+         2. {delay} seconds or more after the first:\n   to    {}\n   data  {}",
+        amount.to_decimal(token.decimals),
+        excerpt(&token.name, 40),
+        channel.network,
+        begin.to,
+        begin.data,
+        finish.to,
+        finish.data
+    ))?)
+}
+
+async fn refund_each(
+    journal: &Journal,
+    all: &[Listed],
+    ids: &[String],
+    as_json: bool,
+) -> anyhow::Result<ExitCode> {
+    let chosen: Vec<&Listed> = match ids {
+        [] => all.iter().filter(|it| it.saved.channel.locked() != Amount::ZERO).collect(),
+        _ => ids.iter().map(|id| find(all, id)).collect::<Result<_, _>>()?,
+    };
+    if chosen.is_empty() {
+        remark("no channel holds anything");
+    }
+    let (mut results, mut code) = (Vec::new(), 0);
+    for Listed { saved, .. } in chosen {
+        let payer =
+            payer()?.context("a refund needs VIN_PAYER_KEY, the key that opened the channel")?;
+        let id = saved.channel.id();
+        match refund(journal, saved, &payer).await.with_context(|| format!("{id} is not refunded"))
+        {
+            Ok(amount) if as_json => results.push(json!({"id": id, "refunded": amount})),
+            Ok(amount) => {
+                let amount = amount.to_decimal(saved.token().decimals);
+                output::line(&format!("{id}  the node says that it refunded {amount}"))?;
+            }
+            Err(error) => {
+                output::error(error.as_ref());
+                code = FAILED;
+            }
+        }
+    }
+    if as_json {
+        output::json(&results)?;
+    }
+    Ok(code.into())
+}
+
+async fn refund(journal: &Journal, saved: &SavedChannel, payer: &Payer) -> anyhow::Result<Amount> {
+    let held = journal.channels().try_hold(saved)?.context("a call is using it")?;
+    ensure!(!is_kept(journal, &held.saved), "a payment on it is unfinished; see `vin pending`");
+    let owner = saved.channel.config.payer;
+    ensure!(owner == payer.address(), "it was opened by {owner}, and VIN_PAYER_KEY is another key");
+    ask_for_refund(held, payer).await.context("if the node has gone, see `vin channels withdraw`")
+}
+
+async fn ask_for_refund(mut held: HeldChannel, payer: &Payer) -> anyhow::Result<Amount> {
+    let (transport, node) = (Transport::new()?, held.saved.node.clone());
+    let challenge = match transport.refund(&node, None, PATIENCE).await? {
+        Answer::PaymentRequired(challenge) => challenge,
+        _ => bail!("the node no longer offers batch-settlement"),
+    };
+    let policy = Policy::default().allow(held.saved.token(), Amount::from_units(u128::MAX));
+    let quote = challenge.select(&policy.scheme(Scheme::BatchSettlement))?;
+    let request = payer.sign_refund(&quote, &held.saved.channel, now())?;
+    let amount = match transport.refund(&node, Some(&request), PATIENCE).await? {
+        Answer::Reply(body) => {
+            let body: Value = serde_json::from_slice(&body).unwrap_or_default();
+            let amount = body.get("amount").and_then(|amount| amount.as_str()?.parse().ok());
+            amount.context("the node's answer names no amount")?
+        }
+        Answer::PaymentRequired(refused) if refused.refusal().code == NOTHING_LEFT => Amount::ZERO,
+        Answer::PaymentRequired(refused) => return Err(refused.refusal().into()),
+        Answer::Later { refusal, .. } | Answer::Refused(refusal) => return Err(refusal.into()),
+    };
+    held.saved.channel.book_refund(amount);
+    held.save()?;
+    Ok(amount)
+}

@@ -1,0 +1,147 @@
+//! Sending one payment until the node gives a definite answer, or the time is up.
+
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use vin_x402::{Scheme, SignedPayment};
+
+use crate::journal::Claim;
+use crate::transport::{Answer, Challenge, Refusal, TransportError};
+use crate::{Client, Error, Order, Pending, Progress};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
+const LONGEST_PAUSE: Duration = Duration::from_secs(8);
+
+/// The calls of one order, within the client's patience.
+pub(crate) struct Sender<'a> {
+    pub(crate) client: &'a Client,
+    started: Instant,
+}
+
+/// The node's definite answer to a payment.
+pub(crate) enum Sent {
+    Reply(Bytes),
+    Declined(Challenge),
+}
+
+/// What the watcher has been given.
+#[derive(Default)]
+pub(crate) struct Shown {
+    pub(crate) text: String,
+    /// Whether its stream broke off, so that the reply may come from another generation.
+    pub(crate) is_broken: bool,
+}
+
+impl<'a> Sender<'a> {
+    pub(crate) fn start(client: &'a Client) -> Self {
+        Self { client, started: Instant::now() }
+    }
+
+    /// One call. It streams if there is a watcher, unless that has seen a stream break off.
+    pub(crate) async fn call(
+        &self,
+        order: &Order,
+        payment: Option<&SignedPayment>,
+        shown: &mut Shown,
+    ) -> Result<Answer, TransportError> {
+        let transport = &self.client.transport;
+        let (node, body, patience) = (&order.node, order.body(), self.time_left());
+        shown.is_broken = !shown.text.is_empty();
+        let Some(watcher) = self.client.watcher.as_ref().filter(|_| !shown.is_broken) else {
+            return transport.generate(node, body, payment, patience).await;
+        };
+        let show = |text: &str| {
+            shown.text.push_str(text);
+            watcher(text);
+        };
+        transport.generate_live(node, body, payment, patience, show).await
+    }
+
+    pub(crate) async fn send(
+        &self,
+        claim: &Claim,
+        pending: &mut Pending,
+        shown: &mut Shown,
+    ) -> Result<Sent, Error> {
+        let mut backoff = FIRST_PAUSE;
+        let mut approved = None;
+        loop {
+            let answer = self.call(&pending.order, Some(&pending.payment), shown).await;
+            let (cause, asked) = match answer {
+                Ok(Answer::Reply(reply)) => return Ok(Sent::Reply(reply)),
+                Ok(Answer::PaymentRequired(challenge)) => {
+                    // Another call of this payer's may have used the nonce up, and so may the next.
+                    let nonce = self.approval_nonce(pending, &challenge).await;
+                    let Some(nonce) = nonce.filter(|nonce| Some(*nonce) > approved) else {
+                        return Ok(Sent::Declined(challenge));
+                    };
+                    if approved.replace(nonce).is_some() {
+                        self.pause(challenge.refusal().into(), FIRST_PAUSE).await?;
+                    }
+                    if !self.approve(claim, pending, &challenge, nonce)? {
+                        return Ok(Sent::Declined(challenge));
+                    }
+                    continue;
+                }
+                Ok(Answer::Later { refusal, retry_after }) => (refusal.into(), retry_after),
+                Ok(Answer::Refused(refusal)) if is_lost_on_the_way(&refusal) => {
+                    (refusal.into(), None)
+                }
+                Ok(Answer::Refused(refusal)) => return Err(refusal.into()),
+                Err(error @ TransportError::TooLarge(_)) => return Err(error.into()),
+                Err(error) => (error.into(), None),
+            };
+            self.pause(cause, asked.unwrap_or(backoff)).await?;
+            backoff = LONGEST_PAUSE.min(backoff * 2);
+        }
+    }
+
+    /// The nonce for the approval that a 402 asks for: by our own chain, or else by the node's word.
+    async fn approval_nonce(&self, pending: &Pending, challenge: &Challenge) -> Option<u64> {
+        if pending.payment.scheme != Scheme::Upto || !challenge.refusal().lacks_approval() {
+            return None;
+        }
+        match &self.client.chain {
+            Some(chain) => chain.approval_nonce(&pending.payment.transfer).await.ok().flatten(),
+            None => None,
+        }
+        .or_else(|| challenge.approval_nonce())
+    }
+
+    /// Adds the approval to the same permit, if this client has the key and allows the token.
+    fn approve(
+        &self,
+        claim: &Claim,
+        pending: &mut Pending,
+        challenge: &Challenge,
+        nonce: u64,
+    ) -> Result<bool, Error> {
+        let Some((payer, policy)) = &self.client.payer else { return Ok(false) };
+        let Ok(quote) = challenge.select(policy) else { return Ok(false) };
+        if payer.approve(&mut pending.payment, quote.token(), nonce).is_err() {
+            return Ok(false);
+        }
+        claim.write(pending)?;
+        Ok(true)
+    }
+
+    /// Waits, or hands the cause back if that would leave no time for another attempt.
+    pub(crate) async fn pause(&self, cause: Error, pause: Duration) -> Result<(), Error> {
+        let pause = pause.max(FIRST_PAUSE);
+        if pause.saturating_add(FIRST_PAUSE) >= self.time_left() {
+            return Err(cause);
+        }
+        (self.client.report)(Progress::Retrying(&cause, pause));
+        tokio::time::sleep(pause).await;
+        Ok(())
+    }
+
+    pub(crate) fn time_left(&self) -> Duration {
+        self.client.patience.saturating_sub(self.started.elapsed())
+    }
+}
+
+/// A time-out or a gateway's error, which says nothing about what the node did.
+fn is_lost_on_the_way(refusal: &Refusal) -> bool {
+    matches!(refusal.status, 408 | 502 | 504 | 520..=524) && !refusal.is_generation_failed()
+}

@@ -1,0 +1,51 @@
+//! Entries of the ledger as cells of a table or of a spreadsheet.
+
+use std::io::{self, Write};
+
+use serde::Serialize;
+use serde_json::{Value, json};
+use vin_x402::{Address, Amount, Network, Token};
+
+/// A member of an entry's JSON as text. Its numbers are all times.
+pub(super) fn cell(entry: &Value, column: &str) -> String {
+    match entry.get(column) {
+        Some(Value::String(text)) => text.clone(),
+        Some(Value::Number(seconds)) => {
+            let time =
+                seconds.as_i64().and_then(|seconds| jiff::Timestamp::from_second(seconds).ok());
+            time.map_or_else(|| seconds.to_string(), |time| time.to_string())
+        }
+        _ => String::new(),
+    }
+}
+
+pub(super) fn amount(network: Network, asset: Address, amount: Amount) -> String {
+    match Token::usdc_at(network, asset) {
+        Some(usdc) => format!("{} USDC", amount.to_decimal(usdc.decimals)),
+        None => format!("{amount} units"),
+    }
+}
+
+pub(super) fn csv(
+    entries: &[impl Serialize],
+    columns: &[&str],
+    out: &mut impl Write,
+) -> io::Result<()> {
+    // Every cell is quoted, so that a spreadsheet which splits at semicolons cannot start a cell inside one.
+    let mut writer =
+        csv::WriterBuilder::new().quote_style(csv::QuoteStyle::Always).from_writer(out);
+    writer.write_record(columns)?;
+    for entry in entries.iter().map(|entry| json!(entry)) {
+        writer.write_record(columns.iter().map(|column| inert(cell(&entry, column))))?;
+    }
+    writer.flush()
+}
+
+/// Buyers choose the request id, and a spreadsheet would run one that looks like a formula.
+fn inert(cell: String) -> String {
+    if cell.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']) {
+        format!("'{cell}")
+    } else {
+        cell
+    }
+}

@@ -1,0 +1,134 @@
+//! A call whose words are shown while they are written.
+
+use axum::http::{HeaderName, HeaderValue};
+use futures::future::BoxFuture;
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
+use vin_chat::Head;
+
+use super::free::FreeCall;
+use super::generation::{Generation, Step, TICK};
+use super::reply::Reply;
+use crate::backend::BackendError;
+use crate::error::ApiError;
+
+pub(crate) enum LiveCall {
+    /// Nothing has been sent to the backend yet.
+    Free(FreeCall),
+    Paid(PaidCall),
+}
+
+/// A view of a sale. The sale never waits for it, and goes on if it is dropped.
+pub(crate) struct PaidCall {
+    sale: BoxFuture<'static, Result<Reply, ApiError>>,
+    /// It holds no more than the answer, whose size is bounded.
+    news: UnboundedReceiver<News>,
+    first: Option<Step>,
+    head: Head,
+    payment_response: Option<(HeaderName, HeaderValue)>,
+    outcome: Option<Result<Reply, ApiError>>,
+}
+
+/// What a sale's work tells its caller.
+pub(super) enum News {
+    PaymentResponse((HeaderName, HeaderValue)),
+    Head(Head),
+    Step(Step),
+}
+
+pub(super) enum Begun {
+    /// It ended before any word was shown, as a retry or a refusal does.
+    Ended(Reply),
+    Live(Box<LiveCall>),
+}
+
+impl LiveCall {
+    /// A sale's failure comes from [`Self::issue`].
+    pub(crate) async fn next(&mut self) -> Result<Step, BackendError> {
+        match self {
+            Self::Free(call) => call.next().await,
+            Self::Paid(call) => Ok(call.next().await),
+        }
+    }
+
+    pub(crate) fn head(&self) -> Head {
+        match self {
+            Self::Free(call) => call.head(),
+            Self::Paid(call) => call.head.clone(),
+        }
+    }
+
+    pub(crate) fn payment_response(&mut self) -> Option<(HeaderName, HeaderValue)> {
+        if let Self::Paid(call) = self { call.payment_response.take() } else { None }
+    }
+
+    /// Waits for the rest of the answer, signed.
+    pub(crate) async fn issue(self) -> Result<Reply, ApiError> {
+        match self {
+            Self::Free(call) => call.issue().await,
+            Self::Paid(PaidCall { outcome: Some(outcome), .. }) => outcome,
+            Self::Paid(call) => call.sale.await,
+        }
+    }
+}
+
+impl PaidCall {
+    /// Runs a sale until it has something to show.
+    pub(super) async fn begin(
+        sale: BoxFuture<'static, Result<Reply, ApiError>>,
+        news: UnboundedReceiver<News>,
+        head: Head,
+    ) -> Result<Begun, ApiError> {
+        let mut call =
+            Self { sale, news, first: None, head, payment_response: None, outcome: None };
+        call.first = call.step().await;
+        match call.outcome.take() {
+            Some(outcome) => outcome.map(Begun::Ended),
+            None => Ok(Begun::Live(Box::new(LiveCall::Paid(call)))),
+        }
+    }
+
+    /// Ticks go on while the payment settles.
+    async fn next(&mut self) -> Step {
+        if let Some(first) = self.first.take() {
+            return first;
+        }
+        let step = tokio::time::timeout(TICK, self.step()).await;
+        step.map_or(Step::Tick, |step| step.unwrap_or(Step::Ended))
+    }
+
+    /// `None` once the sale has ended. The words come first, so that a reply counts as handed over
+    /// only when its connection has taken them all.
+    async fn step(&mut self) -> Option<Step> {
+        loop {
+            tokio::select! {
+                biased;
+                Some(news) = self.news.recv() => match news {
+                    News::PaymentResponse(header) => self.payment_response = Some(header),
+                    News::Head(head) => self.head = head,
+                    News::Step(step) => return Some(step),
+                },
+                outcome = &mut self.sale, if self.outcome.is_none() => self.outcome = Some(outcome),
+                else => return None,
+            }
+        }
+    }
+}
+
+/// Reads a generation to its end, and passes its steps on to whoever still listens.
+pub(super) async fn relay(
+    generation: &mut Generation,
+    to: &UnboundedSender<News>,
+) -> Result<(), BackendError> {
+    let mut has_written = false;
+    loop {
+        let step = match generation.next().await? {
+            Step::Ended => return Ok(()),
+            step => step,
+        };
+        if !has_written {
+            has_written = matches!(step, Step::Written(_));
+            let _caller_left = to.send(News::Head(generation.head()));
+        }
+        let _caller_left = to.send(News::Step(step));
+    }
+}

@@ -1,0 +1,163 @@
+//! `batch-settlement`: a voucher that is drawn on a funded channel, and settles nothing by itself.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use alloy_primitives::B256;
+use async_trait::async_trait;
+use serde::{Deserialize, Serialize};
+
+use super::{ChannelTerms, Domain, Mismatch, Payable, Price, Saved, mismatch, token_obstacle};
+use crate::escrow::{ChannelPayload, Deposit, Purpose, SignedVoucher};
+use crate::reason::Reason;
+use crate::wire::{Extra, Offer};
+use crate::{
+    Amount, Chain, ChainError, Payment, Resource, Scheme, Transfer, Usage, Voucher, facilitator,
+};
+
+/// Stock clients deposit what the offer suggests, and each deposit is a transaction.
+const CEILINGS_IN_A_DEPOSIT: u128 = 50;
+
+/// Its voucher's total always counts its transfer's amount.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Drawn {
+    transfer: Transfer,
+    voucher: Voucher,
+    /// It lands before the sale starts, so a stored sale needs neither it nor the domain.
+    #[serde(skip)]
+    deposit: Option<Deposit>,
+    #[serde(skip)]
+    domain: Domain,
+}
+
+pub(crate) fn offer(price: Price<'_>, seconds: u64, terms: ChannelTerms) -> Offer {
+    let deposit = price.amount.units().saturating_mul(CEILINGS_IN_A_DEPOSIT);
+    let extra = Extra {
+        receiver_authorizer: Some(terms.authorizer.to_string()),
+        withdraw_delay: Some(terms.withdraw_delay),
+        min_deposit: Some(Amount::from_units(deposit)),
+        ..Extra::default()
+    };
+    super::offer(Scheme::BatchSettlement, price, seconds, extra)
+}
+
+impl Drawn {
+    /// Whether its amount is right depends on the channel's total, which [`Self::after`] sets.
+    pub(crate) fn accept(
+        payload: &ChannelPayload,
+        Price { token, pay_to, amount }: Price<'_>,
+        asked: Option<ChannelTerms>,
+    ) -> Result<Self, Mismatch> {
+        let ChannelPayload { channel, voucher, .. } = *payload;
+        if payload.purpose == Purpose::Refund {
+            let code = "invalid_batch_settlement_evm_payload_type";
+            return mismatch(code, "ask for a refund by GET");
+        }
+        let transfer = Transfer {
+            network: token.network,
+            asset: token.address,
+            pay_to,
+            amount,
+            payer: channel.payer,
+            nonce: voucher.nonce(),
+        };
+        let SignedVoucher { channel_id, max, signature } = voucher;
+        let voucher = Voucher { channel_id, channel, max_claimable: max, signature, total: max };
+        let deposit = payload.deposit.clone();
+        let drawn = Self { transfer, voucher, deposit, domain: Domain::of(token) };
+        if Some(drawn.terms()) != asked {
+            let code = "invalid_batch_settlement_evm_receiver_authorizer_mismatch";
+            return mismatch(
+                code,
+                "open a channel with the offer's receiverAuthorizer and withdrawDelay",
+            );
+        }
+        Ok(drawn)
+    }
+
+    /// The same, on a channel that has been charged this much.
+    pub(crate) fn after(mut self, total: Amount) -> Self {
+        self.voucher.total = total.saturating_add(self.transfer.amount);
+        self
+    }
+
+    fn terms(&self) -> ChannelTerms {
+        let channel = &self.voucher.channel;
+        ChannelTerms {
+            authorizer: channel.receiver_authorizer,
+            withdraw_delay: channel.withdraw_delay,
+        }
+    }
+}
+
+#[async_trait]
+impl Payable for Drawn {
+    fn scheme(&self) -> Scheme {
+        Scheme::BatchSettlement
+    }
+
+    fn transfer(&self) -> Transfer {
+        self.transfer
+    }
+
+    fn validity(&self) -> Range<u64> {
+        0..u64::MAX
+    }
+
+    fn is_in(&self, header: &Payment) -> bool {
+        header.channel().is_some_and(|payload| {
+            (payload.channel, payload.voucher) == (self.voucher.channel, self.voucher.signed())
+        })
+    }
+
+    fn charged(self: Arc<Self>, used: Amount) -> Arc<dyn Payable> {
+        let mut drawn = Arc::unwrap_or_clone(self);
+        let before = drawn.voucher.total.saturating_sub(drawn.transfer.amount);
+        drawn.transfer.amount = used.min(drawn.transfer.amount);
+        Arc::new(drawn.after(before))
+    }
+
+    fn exclusive(&self) -> Option<B256> {
+        Some(self.voucher.channel_id)
+    }
+
+    fn voucher(&self) -> Option<Voucher> {
+        Some(self.voucher)
+    }
+
+    /// That of its deposit.
+    fn request(&self, resource: &Resource, offered: u64) -> bytes::Bytes {
+        let Transfer { pay_to, amount, .. } = self.transfer;
+        let price = Price { token: &self.domain.token(&self.transfer), pay_to, amount };
+        let offer = offer(price, offered, self.terms());
+        let payload = ChannelPayload {
+            purpose: Purpose::Deposit,
+            channel: self.voucher.channel,
+            voucher: self.voucher.signed(),
+            deposit: self.deposit.clone(),
+            amount: None,
+        };
+        facilitator::request(&payload, &offer, &offer, resource)
+    }
+
+    /// Anyone can name another's account as a channel's payer, so another key does not show that.
+    async fn is_signed(&self, _: Option<&Chain>) -> Result<bool, ChainError> {
+        let channel = &self.voucher.channel;
+        Ok(channel.payer_authorizer == channel.payer
+            && self.voucher.signed().is_of(channel, self.transfer.network))
+    }
+
+    /// The chain shows no single voucher, and none expires.
+    async fn usage(&self, _: &Chain, _: u64) -> Result<Usage, ChainError> {
+        Ok(Usage::Open)
+    }
+
+    async fn obstacle(&self, chain: &Chain) -> Result<Option<Reason>, ChainError> {
+        let deposit = self.deposit.as_ref().map_or(Amount::ZERO, |deposit| deposit.amount);
+        token_obstacle(chain, self.transfer, deposit).await
+    }
+
+    fn saved(&self) -> Saved {
+        Saved::Voucher(Box::new(self.clone()))
+    }
+}
