@@ -22,7 +22,10 @@ fn every_part_that_needs_no_rig_gives_its_rows() {
 #[test]
 #[ignore = "needs the x402 rig"]
 fn paid_generation_is_set_beside_the_official_middleware() {
-    assert!(table("paid").contains("@x402/hono"));
+    let table = table("paid,vouchers");
+    for row in ["@x402/hono", "the official batch middleware", "with 2 s blocks"] {
+        assert!(table.contains(row), "{row} is missing from\n{table}");
+    }
 }
 
 #[test]

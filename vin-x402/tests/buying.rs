@@ -147,7 +147,7 @@ fn a_saved_payment_comes_back_the_same_and_knows_its_format() {
     let mut saved = json!(signed);
     assert_eq!(saved["pay_to"], format!("0x{}", "ab".repeat(20)));
     assert_eq!(serde_json::from_value::<SignedPayment>(saved.clone()).unwrap(), signed);
-    saved["format"] = json!(2);
+    saved["format"] = json!(3);
     assert!(
         serde_json::from_value::<SignedPayment>(saved)
             .unwrap_err()

@@ -33,7 +33,8 @@ pub(crate) fn challenge_seeds() -> Vec<Vec<u8>> {
     });
     let v1 =
         json!({"x402Version": 1, "accepts": [offer("base-sepolia", "maxAmountRequired", "1000")]});
-    let state = json!({"channelId": PAY_TO.into_word(), "balance": "9", "chargedCumulativeAmount": "1"});
+    let state =
+        json!({"channelId": PAY_TO.into_word(), "balance": "9", "chargedCumulativeAmount": "1"});
     let metered = [
         ("upto", json!({"assetTransferMethod": "permit2", "facilitatorAddress": PAY_TO})),
         (
@@ -97,7 +98,8 @@ fn pays(input: &[u8], scheme: Scheme) -> bool {
 
 pub(crate) fn payment_seeds() -> Vec<Vec<u8>> {
     let pay = |challenge: Vec<u8>| {
-        let select = |scheme| Policy::usdc(LIMIT).scheme(scheme).select(&HeaderMap::new(), &challenge).ok();
+        let select =
+            |scheme| Policy::usdc(LIMIT).scheme(scheme).select(&HeaderMap::new(), &challenge).ok();
         STANDARD.decode(sign(&SCHEMES.into_iter().find_map(select).unwrap()).header_value).unwrap()
     };
     challenge_seeds().into_iter().map(pay).collect()
@@ -106,7 +108,9 @@ pub(crate) fn payment_seeds() -> Vec<Vec<u8>> {
 /// The input is the header, both before and after base64.
 pub(crate) fn payment(input: &[u8]) -> bool {
     let read = |header: &[u8]| {
-        Payment::parse_among(header, &SCHEMES).inspect_err(|error| assert_printable(&error.to_string())).ok()
+        Payment::parse_among(header, &SCHEMES)
+            .inspect_err(|error| assert_printable(&error.to_string()))
+            .ok()
     };
     read(input);
     let Some(payment) = read(STANDARD.encode(input).as_bytes()) else { return false };
@@ -124,7 +128,9 @@ pub(crate) fn payment(input: &[u8]) -> bool {
     {
         let number = |name: &str| {
             let text = terms[name].as_str().unwrap();
-            text.strip_prefix("0x").map_or_else(|| text.parse(), |hex| u64::from_str_radix(hex, 16)).unwrap()
+            text.strip_prefix("0x")
+                .map_or_else(|| text.parse(), |hex| u64::from_str_radix(hex, 16))
+                .unwrap()
         };
         assert_eq!(["value", "validAfter", "validBefore"].map(number), [1000, 0, NOW + 60]);
         assert_eq!(serde_json::from_value::<Address>(terms["to"].clone()).unwrap(), PAY_TO);

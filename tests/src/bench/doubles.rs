@@ -66,7 +66,12 @@ impl Doubles {
     /// A paid node on these doubles, with the shipped defaults and no rate limit.
     pub fn node(&self) -> NodeSetup {
         let url = self.server.url();
-        free_node(&self.server).flags(node_flags(&url))
+        self.free_node().flags(node_flags(&url))
+    }
+
+    /// A node that takes only its backend from here.
+    pub fn free_node(&self) -> NodeSetup {
+        free_node(&self.server)
     }
 
     /// Keeps every generation waiting for as long as the guard lives.

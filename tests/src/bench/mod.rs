@@ -11,6 +11,7 @@ pub mod paid;
 pub mod relay;
 pub mod swarm;
 pub mod verify;
+pub mod vouchers;
 
 /// How much to run.
 #[derive(Clone, Copy, Debug)]

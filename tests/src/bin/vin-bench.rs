@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use clap::{Parser, ValueEnum};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use vin_tests::bench::measure::stolen_and_busy_ticks;
-use vin_tests::bench::{Row, Scale, memory, model, paid, relay, swarm, verify};
+use vin_tests::bench::{Row, Scale, memory, model, paid, relay, swarm, verify, vouchers};
 
 /// Measures the binaries beside this one on loopback, and prints a Markdown table.
 ///
@@ -23,6 +23,7 @@ struct Options {
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum Part {
     Paid,
+    Vouchers,
     Verify,
     Latency,
     Relay,
@@ -38,6 +39,7 @@ impl Part {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         match self {
             Self::Paid => runtime.block_on(paid::cost(scale)),
+            Self::Vouchers => runtime.block_on(vouchers::run(scale)),
             Self::Verify => runtime.block_on(verify::cost(scale)),
             Self::Latency => runtime.block_on(paid::latency(scale)),
             Self::Relay => runtime.block_on(relay::run(scale)),

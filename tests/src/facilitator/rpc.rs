@@ -53,8 +53,10 @@ pub(super) async fn answer(State(world): State<World>, Json(call): Json<Value>) 
 
 fn result(books: &Books, method: &str, params: &Value) -> Option<Value> {
     let mined = |hash: &Value| {
-        let found =
-            books.by_hash.get(&parsed::<B256>(hash)?).and_then(|key| books.spent.get_key_value(key));
+        let found = books
+            .by_hash
+            .get(&parsed::<B256>(hash)?)
+            .and_then(|key| books.spent.get_key_value(key));
         found.filter(|(_, spend)| has_landed(spend))
     };
     Some(match method {

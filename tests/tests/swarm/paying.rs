@@ -1,11 +1,15 @@
 //! What a round spends, and what it says that it spent.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use vin_tests::chain::Rig;
+use vin_tests::facilitator::market::{Layout, Market};
 use vin_tests::facilitator::{FacilitatorDouble, Fault, PAY_TO, Step};
+use vin_tests::metered::{CLAIM_KEY, FLAGS, USED};
 use vin_tests::swarm::{Orchestrator, Round, solve};
 use vin_tests::upstream::{Act, Upstream};
+use vin_x402::Amount;
 
 use crate::causes;
 
@@ -102,4 +106,78 @@ fn an_unanswered_authorization_is_at_risk_until_the_chain_shows_it_expired() {
     std::thread::sleep(Duration::from_secs(2));
     assert_eq!(round(&[]), [0, 0]);
     assert_eq!((round(&["--rpc-url", &double.rpc_url()]), double.charges().len()), ([0, 1_000], 0));
+}
+
+const METERED: [&str; 6] = ["--tasks", "3", "--budget", "1", "--max-price", "0.02"];
+
+#[test]
+fn a_metered_round_spends_the_signed_charges_and_pays_exact_where_nothing_else_is_offered() {
+    for scheme in ["upto", "batch-settlement"] {
+        let (mut market, orchestrator) =
+            (Market::metered(Layout::Single, &[]), Orchestrator::fresh());
+        market.upstream.script(|prompt| Act::Say(solve(prompt).unwrap()));
+        let plain = market.upstream.node().flags(market.double.node_flags()).start();
+        let flags = [&METERED[..], &["--pay-scheme", scheme]].concat();
+        for _ in 0..2 {
+            let round = orchestrator.round(&[&market.nodes[0].url, &plain.url], &flags);
+            assert_eq!(money(&round), [3 * USED + 3_000, 0]);
+            assert_eq!(round.score["challenges"]["passed"], 6);
+            orchestrator.audit(&round.dir, &[]).ok();
+        }
+        market.nodes[0].terminate();
+        market.nodes[0].wait();
+        assert_eq!(market.double.gained(), 6 * USED + 6_000);
+    }
+}
+
+#[test]
+fn a_late_answer_to_a_voucher_costs_the_node_only_that_challenge() {
+    let (market, orchestrator) = (Market::metered(Layout::Single, &[]), Orchestrator::fresh());
+    let is_first = AtomicBool::new(true);
+    market.upstream.script(move |prompt| {
+        let delay = if is_first.swap(false, Ordering::SeqCst) { 4 } else { 0 };
+        Act::Say(solve(prompt).unwrap()).after(Duration::from_secs(delay))
+    });
+    let node = &market.nodes[0];
+    let flags = [&METERED[..], &["--pay-scheme", "batch-settlement", "--timeout", "3"]].concat();
+    let round = orchestrator.round(&[&node.url], &flags);
+    assert_eq!(causes(round.node(&node.url), "failures"), [("timeout", 1)]);
+    assert_eq!(money(&orchestrator.round(&[&node.url], &flags)), [3 * USED, 0]);
+}
+
+#[tokio::test]
+#[ignore = "needs the x402 rig"]
+async fn a_round_pays_several_nodes_in_each_metered_scheme_on_a_real_chain() {
+    let (rig, upstream) = (Rig::start().unwrap(), solver());
+    let setup =
+        upstream.node().flags(rig.node_flags()).flags(FLAGS).env("VIN_CLAIM_KEY", CLAIM_KEY);
+    for scheme in ["upto", "batch-settlement"] {
+        let mut nodes = [(); 2].map(|()| setup.clone().flags(["--rpc-url", rig.rpc_url()]).start());
+        let before = rig.balance(PAY_TO).await.unwrap();
+        let flags = [&METERED[..], &["--pay-scheme", scheme]].concat();
+        let round = Orchestrator::fresh().round(&[&nodes[0].url, &nodes[1].url], &flags);
+        for node in &mut nodes {
+            node.terminate();
+            node.wait();
+        }
+        assert_eq!(money(&round), [6 * USED, 0], "{scheme}");
+        assert_eq!(rig.balance(PAY_TO).await.unwrap(), before + 6 * USED);
+    }
+}
+
+#[test]
+fn a_longer_question_that_the_tariff_prices_out_is_untested_and_no_dodge() {
+    let (market, orchestrator) = (Market::metered(Layout::Single, &[]), Orchestrator::fresh());
+    market.upstream.script(|prompt| Act::Say(solve(prompt).unwrap()));
+    let node = &market.nodes[0];
+    let round = |max_price: &str| {
+        orchestrator
+            .round(&[&node.url], &["--tasks", "30", "--budget", "1", "--max-price", max_price])
+    };
+    let mean = money(&round("1"))[0] / 30;
+    let capped = round(&Amount::from_units(mean).to_decimal(6));
+    let result = capped.node(&node.url);
+    assert_eq!((causes(result, "failures"), &result["status"]), (vec![], &"partial".into()));
+    assert_eq!(causes(result, "untested")[0].0, "overpriced");
+    orchestrator.audit(&capped.dir, &[]).ok();
 }

@@ -11,7 +11,9 @@ use vin_store::StoreError;
 
 use super::Config;
 use crate::reason::{Fault, Reason};
-use crate::wire::{self, Offer, PAYMENT_REQUIRED, PAYMENT_RESPONSE, Version, X_PAYMENT_RESPONSE};
+use crate::wire::{
+    self, ChannelState, Offer, PAYMENT_REQUIRED, PAYMENT_RESPONSE, Version, X_PAYMENT_RESPONSE,
+};
 use crate::{Amount, Resource, Settlement, Transfer};
 
 pub(super) const NO_STORE: (HeaderName, HeaderValue) =
@@ -21,6 +23,8 @@ pub(super) const NO_STORE: (HeaderName, HeaderValue) =
 pub(super) struct Paid {
     pub(super) reply: Vec<u8>,
     pub(super) settlement: Settlement,
+    /// A voucher's.
+    pub(super) channel: Option<ChannelState>,
 }
 
 /// A paid reply.
@@ -36,12 +40,11 @@ pub struct Sold {
 }
 
 impl Sold {
-    pub(super) fn new(Paid { reply, settlement }: Paid, version: Version) -> Self {
+    pub(super) fn new(Paid { reply, settlement, channel }: Paid, version: Version) -> Self {
         let Settlement { transfer, transaction, scheme, voucher } = settlement;
-        let extra = voucher.map(|voucher| {
-            let state = json!({
-                "channelId": voucher.channel_id, "chargedCumulativeAmount": voucher.total,
-            });
+        // A retry is told the total as of its own charge, which is what its buyer has to add up to.
+        let extra = voucher.zip(channel).map(|(voucher, now)| {
+            let state = ChannelState { total: voucher.total, ..now };
             json!({ "chargedAmount": transfer.amount, "channelState": state })
         });
         let result = PaymentResponse {

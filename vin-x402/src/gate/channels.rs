@@ -28,7 +28,7 @@ impl Shared {
     /// Whether an account's view of the chain is recent, and from this run.
     pub(super) fn is_current(&self, account: &Account) -> bool {
         let kept = self.config.passes(PASSES_TO_A_READING).clamp(1, LONGEST_READING);
-        account.read_at >= self.started_at
+        account.read_at > self.started_at
             && self.config.now() <= account.read_at.saturating_add(kept)
     }
 

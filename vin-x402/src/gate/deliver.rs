@@ -51,7 +51,7 @@ impl Shared {
         match reply {
             Ok(reply) => {
                 self.config.count(Outcome::Paid);
-                Some(Paid { reply, settlement })
+                Some(Paid { reply, settlement, channel: None })
             }
             Err(cause) => {
                 tracing::error!(%payer, %nonce, cause, "a paid reply could not be made");

@@ -71,8 +71,14 @@ impl Call<'_> {
     async fn replay(&self, sale: &Sale, transaction: B256) -> Result<Step, Refusal> {
         let reply = self.gate.sales.contents(sale).await.map_err(Refusal::store)?;
         let gone = || Refusal::replay("this request was served; its reply is no longer kept");
-        let paid =
-            Paid { reply: reply.ok_or_else(gone)?, settlement: sale.settlement(transaction) };
+        let reply = reply.ok_or_else(gone)?;
+        let settlement = sale.settlement(transaction);
+        let account = match settlement.voucher {
+            Some(voucher) => self.gate.stored_account(voucher.channel_id).await,
+            None => Ok(None),
+        };
+        let channel = account.map_err(Refusal::store)?.map(|record| record.account.state());
+        let paid = Paid { reply, settlement, channel };
         self.gate.config.count(Outcome::Replayed);
         Ok(Step::Answer(Box::new(paid)))
     }

@@ -53,7 +53,8 @@ impl Shared {
             let change = self.sales.update_with(record, paid.clone(), Some(&reply), charge).await?;
             if change == Change::Made {
                 self.config.count(Outcome::Paid);
-                return Ok(Redeemed::Paid(Box::new(Paid { reply, settlement })));
+                let channel = Some(backing.account.state());
+                return Ok(Redeemed::Paid(Box::new(Paid { reply, settlement, channel })));
             }
             // A claim or a reading of the chain changes the account too.
             let is_held = self.sales.is_unchanged(record).await?;
