@@ -32,7 +32,7 @@ pub(crate) struct Outcome {
     pub(crate) attested: bool,
     pub(crate) grade: Option<Grade>,
     pub(crate) price: Option<Amount>,
-    /// The tariff and the quote that a reply signs, if its charge follows from them.
+    /// The tariff that a reply signs, if the price asked and the charge both follow from it.
     pub(crate) estimate: Option<Box<Estimate>>,
     /// What a tariff would go by, for a challenge that was priced.
     pub(crate) size: Option<Box<Size>>,
@@ -58,9 +58,12 @@ impl Judge {
         let trusts = self.plan.rules.attestation.trust.is_some();
         reply.retain(|key, value| match (key.as_str(), value) {
             ("proof_bundle", Value::Object(proofs)) => {
+                let is_priced =
+                    proofs.get("provenance").is_some_and(|it| it.get("charge").is_some());
                 proofs.retain(|key, proof| {
                     let is_judged = match key.as_str() {
-                        "provenance" => proof.get("charge").is_some(),
+                        // A provenance fails without the evidence that it names.
+                        "provenance" | "cocore" | "logprobs" => is_priced,
                         "attestation_report" => trusts,
                         other => other == "payment",
                     };
@@ -118,7 +121,10 @@ impl Judge {
                         });
                         let stated = bundle.proof("provenance").filter(|_| passed("charge"));
                         let charge = stated.and_then(|it| Provenance::deserialize(it).ok()?.charge);
-                        outcome.estimate = charge.map(|charge| Box::new(charge.estimate));
+                        let is_quoted =
+                            |it: &Estimate| price == Some(Amount::from_units(it.ceiling));
+                        let estimate = charge.map(|it| it.estimate).filter(is_quoted);
+                        outcome.estimate = acknowledged.and(estimate).map(Box::new);
                         if let Some(solution) = instance.solution.filter(|_| outcome.valid) {
                             let (text, expected) = (&bundle.output.clean_text, solution.expected());
                             let grade = *outcome.grade.insert(solution.grade(text));

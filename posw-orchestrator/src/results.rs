@@ -200,11 +200,10 @@ fn catch_patterns(outcomes: &mut [Outcome]) {
         &outcomes.iter().filter_map(|outcome| outcome.grade).collect::<Vec<_>>(),
     );
     let served = outcomes.iter().filter(|outcome| outcome.latency_us.is_some());
-    let cheapest = served.map(|outcome| outcome.price.unwrap_or_default()).min();
-    let signed: Vec<_> = outcomes
-        .iter()
-        .filter_map(|it| Some((*it.size.clone()?, **it.estimate.as_ref()?)))
-        .collect();
+    let cheapest = served.clone().map(|outcome| outcome.price.unwrap_or_default()).min();
+    // A tariff excuses nothing unless the node kept to one in every answer.
+    let signed = served.map(|it| Some((*it.size.clone()?, **it.estimate.as_ref()?)));
+    let signed: Vec<_> = signed.collect::<Option<_>>().unwrap_or_default();
     for outcome in outcomes {
         if constant && outcome.grade.is_some() {
             outcome.miss.get_or_insert_with(|| Miss::new(Cause::ConstantAnswer, "")).cause =

@@ -99,6 +99,7 @@ struct Books {
     script: Option<Box<dyn FnMut(Step) -> Fault + Send>>,
     calls: HashMap<Step, usize>,
     skips_signatures: bool,
+    has_late_logs: bool,
 }
 
 /// A nonce that is gone, or will be at `lands`.
@@ -202,12 +203,23 @@ impl FacilitatorDouble {
         (funds.withdrawing, funds.withdrawing_since) = (funds.balance - funds.claimed, now);
     }
 
+    /// A payer asks for one unit.
+    pub fn begin_small_withdrawal(&self, channel: B256) {
+        self.begin_withdrawal(channel);
+        self.world.lock().escrow.channels.entry(channel).or_default().withdrawing = 1;
+    }
+
     /// The delay has passed, and the payer takes whatever of that is still not claimed.
     pub fn finish_withdrawal(&self, channel: B256) {
         let mut books = self.world.lock();
         let funds = books.escrow.channels.entry(channel).or_default();
         funds.balance -= funds.withdrawing.min(funds.balance - funds.claimed);
         (funds.withdrawing, funds.withdrawing_since) = (0, 0);
+    }
+
+    /// Whether searches of its logs find nothing, as when an endpoint's index is behind.
+    pub fn delay_logs(&self, are_late: bool) {
+        self.world.lock().has_late_logs = are_late;
     }
 
     /// Puts its clock forward.
@@ -232,6 +244,11 @@ impl FacilitatorDouble {
     /// The payer cancels an authorization on the chain.
     pub fn cancel(&self, transfer: &Transfer) {
         self.world.lock().spend(*transfer, None, Duration::ZERO);
+    }
+
+    /// The payer has the `upto` proxy make a transfer, which spends its nonce.
+    pub fn pull(&self, transfer: Transfer) {
+        self.world.lock().spend(transfer, Some(Scheme::Upto), Duration::ZERO);
     }
 
     /// Someone other than the facilitator makes a transfer, which spends its nonce.

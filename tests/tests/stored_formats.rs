@@ -4,12 +4,16 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use serde_json::Value;
+use vin_client::Journal;
 use vin_store::{SledStore, Store, Table};
 use vin_tests::binaries::{Ran, binary, checkout, vin_verify};
 use vin_tests::eventually;
 use vin_tests::facilitator::FacilitatorDouble;
+use vin_tests::facilitator::market::{buy, sales, unclaimed};
+use vin_tests::metered::{self, USED, settlement};
 use vin_tests::node::{Answer, NodeSetup};
 use vin_tests::upstream::Upstream;
+use vin_x402::Scheme::{BatchSettlement, Upto};
 
 fn fixture(name: &str) -> PathBuf {
     checkout().join("tests/fixtures/0.1").join(name)
@@ -28,11 +32,17 @@ fn a_stored_bundle_verifies() {
     let flags =
         ["--at", "issued", "--require", "prompt", "--require", "manifest", "--require", "payment"];
     assert_eq!(vin_verify(&bundle(), &flags)["valid"], true);
+    for name in ["upto.json", "voucher.json"] {
+        let flags = ["verify", name, "--at", "issued", "--require", "charge"];
+        Ran::of(binary("vin", &fixture("metered")).args(flags)).ok();
+    }
 }
 
 #[test]
 fn a_stored_round_passes_its_audit() {
-    Ran::of(binary("posw-orchestrator", &fixture("")).args(["audit", "round"])).ok();
+    for round in ["round", "metered/round"] {
+        Ran::of(binary("posw-orchestrator", &fixture("")).args(["audit", round])).ok();
+    }
 }
 
 #[test]
@@ -124,4 +134,34 @@ async fn a_chat_reply_that_was_paid_for_is_delivered_after_an_upgrade() {
         }
         assert_eq!((upstream.calls(), double.charges().len()), (0, 1));
     }
+}
+
+/// The node was killed after one sale in `upto` and two by voucher. The buyer lost the last reply.
+#[tokio::test]
+async fn a_stored_channel_opens_on_both_sides_and_its_lost_reply_is_delivered() {
+    let (upstream, double) = (Upstream::start(), FacilitatorDouble::start());
+    let folder = tempfile::tempdir().unwrap();
+    unpack(&fixture("metered/buyer-state.tar.gz"), folder.path());
+    let listing = ["channels", "--json", "--state-dir", "state"];
+    let channels = Ran::of(binary("vin", folder.path()).args(listing)).ok().json();
+    assert_eq!(channels[0]["state"], "in_use");
+    assert_eq!(channels[0]["left"], (250_000 - USED).to_string());
+
+    let data = tempfile::tempdir().unwrap();
+    unpack(&fixture("metered/node-data.tar.gz"), data.path());
+    let setup = upstream.node().flags(double.node_flags()).flags(metered::FLAGS);
+    let setup = setup.flags(["--rpc-url", &double.rpc_url(), "--claim-every", "36500d"]);
+    let setup = setup.env("VIN_CLAIM_KEY", metered::CLAIM_KEY);
+    let node = setup.env("VIN_DATA_DIR", data.path().display()).start();
+    let count = |scheme| sales(&node).iter().filter(|sale| sale.scheme == scheme).count();
+    assert_eq!([Upto, BatchSettlement].map(count), [1, 2]);
+    let [owed] = unclaimed(&node).try_into().unwrap();
+    assert_eq!(channels[0]["id"], owed.channel_id.to_string());
+    assert_eq!(owed.amount.units(), 2 * USED);
+
+    let journal = Journal::at(&folder.path().join("state"));
+    let lost = journal.get(&journal.ids().unwrap()[0]).unwrap().unwrap();
+    let reply = buy(&node, lost.order.request().as_json(), &lost.payment).await;
+    assert!(lost.payment.is_settled_by(&settlement(&reply.json)));
+    assert_eq!(upstream.calls(), 0);
 }

@@ -257,6 +257,15 @@ impl SavedChannel {
     }
 }
 
+impl Drawn {
+    /// Takes the deposit off the record again. Only for a payment that was never sent.
+    pub fn discard(mut self) -> Result<(), ChannelError> {
+        let channel = &mut self.held.saved.channel;
+        channel.balance = channel.balance.saturating_sub(self.deposit);
+        self.held.save()
+    }
+}
+
 impl HeldChannel {
     /// On disk when this returns.
     pub fn save(&self) -> Result<(), ChannelError> {

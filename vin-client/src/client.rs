@@ -90,7 +90,7 @@ impl Client {
     /// If the journal holds an abandoned purchase of the same order, this finishes that one instead. Dropping the
     /// future is as safe as a crash. Each write to the journal blocks the task until the disk has it.
     pub async fn generate(&self, order: Order) -> Result<Generation, Error> {
-        let purchase = Purchase::start(self);
+        let mut purchase = Purchase::start(self);
         let abandoned =
             self.journal.as_ref().map(|journal| journal.take_up(&order)).transpose()?.flatten();
         if let Some((claim, mut pending)) = abandoned {

@@ -57,6 +57,9 @@ pub enum Error {
     /// The node says that it charged nothing to a voucher, so the purchase has left the journal.
     #[error("the voucher was not charged; {0}")]
     Declined(Refusal),
+    /// A stream broke off, and the reply that was paid for does not go on from it.
+    #[error("the stream broke off, and the answer that was paid for has another text")]
+    AnsweredAnew,
     /// The node says that it signs with another key than the order expects.
     #[error("not paying: the node's key is {found}, not the expected {expected}")]
     WrongNode {

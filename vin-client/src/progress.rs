@@ -21,8 +21,6 @@ pub enum Progress<'a> {
     PayingAtMost(&'a Transfer),
     /// The next voucher also puts this much into its channel.
     Depositing(&'a Transfer),
-    /// A stream broke off, and the reply that was paid for has another text.
-    AnsweredAnew,
     /// After this failure, the same request goes out again after this pause.
     Retrying(&'a Error, Duration),
     /// A saved authorization has expired without a reply, so the order starts afresh.
@@ -49,8 +47,6 @@ impl fmt::Display for Progress<'_> {
             Self::Depositing(transfer) => {
                 write!(formatter, "depositing {}; see `vin channels`", price(transfer))
             }
-            Self::AnsweredAnew => formatter
-                .write_str("the text above broke off, and nothing signs it; the answer follows"),
             Self::Retrying(cause, pause) => {
                 write!(formatter, "{cause}; trying again in {:.1} s", pause.as_secs_f64())
             }

@@ -13,7 +13,7 @@ use vin_x402::{Amount, Payer, Quote, Scheme, SignedPayment};
 
 use crate::channels::{Draw, Drawn, HeldChannel};
 use crate::journal::Claim;
-use crate::sending::{Sender, Sent, Shown};
+use crate::sending::{Sender, Sent};
 use crate::transport::{Answer, Challenge, Refusal, TransportError};
 use crate::{Client, Error, Generation, Order, Pending, Progress, Unfinished};
 
@@ -46,13 +46,12 @@ impl<'a> Purchase<'a> {
         Self { client, sender: Sender::start(client) }
     }
 
-    pub(crate) async fn place(&self, order: Order) -> Result<Generation, Error> {
+    pub(crate) async fn place(&mut self, order: Order) -> Result<Generation, Error> {
         let challenge = loop {
-            let mut shown = Shown::default();
-            match self.sender.call(&order, None, &mut shown).await? {
+            match self.sender.call(&order, None).await? {
                 Answer::Reply(reply) => {
                     return Generation::verify(&self.client.verifier, &order, &reply, None)?
-                        .shown_as(&shown.text, None);
+                        .shown_as(&self.sender.shown.text, None);
                 }
                 Answer::PaymentRequired(challenge) => break challenge,
                 Answer::Later { refusal, retry_after: Some(pause) } => {
@@ -63,14 +62,22 @@ impl<'a> Purchase<'a> {
                 }
             }
         };
-        let pay = async || self.collect(self.authorize(&order, &challenge).await?, false).await;
-        match pay().await? {
-            Collected::Corrected(_) => pay().await?.finally(),
+        match self.pay(&order, &challenge).await? {
+            Collected::Corrected(_) => self.pay(&order, &challenge).await?.finally(),
             collected => collected.finally(),
         }
     }
 
-    pub(crate) async fn resume(&self, claim: Claim, pending: Pending) -> Result<Generation, Error> {
+    async fn pay(&mut self, order: &Order, challenge: &Challenge) -> Result<Collected, Error> {
+        let signed = self.authorize(order, challenge).await?;
+        self.collect(signed, false).await
+    }
+
+    pub(crate) async fn resume(
+        &mut self,
+        claim: Claim,
+        pending: Pending,
+    ) -> Result<Generation, Error> {
         (self.client.report)(Progress::Resuming(&pending.id));
         let signed = self.with_its_channel(claim, pending)?;
         match signed
@@ -171,18 +178,17 @@ impl<'a> Purchase<'a> {
         }
     }
 
-    async fn collect(&self, mut signed: Signed, is_resumed: bool) -> Result<Collected, Error> {
+    async fn collect(&mut self, mut signed: Signed, is_resumed: bool) -> Result<Collected, Error> {
         let id = signed.claim.id.clone();
         let replaceable_at = signed.pending.payment.valid_before.saturating_add(CLOCK_SKEW);
         let unfinished = |cause| {
             Error::Unfinished(Box::new(Unfinished { id: id.clone(), cause, replaceable_at }))
         };
-        let mut shown = Shown::default();
         let reply = loop {
             // Read before asking: only a refusal that was given after the expiry is final.
             let left = Duration::from_secs(replaceable_at.saturating_sub(now()));
             let (refusal, challenge) =
-                match self.sender.send(&signed.claim, &mut signed.pending, &mut shown).await {
+                match self.sender.send(&signed.claim, &mut signed.pending).await {
                     Ok(Sent::Reply(reply)) => break reply,
                     Ok(Sent::Declined(challenge)) => (challenge.refusal(), Some(challenge)),
                     Err(Error::Refused(refusal)) => (refusal, None),
@@ -208,7 +214,10 @@ impl<'a> Purchase<'a> {
         signed.pending.reply = Some(String::from_utf8_lossy(&reply).into_owned());
         let _still_resumable = signed.claim.write(&signed.pending);
         let generation = match self.verify(&signed.pending, &reply) {
-            Ok(generation) => self.show_rest(generation, &shown, &id)?,
+            Ok(generation) if self.sender.shown.is_broken => {
+                self.show_rest(generation).map_err(unfinished)?
+            }
+            Ok(generation) => generation.shown_as(&self.sender.shown.text, Some(&id))?,
             Err(cause @ Error::Malformed(_)) => return Err(unfinished(cause)),
             Err(rejected) => return Err(rejected),
         };
@@ -216,24 +225,10 @@ impl<'a> Purchase<'a> {
     }
 
     /// Gives the watcher what a broken stream still owes it.
-    fn show_rest(
-        &self,
-        generation: Generation,
-        shown: &Shown,
-        id: &str,
-    ) -> Result<Generation, Error> {
-        let Some(watcher) = self.client.watcher.as_ref().filter(|_| shown.is_broken) else {
-            return generation.shown_as(&shown.text, Some(id));
-        };
+    fn show_rest(&self, generation: Generation) -> Result<Generation, Error> {
         let text = &generation.bundle().output.clean_text;
-        match text.strip_prefix(&shown.text) {
-            Some(rest) => watcher(rest),
-            None => {
-                watcher("\n");
-                (self.client.report)(Progress::AnsweredAnew);
-                watcher(text);
-            }
-        }
+        let rest = text.strip_prefix(&self.sender.shown.text).ok_or(Error::AnsweredAnew)?;
+        self.client.watcher.iter().for_each(|watcher| watcher(rest));
         Ok(generation)
     }
 
@@ -243,12 +238,11 @@ impl<'a> Purchase<'a> {
 }
 
 impl Signed {
-    /// Adds a voucher's charge to its channel. A reply that an earlier payment bought may have none.
+    /// Adds a voucher's charge to its channel. A reply that an earlier payment bought has none.
     fn book(self, generation: Generation) -> Result<Generation, Error> {
         if let Some(held) = self.channel {
-            let id = Some(held.saved.channel.id());
             let paid = generation.settlement();
-            let paid = paid.filter(|paid| paid.voucher.map(|voucher| voucher.channel_id) == id);
+            let paid = paid.filter(|paid| self.pending.payment.is_settled_by(paid));
             held.conclude(|channel| paid.map_or(Ok(()), |paid| channel.book(&paid)))?;
         }
         Ok(generation.holding(self.claim))

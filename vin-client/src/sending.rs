@@ -16,6 +16,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(8);
 pub(crate) struct Sender<'a> {
     pub(crate) client: &'a Client,
     started: Instant,
+    pub(crate) shown: Shown,
 }
 
 /// The node's definite answer to a payment.
@@ -34,18 +35,18 @@ pub(crate) struct Shown {
 
 impl<'a> Sender<'a> {
     pub(crate) fn start(client: &'a Client) -> Self {
-        Self { client, started: Instant::now() }
+        Self { client, started: Instant::now(), shown: Shown::default() }
     }
 
     /// One call. It streams if there is a watcher, unless that has seen a stream break off.
     pub(crate) async fn call(
-        &self,
+        &mut self,
         order: &Order,
         payment: Option<&SignedPayment>,
-        shown: &mut Shown,
     ) -> Result<Answer, TransportError> {
         let transport = &self.client.transport;
         let (node, body, patience) = (&order.node, order.body(), self.time_left());
+        let shown = &mut self.shown;
         shown.is_broken = !shown.text.is_empty();
         let Some(watcher) = self.client.watcher.as_ref().filter(|_| !shown.is_broken) else {
             return transport.generate(node, body, payment, patience).await;
@@ -58,15 +59,14 @@ impl<'a> Sender<'a> {
     }
 
     pub(crate) async fn send(
-        &self,
+        &mut self,
         claim: &Claim,
         pending: &mut Pending,
-        shown: &mut Shown,
     ) -> Result<Sent, Error> {
         let mut backoff = FIRST_PAUSE;
         let mut approved = None;
         loop {
-            let answer = self.call(&pending.order, Some(&pending.payment), shown).await;
+            let answer = self.call(&pending.order, Some(&pending.payment)).await;
             let (cause, asked) = match answer {
                 Ok(Answer::Reply(reply)) => return Ok(Sent::Reply(reply)),
                 Ok(Answer::PaymentRequired(challenge)) => {
@@ -101,11 +101,12 @@ impl<'a> Sender<'a> {
         if pending.payment.scheme != Scheme::Upto || !challenge.refusal().lacks_approval() {
             return None;
         }
-        match &self.client.chain {
-            Some(chain) => chain.approval_nonce(&pending.payment.transfer).await.ok().flatten(),
-            None => None,
+        if let Some(chain) = &self.client.chain
+            && let Ok(nonce) = chain.approval_nonce(&pending.payment.transfer).await
+        {
+            return nonce;
         }
-        .or_else(|| challenge.approval_nonce())
+        challenge.approval_nonce()
     }
 
     /// Adds the approval to the same permit, if this client has the key and allows the token.

@@ -96,6 +96,7 @@ pub(crate) fn check_is_ours(bundle: &Bundle, sent: &Pending, verdict: &mut Verdi
         None if bundle.proof("payment").is_some() => {
             "proof_bundle.payment does not show the payment that you signed"
         }
+        None if !sent.payment.scheme.is_exact() => "the reply does not say what was charged",
         None => {
             return verdict.note(
                 "payment: the reply has no details to compare with the payment that you signed",

@@ -85,11 +85,11 @@ impl Verifier {
         if !policy.is_some_and(Policy::is_verbatim) {
             check_manifest(bundle, &mut verdict);
         }
-        if let Some(details) = bundle.proof("payment") {
-            if verdict.record("payment", check_payment(bundle, details)).is_some() {
-                let stated = provenance.as_ref().filter(|_| request_holds);
-                charge::check(bundle, details, stated, &mut verdict);
-            }
+        if let Some(details) = bundle.proof("payment")
+            && verdict.record("payment", check_payment(bundle, details)).is_some()
+        {
+            let stated = provenance.as_ref().filter(|_| request_holds);
+            charge::check(bundle, details, stated, &mut verdict);
         }
         self.attestations.check(bundle, now, &mut verdict);
         self.concluded(verdict)

@@ -104,6 +104,15 @@ impl Payment {
         Self::among(headers, &[Scheme::Exact])
     }
 
+    #[cfg(feature = "gate")]
+    pub(crate) fn scheme(&self) -> Scheme {
+        match self.payload {
+            Payload::Exact(_) => Scheme::Exact,
+            Payload::Upto(..) => Scheme::Upto,
+            Payload::Channel(_) => Scheme::BatchSettlement,
+        }
+    }
+
     pub(crate) fn among(
         headers: &HeaderMap,
         schemes: &[Scheme],

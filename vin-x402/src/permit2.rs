@@ -36,6 +36,7 @@ pub(crate) mod abi {
             Approval approval,
             PermitTransferFrom permit, uint256 amount, address owner, Witness witness, bytes signature
         );
+        event UnorderedNonceInvalidation(address indexed owner, uint256 word, uint256 mask);
         function nonceBitmap(address owner, uint256 word) returns (uint256);
         function allowance(address owner, address spender) returns (uint256);
         function nonces(address owner) returns (uint256);

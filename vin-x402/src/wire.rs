@@ -42,7 +42,7 @@ pub enum Scheme {
 }
 
 impl Scheme {
-    const ALL: [Self; 3] = [Self::Exact, Self::Upto, Self::BatchSettlement];
+    pub(crate) const ALL: [Self; 3] = [Self::Exact, Self::Upto, Self::BatchSettlement];
 
     /// x402's name for it.
     pub fn as_str(self) -> &'static str {

@@ -140,19 +140,22 @@ impl Purse {
         let Some(payer) = payer.as_ref().filter(|_| with_this <= *budget) else {
             return decline(Cause::NoBudget, price, "--budget", budget);
         };
-        let (payment, channel) = match quote.scheme() {
-            Scheme::BatchSettlement => match self.metered.draw(url, quote, payer)? {
-                Some(Drawn { held, payment, .. }) => (payment, Some(held)),
-                None => (payer.sign(&exact, now())?, None),
-            },
-            _ => (payer.sign(quote, now())?, None),
+        let drawn = match quote.scheme() {
+            Scheme::BatchSettlement => self.metered.draw(url, quote, payer)?,
+            _ => None,
+        };
+        let payment = match (&drawn, quote.scheme()) {
+            (Some(drawn), _) => drawn.payment.clone(),
+            (None, Scheme::BatchSettlement) => payer.sign(&exact, now())?,
+            (None, _) => payer.sign(quote, now())?,
         };
         let (entry, cap) = (self.entry(url, &payment), *daily_budget);
         if !self.in_ledger(move |ledger| ledger.admit(&entry, cap, now())).await? {
+            drawn.map(Drawn::discard).transpose()?;
             return decline(Cause::NoBudget, price, "--daily-budget", daily_budget);
         }
         *authorized = with_this;
-        Ok((Some(price), Ok(Paying { payment, channel, turn })))
+        Ok((Some(price), Ok(Paying { payment, channel: drawn.map(|drawn| drawn.held), turn })))
     }
 
     /// Adds the approval that a 402 asks of an `upto` payment, and says whether it could.
@@ -197,7 +200,9 @@ impl Purse {
             .inspect_err(|error| tracing::warn!("a payment stays counted as spent: {error}"))
         {
             Ok(Usage::Paid(_)) => State::Paid,
-            Ok(Usage::Expired | Usage::Voided) => State::Unused,
+            Ok(Usage::Expired) => State::Unused,
+            // No permit is cancelled here, so a spent one was taken in a way that cannot be read.
+            Ok(Usage::Voided) if entry.scheme.is_exact() => State::Unused,
             _ => return Ok(State::Signed),
         };
         self.in_ledger(move |ledger| ledger.resolve(&Entry { state, ..entry }, now())).await?;

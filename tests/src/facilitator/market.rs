@@ -88,3 +88,9 @@ pub fn sales(node: &Node) -> Vec<vin_x402::LedgerEntry> {
     serde_json::from_value(node.run(&["payments", "--format", "json"]).ok().json())
         .expect("a ledger")
 }
+
+/// What `vin-node payments --unclaimed` lists.
+pub fn unclaimed(node: &Node) -> Vec<vin_x402::Unclaimed> {
+    let listed = node.run(&["payments", "--unclaimed", "--format", "json"]).ok().json();
+    serde_json::from_value(listed).expect("a list of channels")
+}

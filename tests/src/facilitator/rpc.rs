@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use alloy_primitives::{Bytes, U256, address};
-use alloy_sol_types::{SolInterface, SolValue, sol};
+use alloy_sol_types::{SolEvent, SolInterface, SolValue, sol};
 use axum::Json;
 use axum::extract::State;
 use serde_json::{Value, json};
@@ -21,6 +21,8 @@ const UPTO_PROXY: Address = address!("0x4020A4f3b7b90ccA423B9fabCc0CE57C6C240002
 const MAX_BLOCKS: u64 = 200;
 
 sol! {
+    event UnorderedNonceInvalidation(address indexed owner, uint256 word, uint256 mask);
+
     interface Contracts {
         function balanceOf(address owner);
         function allowance(address owner, address spender);
@@ -81,7 +83,7 @@ fn result(books: &Books, method: &str, params: &Value) -> Option<Value> {
                 return None;
             }
             let payer = Address::from_word(parsed(&topics[1])?);
-            let nonces = match topics[0] == MOVED {
+            let nonces = match topics[2].is_null() || topics[0] == MOVED {
                 true => B256::ZERO..=B256::repeat_byte(0xff),
                 false => parsed(&topics[2])?..=parsed(&topics[2])?,
             };
@@ -89,6 +91,10 @@ fn result(books: &Books, method: &str, params: &Value) -> Option<Value> {
             let mut found: Vec<_> =
                 found.filter(|(_, it)| has_landed(it) && blocks.contains(&it.second)).collect();
             found.sort_by_key(|(_, spend)| spend.lands);
+            found.retain(|_| !books.has_late_logs);
+            if topics[0] == json!(UnorderedNonceInvalidation::SIGNATURE_HASH) {
+                return Some(found.into_iter().filter_map(invalidation).collect());
+            }
             let is_wanted = |log: &Value| {
                 log["address"] == json!(USDC) && (log["topics"][0] == MOVED) == (topics[0] == MOVED)
             };
@@ -167,4 +173,13 @@ fn logs(((payer, nonce), spend): (&Key, &Spend)) -> Vec<Value> {
     }
     let amount = format!("0x{:064x}", transfer.amount.units());
     vec![cause, log(MOVED, transfer.pay_to.into_word(), amount)]
+}
+
+fn invalidation(((_, nonce), spend): (&Key, &Spend)) -> Option<Value> {
+    let data = (U256::from_be_bytes(nonce.0) >> 8_u8, U256::ONE << nonce[31]).abi_encode();
+    let log = json!({
+        "address": Address::ZERO, "topics": [], "data": Bytes::from(data),
+        "transactionHash": spend.transaction,
+    });
+    spend.transfer.is_none().then_some(log)
 }

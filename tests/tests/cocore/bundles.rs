@@ -8,8 +8,9 @@ use vin_tests::cocore::{ANSWER, Act, Cocore};
 use vin_tests::facilitator::{PAY_TO, PAYER_KEY};
 use vin_tests::node::{post_request, request};
 use vin_tests::pds::Pds;
+use vin_tests::swarm::Orchestrator;
 
-use crate::cocore_verify;
+use crate::{Shop, cocore_verify};
 
 const LINKS: [&str; 4] = ["provider", "provider_prompt", "provider_answer", "provider_identity"];
 
@@ -234,4 +235,12 @@ async fn want_of_a_provider_is_a_busy_backend() {
     let node = cocore.node().start();
     (0..3).for_each(|_| cocore.next(Act::Refuse(503, "no_providers_connected")));
     assert_eq!(node.post("/v1/generate", &request("Hi")).await.refusal(), (503, "overloaded"));
+}
+
+#[tokio::test]
+async fn a_paid_bridges_receipts_are_valid_in_a_round() {
+    let cocore = Cocore::start().await;
+    let shop = Shop::open(cocore.node());
+    let round = Orchestrator::fresh().round(&[&shop.node.url], &["--tasks", "2", "--budget", "1"]);
+    assert_eq!(round.node(&shop.node.url)["receipts_valid"], 2);
 }

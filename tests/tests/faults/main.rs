@@ -19,9 +19,9 @@ use serde_json::json;
 use vin_support::now;
 use vin_tests::eventually;
 use vin_tests::facilitator::Fault;
-use vin_tests::facilitator::market::{Layout, Market, sales};
+use vin_tests::facilitator::market::{Layout, Market, sales, unclaimed};
 use vin_tests::upstream::Act;
-use vin_x402::{Settlement, State};
+use vin_x402::{Settlement, State, Unclaimed};
 
 use self::buyers::{Buyers, Purchase};
 use self::trouble::{kill_at_random, misbehave};
@@ -85,11 +85,12 @@ async fn gains_match_answers(layout: Layout) {
     eventually("the authorizations have expired", async || now() > end).await;
     eventually("no sale is open", async || sales(node).iter().all(|sale| !sale.state.is_open()))
         .await;
-    let is_claimed = async || {
-        let owed = node.run(&["payments", "--unclaimed"]).ok().stdout;
-        withdrawing.iter().all(|id| !owed.contains(&id.to_string()))
+    let is_safe = |owed: &Unclaimed| {
+        let funds = market.double.funds(owed.channel_id);
+        funds.claimed + owed.amount.units() + funds.withdrawing <= funds.balance
     };
-    eventually("the channels that are being emptied are claimed", is_claimed).await;
+    eventually("no withdrawal can take earnings", async || unclaimed(node).iter().all(is_safe))
+        .await;
     withdrawing.iter().for_each(|id| market.double.finish_withdrawal(*id));
 
     let fetching = futures::stream::iter(&purchases).map(|it| buyers.retrieve(it, &node.key));

@@ -179,3 +179,50 @@ fn a_stream_that_is_cut_is_completed_from_the_stored_reply() {
         assert_eq!(sales(&market.nodes[0]).len(), bought + 1);
     }
 }
+
+#[test]
+fn a_broken_stream_with_another_text_is_unfinished_and_the_next_run_prints_the_answer() {
+    let market = Market::metered(Layout::Single, &[]);
+    let other = |it: &mut Answer| {
+        it.text = it.text.replace("hello", "HELLO");
+        it.text.truncate(
+            it.text
+                .find("HELLO")
+                .and_then(|at| Some(at + it.text[at..].find("\n\n")? + 2))
+                .unwrap(),
+        );
+    };
+    let relay = relay::before(&market.nodes[0], once(|it| it.status == 200, other));
+    let run = || by_voucher(market.nodes[0].home(), &relay.url(), &["--stream", "--quiet"]);
+    let broken = run();
+    assert_eq!(broken.code, Some(3), "{broken:?}");
+    assert!(!broken.stdout.contains("hello"));
+    assert!(run().ok().stdout.contains("hello"));
+    assert_eq!(units(&channels(market.nodes[0].home(), &[]), "spent"), USED);
+}
+
+#[test]
+fn a_metered_reply_that_does_not_state_its_charge_is_rejected() {
+    let market = Market::metered(Layout::Single, &[]);
+    let silent = |it: &mut Answer| it.json["proof_bundle"]["payment"] = Value::Null;
+    for scheme in [Scheme::Upto, Scheme::BatchSettlement] {
+        let relay = relay::before(&market.nodes[0], once(|it| it.status == 200, silent));
+        let ran = generate(market.nodes[0].home(), &relay.url(), scheme, &[]);
+        assert_eq!(ran.code, Some(1));
+        assert!(ran.stderr.contains("does not say what was charged"), "{}", ran.stderr);
+    }
+}
+
+#[test]
+fn a_refund_that_the_chain_does_not_show_stays_counted() {
+    let market = Market::metered(Layout::Single, &[]);
+    let home = market.nodes[0].home();
+    by_voucher(home, &market.nodes[0].url, &[]).ok();
+    market.double.next(Step::Settle, [Fault::Invent]);
+    let refund = ["channels", "refund", "--rpc-url", &market.double.rpc_url()];
+    let invented = Ran::of(&mut vin(home, &refund));
+    assert!(invented.stderr.contains("the chain does not show that"), "{invented:?}");
+    assert_eq!(units(&channels(home, &[]), "left"), 250_000 - USED);
+    Ran::of(&mut vin(home, &refund)).ok();
+    assert_eq!(channels(home, &[])[0]["state"], "empty");
+}

@@ -5,7 +5,7 @@ use vin_tests::facilitator::market::{Layout, Market};
 use vin_tests::facilitator::{Fault, Step};
 use vin_tests::metered::{Buyer, USED};
 use vin_tests::node::request;
-use vin_x402::{Amount, B256};
+use vin_x402::{Address, Amount, B256};
 
 use crate::{WRONG_TOTAL, by_voucher, unclaimed};
 
@@ -154,4 +154,37 @@ async fn a_refund_waits_for_the_call_under_way() {
         answer = buyer.send(&request, &payment) => panic!("{}", answer.text),
         refund = refund => assert_eq!(refund.status, 429),
     }
+}
+
+#[tokio::test]
+async fn a_small_withdrawal_that_stays_open_costs_one_claim() {
+    let mut market = Market::metered(Layout::Single, &[]);
+    let (mut buyer, id) = after_calls(&market, 1).await;
+    market.double.begin_small_withdrawal(id);
+    gains(&market, USED).await;
+    let began = market.double.funds(id).withdrawing_since;
+    eventually("a second has passed", async || vin_support::now() > began).await;
+    assert_eq!(buyer.buy(&request("hello")).await.status, 200);
+    assert_eq!(unclaimed(&market.nodes[0])[0].claim_by, None);
+    market.nodes[0].terminate();
+    market.nodes[0].wait();
+    assert_eq!(market.double.gained(), 2 * USED);
+}
+
+#[tokio::test]
+async fn a_stop_tries_its_claim_again() {
+    let mut market = Market::metered(Layout::Single, &[]);
+    after_calls(&market, 1).await;
+    market.double.next(Step::Settle, [Fault::Invent]);
+    market.nodes[0].terminate();
+    market.nodes[0].wait();
+    assert_eq!(market.double.gained(), USED);
+}
+
+#[tokio::test]
+async fn a_strangers_channel_that_names_the_claim_key_gets_no_refund() {
+    let market = Market::metered(Layout::Single, &[]);
+    let (mut buyer, _) = after_calls(&market, 1).await;
+    buyer.channel.as_mut().unwrap().config.receiver = Address::repeat_byte(9);
+    assert_eq!(buyer.refund().await.refusal(), (402, "invalid_payment_requirements"));
 }

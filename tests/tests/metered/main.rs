@@ -11,11 +11,11 @@ mod vouchers;
 
 use serde_json::{Value, json};
 use vin_tests::binaries::vin_verify;
-use vin_tests::facilitator::market::Market;
+use vin_tests::facilitator::market::{Market, unclaimed};
 use vin_tests::facilitator::payer;
 use vin_tests::metered::Buyer;
-use vin_tests::node::{Answer, Node};
-use vin_x402::{Scheme, Unclaimed};
+use vin_tests::node::Answer;
+use vin_x402::Scheme;
 
 const WRONG_TOTAL: &str = "invalid_batch_settlement_evm_cumulative_amount_mismatch";
 
@@ -45,9 +45,4 @@ fn header(answer: &Answer, name: &str) -> Value {
     use base64::prelude::{BASE64_STANDARD, Engine};
     let Some(header) = answer.headers.get(name) else { return json!(null) };
     serde_json::from_slice(&BASE64_STANDARD.decode(header).unwrap()).unwrap()
-}
-
-fn unclaimed(node: &Node) -> Vec<Unclaimed> {
-    serde_json::from_value(node.run(&["payments", "--unclaimed", "--format", "json"]).ok().json())
-        .unwrap()
 }

@@ -165,3 +165,21 @@ async fn a_stream_that_breaks_is_free_in_every_scheme() {
     let node = &market.nodes[0];
     assert_eq!((sales(node), unclaimed(node), market.double.gained()), (vec![], vec![], 0));
 }
+
+#[tokio::test]
+async fn a_stream_that_outruns_its_time_is_cut_and_charged_and_one_that_stalls_is_free() {
+    let market = Market::metered(Layout::Single, &["--backend-timeout", "3"]);
+    let (mut buyer, body) = chatting(&market, Scheme::BatchSettlement, Dialect::Chat);
+    let stalling = [Piece::text("Low"), Piece::Pause(Duration::from_secs(60))];
+    market.upstream.always(Act::Stream(stalling.into()));
+    let payment = buyer.sign(&body).await;
+    assert!(buyer.send(&body, &payment).await.text.contains("generation_failed"));
+    assert_eq!(unclaimed(&market.nodes[0]), []);
+
+    let word = || [Piece::text("on "), Piece::Pause(Duration::from_millis(10))];
+    market.upstream.always(Act::Stream((0..1_000).flat_map(|_| word()).collect()));
+    let payment = buyer.sign(&body).await;
+    let bundle = verified(&buyer.send(&body, &payment).await.text);
+    assert_eq!(bundle["proof_bundle"]["provenance"]["finish_reason"], "length");
+    assert_eq!(unclaimed(&market.nodes[0])[0].amount.units(), charge(&bundle));
+}

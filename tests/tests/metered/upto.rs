@@ -9,7 +9,7 @@ use vin_tests::facilitator::market::{Layout, Market, sales};
 use vin_tests::facilitator::{Fault, Step};
 use vin_tests::metered::USED;
 use vin_tests::node::request;
-use vin_x402::{Address, Scheme, State};
+use vin_x402::{Address, Amount, Scheme, State};
 
 use crate::{bundle, buyer, charge, header};
 
@@ -78,4 +78,33 @@ async fn a_permit_for_other_terms_is_refused_and_its_nonce_may_be_hex() {
         assert_eq!(buyer.send(&request, &changed).await.refusal(), expected, "{at}");
     }
     assert_eq!(market.tally(), (1, 1));
+}
+
+#[tokio::test]
+async fn a_spent_permit_is_not_taken_for_cancelled_while_the_logs_are_late() {
+    let market = Market::metered(Layout::Single, &["--settle-wait", "300ms"]);
+    let (mut buyer, request) = (buyer(&market, Scheme::Upto), request("hello"));
+    let payment = buyer.sign(&request).await;
+    market.double.delay_logs(true);
+    market.double.next(Step::Settle, [Fault::ChargeThenFail]);
+    assert_eq!(buyer.send(&request, &payment).await.refusal(), (503, "settlement_pending"));
+    market.double.delay_logs(false);
+    eventually("it is delivered", async || buyer.send(&request, &payment).await.status == 200)
+        .await;
+    assert_eq!(market.tally(), (1, 1));
+}
+
+#[tokio::test]
+async fn a_nonce_that_the_payer_spends_on_a_transfer_of_its_own_buys_nothing() {
+    let market = Market::metered(Layout::Single, &["--settle-wait", "300ms"]);
+    let (mut buyer, request) = (buyer(&market, Scheme::Upto), request("hello"));
+    let payment = buyer.sign(&request).await;
+    market.double.script(|step| if step == Step::Settle { Fault::Fail } else { Fault::None });
+    assert_eq!(buyer.send(&request, &payment).await.status, 503);
+    let mut cheap = payment.transfer;
+    cheap.amount = Amount::from_units(1);
+    market.double.pull(cheap);
+    market.double.skip(700);
+    let is_refused = async || sales(&market.nodes[0]).iter().any(|it| it.state == State::Refused);
+    eventually("it is refused", is_refused).await;
 }

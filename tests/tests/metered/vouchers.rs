@@ -11,7 +11,7 @@ use vin_tests::facilitator::{Fault, Step, payer};
 use vin_tests::metered::{USED, settlement};
 use vin_tests::node::{Answer, request};
 use vin_tests::upstream::Act;
-use vin_x402::{Amount, ChargeError};
+use vin_x402::{Amount, ChargeError, Scheme};
 
 use crate::{WRONG_TOTAL, bundle, by_voucher, charge, header, unclaimed};
 
@@ -212,4 +212,23 @@ async fn a_channel_takes_one_call_at_a_time() {
 #[ignore = "needs PostgreSQL"]
 async fn replicas_share_a_channel() {
     one_call_at_a_time(Layout::Replicas).await;
+}
+
+#[tokio::test]
+async fn a_paid_reply_is_still_delivered_once_its_scheme_is_dropped() {
+    for scheme in [Scheme::Upto, Scheme::BatchSettlement] {
+        let mut market = Market::metered(Layout::Single, &[]);
+        let (mut buyer, bought) = (crate::buyer(&market, scheme), request("hello"));
+        let (payment, unused) = (buyer.sign(&bought).await, buyer.sign(&bought).await);
+        let reply = buyer.send(&bought, &payment).await.json;
+        market.nodes[0].kill();
+        let setup = market.upstream.node().flags(market.double.node_flags());
+        let node = setup.env("VIN_DATA_DIR", market.nodes[0].data_dir().display()).start();
+        buyer.url = format!("{}/v1/generate", node.url);
+        assert_eq!(buyer.send(&bought, &payment).await.json, reply);
+        assert_eq!(
+            buyer.send(&request("new"), &unused).await.refusal(),
+            (402, "unsupported_scheme")
+        );
+    }
 }

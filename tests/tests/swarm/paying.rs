@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use vin_client::channels::Channels;
 use vin_tests::chain::Rig;
 use vin_tests::facilitator::market::{Layout, Market};
 use vin_tests::facilitator::{FacilitatorDouble, Fault, PAY_TO, Step};
@@ -180,4 +181,13 @@ fn a_longer_question_that_the_tariff_prices_out_is_untested_and_no_dodge() {
     assert_eq!((causes(result, "failures"), &result["status"]), (vec![], &"partial".into()));
     assert_eq!(causes(result, "untested")[0].0, "overpriced");
     orchestrator.audit(&capped.dir, &[]).ok();
+}
+
+#[test]
+fn a_voucher_that_the_daily_budget_stops_leaves_no_deposit_on_record() {
+    let (market, orchestrator) = (Market::metered(Layout::Single, &[]), Orchestrator::fresh());
+    let flags = ["--pay-scheme", "batch-settlement", "--daily-budget", "0.000001"];
+    orchestrator.round(&[&market.nodes[0].url], &[&METERED[..], &flags].concat());
+    let channels = Channels::at(&orchestrator.home().join("data")).list(None).unwrap();
+    assert_eq!(channels.iter().map(|it| it.channel.locked()).collect::<Vec<_>>(), [Amount::ZERO]);
 }

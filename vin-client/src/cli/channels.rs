@@ -73,7 +73,9 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
         None if all.is_empty() => remark("there is no channel"),
         None => all.iter().try_for_each(|listed| output::line(&describe(&journal, listed)))?,
         Some(Command::Withdraw { id }) => withdrawal(find(&all, id)?, args.json)?,
-        Some(Command::Refund { ids }) => return refund_each(&journal, &all, ids, args.json).await,
+        Some(Command::Refund { ids }) => {
+            return refund_each(&journal, chain.as_ref(), &all, ids, args.json).await;
+        }
     }
     Ok(ExitCode::SUCCESS)
 }
@@ -158,20 +160,21 @@ fn withdrawal(Listed { saved, shown }: &Listed, as_json: bool) -> anyhow::Result
     // What the node has earned and not claimed is left in the channel for it.
     let unclaimed = shown.map(|shown| shown.balance.saturating_sub(shown.claimed));
     let amount = unclaimed.map_or(channel.left(), |most| most.min(channel.left()));
-    ensure!(amount != Amount::ZERO, "nothing is left on that channel");
+    let doubt = if shown.is_none() { ", by the node's word; --rpc-url asks the chain" } else { "" };
+    ensure!(amount != Amount::ZERO, "nothing is left on that channel{doubt}");
     let [begin, finish] = channel.withdrawal(amount);
     let (from, delay) = (channel.config.payer, channel.config.withdraw_delay);
     if as_json {
-        return Ok(output::json(&json!({
+        return output::json(&json!({
             "network": channel.network, "from": from, "amount": amount, "delay_seconds": delay,
             "transactions": [begin, finish],
-        }))?);
+        }));
     }
     if shown.is_none() {
         remark("the amount is by your own receipts; --rpc-url checks it against the chain");
     }
     let token = saved.token();
-    Ok(output::line(&format!(
+    output::line(&format!(
         "To withdraw {} {}, send these from {from} on {}. Each needs gas.\n\n\
          1. Now:\n   to    {}\n   data  {}\n\n\
          2. {delay} seconds or more after the first:\n   to    {}\n   data  {}",
@@ -182,11 +185,12 @@ fn withdrawal(Listed { saved, shown }: &Listed, as_json: bool) -> anyhow::Result
         begin.data,
         finish.to,
         finish.data
-    ))?)
+    ))
 }
 
 async fn refund_each(
     journal: &Journal,
+    chain: Option<&Chain>,
     all: &[Listed],
     ids: &[String],
     as_json: bool,
@@ -203,8 +207,8 @@ async fn refund_each(
         let payer =
             payer()?.context("a refund needs VIN_PAYER_KEY, the key that opened the channel")?;
         let id = saved.channel.id();
-        match refund(journal, saved, &payer).await.with_context(|| format!("{id} is not refunded"))
-        {
+        let refunded = refund(journal, chain, saved, &payer).await;
+        match refunded.with_context(|| format!("{id} is not refunded")) {
             Ok(amount) if as_json => results.push(json!({"id": id, "refunded": amount})),
             Ok(amount) => {
                 let amount = amount.to_decimal(saved.token().decimals);
@@ -222,12 +226,29 @@ async fn refund_each(
     Ok(code.into())
 }
 
-async fn refund(journal: &Journal, saved: &SavedChannel, payer: &Payer) -> anyhow::Result<Amount> {
+async fn refund(
+    journal: &Journal,
+    chain: Option<&Chain>,
+    saved: &SavedChannel,
+    payer: &Payer,
+) -> anyhow::Result<Amount> {
     let held = journal.channels().try_hold(saved)?.context("a call is using it")?;
     ensure!(!is_kept(journal, &held.saved), "a payment on it is unfinished; see `vin pending`");
     let owner = saved.channel.config.payer;
     ensure!(owner == payer.address(), "it was opened by {owner}, and VIN_PAYER_KEY is another key");
-    ask_for_refund(held, payer).await.context("if the node has gone, see `vin channels withdraw`")
+    let amount = ask_for_refund(held, payer).await;
+    let amount = amount.context("if the node has gone, see `vin channels withdraw`")?;
+    if let Some(chain) = chain {
+        let Listed { saved, shown } = recount(journal, chain, saved.clone()).await?;
+        // The node may count calls of which this buyer has no receipt.
+        let kept = shown.map_or(Amount::ZERO, |it| it.balance.saturating_sub(it.claimed));
+        ensure!(
+            kept.min(saved.channel.left()) == Amount::ZERO,
+            "the node says that it has refunded all, and the chain does not show that; look \
+             again, and then see `vin channels withdraw`"
+        );
+    }
+    Ok(amount)
 }
 
 async fn ask_for_refund(mut held: HeldChannel, payer: &Payer) -> anyhow::Result<Amount> {

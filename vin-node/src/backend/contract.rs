@@ -57,7 +57,7 @@ pub(crate) struct Ending {
 }
 
 impl Ending {
-    pub(super) fn new(finish: Finish, usage: Option<Usage>, params: Map<String, Value>) -> Self {
+    pub(crate) fn new(finish: Finish, usage: Option<Usage>, params: Map<String, Value>) -> Self {
         Self { finish, usage, params, details: Map::new(), proof: Map::new() }
     }
 }

@@ -23,7 +23,7 @@ const NO_BUFFERING: (HeaderName, &str) = (HeaderName::from_static("x-accel-buffe
 
 /// The status waits for the first words or the first tick, so that a backend's refusal gets its own.
 pub(super) async fn respond(
-    mut call: Box<LiveCall>,
+    mut call: LiveCall,
     rendering: Rendering,
 ) -> Result<Response, ApiError> {
     let first = call.next().await?;
@@ -43,7 +43,7 @@ pub(super) async fn respond(
 }
 
 struct Live {
-    call: Box<LiveCall>,
+    call: LiveCall,
     rendering: Rendering,
     /// Made with the first words, when the backend has named its model.
     writer: Option<Writer>,

@@ -8,7 +8,7 @@ use futures::StreamExt;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, Sleep, sleep_until};
 use vin_chat::upstream::MAX_REPLY_BYTES;
-use vin_chat::{Delta, Head};
+use vin_chat::{Delta, Finish, Head};
 
 use super::authorized::Authorized;
 use super::finished::{Finished, Written};
@@ -88,6 +88,18 @@ impl Generation {
     pub(super) fn head(&self) -> Head {
         let model = self.written.model.clone();
         Head { nonce: self.plan.task.nonce, created: vin_support::now(), model }
+    }
+
+    /// Ends the answer as a token limit would, if the backend was still writing when its time ran
+    /// out. Says whether it did.
+    pub(super) fn cut_at_deadline(&mut self, last_written: Instant) -> bool {
+        let Clock { started, timeout, .. } = self.clock;
+        let is_cut = started.elapsed() >= timeout && last_written >= started + timeout * 9 / 10;
+        if is_cut {
+            let params = self.plan.task.params.clone();
+            self.ending = Some(Box::new(Ending::new(Finish::Length, None, params)));
+        }
+        is_cut
     }
 
     pub(super) async fn read_rest(&mut self) -> Result<(), BackendError> {

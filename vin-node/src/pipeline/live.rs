@@ -3,6 +3,7 @@
 use axum::http::{HeaderName, HeaderValue};
 use futures::future::BoxFuture;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
+use tokio::time::Instant;
 use vin_chat::Head;
 
 use super::free::FreeCall;
@@ -13,8 +14,8 @@ use crate::error::ApiError;
 
 pub(crate) enum LiveCall {
     /// Nothing has been sent to the backend yet.
-    Free(FreeCall),
-    Paid(PaidCall),
+    Free(Box<FreeCall>),
+    Paid(Box<PaidCall>),
 }
 
 /// A view of a sale. The sale never waits for it, and goes on if it is dropped.
@@ -38,7 +39,7 @@ pub(super) enum News {
 pub(super) enum Begun {
     /// It ended before any word was shown, as a retry or a refusal does.
     Ended(Reply),
-    Live(Box<LiveCall>),
+    Live(LiveCall),
 }
 
 impl LiveCall {
@@ -65,8 +66,10 @@ impl LiveCall {
     pub(crate) async fn issue(self) -> Result<Reply, ApiError> {
         match self {
             Self::Free(call) => call.issue().await,
-            Self::Paid(PaidCall { outcome: Some(outcome), .. }) => outcome,
-            Self::Paid(call) => call.sale.await,
+            Self::Paid(call) => match call.outcome {
+                Some(outcome) => outcome,
+                None => call.sale.await,
+            },
         }
     }
 }
@@ -83,7 +86,7 @@ impl PaidCall {
         call.first = call.step().await;
         match call.outcome.take() {
             Some(outcome) => outcome.map(Begun::Ended),
-            None => Ok(Begun::Live(Box::new(LiveCall::Paid(call)))),
+            None => Ok(Begun::Live(LiveCall::Paid(Box::new(call)))),
         }
     }
 
@@ -115,19 +118,26 @@ impl PaidCall {
 }
 
 /// Reads a generation to its end, and passes its steps on to whoever still listens.
+///
+/// A buyer can ask for more than fits the time limit. Were that a failure, it would read for free.
 pub(super) async fn relay(
     generation: &mut Generation,
     to: &UnboundedSender<News>,
 ) -> Result<(), BackendError> {
-    let mut has_written = false;
+    let mut last_written = None;
     loop {
-        let step = match generation.next().await? {
-            Step::Ended => return Ok(()),
-            step => step,
+        let step = match generation.next().await {
+            Ok(Step::Ended) => return Ok(()),
+            Err(_) if last_written.is_some_and(|at| generation.cut_at_deadline(at)) => {
+                return Ok(());
+            }
+            step => step?,
         };
-        if !has_written {
-            has_written = matches!(step, Step::Written(_));
+        if last_written.is_none() {
             let _caller_left = to.send(News::Head(generation.head()));
+        }
+        if let Step::Written(_) = step {
+            last_written = Some(Instant::now());
         }
         let _caller_left = to.send(News::Step(step));
     }

@@ -37,7 +37,7 @@ const MAX_REQUEST_ID_BYTES: usize = 256;
 
 pub(crate) enum Served {
     Whole(Reply),
-    Live(Box<LiveCall>),
+    Live(LiveCall),
 }
 
 /// Generates, for a payment if the node takes one. `wants_live` is granted where it can be.
@@ -67,7 +67,7 @@ pub(crate) async fn serve(
     let id = node.request_ids.reserve(request.request_id()).await?;
     let call = FreeCall::start(node.clone(), Authorized::free(plan, &id)?, id, is_live);
     if is_live {
-        return Ok(Served::Live(Box::new(LiveCall::Free(call))));
+        return Ok(Served::Live(LiveCall::Free(Box::new(call))));
     }
     call.issue().await.map(Served::Whole)
 }

@@ -72,7 +72,7 @@ pub struct Unclaimed {
     pub amount: Amount,
     /// When the oldest part of it was earned, in Unix seconds.
     pub since: u64,
-    /// The Unix second from which it can be lost, once the payer has begun a withdrawal.
+    /// The Unix second from which a withdrawal that the payer has begun can take it.
     pub claim_by: Option<u64>,
 }
 
@@ -141,7 +141,9 @@ impl Account {
     }
 
     fn owed(&self) -> Option<Unclaimed> {
-        let began = Some(self.escrowed.withdrawing_since).filter(|began| *began != 0);
+        // A withdrawal of one unit can stay open for good, and must not cost a claim for each call.
+        let is_urgent = |began: &u64| self.owed_since <= *began || self.total > self.covered();
+        let began = Some(self.escrowed.withdrawing_since).filter(|it| *it != 0).filter(is_urgent);
         let owed = Unclaimed {
             channel_id: self.id,
             network: self.network,

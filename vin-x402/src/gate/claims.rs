@@ -27,6 +27,8 @@ const CLAIMING: Table = Table::new("claiming");
 const CHANNELS_IN_A_CLAIM: usize = 25;
 /// How long a stop waits for its claims.
 const LAST_CLAIM: Duration = Duration::from_secs(30);
+/// How often it tries, since an endpoint may show a claim only some blocks later.
+const LAST_ROUNDS: u32 = 3;
 
 /// Whether a round of claims left something that was due.
 #[derive(Clone, Copy, PartialEq)]
@@ -50,12 +52,21 @@ impl Shared {
     }
 
     pub(super) async fn claim_all(&self, chain: &Chain, batching: &Batching) {
-        let claiming = async {
+        let round = async || {
             let mut owed = unclaimed(self.sales.store.as_ref(), self.config.now()).await?;
             owed.retain(|owed| self.can_claim(batching, owed));
             self.claim_and_pay_out(chain, batching, &owed).await
         };
-        if !matches!(tokio::time::timeout(LAST_CLAIM, claiming).await, Ok(Ok(Round::Done))) {
+        let claiming = async {
+            for pauses in 0..LAST_ROUNDS {
+                sleep(self.config.reconcile_every.saturating_mul(pauses)).await;
+                if matches!(round().await, Ok(Round::Done)) {
+                    return true;
+                }
+            }
+            false
+        };
+        if tokio::time::timeout(LAST_CLAIM, claiming).await != Ok(true) {
             tracing::error!("vouchers are left unclaimed; start again before a withdrawal can end");
         }
     }

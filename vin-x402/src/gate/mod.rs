@@ -279,6 +279,9 @@ impl Gate {
     ) -> Result<Response, Refusal> {
         let gate = &self.0;
         let payment = gate.payment(headers, resource, gate.config.price)?;
+        if !gate.schemes.contains(&payment.scheme()) {
+            return Err(gate.ask_for_another_scheme(resource, gate.config.price));
+        }
         let asked = payment.channel().filter(|payload| payload.purpose == Purpose::Refund);
         let Some((channels, payload)) = gate.config.channels().zip(asked) else {
             let message = "a GET takes only a refund; send a call by POST";
@@ -302,7 +305,7 @@ impl Gate {
         headers: &HeaderMap,
         order: Order<'_>,
     ) -> Option<Result<Sold, Refusal>> {
-        let payment = Payment::among(headers, &self.0.schemes).ok()??;
+        let payment = Payment::among(headers, &Scheme::ALL).ok()??;
         Call::new(&self.0, order, payment).resume().await
     }
 
@@ -348,6 +351,11 @@ impl Shared {
         self.ask(resource, ceiling, "payment_required", "this call needs an x402 payment")
     }
 
+    fn ask_for_another_scheme(&self, resource: &Resource, ceiling: Amount) -> Refusal {
+        let message = PaymentError::UnsupportedScheme.to_string();
+        self.ask(resource, ceiling, "unsupported_scheme", &message)
+    }
+
     fn payment(
         &self,
         headers: &HeaderMap,
@@ -357,9 +365,11 @@ impl Shared {
         let refusal = match Payment::among(headers, &self.schemes) {
             Ok(Some(payment)) => return Ok(payment),
             Ok(None) => return Err(self.ask_for_payment(resource, ceiling)),
-            Err(error @ PaymentError::UnsupportedScheme) => {
-                self.ask(resource, ceiling, "unsupported_scheme", &error.to_string())
-            }
+            Err(PaymentError::UnsupportedScheme) => match Payment::among(headers, &Scheme::ALL) {
+                // It may have bought a sale while its scheme was offered.
+                Ok(Some(payment)) => return Ok(payment),
+                _ => self.ask_for_another_scheme(resource, ceiling),
+            },
             Err(error) => {
                 Refusal::new(StatusCode::BAD_REQUEST, "invalid_payment", &error.to_string())
             }

@@ -64,7 +64,10 @@ impl Shared {
     }
 
     pub(super) async fn follow_spender(&self) {
-        while self.config.upto {
+        if !self.config.upto {
+            return;
+        }
+        loop {
             let passes = if self.learn_spender().await { PASSES_TO_A_LOOK } else { 5 };
             tokio::time::sleep(self.config.reconcile_every.saturating_mul(passes)).await;
         }

@@ -16,7 +16,7 @@ use super::config::Batching;
 use super::sale::sale_key;
 use super::store::{OPEN, SALES};
 use super::{Refusal, Shared};
-use crate::escrow::{ChannelPayload, abi, escrow_domain};
+use crate::escrow::{ChannelConfig, ChannelPayload, abi, escrow_domain};
 use crate::reason::Reason;
 use crate::wire::{self, PAYMENT_RESPONSE};
 use crate::{Amount, Chain, Resource};
@@ -34,6 +34,15 @@ impl Shared {
             let code = "invalid_batch_settlement_evm_receiver_authorizer_mismatch";
             let message = "this seller does not have that channel's key; withdraw from it instead";
             return Err(self.ask(resource, price, code, message));
+        }
+        // Reading a channel stores it, and has its payee paid out at this seller's cost.
+        let ChannelConfig { receiver, token, .. } = payload.channel;
+        let known = self.stored_account(payload.voucher.channel_id).await;
+        if (receiver, token) != (self.config.pay_to, self.config.token.address)
+            && known.map_err(Refusal::store)?.is_none()
+        {
+            let message = "that channel has another payee or token; withdraw from it instead";
+            return Err(self.ask(resource, price, "invalid_payment_requirements", message));
         }
         let record = self.read_channel(chain, payload.channel).await?;
         let account = record.account;
@@ -83,7 +92,8 @@ impl Shared {
         Ok((headers, axum::Json(body)).into_response())
     }
 
-    /// A buyer who doubts the total may sign a lower one, but a copy of a spent voucher will not do.
+    /// A buyer who doubts the total may sign a lower one, unless that is a copy of a spent voucher.
+    /// One for the total itself may be such a copy, since stock clients sign it alike.
     async fn check_asker(
         &self,
         account: &Account,

@@ -16,7 +16,7 @@ use super::store::{Change, Record};
 use super::{Outcome, Shared, Stage};
 use crate::facilitator::Failure;
 use crate::reason::{Fault, Kind, Reason};
-use crate::{Amount, Chain, Usage};
+use crate::{Amount, Chain, ChainError, Usage};
 
 const VOIDED: &str = "authorization_voided";
 /// Facilitators refuse a payment that has only a few seconds left, with nothing wrong on the chain.
@@ -120,7 +120,12 @@ impl Shared {
             Ok(Some(finding)) => return finding,
             Ok(None) if self.config.now() + LAST_SECONDS >= sale.valid_before() => {}
             Ok(None) => failure.reason = second_opinion(chain, sale, failure.reason).await,
-            Err(error) => failure.detail = format!("{}; {error}", failure.detail),
+            Err(error) => {
+                if let ChainError::Unusable(_) = error {
+                    failure.reason = second_opinion(chain, sale, failure.reason).await;
+                }
+                failure.detail = format!("{}; {error}", failure.detail);
+            }
         }
         self.note(sale, &failure, attempt);
         Finding::Unknown(failure)
@@ -216,7 +221,7 @@ impl Shared {
 }
 
 /// The chain's last word, if it has one yet.
-async fn ask(chain: &Chain, sale: &Sale) -> Result<Option<Finding>, crate::ChainError> {
+async fn ask(chain: &Chain, sale: &Sale) -> Result<Option<Finding>, ChainError> {
     Ok(match sale.payment.usage(chain, sale.created_at).await? {
         // A permit's amount is the facilitator's to choose, so that is still to be looked up.
         Usage::Paid(transaction) => {

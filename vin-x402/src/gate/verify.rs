@@ -38,6 +38,9 @@ impl Verified {
 
 impl Call<'_> {
     pub(super) fn match_offer(&self) -> Result<Arc<dyn Payable>, Refusal> {
+        if !self.gate.schemes.contains(&self.header.scheme()) {
+            return Err(self.gate.ask_for_another_scheme(self.order.resource, self.ceiling));
+        }
         let config = &self.gate.config;
         scheme::accept(&self.header, config.asked(self.ceiling), config.channel_terms())
             .map_err(|mismatch| self.decline(mismatch.code, &mismatch.message))

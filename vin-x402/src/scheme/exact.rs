@@ -110,6 +110,6 @@ impl Payable for Exact {
     }
 
     fn saved(&self) -> Saved {
-        Saved::Exact(self.clone())
+        Saved::Exact(Box::new(self.clone()))
     }
 }

@@ -93,7 +93,7 @@ pub(crate) trait Payable: Send + Sync {
 #[derive(Serialize, Deserialize)]
 #[serde(untagged)]
 pub(crate) enum Saved {
-    Exact(Exact),
+    Exact(Box<Exact>),
     Upto(Box<Upto>),
     Voucher(Box<Drawn>),
 }
@@ -101,7 +101,7 @@ pub(crate) enum Saved {
 impl Saved {
     pub(crate) fn restore(self) -> Arc<dyn Payable> {
         match self {
-            Self::Exact(exact) => Arc::new(exact),
+            Self::Exact(exact) => Arc::new(*exact),
             Self::Upto(upto) => Arc::new(*upto),
             Self::Voucher(drawn) => Arc::new(*drawn),
         }

@@ -129,7 +129,8 @@ impl Payable for Upto {
     }
 
     async fn usage(&self, chain: &Chain, since: u64) -> Result<Usage, ChainError> {
-        chain.permit_usage(&self.transfer, since, self.validity().end).await
+        let transfer = &self.transfer;
+        chain.permit_usage_from(transfer.amount, transfer, since, self.validity().end).await
     }
 
     async fn obstacle(&self, chain: &Chain) -> Result<Option<Reason>, ChainError> {
