@@ -74,6 +74,8 @@ pub struct Draw<'a> {
     pub payer: &'a Payer,
     /// The most that all channels in this token may hold.
     pub max_deposit: Amount,
+    /// The channel of a voucher that this one replaces. On another, the node could claim both.
+    pub replacing: Option<B256>,
 }
 
 /// A channel could not be used.
@@ -152,13 +154,15 @@ impl Channels {
     ) -> Result<Drawn, ChannelError> {
         let Draw { quote, payer, .. } = draw;
         let is_free = |saved: &SavedChannel| {
-            !saved.is_disputed
+            !(saved.is_disputed || saved.channel.is_withdrawing)
                 && saved.channel.takes(quote)
                 && saved.channel.config.payer == payer.address()
                 && !saved.purchase.as_deref().is_some_and(&is_unfinished)
         };
         let mut known = self.list(Some(draw.node))?;
-        known.sort_by_key(|saved| std::cmp::Reverse(saved.channel.left()));
+        known.sort_by_cached_key(|SavedChannel { channel, .. }| {
+            std::cmp::Reverse((Some(channel.id()) == draw.replacing, channel.left()))
+        });
         let mut free = None;
         for saved in known.iter().filter(|saved| is_free(saved)) {
             free = self.try_hold(saved)?.filter(|held| is_free(&held.saved));
@@ -173,6 +177,8 @@ impl Channels {
         let cap_lock = self.folder.join(".lock");
         let _alone = (needed != Amount::ZERO).then(|| wait_for(&cap_lock)).transpose()?;
         let deposit = if needed == Amount::ZERO { needed } else { self.deposit(draw, needed)? };
+        let limit = free.as_ref().and_then(|held| held.saved.channel.deposit_limit);
+        let deposit = limit.map_or(deposit, |limit| deposit.min(limit).max(needed));
         let mut held = match free {
             Some(held) => held,
             None => self.open(draw)?,

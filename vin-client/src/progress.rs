@@ -35,7 +35,7 @@ impl fmt::Display for Progress<'_> {
                 let others = if *count == 1 { "payment is" } else { "payments are" };
                 write!(
                     formatter,
-                    "this is a new purchase, and {count} other {others} unfinished; see `vin pending`"
+                    "this is a new purchase, and {count} other {others} under way or unfinished; see `vin pending`"
                 )
             }
             Self::Paying(transfer) => {

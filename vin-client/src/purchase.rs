@@ -9,7 +9,7 @@
 use std::time::Duration;
 
 use vin_support::now;
-use vin_x402::{Amount, Payer, Quote, Scheme, SignedPayment};
+use vin_x402::{Amount, B256, Payer, Quote, Scheme, SignedPayment};
 
 use crate::channels::{Draw, Drawn, HeldChannel};
 use crate::journal::Claim;
@@ -21,10 +21,14 @@ use crate::{Client, Error, Generation, Order, Pending, Progress, Unfinished};
 const CLOCK_SKEW: u64 = 60;
 /// What an authorization may lose of its life before the node sees it.
 const ON_THE_WAY: Duration = Duration::from_secs(2);
+/// How many vouchers may follow a refused one. Each smaller deposit takes one.
+const MAX_CORRECTIONS: u32 = 6;
 
 pub(crate) struct Purchase<'a> {
     client: &'a Client,
     sender: Sender<'a>,
+    /// The channel of the last voucher that was signed.
+    last_channel: Option<B256>,
 }
 
 /// A payment that is on disk.
@@ -43,7 +47,7 @@ enum Collected {
 
 impl<'a> Purchase<'a> {
     pub(crate) fn start(client: &'a Client) -> Self {
-        Self { client, sender: Sender::start(client) }
+        Self { client, sender: Sender::start(client), last_channel: None }
     }
 
     pub(crate) async fn place(&mut self, order: Order) -> Result<Generation, Error> {
@@ -62,14 +66,17 @@ impl<'a> Purchase<'a> {
                 }
             }
         };
-        match self.pay(&order, &challenge).await? {
-            Collected::Corrected(_) => self.pay(&order, &challenge).await?.finally(),
-            collected => collected.finally(),
+        for _ in 0..MAX_CORRECTIONS {
+            if let Collected::Reply(generation) = self.pay(&order, &challenge).await? {
+                return Ok(*generation);
+            }
         }
+        self.pay(&order, &challenge).await?.finally()
     }
 
     async fn pay(&mut self, order: &Order, challenge: &Challenge) -> Result<Collected, Error> {
         let signed = self.authorize(order, challenge).await?;
+        self.last_channel = signed.pending.payment.channel_id();
         self.collect(signed, false).await
     }
 
@@ -157,7 +164,13 @@ impl<'a> Purchase<'a> {
             return Ok((payer.sign(quote, now())?, None));
         }
         let journal = self.client.journal()?;
-        let draw = Draw { node: &order.node, quote, payer, max_deposit: self.client.max_deposit };
+        let draw = Draw {
+            node: &order.node,
+            quote,
+            payer,
+            max_deposit: self.client.max_deposit,
+            replacing: self.last_channel,
+        };
         let Drawn { held, payment, deposit } =
             journal.channels().draw(draw, Some(id), |other| journal.has(other))?;
         if deposit != Amount::ZERO {
@@ -197,7 +210,7 @@ impl<'a> Purchase<'a> {
             let is_unanswered = signed.pending.reply.is_none();
             if is_unanswered
                 && signed.pending.payment.channel_id().is_some()
-                && ends_voucher(&refusal)
+                && (has_no_reply(&refusal) || refusal.has_charged_nothing())
             {
                 return signed.drop_voucher(refusal, challenge);
             }
@@ -276,9 +289,4 @@ impl Collected {
 /// The node's own word that this authorization will get no reply. A proxy's 404 or 403 is not.
 fn has_no_reply(refusal: &Refusal) -> bool {
     refusal.status == 402 || refusal.code == vin_core::reason::REPLAY_DETECTED
-}
-
-/// A deposit that lacks only funds is kept, so that no second one is signed beside it.
-fn ends_voucher(refusal: &Refusal) -> bool {
-    has_no_reply(refusal) && !refusal.is_curable() || refusal.has_charged_nothing()
 }

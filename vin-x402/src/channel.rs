@@ -7,9 +7,13 @@ use serde::{Deserialize, Serialize};
 
 use crate::escrow::{ChannelConfig, ESCROW, Voucher, abi};
 use crate::policy::Method;
-use crate::reason::Reason;
+use crate::reason::{Kind, Reason};
 use crate::wire::{self, ChannelState, Offer, PAYMENT_REQUIRED, PAYMENT_RESPONSE};
 use crate::{Amount, Escrowed, Network, Quote, Settlement, SignedPayment};
+
+/// How much less is deposited after the account could not cover a deposit, and how much more once
+/// it could.
+const DEPOSIT_STEP: u128 = 4;
 
 /// A channel, as its buyer knows it. [`Payer::open`](crate::Payer::open) makes one.
 ///
@@ -27,8 +31,23 @@ pub struct Channel {
     pub total: Amount,
     /// Deposits that only the seller says are not there.
     pub unconfirmed: Amount,
+    /// Whether the payer has begun a withdrawal. It should then take no more calls.
+    pub is_withdrawing: bool,
+    /// The most that is worth trying to deposit, once the payer's account has been short.
+    pub deposit_limit: Option<Amount>,
+    /// The deposit of the voucher that is under way.
+    pub(crate) depositing: Option<Depositing>,
     /// The Unix second from which no deposit that was signed can still land.
     pub(crate) deposits_end: u64,
+    /// What the chain showed as claimed.
+    claimed: Amount,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Depositing {
+    pub(crate) amount: Amount,
+    /// What its voucher cannot do without.
+    pub(crate) needed: Amount,
 }
 
 /// Why a buyer does not take a seller's figure.
@@ -67,6 +86,21 @@ pub struct Transaction {
 }
 
 impl Channel {
+    pub(crate) fn empty(network: Network, config: ChannelConfig) -> Self {
+        Self {
+            network,
+            config,
+            balance: Amount::ZERO,
+            total: Amount::ZERO,
+            unconfirmed: Amount::ZERO,
+            is_withdrawing: false,
+            deposit_limit: None,
+            depositing: None,
+            deposits_end: 0,
+            claimed: Amount::ZERO,
+        }
+    }
+
     /// Its name in the escrow.
     pub fn id(&self) -> B256 {
         self.config.id(self.network)
@@ -74,12 +108,12 @@ impl Channel {
 
     /// What is left to spend.
     pub fn left(&self) -> Amount {
-        self.balance.saturating_sub(self.total)
+        self.balance.saturating_sub(self.spent())
     }
 
     /// The most that the escrow can hold for the buyer.
     pub fn locked(&self) -> Amount {
-        self.balance.saturating_add(self.unconfirmed).saturating_sub(self.total)
+        self.balance.saturating_add(self.unconfirmed).saturating_sub(self.spent())
     }
 
     /// Whether it has the token, the payee and the terms of this offer.
@@ -100,7 +134,7 @@ impl Channel {
         if stated > supported {
             return Err(ChargeError::Unsupported { stated, supported });
         }
-        self.total = self.total.max(stated);
+        self.accept(stated);
         Ok(())
     }
 
@@ -132,13 +166,14 @@ impl Channel {
         if stated != supported {
             return Err(ChargeError::Unsupported { stated, supported });
         }
-        self.total = self.total.max(supported);
+        self.accept(supported);
         Ok(())
     }
 
     /// Reads the 402 that refused a voucher, and says whether a new voucher would differ.
     ///
-    /// It takes the seller's word for a lower total or a lower balance, and never for a higher total.
+    /// It takes the seller's word for a lower total, a lower balance, a withdrawal or an account
+    /// that cannot cover the deposit, and never for a higher total.
     pub fn correct(&mut self, refusal: &HeaderMap) -> Result<bool, ChargeError> {
         #[derive(Deserialize)]
         struct Challenge {
@@ -146,6 +181,10 @@ impl Channel {
             accepts: Vec<serde_json::Value>,
         }
         let challenge = wire::read_header::<Challenge>(refusal, &PAYMENT_REQUIRED);
+        let reason = challenge.as_ref().and_then(|it| Reason::parse(&it.error));
+        if reason.is_some_and(|reason| reason.kind == Kind::NoFunds) {
+            return Ok(self.deposit_less());
+        }
         let challenge = challenge.filter(|it| it.error == Reason::WRONG_TOTAL.code);
         let offers = challenge.into_iter().flat_map(|challenge| challenge.accepts);
         let mut states = offers.filter_map(|it| Offer::deserialize(it).ok()?.extra?.channel_state);
@@ -158,23 +197,47 @@ impl Channel {
         let before = *self;
         self.total = state.total;
         self.believe(state.balance);
-        Ok(*self != before)
+        self.is_withdrawing = state.withdraw_requested_at != 0;
+        Ok(*self != before && !self.is_withdrawing)
     }
 
     /// Takes the seller's word that it has refunded `amount`, and that nothing is left. Whatever
     /// that does not account for becomes unconfirmed.
     pub fn book_refund(&mut self, amount: Amount) {
         self.unconfirmed = self.locked().saturating_sub(amount);
-        self.balance = self.total;
+        self.balance = self.spent();
     }
 
     /// Takes the balance from the chain, as read after the Unix second `now`.
     pub fn recount(&mut self, shown: &Escrowed, now: u64) {
         self.believe(shown.balance);
         self.balance = shown.balance;
+        self.claimed = shown.claimed;
+        self.is_withdrawing = shown.withdrawing_since != 0;
         if now >= self.deposits_end {
             self.unconfirmed = Amount::ZERO;
         }
+    }
+
+    /// A seller can claim a voucher for which the buyer has no receipt.
+    fn spent(&self) -> Amount {
+        self.total.max(self.claimed)
+    }
+
+    fn accept(&mut self, total: Amount) {
+        self.total = self.total.max(total);
+        if let Some(Depositing { amount, .. }) = self.depositing.take() {
+            let more = Amount::from_units(amount.units().saturating_mul(DEPOSIT_STEP));
+            self.deposit_limit = self.deposit_limit.and(Some(more));
+        }
+    }
+
+    /// Says whether a smaller deposit would do. The refused one can still land, so it stays counted.
+    fn deposit_less(&mut self) -> bool {
+        let Some(Depositing { amount, needed }) = self.depositing.take() else { return false };
+        self.believe(self.balance.saturating_sub(amount.min(self.left())));
+        self.deposit_limit = Some(Amount::from_units(amount.units() / DEPOSIT_STEP));
+        amount > needed
     }
 
     fn believe(&mut self, balance: Amount) {

@@ -6,6 +6,7 @@ use alloy_primitives::{Address, B256, Bytes, U256};
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Value, json};
 
+use crate::channel::Depositing;
 use crate::eip3009::{Authorization, Signed};
 use crate::escrow::{
     ChannelConfig, ChannelPayload, Deposit, DepositAuthorization, DepositMethod, Purpose,
@@ -170,14 +171,7 @@ impl Payer {
             withdraw_delay,
             salt: random()?,
         };
-        Ok(Channel {
-            network: quote.token.network,
-            config,
-            balance: Amount::ZERO,
-            total: Amount::ZERO,
-            unconfirmed: Amount::ZERO,
-            deposits_end: 0,
-        })
+        Ok(Channel::empty(quote.token.network, config))
     }
 
     /// Signs a voucher for the channel's total plus the quote, with a deposit unless that is zero.
@@ -191,6 +185,9 @@ impl Payer {
     ) -> Result<SignedPayment, SignError> {
         let max = channel.total.saturating_add(quote.amount);
         let mut payload = self.voucher(quote, channel, max, Purpose::Voucher)?;
+        let needed = quote.amount.saturating_sub(channel.left());
+        channel.depositing =
+            (deposit != Amount::ZERO).then_some(Depositing { amount: deposit, needed });
         if deposit != Amount::ZERO {
             let valid_before = now.saturating_add(quote.valid_for);
             let eip3009 = DepositAuthorization {

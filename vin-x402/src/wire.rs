@@ -70,7 +70,12 @@ impl FromStr for Scheme {
     fn from_str(text: &str) -> Result<Self, InvalidValue> {
         Self::ALL.into_iter().find(|scheme| scheme.as_str() == text).ok_or_else(|| {
             let text = excerpt(text, 48);
-            let hint = suggestion(&text, Self::ALL.map(Self::as_str));
+            let hint = match text.contains(',') {
+                true => {
+                    r#"; in a file, several are written ["upto", "batch-settlement"]"#.to_owned()
+                }
+                false => suggestion(&text, Self::ALL.map(Self::as_str)),
+            };
             InvalidValue(format!(
                 "{text:?} is not a scheme: write exact, upto or batch-settlement{hint}"
             ))

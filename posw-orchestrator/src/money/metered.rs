@@ -3,7 +3,7 @@
 //! The scheme is a preference. Where it cannot be used, the challenge is paid in `exact`, so that
 //! no node goes untested because of the challenger's own channels.
 
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
 use anyhow::Result;
 use bytes::Bytes;
@@ -28,11 +28,18 @@ pub(super) struct Metered {
     verifier: Verifier,
     /// Gasless approvals that are signed side by side have one nonce, and each replaces the last.
     approving: Arc<Mutex<()>>,
+    capped: Once,
 }
 
 impl Metered {
     pub(super) fn new(channels: Channels, max_deposit: Amount) -> Result<Self> {
-        Ok(Self { channels, max_deposit, verifier: Verifier::new()?, approving: Arc::default() })
+        Ok(Self {
+            channels,
+            max_deposit,
+            verifier: Verifier::new()?,
+            approving: Arc::default(),
+            capped: Once::new(),
+        })
     }
 
     /// Waits for the one turn, unless the chain shows that Permit2 may take the whole budget.
@@ -66,9 +73,14 @@ impl Metered {
         if known.iter().any(|it| it.is_disputed && it.channel.left() != Amount::ZERO) {
             return Ok(None);
         }
-        let draw = Draw { node, quote, payer, max_deposit: self.max_deposit };
+        let draw = Draw { node, quote, payer, max_deposit: self.max_deposit, replacing: None };
         match self.channels.draw(draw, None, |_| false) {
-            Err(ChannelError::OverCap { .. }) => Ok(None),
+            Err(ChannelError::OverCap { .. }) => {
+                let warn =
+                    || tracing::warn!("--max-deposit is reached, so calls are paid in exact");
+                self.capped.call_once(warn);
+                Ok(None)
+            }
             drawn => Ok(Some(drawn?)),
         }
     }

@@ -148,6 +148,10 @@ impl Buyers {
                     {
                         channel.total = stated;
                     }
+                    // Some top it up, which may not be enough.
+                    if status == 402 && dice.random_bool(0.3) {
+                        buyer.channel.take_if(|channel| channel.is_withdrawing);
+                    }
                     status == 402 || signs_anew
                 }
                 Err(error) => {

@@ -132,6 +132,7 @@ fn it_never_signs_a_total_without_a_receipt_and_still_gets_the_rest_back() {
     );
     let refunded = Ran::of(&mut vin(home, &["channels", "refund", "--json"])).ok().json();
     assert_eq!(refunded[0]["refunded"], (250_000 - USED).to_string());
+    assert_eq!(units(&channels(home, &["--rpc-url", &market.double.rpc_url()]), "left"), 0);
     by_voucher(home, &relay.url(), &[]).ok();
     assert_eq!(channels(home, &[]).len(), 2);
 }
@@ -225,4 +226,31 @@ fn a_refund_that_the_chain_does_not_show_stays_counted() {
     assert_eq!(units(&channels(home, &[]), "left"), 250_000 - USED);
     Ran::of(&mut vin(home, &refund)).ok();
     assert_eq!(channels(home, &[])[0]["state"], "empty");
+}
+
+#[test]
+fn a_deposit_that_the_account_cannot_cover_is_followed_by_smaller_ones() {
+    let market = Market::metered(Layout::Single, &[]);
+    let (home, url) = (market.nodes[0].home(), &market.nodes[0].url);
+    market.double.next(Step::Verify, [Fault::Refuse("insufficient_funds"); 2]);
+    by_voucher(home, url, &[]).ok();
+    assert_eq!(units(&channels(home, &[]), "left"), 15_625 - USED);
+
+    market.double.script(|_| Fault::Refuse("insufficient_funds"));
+    let broke = by_voucher(home, url, &["--max-tokens", "1800"]);
+    assert!(broke.stderr.contains("insufficient_funds"), "{}", broke.stderr);
+    assert_eq!(Ran::of(&mut vin(home, &["pending", "--json"])).ok().json(), json!([]));
+    assert_eq!(channels(home, &[]).len(), 1);
+}
+
+#[test]
+fn a_channel_that_is_being_withdrawn_gets_no_further_deposit() {
+    let market = Market::metered(Layout::Single, &[]);
+    let (home, url) = (market.nodes[0].home(), &market.nodes[0].url);
+    by_voucher(home, url, &[]).ok();
+    let id = channels(home, &[])[0]["id"].as_str().unwrap().parse().unwrap();
+    market.double.begin_withdrawal(id);
+    assert_eq!(channels(home, &["--rpc-url", &market.double.rpc_url()])[0]["state"], "withdrawing");
+    by_voucher(home, url, &[]).ok();
+    assert_eq!((channels(home, &[]).len(), market.double.funds(id).balance), (2, 250_000));
 }

@@ -82,7 +82,7 @@ pub(super) fn way_out(error: &Error) -> Option<String> {
             "nothing was signed; --max-price raises the limit"
         }
         Error::Offer(SelectError::NotAllowed(_)) => {
-            "nothing was signed; see --pay-network and --pay-token, and --pay-scheme"
+            "nothing was signed; see --pay-scheme, --pay-network and --pay-token"
         }
         Error::Channel(ChannelError::OverCap { .. }) => {
             "nothing was signed; `vin channels refund` frees deposits, and --max-deposit raises the limit"

@@ -80,7 +80,11 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-async fn recount(journal: &Journal, chain: &Chain, saved: SavedChannel) -> anyhow::Result<Listed> {
+async fn recount(
+    journal: &Journal,
+    chain: &Chain,
+    mut saved: SavedChannel,
+) -> anyhow::Result<Listed> {
     let held = journal.channels().try_hold(&saved)?;
     let asked_at = now();
     let shown = match chain.escrowed(saved.channel.network, saved.channel.id()).await {
@@ -90,7 +94,8 @@ async fn recount(journal: &Journal, chain: &Chain, saved: SavedChannel) -> anyho
         }
         shown => shown?,
     };
-    let Some(mut held) = held.filter(|held| !is_kept(journal, &held.saved)) else {
+    let Some(mut held) = held else {
+        saved.channel.recount(&shown, asked_at);
         return Ok(Listed { saved, shown: Some(shown) });
     };
     held.saved.channel.recount(&shown, asked_at);
@@ -116,6 +121,7 @@ fn is_kept(journal: &Journal, saved: &SavedChannel) -> bool {
 fn state(journal: &Journal, Listed { saved, shown }: &Listed) -> &'static str {
     match shown {
         Some(shown) if shown.withdrawing_since != 0 => "withdrawing",
+        None if saved.channel.is_withdrawing => "withdrawing",
         _ if saved.is_disputed => "disputed",
         _ if is_kept(journal, saved) => "in_use",
         _ if saved.channel.locked() == Amount::ZERO => "empty",
@@ -124,7 +130,7 @@ fn state(journal: &Journal, Listed { saved, shown }: &Listed) -> &'static str {
 }
 
 fn describe(journal: &Journal, listed: &Listed) -> String {
-    let Listed { saved, .. } = listed;
+    let Listed { saved, shown } = listed;
     let (channel, token) = (&saved.channel, saved.token());
     let [left, spent, doubt] = [channel.left(), channel.total, channel.unconfirmed]
         .map(|it| it.to_decimal(token.decimals));
@@ -137,7 +143,11 @@ fn describe(journal: &Journal, listed: &Listed) -> String {
         channel.network
     );
     if channel.unconfirmed != Amount::ZERO {
-        lines += &format!("\n  {doubt} more was signed and may have landed; --rpc-url finds out");
+        let why = match shown {
+            Some(_) => "until the last deposit that was signed has expired",
+            None => "until --rpc-url has shown that it is not there",
+        };
+        lines += &format!("\n  {doubt} more counts against --max-deposit, {why}");
     }
     lines
 }
@@ -158,8 +168,7 @@ fn as_json(journal: &Journal, listed: &Listed) -> Value {
 fn withdrawal(Listed { saved, shown }: &Listed, as_json: bool) -> anyhow::Result<()> {
     let channel = &saved.channel;
     // What the node has earned and not claimed is left in the channel for it.
-    let unclaimed = shown.map(|shown| shown.balance.saturating_sub(shown.claimed));
-    let amount = unclaimed.map_or(channel.left(), |most| most.min(channel.left()));
+    let amount = channel.left();
     let doubt = if shown.is_none() { ", by the node's word; --rpc-url asks the chain" } else { "" };
     ensure!(amount != Amount::ZERO, "nothing is left on that channel{doubt}");
     let [begin, finish] = channel.withdrawal(amount);
@@ -170,8 +179,13 @@ fn withdrawal(Listed { saved, shown }: &Listed, as_json: bool) -> anyhow::Result
             "transactions": [begin, finish],
         }));
     }
-    if shown.is_none() {
-        remark("the amount is by your own receipts; --rpc-url checks it against the chain");
+    match shown.map(|shown| shown.withdrawing_since) {
+        None => remark("the amount is by your own receipts; --rpc-url checks it against the chain"),
+        Some(0) => {}
+        Some(since) => {
+            let left = since.saturating_add(delay.into()).saturating_sub(now());
+            remark(&format!("the first has been sent already; the second can follow in {left} s"));
+        }
     }
     let token = saved.token();
     output::line(&format!(
@@ -211,8 +225,9 @@ async fn refund_each(
         match refunded.with_context(|| format!("{id} is not refunded")) {
             Ok(amount) if as_json => results.push(json!({"id": id, "refunded": amount})),
             Ok(amount) => {
-                let amount = amount.to_decimal(saved.token().decimals);
-                output::line(&format!("{id}  the node says that it refunded {amount}"))?;
+                let token = saved.token();
+                let (amount, name) = (amount.to_decimal(token.decimals), excerpt(&token.name, 40));
+                output::line(&format!("{id}  the node says that it refunded {amount} {name}"))?;
             }
             Err(error) => {
                 output::error(error.as_ref());
@@ -239,11 +254,9 @@ async fn refund(
     let amount = ask_for_refund(held, payer).await;
     let amount = amount.context("if the node has gone, see `vin channels withdraw`")?;
     if let Some(chain) = chain {
-        let Listed { saved, shown } = recount(journal, chain, saved.clone()).await?;
-        // The node may count calls of which this buyer has no receipt.
-        let kept = shown.map_or(Amount::ZERO, |it| it.balance.saturating_sub(it.claimed));
+        let recounted = recount(journal, chain, saved.clone()).await?;
         ensure!(
-            kept.min(saved.channel.left()) == Amount::ZERO,
+            recounted.saved.channel.left() == Amount::ZERO,
             "the node says that it has refunded all, and the chain does not show that; look \
              again, and then see `vin channels withdraw`"
         );

@@ -30,7 +30,7 @@ struct Source {
 pub(super) struct RequestFlags {
     #[command(flatten)]
     source: Source,
-    /// Print the text as a free node writes it, and so before it is verified
+    /// Print the text as it is written, and so before it is verified
     #[arg(long)]
     pub(super) stream: bool,
     /// The policy that makes the prompt [default: G0_GENERIC_V1; with --stream, C0_CHAT_V1]

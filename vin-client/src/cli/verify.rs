@@ -72,7 +72,11 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
     for name in &args.judging.require {
         verdict.require(name);
     }
-    if chain.is_some() && verdict.check("settlement") == Check::NotChecked {
+    let is_voucher = bundle
+        .as_ref()
+        .and_then(|it| it.proof("payment"))
+        .is_some_and(|it| it.get("voucher").is_some());
+    if chain.is_some() && verdict.check("settlement") == Check::NotChecked && !is_voucher {
         verdict.note("settlement: no payment was confirmed; to make that a failure, add --require settlement");
     }
     verdict::print(&verdict, args.flags.json, &[])

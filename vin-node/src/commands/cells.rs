@@ -6,11 +6,11 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use vin_x402::{Address, Amount, Network, Token};
 
-/// A member of an entry's JSON as text. Its numbers are all times.
+/// A member of an entry's JSON as text. Its numbers are all times, and zero is none.
 pub(super) fn cell(entry: &Value, column: &str) -> String {
     match entry.get(column) {
         Some(Value::String(text)) => text.clone(),
-        Some(Value::Number(seconds)) => {
+        Some(Value::Number(seconds)) if seconds.as_u64() != Some(0) => {
             let time =
                 seconds.as_i64().and_then(|seconds| jiff::Timestamp::from_second(seconds).ok());
             time.map_or_else(|| seconds.to_string(), |time| time.to_string())

@@ -53,7 +53,12 @@ pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
     // A mistake in the flags' prices is reported once, below.
     let rows = if terms.is_ok() { options.rows() } else { options.unpriced_rows() };
     let rows = rows.map_err(|error| report.line("models", Err(error))).unwrap_or_default();
-    let name = |row: &Row| row.id.clone().unwrap_or_else(|| "--model".to_owned());
+    let name = |row: &Row| {
+        row.id
+            .clone()
+            .or_else(|| row.spec.models.first().cloned())
+            .unwrap_or_else(|| "--model".to_owned())
+    };
     let tariffs: Vec<_> = rows.iter().filter_map(|row| Some((name(row), row.tariff?))).collect();
     let tariffs: Vec<_> = tariffs.iter().map(|(id, tariff)| (id.as_str(), *tariff)).collect();
     for row in rows {

@@ -65,7 +65,7 @@ impl Terms {
         let minimum = MINIMUM_USDC.to_decimal(token.decimals);
         tariffs.iter().any(|tariff| tariff.price < MINIMUM_USDC.units()).then(|| {
             format!(
-                "--price is below {minimum} USDC, the minimum of Coinbase's facilitator; if yours \
+                "--price, or a model's, is below {minimum} USDC, the minimum of Coinbase's facilitator; if yours \
                  has it too, a transfer of less fails with amount_too_low"
             )
         })

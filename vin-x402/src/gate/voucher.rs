@@ -61,9 +61,10 @@ impl Call<'_> {
         if missing != Amount::ZERO && missing <= deposit {
             Box::pin(self.deposit(chain, payload, &drawn)).await?;
         } else if missing != Amount::ZERO {
-            let message = format!(
-                "the channel lacks {missing} units, after any withdrawal or refund; add a deposit"
-            );
+            let message = match account.escrowed.withdrawing_since {
+                0 => format!("the channel lacks {missing} units; add a deposit"),
+                _ => "the channel is being withdrawn; call again with another".to_owned(),
+            };
             return Err(self.correct(account, &message));
         }
         Ok(Verified::voucher(Arc::new(drawn.after(account.total))))
