@@ -132,7 +132,7 @@ pub(crate) struct Extra {
     pub(crate) voucher_state: Option<serde_json::Value>,
 }
 
-/// A seller's account of a channel. Its other members are written, and never read.
+/// A seller's account of a channel. What a buyer has no use for is only written.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct ChannelState {
@@ -142,7 +142,7 @@ pub(crate) struct ChannelState {
     pub(crate) total: Amount,
     #[serde(skip_deserializing)]
     pub(crate) total_claimed: Amount,
-    #[serde(skip_deserializing)]
+    #[serde(default)]
     pub(crate) withdraw_requested_at: u64,
     #[serde(skip_deserializing)]
     pub(crate) refund_nonce: Uint,

@@ -108,7 +108,9 @@ impl Paying {
     /// Takes in the 402 that refused a voucher, and says whether another payment may do.
     pub(crate) fn correct(&mut self, refusal: &Challenge) -> Result<bool> {
         let Some(held) = self.channel.take() else { return Ok(false) };
-        Ok(undisputed(held.conclude(|channel| refusal.correct(channel)))?.unwrap_or(true))
+        // The challenger's own withdrawal must not count against the node.
+        let read = held.conclude(|channel| Ok(refusal.correct(channel)? || channel.is_withdrawing));
+        Ok(undisputed(read)?.unwrap_or(true))
     }
 
     pub(crate) fn is_voucher(&self) -> bool {

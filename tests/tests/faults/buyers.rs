@@ -162,7 +162,11 @@ impl Buyers {
             if gives_up {
                 return purchase;
             }
-            assert!(Instant::now() < deadline, "call {number} was never answered");
+            assert!(
+                Instant::now() < deadline,
+                "call {number} was never answered: {:?}",
+                buyer.channel
+            );
             tokio::time::sleep(Duration::from_millis(50) + millis(&mut dice, 200)).await;
         }
     }

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 use vin_tests::binaries::{Ran, binary};
+use vin_tests::eventually;
 use vin_tests::facilitator::market::{Layout, Market, sales};
 use vin_tests::facilitator::{Fault, PAYER_KEY, Step};
 use vin_tests::metered::{SCHEMES, USED};
@@ -251,6 +252,21 @@ fn a_channel_that_is_being_withdrawn_gets_no_further_deposit() {
     let id = channels(home, &[])[0]["id"].as_str().unwrap().parse().unwrap();
     market.double.begin_withdrawal(id);
     assert_eq!(channels(home, &["--rpc-url", &market.double.rpc_url()])[0]["state"], "withdrawing");
+    by_voucher(home, url, &[]).ok();
+    assert_eq!((channels(home, &[]).len(), market.double.funds(id).balance), (2, 250_000));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_withdrawal_is_also_learnt_from_the_node() {
+    let market = Market::metered(Layout::Single, &[]);
+    let (home, url) = (market.nodes[0].home(), &market.nodes[0].url);
+    by_voucher(home, url, &[]).ok();
+    let id = channels(home, &[])[0]["id"].as_str().unwrap().parse().unwrap();
+    market.double.begin_withdrawal(id);
+    eventually("the node has claimed", async || market.double.funds(id).claimed == USED).await;
+    let refused = by_voucher(home, url, &[]);
+    assert!(refused.stderr.contains("is being withdrawn"), "{}", refused.stderr);
+    assert_eq!(channels(home, &[])[0]["state"], "withdrawing");
     by_voucher(home, url, &[]).ok();
     assert_eq!((channels(home, &[]).len(), market.double.funds(id).balance), (2, 250_000));
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use vin_client::channels::Channels;
 use vin_tests::chain::Rig;
+use vin_tests::eventually;
 use vin_tests::facilitator::market::{Layout, Market};
 use vin_tests::facilitator::{FacilitatorDouble, Fault, PAY_TO, Step};
 use vin_tests::metered::{CLAIM_KEY, FLAGS, USED};
@@ -190,4 +191,19 @@ fn a_voucher_that_the_daily_budget_stops_leaves_no_deposit_on_record() {
     orchestrator.round(&[&market.nodes[0].url], &[&METERED[..], &flags].concat());
     let channels = Channels::at(&orchestrator.home().join("data")).list(None).unwrap();
     assert_eq!(channels.iter().map(|it| it.channel.locked()).collect::<Vec<_>>(), [Amount::ZERO]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_challengers_own_withdrawal_costs_the_node_no_challenge() {
+    let (market, orchestrator) = (Market::metered(Layout::Single, &[]), Orchestrator::fresh());
+    market.upstream.script(|prompt| Act::Say(solve(prompt).unwrap()));
+    let flags = [&METERED[..], &["--pay-scheme", "batch-settlement"]].concat();
+    let round = || orchestrator.round(&[&market.nodes[0].url], &flags);
+    round();
+    let channels = Channels::at(&orchestrator.home().join("data")).list(None).unwrap();
+    let id = channels[0].channel.id();
+    market.double.begin_withdrawal(id);
+    eventually("the node has claimed", async || market.double.funds(id).claimed != 0).await;
+    let next = round();
+    assert_eq!((&next.score["challenges"]["passed"], money(&next)[0]), (&3.into(), 3 * USED));
 }
