@@ -1,7 +1,10 @@
 //! secp256k1 keys, and signatures as EVM contracts read them.
+//!
+//! k256 signs, since it wipes its keys. libsecp256k1 finds signers, since each voucher needs that and it is faster.
 
 use alloy_primitives::{Address, B256, FixedBytes};
-use k256::ecdsa::{RecoveryId, SigningKey, VerifyingKey};
+use k256::ecdsa::{RecoveryId, SigningKey};
+use secp256k1::{Message, ecdsa};
 use zeroize::Zeroizing;
 
 /// `r`, `s` and `v`.
@@ -19,7 +22,8 @@ impl Key {
         let mut bytes = Zeroizing::new([0; 32]);
         hex::decode_to_slice(secret.trim().trim_start_matches("0x"), bytes.as_mut_slice()).ok()?;
         let key = SigningKey::from_slice(bytes.as_slice()).ok()?;
-        Some(Self { address: address_of(key.verifying_key()), key })
+        let address = address_of(key.verifying_key().to_sec1_point(false).as_bytes());
+        Some(Self { key, address })
     }
 
     pub(crate) fn sign(&self, digest: B256) -> Signature {
@@ -36,13 +40,15 @@ impl Key {
 /// Who signed. Only the one form that every contract takes is read: a low `s`, and `v` 27 or 28.
 pub(crate) fn signer(digest: B256, signature: &[u8]) -> Option<Address> {
     let (v @ (27 | 28), signature) = signature.split_last()? else { return None };
-    let signature = k256::ecdsa::Signature::from_slice(signature).ok()?;
-    if signature.normalize_s() != signature {
+    let parity = ecdsa::RecoveryId::try_from(i32::from(v - 27)).ok()?;
+    let signature = ecdsa::RecoverableSignature::from_compact(signature, parity).ok()?;
+    let mut low = signature.to_standard();
+    low.normalize_s();
+    if low != signature.to_standard() {
         return None;
     }
-    let parity = RecoveryId::from_byte(v - 27)?;
-    let key = VerifyingKey::recover_from_prehash(digest.as_slice(), &signature, parity).ok()?;
-    Some(address_of(&key))
+    let key = signature.recover_ecdsa(Message::from_digest(digest.0)).ok()?;
+    Some(address_of(&key.serialize_uncompressed()))
 }
 
 fn joined((signature, recovery): (k256::ecdsa::Signature, RecoveryId)) -> Signature {
@@ -50,9 +56,8 @@ fn joined((signature, recovery): (k256::ecdsa::Signature, RecoveryId)) -> Signat
     r_and_s.concat_const(FixedBytes::new([27 + recovery.to_byte()]))
 }
 
-fn address_of(key: &VerifyingKey) -> Address {
-    let point = key.to_sec1_point(false);
-    let coordinates = point.as_bytes().get(1..).unwrap_or_default();
+fn address_of(uncompressed: &[u8]) -> Address {
+    let coordinates = uncompressed.get(1..).unwrap_or_default();
     Address::from_word(alloy_primitives::keccak256(coordinates))
 }
 
@@ -75,5 +80,12 @@ mod tests {
         let high_s = k256::ecdsa::Signature::from_scalars(r, -s).unwrap();
         let high_s = [&high_s.to_bytes()[..], &[55 - good[64]]].concat();
         assert_eq!(signer(digest, &high_s), None);
+
+        for (part, byte) in [(0..32, 0), (32..64, 0), (0..32, 0xff), (32..64, 0xff)] {
+            let mut out_of_range = good;
+            out_of_range[part].fill(byte);
+            assert_eq!(signer(digest, out_of_range.as_slice()), None);
+        }
+        assert_eq!(signer(digest, &good[1..]), None);
     }
 }
