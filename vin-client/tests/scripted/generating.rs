@@ -94,7 +94,8 @@ fn a_new_purchase_names_the_unfinished_one_which_resumes_to_its_own_file() {
     );
     let run = shell.generate(&Node::start(Some(1_000), &[]), "--prompt hi").expect(0, TEXT);
     assert!(
-        run.err.find("1 other payment is unfinished").unwrap() < run.err.find("paying").unwrap()
+        run.err.find("1 other payment is under way or unfinished").unwrap()
+            < run.err.find("paying").unwrap()
     );
 
     Run::of(shell.vin("resume --state-dir ../state").current_dir(shell.path("kept")))
