@@ -10,7 +10,7 @@ use vin_verify::{At, Verifier};
 use vin_x402::{Amount, Settlement};
 
 use crate::cause::Cause;
-use crate::challenge::{Draw, Grade, Instance, Seed};
+use crate::challenge::{Draw, Grade, Grader, Instance, Seed};
 use crate::evidence::{Miss, Observed};
 use crate::plan::{CLOCK_SKEW, Plan};
 
@@ -127,7 +127,7 @@ impl Judge {
                         outcome.estimate = acknowledged.and(estimate).map(Box::new);
                         if let Some(solution) = instance.solution.filter(|_| outcome.valid) {
                             let (text, expected) = (&bundle.output.clean_text, solution.expected());
-                            let grade = *outcome.grade.insert(solution.grade(text));
+                            let grade = *outcome.grade.insert(solution.grade(Grader::V1, text));
                             let detail =
                                 || format!("expected “{expected}”, got “{}”", excerpt(text, 120));
                             outcome.miss = grade.fault.map(|cause| Miss::new(cause, detail()));

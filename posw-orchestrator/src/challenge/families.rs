@@ -214,6 +214,7 @@ mod tests {
 
     use super::*;
     use crate::cause::Cause;
+    use crate::challenge::Grader;
 
     fn every_family() -> impl Iterator<Item = Family> {
         [Tier::Basic, Tier::Hard].into_iter().flat_map(Tier::families).copied()
@@ -232,7 +233,7 @@ mod tests {
             for echo in
                 [challenge.to_uppercase(), serde_json::json!({"challenge": challenge}).to_string()]
             {
-                assert_eq!(solution.grade(&echo).fault, Some(Cause::Echo), "{echo}");
+                assert_eq!(solution.grade(Grader::V1, &echo).fault, Some(Cause::Echo), "{echo}");
             }
         }
     }

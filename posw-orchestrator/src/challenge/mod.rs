@@ -13,7 +13,7 @@ use vin_support::text::suggestion;
 
 use self::families::Family;
 pub(crate) use self::families::Tier;
-pub(crate) use self::grade::{Grade, Solution};
+pub(crate) use self::grade::{Grade, Grader, Solution};
 
 /// The secret of one round. The round commits to it, and the evidence reveals it.
 #[derive(Clone, Copy, Serialize, Deserialize)]

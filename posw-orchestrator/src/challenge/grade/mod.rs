@@ -20,6 +20,15 @@ pub(crate) struct Solution {
     question: Option<String>,
 }
 
+/// The rules that read an answer. A round names its own, and a released one never changes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub(crate) enum Grader {
+    #[serde(rename = "grader.v1")]
+    V1,
+    #[serde(rename = "grader.v2")]
+    V2,
+}
+
 /// The grade of one answer.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Grade {
@@ -55,7 +64,7 @@ impl Solution {
         self.right.first().map_or("", |right| right.trim())
     }
 
-    pub(crate) fn grade(&self, text: &str) -> Grade {
+    pub(crate) fn grade(&self, _grader: Grader, text: &str) -> Grade {
         let text = words(text.rsplit("</think>").next().unwrap_or(text));
         let hasher = BuildHasherDefault::<DefaultHasher>::default();
         Grade {
@@ -195,7 +204,10 @@ mod tests {
 
     fn fault(expected: Value, options: Value, text: &str) -> Option<Cause> {
         let inputs = json!({"challenge": "Who is the baker, Tom or Ann?"});
-        Solution::written(&expected, Some(&options), Some(&inputs)).unwrap().grade(text).fault
+        Solution::written(&expected, Some(&options), Some(&inputs))
+            .unwrap()
+            .grade(Grader::V1, text)
+            .fault
     }
 
     #[test]
@@ -239,7 +251,8 @@ mod tests {
 
     #[test]
     fn one_text_for_different_questions_is_constant() {
-        let grade = |right, text| Solution::generated("Some passage.", right, &[]).grade(text);
+        let grade =
+            |right, text| Solution::generated("Some passage.", right, &[]).grade(Grader::V1, text);
         assert!(Grade::is_constant(&[grade("a", "a b"), grade("b", "A, b.")]));
         assert!(!Grade::is_constant(&[grade("a", "a"), grade("a", "a")]));
         assert!(!Grade::is_constant(&[grade("a", "a"), grade("b", "b")]));
