@@ -57,21 +57,21 @@ impl ModelFiles {
         Ok(Self { id, folder: folder.to_owned(), pins: &[] })
     }
 
-    /// Reads one of the JSON files and parses it.
+    /// Reads one of the JSON files and parses it. Also gives its SHA-256.
     pub(crate) fn parse<T>(
         &self,
         name: &str,
         parse: fn(&str) -> Result<T, String>,
-    ) -> Result<T, ModelError> {
+    ) -> Result<(T, [u8; 32]), ModelError> {
         let path = self.folder.join(name);
         let bytes = std::fs::read(&path).map_err(|error| ModelError::file(&path, error))?;
-        self.check(name, &Sha256::digest(&bytes))?;
-        vin_support::files::decode(&bytes)
-            .and_then(|text| parse(&text))
-            .map_err(|cause| ModelError::file(&path, cause))
+        let digest = Sha256::digest(&bytes).into();
+        self.check(name, &digest)?;
+        let parsed = vin_support::files::decode(&bytes).and_then(|text| parse(&text));
+        Ok((parsed.map_err(|cause| ModelError::file(&path, cause))?, digest))
     }
 
-    pub(crate) fn check(&self, name: &str, digest: &[u8]) -> Result<(), ModelError> {
+    pub(crate) fn check(&self, name: &str, digest: &[u8; 32]) -> Result<(), ModelError> {
         match self.pins.iter().find(|pin| pin.name == name) {
             Some(pin) if !pin.matches(digest) => Err(ModelError::Damaged(self.folder.join(name))),
             _ => Ok(()),

@@ -14,16 +14,23 @@
 //! # }
 //! ```
 
+// The toy model, which unit tests share with the others, names this crate from outside.
+#[cfg(test)]
+extern crate self as vin_model;
+
+mod answer;
 mod error;
 mod fetch;
 mod files;
+mod margins;
 mod model;
+mod obscenity;
 mod sampling;
 mod t5;
 mod vocabulary;
 
 pub use error::ModelError;
-pub use fetch::{DEFAULT_MODEL, fetch};
+pub use fetch::{DEFAULT_MODEL, fetch, is_built_in};
 pub use files::ModelFiles;
 pub use model::{Finish, Generation, Model};
 pub use sampling::Sampling;

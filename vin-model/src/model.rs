@@ -1,19 +1,29 @@
 //! A loaded model, and the loop that writes an answer.
 
+#[cfg(test)]
+mod tests;
+
 use std::fmt;
 use std::fs::File;
 
+use crate::answer::Answer;
 use crate::files::{CONFIG, Hashing, TOKENIZER, WEIGHTS};
-use crate::sampling::{BANNED, Sampler, repeats};
-use crate::t5::{ARITHMETIC, Config, T5};
+use crate::margins::margins;
+use crate::sampling::Sampler;
+use crate::t5::{Config, T5};
 use crate::vocabulary::{MAX_PROMPT_TOKENS, Vocabulary};
 use crate::{ModelError, ModelFiles, Sampling};
+
+/// Names all that lies between the files and the text: the rounding, the sampler, and the rules for what may be written.
+/// Receipts cite it, so whoever changes one bit of any answer changes this name.
+const ARITHMETIC: &str = "w8a16-g64-v2";
 
 /// A model in memory. Any number of threads may generate with it at once.
 pub struct Model {
     id: String,
     weights_sha256: [u8; 32],
-    config: Config,
+    tokenizer_sha256: [u8; 32],
+    config_sha256: [u8; 32],
     vocabulary: Vocabulary,
     network: T5,
 }
@@ -47,15 +57,23 @@ pub enum Finish {
 impl Model {
     /// Reads the files and, for a built-in model, checks their digests. This blocks.
     pub fn load(files: &ModelFiles) -> Result<Self, ModelError> {
-        let config = files.parse(CONFIG, Config::parse)?;
+        let (config, config_sha256) = files.parse(CONFIG, Config::parse)?;
         let (weights, tokenizer) = rayon::join(
             || read_weights(files, &config),
             || files.parse(TOKENIZER, Vocabulary::parse_tokenizer),
         );
         let (network, weights_sha256) = weights?;
-        let vocabulary = Vocabulary::new(tokenizer?, &config)
+        let (tokenizer, tokenizer_sha256) = tokenizer?;
+        let vocabulary = Vocabulary::new(tokenizer, &config)
             .map_err(|cause| ModelError::file(&files.folder.join(TOKENIZER), cause))?;
-        Ok(Self { id: files.id.clone(), weights_sha256, config, vocabulary, network })
+        Ok(Self {
+            id: files.id.clone(),
+            weights_sha256,
+            tokenizer_sha256,
+            config_sha256,
+            vocabulary,
+            network,
+        })
     }
 
     /// A built-in model's full name, such as `google/flan-t5-small`, or else the name of the model's folder.
@@ -68,7 +86,18 @@ impl Model {
         self.weights_sha256
     }
 
-    /// How the weights are rounded to run. `w8a16-g64` is 8-bit weights and 16-bit activations, scaled in groups of 64.
+    /// The SHA-256 of `tokenizer.json`, likewise.
+    pub fn tokenizer_sha256(&self) -> [u8; 32] {
+        self.tokenizer_sha256
+    }
+
+    /// The SHA-256 of `config.json`, likewise.
+    pub fn config_sha256(&self) -> [u8; 32] {
+        self.config_sha256
+    }
+
+    /// The engine's name for how it computes. With the same name, files, prompt and [`Sampling`], every CPU writes
+    /// the same text.
     pub fn arithmetic(&self) -> &'static str {
         ARITHMETIC
     }
@@ -89,6 +118,9 @@ impl Model {
     }
 
     /// Answers a prompt. This blocks. Before each token, `keep_going` gets the text so far and may end the answer.
+    ///
+    /// Each text that it gets is the start of the answer. It is not asked part of the way through a word that would
+    /// be obscene if it ended there.
     pub fn generate(
         &self,
         prompt: &str,
@@ -97,52 +129,47 @@ impl Model {
     ) -> Result<Generation, ModelError> {
         sampling.check()?;
         let prompt = self.vocabulary.encode(prompt)?;
-        let mut decoding = self.network.start(&prompt)?;
+        let mut answer = Answer::start(&self.network, &self.vocabulary, &prompt);
         let mut sampler = Sampler::new(*sampling);
-        let (mut answer, mut text) = (Vec::new(), String::new());
         let finish = loop {
-            if answer.len() == sampling.max_tokens {
+            if answer.token_count() == sampling.max_tokens {
                 break Finish::MaxTokens;
             }
-            if !keep_going(text.trim()) {
+            if answer.may_be_shown() && !keep_going(answer.text()) {
                 break Finish::Stopped;
             }
-            let mut logits =
-                decoding.step(answer.last().copied().unwrap_or(self.config.decoder_start_token_id));
-            self.ban_debris(&mut logits, &text, answer.len() + 1 == sampling.max_tokens);
-            for token in repeats(&prompt, &answer) {
-                logits.get_mut(token as usize).into_iter().for_each(|logit| *logit = BANNED);
+            let token = answer.choose(&mut sampler, sampling.max_tokens)?;
+            if token == self.vocabulary.end() {
+                break Finish::End;
             }
-            let token = sampler
-                .pick(&logits)
-                .ok_or_else(|| ModelError::Inference("no logit is finite".to_owned()))?;
-            // The end marker is the only token without text that is ever allowed.
-            let Some(piece) = self.vocabulary.piece(token) else { break Finish::End };
-            text.push_str(if text.ends_with(' ') { piece.trim_start() } else { piece });
             answer.push(token);
         };
-        let text = text.trim().to_owned();
         Ok(Generation {
-            text,
+            text: answer.text().to_owned(),
             prompt_tokens: prompt.len(),
-            completion_tokens: answer.len(),
+            completion_tokens: answer.token_count(),
             finish,
         })
     }
 
-    /// Bans markers, runs of spaces, and every way to end without having said anything.
-    fn ban_debris(&self, logits: &mut [f32], text: &str, is_last: bool) {
-        let is_silent = text.trim().is_empty();
-        let allow_space = !(text.ends_with(' ') || is_silent && is_last);
-        for (token, (logit, piece)) in (0..).zip(logits.iter_mut().zip(self.vocabulary.pieces())) {
-            let allowed = match piece {
-                Some(piece) => allow_space || !piece.trim().is_empty(),
-                None => token == self.config.eos_token_id && !is_silent,
-            };
-            if !allowed {
-                *logit = BANNED;
-            }
-        }
+    /// Scores a text that is said to be these weights' greedy answer to `prompt`, on any engine. This blocks.
+    ///
+    /// For each token, and for the end marker if `has_ended`, it gives the best logit minus that token's: a finite
+    /// number, 0 or more. Another engine need not share this one's rules for what may be written, so a margin is
+    /// the smaller of that with the rules and that without. This engine's own greedy answer gives zeros, unless its
+    /// text splits into other tokens than those that wrote it.
+    ///
+    /// What the vocabulary cannot spell is skipped. Of a text beyond 2,048 tokens or 64 KiB only that much is scored,
+    /// without the end marker. A prompt is refused as [`generate`](Self::generate) would refuse it.
+    pub fn margins(
+        &self,
+        prompt: &str,
+        text: &str,
+        has_ended: bool,
+    ) -> Result<Vec<f32>, ModelError> {
+        let prompt = self.vocabulary.encode(prompt)?;
+        let tokens = self.vocabulary.encode_answer(text, has_ended)?;
+        margins(Answer::start(&self.network, &self.vocabulary, &prompt), &tokens)
     }
 }
 

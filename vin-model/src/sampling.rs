@@ -1,9 +1,12 @@
 //! Choosing the next token from the model's logits.
 
+use std::collections::BTreeMap;
+
 use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
 
 use crate::ModelError;
+use crate::t5::exp;
 
 /// How an answer is drawn. The default is greedy.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -12,7 +15,7 @@ pub struct Sampling {
     pub temperature: f64,
     /// Draws only from the likeliest tokens that together have this probability, from 0 to 1.
     pub top_p: f64,
-    /// The same seed, prompt and parameters give the same text.
+    /// The same seed, prompt and parameters give the same text, on every CPU.
     pub seed: u64,
     /// The most tokens to write; at least 1.
     pub max_tokens: usize,
@@ -43,6 +46,7 @@ impl Sampling {
 /// The logit of a token that may not be chosen.
 pub(crate) const BANNED: f32 = f32::NEG_INFINITY;
 
+#[derive(Clone)]
 pub(crate) struct Sampler {
     sampling: Sampling,
     random: ChaCha8Rng,
@@ -55,16 +59,22 @@ impl Sampler {
 
     /// `None` if no token has a finite logit.
     pub(crate) fn pick(&mut self, logits: &[f32]) -> Option<u32> {
-        let allowed = || (0..).zip(logits.iter().copied()).filter(|(_, logit)| logit.is_finite());
+        let allowed = (0..).zip(logits.iter().copied()).filter(|(_, logit)| logit.is_finite());
         let (likeliest, best) =
-            allowed().reduce(|best, next| if next.1 > best.1 { next } else { best })?;
+            allowed.reduce(|best, next| if next.1 > best.1 { next } else { best })?;
         let Sampling { temperature, top_p, .. } = self.sampling;
         if temperature == 0.0 {
             return Some(likeliest);
         }
-        let weigh =
-            |(token, logit): (u32, f32)| (token, (f64::from(logit - best) / temperature).exp());
-        let mut candidates: Vec<(u32, f64)> = allowed().map(weigh).collect();
+        // Every logit is weighed, banned or not, so that the loop is vectorised.
+        let weigh = |logit: &f32| exp((f64::from(logit - best) / temperature) as f32);
+        let weights: Vec<f32> = logits.iter().map(weigh).collect();
+        let mut candidates = Vec::with_capacity(logits.len());
+        for (token, (logit, weight)) in (0..).zip(logits.iter().zip(weights)) {
+            if logit.is_finite() {
+                candidates.push((token, f64::from(weight)));
+            }
+        }
         if top_p < 1.0 {
             keep_nucleus(&mut candidates, top_p);
         }
@@ -101,15 +111,21 @@ fn keep_nucleus(candidates: &mut Vec<(u32, f64)>, top_p: f64) {
 ///
 /// A run of three tokens may appear once, or as often as the prompt has it. That ends every loop, and leaves the model
 /// free to copy from a passage, even one that repeats itself.
-pub(crate) fn repeats<'a>(prompt: &'a [u32], answer: &'a [u32]) -> impl Iterator<Item = u32> + 'a {
-    let count = |tokens: &[u32], run: &[u32; 3]| {
-        tokens.array_windows().filter(|other| *other == run).count()
+pub(crate) fn repeats(prompt: &[u32], answer: &[u32]) -> Vec<u32> {
+    let mut spare: BTreeMap<u32, isize> = BTreeMap::new();
+    let followers = |tokens: &[u32]| {
+        let runs = tokens
+            .array_windows()
+            .filter(|[first, second, _]| answer.ends_with(&[*first, *second]));
+        runs.map(|[.., third]| *third).collect::<Vec<u32>>()
     };
-    answer
-        .array_windows()
-        .filter(move |[first, second, _]| answer.ends_with(&[*first, *second]))
-        .filter(move |run| count(answer, run) >= count(prompt, run))
-        .map(|[.., third]| *third)
+    for token in followers(answer) {
+        *spare.entry(token).or_default() -= 1;
+    }
+    for token in followers(prompt) {
+        spare.entry(token).and_modify(|spare| *spare += 1);
+    }
+    spare.into_iter().filter(|(_, spare)| *spare <= 0).map(|(token, _)| token).collect()
 }
 
 #[cfg(test)]
@@ -146,11 +162,10 @@ mod tests {
 
     #[test]
     fn a_loop_is_cut_unless_the_prompt_has_it_too() {
-        let banned = |prompt: &[u32], answer: &[u32]| repeats(prompt, answer).collect::<Vec<_>>();
-        assert_eq!(banned(&[9], &[1, 2, 3, 1, 2]), [3]);
-        assert_eq!(banned(&[9], &[7, 7, 7]), [7]);
-        assert_eq!(banned(&[1, 2, 3], &[1, 2, 3, 1, 2]), [3]);
-        assert!(banned(&[1, 2, 3, 1, 2, 3], &[1, 2, 3, 1, 2]).is_empty());
-        assert!(banned(&[9], &[1, 2, 3, 1]).is_empty());
+        assert_eq!(repeats(&[9], &[1, 2, 3, 1, 2]), [3]);
+        assert_eq!(repeats(&[9], &[7, 7, 7]), [7]);
+        assert_eq!(repeats(&[1, 2, 3], &[1, 2, 3, 1, 2]), [3]);
+        assert!(repeats(&[1, 2, 3, 1, 2, 3], &[1, 2, 3, 1, 2]).is_empty());
+        assert!(repeats(&[9], &[1, 2, 3, 1]).is_empty());
     }
 }

@@ -11,12 +11,16 @@ use crate::t5::Config;
 pub(crate) const MAX_PROMPT_TOKENS: usize = 512;
 /// Far more than that many tokens hold. It bounds the work spent on a prompt that nobody has paid for.
 const MAX_PROMPT_BYTES: usize = 16 << 10;
+/// The most that is read of someone else's answer, since each token costs more than the last.
+const MAX_ANSWER_TOKENS: usize = 2048;
+const MAX_ANSWER_BYTES: usize = 64 << 10;
 
 pub(crate) struct Vocabulary {
     tokenizer: Tokenizer,
     /// The text of each token; `None` for markers such as `<unk>` and `<extra_id_0>`, and for unused ids.
     pieces: Vec<Option<Box<str>>>,
     unknown: u32,
+    start: u32,
     end: u32,
 }
 
@@ -49,7 +53,23 @@ impl Vocabulary {
                 .filter(|_| !is_marker)
                 .map(|piece| piece.replace('▁', " ").into())
         });
-        Ok(Self { pieces: pieces.collect(), tokenizer, unknown, end: config.eos_token_id })
+        Ok(Self {
+            pieces: pieces.collect(),
+            tokenizer,
+            unknown,
+            start: config.decoder_start_token_id,
+            end: config.eos_token_id,
+        })
+    }
+
+    /// The marker that the decoder reads before an answer's first token.
+    pub(crate) fn start(&self) -> u32 {
+        self.start
+    }
+
+    /// The marker that ends a prompt or an answer.
+    pub(crate) fn end(&self) -> u32 {
+        self.end
     }
 
     pub(crate) fn piece(&self, token: u32) -> Option<&str> {
@@ -73,10 +93,7 @@ impl Vocabulary {
         if prompt.len() > MAX_PROMPT_BYTES {
             return Err(too_long(prompt.len(), "bytes"));
         }
-        let encoding = self
-            .tokenizer
-            .encode(prompt, false)
-            .map_err(|error| ModelError::Inference(error.to_string()))?;
+        let encoding = self.tokenise(prompt)?;
         // A marker typed into a prompt is text that the vocabulary cannot spell, not an instruction to the model.
         let tokens = encoding
             .get_ids()
@@ -100,6 +117,28 @@ impl Vocabulary {
             return Err(too_long(tokens.len(), "tokens"));
         }
         Ok(tokens)
+    }
+
+    /// The tokens that could have written the start of `text`, and the end marker if it ended within that.
+    pub(crate) fn encode_answer(
+        &self,
+        text: &str,
+        has_ended: bool,
+    ) -> Result<Vec<u32>, ModelError> {
+        let text = text.trim();
+        let (read, unread) = text.split_at(text.floor_char_boundary(MAX_ANSWER_BYTES));
+        let mut tokens = self.tokenise(read)?.get_ids().to_vec();
+        tokens.retain(|token| self.piece(*token).is_some());
+        if tokens.len() > MAX_ANSWER_TOKENS {
+            tokens.truncate(MAX_ANSWER_TOKENS);
+        } else if has_ended && unread.is_empty() {
+            tokens.push(self.end);
+        }
+        Ok(tokens)
+    }
+
+    fn tokenise(&self, text: &str) -> Result<Encoding, ModelError> {
+        self.tokenizer.encode(text, false).map_err(|error| ModelError::Inference(error.to_string()))
     }
 
     /// Whether over a third of the writing is in letters that the vocabulary lacks.

@@ -68,7 +68,7 @@ const RELEASES: [Release; 2] = [
 /// A built-in model is downloaded once, from `HF_ENDPOINT` or huggingface.co, into `VIN_CACHE_DIR` or the user's cache.
 /// Dropping the future is safe: the next call resumes the download.
 pub async fn fetch(model: &str) -> Result<ModelFiles, ModelError> {
-    match RELEASES.iter().find(|release| release.id == model || release.name() == model) {
+    match Release::named(model) {
         Some(release) => {
             let endpoint =
                 std::env::var("HF_ENDPOINT").ok().filter(|endpoint| !endpoint.is_empty());
@@ -92,10 +92,19 @@ pub async fn fetch(model: &str) -> Result<ModelFiles, ModelError> {
     }
 }
 
+/// Whether [`fetch`] takes this name for a model that it downloads, rather than for a folder.
+pub fn is_built_in(name: &str) -> bool {
+    Release::named(name).is_some()
+}
+
 /// The pause before the first retry.
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
 
 impl Release {
+    fn named(name: &str) -> Option<&'static Self> {
+        RELEASES.iter().find(|release| release.id == name || release.name() == name)
+    }
+
     fn name(&self) -> &'static str {
         self.id.trim_start_matches("google/")
     }

@@ -55,13 +55,14 @@ impl PositionBias {
         Ok(Self { table, heads, buckets, max_distance: config.relative_attention_max_distance })
     }
 
-    /// For the encoder: each head's biases from the key furthest behind a query to the key furthest ahead of it.
+    /// For the encoder: each head's biases from the key furthest ahead of a query to the key furthest behind it.
     /// Each direction has half of the buckets.
     pub(super) fn both_ways(&self, tokens: usize) -> Vec<Vec<f32>> {
         let half = self.buckets / 2;
-        let behind = (0..tokens).rev().map(|distance| bucket(distance, half, self.max_distance));
-        let ahead = (1..tokens).map(|distance| half + bucket(distance, half, self.max_distance));
-        self.for_each_head(&behind.chain(ahead).collect::<Vec<_>>())
+        let ahead =
+            (1..tokens).rev().map(|distance| half + bucket(distance, half, self.max_distance));
+        let behind = (0..tokens).map(|distance| bucket(distance, half, self.max_distance));
+        self.for_each_head(&ahead.chain(behind).collect::<Vec<_>>())
     }
 
     /// For the decoder: each head's biases from the first token to the newest. It only looks back, with all buckets.
@@ -91,7 +92,7 @@ fn bucket(distance: usize, buckets: usize, max_distance: usize) -> usize {
     }
     // Base 2 is exact where a distance falls on the edge of a bucket.
     let reach =
-        (distance as f64 / exact as f64).log2() / (max_distance as f64 / exact as f64).log2();
+        libm::log2(distance as f64 / exact as f64) / libm::log2(max_distance as f64 / exact as f64);
     (exact + (reach * (buckets - exact) as f64) as usize).min(buckets - 1)
 }
 
@@ -120,7 +121,7 @@ mod tests {
             buckets: 32,
             max_distance: 128,
         };
-        assert_eq!(bias.both_ways(3), [[2.0, 1.0, 0.0, 17.0, 18.0]]);
+        assert_eq!(bias.both_ways(3), [[18.0, 17.0, 0.0, 1.0, 2.0]]);
         assert_eq!(bias.backwards(3), [[2.0, 1.0, 0.0]]);
     }
 }

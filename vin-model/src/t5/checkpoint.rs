@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::io::{self, Read};
 
-use candle_core::{DType, Device, Tensor};
+use half::{bf16, f16};
 use serde::Deserialize;
 
 use super::kernel::PANEL;
@@ -58,10 +58,10 @@ impl Checkpoint {
     }
 
     fn add(&mut self, name: &str, entry: Entry, data: &mut dyn Read) -> Result<(), String> {
-        let dtype = match entry.dtype.as_str() {
-            "F32" => DType::F32,
-            "F16" => DType::F16,
-            "BF16" => DType::BF16,
+        let read_floats: fn(&mut dyn Read, usize) -> _ = match entry.dtype.as_str() {
+            "F32" => |data, count| read_floats(data, count, f32::from_le_bytes),
+            "F16" => |data, count| read_floats(data, count, |raw| f16::from_le_bytes(raw).into()),
+            "BF16" => |data, count| read_floats(data, count, |raw| bf16::from_le_bytes(raw).into()),
             other => return Err(format!("is {other:?}; save the model as F32, F16 or BF16")),
         };
         let (rows, columns) = match *entry.shape {
@@ -69,9 +69,8 @@ impl Checkpoint {
             [rows, columns @ 1..=MAX_COLUMNS] => (rows, columns),
             _ => return Err(format!("has the shape {:?}, which no T5 tensor has", entry.shape)),
         };
-        let panels = (0..rows)
-            .step_by(PANEL)
-            .map(|row| read_floats(data, dtype, PANEL.min(rows - row) * columns));
+        let panels =
+            (0..rows).step_by(PANEL).map(|row| read_floats(data, PANEL.min(rows - row) * columns));
         if name.ends_with("layer_norm.weight") || name.ends_with("relative_attention_bias.weight") {
             self.exact.insert(
                 (name.to_owned(), entry.shape),
@@ -117,15 +116,17 @@ fn read_header(source: &mut dyn Read) -> Result<Vec<(String, Entry)>, String> {
     Ok(entries)
 }
 
-fn read_floats(data: &mut dyn Read, dtype: DType, count: usize) -> Result<Vec<f32>, String> {
-    let mut bytes = vec![0; count * dtype.size_in_bytes()];
-    data.read_exact(&mut bytes).map_err(|error| match error.kind() {
+fn read_floats<const BYTES: usize>(
+    data: &mut dyn Read,
+    count: usize,
+    decode: impl Fn([u8; BYTES]) -> f32,
+) -> Result<Vec<f32>, String> {
+    let mut raw = vec![[0; BYTES]; count];
+    data.read_exact(raw.as_flattened_mut()).map_err(|error| match error.kind() {
         io::ErrorKind::UnexpectedEof => "is cut short; copy the file again".to_owned(),
         _ => format!("cannot be read: {error}"),
     })?;
-    let floats: Vec<f32> = Tensor::from_raw_buffer(&bytes, dtype, &[count], &Device::Cpu)
-        .and_then(|tensor| tensor.to_dtype(DType::F32)?.to_vec1())
-        .map_err(|error| error.to_string())?;
+    let floats: Vec<f32> = raw.into_iter().map(decode).collect();
     if super::math::largest_magnitude(&floats).is_finite() {
         Ok(floats)
     } else {

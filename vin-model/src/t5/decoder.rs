@@ -21,6 +21,7 @@ struct Block {
 }
 
 /// One answer in the making.
+#[derive(Clone)]
 pub(crate) struct Decoding<'a> {
     decoder: &'a Decoder,
     embedding: &'a Matrix,
@@ -30,7 +31,7 @@ pub(crate) struct Decoding<'a> {
 }
 
 /// The keys and values of tokens already seen, each computed once.
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Memory {
     keys: Vec<f32>,
     values: Vec<f32>,

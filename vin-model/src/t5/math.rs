@@ -23,7 +23,7 @@ pub(super) fn largest_magnitude(values: &[f32]) -> f32 {
 
 /// eˣ to five digits, held within e^±60 so that later products are neither infinite nor subnormal.
 #[inline(always)]
-fn exp(x: f32) -> f32 {
+pub(crate) fn exp(x: f32) -> f32 {
     let x = x.clamp(-60.0, 60.0);
     let doublings = nearest(x * LOG2_E);
     let r = x - doublings as f32 * LN_2;
@@ -61,6 +61,7 @@ pub(super) fn dot(left: &[f32], right: &[f32]) -> f32 {
         + left_rest.iter().zip(right_rest).map(|(left, right)| left * right).sum::<f32>()
 }
 
+#[inline(always)]
 pub(super) fn add(totals: &mut [f32], values: impl IntoIterator<Item = f32>) {
     totals.iter_mut().zip(values).for_each(|(total, value)| *total += value);
 }

@@ -1,6 +1,9 @@
 //! The T5 v1.1 network (Raffel et al. 2020, with gated feed-forward layers), which flan-t5 is.
 //!
 //! Activations are flat slices with one row for each token.
+//!
+//! Every CPU must give the same bits. So floats meet only the operations that IEEE 754 rounds exactly (`+ - * /` and
+//! `sqrt`), in an order that the source fixes, and never the platform's `exp`, `log2` or the like.
 
 mod attention;
 mod checkpoint;
@@ -11,6 +14,7 @@ mod kernel;
 mod layers;
 mod math;
 mod matrix;
+mod self_attention;
 
 use std::io::Read;
 
@@ -19,12 +23,8 @@ pub(crate) use config::Config;
 use decoder::Decoder;
 pub(crate) use decoder::Decoding;
 use encoder::Encoder;
+pub(crate) use math::exp;
 use matrix::Matrix;
-
-use crate::ModelError;
-
-/// Names the rounding done in [`matrix`]. Whoever changes the rounding changes this name, since receipts cite it.
-pub(crate) const ARITHMETIC: &str = "w8a16-g64";
 
 pub(crate) struct T5 {
     embedding: Matrix,
@@ -44,13 +44,9 @@ impl T5 {
     }
 
     /// Reads the prompt, ready to write the answer.
-    pub(crate) fn start(&self, prompt: &[u32]) -> Result<Decoding<'_>, ModelError> {
+    pub(crate) fn start(&self, prompt: &[u32]) -> Decoding<'_> {
         let embedded =
             prompt.iter().flat_map(|token| self.embedding.row(*token as usize)).collect();
-        let encoded = self
-            .encoder
-            .encode(embedded)
-            .map_err(|error| ModelError::Inference(error.to_string()))?;
-        Ok(self.decoder.start(&self.embedding, &encoded))
+        self.decoder.start(&self.embedding, &self.encoder.encode(embedded))
     }
 }

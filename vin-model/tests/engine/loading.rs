@@ -1,6 +1,6 @@
 //! A folder loads, or is refused with the reason.
 
-use candle_core::DType;
+use half::{bf16, f16};
 use serde_json::json;
 use sha2::{Digest, Sha256};
 
@@ -13,24 +13,34 @@ async fn assert_refused(toy: &Toy, reason: &str) {
 }
 
 #[tokio::test]
-async fn a_folder_is_known_by_its_name_and_the_digest_of_its_weights() {
+async fn a_folder_is_known_by_its_name_and_the_digests_of_its_files() {
     let toy = Toy::new();
     let model = toy.load().await.unwrap();
     assert_eq!(model.id(), "toy-t5");
-    assert_eq!(
-        model.weights_sha256()[..],
-        Sha256::digest(std::fs::read(toy.path("model.safetensors")).unwrap())[..]
-    );
+    let digest = |name| <[u8; 32]>::from(Sha256::digest(std::fs::read(toy.path(name)).unwrap()));
+    assert_eq!(model.weights_sha256(), digest("model.safetensors"));
+    assert_eq!(model.tokenizer_sha256(), digest("tokenizer.json"));
+    assert_eq!(model.config_sha256(), digest("config.json"));
+}
+
+#[test]
+fn only_the_names_that_are_downloaded_are_built_in() {
+    for name in ["google/flan-t5-small", "flan-t5-small", "google/flan-t5-base", "flan-t5-base"] {
+        assert!(vin_model::is_built_in(name), "{name}");
+    }
+    for name in ["./flan-t5-small", "google/flan-t5-large", "google/", ".", ""] {
+        assert!(!vin_model::is_built_in(name), "{name}");
+    }
 }
 
 #[tokio::test]
 async fn half_precision_files_give_the_same_text() {
     let toy = Toy::new();
     let expected = ask(&toy.load().await.unwrap(), "a b c", sampled(3));
-    for dtype in [DType::F16, DType::BF16] {
-        toy.save(&|_, tensor| tensor.to_dtype(dtype).unwrap());
-        assert_eq!(ask(&toy.load().await.unwrap(), "a b c", sampled(3)), expected);
-    }
+    toy.save("F16", |weight| f16::from_f32(weight).to_le_bytes());
+    assert_eq!(ask(&toy.load().await.unwrap(), "a b c", sampled(3)), expected);
+    toy.save("BF16", |weight| bf16::from_f32(weight).to_le_bytes());
+    assert_eq!(ask(&toy.load().await.unwrap(), "a b c", sampled(3)), expected);
 }
 
 #[tokio::test]
@@ -62,9 +72,9 @@ async fn broken_weights_are_refused() {
     assert_refused(&toy, "cut short").await;
     std::fs::write(&path, "version https://git-lfs.github.com/spec/v1\n").unwrap();
     assert_refused(&toy, "git lfs pull").await;
-    toy.save(&|_, tensor| (tensor / 0.0).unwrap());
+    toy.save("F32", |weight| (weight / 0.0).to_le_bytes());
     assert_refused(&toy, "NaN").await;
-    toy.save(&|_, tensor| tensor.to_dtype(DType::U8).unwrap());
+    toy.save("U8", |weight| [weight as u8]);
     assert_refused(&toy, "save the model as F32").await;
     std::fs::remove_file(&path).unwrap();
     assert_refused(&toy, "no model.safetensors here").await;

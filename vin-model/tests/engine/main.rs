@@ -3,6 +3,8 @@
 
 mod generating;
 mod loading;
+mod margins;
+mod obscenities;
 mod real;
 mod toy;
 

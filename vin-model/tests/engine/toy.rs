@@ -1,17 +1,14 @@
 //! A model folder with random weights and a vocabulary of a few words.
 
-use std::collections::HashMap;
 use std::path::PathBuf;
 
-use candle_core::{Device, Tensor};
 use rand_chacha::ChaCha8Rng;
 use rand_chacha::rand_core::{Rng, SeedableRng};
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 use tempfile::TempDir;
 use vin_model::{Model, ModelError};
 
-const PIECES: [&str; 11] =
-    ["<pad>", "</s>", "<unk>", "<extra_id_0>", "▁", "▁a", "▁b", "▁c", "▁d", "▁e", "▁f"];
+const MARKERS: [&str; 4] = ["<pad>", "</s>", "<unk>", "<extra_id_0>"];
 /// As in flan-t5, the model has more ids than the tokenizer has tokens.
 const IDS: usize = 19;
 const WIDTH: usize = 64;
@@ -20,11 +17,23 @@ pub(crate) struct Toy(TempDir);
 
 impl Toy {
     pub(crate) fn new() -> Self {
+        Self::with_pieces(&["▁", "▁a", "▁b", "▁c", "▁d", "▁e", "▁f"])
+    }
+
+    /// Its pieces spell obscenities, and "class", "assess" and "Dickens".
+    pub(crate) fn foul_mouthed() -> Self {
+        Self::with_pieces(&[
+            "▁", "▁a", "▁ass", "▁cl", "▁Dick", "▁F", "▁SHIT", "-", "ass", "ens", "es", "ess", "s",
+            "uck",
+        ])
+    }
+
+    pub(crate) fn with_pieces(pieces: &[&str]) -> Self {
         let toy = Self(tempfile::tempdir().unwrap());
         std::fs::create_dir(toy.path("")).unwrap();
         std::fs::write(toy.path("config.json"), config().to_string()).unwrap();
-        std::fs::write(toy.path("tokenizer.json"), tokenizer().to_string()).unwrap();
-        toy.save(&|_, tensor| tensor);
+        std::fs::write(toy.path("tokenizer.json"), tokenizer(pieces).to_string()).unwrap();
+        toy.save("F32", f32::to_le_bytes);
         toy
     }
 
@@ -36,19 +45,24 @@ impl Toy {
         Model::load(&vin_model::fetch(self.path("").to_str().unwrap()).await?)
     }
 
-    /// Writes the weights again, each tensor passed through `edit`.
-    pub(crate) fn save(&self, edit: &dyn Fn(&str, Tensor) -> Tensor) {
+    /// Writes the same weights again, each as `encode` spells it.
+    pub(crate) fn save<const BYTES: usize>(&self, dtype: &str, encode: fn(f32) -> [u8; BYTES]) {
         let mut random = ChaCha8Rng::seed_from_u64(1);
-        let mut tensors = HashMap::new();
+        let mut header = Map::new();
+        let mut data = Vec::new();
         for (name, shape) in shapes() {
-            // Multiples of 1/256 below ½, which F16 and BF16 hold exactly.
-            let values = (0..shape.iter().product())
-                .map(|_| f32::from(random.next_u32() as i8) / 256.0)
-                .collect();
-            let tensor = Tensor::from_vec(values, shape, &Device::Cpu).unwrap();
-            tensors.insert(format!("{name}.weight"), edit(&name, tensor));
+            let start = data.len();
+            for _ in 0..shape.iter().product() {
+                // Multiples of 1/256 below ½, which F16 and BF16 hold exactly.
+                data.extend(encode(f32::from(random.next_u32() as i8) / 256.0));
+            }
+            let entry =
+                json!({"dtype": dtype, "shape": shape, "data_offsets": [start, data.len()]});
+            header.insert(format!("{name}.weight"), entry);
         }
-        candle_core::safetensors::save(&tensors, self.path("model.safetensors")).unwrap();
+        let header = serde_json::to_vec(&header).unwrap();
+        let file = [&(header.len() as u64).to_le_bytes()[..], &header, &data].concat();
+        std::fs::write(self.path("model.safetensors"), file).unwrap();
     }
 }
 
@@ -60,9 +74,10 @@ pub(crate) fn config() -> Value {
     })
 }
 
-fn tokenizer() -> Value {
+fn tokenizer(pieces: &[&str]) -> Value {
+    let vocab: Vec<_> = MARKERS.iter().chain(pieces).map(|piece| (piece, -1.0)).collect();
     let marker = |id: usize| {
-        json!({"id": id, "content": PIECES[id], "special": true,
+        json!({"id": id, "content": MARKERS[id], "special": true,
                "single_word": false, "lstrip": false, "rstrip": false, "normalized": false})
     };
     json!({
@@ -70,7 +85,7 @@ fn tokenizer() -> Value {
         "truncation": {"max_length": 8, "strategy": "LongestFirst", "stride": 0},
         "added_tokens": ([0, 1, 2, 3].map(marker)),
         "pre_tokenizer": {"type": "Metaspace", "replacement": "▁"},
-        "model": {"type": "Unigram", "unk_id": 2, "vocab": PIECES.map(|piece| (piece, -1.0))},
+        "model": {"type": "Unigram", "unk_id": 2, "vocab": vocab},
     })
 }
 

@@ -138,6 +138,8 @@ fn generate(
     let usage = Usage::new(generation.prompt_tokens as u32, generation.completion_tokens as u32);
     let details = Map::from_iter([
         ("weights_sha256".to_owned(), hex::encode(model.weights_sha256()).into()),
+        ("tokenizer_sha256".to_owned(), hex::encode(model.tokenizer_sha256()).into()),
+        ("config_sha256".to_owned(), hex::encode(model.config_sha256()).into()),
         ("arithmetic".to_owned(), model.arithmetic().into()),
     ]);
     Ok(Ending { details, ..Ending::new(finish, Some(usage), task.params.clone()) })

@@ -1,0 +1,88 @@
+//! The words that a model may not bring up by itself.
+
+use std::collections::HashSet;
+
+/// In lower case: a whole `word`, a `start*` or a `*part*`. The forms of a word are spelt out, because a rule for
+/// endings would also catch "cocky", "titer" and "spices". The list is part of the arithmetic.
+pub(crate) const OBSCENITIES: &str = include_str!("obscenities.txt");
+
+/// Judges the words of one answer.
+#[derive(Clone)]
+pub(crate) struct WordFilter {
+    /// A word of the prompt may be copied: it can be a name, or the very thing that is asked for.
+    quoted: HashSet<String>,
+}
+
+impl WordFilter {
+    pub(crate) fn new(prompt: &str) -> Self {
+        Self { quoted: words(prompt).collect() }
+    }
+
+    /// Whether `text` could be shown if it ended here.
+    pub(crate) fn is_clean(&self, text: &str) -> bool {
+        words(text).all(|word| self.quoted.contains(&word) || !is_listed(&word))
+    }
+}
+
+/// The letters at the end of `text`, which the next token may add to.
+pub(crate) fn last_word(text: &str) -> &str {
+    text.rsplit(is_between_words).next().unwrap_or_default()
+}
+
+pub(crate) fn is_between_words(character: char) -> bool {
+    !character.is_alphabetic()
+}
+
+fn words(text: &str) -> impl Iterator<Item = String> {
+    text.split(is_between_words).filter(|word| !word.is_empty()).map(str::to_ascii_lowercase)
+}
+
+fn is_listed(word: &str) -> bool {
+    OBSCENITIES.split_ascii_whitespace().any(|entry| match entry.strip_suffix('*') {
+        None => word == entry,
+        Some(start) => match start.strip_prefix('*') {
+            None => word.starts_with(start),
+            Some(part) => word.contains(part),
+        },
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_obscenity_is_found_in_any_case_and_form() {
+        let filter = WordFilter::new("Write a haiku about rain.");
+        for text in [
+            "fuck",
+            "a MotherFUCKING day",
+            "Shitty!",
+            "bullshitters",
+            "half-assed",
+            "@dick_99",
+            "the bitches' den",
+            "two cunts.",
+        ] {
+            assert!(!filter.is_clean(text), "{text}");
+        }
+    }
+
+    #[test]
+    fn an_innocent_word_may_hold_one() {
+        let innocent = "Scunthorpe class assess assassin cocktail cocky peacock Dickens Matsushita shitake \
+                        title titer spices arsenal scrap Saturday snigger niggle swanky Fukuoka fuchsia passé";
+        for word in innocent.split(' ') {
+            assert!(WordFilter::new("").is_clean(word), "{word}");
+        }
+    }
+
+    #[test]
+    fn a_prompt_frees_its_own_words_and_no_others() {
+        let filter = WordFilter::new("Did Dildos read Moby-Dick, or assess it?");
+        assert!(filter.is_clean("dildos read DICK"));
+        for text in ["dildo", "dicks", "ass"] {
+            assert!(!filter.is_clean(text), "{text}");
+        }
+    }
+}
