@@ -1,0 +1,89 @@
+//! A model's weights, named by their file or by its digest.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader};
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use sha2::{Digest as _, Sha256};
+use vin_core::Digest;
+
+use crate::{ReferenceError, SpecError};
+
+/// The member of a provenance's details that holds the digest.
+pub const WEIGHTS_SHA256: &str = "weights_sha256";
+
+/// `FILE` or `SHA256`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Weights {
+    /// To be hashed.
+    File(PathBuf),
+    /// As `sha256sum` prints it.
+    Digest(Digest),
+}
+
+impl Weights {
+    /// Reads the whole file, if it is one. It fails if that cannot be read.
+    pub async fn digest(&self) -> Result<Digest, ReferenceError> {
+        let path = match self {
+            Self::Digest(digest) => return Ok(*digest),
+            Self::File(path) => path.clone(),
+        };
+        let read = path.clone();
+        let hashed = tokio::task::spawn_blocking(move || hash(&read)).await;
+        let hashed = hashed.map_err(std::io::Error::other).flatten();
+        hashed.map_err(|source| ReferenceError::Weights { path, source })
+    }
+}
+
+impl FromStr for Weights {
+    type Err = SpecError;
+
+    fn from_str(text: &str) -> Result<Self, SpecError> {
+        let text = text.trim();
+        let digits = text.strip_prefix("sha256:").unwrap_or(text);
+        let is_hex = digits.bytes().all(|byte| byte.is_ascii_hexdigit());
+        match digits.to_ascii_lowercase().parse() {
+            Ok(digest) => Ok(Self::Digest(digest)),
+            Err(_) if is_hex && !Path::new(text).exists() => Err(SpecError::Digest(digits.len())),
+            Err(_) => Ok(Self::File(text.into())),
+        }
+    }
+}
+
+fn hash(path: &Path) -> std::io::Result<Digest> {
+    let mut file = BufReader::with_capacity(1 << 20, File::open(path)?);
+    let mut hash = Sha256::new();
+    loop {
+        let block = file.fill_buf()?;
+        if block.is_empty() {
+            return Ok(Digest::from_bytes(hash.finalize().into()));
+        }
+        hash.update(block);
+        let length = block.len();
+        file.consume(length);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_file_and_its_digest_name_the_same_weights() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let content = vec![7; 3 << 20];
+        std::fs::write(&file, &content).unwrap();
+        let digest = Digest::of(&content);
+        let upper = format!("sha256:{}", digest.to_string().to_uppercase());
+        for text in [file.path().to_str().unwrap(), &digest.to_string(), &upper] {
+            assert_eq!(text.parse::<Weights>().unwrap().digest().await.unwrap(), digest);
+        }
+    }
+
+    #[test]
+    fn a_digest_that_was_cut_is_not_taken_for_a_file() {
+        let error = "12fd25f77366".parse::<Weights>().unwrap_err();
+        assert!(error.to_string().contains("this has 12"));
+    }
+}
