@@ -76,7 +76,7 @@ async fn a_reply_is_owed_after_the_node_has_changed_its_model() {
             400
         );
     }
-    assert_eq!((market.tally(), market.double.calls(Step::Verify)), ((2, 2), 2));
+    assert_eq!((market.tally(), market.double.calls(Step::Verify)), ((4, 4), 4));
 }
 
 #[tokio::test]
@@ -96,11 +96,17 @@ async fn a_probe_gets_the_price_and_a_bad_request_gets_400_unpaid() {
         let extensions = serde_json::from_slice::<Value>(&json).unwrap()["extensions"].take();
         assert!(header.len() < 6_000 && extensions["payment-identifier"].is_object(), "{route}");
 
-        // A directory that copies the example must get an answer.
-        let (example, payment) =
-            (&extensions["bazaar"]["info"]["input"]["body"], authorize(node, &payer(1)).await);
-        let answer = Answer::to(paid(&format!("{}{route}", node.url), example, &payment)).await;
-        assert_eq!(answer.status, 200, "{route}: {}", answer.text);
+        // Every buyer who copies the example gets an answer, and a retry gets the same one.
+        let (url, example) =
+            (format!("{}{route}", node.url), &extensions["bazaar"]["info"]["input"]["body"]);
+        for _ in 0..2 {
+            let payment = authorize(node, &payer(1)).await;
+            let answer = Answer::to(paid(&url, example, &payment)).await;
+            assert_eq!(answer.status, 200, "{route}: {}", answer.text);
+            assert_eq!(answer.json["receipt"]["request_id"], example["request_id"]);
+            let again = Answer::to(paid(&url, example, &payment)).await;
+            assert_eq!((again.status, &again.json["receipt"]), (200, &answer.json["receipt"]));
+        }
     }
     assert_eq!(
         buy(node, &json!({ "schema": "other" }), &authorize(node, &payer(1)).await).await.status,

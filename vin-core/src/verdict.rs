@@ -39,6 +39,10 @@ pub mod reason {
     pub const PAYMENT_MISMATCH: &str = "payment_mismatch";
     /// The charge does not follow from the signed tariff, or is not what was paid.
     pub const CHARGE_MISMATCH: &str = "charge_mismatch";
+    /// A reference with the claimed weights would not have written this text.
+    pub const MODEL_MISMATCH: &str = "model_mismatch";
+    /// The node signed more tokens than a reference counts.
+    pub const USAGE_MISMATCH: &str = "usage_mismatch";
     /// A check that the caller requires could not be made.
     pub const NOT_CHECKED: &str = "not_checked";
 }

@@ -34,12 +34,14 @@ impl Embedded {
         let unavailable = |error: &dyn std::error::Error| {
             ReferenceError::Unavailable(vin_support::text::with_causes(error))
         };
-        let files = vin_model::fetch(name).await.map_err(|error| match vin_model::is_built_in(name) {
-            true => unavailable(&error),
-            false => ReferenceError::Unsuitable(error.to_string()),
-        })?;
+        let files =
+            vin_model::fetch(name).await.map_err(|error| match vin_model::is_built_in(name) {
+                true => unavailable(&error),
+                false => ReferenceError::Unsuitable(error.to_string()),
+            })?;
         let model = tokio::task::spawn_blocking(move || Model::load(&files)).await;
-        let model = model.map_err(|error| unavailable(&error))?.map_err(|error| unavailable(&error))?;
+        let model =
+            model.map_err(|error| unavailable(&error))?.map_err(|error| unavailable(&error))?;
         Ok(loaded.entry(name.to_owned()).or_insert(Arc::new(model)).clone())
     }
 }
@@ -47,7 +49,7 @@ impl Embedded {
 /// This blocks.
 pub(crate) fn measure(model: &Model, claim: &Claim) -> Measurement {
     let signs_another = |name, ours| {
-        claim.detail(name).is_some_and(|signed| signed.parse() != Ok(Digest::from_bytes(ours)))
+        claim.detail(name).is_some_and(|signed| signed != Digest::from_bytes(ours).to_string())
     };
     if signs_another(crate::WEIGHTS_SHA256, model.weights_sha256())
         || signs_another("tokenizer_sha256", model.tokenizer_sha256())
@@ -78,7 +80,9 @@ fn replay(model: &Model, claim: &Claim) -> Result<Measurement, ModelError> {
     let again = model.generate(&claim.job.prompt.text(), &sampling, &keep_going)?;
     let text = match claim.is_verbatim {
         true => again.text.clone(),
-        false => clean_text(&text_for(claim.request.action_type(), &again.text), claim.job.max_chars),
+        false => {
+            clean_text(&text_for(claim.request.action_type(), &again.text), claim.job.max_chars)
+        }
     };
     let is_same = text == *signed && claim.message.is_plain();
     let usage = match is_same {

@@ -7,10 +7,10 @@ use std::path::PathBuf;
 #[non_exhaustive]
 pub enum ReferenceError {
     /// It is down or too slow, so further calls are not worth making.
-    #[error("the reference did not answer: {0}")]
+    #[error("the server did not answer: {0}")]
     Unavailable(String),
     /// It would not take this one call.
-    #[error("the reference refused {route}: {cause}")]
+    #[error("the server refused {route}: {cause}")]
     Refused {
         /// The path that was called.
         route: &'static str,

@@ -53,12 +53,8 @@ impl Judgement {
         }
         let of_pool = weigh(pool, answers, limit);
         let each: Vec<_> = measured.iter().map(|it| one(&it.fit, &of_pool, limit)).collect();
-        // One answer that is in doubt leaves the whole in doubt.
-        let worst = [Check::Fail, Check::NotChecked, Check::Pass]
-            .into_iter()
-            .find_map(|check| each.iter().find(|it| it.check == check));
         Self {
-            together: worst.cloned().unwrap_or_else(|| Finding::unchecked("there is no answer")),
+            together: Finding::worst(each.iter()),
             each,
             tokens: pool.tokens + replayed_tokens,
             margin: (pool.tokens > 0).then(|| pool.mean()),

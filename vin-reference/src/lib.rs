@@ -7,7 +7,7 @@
 //! # async fn example(claims: Vec<Claim>) -> Result<(), Box<dyn std::error::Error>> {
 //! let spec = "smollm2=http://127.0.0.1:8080".parse()?;
 //! let reference = Reference::open(&spec, Duration::from_secs(60)).await?;
-//! let measured = reference.measure(&claims, |_| {}).await;
+//! let measured = reference.measure(&claims, || {}).await;
 //! println!("{}", reference.judge(&measured).together.detail);
 //! # Ok(())
 //! # }
@@ -28,6 +28,7 @@ pub mod prompts;
 mod reference;
 pub mod sampler;
 mod scoring;
+mod second;
 mod server;
 mod spec;
 mod usage;
@@ -38,6 +39,6 @@ pub use error::ReferenceError;
 pub use judgement::{DEFAULT_MARGIN, Judgement};
 pub use measurement::{Finding, Measurement};
 pub use reference::Reference;
-pub use server::Endpoint;
+pub use second::SecondServer;
 pub use spec::{Spec, SpecError};
 pub use weights::{WEIGHTS_SHA256, Weights};

@@ -57,6 +57,13 @@ impl Finding {
     pub fn unchecked(why: impl ToString) -> Self {
         Self::new(Check::NotChecked, why)
     }
+
+    /// The first failure. Short of one, a finding that is in doubt leaves the whole in doubt.
+    pub fn worst<'a>(all: impl Iterator<Item = &'a Self> + Clone) -> Self {
+        let first = |check| all.clone().find(|it| it.check == check);
+        let worst = [Check::Fail, Check::NotChecked, Check::Pass].into_iter().find_map(first);
+        worst.cloned().unwrap_or_else(|| Self::unchecked("there is no answer"))
+    }
 }
 
 impl Measurement {

@@ -65,7 +65,8 @@ mod tests {
 
     #[test]
     fn released_prompts_differ_and_never_change() {
-        let bytes = |number: u32| *Digest::of(number.to_be_bytes()).as_bytes().first_chunk().unwrap();
+        let bytes =
+            |number: u32| *Digest::of(number.to_be_bytes()).as_bytes().first_chunk().unwrap();
         let all: BTreeSet<_> =
             (0..500).map(|number| request("id", bytes(number), "model").to_string()).collect();
         assert_eq!(all.len(), 500);

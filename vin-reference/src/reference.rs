@@ -15,7 +15,6 @@ use crate::measurement::{Finding, Fit, Measurement};
 use crate::server::{Endpoint, Server};
 use crate::{Claim, Judgement, ReferenceError, Spec, scoring};
 
-const KEY_VARIABLE: &str = "VIN_REFERENCE_API_KEY";
 const UNKNOWN_WEIGHTS: &str = "the node signed its weights, and the reference's are not known to be \
                                the same; add ,weights=FILE or ,weights=SHA256 to --reference";
 
@@ -43,9 +42,7 @@ impl Reference {
     pub async fn open(spec: &Spec, patience: Duration) -> Result<Self, ReferenceError> {
         let engine = match &spec.server {
             Some(root) => {
-                let key = vin_support::secrets::read(KEY_VARIABLE);
-                let key = key.map_err(|it| ReferenceError::Unsuitable(format!("{KEY_VARIABLE}_FILE: {it}")))?;
-                let endpoint = Endpoint::new(root.clone(), key, patience)?;
+                let endpoint = Endpoint::new(root.clone(), patience)?;
                 Engine::Server(Box::new(Server::connect(endpoint, spec.model.as_deref()).await?))
             }
             #[cfg(feature = "local")]
@@ -57,7 +54,9 @@ impl Reference {
                 Engine::Embedded(models)
             }
             #[cfg(not(feature = "local"))]
-            None => return Err(ReferenceError::Unsuitable("this build has no embedded model".into())),
+            None => {
+                return Err(ReferenceError::Unsuitable("this build has no embedded model".into()));
+            }
         };
         let mut weights = None;
         if let Some(given) = &spec.weights {
@@ -85,7 +84,7 @@ impl Reference {
     }
 
     /// The digest of a server's weights, if it was given or the file is on this machine.
-    pub async fn weights(&self) -> Option<Digest> {
+    async fn weights(&self) -> Option<Digest> {
         let find = async || match &self.engine {
             Engine::Server(server) => server.weights()?.digest().await.ok(),
             #[cfg(feature = "local")]
@@ -99,10 +98,10 @@ impl Reference {
         self.outage.get().map(String::as_str)
     }
 
-    /// One measurement for each claim. `progress` gets the number that are done.
+    /// One measurement for each claim. `progress` is called after each.
     ///
     /// It does not fail: what the reference cannot do is left unchecked, with the cause.
-    pub async fn measure(&self, claims: &[Claim], progress: impl Fn(usize)) -> Vec<Measurement> {
+    pub async fn measure(&self, claims: &[Claim], progress: impl Fn()) -> Vec<Measurement> {
         let next = AtomicUsize::new(0);
         let done = Mutex::new(Vec::with_capacity(claims.len()));
         let work = async |slot| {
@@ -110,9 +109,8 @@ impl Reference {
                 let place = next.fetch_add(1, Ordering::Relaxed);
                 let Some(claim) = claims.get(place) else { break };
                 let measured = self.measure_in_time(claim, slot).await;
-                let mut done = done.lock().unwrap_or_else(PoisonError::into_inner);
-                done.push((place, measured));
-                progress(done.len());
+                done.lock().unwrap_or_else(PoisonError::into_inner).push((place, measured));
+                progress();
             }
         };
         futures::future::join_all((0..self.slots()).map(work)).await;
@@ -141,7 +139,9 @@ impl Reference {
         let measured = self.measure_one(claim, slot);
         let late = || ReferenceError::Unavailable("its time for scoring ran out".to_owned());
         let measured = match self.deadline {
-            Some(deadline) => tokio::time::timeout_at(deadline, measured).await.unwrap_or(Err(late())),
+            Some(deadline) => {
+                tokio::time::timeout_at(deadline, measured).await.unwrap_or(Err(late()))
+            }
             None => measured.await,
         };
         measured.unwrap_or_else(|error| {
@@ -174,7 +174,9 @@ impl Reference {
                 let why = format!("the node signed other weights ({signed}) than the reference's");
                 return Ok(Measurement::unchecked(claim.identity(), why));
             }
-            None if !claim.names().any(|name| name == model) => return Ok(of_another(claim, model)),
+            None if !claim.names().any(|name| name == model) => {
+                return Ok(of_another(claim, model));
+            }
             _ => {}
         }
         let mut measured = scoring::measure(server, claim, slot).await?;
@@ -183,7 +185,8 @@ impl Reference {
                 *margins = margins.excused(UNKNOWN_WEIGHTS);
             }
             if measured.usage.check == vin_core::Check::Fail {
-                measured.usage = Finding::unchecked(format!("{}; {UNKNOWN_WEIGHTS}", measured.usage.detail));
+                measured.usage =
+                    Finding::unchecked(format!("{}; {UNKNOWN_WEIGHTS}", measured.usage.detail));
             }
         }
         Ok(measured)

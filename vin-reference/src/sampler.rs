@@ -2,9 +2,10 @@
 
 use serde_json::{Map, Value, json};
 use vin_chat::params::is_neutral;
+use vin_core::Nonce;
 
 /// The member of a provenance's details that names the server whose sampler ran.
-pub const SAMPLER: &str = "sampler";
+pub(crate) const SAMPLER: &str = "sampler";
 const LLAMA_CPP: &str = "llama.cpp";
 /// The order of llama.cpp's steps, without those that are switched off.
 const STEPS: [&str; 5] = ["penalties", "top_k", "top_p", "min_p", "temperature"];
@@ -59,13 +60,13 @@ impl Fixed {
         Self { name: Some(LLAMA_CPP), params }
     }
 
-    /// The value of [`SAMPLER`], if the server is one whose draws can be replayed.
-    pub fn name(&self) -> Option<&'static str> {
-        self.name
+    /// The member of a provenance's details that names the server, if its draws can be replayed.
+    pub fn detail(&self) -> Option<(String, Value)> {
+        self.name.map(|name| (SAMPLER.to_owned(), name.into()))
     }
 
-    /// Adds whatever `params` leaves open. Any 32 bits will do as the `seed`.
-    pub fn complete(&self, params: &mut Map<String, Value>, seed: u32) {
+    /// Adds whatever `params` leaves open. The seed comes from the `nonce`.
+    pub fn complete(&self, params: &mut Map<String, Value>, nonce: Nonce) {
         // Naming the steps would switch off one that the caller has asked for.
         let has_other_step = params.iter().any(|(name, value)| !is_replayable(name, value));
         for (name, value) in &self.params {
@@ -73,7 +74,8 @@ impl Fixed {
                 params.entry(name).or_insert_with(|| value.clone());
             }
         }
-        params.entry("seed").or_insert((seed >> 1).into());
+        let seed = nonce.as_bytes().first_chunk().map_or(0, |bytes| u32::from_le_bytes(*bytes));
+        params.entry("seed").or_insert((seed % NO_SEED).into());
     }
 }
 
@@ -167,6 +169,8 @@ fn object(json: Value) -> Map<String, Value> {
 mod tests {
     use super::*;
 
+    const NONCE: Nonce = Nonce::from_bytes(7_u128.to_le_bytes());
+
     fn llama() -> Fixed {
         let own = json!({"temperature": 0.699999988079071, "top_k": 20, "repeat_penalty": 1.1});
         Fixed::of_server(&json!({"default_generation_settings": {"params": own}}))
@@ -174,8 +178,8 @@ mod tests {
 
     fn read_back(fixed: &Fixed, asked: Value) -> Result<Sampler, Unfollowable> {
         let mut params = object(asked);
-        fixed.complete(&mut params, 14);
-        Sampler::read(&params, fixed.name())
+        fixed.complete(&mut params, NONCE);
+        Sampler::read(&params, fixed.name)
     }
 
     #[test]
@@ -214,7 +218,7 @@ mod tests {
     #[test]
     fn a_step_that_the_caller_asks_for_stays_switched_on() {
         let mut params = object(json!({"dry_multiplier": 0.8}));
-        llama().complete(&mut params, 0);
+        llama().complete(&mut params, NONCE);
         assert!(!params.contains_key("samplers"));
     }
 }

@@ -23,7 +23,10 @@ pub(crate) async fn measure(
     let inputs = claim.conversation();
     let conversation = Conversation::of(&inputs);
     if conversation.images() > 0 || conversation.prefill().is_some() {
-        return Ok(Measurement::unchecked(identity, "a prompt with an image or a prefill is not scored"));
+        return Ok(Measurement::unchecked(
+            identity,
+            "a prompt with an image or a prefill is not scored",
+        ));
     }
     let prompt = server.prompt(conversation, &claim.provenance.params).await?;
     let answer = server.continuation(&raw_text(claim, &prompt.ending)).await?;

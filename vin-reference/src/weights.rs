@@ -23,6 +23,14 @@ pub enum Weights {
 }
 
 impl Weights {
+    /// As a configuration file writes it, with a path from that file's folder.
+    pub fn beside(config: &Path, text: &str) -> Result<Self, SpecError> {
+        Ok(match text.parse()? {
+            Self::File(_) => Self::File(vin_support::cli::beside(config, text)),
+            digest => digest,
+        })
+    }
+
     /// Reads the whole file, if it is one. It fails if that cannot be read.
     pub async fn digest(&self) -> Result<Digest, ReferenceError> {
         let path = match self {

@@ -7,14 +7,14 @@ use vin_policies::{Job, Policy};
 
 use crate::{At, Verifier, charge, cocore};
 
-/// `settlement` needs a chain and `replay` a window, so they stay unchecked here for a caller that has one.
+/// `model` and `usage` need a reference, `settlement` a chain and `replay` a window, so they stay unchecked here for a caller that has one.
 pub(crate) fn checks() -> Vec<&'static str> {
     let first =
         ["schema", "time", "request", "output", "signature", "signer", "provenance", "prompt"];
     [
         &first,
         cocore::CHECKS,
-        &["manifest", "charge", "payment", "settlement", "attestation", "replay"],
+        &["model", "usage", "manifest", "charge", "payment", "settlement", "attestation", "replay"],
     ]
     .concat()
 }

@@ -15,6 +15,8 @@ pub const CLAIMS: &[(&str, &str)] = &[
     ("provider_prompt", "the provider was given this prompt"),
     ("provider_answer", "the text is the answer that the provider signed"),
     ("provider_identity", "the provider's signed repository holds its key"),
+    ("model", "a reference with that model's weights would write this text"),
+    ("usage", "the reference counts the tokens that the node signed"),
     ("manifest", "the text carries its own invisible signature"),
     ("charge", "the amount paid follows from the signed tariff and token counts"),
     ("payment", "the receipt commits to these payment details"),

@@ -1,5 +1,6 @@
 //! The `posw-orchestrator` command. Not a stable interface.
 
+mod calibrate;
 mod options;
 mod rounds;
 mod table;
@@ -62,6 +63,8 @@ enum Command {
         #[command(flatten)]
         publishing: PublishArgs,
     },
+    /// Measure how a reference judges a second honest server, and advise on its limit
+    Calibrate(calibrate::Args),
     /// Print the key that signs this orchestrator's scores
     Key(DataDir),
     /// Print a completion script for a shell
@@ -120,6 +123,7 @@ async fn run(command: Command) -> Result<ExitCode> {
             }
             output::line(&publishing.endorse(&record, &score).await?.to_string())?;
         }
+        Command::Calibrate(args) => calibrate::run(args).await?,
         Command::Key(data) => output::line(&data.key()?.public().to_string())?,
         Command::Completions { shell } => print_completions::<Cli>(shell),
     }

@@ -63,6 +63,9 @@ impl JudgingFlags {
                 "settlement" => {
                     bail!("--require settlement: run `vin verify --rpc-url` on the saved bundle")
                 }
+                "model" | "usage" => {
+                    bail!("--require {name}: run `vin verify --reference` on the saved bundle")
+                }
                 "replay" => {
                     bail!("--require replay: only a node's /v1/verify keeps a replay window")
                 }

@@ -9,6 +9,7 @@ mod destination;
 mod generate;
 pub mod input;
 mod judging;
+mod model;
 pub mod output;
 mod pasted;
 pub mod paying;
@@ -30,8 +31,8 @@ use vin_support::cli::{Shell, print_completions};
 enum Command {
     /// Ask a node for a text, pay if it charges, verify the reply and save it
     Generate(Box<generate::Args>),
-    /// Check a bundle, a chat completion, a pasted text or a score, offline
-    Verify(verify::Args),
+    /// Check bundles, chat completions, a pasted text or a score; offline, unless you name a server
+    Verify(Box<verify::Args>),
     /// List the payments whose reply is not saved yet
     Pending(pending::ListArgs),
     /// Fetch the replies to unfinished payments, signing nothing new
@@ -69,7 +70,7 @@ pub fn main() -> ExitCode {
 async fn run(command: Command) -> anyhow::Result<ExitCode> {
     match command {
         Command::Generate(args) => generate::run(*args).await,
-        Command::Verify(args) => verify::run(args).await,
+        Command::Verify(args) => verify::run(*args).await,
         Command::Pending(args) => pending::list(&args),
         Command::Resume(args) => pending::resume(args).await,
         Command::Channels(args) => channels::run(args).await,

@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use vin_core::{Bundle, Check, Provenance, Verdict, reason};
 use vin_support::text::excerpt;
 use vin_verify::CLAIMS;
@@ -15,6 +15,47 @@ use super::output::{self, BAD, GOOD, UNSURE};
 pub fn print(verdict: &Verdict, json: bool, claims: &[(&str, &str)]) -> anyhow::Result<ExitCode> {
     if json { output::json(verdict) } else { output::line(&render(verdict, claims)) }?;
     Ok(exit_code(verdict.is_valid()))
+}
+
+/// As [`print`], for several files: a JSON array in which each verdict has its `file`, or a line for
+/// each, then each different note once.
+pub(super) fn print_many(verdicts: &[(String, Verdict)], json: bool) -> anyhow::Result<ExitCode> {
+    #[derive(Serialize)]
+    struct Named<'a> {
+        file: &'a str,
+        #[serde(flatten)]
+        verdict: &'a Verdict,
+    }
+
+    let valid = verdicts.iter().filter(|(_, verdict)| verdict.is_valid()).count();
+    if json {
+        output::json(&Vec::from_iter(
+            verdicts.iter().map(|(file, verdict)| Named { file, verdict }),
+        ))?;
+        return Ok(exit_code(valid == verdicts.len()));
+    }
+    let (mut lines, mut notes) = (Vec::new(), Vec::new());
+    for (file, verdict) in verdicts {
+        let links = ["model", "usage"].map(|link| row(verdict.check(link), link, 0, ""));
+        lines.push(format!(
+            "{}: {}\n{}",
+            excerpt(file, 200),
+            conclusion(verdict),
+            links.join("  ")
+        ));
+        // Counts that hold differ from file to file, and say nothing more.
+        let is_news = |note: &String| {
+            !(note.starts_with("note: usage:") && verdict.check("usage") == Check::Pass)
+        };
+        for note in remarks(verdict).filter(is_news) {
+            if !notes.contains(&note) {
+                notes.push(note);
+            }
+        }
+    }
+    let total = format!("{valid} of {} files are valid", verdicts.len());
+    output::line(&format!("{}\n\n{}\n{total}", lines.join("\n"), notes.join("\n")))?;
+    Ok(exit_code(valid == verdicts.len()))
 }
 
 /// 0 for valid, 1 for invalid.

@@ -9,25 +9,32 @@ use vin_chat::Dialect;
 use vin_chat::saved::{self, Saved, StreamError};
 use vin_core::manifest::Manifest;
 use vin_core::{Bundle, Check, Verdict};
+use vin_reference::Spec;
 use vin_support::files::{display_name, read_text};
 use vin_verify::Verifier;
 use vin_x402::Chain;
 
 use super::input::{VerifyFlags, malformed, read_value, sort};
 use super::judging::JudgingFlags;
-use super::{pasted, verdict};
+use super::{model, pasted, verdict};
 
 const FOR_RECORDS: &str =
     "check it with `vin atproto verify`, or a co/core receipt with `vin cocore verify`";
 
 #[derive(clap::Args)]
-#[command(after_help = "Exit code: 0 valid, 1 invalid, 2 could not read it.")]
+#[command(
+    after_help = "Exit code: 0 valid, 1 invalid, 2 could not read it, or the reference failed."
+)]
 pub(super) struct Args {
     /// A bundle, a saved reply or stream of a chat route, or a score; - is standard input
-    #[arg(required_unless_present = "text")]
-    file: Option<PathBuf>,
+    #[arg(value_name = "FILE", required_unless_present = "text")]
+    files: Vec<PathBuf>,
+    /// Also check which model wrote the text, on llama.cpp, on vLLM or on the embedded engine. One
+    /// node's answers are judged together. Options: ,weights=FILE|SHA256 and ,margin=N
+    #[arg(long, value_name = "[MODEL=]URL|local")]
+    reference: Option<Spec>,
     /// The request that you sent, if FILE lacks it: a /v1/generate reply, or one to `vin-request: omit`
-    #[arg(long, value_name = "FILE", requires = "file")]
+    #[arg(long, value_name = "FILE", requires = "files")]
     request: Option<PathBuf>,
     /// A pasted text: alone, checked by its invisible manifest; with FILE, compared with that bundle
     #[arg(long, value_name = "FILE")]
@@ -42,44 +49,56 @@ pub(super) struct Args {
 }
 
 pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let inputs = [&args.file, &args.request, &args.text];
-    let piped = inputs.iter().filter(|path| path.as_deref() == Some(Path::new("-"))).count();
+    let inputs = args.files.iter().chain(&args.request).chain(&args.text);
+    let piped = inputs.filter(|path| path.as_os_str() == "-").count();
     ensure!(piped <= 1, "only one of FILE, --request and --text can be standard input");
+    ensure!(
+        args.files.len() <= 1 || args.request.is_none() && args.text.is_none(),
+        "--request and --text go with one FILE"
+    );
     let verifier = args.judging.verifier()?;
     let chain = args.rpc_url.as_deref().map(Chain::new).transpose().context("--rpc-url")?;
     let text = args.text.as_deref().map(read_text).transpose()?;
 
-    let (mut verdict, bundle) = match &args.file {
-        Some(file) => verify_file(&args, &verifier, file)?,
-        None => {
-            (verifier.verify_text(text.as_deref().unwrap_or_default(), args.judging.node_key), None)
+    let documents = args.files.iter().map(|file| verify_file(&args, &verifier, file));
+    let mut documents = documents.collect::<anyhow::Result<Vec<_>>>()?;
+    if documents.is_empty() {
+        let text = text.as_deref().unwrap_or_default();
+        documents.push((verifier.verify_text(text, args.judging.node_key), None));
+    }
+    for (verdict, bundle) in &mut documents {
+        args.judging.check_names(&verifier, verdict)?;
+        let Some(bundle) = bundle else { continue };
+        for line in verdict::provenance(bundle, verdict) {
+            verdict.note(line);
         }
-    };
-    args.judging.check_names(&verifier, &verdict)?;
-    for line in
-        bundle.as_ref().map(|bundle| verdict::provenance(bundle, &verdict)).unwrap_or_default()
-    {
-        verdict.note(line);
+        if let Some(text) = &text {
+            pasted::check(&verifier, bundle, text, verdict);
+        }
+        if let Some(chain) = &chain {
+            let confirmed = crate::confirm_settlement(chain, bundle, verdict).await;
+            confirmed.context("cannot confirm the payment")?;
+        }
     }
-    if let (Some(text), Some(bundle)) = (&text, &bundle) {
-        pasted::check(&verifier, bundle, text, &mut verdict);
+    if let Some(reference) = &args.reference {
+        model::check(reference, verifier.policies(), &mut documents).await?;
     }
-    if let (Some(chain), Some(bundle)) = (&chain, &bundle) {
-        crate::confirm_settlement(chain, bundle, &mut verdict)
-            .await
-            .context("cannot confirm the payment")?;
+    for (verdict, bundle) in &mut documents {
+        for name in &args.judging.require {
+            verdict.require(name);
+        }
+        let payment = bundle.as_ref().and_then(|it| it.proof("payment"));
+        let is_voucher = payment.is_some_and(|it| it.get("voucher").is_some());
+        if chain.is_some() && verdict.check("settlement") == Check::NotChecked && !is_voucher {
+            verdict.note("settlement: no payment was confirmed; to make that a failure, add --require settlement");
+        }
     }
-    for name in &args.judging.require {
-        verdict.require(name);
+    if let [(verdict, _)] = documents.as_slice() {
+        return verdict::print(verdict, args.flags.json, &[]);
     }
-    let is_voucher = bundle
-        .as_ref()
-        .and_then(|it| it.proof("payment"))
-        .is_some_and(|it| it.get("voucher").is_some());
-    if chain.is_some() && verdict.check("settlement") == Check::NotChecked && !is_voucher {
-        verdict.note("settlement: no payment was confirmed; to make that a failure, add --require settlement");
-    }
-    verdict::print(&verdict, args.flags.json, &[])
+    let named = args.files.iter().zip(documents);
+    let named = named.map(|(file, (verdict, _))| (display_name(file), verdict));
+    verdict::print_many(&Vec::from_iter(named), args.flags.json)
 }
 
 fn verify_file(

@@ -7,6 +7,7 @@ use futures::stream::BoxStream;
 use serde_json::{Map, Value};
 use vin_chat::{Delta, Finish};
 use vin_core::Usage;
+use vin_reference::Weights;
 
 use super::error::BackendError;
 use super::task::Task;
@@ -108,6 +109,8 @@ pub(crate) struct Spec {
     pub(crate) url: Option<String>,
     /// As the backend calls them. With none, it may choose one.
     pub(crate) models: Vec<String>,
+    /// What its one model has loaded, by the operator's word.
+    pub(crate) weights: Option<Weights>,
     /// The variable that holds its key.
     pub(crate) key_variable: Option<String>,
     /// What its operator calls the settings of `models` and `url`.

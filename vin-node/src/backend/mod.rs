@@ -16,6 +16,10 @@ pub(crate) use error::BackendError;
 pub(crate) use task::Task;
 
 pub(crate) async fn start(spec: &Spec, cocore: &CocoreOptions) -> anyhow::Result<Arc<dyn Backend>> {
+    anyhow::ensure!(
+        spec.weights.is_none() || spec.kind == Kind::Openai,
+        "weights are given only for the backend openai; `local` signs its own, and co/core's are not known"
+    );
     match spec.kind {
         Kind::Local if spec.url.is_some() => {
             anyhow::bail!(

@@ -4,6 +4,8 @@ use std::num::NonZeroU32;
 use std::path::Path;
 use std::time::Duration;
 
+use vin_reference::Weights;
+
 use super::rows::{self, Row};
 use crate::backend::{CocoreOptions, Kind, Spec};
 use crate::settings::{base_url, period};
@@ -20,6 +22,10 @@ pub(crate) struct Options {
     /// A model to serve; the first is the default. For `local`: flan-t5-small, flan-t5-base or a folder
     #[arg(long, value_name = "ID", value_delimiter = ',')]
     model: Vec<String>,
+    /// The file that the server has loaded, or its digest. The node signs it, and fixes and signs the
+    /// sampler, so that sampled answers can be checked too
+    #[arg(long, value_name = "FILE|SHA256")]
+    weights: Option<Weights>,
     /// The most tokens in one answer; a request for more is lowered to it [default: what the server
     /// allows; 2048 for local and cocore]
     #[arg(long, value_name = "N")]
@@ -50,11 +56,16 @@ impl Options {
         let mut rows = config.map(rows::read).transpose()?.unwrap_or_default();
         let is_named =
             self.backend.is_some() || self.backend_url.is_some() || !self.model.is_empty();
+        anyhow::ensure!(
+            self.weights.is_none() || is_named || rows.is_empty(),
+            "--weights is for the model of --backend; write `weights` in the [[models]] table that has them"
+        );
         if is_named || rows.is_empty() {
             let spec = Spec {
                 kind: self.backend.unwrap_or(Kind::Local),
                 url: self.backend_url.clone(),
                 models: self.model.clone(),
+                weights: self.weights.clone(),
                 key_variable: Some("VIN_BACKEND_API_KEY".to_owned()),
                 setting_names: ["--model", "--backend-url"],
             };

@@ -7,6 +7,7 @@ use anyhow::{Context, anyhow, bail, ensure};
 use serde::Deserialize;
 use toml::Spanned;
 use vin_core::Tariff;
+use vin_reference::Weights;
 use vin_support::files::read_text;
 use vin_support::text::{line_at, with_suggestion};
 
@@ -64,6 +65,7 @@ struct Written {
     upstream_model: Option<String>,
     #[serde(alias = "api_key_env")]
     api_key_env: Option<String>,
+    weights: Option<String>,
     context: Option<NonZeroU32>,
     #[serde(alias = "max_tokens")]
     max_tokens: Option<NonZeroU32>,
@@ -136,7 +138,9 @@ impl Written {
         if kind == Kind::Local && folder.is_dir() {
             model = folder.to_string_lossy().into_owned();
         }
+        let weights = self.weights.map(|text| Weights::beside(config, &text)).transpose();
         let spec = Spec {
+            weights: weights.context("weights")?,
             kind,
             url,
             models: vec![model],

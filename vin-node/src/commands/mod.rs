@@ -6,6 +6,7 @@ mod check;
 mod ledger;
 mod options;
 mod payments;
+mod self_test;
 mod serve;
 mod start;
 mod unclaimed;
@@ -40,6 +41,8 @@ struct Cli {
 enum Command {
     /// Try the configuration and each dependency, and say what to fix
     Check(Box<Options>),
+    /// Answer fresh prompts, and judge them as a challenger with a reference would
+    SelfTest(Box<self_test::Args>),
     /// Show or export the ledger, whether or not the node is running
     Payments(payments::Args),
     /// Exit with 0 if the node on this data folder is up and can use its store
@@ -58,6 +61,7 @@ pub fn main() -> ExitCode {
                 serve::run(&options).await
             }
             Some(Command::Check(options)) => check::run(&options).await,
+            Some(Command::SelfTest(args)) => self_test::run(*args).await,
             Some(Command::Payments(args)) => payments::run(&args).await,
             Some(Command::Health(target)) => admin::health(&target).await,
             Some(Command::Completions { shell }) => {

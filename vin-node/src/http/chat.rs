@@ -85,8 +85,13 @@ async fn answer(dialect: Dialect, api: &Api, request: Request) -> Result<Respons
         intake::off_the_async_threads(&body, || read(dialect, &body, &id, gate.is_some()))?;
     drop(body);
 
-    let purchase =
-        Purchase { headers: &headers, route, resource: &resource, is_named: key.is_some() };
+    let purchase = Purchase {
+        headers: &headers,
+        route,
+        resource: &resource,
+        id: &id,
+        is_named: key.is_some(),
+    };
     let mut rendering = Rendering {
         dialect,
         delivery: call.delivery,

@@ -13,7 +13,7 @@ use super::api::State;
 use super::bundle::{Rendering, report_source};
 use super::intake::{self, Taken};
 use super::live;
-use super::resources::GENERATE;
+use super::resources::{EXAMPLE_ID, GENERATE};
 use super::shapes::{self, Refusals};
 use crate::error::ApiError;
 use crate::pipeline::{self, Purchase, Served};
@@ -39,8 +39,11 @@ pub(super) async fn generate(api: State, request: Request) -> Result<Response, A
         api.take_order(request, &api.resources.generation, GENERATE).await?;
     let request = Arc::new(intake::off_the_async_threads(&body, || read(&body))?);
     drop(body);
+    let is_named = request.request_id() != EXAMPLE_ID;
+    let id =
+        if is_named { request.request_id().to_owned() } else { api.node.request_ids.draw()? };
     let purchase =
-        Purchase { headers: &headers, route: GENERATE, resource: &resource, is_named: true };
+        Purchase { headers: &headers, route: GENERATE, resource: &resource, id: &id, is_named };
     let tee = report_source(&api.node, &headers);
     match pipeline::serve(&api.node, request.clone(), purchase, accepts_events(&headers)).await? {
         Served::Whole(mut reply) => {

@@ -32,6 +32,9 @@ impl Resources {
     }
 }
 
+/// Buyers copy it from directories, so it is never taken: each call with it is a purchase of its own.
+pub(super) const EXAMPLE_ID: &str = "unique-for-each-call";
+
 /// A request that every node takes.
 pub(crate) fn example_request(request_id: &str) -> Value {
     json!({
@@ -46,7 +49,7 @@ pub(crate) fn example_request(request_id: &str) -> Value {
 fn generation() -> Resource {
     let required = ["schema", "request_id", "action_type", "policy_id", "inputs"];
     Resource::new(GENERATE, "A generated text with a signed receipt that anyone can verify offline").with_bazaar(
-        example_request("unique-for-each-call"),
+        example_request(EXAMPLE_ID),
         json!({"type": "object", "required": required, "properties": {"inputs": {"type": "object"}}}),
         json!({"output": {"clean_text": "…"}, "receipt": {"sig": "…"}}),
     )

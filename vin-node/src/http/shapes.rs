@@ -52,7 +52,7 @@ pub(super) struct Error {
 }
 
 #[derive(ToSchema)]
-#[schema(examples(json!(super::resources::example_request("unique-for-each-call"))))]
+#[schema(examples(json!(super::resources::example_request(super::resources::EXAMPLE_ID))))]
 pub(super) struct ActionRequest {
     #[schema(pattern = r"^vin\.action_request\.v0$")]
     schema: String,

@@ -22,6 +22,11 @@ impl Authorized {
         Self::with_slot(plan)
     }
 
+    /// For the operator's own test, whose answer is not signed.
+    pub(super) fn trial(plan: Plan) -> Result<Self, ApiError> {
+        Self::with_slot(plan)
+    }
+
     pub(super) fn into_parts(self) -> (Plan, OwnedSemaphorePermit) {
         (self.plan, self.slot)
     }

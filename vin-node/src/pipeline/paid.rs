@@ -29,7 +29,9 @@ pub(crate) struct Purchase<'a> {
     pub(crate) headers: &'a HeaderMap,
     pub(crate) route: &'static str,
     pub(crate) resource: &'a Resource,
-    /// Whether the caller chose the request's id.
+    /// What the purchase is recorded under: the request's id, unless that is one which every caller may use.
+    pub(crate) id: &'a str,
+    /// Whether the caller chose that id.
     pub(crate) is_named: bool,
 }
 
@@ -43,10 +45,13 @@ struct Work {
 }
 
 impl<'a> Purchase<'a> {
-    fn order(self, request: &'a ActionRequest) -> Order<'a> {
-        let id = request.request_id();
+    fn order(self, request: &ActionRequest) -> Order<'a> {
+        let id = self.id;
         if self.is_named {
             return Order::new(id, *request.fingerprint().as_bytes(), self.resource);
+        }
+        if id != request.request_id() {
+            return Order::unnamed(id, *request.fingerprint().as_bytes(), self.resource);
         }
         // The id is ours and new on each try, so it must not make a retry look like another purchase.
         let llm = request.as_json().get("llm");
@@ -86,8 +91,10 @@ pub(super) async fn sell(
     let Purchase { route, is_named, .. } = purchase;
     let (node, gate) = (node.clone(), gate.clone());
     let (headers, resource) = (purchase.headers.clone(), purchase.resource.clone());
+    let id = purchase.id.to_owned();
     let sale = async move {
-        let purchase = Purchase { headers: &headers, route, resource: &resource, is_named };
+        let purchase =
+            Purchase { headers: &headers, route, resource: &resource, id: &id, is_named };
         run(&node, &gate, plan, purchase, Some(listener)).await
     };
     PaidCall::begin(Box::pin(sale), news, head).await

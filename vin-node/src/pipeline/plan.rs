@@ -5,12 +5,12 @@ use std::sync::Arc;
 use serde_json::Value;
 use vin_chat::{Conversation, RequestError};
 use vin_core::{ActionRequest, Digest, Estimate, Nonce};
+use vin_policies::Policies;
 
 use super::{params, tokens};
 use crate::backend::{Abilities, Task};
-use crate::catalogue::Source;
+use crate::catalogue::{Catalogue, Source};
 use crate::error::ApiError;
-use crate::node::Node;
 
 /// A request that the node can serve. Only [`Plan::new`] makes one.
 pub(super) struct Plan {
@@ -23,11 +23,15 @@ pub(super) struct Plan {
 }
 
 impl Plan {
-    pub(super) fn new(node: &Node, request: Arc<ActionRequest>) -> Result<Self, ApiError> {
-        let policy = node.policies.for_request(&request)?;
+    pub(super) fn new(
+        policies: &Policies,
+        catalogue: &Catalogue,
+        request: Arc<ActionRequest>,
+    ) -> Result<Self, ApiError> {
+        let policy = policies.for_request(&request)?;
         params::check_places(&request)?;
         let job = policy.admit(&request)?;
-        let model = node.catalogue.find(request.llm("model_id"))?;
+        let model = catalogue.find(request.llm("model_id"))?;
         let source = model.source.clone();
         if policy.is_verbatim() {
             check_abilities(Conversation::of(request.inputs()), &source.abilities)?;

@@ -13,11 +13,12 @@ use vin_support::text::excerpt;
 
 use crate::ReferenceError;
 
+const KEY_VARIABLE: &str = "VIN_REFERENCE_API_KEY";
 /// vLLM's logprobs cover the prompt too.
 const MAX_REPLY_BYTES: usize = 256 << 20;
 
 /// A server's root, its key, and how long one call may take.
-pub struct Endpoint {
+pub(crate) struct Endpoint {
     client: Client,
     root: Url,
     key: Option<String>,
@@ -29,33 +30,30 @@ struct ModelList {
 }
 
 #[derive(Deserialize)]
-pub(super) struct Listed {
-    pub(super) id: String,
+pub(crate) struct Listed {
+    pub(crate) id: String,
     #[serde(default)]
     pub(super) owned_by: String,
 }
 
 impl Endpoint {
-    /// It fails only if this machine cannot set up TLS.
-    pub fn new(root: Url, key: Option<String>, patience: Duration) -> Result<Self, ReferenceError> {
+    pub(crate) fn new(root: Url, patience: Duration) -> Result<Self, ReferenceError> {
+        let key = vin_support::secrets::read(KEY_VARIABLE);
+        let key =
+            key.map_err(|it| ReferenceError::Unsuitable(format!("{KEY_VARIABLE}_FILE: {it}")))?;
         // llama.cpp closes a connection after 100 calls or 5 idle seconds, racing with the next call.
         let client = client().timeout(patience).pool_max_idle_per_host(0).build();
         let client = client.map_err(|error| ReferenceError::Unsuitable(describe(&error)))?;
         Ok(Self { client, root, key })
     }
 
-    /// The server's name for its only model, or else `wanted` if it lists that.
-    pub async fn model_name(&self, wanted: Option<&str>) -> Result<String, ReferenceError> {
-        Ok(self.model(wanted).await?.id)
-    }
-
     /// What llama.cpp says of one model. Other servers refuse it.
-    pub async fn props(&self, model: &str) -> Result<Value, ReferenceError> {
+    pub(crate) async fn props(&self, model: &str) -> Result<Value, ReferenceError> {
         self.send("props", self.client.get(self.url("props")).query(&[("model", model)])).await
     }
 
     /// Sends JSON to a route below the root.
-    pub async fn post<T: DeserializeOwned>(
+    pub(crate) async fn post<T: DeserializeOwned>(
         &self,
         route: &'static str,
         body: impl Into<Body>,
@@ -64,7 +62,8 @@ impl Endpoint {
         self.send(route, request.body(body)).await
     }
 
-    pub(super) async fn model(&self, wanted: Option<&str>) -> Result<Listed, ReferenceError> {
+    /// The server's only model, or else `wanted`.
+    pub(crate) async fn model(&self, wanted: Option<&str>) -> Result<Listed, ReferenceError> {
         let route = "v1/models";
         let ModelList { mut data } = self.send(route, self.client.get(self.url(route))).await?;
         let place = data.iter().position(|it| data.len() == 1 || Some(it.id.as_str()) == wanted);
@@ -106,14 +105,16 @@ impl Endpoint {
         })?;
         match status {
             StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Err(ReferenceError::Unsuitable(
-                format!("the server answered {status}; check VIN_REFERENCE_API_KEY"),
+                format!("the server answered {status}; check {KEY_VARIABLE}"),
             )),
             _ if matches!(status.as_u16(), 429 | 502..=504) => {
                 Err(ReferenceError::Unavailable(status.to_string()))
             }
             _ if status.is_success() => serde_json::from_slice(&body)
                 .map_err(|_| refused("its reply is not of the known form".to_owned())),
-            _ => Err(refused(format!("{status} {}", excerpt(&String::from_utf8_lossy(&body), 160)))),
+            _ => {
+                Err(refused(format!("{status} {}", excerpt(&String::from_utf8_lossy(&body), 160))))
+            }
         }
     }
 }

@@ -47,7 +47,8 @@ struct Likely {
 
 impl Llama {
     pub(super) async fn connect(endpoint: &Endpoint, model: &str) -> Result<Self, ReferenceError> {
-        let unknown = |route| ReferenceError::Refused { route, cause: "not llama.cpp's reply".into() };
+        let unknown =
+            |route| ReferenceError::Refused { route, cause: "not llama.cpp's reply".into() };
         let props = Props::deserialize(endpoint.props(model).await?).or(Err(unknown("props")))?;
         let letter = json!({"model": model, "content": "a"}).to_string();
         let Tokenized { tokens } = endpoint.post("tokenize", letter).await?;
@@ -81,7 +82,8 @@ impl Llama {
             });
             let reply: Completion = endpoint.post("completion", body.to_string()).await?;
             let [Step { top_logprobs }] = reply.completion_probabilities;
-            let candidate = |it: Likely| Candidate { token: it.id, logprob: it.logprob, text: it.bytes };
+            let candidate =
+                |it: Likely| Candidate { token: it.id, logprob: it.logprob, text: it.bytes };
             let candidates = top_logprobs.into_iter().map(candidate).collect();
             positions.push(Position { written: *written, candidates });
             read.extend(written);

@@ -10,7 +10,7 @@ use vin_chat::Conversation;
 use vin_chat::upstream::Body;
 use vin_support::text::excerpt;
 
-pub use self::endpoint::Endpoint;
+pub(crate) use self::endpoint::Endpoint;
 use self::llama::Llama;
 use crate::margins::{Position, Token};
 use crate::{ReferenceError, Weights};
@@ -91,13 +91,16 @@ impl Server {
         let mut params = params.clone();
         params.retain(|name, _| OF_THE_TEMPLATE.contains(&name.as_str()));
         let model = &self.model;
-        let body = Body { model, conversation, params: &params, is_streamed: false, spelling: None };
+        let body =
+            Body { model, conversation, params: &params, is_streamed: false, spelling: None };
         let tokens = match &self.kind {
             Kind::Llama(_) => {
                 let text = llama::apply_template(&self.endpoint, body.to_bytes()).await?;
                 self.tokenize(&text, true).await?
             }
-            Kind::Vllm => self.endpoint.post::<Tokenized>("tokenize", body.to_bytes()).await?.tokens,
+            Kind::Vllm => {
+                self.endpoint.post::<Tokenized>("tokenize", body.to_bytes()).await?.tokens
+            }
         };
         let last = tokens.get(tokens.len().saturating_sub(ENDING_TOKENS)..);
         let body = json!({"model": model, "tokens": last});
@@ -141,7 +144,9 @@ impl Server {
 
     async fn tokenize(&self, text: &str, is_prompt: bool) -> Result<Vec<Token>, ReferenceError> {
         let body = match self.kind {
-            Kind::Llama(_) => json!({"model": self.model, "content": text, "add_special": is_prompt}),
+            Kind::Llama(_) => {
+                json!({"model": self.model, "content": text, "add_special": is_prompt})
+            }
             Kind::Vllm => json!({"model": self.model, "prompt": text, "add_special_tokens": false}),
         };
         Ok(self.endpoint.post::<Tokenized>("tokenize", body.to_string()).await?.tokens)

@@ -82,6 +82,7 @@ impl Exchange {
     }
 
     async fn send(&mut self) -> Result<Reply, Failure> {
+        self.server.learn_sampler(&self.task.model).await.map_err(Failure::Transport)?;
         let (body, prefill) = self.request();
         let response = self.server.complete(body).await.map_err(Failure::Transport)?;
         let status = response.status();
@@ -114,6 +115,7 @@ impl Exchange {
             let limit = params.shift_remove(LIMIT).filter(|_| !self.is_unlimited);
             params.extend(limit.map(|limit| (OTHER_LIMIT.to_owned(), limit)));
         }
+        self.server.fix_sampler(&mut params, self.task.nonce);
         params
     }
 
@@ -142,6 +144,7 @@ impl Exchange {
                 self.habits.spelling = ended.spelling.or(self.habits.spelling);
                 self.server.learn(&self.task.model, self.habits);
                 let ending = Ending::new(ended.finish, ended.usage, self.params());
+                let ending = Ending { details: self.server.details(), ..ending };
                 self.ready.push_back(Ok(Event::End(Box::new(ending))));
             }
         }

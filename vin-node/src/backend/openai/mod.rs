@@ -5,7 +5,7 @@ mod server;
 
 use std::sync::Arc;
 
-use anyhow::{anyhow, bail};
+use anyhow::{anyhow, bail, ensure};
 use async_trait::async_trait;
 use vin_support::text::excerpt;
 
@@ -20,7 +20,7 @@ pub(super) struct OpenAi {
 
 impl OpenAi {
     pub(super) async fn start(spec: &Spec) -> anyhow::Result<Self> {
-        let server = Arc::new(Server::new(spec)?);
+        let server = Arc::new(Server::new(spec).await?);
         let mut models = spec.models.clone();
         if models.is_empty() {
             let listed = server.models().await;
@@ -33,6 +33,10 @@ impl OpenAi {
                 );
             }
         }
+        ensure!(
+            spec.weights.is_none() || models.len() == 1,
+            "--weights is for one model; give each of several its own [[models]] table"
+        );
         Ok(Self { server, models })
     }
 }

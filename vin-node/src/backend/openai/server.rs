@@ -8,8 +8,13 @@ use anyhow::Context;
 use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderMap, HeaderValue};
 use reqwest::{Client, RequestBuilder, Response, StatusCode, Url};
 use serde::Deserialize;
+use serde_json::{Map, Value};
 use tokio::runtime;
+use tokio::sync::OnceCell;
 use vin_chat::upstream::{Spelling, UpstreamError};
+use vin_core::{Digest, Nonce};
+use vin_reference::WEIGHTS_SHA256;
+use vin_reference::sampler::Fixed;
 use vin_support::http::{client, describe, read_body};
 
 use crate::backend::contract::Spec;
@@ -25,6 +30,10 @@ pub(super) struct Server {
     clients: Mutex<HashMap<runtime::Id, Client>>,
     chat_url: Url,
     models_url: Url,
+    props_url: Url,
+    /// The digest to sign. With it the sampler is fixed, once the server has said what it is.
+    weights: Option<Digest>,
+    sampler: OnceCell<Fixed>,
     key_setting: String,
     /// Where to look when the server knows no such model.
     model_settings: String,
@@ -50,7 +59,7 @@ struct Listed {
 }
 
 impl Server {
-    pub(super) fn new(spec: &Spec) -> anyhow::Result<Self> {
+    pub(super) async fn new(spec: &Spec) -> anyhow::Result<Self> {
         let needed = "--backend openai needs --backend-url, such as http://127.0.0.1:11434/v1";
         let base = spec.url.as_deref().context(needed)?;
         let key_setting = spec.key_setting().to_owned();
@@ -61,6 +70,10 @@ impl Server {
             bearer.set_sensitive(true);
             headers.insert(AUTHORIZATION, bearer);
         }
+        let weights = match &spec.weights {
+            Some(weights) => Some(weights.digest().await?),
+            None => None,
+        };
         let [model, url] = spec.setting_names;
         let server = Self {
             model_settings: format!("{model}, and that {url} ends in /v1"),
@@ -68,6 +81,9 @@ impl Server {
             clients: Mutex::default(),
             chat_url: format!("{base}/chat/completions").parse()?,
             models_url: format!("{base}/models").parse()?,
+            props_url: format!("{}/props", base.strip_suffix("/v1").unwrap_or(base)).parse()?,
+            weights,
+            sampler: OnceCell::new(),
             key_setting,
             habits: Mutex::default(),
         };
@@ -79,6 +95,36 @@ impl Server {
     pub(super) async fn complete(&self, body: Vec<u8>) -> Result<Response, String> {
         let json = HeaderValue::from_static("application/json");
         send(self.client()?.post(self.chat_url.clone()).header(CONTENT_TYPE, json).body(body)).await
+    }
+
+    /// Asks what the server is, once, if the operator has given the weights.
+    pub(super) async fn learn_sampler(&self, model: &str) -> Result<(), String> {
+        if self.weights.is_none() {
+            return Ok(());
+        }
+        let ask = async || {
+            let request = self.client()?.get(self.props_url.clone()).query(&[("model", model)]);
+            let response = send(request).await?;
+            // llama.cpp answers so while it loads, and must not be taken for another server for good.
+            if response.status() == StatusCode::SERVICE_UNAVAILABLE {
+                return Err("the node's backend is not ready".to_owned());
+            }
+            let body = read_body(response, MAX_LIST_BYTES).await.map_err(lost)?;
+            Ok(Fixed::of_server(&serde_json::from_slice(&body).unwrap_or_default()))
+        };
+        self.sampler.get_or_try_init(ask).await.map(drop)
+    }
+
+    pub(super) fn fix_sampler(&self, params: &mut Map<String, Value>, nonce: Nonce) {
+        if let Some(sampler) = self.sampler.get() {
+            sampler.complete(params, nonce);
+        }
+    }
+
+    /// What the provenance says of the weights and the sampler.
+    pub(super) fn details(&self) -> Map<String, Value> {
+        let weights = self.weights.map(|digest| (WEIGHTS_SHA256.to_owned(), digest.into()));
+        weights.into_iter().chain(self.sampler.get().and_then(Fixed::detail)).collect()
     }
 
     pub(super) async fn models(&self) -> Result<Vec<String>, String> {
