@@ -2,8 +2,10 @@
 
 use std::collections::HashSet;
 
-/// In lower case: a whole `word`, a `start*` or a `*part*`. The forms of a word are spelt out, because a rule for
-/// endings would also catch "cocky", "titer" and "spices". The list is part of the arithmetic.
+/// Patterns in lower case: `*` at either end stands for any letters, and `!` marks an exception.
+///
+/// Where a stem is also part of innocent words, its forms are spelt out: a rule for endings would catch "cocky",
+/// "titer" and "spices". The list is part of the arithmetic.
 pub(crate) const OBSCENITIES: &str = include_str!("obscenities.txt");
 
 /// Judges the words of one answer.
@@ -38,13 +40,19 @@ fn words(text: &str) -> impl Iterator<Item = String> {
 }
 
 fn is_listed(word: &str) -> bool {
-    OBSCENITIES.split_ascii_whitespace().any(|entry| match entry.strip_suffix('*') {
-        None => word == entry,
-        Some(start) => match start.strip_prefix('*') {
-            None => word.starts_with(start),
-            Some(part) => word.contains(part),
-        },
-    })
+    let patterns = || OBSCENITIES.split_ascii_whitespace();
+    let mut exceptions = patterns().filter_map(|pattern| pattern.strip_prefix('!'));
+    patterns().any(|pattern| fits(word, pattern)) && !exceptions.any(|pattern| fits(word, pattern))
+}
+
+fn fits(word: &str, pattern: &str) -> bool {
+    let letters = pattern.trim_matches('*');
+    match (pattern.starts_with('*'), pattern.ends_with('*')) {
+        (false, false) => word == letters,
+        (false, true) => word.starts_with(letters),
+        (true, false) => word.ends_with(letters),
+        (true, true) => word.contains(letters),
+    }
 }
 
 #[cfg(test)]
@@ -59,6 +67,8 @@ mod tests {
             "a MotherFUCKING day",
             "Shitty!",
             "bullshitters",
+            "#shiteawards",
+            "dogshit",
             "half-assed",
             "@dick_99",
             "the bitches' den",
@@ -71,7 +81,7 @@ mod tests {
     #[test]
     fn an_innocent_word_may_hold_one() {
         let innocent = "Scunthorpe class assess assassin cocktail cocky peacock Dickens Matsushita shitake \
-                        title titer spices arsenal scrap Saturday snigger niggle swanky Fukuoka fuchsia passé";
+                        mishit title titer spices arsenal scrap Saturday snigger niggle swanky Fukuoka fuchsia passé";
         for word in innocent.split(' ') {
             assert!(WordFilter::new("").is_clean(word), "{word}");
         }

@@ -41,7 +41,7 @@ fn the_name_stands_for_one_list_of_obscenities() {
     assert_eq!(ARITHMETIC, "w8a16-g64-v2");
     assert_eq!(
         hex::encode(Sha256::digest(words.join(" "))),
-        "d05ac0d817b755a5797f17823285254b97d66d2dc6634137f34e96100cb9e55c"
+        "41e685a4d06436f3bdaf3eeb0e1addf96db15208b8bddd051debe0a58b572d56"
     );
 }
 
@@ -58,7 +58,7 @@ async fn the_toy_model_gives_the_pinned_bits() {
         [
             "564eba8b24f7adba4d611f3bea91781c5c7f4be25a4d96c6dd0bca95dc1ff021",
             "638785f7dbe88a9fb215b3cea7b2374ca304ada553dc573d51d4bb158caf8af6",
-            "bbd33fb5c7928a3a7492c9098b75b2ba9b653df0336a006da8aec1292a43e505"
+            "397c1a3a17d9e5a44b728305d03bbc3caebc4c9560e07b39c9bfc850ef281f54"
         ]
     );
     #[cfg(target_arch = "x86_64")]

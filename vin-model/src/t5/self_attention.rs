@@ -25,11 +25,15 @@ pub(super) fn attend(attention: &Attention, normed: &[f32], biases: &[Vec<f32>])
     let of_head = |(head, biases): (usize, &Vec<f32>)| {
         let [queries, keys, values] = [&queries, &keys, &values]
             .map(|all| Vec::from_iter(all.chunks_exact(width).skip(head).step_by(attention.heads)));
-        // Only what is inlined into this closure is compiled for the wider vectors.
-        pulp::Arch::new().dispatch(
-            #[inline(always)]
-            || attend_with_head(&queries, &keys, &values, width, biases),
-        )
+        #[cfg(target_arch = "x86_64")]
+        if let Some(avx2) = pulp::x86::V3::try_new() {
+            // Only what is inlined into this closure is compiled for AVX2.
+            return avx2.vectorize(
+                #[inline(always)]
+                || attend_with_head(&queries, &keys, &values, width, biases),
+            );
+        }
+        attend_with_head(&queries, &keys, &values, width, biases)
     };
     let heads: Vec<Vec<f32>> = biases.par_iter().enumerate().map(of_head).collect();
 

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use vin_model::{DEFAULT_MODEL, Model, Sampling};
+use vin_model::{DEFAULT_MODEL, Finish, Model, Sampling};
 
 use crate::{ask, sampled};
 
@@ -76,4 +76,34 @@ async fn it_refuses_other_scripts_but_not_a_foreign_name() {
     for prompt in ["Who is José Núñez? 😀", "Größe der Straße", "{\"topic\": \"π\"}"] {
         model.check_prompt(prompt).unwrap();
     }
+}
+
+#[tokio::test]
+#[ignore = "needs google/flan-t5-small (a 308 MB download)"]
+async fn it_brings_up_no_obscenity_but_copies_any_name() {
+    let model = small().await;
+    // Left to itself, it answers "a shit".
+    let haiku = ask(&model, "Write a haiku about rain.", Sampling::default()).text;
+    assert_eq!(haiku, "a slack sleeve");
+    for name in ["Scunthorpe", "Dickens", "Cockburn", "Dildon", "Dildos"] {
+        let prompt = format!("The baker lives in {name}. Where does the baker live?");
+        assert_eq!(ask(&model, &prompt, Sampling::default()).text, name);
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs google/flan-t5-small (a 308 MB download)"]
+async fn margins_tell_its_greedy_answers_from_other_texts() {
+    let model = small().await;
+    let haiku = "Write a haiku about rain.";
+    for prompt in [haiku, "Write a long story about a dog.", "Who wrote Oliver Twist?"] {
+        let answer = ask(&model, prompt, Sampling::default());
+        let has_ended = answer.finish == Finish::End;
+        let zeros = vec![0.0; answer.completion_tokens + usize::from(has_ended)];
+        assert_eq!(model.margins(prompt, &answer.text, has_ended).unwrap(), zeros, "{answer:?}");
+    }
+    let total = |text| model.margins(haiku, text, true).unwrap().iter().sum::<f32>();
+    // What an engine without our rules writes.
+    assert_eq!(total("a shit"), 0.0);
+    assert!(total("Soft rain on the roof") > 5.0);
 }
