@@ -85,7 +85,8 @@ impl Family {
             Self::Stock => stock(dice),
             Self::Race => race(dice),
         };
-        (format!("{passage} {question}"), Solution::generated(&passage, &right, &wrong))
+        let solution = Solution::generated(&passage, &right, &wrong).asking(&question);
+        (format!("{passage} {question}"), solution)
     }
 }
 
@@ -233,7 +234,9 @@ mod tests {
             for echo in
                 [challenge.to_uppercase(), serde_json::json!({"challenge": challenge}).to_string()]
             {
-                assert_eq!(solution.grade(Grader::V1, &echo).fault, Some(Cause::Echo), "{echo}");
+                for grader in [Grader::V1, Grader::V2] {
+                    assert_eq!(solution.grade(grader, &echo).fault, Some(Cause::Echo), "{echo}");
+                }
             }
         }
     }
