@@ -3,6 +3,7 @@
 use super::claim::{Claim, Prominence, Scale, Strength};
 use super::clause::{self, Clause, Said};
 use super::key::Key;
+use super::lexicon::Role;
 use super::statement::{Label, Statement};
 use super::token::Token;
 use super::turn::Turn;
@@ -92,7 +93,8 @@ impl<'a> Reader<'a> {
     fn statement(&mut self, statement: &Statement<'a>, key: &Key) {
         let clauses = clause::split(statement.tokens, key);
         let is_labelled = statement.label.is_some_and(|label| {
-            label == Label::Heading || clauses.iter().any(|clause| clause.said.is_some())
+            let answers = |clause: &Clause<'_>| clause.said.is_some() || clause.has(Role::Refusal);
+            label == Label::Heading || clauses.iter().any(answers)
         });
         let follows_working = self.attempt.has_values || self.doubted.is_some();
         if is_labelled {
@@ -106,7 +108,7 @@ impl<'a> Reader<'a> {
             let claim = scale.weigh(clause);
             self.deny(clause, &claim);
             let continues_list = self.continues_list(clause, statement, key);
-            if let Some(said) = clause.said.filter(|_| !key.is_clue(clause.tokens)) {
+            if let Some(said) = clause.said.filter(|_| claim.strength > Strength::Nothing) {
                 self.give(said, &claim, continues_list);
             }
             self.attempt.note(clause, key);

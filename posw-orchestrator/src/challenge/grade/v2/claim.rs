@@ -9,6 +9,8 @@ use super::token::Token;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Strength {
+    /// It copies how two options compare, or speaks of a place or a time that was not asked for.
+    Nothing,
     Mention,
     /// It concludes, or is a step of a calculation.
     Result,
@@ -74,12 +76,12 @@ impl<'a> Scale<'a> {
         self.concludes |= clause.has(Role::Conclusion);
         self.hedges |= clause.has(Role::Hedge);
         self.is_aside = clause.has(Role::Aside) || (self.is_aside && !clause.has(Role::Conclusion));
-        let is_to_the_point = self.is_bare(clause) || self.is_topical(clause);
+        let is_bare = self.is_bare(clause);
         let claim = Claim {
             strength: self.strength(clause),
             prominence: self.prominence(clause),
-            is_to_the_point,
-            is_hedge: self.hedges && is_to_the_point && !clause.has_text("="),
+            is_to_the_point: is_bare || self.is_topical(clause),
+            is_hedge: self.hedges && is_bare && !clause.has_text("="),
         };
         if clause.said.is_some() {
             // An aside that opens the statement, or is in brackets, ends with its clause.
@@ -91,6 +93,7 @@ impl<'a> Scale<'a> {
 
     fn strength(&self, clause: &Clause<'_>) -> Strength {
         let is_result = match clause.value {
+            Some(_) if self.chooses_nothing(clause) => return Strength::Nothing,
             Some(_) if self.is_direct(clause) => return Strength::Direct,
             Some(value) if value.is_faint() => self.concludes && self.is_topical(clause),
             _ if self.key.is_open => !clause.tokens.first().is_some_and(|it| it.text == "("),
@@ -106,6 +109,15 @@ impl<'a> Scale<'a> {
         }
     }
 
+    fn chooses_nothing(&self, clause: &Clause<'_>) -> bool {
+        let Some(question) = self.question.filter(|_| !self.key.is_open) else { return false };
+        let is_clue = clause.frame().any(Token::is_value) && self.key.is_copy(clause.tokens);
+        let is_other_place = clause.words().any(|it| it.is(Role::Place) && question.is_rival(it));
+        (is_clue || is_other_place || self.is_past(clause))
+            && !self.is_topical(clause)
+            && !self.is_labelled
+    }
+
     fn is_direct(&self, clause: &Clause<'_>) -> bool {
         if self.key.is_open && clause.has_text("=") {
             return false;
@@ -117,8 +129,10 @@ impl<'a> Scale<'a> {
         }
         let Some(question) = self.question else { return false };
         let leads = self.is_labelled && opens && clause.words().next().is_some_and(Token::is_value);
-        let is_new = !clause.value.is_some_and(Token::is_faint);
-        leads || (is_new && self.is_central(clause) && question.is_restated_by(clause.tokens))
+        // "It holds 90192 bolts after the delivery" is a step, and so is a number from the question.
+        let is_step = self.key.is_open
+            && (clause.has(Role::Relation) || clause.value.is_some_and(Token::is_faint));
+        leads || (!is_step && self.is_central(clause) && question.is_restated_by(clause.tokens))
     }
 
     /// Whether it says nothing of its values but that they are the answer.
@@ -138,7 +152,8 @@ impl<'a> Scale<'a> {
     /// As in "Tom started with the violin".
     fn is_past(&self, clause: &Clause<'_>) -> bool {
         let is_past = |question: &Question| {
-            clause.words().any(|word| word.is(Role::Outset) && !question.has_term(word))
+            question.asks_outcome
+                && clause.words().any(|word| word.is(Role::Outset) && !question.has_term(word))
         };
         self.question.is_some_and(is_past)
     }

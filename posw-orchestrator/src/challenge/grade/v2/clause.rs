@@ -64,7 +64,8 @@ pub(super) fn split<'a>(tokens: &'a [Token], key: &Key) -> Vec<Clause<'a>> {
         }
         // "Between Tom and Ann" has both in passing, but "after Tom, Ann came" only one.
         let gap = place.gap_in_list().filter(|_| !in_passing || place.precedes(&["and", "or"]));
-        next_member = gap.map(|gap| at + gap + 1);
+        let ends_denial = negation != Negation::None && place.precedes(&["—", "-", ";"]);
+        next_member = gap.filter(|_| !ends_denial).map(|gap| at + gap + 1);
     }
     clauses.push(Clause::new(tokens.get(start..).unwrap_or_default(), groups, key));
     clauses
@@ -172,7 +173,8 @@ impl<'a> Clause<'a> {
     /// The words that it says of its value.
     pub(super) fn frame(&self) -> impl Iterator<Item = &'a Token> + use<'a> {
         let value = self.value.map(|value| value.text.as_str());
-        self.words().filter(move |it| {
+        let words = self.tokens.iter().filter(|token| token.is_word() || token.text == "%");
+        words.filter(move |it| {
             Some(it.text.as_str()) != value && !it.is(Role::Filler) && !it.among(&["and", "but"])
         })
     }

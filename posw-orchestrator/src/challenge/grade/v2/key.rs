@@ -28,6 +28,8 @@ pub(in super::super) struct Key {
     /// The passage names each option once, so it may state the answer outright. To choose the sentence that is on
     /// the question's topic would then be to do the node's work.
     pub(super) is_lookup: bool,
+    /// The lengths of the options that are long numbers. Another such number is a value too.
+    lengths: BTreeSet<usize>,
     /// The values in the challenge.
     given: BTreeSet<String>,
     /// The words of each sentence of the passage, with its values named.
@@ -54,6 +56,7 @@ impl Key {
             question: Question::default(),
             quotes: Vec::new(),
             is_lookup: false,
+            lengths: numbers.iter().map(|it| it.len()).filter(|length| *length > 2).collect(),
             given: BTreeSet::new(),
             facts: BTreeSet::new(),
         };
@@ -79,12 +82,6 @@ impl Key {
         starts.filter_map(|start| words.get(start..)).any(|ending| self.facts.contains(ending))
     }
 
-    /// Whether a clause only copies how two options compare, and so chooses neither.
-    pub(super) fn is_clue(&self, clause: &[Token]) -> bool {
-        let compares = !self.is_open && !self.is_lookup && values(clause).count() > 1;
-        compares && self.is_copy(clause) && !self.question.is_restated_by(clause)
-    }
-
     /// Replaces each possible answer by one token of the kind `Value`.
     pub(super) fn name_options(&self, mut tokens: Vec<Token>) -> Vec<Token> {
         let mut named: Vec<Token> = Vec::with_capacity(tokens.len());
@@ -98,7 +95,7 @@ impl Key {
                 && named.last().is_some_and(|it| it.among(&["the", "this", "that", "no", "which"]));
             if is_pronoun {
                 token = Token::new(Kind::Word, "one");
-            } else if option.is_some() || (self.is_open && token.is_number()) {
+            } else if option.is_some() || self.is_possible(&token) {
                 token.text = option.map_or(token.text, |found| format!("#{}", found.index));
                 let is_faint = token.kind == Kind::Spelled || self.given.contains(&token.text);
                 token.kind = Kind::Value { faint: self.is_open && is_faint };
@@ -108,6 +105,10 @@ impl Key {
             at += option.map_or(1, |found| found.length);
         }
         named
+    }
+
+    fn is_possible(&self, token: &Token) -> bool {
+        token.is_number() && (self.is_open || self.lengths.contains(&token.text.len()))
     }
 
     /// The longest option at the start of `tokens`, so that "not true" does not name "true".

@@ -24,6 +24,8 @@ pub(super) enum Role {
     Fault,
     /// Says that something is not the answer.
     Rejection,
+    /// An answer that is no value.
+    Refusal,
     Check,
     Confirmation,
     /// Begins a remark that is beside the point.
@@ -86,8 +88,13 @@ const WORDS: &[(Role, &str)] = &[
         Role::Correction,
         "wait actually correction corrected sorry oops apologies scratch edit rather",
     ),
-    (Role::Fault, "wrong incorrect mistake mistaken error misread miscalculated forgot"),
+    (
+        Role::Fault,
+        "wrong incorrect mistake mistaken error misread miscalculated miscounted forgot \
+         reconsider recalculate recount rethink redo reflection",
+    ),
     (Role::Rejection, "wrong incorrect ruled eliminated excluded"),
+    (Role::Refusal, "unknown unclear undetermined impossible none nobody"),
     (Role::Check, "check checking recheck verify verifying verification confirm"),
     (Role::Confirmation, "yes correct right confirmed confirms checks matches consistent"),
     (Role::Aside, "while whereas also other others meanwhile note reference context followed if ("),
@@ -111,7 +118,10 @@ const WORDS: &[(Role, &str)] = &[
         Role::Outset,
         "start starts started starting initial initially originally began begins beginning",
     ),
-    (Role::Holding, "has gets holds keeps takes receives gives passes hands got goes moves"),
+    (
+        Role::Holding,
+        "has gets holds keeps takes receives gives passes hands got gave passed handed goes moves",
+    ),
     (Role::Abbreviation, "mr mrs ms dr st vs approx"),
     (Role::Qualifier, "the my our final correct corrected short"),
 ];

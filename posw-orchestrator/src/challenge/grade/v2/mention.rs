@@ -84,7 +84,13 @@ impl<'a> Place<'a> {
     pub(super) fn is_denied_after(self, key: &Key) -> bool {
         let verbs = self.after.iter().take(3).take_while(|it| it.is(Role::Auxiliary)).count();
         let denies = |it: &Token| it.is(Role::Negation) || it.is(Role::Rejection);
-        verbs > 0 && !key.question.is_negative && self.after.get(verbs).is_some_and(denies)
+        // Models remark that a made-up name is not a real one.
+        let is_remark =
+            self.after.iter().take(GAP).any(|it| it.among(&["real", "known", "actual"]));
+        verbs > 0
+            && !is_remark
+            && !key.question.is_negative
+            && self.after.get(verbs).is_some_and(denies)
     }
 
     /// As in "Canberra or Sydney", where Sydney need not be an option.
@@ -102,8 +108,8 @@ impl<'a> Place<'a> {
 
 /// Whether an operator and another number come next on this side, with at most brackets and units between.
 fn is_operand<'a>(side: impl Iterator<Item = &'a Token>) -> bool {
-    let is_unit =
-        |it: &&Token| it.kind == Kind::Word && !it.is(Role::Operator) && !it.is(Role::Filler);
+    const GRAMMAR: [Role; 3] = [Role::Operator, Role::Filler, Role::Joiner];
+    let is_unit = |it: &&Token| it.kind == Kind::Word && !GRAMMAR.iter().any(|role| it.is(*role));
     let mut near = side.take(GAP).filter(|it| !it.among(&["(", ")", "}"])).skip_while(is_unit);
     near.next().is_some_and(|it| it.is(Role::Operator))
         && near.take(2).find(|it| it.kind != Kind::Word).is_some_and(Token::is_value)

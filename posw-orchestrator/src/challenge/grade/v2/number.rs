@@ -45,7 +45,7 @@ impl Notation {
                 (_, length) => length == 3,
             };
             if !fits
-                || first.len() > 3
+                || !(1..=3).contains(&first.len())
                 || first.starts_with('0')
                 || separator.is_some_and(|it| it != mark)
             {

@@ -39,6 +39,8 @@ pub(super) struct Question {
     rivals: Vec<String>,
     /// As in "Which is not a fruit?".
     pub(super) is_negative: bool,
+    /// As in "Who has it in the end?".
+    pub(super) asks_outcome: bool,
 }
 
 impl Question {
@@ -55,6 +57,7 @@ impl Question {
             topic: topic.copied().cloned(),
             rivals: once.copied().cloned().collect(),
             terms: terms.iter().map(|term| term.text.clone()).collect(),
+            asks_outcome: terms.iter().any(|it| it.is(Role::Conclusion) || it.text == "now"),
             is_negative: parts.ask.iter().any(|token| token.is(Role::Negation)),
         }
     }

@@ -22,7 +22,7 @@ pub(super) struct Statement<'a> {
     pub(super) is_item: bool,
 }
 
-/// A label with nothing after it belongs to the next statement. A question states nothing, and is left out.
+/// A label with nothing after it belongs to the next statement. Questions and pleasantries are left out.
 pub(super) fn split(tokens: &[Token]) -> Vec<Statement<'_>> {
     let mut statements = Vec::new();
     let mut pending = None;
@@ -34,6 +34,7 @@ pub(super) fn split(tokens: &[Token]) -> Vec<Statement<'_>> {
         }
         let is_item = sentence.first().is_some_and(|first| first.kind == Kind::Bullet);
         let is_question = sentence.last().is_some_and(|last| last.text == "?");
+        let is_idle = is_question || is_pleasantry(sentence);
         for (label, tokens) in pieces(sentence) {
             pending = pending.max(label);
             let says_something = |it: &Token| it.is_word() && !it.is(Role::Qualifier);
@@ -41,13 +42,24 @@ pub(super) fn split(tokens: &[Token]) -> Vec<Statement<'_>> {
                 continue;
             }
             let label = pending.take().or_else(|| closing_label(tokens));
-            if !is_question || label == Some(Label::Heading) {
+            if !is_idle || label == Some(Label::Heading) {
                 has_answered |= label.is_some() && tokens.iter().any(Token::is_value);
                 statements.push(Statement { tokens, label, is_item });
             }
         }
     }
     statements
+}
+
+fn is_pleasantry(sentence: &[Token]) -> bool {
+    let mut words =
+        token::words(sentence).skip_while(|word| ["i", "please", "just"].contains(word));
+    matches!(
+        [words.next(), words.next(), words.next()],
+        [Some("let"), Some("me"), Some("know")]
+            | [Some("feel"), Some("free"), _]
+            | [Some("hope"), ..]
+    )
 }
 
 fn opens_question(sentence: &[Token]) -> bool {
@@ -99,6 +111,13 @@ fn label_at(Place { before, token, after }: Place<'_>) -> Option<Found> {
         return None;
     }
     let link = link(after)?;
+    // The challenge's own "Answer: ..." is only the form of one.
+    if let Some([dots, rest @ ..]) = after.get(link + 1..)
+        && dots.text == "…"
+        && !rest.first().is_some_and(Token::is_value)
+    {
+        return None;
+    }
     let label = if after.get(link)?.is_word() {
         Label::Phrase
     } else if previous.is_none() || token.capital {

@@ -80,7 +80,9 @@ pub(super) fn read(text: &str, notation: Notation) -> Vec<Token> {
         while !rest.is_empty() {
             rest = reader.next(rest);
         }
-        reader.push(Kind::End, "\n");
+        if reader.tokens.last().is_none_or(|last| last.text != "or") {
+            reader.push(Kind::End, "\n");
+        }
     }
     reader.tokens
 }
@@ -97,6 +99,15 @@ struct Reader {
 impl Reader {
     fn push(&mut self, kind: Kind, text: impl Into<String>) {
         self.tokens.push(Token { bold: self.bold, ..Token::new(kind, text) });
+    }
+
+    /// Joins a sign in words to its number.
+    fn push_number(&mut self, kind: Kind, number: String) {
+        let before_sign = self.tokens.iter().rev().nth(1);
+        let opens =
+            before_sign.is_none_or(|it| it.kind == Kind::Label || it.among(&[":", "=", "is"]));
+        let sign = self.tokens.pop_if(|it| it.text == "negative" || (it.text == "minus" && opens));
+        self.push(kind, if sign.is_some() { format!("-{number}") } else { number });
     }
 
     fn line_start<'a>(&mut self, line: &'a str) -> &'a str {
@@ -135,6 +146,9 @@ impl Reader {
             BOLD => self.bold = !self.bold,
             LABEL => self.push(Kind::Label, ""),
             '.' if previous.is_some_and(|it| it.is(Role::Abbreviation)) => {}
+            '.' if before_digit && !previous.is_some_and(Token::is_number) => {
+                return self.number("0", text);
+            }
             '.' if rest.starts_with('.') => {
                 self.push(Kind::Mark, '…');
                 return rest.trim_start_matches('.');
@@ -147,7 +161,8 @@ impl Reader {
         rest
     }
 
-    fn number<'a>(&mut self, sign: &str, text: &'a str) -> &'a str {
+    /// `prefix` is a sign, or the zero that ".5" leaves out.
+    fn number<'a>(&mut self, prefix: &str, text: &'a str) -> &'a str {
         let place = PLACES.iter().find_map(|(short, long)| Some((long, text.strip_prefix(short)?)));
         if let Some((place, rest)) = place {
             self.push(Kind::Word, *place);
@@ -157,10 +172,12 @@ impl Reader {
         let before_digit = |letter| {
             rest.strip_prefix(letter).filter(|it| it.starts_with(|it: char| it.is_ascii_digit()))
         };
-        // With an exponent it is another number, which is left as two words.
-        match before_digit('e') {
-            Some(_) => self.push(Kind::Word, format!("{sign}{number}e")),
-            None => self.push(Kind::Number, format!("{sign}{number}")),
+        // 5e3, 5² and 5k are not 5.
+        let is_scaled = before_digit('e').is_some()
+            || rest.strip_prefix(['²', '³', 'k']).is_some_and(|it| !it.starts_with(is_letter));
+        match is_scaled {
+            true => self.push(Kind::Word, format!("{prefix}{number}×")),
+            false => self.push_number(Kind::Number, format!("{prefix}{number}")),
         }
         // The "x" of 14x54 begins no word.
         before_digit('x').inspect(|_| self.push(Kind::Mark, '*')).unwrap_or(rest)
@@ -170,8 +187,7 @@ impl Reader {
         let end = text.find(|it| !is_letter(it) || stands_alone(it)).unwrap_or(text.len());
         let (word, rest) = text.split_at(end);
         if let Some((number, rest)) = number::read_words(text) {
-            let negative = self.tokens.pop_if(|it| it.text == "negative").is_some();
-            self.push(Kind::Spelled, format!("{}{number}", if negative { "-" } else { "" }));
+            self.push_number(Kind::Spelled, number);
             return rest;
         }
         let lower = markup::lower_case(word);

@@ -21,17 +21,19 @@ pub(super) enum Turn {
 
 impl Turn {
     pub(super) fn of(clause: &Clause<'_>) -> Option<Self> {
-        let is_plain = !clause.has(Role::Negation) && !clause.has_text("if");
-        let is_about_reply = is_plain && clause.said.is_none() && clause.denied.is_empty();
+        let is_about_reply =
+            clause.said.is_none() && clause.denied.is_empty() && !clause.has_text("if");
+        let is_negated = clause.has(Role::Negation);
         let points_back = clause.words().any(|word| word.among(&["that", "this", "it"]));
-        if is_about_reply && points_back && clause.has(Role::Rejection) {
+        let rejects = clause.has(if is_negated { Role::Confirmation } else { Role::Rejection });
+        if is_about_reply && points_back && rejects {
             Some(Self::Withdrawal)
-        } else if (is_about_reply && clause.has(Role::Fault)) || corrects(clause) {
+        } else if (is_about_reply && !is_negated && clause.has(Role::Fault)) || corrects(clause) {
             Some(Self::Doubt)
         } else if clause.has(Role::Check) {
             Some(Self::Check)
         } else {
-            let confirms = is_about_reply && clause.has(Role::Confirmation);
+            let confirms = is_about_reply && !is_negated && clause.has(Role::Confirmation);
             (confirms || clause.has_text("✓")).then_some(Self::Confirmation)
         }
     }

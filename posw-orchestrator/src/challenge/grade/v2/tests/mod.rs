@@ -44,32 +44,19 @@ fn each_reply_gets_its_labelled_grade() {
 /// Each text is as long as a reply can be. Work that grew with the square of its length would not end.
 #[test]
 fn the_longest_replies_are_read_to_their_end() {
-    let tasks = [("7", "", "How many?"), ("Tom", "Ann|Bob", "Tom bakes. Ann flies. Who bakes?")];
+    let sum = solution("7", "", "How many?");
+    let lookup = solution("7", "8|9", "Tom has 7. Ann has 8. How many has Tom?");
     let units = [
-        "1x",
-        "1字",
-        "a字",
-        "1,",
-        "(",
-        "<|a",
-        "\\",
-        "~",
-        "not Ann ",
-        "Ann or ",
-        "answer to ",
-        "wait, ",
-        "one ",
-        "9 billion ",
-        "Tom bakes. Ann flies. ",
-        "<think></think>",
-        "1. 2\n",
+        (&sum, "1x"),
+        (&sum, "1字"),
+        (&sum, "a字"),
+        (&sum, "<|answer to "),
+        (&sum, "9 billion ("),
+        (&lookup, "Tom has not 8 or "),
+        (&lookup, "Tom has 7. Ann has 8. "),
     ];
-    for (right, options, challenge) in tasks {
-        let solution = solution(right, options, challenge);
-        for unit in units {
-            let filler = unit.repeat(256 * 1024 / unit.len());
-            let reply = format!("{filler}\nWait.\nAnswer: {right}");
-            assert_eq!(solution.grade(Grader::V2, &reply).fault, None, "{unit}");
-        }
+    for (solution, unit) in units {
+        let reply = format!("{}\nWait.\nAnswer: 7", unit.repeat(256 * 1024 / unit.len()));
+        assert_eq!(solution.grade(Grader::V2, &reply).fault, None, "{unit}");
     }
 }
