@@ -96,7 +96,7 @@ impl<'a> Scale<'a> {
             Some(_) if self.chooses_nothing(clause) => return Strength::Nothing,
             Some(_) if self.is_direct(clause) => return Strength::Direct,
             Some(value) if value.is_faint() => self.concludes && self.is_topical(clause),
-            _ if self.key.is_open => !clause.tokens.first().is_some_and(|it| it.text == "("),
+            _ if self.key.is_open => clause.tokens.first().is_none_or(|it| it.text != "("),
             Some(_) => self.is_topical(clause) || (self.concludes && self.is_central(clause)),
             // A list is mostly working, as the order of a race or the two people of a swap are.
             None if clause.has(Role::Exchange) || clause.has(Role::Negation) => false,

@@ -1,4 +1,4 @@
-mod hedges;
+mod generated;
 
 use serde_json::{Value, json};
 

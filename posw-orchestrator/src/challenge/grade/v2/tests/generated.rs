@@ -1,4 +1,4 @@
-//! Generated replies from a node that does not know the answer.
+//! Replies generated for every family, most of them by a node that does not know the answer.
 
 use vin_core::Digest;
 
@@ -148,6 +148,18 @@ fn the_answer_passes_in_every_family_and_all_the_options_never_do() {
         {
             let reply: String = options.iter().map(|option| form.replace('@', option)).collect();
             assert!(!passes(&solution, &reply), "{challenge}\n{reply}");
+        }
+    }
+}
+
+/// The embedded model answers so.
+#[test]
+fn of_the_sentences_of_a_basic_passage_only_the_right_one_passes() {
+    for (family, seed) in FAMILIES[..4].iter().flat_map(|it| (0..100).map(move |seed| (it, seed))) {
+        let (challenge, solution) = family.draw(bytes(seed));
+        for sentence in challenge.replace("Mr. ", "Mr.\u{a0}").split_inclusive(". ") {
+            let is_right = sentence.to_lowercase().contains(solution.expected());
+            assert_eq!(passes(&solution, sentence), is_right, "{challenge}\n{sentence}");
         }
     }
 }
