@@ -62,7 +62,7 @@ const WORDS: &[(Role, &str)] = &[
         "a an the it its that this there here he she they i we my our me you is are was were be been am would will \
          must should can do does did has have had of in on at to with for as by s who whom what which where when why \
          how many much think believe say guess go pick choose get one name mr mrs ms option choice just \
-         simply clearly definitely certainly obviously indeed exactly about approximately sure well ok okay yes \
+         simply probably likely clearly definitely certainly obviously indeed exactly about approximately sure well ok okay yes \
          correct right please",
     ),
     (Role::Break, "and but while whereas because since so although though then"),
@@ -81,8 +81,8 @@ const WORDS: &[(Role, &str)] = &[
     ),
     (
         Role::Hedge,
-        "or alternatively maybe perhaps possibly probably may might could also either else otherwise \
-         possible another candidate",
+        "or alternatively maybe perhaps possibly may might could also either else otherwise \
+         possible possibility unless another candidate",
     ),
     (
         Role::Correction,
