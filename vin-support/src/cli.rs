@@ -165,11 +165,22 @@ fn with_config(
 }
 
 /// A path in a configuration file means the same from any working folder, and no shell has expanded its `~`.
+///
+/// A URL, which some flags take in place of a path, stays as it is.
 pub fn beside(config: &Path, written: &str) -> PathBuf {
+    if is_url(written) {
+        return written.into();
+    }
     match written.strip_prefix("~/").zip(std::env::home_dir()) {
         Some((rest, home)) => home.join(rest),
         None => config.parent().unwrap_or(config).join(written),
     }
+}
+
+/// Whether a text starts with a scheme and `://`.
+pub fn is_url(text: &str) -> bool {
+    let scheme = text.trim_start().split_once("://").map_or("", |(scheme, _)| scheme);
+    !scheme.is_empty() && scheme.chars().all(|c| c.is_ascii_alphanumeric() || c == '+')
 }
 
 /// A TOML value as the words that the flag would take, checked here so that an error can name the line.
