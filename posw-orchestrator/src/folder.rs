@@ -42,7 +42,7 @@ impl Folder {
         let found = !folder.0.is_file() && folder.file(SCORE).try_exists().unwrap_or(true);
         ensure!(
             found,
-            "there is no {}; give the folder that `round --out` wrote",
+            "there is no {}; give the folder that `round --out` wrote, or a round's URL with its scheme",
             folder.file(SCORE).display()
         );
         Ok(folder)
@@ -68,15 +68,26 @@ impl Folder {
     }
 
     /// Replaces the round's files in another folder, and leaves the rest of it alone.
+    ///
+    /// All are copied before any is replaced, since a web server may be publishing that folder.
     pub(crate) fn copy_to(&self, other: &Path) -> Result<()> {
-        let copy = |name: &&str| std::fs::copy(self.file(name), other.join(name)).map(drop);
-        FILES.iter().try_for_each(copy).with_context(|| {
+        let replace = |staged: tempfile::TempDir| {
+            for name in FILES {
+                std::fs::copy(self.file(name), staged.path().join(name))?;
+            }
+            FILES.iter().try_for_each(|it| std::fs::rename(staged.path().join(it), other.join(it)))
+        };
+        tempfile::tempdir_in(other).and_then(replace).with_context(|| {
             format!(
                 "cannot write to {}; the round is complete in {}",
                 other.display(),
                 self.0.display()
             )
         })
+    }
+
+    pub(crate) fn results(&self) -> Result<Vec<NodeResult>> {
+        Ok(serde_json::from_slice(&std::fs::read(self.file(RESULTS))?)?)
     }
 
     /// One node's result. It parses only the lines that mention the node, so the file must be as it was written.

@@ -6,6 +6,8 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use jiff::Timestamp;
+use jiff::civil::DateTime;
+use jiff::tz::Offset;
 
 use crate::folder::{EVIDENCE, Folder};
 
@@ -91,6 +93,14 @@ impl History {
         folders.sort_by(|one, other| other.name().cmp(one.name()));
         Ok(folders)
     }
+}
+
+/// When a round began, in Unix milliseconds. A challenger's own round may state any `issued_at`, so this goes by the name.
+pub(crate) fn started_ms(round: &Folder) -> Option<u64> {
+    let (seconds, millis) = (round.name().get(..15)?, round.name().get(15..18)?);
+    let time = DateTime::strptime("%Y%m%dT%H%M%S", seconds).ok()?;
+    let seconds = u64::try_from(Offset::UTC.to_timestamp(time).ok()?.as_second()).ok()?;
+    Some(seconds * 1_000 + millis.parse::<u64>().ok()?)
 }
 
 #[cfg(test)]

@@ -23,11 +23,13 @@ mod judge;
 mod money;
 mod nodes;
 mod plan;
+mod published;
 mod report;
 mod results;
 mod run;
 mod serve;
 mod stats;
 mod summary;
+mod uptime;
 
 pub use audit::{Audit, AuditError};

@@ -14,6 +14,8 @@ use vin_core::NodeKey;
 use vin_support::files::{display_name, read_text};
 use vin_support::text::excerpt;
 
+use crate::published::{self, Remote};
+
 /// A node's URL, and its key if the list pins one.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Listed {
@@ -57,10 +59,24 @@ fn fields(line: &str) -> impl Iterator<Item = &str> {
 }
 
 /// The nodes on the command line, then those in the file, each URL once.
-pub(crate) fn gather(given: &[Listed], file: Option<&Path>) -> Result<Vec<Listed>> {
-    let from_file = file.map(|path| parse(path, &read_text(path)?)).transpose()?;
+///
+/// In place of a file, `list` may be the URL of a list or of a published round.
+pub(crate) async fn gather(given: &[Listed], list: Option<&Path>) -> Result<Vec<Listed>> {
+    let Some(list) = list else {
+        ensure!(!given.is_empty(), "no node to challenge; give URLs, or --nodes FILE");
+        return merged(given, Vec::new());
+    };
+    let (name, listed) = match Remote::named(list).context("--nodes")? {
+        Some(remote) => (remote.to_string(), published::node_list(&remote, parse).await?),
+        None => (display_name(list), parse(list, &read_text(list)?)?),
+    };
+    ensure!(given.len() + listed.len() > 0, "{name} lists no node; write one URL a line");
+    merged(given, listed)
+}
+
+fn merged(given: &[Listed], listed: Vec<Listed>) -> Result<Vec<Listed>> {
     let (mut nodes, mut places) = (Vec::<Listed>::new(), HashMap::new());
-    for node in given.iter().cloned().chain(from_file.into_iter().flatten()) {
+    for node in given.iter().cloned().chain(listed) {
         match places.entry(node.url.clone()) {
             Entry::Vacant(place) => {
                 place.insert(nodes.len());
@@ -77,11 +93,7 @@ pub(crate) fn gather(given: &[Listed], file: Option<&Path>) -> Result<Vec<Listed
             }
         }
     }
-    match file {
-        _ if !nodes.is_empty() => Ok(nodes),
-        Some(path) => bail!("{} lists no node; write one URL a line", display_name(path)),
-        None => bail!("no node to challenge; give URLs, or --nodes FILE"),
-    }
+    Ok(nodes)
 }
 
 fn parse(path: &Path, text: &str) -> Result<Vec<Listed>> {
@@ -100,16 +112,19 @@ fn parse(path: &Path, text: &str) -> Result<Vec<Listed>> {
             .collect();
     }
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    let (stated, text) = stated_delimiter(&text);
+    let blanked = |line: &str| line.replace(char::from(stated.unwrap_or(b' ')), " ");
     let lines = || text.lines().zip(1..).filter(|(line, _)| fields(line).next().is_some());
     let header = lines()
         .next()
-        .filter(|(line, _)| fields(line).any(|field| field.eq_ignore_ascii_case("url")));
-    let delimiter = header.and_then(|(line, _)| line.bytes().find(|byte| b",;\t".contains(byte)));
+        .filter(|(line, _)| fields(&blanked(line)).any(|field| field.eq_ignore_ascii_case("url")));
+    let delimiter = header
+        .and_then(|(line, _)| stated.or_else(|| line.bytes().find(|byte| b",;\t".contains(byte))));
     let entries = match delimiter {
-        Some(delimiter) => table(&text, delimiter).context(name.clone())?,
+        Some(delimiter) => table(text, delimiter).context(name.clone())?,
         None => lines()
             .skip(header.iter().len())
-            .map(|(line, number)| (line.to_owned(), number))
+            .map(|(line, number)| (blanked(line), number))
             .collect(),
     };
     let entries = entries.iter().filter(|(entry, _)| fields(entry).next().is_some());
@@ -118,6 +133,16 @@ fn parse(path: &Path, text: &str) -> Result<Vec<Listed>> {
             Listed::from_str(entry).with_context(|| format!("{name} line {number}"))
         })
         .collect()
+}
+
+/// Takes off Excel's first line, `sep=;`. Its line end stays, so that lines keep their numbers.
+fn stated_delimiter(text: &str) -> (Option<u8>, &str) {
+    let (first, rest) = text.split_at(text.find('\n').unwrap_or(text.len()));
+    match first.trim_matches(['"', ' ']).to_ascii_lowercase().as_bytes() {
+        // A spreadsheet that saves the file again pads the line with delimiters.
+        [b's', b'e', b'p', b'=', delimiter, ..] if delimiter.is_ascii() => (Some(*delimiter), rest),
+        _ => (None, text),
+    }
 }
 
 /// A spreadsheet's rows as `URL KEY`, with their line numbers. Other columns are the list's own notes.
@@ -154,7 +179,8 @@ mod tests {
     fn read(text: &str) -> Result<Vec<Listed>, String> {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, text.replace("KEY", KEY)).unwrap();
-        gather(&[], Some(file.path())).map_err(|error| format!("{error:#}"))
+        let list = futures::executor::block_on(gather(&[], Some(file.path())));
+        list.map_err(|error| format!("{error:#}"))
     }
 
     #[test]
@@ -165,6 +191,11 @@ mod tests {
             "\u{feff}# mine\r\nhttps://a.example/\tKEY # first\r\n\r\n https://b.example/vin \r\nhttps://a.example",
             "URL;Key\r\"https://a.example\";\"KEY\"\rhttps://b.example/vin;\r;",
             "Owner,Node key,URL\n\"Ann, of Acme\",KEY,https://a.example\n,,\nBob,,https://b.example/vin",
+            "sep=,\r\nurl,key\r\nhttps://a.example,KEY\r\nhttps://b.example/vin,",
+            "\u{feff}\"SEP=;\"\nOwner, or firm;URL;Key\nAnn;https://a.example;KEY\n;https://b.example/vin",
+            "sep=|\nurl|key\nhttps://a.example|KEY\nhttps://b.example/vin|",
+            "sep=\t\nhttps://a.example\tKEY\nhttps://b.example/vin",
+            "sep=|||\nhttps://a.example|KEY\nhttps://b.example/vin|",
             r#"[{"url": "https://a.example", "node_pubkey": "KEY", "sent": 5}, "https://b.example/vin"]"#,
         ] {
             assert_eq!(read(text).unwrap(), plain, "{text}");
@@ -177,6 +208,7 @@ mod tests {
             read("\r\n\r\nb.example").unwrap_err().contains("line 3: \"b.example\" has no scheme")
         );
         assert!(read("https://a.example https://b.example").unwrap_err().contains("after the URL"));
+        assert!(read("sep=,\nhttps://a.example\nb.example").unwrap_err().contains("line 3"));
         assert!(read("# none").unwrap_err().contains("lists no node"));
         let two_keys = format!("https://a.example KEY\nhttps://a.example {}", "A".repeat(43));
         assert!(read(&two_keys).unwrap_err().contains("two keys"));

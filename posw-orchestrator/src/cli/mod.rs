@@ -2,6 +2,7 @@
 
 mod options;
 mod rounds;
+mod source;
 mod table;
 
 use std::path::PathBuf;
@@ -12,12 +13,12 @@ use clap::Parser;
 use serde_json::Value;
 use vin_client::cli::{output, verdict};
 use vin_client::publishing::PublishArgs;
-use vin_core::{NodeKey, Verdict};
+use vin_core::{Check, NodeKey, Verdict};
 use vin_support::cli::{Shell, print_completions};
 
 use self::options::{AttestationOptions, DataDir};
 use crate::audit::{Audit, LINKS};
-use crate::folder::{Folder, Wanted};
+use crate::folder::{EVIDENCE, Folder, REPORT, RESULTS, ROUND, Wanted};
 
 /// Challenge VIN nodes, verify their receipts, and sign a score that anyone can audit.
 #[derive(Parser)]
@@ -36,7 +37,7 @@ enum Command {
     Round(rounds::RoundArgs),
     /// Run rounds on a schedule and serve the leaderboard
     Serve(rounds::ServeArgs),
-    /// Compute a round's score again from its folder; exits 0 (holds), 1 (does not) or 2 (unreadable)
+    /// Compute a round's score again from its files; exits 0 (holds), 1 (does not) or 2 (unreadable)
     Audit {
         #[command(flatten)]
         audit: AuditArgs,
@@ -46,8 +47,9 @@ enum Command {
     },
     /// Print the proof of one node's result, for `vin verify`
     Proof {
-        /// The round's folder
-        dir: PathBuf,
+        /// The round's folder, or the URL where it is published
+        #[arg(value_name = "DIR|URL")]
+        round: PathBuf,
         /// The node's key or URL
         #[arg(allow_hyphen_values = true)]
         node: Wanted,
@@ -73,8 +75,9 @@ enum Command {
 
 #[derive(clap::Args)]
 struct AuditArgs {
-    /// The round's folder
-    dir: PathBuf,
+    /// The round's folder, or the URL where it is published
+    #[arg(value_name = "DIR|URL")]
+    round: PathBuf,
     /// The key that must have signed the score
     #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
     orchestrator_key: Option<NodeKey>,
@@ -100,19 +103,22 @@ async fn run(command: Command) -> Result<ExitCode> {
     match command {
         Command::Round(args) => return rounds::round(args).await,
         Command::Serve(args) => return rounds::serve(args).await,
-        Command::Audit { audit, json } => return verdict::print(&audit.run()?.0, json, &LINKS),
-        Command::Proof { dir, node } => {
+        Command::Audit { audit, json } => {
+            return verdict::print(&audit.run().await?.0, json, &LINKS);
+        }
+        Command::Proof { round, node } => {
             let hint = match node {
                 Wanted::Key(_) => "; a node that signed nothing in it is found by its URL",
                 Wanted::Url(_) => "; nodes.json lists its URLs",
             };
-            let proof = Folder::named(dir)?.proof_of(&node)?;
+            let prove = |folder: &Folder| folder.proof_of(&node);
+            let proof = source::read(round, &[RESULTS], prove, Option::is_some).await?;
             output::json(
                 &proof.with_context(|| format!("the round has no result for {node}{hint}"))?,
             )?;
         }
         Command::Endorse { audit, record, publishing } => {
-            let (verdict, score) = audit.run()?;
+            let (verdict, score) = audit.run().await?;
             output::remark(&verdict::render(&verdict, &LINKS));
             if !verdict.is_valid() {
                 output::remark("nothing was endorsed");
@@ -127,11 +133,19 @@ async fn run(command: Command) -> Result<ExitCode> {
 }
 
 impl AuditArgs {
-    fn run(self) -> Result<(Verdict, Value)> {
+    async fn run(self) -> Result<(Verdict, Value)> {
         let attestation = self.attestation.read()?;
-        let Folder(dir) = Folder::named(self.dir)?;
-        let mut audit = self.orchestrator_key.into_iter().fold(Audit::of(dir), Audit::signed_by);
-        audit = attestation.trust.into_iter().fold(audit, Audit::trusting);
-        if attestation.required { audit.requiring_attestation() } else { audit }.with_score()
+        let audit = |Folder(dir): &Folder| {
+            let mut audit =
+                self.orchestrator_key.into_iter().fold(Audit::of(dir), Audit::signed_by);
+            audit = attestation.trust.iter().fold(audit, Audit::trusting);
+            if attestation.required { audit.requiring_attestation() } else { audit }.with_score()
+        };
+        // These two links rest on the score alone, so no mix of two rounds' files can break them.
+        let is_final = |(verdict, _): &(Verdict, Value)| {
+            let failed = |link| verdict.check(link) == Check::Fail;
+            verdict.is_valid() || failed("signature") || failed("signer")
+        };
+        source::read(self.round, &[ROUND, RESULTS, REPORT, EVIDENCE], audit, is_final).await
     }
 }

@@ -22,8 +22,9 @@ use crate::folder::{REPORT, SCORE};
 use crate::nodes::{Listed, gather};
 use crate::run::{Finished, Orchestrator};
 use crate::serve::Schedule;
+use crate::uptime::{Ended, UptimeFile, now_ms};
 
-const INTERRUPTED: u8 = 130;
+pub(super) const INTERRUPTED: u8 = 130;
 const PUBLISH_TIME: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
@@ -59,11 +60,13 @@ pub(super) struct ServeArgs {
 }
 
 pub(super) async fn round(RoundArgs { urls, out, json, options }: RoundArgs) -> Result<ExitCode> {
-    let (nodes, draft) = (gather(&urls, options.nodes.as_deref())?, options.draft()?);
+    let (nodes, draft) = (gather(&urls, options.nodes.as_deref()).await?, options.draft()?);
     let (orchestrator, outbox) = prepare(&options).await?;
     if let Some(out) = &out {
         std::fs::create_dir_all(out).with_context(|| format!("--out {}", out.display()))?;
     }
+    // Before the round too, since it may delete an earlier one that has not been counted.
+    count_uptime(&orchestrator, None);
     let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} calls, {elapsed}")?;
     let (progress, stop) = (ProgressBar::new(0).with_style(style), stop_on_signal()?);
     progress.enable_steady_tick(Duration::from_millis(250));
@@ -76,6 +79,7 @@ pub(super) async fn round(RoundArgs { urls, out, json, options }: RoundArgs) -> 
     };
 
     let queued = outbox.map(|outbox| outbox.add(&score).map(|()| outbox));
+    count_uptime(&orchestrator, Some(Ended { folder: &folder, results: &summary.results }));
     if let Some(out) = out {
         folder.copy_to(&out)?;
         folder.0 = out;
@@ -107,8 +111,8 @@ pub(super) async fn serve(
         !options.reads_standard_input(),
         "serve reads its files again for each round, so none can be -"
     );
-    let (nodes, draft) = (&|| gather(&[], Some(list)), &|| options.draft());
-    nodes().and_then(|_| draft())?;
+    let (nodes, draft) = (gather(&[], Some(list)).await?, &|| options.draft());
+    draft()?;
     let (orchestrator, outbox) = prepare(&options).await?;
     let listener = tokio::net::TcpListener::bind(listen).await;
     let listener =
@@ -119,9 +123,16 @@ pub(super) async fn serve(
         listener.local_addr()?,
         orchestrator.key.public()
     ))?;
-    let schedule = Schedule { nodes, draft, every, jitter_percent: jitter };
-    crate::serve::serve(&orchestrator, schedule, listener, outbox.map(Arc::new), &stop).await?;
+    let schedule = Schedule { list, draft, every, jitter_percent: jitter };
+    crate::serve::serve(&orchestrator, schedule, nodes, listener, outbox.map(Arc::new), &stop)
+        .await?;
     Ok(ExitCode::SUCCESS)
+}
+
+fn count_uptime(orchestrator: &Orchestrator, ended: Option<Ended>) {
+    if let Some(updated) = UptimeFile::beside(&orchestrator.history).update(ended, now_ms()) {
+        updated.changes.without_never_up().log();
+    }
 }
 
 fn listed(text: &str) -> Result<Listed> {

@@ -1,4 +1,4 @@
-//! Prometheus metrics. No label holds a node's name, so their number is fixed.
+//! Prometheus metrics about rounds.
 
 use std::sync::atomic::AtomicU64;
 
@@ -7,6 +7,7 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
+use super::node_metrics::NodeMetrics;
 use crate::summary::{Figures, Summary};
 
 type Counters = Family<[(&'static str, String); 1], Counter>;
@@ -46,6 +47,7 @@ pub(super) struct Metrics {
     latest: [(Gauge<f64, AtomicU64>, Reading); GAUGES.len()],
     pub(super) list_errors: Counter,
     pub(super) unpublished: Gauge,
+    pub(super) nodes: NodeMetrics,
 }
 
 impl Metrics {
@@ -53,7 +55,10 @@ impl Metrics {
         let mut registry = Registry::with_prefix("posw");
         let latest =
             GAUGES.map(|(name, help, reading)| (registered(&mut registry, name, help), reading));
+        let nodes = NodeMetrics::default();
+        registry.register_collector(Box::new(nodes.clone()));
         Self {
+            nodes,
             rounds: registered(&mut registry, "rounds", "Rounds, by outcome"),
             challenges: registered(
                 &mut registry,

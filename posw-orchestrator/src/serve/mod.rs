@@ -1,8 +1,12 @@
 //! Rounds on a schedule, with their history served over HTTP.
 
 mod metrics;
+mod node_history;
+mod node_metrics;
+mod pages;
 mod routes;
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,25 +21,28 @@ use vin_client::publishing::Outbox;
 
 use self::metrics::Metrics;
 use self::routes::Site;
-use crate::nodes::Listed;
+use crate::nodes::{Listed, gather};
 use crate::plan::Draft;
 use crate::run::{Finished, Orchestrator};
 use crate::summary::Figures;
+use crate::uptime::{Ended, UptimeFile, now_ms};
 
 const PUBLISH_AGAIN: Duration = Duration::from_secs(60);
 
 /// What to run, read again before each round, and how often.
 pub(crate) struct Schedule<'a> {
-    pub(crate) nodes: &'a dyn Fn() -> Result<Vec<Listed>>,
+    /// A file or a URL.
+    pub(crate) list: &'a Path,
     pub(crate) draft: &'a dyn Fn() -> Result<Draft>,
     pub(crate) every: Duration,
     pub(crate) jitter_percent: u8,
 }
 
-/// Runs until `stop`. It needs a runtime with several threads.
+/// Runs until `stop`, with `nodes` as the last good list. It needs a runtime with several threads.
 pub(crate) async fn serve(
     orchestrator: &Orchestrator,
     schedule: Schedule<'_>,
+    mut nodes: Vec<Listed>,
     listener: TcpListener,
     outbox: Option<Arc<Outbox>>,
     stop: &CancellationToken,
@@ -68,12 +75,20 @@ pub(crate) async fn serve(
         tracing::info!("the next round starts in {} s", wait.as_secs());
         due += wait;
     }
-    let mut nodes = (schedule.nodes)()?;
+    let count_uptime = |ended: Option<Ended>, nodes: &[Listed]| {
+        let now_ms = now_ms();
+        let update = || UptimeFile::beside(history).update(ended, now_ms);
+        let updated = tokio::task::block_in_place(update);
+        updated.iter().for_each(|updated| updated.changes.log());
+        metrics.nodes.show(&updated.map(|it| it.record).unwrap_or_default(), nodes, now_ms);
+    };
+    count_uptime(None, &nodes);
     while timeout_at(due, stop.cancelled()).await.is_err() {
         due = Instant::now() + schedule.interval()?;
-        match (schedule.nodes)() {
-            Ok(fresh) => nodes = fresh,
-            Err(error) => {
+        match stop.run_until_cancelled(gather(&[], Some(schedule.list))).await {
+            None => break,
+            Some(Ok(fresh)) => nodes = fresh,
+            Some(Err(error)) => {
                 metrics.list_errors.inc();
                 tracing::warn!("going on with the last good node list: {error:#}");
             }
@@ -82,6 +97,13 @@ pub(crate) async fn serve(
             || orchestrator.round(nodes.clone(), (schedule.draft)()?, &ProgressBar::hidden(), stop);
         match tokio::task::block_in_place(round) {
             Ok(Some(Finished { folder, score, summary })) => {
+                match outbox.as_ref().map(|outbox| outbox.add(&score)) {
+                    Some(Err(error)) => {
+                        tracing::error!("this score will not be published: {error:#}")
+                    }
+                    _ => new_score.notify_one(),
+                }
+                count_uptime(Some(Ended { folder: &folder, results: &summary.results }), &nodes);
                 metrics.round_completed(&summary);
                 let Figures { nodes_tested, nodes_untested, confidence, .. } = summary.figures;
                 tracing::info!(
@@ -91,12 +113,6 @@ pub(crate) async fn serve(
                     confidence,
                     "round complete"
                 );
-                match outbox.as_ref().map(|outbox| outbox.add(&score)) {
-                    Some(Err(error)) => {
-                        tracing::error!("this score will not be published: {error:#}")
-                    }
-                    _ => new_score.notify_one(),
-                }
             }
             Ok(None) => {}
             Err(error) => {

@@ -1,17 +1,20 @@
 //! The history over HTTP. Everything is read-only and public.
 
 use std::collections::HashMap;
+use std::io::ErrorKind;
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use axum::body::Body;
 use axum::extract::rejection::PathRejection;
-use axum::extract::{Path, Query, State};
+use axum::extract::{Path, Query, RawQuery, State};
 use axum::http::header::{
-    ACCESS_CONTROL_ALLOW_ORIGIN, CACHE_CONTROL, CONTENT_TYPE, REFRESH, X_CONTENT_TYPE_OPTIONS,
+    ACCESS_CONTROL_ALLOW_ORIGIN, CACHE_CONTROL, CONTENT_LOCATION, CONTENT_TYPE, REFRESH,
+    X_CONTENT_TYPE_OPTIONS,
 };
 use axum::http::{HeaderValue, StatusCode};
 use axum::middleware::map_response;
-use axum::response::{Html, IntoResponse, Response};
+use axum::response::{Html, IntoResponse, Redirect, Response};
 use axum::routing::get;
 use axum::{Json, Router};
 use serde_json::{Value, json};
@@ -20,9 +23,13 @@ use tokio_util::io::ReaderStream;
 use vin_core::NodeKey;
 
 use super::metrics::Metrics;
+use super::node_history::NodeHistory;
+use super::pages;
 use crate::folder::{EVIDENCE, FILES, Folder, REPORT, Wanted};
 use crate::history::History;
+use crate::uptime::{UptimeFile, now_ms};
 
+const NOT_KEPT: &str = "no such round is kept; see /v1/rounds";
 const WAITING: &str = "<!doctype html><html lang=en><meta charset=utf-8><meta name=viewport content='width=device-width'>\
     <title>Proof-of-Swarm</title><p>The first round is running. This page reloads by itself.";
 
@@ -40,9 +47,6 @@ type Shared = State<Arc<Site>>;
 type Parameters = Query<HashMap<String, String>>;
 
 pub(super) fn router(site: Site) -> Router {
-    let latest = |site, name: Result<Path<String>, _>| {
-        file(site, name.map(|Path(name)| Path(("latest".into(), name))))
-    };
     Router::new()
         .route("/", get(leaderboard))
         .route(
@@ -52,8 +56,10 @@ pub(super) fn router(site: Site) -> Router {
             }),
         )
         .route("/metrics", get(metrics))
+        .route("/nodes", get(nodes))
         .route("/v1/rounds", get(rounds))
         .route("/v1/rounds/{id}/proof", get(proof))
+        .route("/v1/rounds/{id}/nodes", get(nodes_from_a_report))
         .route("/v1/rounds/{id}/{file}", get(file))
         .route("/v1/history", get(history))
         .route("/{file}", get(latest))
@@ -89,18 +95,37 @@ async fn metrics(State(site): Shared) -> Result<impl IntoResponse, Problem> {
 }
 
 async fn rounds(State(site): Shared) -> Result<Json<Value>, Problem> {
-    site.each_round(|folder| Some(json!({"id": folder.name(), "score": folder.score().ok()?})))
-        .await
+    let entry = |folder: &Folder| Some(json!({"id": folder.name(), "score": folder.score().ok()?}));
+    let rounds =
+        site.read(|| Ok(site.history.rounds()?.iter().filter_map(entry).collect::<Value>()));
+    Ok(Json(json!({"rounds": rounds.await?})))
 }
 
 async fn history(State(site): Shared, parameters: Parameters) -> Result<Json<Value>, Problem> {
     let node = wanted(&parameters)?;
-    site.each_round(move |folder| {
-        let (result, score) = (folder.result_of(&node).ok()??, folder.score().ok()?);
-        let issued_at = score.as_json().get("issued_at");
-        Some(json!({"id": folder.name(), "round_id": score.round_id(), "issued_at": issued_at, "result": result}))
-    })
-    .await
+    site.read(|| Ok(Json(NodeHistory::read(&site.history, node, now_ms())?.to_json()))).await
+}
+
+/// The list of nodes, or with `?node=` the page of one.
+async fn nodes(State(site): Shared, parameters: Parameters) -> Result<Response, Problem> {
+    if parameters.contains_key("node") {
+        let node = wanted(&parameters)?;
+        let history = site.read(|| NodeHistory::read(&site.history, node, now_ms())).await?;
+        let status = if history.is_known() { StatusCode::OK } else { StatusCode::NOT_FOUND };
+        return Ok((status, Html(pages::node(&history)?)).into_response());
+    }
+    let number = parameters.get("page").map_or(Ok(NonZeroUsize::MIN), |page| page.parse());
+    let number = number.map_err(|_| invalid("page is a number from 1"))?;
+    let now_ms = now_ms();
+    let page = || pages::list(&UptimeFile::beside(&site.history).read(now_ms)?, number, now_ms);
+    let page = site.read(page).await?.ok_or_else(|| missing("the list has no such page"))?;
+    Ok(Html(page).into_response())
+}
+
+/// A report is signed with its links, and is also served inside its round's folder.
+async fn nodes_from_a_report(RawQuery(query): RawQuery) -> Redirect {
+    let query = query.map(|query| format!("?{query}")).unwrap_or_default();
+    Redirect::temporary(&format!("../../../nodes{query}"))
 }
 
 async fn proof(
@@ -120,14 +145,33 @@ async fn file(
     path: Result<Path<(String, String)>, PathRejection>,
 ) -> Result<Response, Problem> {
     let Path((id, name)) = path?;
-    let name = FILES.into_iter().find(|known| *known == name);
-    let name =
-        name.ok_or_else(|| missing(&format!("the files of a round are {}", FILES.join(", "))))?;
-    send(&site.round(&id)?, name).await
+    round_file(&site, &id, &name, "..").await
+}
+
+async fn latest(
+    State(site): Shared,
+    name: Result<Path<String>, PathRejection>,
+) -> Result<Response, Problem> {
+    round_file(&site, "latest", &name?, "v1/rounds").await
+}
+
+/// `Content-Location` gives the file's lasting address, so that a client gets the others from the same round.
+///
+/// `rounds` leads from the request to `/v1/rounds`. It is relative, since a proxy may add a prefix.
+async fn round_file(site: &Site, id: &str, name: &str, rounds: &str) -> Result<Response, Problem> {
+    if !FILES.contains(&name) {
+        return Err(missing(&format!("the files of a round are {}", FILES.join(", "))));
+    }
+    let folder = site.round(id)?;
+    let lasting = format!("{rounds}/{}/{name}", folder.name());
+    Ok(([(CONTENT_LOCATION, lasting)], send(&folder, name).await?).into_response())
 }
 
 async fn send(folder: &Folder, name: &str) -> Result<Response, Problem> {
-    let file = tokio::fs::File::open(folder.file(name)).await.map_err(anyhow::Error::from)?;
+    let file = match tokio::fs::File::open(folder.file(name)).await {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Err(missing(NOT_KEPT)),
+        file => file.map_err(anyhow::Error::from)?,
+    };
     let kind = match name {
         REPORT => "text/html; charset=utf-8",
         EVIDENCE => "application/x-ndjson",
@@ -141,20 +185,7 @@ impl Site {
     fn round(&self, id: &str) -> Result<Folder, Problem> {
         let found =
             self.history.rounds()?.into_iter().find(|folder| id == "latest" || folder.name() == id);
-        found.ok_or_else(|| missing("no such round is kept; see /v1/rounds"))
-    }
-
-    async fn each_round(
-        &self,
-        entry: impl Fn(&Folder) -> Option<Value>,
-    ) -> Result<Json<Value>, Problem> {
-        let history = self.history.clone();
-        self.read(move || {
-            Ok(Json(
-                json!({"rounds": history.rounds()?.iter().filter_map(entry).collect::<Value>()}),
-            ))
-        })
-        .await
+        found.ok_or_else(|| missing(NOT_KEPT))
     }
 
     async fn read<T>(&self, work: impl FnOnce() -> anyhow::Result<T>) -> Result<T, Problem> {
@@ -167,7 +198,11 @@ impl Site {
 fn wanted(Query(parameters): &Parameters) -> Result<Wanted, Problem> {
     let node =
         parameters.get("node").ok_or("add ?node=KEY or ?node=URL").and_then(|node| node.parse());
-    node.map_err(|cause| Problem(StatusCode::BAD_REQUEST, "invalid_request", cause.to_owned()))
+    node.map_err(invalid)
+}
+
+fn invalid(message: &str) -> Problem {
+    Problem(StatusCode::BAD_REQUEST, "invalid_request", message.to_owned())
 }
 
 fn missing(message: &str) -> Problem {
@@ -176,7 +211,7 @@ fn missing(message: &str) -> Problem {
 
 impl From<PathRejection> for Problem {
     fn from(rejection: PathRejection) -> Self {
-        Self(StatusCode::BAD_REQUEST, "invalid_request", rejection.body_text())
+        invalid(&rejection.body_text())
     }
 }
 

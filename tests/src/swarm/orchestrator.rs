@@ -78,11 +78,16 @@ impl Orchestrator {
     }
 
     pub fn serve(&self, flags: &[&str]) -> Serving {
+        self.serve_logging_to(Stdio::inherit(), flags)
+    }
+
+    pub fn serve_logging_to(&self, log: impl Into<Stdio>, flags: &[&str]) -> Serving {
         let mut command = self.command("serve");
         let mut process = command
             .args(["--listen", "127.0.0.1:0"])
             .args(flags)
             .stdout(Stdio::piped())
+            .stderr(log)
             .spawn()
             .expect("spawn");
         let banner = BufReader::new(process.stdout.take().expect("a pipe")).lines().next();

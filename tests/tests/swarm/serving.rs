@@ -1,5 +1,8 @@
 //! `serve`, and the pages in a browser.
 
+mod published;
+mod uptime;
+
 use std::process::Command;
 use std::time::Duration;
 
