@@ -2,13 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 
-/// The names are part of the evidence format.
+/// The names are part of the evidence format, and their order is that of `nodes.json`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Cause {
     NoBudget,
     Overpriced,
     Unpayable,
+    NoFunds,
     PaymentRefused,
     RoundOver,
 
@@ -19,8 +20,8 @@ pub(crate) enum Cause {
     ConnectionBroken,
     Refused,
     SettlementPending,
-
     PriceDodge,
+
     MalformedReply,
     ForgedSignature,
     Relayed,
@@ -28,6 +29,7 @@ pub(crate) enum Cause {
     OutsideRound,
     AttestationInvalid,
     InvalidReceipt,
+    CutOff,
     Echo,
     ListsOptions,
     ConstantAnswer,
@@ -37,12 +39,12 @@ pub(crate) enum Cause {
 impl Cause {
     /// Whether the challenge counts as not sent, rather than as failed.
     pub(crate) fn is_untested(self) -> bool {
-        self <= Self::RoundOver
+        self <= Self::NoFunds || self == Self::RoundOver
     }
 
     /// Whether it is something that the orchestrator saw. The others follow from the evidence, so it cannot just say so.
     pub(crate) fn is_observed(self) -> bool {
-        self <= Self::SettlementPending
+        self <= Self::PriceDodge
     }
 
     /// Its name in JSON.
@@ -58,7 +60,8 @@ impl Cause {
             Self::NoBudget => "asked for payment, and the budget did not cover it",
             Self::Overpriced => "asked for more than the cap for one call",
             Self::Unpayable => "asked for payment in another token or scheme",
-            Self::PaymentRefused => "did not accept the payment",
+            Self::NoFunds => "the chain shows that the challenger's wallet cannot pay",
+            Self::PaymentRefused => "saw the question, and did not accept the payment",
             Self::RoundOver => "the round ended before its turn",
             Self::Unreachable => "no connection could be made",
             Self::Unhealthy => "/health did not answer as a node does",
@@ -67,7 +70,7 @@ impl Cause {
             Self::ConnectionBroken => "the connection broke",
             Self::Refused => "answered with an error",
             Self::SettlementPending => "its settlement was still pending when the time ran out",
-            Self::PriceDodge => "priced itself out of this task, while it served others for less",
+            Self::PriceDodge => "changed its terms once it had seen the question",
             Self::MalformedReply => "the reply holds no well-formed output and receipt",
             Self::ForgedSignature => "the receipt's signature does not hold",
             Self::Relayed => "the receipt is signed by another key than the node's",
@@ -75,6 +78,7 @@ impl Cause {
             Self::OutsideRound => "the receipt was not issued during the round",
             Self::AttestationInvalid => "its attestation is missing or does not hold",
             Self::InvalidReceipt => "the receipt does not match the request or the text",
+            Self::CutOff => "the answer was cut off at a limit on its length",
             Self::Echo => "repeated the question",
             Self::ListsOptions => "listed the options instead of choosing",
             Self::ConstantAnswer => "gave one answer to every question",

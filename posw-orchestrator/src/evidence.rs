@@ -9,10 +9,10 @@ use serde_json::{Map, Value};
 use sha2::{Digest as _, Sha256};
 use vin_client::NodeUrl;
 use vin_core::{ActionRequest, Digest, NodeKey};
-use vin_x402::{Amount, Scheme, Transfer};
+use vin_x402::{Address, Amount, Scheme, Transfer};
 
 use crate::cause::Cause;
-use crate::challenge::Seed;
+use crate::challenge::{Adaptation, Seed};
 
 pub(crate) const SCHEMA: &str = "posw.evidence.v0";
 
@@ -67,11 +67,31 @@ pub(crate) struct Observed {
     pub(crate) latency_us: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) miss: Option<Miss>,
+    /// How long a question that was shown went without an answer.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) waited_us: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) first_words: Option<FirstWords>,
+    #[serde(default, skip_serializing_if = "Adaptation::is_none")]
+    pub(crate) adapted: Adaptation,
+    /// Whom the node asked to have paid.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) payee: Option<Address>,
     /// What the node asked.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) price: Option<Amount>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) payment: Option<Box<Authorized>>,
+    /// Payments that the node refused before that one. It still holds them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) replaced: Vec<Authorized>,
+}
+
+/// The start of a reply that was streamed.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct FirstWords {
+    pub(crate) after_us: u64,
+    pub(crate) text: String,
 }
 
 /// An authorization that was sent. Its signature is left out, since whoever holds it can make the transfer.

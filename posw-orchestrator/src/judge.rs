@@ -4,15 +4,17 @@ use anyhow::{Result, bail, ensure};
 use serde::Deserialize;
 use serde_json::{Map, Value};
 use vin_client::NodeUrl;
-use vin_core::{ActionRequest, Bundle, Check, Estimate, NodeKey, Provenance, Tariff, Verdict};
+use vin_core::{Bundle, Check, NodeKey, Verdict};
 use vin_support::text::excerpt;
 use vin_verify::{At, Verifier};
-use vin_x402::{Amount, Settlement};
+use vin_x402::{Address, Amount, Settlement};
 
 use crate::cause::Cause;
-use crate::challenge::{Draw, Grade, Grader, Instance, Seed};
-use crate::evidence::{Miss, Observed};
+use crate::challenge::{Draw, Grade, Instance, Seed, Solution};
+use crate::evidence::{Authorized, Miss, Observed};
+use crate::format1::{self, Pricing};
 use crate::plan::{CLOCK_SKEW, Plan};
+use crate::profile::Sample;
 
 pub(crate) struct Judge {
     pub(crate) plan: Plan,
@@ -26,25 +28,21 @@ pub(crate) struct Outcome {
     pub(crate) miss: Option<Miss>,
     /// Present if it was answered in time.
     pub(crate) latency_us: Option<u64>,
+    /// Present if it was shown and not answered.
+    pub(crate) waited_us: Option<u64>,
     pub(crate) valid: bool,
     /// Whether the expected key signed for this very request, which no mere claim to that key can do.
     pub(crate) proves_key: bool,
     pub(crate) attested: bool,
     pub(crate) grade: Option<Grade>,
+    /// What a reply with a valid receipt shows of the node.
+    pub(crate) sample: Sample,
     pub(crate) price: Option<Amount>,
-    /// The tariff that a reply signs, if the price asked and the charge both follow from it.
-    pub(crate) estimate: Option<Box<Estimate>>,
-    /// What a tariff would go by, for a challenge that was priced.
-    pub(crate) size: Option<Box<Size>>,
+    pub(crate) payee: Option<Address>,
+    /// Only in format 1.
+    pub(crate) pricing: Option<Box<Pricing>>,
     pub(crate) spent: Amount,
     pub(crate) at_risk: Amount,
-}
-
-#[derive(Clone, Debug)]
-pub(crate) struct Size {
-    pub(crate) model: Option<Value>,
-    pub(crate) input_estimate: u64,
-    pub(crate) max_tokens: u64,
 }
 
 impl Judge {
@@ -58,14 +56,12 @@ impl Judge {
         let trusts = self.plan.rules.attestation.trust.is_some();
         reply.retain(|key, value| match (key.as_str(), value) {
             ("proof_bundle", Value::Object(proofs)) => {
-                let is_priced =
-                    proofs.get("provenance").is_some_and(|it| it.get("charge").is_some());
                 proofs.retain(|key, proof| {
                     let is_judged = match key.as_str() {
                         // A provenance fails without the evidence that it names.
-                        "provenance" | "cocore" | "logprobs" => is_priced,
+                        "provenance" | "cocore" | "logprobs" | "payment" => true,
                         "attestation_report" => trusts,
-                        other => other == "payment",
+                        _ => false,
                     };
                     is_judged && !proof.is_null()
                 });
@@ -76,7 +72,7 @@ impl Judge {
         reply
     }
 
-    /// An error is testimony that no orchestrator could honestly give.
+    /// `instance` is as it was sent. An error is testimony that no orchestrator could honestly give.
     pub(crate) fn judge(
         &self,
         instance: Instance,
@@ -84,79 +80,117 @@ impl Judge {
         observed: Observed,
         reply: Value,
     ) -> Result<Outcome> {
-        let Observed { at, latency_us, miss, price, payment } = observed;
-        let mut outcome = Outcome { latency_us, price, ..Outcome::default() };
-        outcome.size = price.map(|_| Box::new(self.size(&instance.request)));
+        let Observed { latency_us, waited_us, price, payee, .. } = observed;
+        let mut outcome = Outcome { latency_us, waited_us, price, payee, ..Outcome::default() };
+        if self.plan.rules.is_format_1() && price.is_some() {
+            outcome.pricing = Some(Pricing::of(&instance.request, &self.verifier).into());
+        }
         let mut acknowledged = None;
-        match (miss, latency_us) {
+        match (&observed.miss, latency_us) {
             (Some(miss), None) => {
-                ensure!(miss.cause.is_observed(), "{} needs a reply to show it", miss.cause.code());
+                self.check_miss(miss, &observed)?;
                 ensure!(
                     reply.get("receipt").is_none(),
                     "it has a receipt, but is marked as unanswered"
                 );
-                outcome.miss = Some(miss);
+                outcome.miss = Some(miss.clone());
             }
             (None, Some(latency_us)) => {
-                ensure!(
-                    at <= self.plan.round.expires_at(),
-                    "it counts an answer from after expires_at"
-                );
-                ensure!(
-                    latency_us / 1_000 <= self.plan.rules.timeout_ms,
-                    "it counts an answer from after the timeout"
-                );
-                match Bundle::from_reply(instance.request, reply) {
-                    Ok(bundle) => {
-                        let verdict = self.verifier.verify_bundle(&bundle, Some(key), At::Unix(at));
-                        let passed = |name| verdict.check(name) == Check::Pass;
-                        outcome.proves_key = passed("signer") && passed("request");
-                        outcome.miss = self.receipt_fault(&bundle, &verdict);
-                        outcome.valid = outcome.miss.is_none();
-                        outcome.attested = outcome.valid && passed("attestation");
-                        let named = bundle.proof("payment").filter(|_| passed("payment"));
-                        let named = named.and_then(|details| Settlement::deserialize(details).ok());
-                        acknowledged = named.filter(|named| {
-                            payment.as_ref().is_some_and(|it| named.uses(it.scheme, &it.transfer))
-                        });
-                        let stated = bundle.proof("provenance").filter(|_| passed("charge"));
-                        let charge = stated.and_then(|it| Provenance::deserialize(it).ok()?.charge);
-                        let is_quoted =
-                            |it: &Estimate| price == Some(Amount::from_units(it.ceiling));
-                        let estimate = charge.map(|it| it.estimate).filter(is_quoted);
-                        outcome.estimate = acknowledged.and(estimate).map(Box::new);
-                        if let Some(solution) = instance.solution.filter(|_| outcome.valid) {
-                            let (text, expected) = (&bundle.output.clean_text, solution.expected());
-                            let grade = *outcome.grade.insert(solution.grade(Grader::V1, text));
-                            let detail =
-                                || format!("expected “{expected}”, got “{}”", excerpt(text, 120));
-                            outcome.miss = grade.fault.map(|cause| Miss::new(cause, detail()));
-                        }
-                    }
-                    Err(_) => outcome.miss = Some(Miss::new(Cause::MalformedReply, "")),
-                }
+                self.check_time(latency_us, &observed)?;
+                acknowledged = self.read_reply(instance, key, &observed, reply, &mut outcome);
             }
             _ => bail!("it must have either a latency or a miss"),
         }
-        match (payment, acknowledged) {
-            (_, Some(paid)) => outcome.spent = paid.transfer.amount,
-            (Some(sent), None) if sent.seen_on_chain => outcome.spent = sent.transfer.amount,
-            (Some(sent), None) => outcome.at_risk = sent.transfer.amount,
-            (None, None) => {}
+        outcome.spent = acknowledged.unwrap_or_default();
+        let unacknowledged = observed.payment.as_deref().filter(|_| acknowledged.is_none());
+        for sent in observed.replaced.iter().chain(unacknowledged) {
+            let sum = if sent.seen_on_chain { &mut outcome.spent } else { &mut outcome.at_risk };
+            *sum = sum.saturating_add(sent.transfer.amount);
         }
         Ok(outcome)
     }
 
-    /// Without a limit of its own, a request may be quoted for its policy's.
-    fn size(&self, request: &ActionRequest) -> Size {
-        let asked = request.llm("params").and_then(|params| params.get("max_tokens")?.as_u64());
-        let policy = self.verifier.policies().get(request.policy_id());
-        let limit = asked.or(policy.map(|policy| policy.limits().max_tokens.into()));
-        Size {
-            model: request.llm("model_id").cloned(),
-            input_estimate: Tariff::input_estimate(request.inputs()),
-            max_tokens: limit.unwrap_or(u32::MAX.into()),
+    fn check_miss(&self, Miss { cause, .. }: &Miss, observed: &Observed) -> Result<()> {
+        ensure!(self.could_observe(*cause), "{} needs a reply to show it", cause.code());
+        if cause.is_untested() && !self.plan.rules.is_format_1() {
+            let mut payments = observed.replaced.iter().chain(observed.payment.as_deref());
+            let is_excused = match cause {
+                Cause::NoFunds => !payments.any(|sent| sent.seen_on_chain),
+                _ => payments.next().is_none() && observed.waited_us.is_none(),
+            };
+            ensure!(is_excused, "{} does not excuse a question that was shown", cause.code());
         }
+        Ok(())
+    }
+
+    /// Whether the round's format lets an orchestrator give this cause on its own word.
+    pub(crate) fn could_observe(&self, cause: Cause) -> bool {
+        if self.plan.rules.is_format_1() {
+            format1::is_observed(cause)
+        } else {
+            cause.is_observed()
+        }
+    }
+
+    fn check_time(&self, latency_us: u64, observed: &Observed) -> Result<()> {
+        ensure!(
+            observed.at <= self.plan.round.expires_at(),
+            "it counts an answer from after expires_at"
+        );
+        ensure!(
+            latency_us / 1_000 <= self.plan.rules.timeout_ms,
+            "it counts an answer from after the timeout"
+        );
+        ensure!(
+            observed.first_words.as_ref().is_none_or(|first| first.after_us <= latency_us),
+            "its first words come after its last"
+        );
+        Ok(())
+    }
+
+    /// Verifies and grades a reply, and gives what its receipt says was charged to the payment.
+    fn read_reply(
+        &self,
+        Instance { request, solution, has_own_limit, .. }: Instance,
+        key: NodeKey,
+        observed: &Observed,
+        reply: Value,
+        outcome: &mut Outcome,
+    ) -> Option<Amount> {
+        let Ok(bundle) = Bundle::from_reply(request, reply) else {
+            outcome.miss = Some(Miss::new(Cause::MalformedReply, ""));
+            return None;
+        };
+        let verdict = self.verifier.verify_bundle(&bundle, Some(key), At::Unix(observed.at));
+        let passed = |name| verdict.check(name) == Check::Pass;
+        outcome.proves_key = passed("signer") && passed("request");
+        outcome.miss = self.receipt_fault(&bundle, &verdict);
+        outcome.valid = outcome.miss.is_none();
+        outcome.attested = outcome.valid && passed("attestation");
+        if outcome.valid {
+            if !self.plan.rules.is_format_1() {
+                outcome.sample = Sample::of(&bundle, observed.first_words.as_ref());
+            }
+            if let Some(solution) = solution {
+                self.grade(&solution, &bundle.output.clean_text, has_own_limit, outcome);
+            }
+        }
+        let payment = observed.payment.as_deref().filter(|_| passed("payment"))?;
+        let charged = charged(&bundle, payment)?;
+        if let Some(pricing) = outcome.pricing.as_mut().filter(|_| passed("charge")) {
+            pricing.read_tariff(&bundle, observed.price);
+        }
+        Some(charged)
+    }
+
+    fn grade(&self, solution: &Solution, text: &str, has_own_limit: bool, outcome: &mut Outcome) {
+        let grade = *outcome.grade.insert(solution.grade(self.plan.rules.grader, text));
+        // Working that breaks off may end on the right name by chance. But a task that sets a limit
+        // may well expect its answer to be cut.
+        let is_cut_off = outcome.sample.is_cut && (grade.fault.is_some() || !has_own_limit);
+        let fault = if is_cut_off { Some(Cause::CutOff) } else { grade.fault };
+        let detail = || format!("expected “{}”, got “{}”", solution.expected(), excerpt(text, 120));
+        outcome.miss = fault.map(|cause| Miss::new(cause, detail()));
     }
 
     /// Details go into signed results, so they quote reason codes and never the verifier's sentences, which may change.
@@ -186,4 +220,9 @@ impl Judge {
             }
         })
     }
+}
+
+fn charged(bundle: &Bundle, sent: &Authorized) -> Option<Amount> {
+    let named = Settlement::deserialize(bundle.proof("payment")?).ok()?;
+    named.uses(sent.scheme, &sent.transfer).then_some(named.transfer.amount)
 }

@@ -11,18 +11,23 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod affiliation;
 mod audit;
+mod burst;
 mod cause;
 mod challenge;
 #[doc(hidden)]
 pub mod cli;
 mod evidence;
 mod folder;
+mod follow_up;
+mod format1;
 mod history;
 mod judge;
 mod money;
 mod nodes;
 mod plan;
+mod profile;
 mod report;
 mod results;
 mod run;

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use vin_client::cli::input::read_value;
@@ -14,11 +14,13 @@ use vin_tee::Trust;
 use vin_verify::Verifier;
 use vin_x402::{Address, Amount, Network};
 
-use crate::challenge::Task;
+use crate::challenge::{Grader, Task};
+use crate::follow_up::FollowUp;
+use crate::format1;
 use crate::nodes::Listed;
 
-/// The version of a round's folder: its files, and the rules that grade and count.
-pub(crate) const FORMAT: u64 = 1;
+/// The version of a round's folder: its files, and the rules that ask and count.
+pub(crate) const FORMAT: u64 = 2;
 
 /// How far another clock may be from the orchestrator's, in seconds.
 pub(crate) const CLOCK_SKEW: u64 = 60;
@@ -27,8 +29,11 @@ pub(crate) const CLOCK_SKEW: u64 = 60;
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Rules {
     pub(crate) format: u64,
+    pub(crate) grader: Grader,
     pub(crate) seed_commitment: Digest,
     pub(crate) timeout_ms: u64,
+    /// How many calls a node gets at once, after its tasks.
+    pub(crate) burst: Option<u16>,
     pub(crate) attestation: Attestation,
     pub(crate) money: Money,
     pub(crate) nodes: Vec<Listed>,
@@ -56,7 +61,16 @@ pub(crate) struct Plan {
     pub(crate) round: Round,
     pub(crate) hash: Digest,
     pub(crate) rules: Rules,
+    /// What every node is asked and scored on.
     pub(crate) tasks: Vec<Task>,
+    pub(crate) follow_ups: Vec<FollowUp>,
+}
+
+impl Rules {
+    /// Whether [`format1`] has the last word.
+    pub(crate) fn is_format_1(&self) -> bool {
+        self.format == format1::FORMAT
+    }
 }
 
 impl Attestation {
@@ -90,15 +104,30 @@ impl Plan {
 
     pub(crate) fn read(json: Value) -> Result<Self> {
         let format = json.get("format").unwrap_or(&Value::Null);
-        ensure!(
-            format == FORMAT,
-            "the round has format {format}, and this release reads only format {FORMAT}"
-        );
-        let rules = Rules::deserialize(&json)?;
+        let rules = match format.as_u64() {
+            Some(FORMAT) => Rules::deserialize(&json)?,
+            Some(format1::FORMAT) => format1::rules(&json)?,
+            _ => bail!("the round has format {format}, and this release reads 1 to {FORMAT}"),
+        };
         let urls: HashSet<_> = rules.nodes.iter().map(|node| &node.url).collect();
         ensure!(urls.len() == rules.nodes.len(), "the round lists a URL twice");
         let round = Round::from_value(json)?;
-        Ok(Self { hash: round.hash(), tasks: tasks(&round)?, round, rules })
+        let mut tasks = tasks(&round)?;
+        if rules.is_format_1() {
+            tasks.iter_mut().for_each(format1::word);
+        }
+        let follow_ups = FollowUp::all(&rules, &tasks)?;
+        let plan = Self { hash: round.hash(), tasks, follow_ups, round, rules };
+        let mut ids = HashSet::new();
+        if let Some((_, Task { id, .. })) = plan.all_tasks().find(|(_, it)| !ids.insert(&it.id)) {
+            bail!("the round adds a task {id:?} of its own; give yours another task_id");
+        }
+        Ok(plan)
+    }
+
+    /// Every task that a node may be asked, with the index that its instances are drawn under.
+    pub(crate) fn all_tasks(&self) -> impl Iterator<Item = (usize, &Task)> {
+        self.tasks.iter().enumerate().chain(self.follow_ups.iter().flat_map(FollowUp::tasks))
     }
 }
 

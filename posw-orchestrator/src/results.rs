@@ -4,15 +4,18 @@ use std::collections::{BTreeMap, HashMap};
 
 use serde::{Deserialize, Serialize};
 use vin_client::NodeUrl;
-use vin_core::{Estimate, NodeKey};
+use vin_core::NodeKey;
 use vin_x402::Amount;
 
+use crate::burst::Burst;
 use crate::cause::Cause;
 use crate::challenge::Grade;
 use crate::evidence::{Identity, Miss};
-use crate::judge::{Outcome, Size};
+use crate::judge::Outcome;
 use crate::nodes::Listed;
-use crate::stats;
+use crate::plan::Plan;
+use crate::profile::Profile;
+use crate::{format1, stats};
 
 /// A listed URL, and the key that it goes by.
 #[derive(Clone)]
@@ -66,6 +69,17 @@ pub(crate) struct NodeResult {
     pub(crate) price: Option<Amount>,
     pub(crate) spent: Amount,
     pub(crate) at_risk: Amount,
+    /// Absent in format 1.
+    #[serde(flatten)]
+    pub(crate) profile: Option<Profile>,
+}
+
+/// What some outcomes add up to.
+#[derive(Default)]
+pub(crate) struct Tally {
+    pub(crate) counts: Counts,
+    pub(crate) failures: BTreeMap<Cause, Reason>,
+    pub(crate) untested: BTreeMap<Cause, Reason>,
 }
 
 /// How often one cause applied, with the first instance.
@@ -128,33 +142,25 @@ impl Group {
     }
 
     /// Takes the next endpoint, with its outcomes in the order of the tasks if it was due.
-    pub(crate) fn add(&mut self, endpoint: Endpoint, mut outcomes: Vec<Outcome>, tasks: usize) {
+    pub(crate) fn add(&mut self, endpoint: Endpoint, mut outcomes: Vec<Outcome>, plan: &Plan) {
         if let Identity::Unknown(miss) = &endpoint.identity {
-            outcomes = vec![Outcome { miss: Some(miss.clone()), ..Outcome::default() }; tasks];
+            let outcome = Outcome { miss: Some(miss.clone()), ..Outcome::default() };
+            outcomes = vec![outcome; plan.tasks.len()];
         }
-        catch_patterns(&mut outcomes);
-        let (mut counts, mut failures, mut untested) =
-            (Counts::default(), BTreeMap::new(), BTreeMap::new());
-        for outcome in &outcomes {
-            counts += Counts::of(outcome);
-            if let Some(Miss { cause, detail }) = &outcome.miss {
-                let reasons = if cause.is_untested() { &mut untested } else { &mut failures };
-                reasons
-                    .entry(*cause)
-                    .or_insert_with(|| Reason { count: 0, detail: detail.clone() })
-                    .count += 1;
-            }
-        }
+        let is_format_1 = plan.rules.is_format_1();
+        let tally = if is_format_1 { format1::tally } else { Tally::of };
+        let Tally { counts, failures, untested } = tally(&mut outcomes);
+        // A node can choose what it is not asked, by its price or its pace. So the bound must hold
+        // whatever it would have answered.
+        let out_of = if is_format_1 { counts.sent } else { plan.tasks.len() as u64 };
         let same_as = self.settled.clone();
         let proved = endpoint.pinned || outcomes.iter().any(|outcome| outcome.proves_key);
         let holds = same_as.is_none() && proved && self.release_key_to(counts);
         if holds && (endpoint.pinned || outcomes.iter().all(|outcome| outcome.valid)) {
             self.settled = Some(endpoint.url.clone());
         }
-        let mut latencies: Vec<u64> =
-            outcomes.iter().filter_map(|outcome| outcome.latency_us).collect();
-        latencies.sort_unstable();
-        self.results.push(NodeResult {
+        let latencies: Vec<u64> = outcomes.iter().filter_map(|it| it.latency_us).collect();
+        let mut result = NodeResult {
             node_pubkey: endpoint.key().filter(|_| holds),
             claimed_pubkey: endpoint.key().filter(|_| !holds),
             url: endpoint.url,
@@ -167,14 +173,17 @@ impl Group {
             same_as,
             rank: None,
             counts,
-            confidence: stats::confidence(counts.passed, counts.sent),
-            latency_p50_us: latencies.get(latencies.len().saturating_sub(1) / 2).copied(),
+            confidence: stats::confidence(counts.passed, out_of),
+            latency_p50_us: stats::median(latencies.clone()),
             failures,
             untested,
-            price: outcomes.iter().filter_map(|outcome| outcome.price).max(),
-            spent: stats::total(outcomes.iter().map(|outcome| outcome.spent)),
-            at_risk: stats::total(outcomes.iter().map(|outcome| outcome.at_risk)),
-        });
+            price: None,
+            spent: Amount::ZERO,
+            at_risk: Amount::ZERO,
+            profile: (!is_format_1).then(|| Profile::of(&outcomes)),
+        };
+        result.add_costs(&outcomes);
+        self.results.push(result);
         self.latencies.extend(latencies);
     }
 
@@ -194,53 +203,71 @@ impl Group {
     }
 }
 
-/// Faults that show only across a node's challenges.
-fn catch_patterns(outcomes: &mut [Outcome]) {
-    let constant = Grade::is_constant(
-        &outcomes.iter().filter_map(|outcome| outcome.grade).collect::<Vec<_>>(),
-    );
-    let served = outcomes.iter().filter(|outcome| outcome.latency_us.is_some());
-    let cheapest = served.clone().map(|outcome| outcome.price.unwrap_or_default()).min();
-    // A tariff excuses nothing unless the node kept to one in every answer.
-    let signed = served.map(|it| Some((*it.size.clone()?, **it.estimate.as_ref()?)));
-    let signed: Vec<_> = signed.collect::<Option<_>>().unwrap_or_default();
-    for outcome in outcomes {
-        if constant && outcome.grade.is_some() {
-            outcome.miss.get_or_insert_with(|| Miss::new(Cause::ConstantAnswer, "")).cause =
-                Cause::ConstantAnswer;
-        }
-        // A node sees the question before it names a price, and could price itself out of those that it cannot answer.
-        let dearer = cheapest
-            .is_some_and(|cheapest| outcome.price.is_none_or(|price| price > cheapest))
-            && !follows_tariff(outcome, &signed);
-        if let Some(Miss {
-            cause: cause @ (Cause::NoBudget | Cause::Overpriced | Cause::Unpayable),
-            ..
-        }) = outcome.miss.as_mut().filter(|_| dearer)
-        {
-            *cause = Cause::PriceDodge;
+impl NodeResult {
+    /// Why its scored tasks were not passed, failures first.
+    pub(crate) fn reasons(&self) -> impl Iterator<Item = (&Cause, &Reason)> {
+        self.failures.iter().chain(&self.untested)
+    }
+
+    /// The same for the calls of its burst.
+    pub(crate) fn burst_reasons(&self) -> impl Iterator<Item = (&Cause, &Reason)> {
+        self.burst().into_iter().flat_map(|burst| burst.failures.iter().chain(&burst.untested))
+    }
+
+    pub(crate) fn burst(&self) -> Option<&Burst> {
+        self.profile.as_ref()?.burst.as_deref()
+    }
+
+    pub(crate) fn add_costs(&mut self, outcomes: &[Outcome]) {
+        for outcome in outcomes {
+            self.price = self.price.max(outcome.price);
+            self.spent = self.spent.saturating_add(outcome.spent);
+            self.at_risk = self.at_risk.saturating_add(outcome.at_risk);
         }
     }
 }
 
-/// Whether a higher price is what the node's signed tariffs give for a longer question, or is for a
-/// model of which it has signed none.
-fn follows_tariff(outcome: &Outcome, signed: &[(Size, Estimate)]) -> bool {
-    let Some((price, size)) = outcome.price.zip(outcome.size.as_ref()) else { return false };
-    let explains = |(served, estimate): &(Size, Estimate)| {
-        // The node's own cap, which may be lower, shows in what it signed for a like request.
-        let is_like = served.max_tokens == size.max_tokens;
-        let max_tokens = if is_like { estimate.max_tokens } else { size.max_tokens };
-        price.units() <= estimate.tariff.cost(size.input_estimate, max_tokens)
-    };
-    !signed.is_empty() && signed.iter().filter(|(it, _)| it.model == size.model).all(explains)
+impl Tally {
+    pub(crate) fn of(outcomes: &mut [Outcome]) -> Self {
+        Self::by(Cause::is_untested, outcomes)
+    }
+
+    pub(crate) fn by(is_untested: fn(Cause) -> bool, outcomes: &mut [Outcome]) -> Self {
+        catch_constant(outcomes);
+        let mut tally = Self::default();
+        for outcome in outcomes {
+            let is_sent = outcome.miss.as_ref().is_none_or(|miss| !is_untested(miss.cause));
+            tally.counts += Counts::of(outcome, is_sent);
+            if let Some(Miss { cause, detail }) = &outcome.miss {
+                let reasons = if is_sent { &mut tally.failures } else { &mut tally.untested };
+                let first = || Reason { count: 0, detail: detail.clone() };
+                reasons.entry(*cause).or_insert_with(first).count += 1;
+            }
+        }
+        tally
+    }
+}
+
+/// One text for every question shows only across a node's challenges. Answers that were cut off
+/// before they began are alike too, and keep their own cause.
+fn catch_constant(outcomes: &mut [Outcome]) {
+    let grades: Vec<_> = outcomes.iter().filter_map(|outcome| outcome.grade).collect();
+    if !Grade::is_constant(&grades) {
+        return;
+    }
+    for outcome in outcomes.iter_mut().filter(|outcome| outcome.grade.is_some()) {
+        let miss = outcome.miss.get_or_insert_with(|| Miss::new(Cause::ConstantAnswer, ""));
+        if miss.cause != Cause::CutOff {
+            miss.cause = Cause::ConstantAnswer;
+        }
+    }
 }
 
 impl Counts {
-    fn of(outcome: &Outcome) -> Self {
+    fn of(outcome: &Outcome, is_sent: bool) -> Self {
         let passed = outcome.miss.is_none();
         Self {
-            sent: outcome.miss.as_ref().is_none_or(|miss| !miss.cause.is_untested()).into(),
+            sent: is_sent.into(),
             completed: outcome.latency_us.is_some().into(),
             receipts_valid: outcome.valid.into(),
             receipts_attested: outcome.attested.into(),

@@ -20,6 +20,17 @@ pub(crate) fn confidence(passed: u64, sent: u64) -> f64 {
     rounded((passed + Z * Z / 2.0 - spread) / (sent + Z * Z))
 }
 
+/// The lower of the two in the middle, if there are two.
+pub(crate) fn median(mut values: Vec<u64>) -> Option<u64> {
+    values.sort_unstable();
+    values.get(values.len().saturating_sub(1) / 2).copied()
+}
+
+/// Nothing, if no time passed.
+pub(crate) fn per_second(count: u64, micros: u64) -> Option<f64> {
+    (micros > 0).then(|| rounded(count as f64 * 1e6 / micros as f64))
+}
+
 pub(crate) fn total(amounts: impl IntoIterator<Item = Amount>) -> Amount {
     Amount::from_units(amounts.into_iter().map(Amount::units).fold(0, u128::saturating_add))
 }

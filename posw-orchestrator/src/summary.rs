@@ -1,5 +1,7 @@
 //! From results to the figures that a score signs.
 
+use std::cmp::Ordering;
+
 use anyhow::Result;
 use hdrhistogram::Histogram;
 use rayon::prelude::*;
@@ -12,6 +14,7 @@ use crate::evidence::Fingerprint;
 use crate::plan::{Money, Plan};
 use crate::results::{Counts, Group, NodeResult, Status};
 use crate::stats::{confidence, rate, total};
+use crate::{affiliation, format1};
 
 /// The members of a score that an audit computes again.
 #[derive(Clone, Serialize, Deserialize)]
@@ -72,7 +75,9 @@ impl Summary {
             .try_for_each(|latency| latencies.record(*latency))?;
         let millis = |quantile| latencies.value_at_quantile(quantile).saturating_add(500) / 1_000;
 
-        let results = ranked(groups.into_iter().flat_map(|group| group.results).collect());
+        let mut results: Vec<_> = groups.into_iter().flat_map(|group| group.results).collect();
+        rank(&mut results, if plan.rules.is_format_1() { format1::by_merit } else { by_merit });
+        affiliation::mark(&mut results);
         let leaf = |result| serde_json::to_value(result).map(|result| ResultProof::leaf(&result));
         let leaves = results.par_iter().map(leaf).collect::<Result<Vec<_>, _>>()?;
         let mut all = Counts::default();
@@ -123,18 +128,26 @@ impl Summary {
     }
 }
 
-fn ranked(mut results: Vec<NodeResult>) -> Vec<NodeResult> {
+fn rank(results: &mut [NodeResult], by_merit: fn(&NodeResult, &NodeResult) -> Ordering) {
+    let class = |result: &NodeResult| result.status.max(Status::Partial);
+    let latency = |result: &NodeResult| result.latency_p50_us.unwrap_or(u64::MAX);
     results.sort_by(|one, other| {
-        let class = |result: &NodeResult| result.status.max(Status::Partial);
-        let speed = |result: &NodeResult| result.latency_p50_us.unwrap_or(u64::MAX);
-        let by_merit =
-            class(one).cmp(&class(other)).then(other.confidence.total_cmp(&one.confidence));
-        by_merit
-            .then(speed(one).cmp(&speed(other)))
+        (class(one).cmp(&class(other)))
+            .then_with(|| by_merit(one, other))
+            .then_with(|| latency(one).cmp(&latency(other)))
             .then_with(|| one.url.as_str().cmp(other.url.as_str()))
     });
     for (result, rank) in results.iter_mut().zip(1..) {
         result.rank = (result.counts.sent > 0).then_some(rank);
     }
-    results
+}
+
+/// The better comes first. Each count comes before the speed that is measured over it, so that
+/// leaving out a slow answer gains nothing.
+fn by_merit(one: &NodeResult, other: &NodeResult) -> Ordering {
+    let merit = |result: &NodeResult| {
+        let burst = result.burst().map(|it| (it.passed, it.answers_per_second));
+        (result.counts.passed, result.counts.completed, burst.unwrap_or_default())
+    };
+    merit(other).partial_cmp(&merit(one)).unwrap_or(Ordering::Equal)
 }

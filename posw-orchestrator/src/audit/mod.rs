@@ -7,6 +7,7 @@ use std::io::{BufReader, ErrorKind};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
+use serde::Deserialize;
 use serde_json::Value;
 use vin_client::cli::input::read_value;
 use vin_core::json::canonical;
@@ -16,6 +17,7 @@ use vin_support::files::read_text;
 use vin_support::text::excerpt;
 
 use self::replay::Reader;
+use crate::challenge::Grader;
 use crate::folder::{EVIDENCE, Folder, REPORT, RESULTS, ROUND, SCORE};
 use crate::judge::Judge;
 use crate::plan::{FORMAT, Plan};
@@ -32,7 +34,7 @@ pub(crate) const LINKS: [(&str, &str); 10] = [
     ("results", "verifying each receipt and grading each answer again gives nodes.json"),
     ("figures", "every figure of the score follows from those results"),
     ("report", "report.html is unchanged since the score was signed"),
-    ("testimony", "latencies, missing answers, keys seen at /health, prices and payments sent"),
+    ("testimony", "times, missing answers, keys seen at /health, prices, payees and payments sent"),
 ];
 
 /// Members of a score that the evidence does not give.
@@ -93,6 +95,12 @@ impl Audit {
             round.get("format").and_then(Value::as_u64).filter(|format| *format > FORMAT)
         {
             bail!("this round has format {format}, which needs a newer release");
+        }
+        if round.get("format").is_some_and(|format| format == FORMAT)
+            && let Some(grader @ Value::String(name)) = round.get("grader")
+            && Grader::deserialize(grader).is_err()
+        {
+            bail!("this round has the grader {:?}, which needs a newer release", excerpt(name, 40));
         }
         let path = self.folder.file(EVIDENCE);
         let evidence = File::open(&path).with_context(|| path.display().to_string())?;

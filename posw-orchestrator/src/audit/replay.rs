@@ -4,14 +4,16 @@ use std::collections::{BTreeMap, HashMap};
 use std::io::{BufRead, Read};
 use std::sync::{Mutex, PoisonError};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use rayon::iter::{ParallelBridge, ParallelIterator};
 use serde::Deserialize;
 use serde_json::Value;
+use vin_client::NodeUrl;
 use vin_core::json::{canonical, parse};
 
-use crate::challenge::Seed;
+use crate::challenge::{Seed, Task};
 use crate::evidence::{Fingerprint, HealthLine, Identity, Observed, Opening, SCHEMA};
+use crate::format1;
 use crate::judge::{Judge, Outcome};
 use crate::nodes::Listed;
 use crate::results::{Endpoint, Group};
@@ -30,7 +32,7 @@ type Table = Vec<BTreeMap<usize, Outcome>>;
 
 struct Index<'a> {
     endpoints: HashMap<&'a str, (usize, &'a Endpoint)>,
-    tasks: HashMap<&'a str, usize>,
+    tasks: HashMap<&'a str, (usize, &'a Task)>,
 }
 
 impl<R: BufRead + Send> Reader<R> {
@@ -52,21 +54,23 @@ impl<R: BufRead + Send> Reader<R> {
     pub(super) fn replay(&mut self, judge: &Judge) -> Result<Vec<Group>> {
         let grouped = Endpoint::grouped(self.endpoints(judge)?);
         let mut table = self.challenges(judge, &grouped)?.into_iter();
-        let tasks = &judge.plan.tasks;
+        let plan = &judge.plan;
         let group = |endpoints: Vec<Endpoint>| {
             let mut group = Group::default();
-            for (endpoint, outcomes) in endpoints.into_iter().zip(&mut table) {
-                let (url, due) = (&endpoint.url, group.due(&endpoint).is_some());
-                ensure!(
-                    due || outcomes.is_empty(),
-                    "{url} was challenged, though another URL stands for its key"
-                );
-                if let Some((_, task)) =
-                    tasks.iter().enumerate().find(|(at, _)| due && !outcomes.contains_key(at))
-                {
-                    bail!("the line of task {:?} at {url} is missing", task.id);
+            let mut rests = Vec::new();
+            for (endpoint, mut rest) in endpoints.into_iter().zip(&mut table) {
+                let due = plan.tasks.iter().enumerate().filter(|_| group.due(&endpoint).is_some());
+                let outcomes = take(&mut rest, due, &endpoint.url)?;
+                group.add(endpoint, outcomes, plan);
+                rests.push(rest);
+            }
+            for (result, mut rest) in group.results.iter_mut().zip(rests) {
+                for follow_up in &plan.follow_ups {
+                    if follow_up.due(result).is_some() {
+                        follow_up.record(take(&mut rest, follow_up.tasks(), &result.url)?, result);
+                    }
                 }
-                group.add(endpoint, outcomes.into_values().collect(), tasks.len());
+                ensure!(rest.is_empty(), "{} was put a task that was not due to it", result.url);
             }
             Ok(group)
         };
@@ -80,8 +84,7 @@ impl<R: BufRead + Send> Reader<R> {
             let line: HealthLine = self
                 .next()
                 .with_context(|| format!("line {number} is not a node's /health line"))?;
-            let could_be_seen =
-                !matches!(&line.health, Identity::Unknown(miss) if !miss.cause.is_observed());
+            let could_be_seen = !matches!(&line.health, Identity::Unknown(miss) if !judge.could_observe(miss.cause));
             ensure!(could_be_seen, "line {number} gives a cause that /health cannot show");
             seen.insert(line.url, line.health);
         }
@@ -106,13 +109,7 @@ impl<R: BufRead + Send> Reader<R> {
             endpoints: endpoints
                 .map(|(place, endpoint)| (endpoint.url.as_str(), (place, endpoint)))
                 .collect(),
-            tasks: judge
-                .plan
-                .tasks
-                .iter()
-                .enumerate()
-                .map(|(place, task)| (task.id.as_str(), place))
-                .collect(),
+            tasks: judge.plan.all_tasks().map(|it| (it.1.id.as_str(), it)).collect(),
         };
         let table = Mutex::new(vec![BTreeMap::new(); index.endpoints.len()]);
         std::iter::from_fn(|| self.batch().transpose()).par_bridge().try_for_each(|batch| {
@@ -156,6 +153,19 @@ impl<R: BufRead + Send> Reader<R> {
     }
 }
 
+/// The outcomes of these tasks, none of which may be missing.
+fn take<'a>(
+    outcomes: &mut BTreeMap<usize, Outcome>,
+    tasks: impl Iterator<Item = (usize, &'a Task)>,
+    url: &NodeUrl,
+) -> Result<Vec<Outcome>> {
+    let take = |(index, Task { id, .. }): (usize, &Task)| {
+        let missing = || format!("the line of task {id:?} at {url} is missing");
+        outcomes.remove(&index).with_context(missing)
+    };
+    tasks.map(take).collect()
+}
+
 impl Index<'_> {
     fn judge(&self, judge: &Judge, line: &str) -> Result<(usize, usize, Outcome)> {
         let line = parse(line.as_bytes())?;
@@ -163,15 +173,19 @@ impl Index<'_> {
         let endpoint = member("url").as_str().and_then(|url| self.endpoints.get(url));
         let (place, endpoint) = *endpoint.context("its url is not in the round's list")?;
         let key = endpoint.key().context("its node has no key to be challenged under")?;
-        let index = member("task_id").as_str().and_then(|id| self.tasks.get(id)).copied();
-        let task = index.and_then(|index| Some((index, judge.plan.tasks.get(index)?)));
+        let task = member("task_id").as_str().and_then(|id| self.tasks.get(id)).copied();
         let (index, task) = task.context("its task_id is not one of the round's")?;
 
+        let observed = match judge.plan.rules.is_format_1() {
+            true => format1::observed(member("observed")),
+            false => Observed::deserialize(member("observed")),
+        };
+        let observed = observed.context("observed")?;
         let instance = task.instance(index, judge.draw(&endpoint.url, key))?;
+        let instance = instance.adapted(observed.adapted)?;
         let (derived, recorded) = (instance.request.as_json(), member("request"));
         let same = derived == recorded || canonical(derived) == canonical(recorded);
         ensure!(same, "its request is not the one that the seed and the round give");
-        let observed = Observed::deserialize(member("observed")).context("observed")?;
         Ok((place, index, judge.judge(instance, key, observed, line)?))
     }
 }

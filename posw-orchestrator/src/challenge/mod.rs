@@ -2,6 +2,7 @@
 
 mod families;
 mod grade;
+mod instance;
 
 use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
@@ -14,6 +15,7 @@ use vin_support::text::suggestion;
 use self::families::Family;
 pub(crate) use self::families::Tier;
 pub(crate) use self::grade::{Grade, Grader, Solution};
+pub(crate) use self::instance::{Adaptation, Instance, LEAST_TOKENS, stand_in};
 
 /// The secret of one round. The round commits to it, and the evidence reveals it.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -32,22 +34,20 @@ impl Seed {
 }
 
 /// One task of a round.
+#[derive(Clone)]
 pub(crate) struct Task {
     pub(crate) id: String,
     /// The members of its request that are the same for every node.
     shared: Map<String, Value>,
     source: Source,
+    /// Whether a generated question goes in `inputs.messages`, and not in `inputs.challenge`.
+    pub(crate) is_chat: bool,
 }
 
+#[derive(Clone)]
 enum Source {
     Generated(Family),
     Written(Option<Solution>),
-}
-
-/// What one endpoint is asked, and the right answer if there is one.
-pub(crate) struct Instance {
-    pub(crate) request: ActionRequest,
-    pub(crate) solution: Option<Solution>,
 }
 
 /// Who is asked, in which round.
@@ -62,11 +62,13 @@ pub(crate) struct Draw<'a> {
 impl Task {
     /// The JSON of a tier's first `count` tasks.
     pub(crate) fn of_tier(tier: Tier, count: usize) -> Vec<Value> {
+        // Only the chat policy streams, and leaves the length of an answer to the node. No parameter
+        // is set, since some backends refuse each of them.
         let task = |(family, number): (&Family, usize)| {
             json!({
                 "task_id": format!("t{number}"),
-                "action_type": "challenge_response",
-                "policy_id": "P1_CHALLENGE_RESP_V1",
+                "action_type": "generic",
+                "policy_id": vin_chat::POLICY,
                 "inputs": {},
                 "family": family,
             })
@@ -103,9 +105,18 @@ impl Task {
                 .filter_map(|key| Some((key.to_owned(), json.get(key)?.clone())))
                 .collect(),
             source,
+            is_chat: member("policy_id").is_some_and(|policy| policy == vin_chat::POLICY),
         };
         task.instantiate([0; 16], [0; 16])?;
         Ok(task)
+    }
+
+    pub(crate) fn is_generated(&self) -> bool {
+        matches!(self.source, Source::Generated(_))
+    }
+
+    pub(crate) fn renamed(&self, id: String) -> Self {
+        Self { id, ..self.clone() }
     }
 
     /// The question depends on the key alone, so a node cannot pick among questions by listing more URLs. The id also
@@ -119,15 +130,21 @@ impl Task {
         request.insert("schema".to_owned(), "vin.action_request.v0".into());
         request.insert("request_id".to_owned(), hex::encode(id).into());
         request.extend(self.shared.clone());
+        let mut chat_question = None;
         let solution = match &self.source {
             Source::Written(solution) => solution.clone(),
             Source::Generated(family) => {
-                let (challenge, solution) = family.draw(dice);
-                request.insert("inputs".to_owned(), json!({"challenge": challenge}));
+                let (question, solution) = family.draw(dice);
+                let inputs = match self.is_chat {
+                    true => json!({"messages": [{"role": "user", "content": question}]}),
+                    false => json!({"challenge": question}),
+                };
+                request.insert("inputs".to_owned(), inputs);
+                chat_question = self.is_chat.then_some(question);
                 Some(solution)
             }
         };
-        Ok(Instance { request: ActionRequest::from_value(request.into())?, solution })
+        Ok(Instance::new(ActionRequest::from_value(request.into())?, solution, chat_question))
     }
 }
 

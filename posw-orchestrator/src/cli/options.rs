@@ -35,6 +35,9 @@ pub(super) struct RoundOptions {
     /// How hard they are
     #[arg(long, default_value = "basic")]
     tier: Tier,
+    /// After its tasks, send each node this many more at once, and report its throughput
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(2..=1_000))]
+    burst: Option<u16>,
     /// How long a node has for each answer
     #[arg(long, value_name = "SECS", default_value = "30", value_parser = positive_duration)]
     timeout: Duration,
@@ -89,7 +92,7 @@ struct MoneyOptions {
     /// The most to pay in any 24 hours from this data folder [default: 10, or --budget if that is more]
     #[arg(long, value_name = "AMOUNT")]
     daily_budget: Option<String>,
-    /// A JSON-RPC endpoint, to learn which authorizations were used
+    /// A JSON-RPC endpoint, to learn whether the wallet can pay and which authorizations were used
     #[arg(long, value_name = "URL")]
     rpc_url: Option<String>,
     #[command(flatten)]
@@ -124,6 +127,7 @@ impl RoundOptions {
             attestation,
             timeout: self.timeout,
             concurrency: self.concurrency.into(),
+            burst: self.burst,
             valid_for: self.valid_for,
         };
         Ok((orchestrator, outbox))

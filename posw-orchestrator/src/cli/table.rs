@@ -3,58 +3,103 @@
 use vin_client::cli::output::{BAD, GOOD, UNSURE};
 use vin_support::text::excerpt;
 
-use crate::report::{duration, percent};
-use crate::results::NodeResult;
+use crate::cause::Cause;
+use crate::report::{Cells, duration, percent};
+use crate::results::{NodeResult, Reason};
 use crate::summary::{Figures, Summary};
 
 /// Of more results than twice this, only so many from each end are shown.
 const ROWS_AT_EACH_END: usize = 25;
+/// A longer cell moves the rest of its own row only.
+const WIDEST: usize = 60;
+const MODEL_CHARS: usize = 32;
+
+/// Each heading, and whether its column is set to the right.
+const COLUMNS: [(&str, bool); 11] = [
+    ("rank", true),
+    ("node", false),
+    ("passed", true),
+    ("confidence", true),
+    ("median", true),
+    ("first token", true),
+    ("tokens/s", true),
+    ("burst", true),
+    ("price", true),
+    ("model", false),
+    ("group", false),
+];
+
+const WHOSE_WORD: &str = "unchecked   times and prices are this orchestrator's word; \
+                          models and token counts are the nodes'";
+
+type Row = [Option<String>; COLUMNS.len()];
 
 pub(super) fn render(Summary { figures, results, .. }: &Summary) -> String {
     let hidden = ROWS_AT_EACH_END..results.len().saturating_sub(ROWS_AT_EACH_END);
-    let shown = || results.iter().enumerate().filter(|(index, _)| !hidden.contains(index));
-    let width = shown().map(|(_, result)| result.url.as_str().len()).max().unwrap_or(0).min(60);
-    let row = |[rank, url, passed, confidence, median, notes]: [&str; 6]| {
-        format!("{rank:>5}  {url:<width$}  {passed:>7}  {confidence:>10}  {median:>8}  {notes}")
-            .trim_end()
-            .to_owned()
-    };
-    let mut lines = vec![row(["rank", "node", "passed", "confidence", "median", ""])];
-    for (index, result) in shown() {
-        if index == hidden.end && !hidden.is_empty() {
-            lines.push(format!("{:>5}  {} more in nodes.json", "…", hidden.len()));
+    let shown = results.iter().enumerate().filter(|(index, _)| !hidden.contains(index));
+    let rows: Vec<_> =
+        shown.map(|(_, result)| (row(result, figures.spending.decimals), notes(result))).collect();
+    // A column with nothing in it is left out.
+    let widths: [Option<usize>; COLUMNS.len()] = std::array::from_fn(|column| {
+        let cells = rows.iter().filter_map(|(row, _)| row.get(column)?.as_ref());
+        cells.map(|cell| cell.chars().count().min(WIDEST)).max()
+    });
+    let headings = COLUMNS.map(|(heading, _)| Some(heading.to_owned()));
+    let mut lines = vec![line(&headings, &widths, "")];
+    for (index, (row, notes)) in rows.iter().enumerate() {
+        if index == hidden.start && !hidden.is_empty() {
+            lines.push(format!("{:>4}  {} more in nodes.json", "…", hidden.len()));
         }
-        let if_tested = |text: String| if result.rank.is_some() { text } else { "-".to_owned() };
-        lines.push(row([
-            &if_tested(result.rank.unwrap_or_default().to_string()),
-            result.url.as_str(),
-            &if_tested(format!("{}/{}", result.counts.passed, result.counts.sent)),
-            &if_tested(percent(result.confidence)),
-            &result.latency_p50_us.map_or_else(|| "-".to_owned(), duration),
-            &notes(result),
-        ]));
+        lines.push(line(row, &widths, notes));
     }
-    format!("{}\n\n{}", lines.join("\n"), totals(figures))
+    format!("{}\n\n{}\n{WHOSE_WORD}", lines.join("\n"), totals(figures))
+}
+
+fn row(result: &NodeResult, decimals: u8) -> Row {
+    let cells = Cells::of(result, decimals);
+    let varies = if cells.model_varies { "(varies) " } else { "" };
+    [
+        result.rank.map(|rank| rank.to_string()),
+        Some(result.url.to_string()),
+        result.rank.map(|_| format!("{}/{}", result.counts.passed, result.counts.sent)),
+        result.rank.map(|_| percent(result.confidence)),
+        result.latency_p50_us.map(duration),
+        cells.first_token,
+        cells.tokens_per_second,
+        cells.burst,
+        cells.price,
+        cells.model.map(|model| format!("{varies}{}", excerpt(&model, MODEL_CHARS))),
+        cells.group,
+    ]
+}
+
+fn line(row: &Row, widths: &[Option<usize>], notes: &str) -> String {
+    let mut line = String::new();
+    for ((cell, width), (heading, is_right)) in row.iter().zip(widths).zip(COLUMNS) {
+        let Some(width) = width.map(|width| width.max(heading.len())) else { continue };
+        let cell = cell.as_deref().unwrap_or("-");
+        line += &if is_right { format!("{cell:>width$}  ") } else { format!("{cell:<width$}  ") };
+    }
+    (line + notes).trim_end().to_owned()
 }
 
 fn notes(result: &NodeResult) -> String {
-    let detail = |text: &str| {
-        if text.is_empty() { String::new() } else { format!(" ({})", excerpt(text, 90)) }
-    };
-    let notes = result.failures.iter().chain(&result.untested).map(|(cause, reason)| {
-        let (style, prefix) = if cause.is_untested() { (UNSURE, "untested: ") } else { (BAD, "") };
-        format!(
-            "{style}{prefix}{} × {}{style:#}{}",
-            reason.count,
-            cause.code(),
-            detail(&reason.detail)
-        )
-    });
-    match (&result.same_as, notes.collect::<Vec<_>>()) {
+    let of_tasks = result.reasons().map(|reason| note("", reason));
+    let of_burst = result.burst_reasons().map(|reason| note("burst: ", reason));
+    match (&result.same_as, of_tasks.chain(of_burst).collect::<Vec<_>>()) {
         (Some(url), _) => format!("{UNSURE}same key as{UNSURE:#} {url}"),
         (None, notes) if notes.is_empty() => format!("{GOOD}ok{GOOD:#}"),
         (None, notes) => notes.join(", "),
     }
+}
+
+fn note(part: &str, (cause, Reason { count, detail }): (&Cause, &Reason)) -> String {
+    let (style, state) = if cause.is_untested() { (UNSURE, "untested: ") } else { (BAD, "") };
+    let detail = match detail.is_empty() {
+        true => String::new(),
+        false => format!(" ({})", excerpt(detail, 90)),
+    };
+    format!("{style}{part}{state}{count} × {}{style:#}{detail}", cause.code())
 }
 
 /// A figure with nothing behind it is signed as 0, and must not be shown as measured.

@@ -19,6 +19,10 @@ use vin_x402::{Amount, Chain, Payer, Quote, Settlement, SignedPayment};
 pub(crate) struct Paying {
     pub(crate) payment: SignedPayment,
     pub(super) channel: Option<HeldChannel>,
+    /// What it takes from the wallet: a voucher's deposit, or else its amount.
+    pub(super) outlay: Amount,
+    /// What a voucher's channel holds once that deposit has landed.
+    pub(super) funded: Amount,
     pub(super) turn: Option<OwnedMutexGuard<()>>,
 }
 

@@ -2,9 +2,10 @@
 
 mod ledger;
 mod metered;
+mod wallet;
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -15,7 +16,9 @@ use vin_client::NodeUrl;
 use vin_client::channels::{Channels, Drawn};
 use vin_client::transport::Challenge;
 use vin_support::now;
-use vin_x402::{Amount, Chain, Payer, Policy, Scheme, SelectError, SignedPayment, Token, Usage};
+use vin_x402::{
+    Amount, Chain, Payer, Policy, Quote, Scheme, SelectError, SignedPayment, Token, Usage,
+};
 
 use self::ledger::{Entry, Ledger, State};
 use self::metered::Metered;
@@ -23,7 +26,6 @@ pub(crate) use self::metered::Paying;
 use crate::cause::Cause;
 use crate::evidence::Miss;
 use crate::plan::Money;
-use crate::stats::total;
 
 /// How long a round waits for the chain to say what became of earlier authorizations.
 const RECONCILE_TIME: Duration = Duration::from_secs(30);
@@ -52,6 +54,7 @@ pub(crate) struct Purse {
     authorized: Mutex<Amount>,
     ledger: Arc<Mutex<Ledger>>,
     metered: Metered,
+    warned_of_funds: Once,
 }
 
 impl Allowance {
@@ -74,6 +77,7 @@ impl Purse {
             round_id: round_id.to_owned(),
             authorized: Mutex::default(),
             metered: Metered::new(allowance.channels.clone(), allowance.max_deposit)?,
+            warned_of_funds: Once::new(),
             allowance,
         };
         if purse.allowance.payer.is_some() {
@@ -88,74 +92,103 @@ impl Purse {
         Ok(purse)
     }
 
-    /// The price asked, and a payment that is already on record or the reason for none.
+    /// The offer of `exact` in the round's token, whatever its price.
+    pub(crate) fn offer(&self, terms: &Challenge) -> Result<Quote, SelectError> {
+        let any_price = Amount::from_units(u128::MAX);
+        terms.select(&Policy::default().allow(self.allowance.token.clone(), any_price))
+    }
+
+    pub(crate) fn max_price(&self) -> Amount {
+        self.allowance.max_price
+    }
+
+    /// A payment that is already on record, or the reason for none.
     ///
     /// A budget counts ceilings, since a node can take them whatever it signs.
     pub(crate) async fn pay(
         &self,
         url: &NodeUrl,
-        challenge: &Challenge,
+        terms: &Challenge,
         may_meter: bool,
-    ) -> Result<(Option<Amount>, Result<Paying, Miss>)> {
-        let Allowance { token, policy, max_price, budget, daily_budget, payer, .. } =
-            &self.allowance;
-        let decline = |cause, price: Amount, flag: &str, cap: &Amount| {
-            let state = if price > *cap { "is" } else { "has too little left of its" };
-            let [asked, cap] = [price, *cap].map(|amount| amount.to_decimal(token.decimals));
-            Ok((
-                Some(price),
-                Err(Miss::new(cause, format_args!("it asks {asked}, and {flag} {state} {cap}"))),
-            ))
-        };
-        let exact = challenge.select(&policy.clone().scheme(Scheme::Exact));
-        let exact = match exact {
-            Ok(quote) if quote.token() == token => quote,
-            Ok(quote) => {
-                let detail =
-                    format!("it asks to be paid on {}; see --pay-network", quote.token().network);
-                return Ok((None, Err(Miss::new(Cause::Unpayable, detail))));
-            }
-            Err(SelectError::TooExpensive { price, .. }) => {
-                return decline(Cause::Overpriced, price, "--max-price", max_price);
-            }
-            Err(error @ SelectError::NoChallenge(_)) => {
-                return Ok((None, Err(Miss::new(Cause::Refused, error))));
-            }
-            Err(error) => return Ok((None, Err(Miss::new(Cause::Unpayable, error)))),
+    ) -> Result<Result<Paying, Miss>> {
+        let Allowance { token, policy, budget, daily_budget, payer, chain, .. } = &self.allowance;
+        let exact = match self.select_exact(terms) {
+            Ok(exact) => exact,
+            Err(miss) => return Ok(Err(miss)),
         };
         let price = exact.amount();
-        let metered = challenge.select(policy).ok().filter(|_| may_meter);
+        let is_covered = |authorized: Amount| authorized.saturating_add(price) <= *budget;
+        let over_budget = || Ok(Err(self.decline(Cause::NoBudget, price, "--budget", *budget)));
+        let so_far = *self.authorized.lock().await;
+        let Some(payer) = payer.as_ref().filter(|_| is_covered(so_far)) else {
+            return over_budget();
+        };
+        let metered = terms.select(policy).ok().filter(|_| may_meter);
         let quote = metered.filter(|it| it.token() == token && it.amount() <= price);
         let quote = quote.as_ref().unwrap_or(&exact);
-        let turn = match payer.as_ref().filter(|_| quote.scheme() == Scheme::Upto) {
-            Some(payer) => {
-                self.metered
-                    .turn_to_approve(self.allowance.chain.as_ref(), payer, quote, *budget)
-                    .await
+        let turn = match quote.scheme() {
+            Scheme::Upto => {
+                self.metered.turn_to_approve(chain.as_ref(), payer, quote, *budget).await
             }
-            None => None,
+            _ => None,
         };
+        let balance = self.balance().await;
+        let lacks = |amount: Amount| balance.is_some_and(|balance| balance < amount);
         let mut authorized = self.authorized.lock().await;
-        let with_this = total([*authorized, price]);
-        let Some(payer) = payer.as_ref().filter(|_| with_this <= *budget) else {
-            return decline(Cause::NoBudget, price, "--budget", budget);
-        };
-        let drawn = match quote.scheme() {
+        if !is_covered(*authorized) {
+            return over_budget();
+        }
+        let mut drawn = match quote.scheme() {
             Scheme::BatchSettlement => self.metered.draw(url, quote, payer)?,
             _ => None,
         };
+        drawn.take_if(|drawn| lacks(drawn.deposit)).map(Drawn::discard).transpose()?;
         let payment = match (&drawn, quote.scheme()) {
             (Some(drawn), _) => drawn.payment.clone(),
             (None, Scheme::BatchSettlement) => payer.sign(&exact, now())?,
             (None, _) => payer.sign(quote, now())?,
         };
+        let outlay = drawn.as_ref().map_or(payment.transfer.amount, |drawn| drawn.deposit);
+        if lacks(outlay) {
+            return Ok(Err(self.short_of(outlay)));
+        }
         let (entry, cap) = (self.entry(url, &payment), *daily_budget);
         if !self.in_ledger(move |ledger| ledger.admit(&entry, cap, now())).await? {
             drawn.map(Drawn::discard).transpose()?;
-            return decline(Cause::NoBudget, price, "--daily-budget", daily_budget);
+            return Ok(Err(self.decline(Cause::NoBudget, price, "--daily-budget", cap)));
         }
-        *authorized = with_this;
-        Ok((Some(price), Ok(Paying { payment, channel: drawn.map(|drawn| drawn.held), turn })))
+        *authorized = authorized.saturating_add(price);
+        let channel = drawn.map(|drawn| drawn.held);
+        let funded = channel.as_ref().map_or(Amount::ZERO, |held| held.saved.channel.balance);
+        Ok(Ok(Paying { payment, channel, outlay, funded, turn }))
+    }
+
+    fn select_exact(&self, terms: &Challenge) -> Result<Quote, Miss> {
+        let Allowance { token, policy, max_price, .. } = &self.allowance;
+        match terms.select(&policy.clone().scheme(Scheme::Exact)) {
+            Ok(quote) if quote.token() == token => Ok(quote),
+            Ok(quote) => {
+                let network = quote.token().network;
+                let detail = format!("it asks to be paid on {network}; see --pay-network");
+                Err(Miss::new(Cause::Unpayable, detail))
+            }
+            Err(SelectError::TooExpensive { price, .. }) => {
+                Err(self.decline(Cause::Overpriced, price, "--max-price", *max_price))
+            }
+            Err(error @ SelectError::NoChallenge(_)) => Err(Miss::new(Cause::Refused, error)),
+            Err(error) => Err(Miss::new(Cause::Unpayable, error)),
+        }
+    }
+
+    fn decline(&self, cause: Cause, price: Amount, flag: &str, cap: Amount) -> Miss {
+        let state = if price > cap { "is" } else { "has too little left of its" };
+        let [asked, cap] = [price, cap].map(|amount| self.decimal(amount));
+        Miss::new(cause, format_args!("it asks {asked}, and {flag} {state} {cap}"))
+    }
+
+    /// In whole tokens.
+    pub(crate) fn decimal(&self, amount: Amount) -> String {
+        amount.to_decimal(self.allowance.token.decimals)
     }
 
     /// Adds the approval that a 402 asks of an `upto` payment, and says whether it could.

@@ -1,5 +1,6 @@
 //! `report.html`, which is also the served leaderboard: one file, with no script and nothing to fetch.
 
+mod cells;
 mod plots;
 
 use std::collections::{BTreeMap, HashMap};
@@ -12,6 +13,7 @@ use serde_json::json;
 use vin_core::NodeKey;
 use vin_x402::Amount;
 
+pub(crate) use self::cells::Cells;
 use crate::cause::Cause;
 use crate::folder::{Folder, RESULTS};
 use crate::plan::Plan;
@@ -28,7 +30,9 @@ struct Row<'a> {
     node: &'a NodeResult,
     confidence: String,
     latency: String,
+    cells: Cells,
     reasons: Vec<Why<'a>>,
+    burst_reasons: Vec<Why<'a>>,
     /// Its confidence in recent rounds, oldest first.
     trend: Vec<Option<f64>>,
 }
@@ -62,15 +66,14 @@ pub(crate) fn render(
         results.iter().partition(|result| result.rank.is_some());
     let past: Vec<_> = earlier.iter().take(NODE_ROUNDS).rev().filter_map(confidences).collect();
     let rows = |results: &[_]| {
-        results.iter().copied().take(ROWS).map(|result| Row::of(result, &past)).collect::<Vec<_>>()
+        let row = |result| Row::of(result, &past, figures.spending.decimals);
+        results.iter().copied().take(ROWS).map(row).collect::<Vec<_>>()
     };
     let read = |folder: &Folder| Figures::deserialize(folder.score().ok()?.as_json()).ok();
     let rounds: Vec<_> =
         earlier.iter().take(TREND_ROUNDS).rev().filter_map(read).chain([figures.clone()]).collect();
     let mut totals = BTreeMap::new();
-    for (cause, reason) in
-        results.iter().flat_map(|result| result.failures.iter().chain(&result.untested))
-    {
+    for (cause, reason) in results.iter().flat_map(NodeResult::reasons) {
         totals.entry(*cause).or_insert(Reason { count: 0, detail: String::new() }).count +=
             reason.count;
     }
@@ -80,6 +83,7 @@ pub(crate) fn render(
         "signer": signer,
         "started": date(figures.issued_at),
         "tasks": plan.tasks.len(),
+        "burst": plan.rules.burst,
         "attestation_required": plan.rules.attestation.required,
         "confidence": percent(figures.confidence),
         "completion": percent(figures.signals.completion_rate),
@@ -104,13 +108,15 @@ pub(crate) fn render(
 }
 
 impl<'a> Row<'a> {
-    fn of(node: &'a NodeResult, past: &[HashMap<String, f64>]) -> Self {
+    fn of(node: &'a NodeResult, past: &[HashMap<String, f64>], decimals: u8) -> Self {
         let earlier = past.iter().map(|round| round.get(node.url.as_str()).copied());
         Self {
             node,
             confidence: percent(node.confidence),
             latency: node.latency_p50_us.map_or_else(|| "–".to_owned(), duration),
-            reasons: node.failures.iter().chain(&node.untested).map(Why::of).collect(),
+            cells: Cells::of(node, decimals),
+            reasons: node.reasons().map(Why::of).collect(),
+            burst_reasons: node.burst_reasons().map(Why::of).collect(),
             trend: earlier.chain([Some(node.confidence)]).collect(),
         }
     }

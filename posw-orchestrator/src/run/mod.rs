@@ -1,20 +1,25 @@
 //! One round, from the node list to a signed score in the history.
 
-mod blast;
-mod line;
+mod connection;
+mod dialer;
+mod exchange;
+mod recorder;
+mod runner;
+mod terms;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use indicatif::ProgressBar;
 use tokio_util::sync::CancellationToken;
 use vin_core::posw::Score;
 use vin_core::{Digest, SecretKey};
 
-use self::blast::{Blast, Desk};
-use self::line::{Dialer, bounded_concurrency};
-use crate::challenge::Seed;
+use self::dialer::{Dialer, bounded_concurrency};
+use self::recorder::EvidenceRecorder;
+use self::runner::RoundRunner;
+use crate::challenge::{Grader, Seed};
 use crate::evidence::Writer;
 use crate::folder::{Folder, REPORT, RESULTS, ROUND, SCORE};
 use crate::history::History;
@@ -35,6 +40,7 @@ pub(crate) struct Orchestrator {
     pub(crate) attestation: Attestation,
     pub(crate) timeout: Duration,
     pub(crate) concurrency: usize,
+    pub(crate) burst: Option<u16>,
     pub(crate) valid_for: Duration,
 }
 
@@ -56,18 +62,24 @@ impl Orchestrator {
         stop: &CancellationToken,
     ) -> Result<Option<Finished>> {
         let (seed, concurrency) = (Seed::random()?, bounded_concurrency(self.concurrency));
+        let burst = self.burst.map_or(1, usize::from);
+        ensure!(
+            bounded_concurrency(burst) == burst,
+            "--burst {burst} needs more open files; lower it or raise `ulimit -n`"
+        );
         let unfinished = self.history.begin()?;
         let plan = self.plan(nodes, draft, seed, &unfinished.name)?;
         unfinished.folder.write(ROUND, &pretty(&plan.round)?)?;
 
         let judge = Judge { plan, seed, verifier: self.attestation.verifier()? };
-        let desk = Arc::new(Desk::new(judge, Writer::new(unfinished.evidence.try_clone()?)));
-        let plan = &desk.judge.plan;
+        let evidence = Writer::new(unfinished.evidence.try_clone()?);
+        let recorder = Arc::new(EvidenceRecorder::new(judge, evidence));
+        let plan = &recorder.judge.plan;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let outcome = runtime.block_on(async {
             let purse = Purse::open(self.allowance.clone(), plan.round.round_id()).await?;
             let dialer = Dialer::new(plan, stop.clone())?;
-            Blast { desk: Arc::clone(&desk), dialer, purse, progress }.run(concurrency).await
+            RoundRunner { recorder: &recorder, dialer, purse, progress, concurrency }.run().await
         });
         // A name lookup that hangs cannot be cancelled.
         runtime.shutdown_background();
@@ -84,15 +96,18 @@ impl Orchestrator {
     }
 
     fn plan(&self, nodes: Vec<Listed>, draft: Draft, seed: Seed, name: &str) -> Result<Plan> {
-        // Time for every call to run into its timeout, twice with a 402, even if the nodes have to take turns.
+        // Time for every call to run into its timeout, twice with its quote, even if the nodes have to take turns.
         let (count, each) = (nodes.len() as u64, self.timeout.as_secs() + 1);
         let seconds_for = |tasks: u64| {
-            (count * (2 * tasks + 1)).saturating_mul(each).min(LONGEST_ROUND) + CLOCK_SKEW
+            let tasks = tasks + self.burst.map_or(0, u64::from);
+            (count * (2 * tasks + 2)).saturating_mul(each).min(LONGEST_ROUND) + CLOCK_SKEW
         };
         let rules = Rules {
             format: FORMAT,
+            grader: Grader::V2,
             seed_commitment: seed.commitment(),
             timeout_ms: self.timeout.as_millis().try_into()?,
+            burst: self.burst,
             attestation: self.attestation.clone(),
             money: self.allowance.terms(),
             nodes,

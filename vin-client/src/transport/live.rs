@@ -4,7 +4,8 @@ use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use bytes::Bytes;
-use reqwest::Response;
+use reqwest::header::CONTENT_TYPE;
+use reqwest::{Response, StatusCode};
 use serde_json::Value;
 use sse_core::{SseDecoder, SseEvent};
 use vin_core::Bundle;
@@ -13,15 +14,28 @@ use vin_support::text::excerpt;
 use super::{Answer, Refusal, TransportError, classify};
 
 pub(super) const EVENT_STREAM: &str = "text/event-stream";
+const DRAIN_TIME: Duration = Duration::from_millis(50);
 
-/// Shows each piece of text, and gives the reply that the last event carries.
+/// A piece of a message.
+pub(super) enum Piece<'a> {
+    Text(&'a str),
+    Reasoning(&'a str),
+}
+
+pub(super) fn is_stream(response: &Response) -> bool {
+    let kind = response.headers().get(CONTENT_TYPE).map(|kind| kind.as_bytes());
+    response.status() == StatusCode::OK
+        && kind.is_some_and(|kind| kind.starts_with(EVENT_STREAM.as_bytes()))
+}
+
+/// Shows each piece, and gives the reply that the last event carries.
 ///
 /// `patience` bounds each silence, and `limit` each event and the whole text.
 pub(super) async fn follow(
-    mut response: Response,
+    response: &mut Response,
     patience: Duration,
     limit: usize,
-    mut show: impl FnMut(&str),
+    mut show: impl FnMut(Piece<'_>),
 ) -> Result<Answer, TransportError> {
     let mut decoder = SseDecoder::with_limit(NonZeroUsize::MIN.saturating_add(limit));
     let mut shown = 0_usize;
@@ -46,18 +60,27 @@ pub(super) async fn follow(
                     false => Answer::Refused(refusal),
                 });
             }
-            if let Some(text) = chunk.pointer("/choices/0/delta/content").and_then(Value::as_str) {
-                shown += text.len();
-                if shown > limit {
-                    return Err(TransportError::TooLarge(limit));
-                }
-                show(text);
+            let delta = chunk.pointer("/choices/0/delta");
+            let written = |key| delta?.get(key)?.as_str();
+            let reasoning = written("reasoning_content");
+            let text = written("content");
+            shown += reasoning.map_or(0, str::len) + text.map_or(0, str::len);
+            if shown > limit {
+                return Err(TransportError::TooLarge(limit));
             }
+            let pieces = reasoning.map(Piece::Reasoning).into_iter().chain(text.map(Piece::Text));
+            pieces.for_each(&mut show);
             if let Some(reply) = chunk.get(Bundle::CHAT_FIELD) {
                 return Ok(Answer::Reply(reply.to_string().into()));
             }
         }
     }
+}
+
+/// Reads past the last event, since a connection is kept only once its stream has ended.
+pub(super) async fn drain(mut response: Response) {
+    let rest = async { while let Ok(Some(_)) = response.chunk().await {} };
+    let _ended_or_not = tokio::time::timeout(DRAIN_TIME, rest).await;
 }
 
 fn broken(cause: &str) -> TransportError {

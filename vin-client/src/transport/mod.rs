@@ -13,6 +13,7 @@ use vin_support::http::{BodyError, describe, read_body};
 use vin_support::text::excerpt;
 use vin_x402::{Channel, ChargeError, Policy, Quote, SelectError, SignedPayment};
 
+use self::live::Piece;
 use crate::NodeUrl;
 
 /// A pool of connections to any number of nodes. Make one and clone it. It follows no redirect.
@@ -172,20 +173,47 @@ impl Transport {
         body: Bytes,
         payment: Option<&SignedPayment>,
         timeout: Duration,
-        show: impl FnMut(&str),
+        mut show: impl FnMut(&str),
     ) -> Result<Answer, TransportError> {
         let request =
             paying(self.generation(node, body), payment).header(ACCEPT, live::EVENT_STREAM);
         let response = tokio::time::timeout(timeout, request.send()).await;
-        let response =
+        let mut response =
             response.map_err(|_| TransportError::TimedOut)?.map_err(|error| classify(&error))?;
-        let kind = response.headers().get(CONTENT_TYPE).map(|kind| kind.as_bytes());
-        let is_stream = kind.is_some_and(|kind| kind.starts_with(live::EVENT_STREAM.as_bytes()));
-        if is_stream && response.status() == StatusCode::OK {
-            return live::follow(response, timeout, self.max_reply_bytes, show).await;
+        if live::is_stream(&response) {
+            let show_text = |piece: Piece<'_>| {
+                if let Piece::Text(text) = piece {
+                    show(text);
+                }
+            };
+            return live::follow(&mut response, timeout, self.max_reply_bytes, show_text).await;
         }
         let whole = tokio::time::timeout(timeout, self.read(response)).await;
         whole.map_err(|_| TransportError::TimedOut)?.map(Answer::of)
+    }
+
+    /// As [`Self::generate`]. If the node streams, `watch` gets its reasoning and its text as they
+    /// come.
+    #[doc(hidden)]
+    pub async fn generate_watched(
+        &self,
+        node: &NodeUrl,
+        body: Bytes,
+        payment: Option<&SignedPayment>,
+        timeout: Duration,
+        mut watch: impl FnMut(&str),
+    ) -> Result<Answer, TransportError> {
+        let request =
+            paying(self.generation(node, body), payment).header(ACCEPT, live::EVENT_STREAM);
+        let response = request.timeout(timeout).send().await;
+        let mut response = response.map_err(|error| classify(&error))?;
+        if !live::is_stream(&response) {
+            return self.read(response).await.map(Answer::of);
+        }
+        let show = |(Piece::Text(words) | Piece::Reasoning(words)): Piece<'_>| watch(words);
+        let answer = live::follow(&mut response, timeout, self.max_reply_bytes, show).await?;
+        live::drain(response).await;
+        Ok(answer)
     }
 
     fn generation(&self, node: &NodeUrl, body: Bytes) -> RequestBuilder {
@@ -264,7 +292,8 @@ impl Challenge {
     }
 
     /// The ceiling that this request has under the tariff that the node states, if it states one.
-    pub(crate) fn estimate(&self, request: &ActionRequest) -> Option<Estimate> {
+    #[doc(hidden)]
+    pub fn estimate(&self, request: &ActionRequest) -> Option<Estimate> {
         let stated: Estimate = serde_json::from_value(self.member("quote")?).ok()?;
         let asked = request.llm("params").and_then(|params| params.get("max_tokens")?.as_u64());
         let max_tokens = asked.map_or(stated.max_tokens, |asked| asked.min(stated.max_tokens));

@@ -4,6 +4,7 @@ use alloy_primitives::{Address, B256, Bytes, U256, b256};
 use alloy_sol_types::{SolCall, SolValue, sol};
 
 use super::{Chain, ChainError};
+use crate::Amount;
 
 /// Ends a signature that ERC-6492 has wrapped, for a wallet that was not deployed yet.
 const WRAPPED: B256 = b256!("0x6492649264926492649264926492649264926492649264926492649264926492");
@@ -28,14 +29,12 @@ impl Chain {
         Ok(word == Some(TRUE))
     }
 
-    pub(crate) async fn balance(
-        &self,
-        token: Address,
-        account: Address,
-    ) -> Result<U256, ChainError> {
+    /// How much of a token an account holds.
+    #[doc(hidden)]
+    pub async fn balance(&self, token: Address, account: Address) -> Result<Amount, ChainError> {
         let word = self.getter(token, balanceOfCall { account }).await?;
         let word = word.ok_or_else(|| ChainError::Unusable("tells no balance".to_owned()))?;
-        Ok(word.into())
+        Ok(Amount::from_units(U256::from_be_bytes(word.0).saturating_to()))
     }
 
     /// Asks a deployed smart wallet whether a signature is its own (ERC-1271).

@@ -195,7 +195,7 @@ async fn token_obstacle(
     Transfer { asset, payer, pay_to, .. }: Transfer,
     amount: Amount,
 ) -> Result<Option<Reason>, ChainError> {
-    Ok(if chain.balance(asset, payer).await? < amount.units() {
+    Ok(if chain.balance(asset, payer).await? < amount {
         Some(Reason::NO_FUNDS)
     } else if chain.blocks(asset, pay_to).await? {
         Some(Reason::PAYEE_BLOCKED)

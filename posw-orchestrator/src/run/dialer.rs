@@ -1,0 +1,115 @@
+//! What all of a round's connections share: TLS, limits and the clock.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use anyhow::{Context, Result, bail};
+use rustix::process::{Resource, getrlimit};
+use rustls_platform_verifier::ConfigVerifierExt;
+use tokio_util::sync::CancellationToken;
+use vin_client::NodeUrl;
+use vin_client::transport::{Transport, TransportError};
+
+use crate::cause::Cause;
+use crate::evidence::{Identity, Miss};
+use crate::plan::Plan;
+
+const MAX_REPLY_BYTES: usize = 256 << 10;
+const MAX_ATTESTED_REPLY_BYTES: usize = 1 << 20;
+/// A node's socket, the one before it while that closes, and a name lookup.
+const FILES_PER_NODE: u64 = 3;
+const OTHER_FILES: u64 = 32;
+
+pub(super) struct Dialer {
+    tls: rustls::ClientConfig,
+    /// For calls after which the connection is not needed.
+    unpooled: Transport,
+    timeout: Duration,
+    pub(super) expires: SystemTime,
+    wants_reports: bool,
+    stop: CancellationToken,
+}
+
+/// How many nodes can be spoken to at once within the open-file limit.
+pub(super) fn bounded_concurrency(wanted: usize) -> usize {
+    let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    wanted
+        .min((files.saturating_sub(OTHER_FILES) / FILES_PER_NODE).try_into().unwrap_or(usize::MAX))
+        .max(1)
+}
+
+impl Dialer {
+    pub(super) fn new(plan: &Plan, stop: CancellationToken) -> Result<Self> {
+        vin_support::http::install_tls_provider();
+        let tls = rustls::ClientConfig::with_platform_verifier().context("cannot set up TLS")?;
+        let wants_reports = plan.rules.attestation.trust.is_some();
+        Ok(Self {
+            unpooled: transport(&tls, wants_reports, 0)?,
+            tls,
+            timeout: Duration::from_millis(plan.rules.timeout_ms),
+            expires: UNIX_EPOCH + Duration::from_secs(plan.round.expires_at()),
+            wants_reports,
+            stop,
+        })
+    }
+
+    pub(super) async fn identity(&self, url: &NodeUrl) -> Result<Identity> {
+        Ok(match self.time_allowed() {
+            Ok(allowed) => match self.unpooled.health(url, allowed).await {
+                Ok(health) => Identity::Key { node_pubkey: health.node_key },
+                Err(error) => Identity::Unknown(blame(&error)?),
+            },
+            Err(over) => Identity::Unknown(over),
+        })
+    }
+
+    /// A pool for one node, since a shared one would keep a socket open for every host.
+    pub(super) fn pool(&self) -> Result<Transport> {
+        transport(&self.tls, self.wants_reports, 1)
+    }
+
+    /// How long the next call may take, if the round is still on.
+    pub(super) fn time_allowed(&self) -> Result<Duration, Miss> {
+        let left = self
+            .expires
+            .duration_since(SystemTime::now())
+            .ok()
+            .filter(|_| !self.stop.is_cancelled());
+        left.map(|left| left.min(self.timeout)).ok_or_else(|| Miss::new(Cause::RoundOver, ""))
+    }
+}
+
+/// Every call has a deadline and a pool ends with its node's turn, so nothing needs to watch an idle connection.
+fn transport(
+    tls: &rustls::ClientConfig,
+    wants_reports: bool,
+    kept_connections: usize,
+) -> Result<Transport> {
+    let http = vin_support::http::client()
+        .tls_backend_preconfigured(tls.clone())
+        .pool_max_idle_per_host(kept_connections)
+        .pool_idle_timeout(None)
+        .tcp_keepalive(None)
+        .tcp_keepalive_interval(None)
+        .tcp_keepalive_retries(None);
+    Ok(Transport::with_client(http.build().context("cannot set up HTTP")?)
+        .max_reply_bytes(if wants_reports { MAX_ATTESTED_REPLY_BYTES } else { MAX_REPLY_BYTES })
+        .omit_attestation(!wants_reports))
+}
+
+/// An error is the orchestrator's own, never the node's.
+pub(super) fn blame(error: &TransportError) -> Result<Miss> {
+    Ok(match error {
+        TransportError::Unreachable(cause)
+            if *cause == format!("could not connect: {}", rustix::io::Errno::MFILE) =>
+        {
+            bail!(
+                "out of open files, which is no node's fault; lower --concurrency or raise `ulimit -n`"
+            )
+        }
+        TransportError::Unreachable(_) => Miss::new(Cause::Unreachable, error),
+        TransportError::TimedOut => Miss::new(Cause::Timeout, ""),
+        TransportError::TooLarge(_) => Miss::new(Cause::EndlessReply, error),
+        TransportError::Unhealthy(cause) => Miss::new(Cause::Unhealthy, cause),
+        _ => Miss::new(Cause::ConnectionBroken, error),
+    })
+}

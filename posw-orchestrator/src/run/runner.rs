@@ -1,0 +1,175 @@
+//! Putting a round's tasks to every node.
+//!
+//! One thread sends and times. Replies are verified on others, so that this work is in no node's latency.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::Result;
+use futures::future::try_join_all;
+use futures::{StreamExt, TryStreamExt, stream};
+use indicatif::ProgressBar;
+use vin_client::NodeUrl;
+use vin_core::NodeKey;
+
+use super::connection::NodeConnection;
+use super::dialer::Dialer;
+use super::recorder::EvidenceRecorder;
+use crate::challenge::Task;
+use crate::evidence::{self, Fingerprint, HealthLine, Opening};
+use crate::follow_up::{FollowUp, Pace};
+use crate::judge::{Judge, Outcome};
+use crate::money::Purse;
+use crate::nodes::Listed;
+use crate::results::{Endpoint, Group, NodeResult};
+
+/// How many replies of one node are held before they are judged and written.
+const BATCH: usize = 8;
+
+pub(super) struct RoundRunner<'a> {
+    pub(super) recorder: &'a Arc<EvidenceRecorder>,
+    pub(super) dialer: Dialer,
+    pub(super) purse: Purse,
+    pub(super) progress: &'a ProgressBar,
+    /// How many calls may be under way.
+    pub(super) concurrency: usize,
+}
+
+impl RoundRunner<'_> {
+    pub(super) async fn run(&self) -> Result<(Vec<Group>, Fingerprint)> {
+        let Judge { plan, seed, .. } = &self.recorder.judge;
+        self.recorder.write(&Opening { schema: evidence::SCHEMA.to_owned(), seed: *seed })?;
+        self.progress.set_length((plan.rules.nodes.len() * (plan.tasks.len() + 1)) as u64);
+
+        let identify = async |(place, node)| anyhow::Ok((place, self.identify(node).await?));
+        let listed = stream::iter(plan.rules.nodes.iter().enumerate());
+        let mut endpoints: Vec<_> =
+            listed.map(identify).buffer_unordered(self.concurrency).try_collect().await?;
+        endpoints.sort_unstable_by_key(|(place, _)| *place);
+
+        let groups = stream::iter(Endpoint::grouped(
+            endpoints.into_iter().map(|(_, endpoint)| endpoint).collect(),
+        ));
+        let mut groups: Vec<_> = groups
+            .map(|group| self.test_group(group))
+            .buffer_unordered(self.concurrency)
+            .try_collect()
+            .await?;
+        for follow_up in &plan.follow_ups {
+            self.follow_up(follow_up, &mut groups).await?;
+        }
+        Ok((groups, self.recorder.finish()?))
+    }
+
+    async fn identify(&self, node: &Listed) -> Result<Endpoint> {
+        let endpoint = match Endpoint::pinned(node) {
+            Some(endpoint) => endpoint,
+            None => {
+                let line = HealthLine {
+                    url: node.url.clone(),
+                    health: self.dialer.identity(&node.url).await?,
+                };
+                self.recorder.write(&line)?;
+                Endpoint { url: line.url, identity: line.health, pinned: false }
+            }
+        };
+        self.progress.inc(1);
+        Ok(endpoint)
+    }
+
+    async fn test_group(&self, endpoints: Vec<Endpoint>) -> Result<Group> {
+        let plan = &self.recorder.judge.plan;
+        let mut group = Group::default();
+        for endpoint in endpoints {
+            let tasks = plan.tasks.iter().enumerate();
+            let outcomes = match group.due(&endpoint) {
+                Some(key) => self.put(tasks, Pace::InTurn, &endpoint.url, key).await?,
+                None => Vec::new(),
+            };
+            self.progress.inc((plan.tasks.len() - outcomes.len()) as u64);
+            group.add(endpoint, outcomes, plan);
+        }
+        Ok(group)
+    }
+
+    async fn follow_up(&self, follow_up: &FollowUp, groups: &mut [Group]) -> Result<()> {
+        let results = groups.iter_mut().flat_map(|group| &mut group.results);
+        let due: Vec<_> = results.filter_map(|it| Some((follow_up.due(it)?, it))).collect();
+        let calls = follow_up.tasks().len();
+        self.progress.inc_length((due.len() * calls) as u64);
+        let nodes_at_once = match follow_up.pace() {
+            Pace::InTurn => self.concurrency,
+            Pace::AtOnce => self.concurrency / calls.max(1),
+        };
+        let test = async |(key, result): (NodeKey, &mut NodeResult)| {
+            let outcomes = self.put(follow_up.tasks(), follow_up.pace(), &result.url, key).await?;
+            follow_up.record(outcomes, result);
+            Ok(())
+        };
+        stream::iter(due).map(test).buffer_unordered(nodes_at_once.max(1)).try_collect().await
+    }
+
+    /// The outcomes of these tasks at one endpoint, in their order.
+    async fn put<'a>(
+        &self,
+        tasks: impl ExactSizeIterator<Item = (usize, &'a Task)>,
+        pace: Pace,
+        url: &NodeUrl,
+        key: NodeKey,
+    ) -> Result<Vec<Outcome>> {
+        let connection = NodeConnection::open(&self.dialer, &self.purse, url)?;
+        let outcomes = match pace {
+            Pace::InTurn => self.put_in_turn(tasks, &connection, key).await?,
+            Pace::AtOnce => Box::pin(self.put_at_once(tasks, &connection, key)).await?,
+        };
+        connection.close().await?;
+        Ok(outcomes)
+    }
+
+    /// On one connection, so that a node's latency holds no wait behind the round's other tasks.
+    async fn put_in_turn<'a>(
+        &self,
+        tasks: impl ExactSizeIterator<Item = (usize, &'a Task)>,
+        connection: &NodeConnection<'_>,
+        key: NodeKey,
+    ) -> Result<Vec<Outcome>> {
+        let draw = self.recorder.judge.draw(connection.url, key);
+        let count = tasks.len();
+        let mut outcomes = Vec::with_capacity(count);
+        let mut batch = Vec::new();
+        for (index, task) in tasks {
+            let prepared = connection.prepare(task.instance(index, draw)?).await?;
+            batch.push((task.id.clone(), connection.ask(prepared, None).await?));
+            self.progress.inc(1);
+            if batch.len() == BATCH || outcomes.len() + batch.len() == count {
+                let batch = std::mem::take(&mut batch);
+                outcomes.extend(self.recorder.record(connection.url, key, batch).await?);
+            }
+        }
+        Ok(outcomes)
+    }
+
+    /// Every payment is signed first, so that all calls start together.
+    async fn put_at_once<'a>(
+        &self,
+        tasks: impl Iterator<Item = (usize, &'a Task)>,
+        connection: &NodeConnection<'_>,
+        key: NodeKey,
+    ) -> Result<Vec<Outcome>> {
+        // A channel takes one call at a time, and so does an approval of Permit2.
+        connection.may_meter.set(false);
+        let draw = self.recorder.judge.draw(connection.url, key);
+        let mut calls = Vec::new();
+        for (index, task) in tasks {
+            calls.push((task.id.clone(), connection.prepare(task.instance(index, draw)?).await?));
+        }
+        let started = Instant::now();
+        let ask = async |(task_id, prepared)| {
+            let exchange = connection.ask(prepared, Some(started)).await?;
+            self.progress.inc(1);
+            anyhow::Ok((task_id, exchange))
+        };
+        let exchanges = try_join_all(calls.into_iter().map(ask)).await?;
+        self.recorder.record(connection.url, key, exchanges).await
+    }
+}
