@@ -1,5 +1,6 @@
 //! Simulated nodes, honest and cheating, behind one loopback port; and the real orchestrator.
 
+mod front;
 mod orchestrator;
 mod solver;
 
@@ -9,14 +10,16 @@ use std::time::Duration;
 use axum::body::{Body, Bytes};
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
 use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use serde_json::{Value, json};
-use vin_core::{ActionRequest, Digest, Nonce, Output, Provenance, ReceiptDraft, SecretKey};
+use vin_core::{ActionRequest, Digest, Nonce, Output, Provenance, ReceiptDraft, SecretKey, Usage};
 use vin_support::now;
 use vin_x402::{Network, Token};
 
+pub use self::front::{Call, Front, Move};
 pub use self::orchestrator::{Orchestrator, Round, Serving};
 pub use self::solver::solve;
 use crate::facilitator::{NETWORK, PAY_TO};
@@ -71,19 +74,30 @@ async fn generate(
     Json(mut request): Json<Value>,
 ) -> Response {
     let due = tokio::time::Instant::now() + delay;
-    let challenge = request["inputs"]["challenge"].as_str().unwrap_or_default().to_owned();
+    let kind = name.split(['-', '~']).next().unwrap_or_default();
+    if request["inputs"].is_null() && kind != "greedy" {
+        return refusal(400, "invalid_request");
+    }
+    let challenge = question(&request).unwrap_or_default().to_owned();
+    let mut provenance = Provenance::new("local", "simulated", Digest::of(""), Digest::of(""));
     let (mut text, mut signer, mut issued) =
         (solve(&challenge).unwrap_or_default(), name.clone(), now());
-    let kind = name.split(['-', '~']).next().unwrap_or_default();
     match kind {
-        "honest" | "forger" => {}
+        "honest" | "forger" | "teaser" => {}
+        "elder" if request["policy_id"] == vin_policies::CHALLENGE_RESPONSE => {}
+        "elder" => return refusal(403, "policy_not_supported"),
+        "boastful" => provenance.usage = Some(Usage::new(1, u32::MAX)),
+        "shifty" => provenance.model = format!("{}{}", "m".repeat(5_000), request["request_id"]),
         "verbose" => {
             text =
                 format!("Sure! Based on the text that you gave, it is **{text}**. Anything else?")
         }
         "echo" => text = challenge,
         "constant" => text = "42".to_owned(),
-        "hostile" => text = format!("{HOSTILE_TEXT} {}", request["request_id"]),
+        "hostile" => {
+            text = format!("{HOSTILE_TEXT} {}", request["request_id"]);
+            provenance.model = HOSTILE_TEXT.to_owned();
+        }
         "patchy" if request["request_id"].as_str() < Some("5") => {
             text = "I do not know.".to_owned()
         }
@@ -93,7 +107,7 @@ async fn generate(
         "backdated" => issued -= 300,
         "dropper" if challenge.contains("locker") => {}
         "dodger" if !challenge.contains("locker") => {}
-        "dodger" | "greedy" => return price(1_000_000_000),
+        "dodger" | "greedy" => return demand(offer(1_000_000_000), "payment_required"),
         "endless" => {
             let chunks = std::iter::repeat(Ok::<_, Infallible>(Bytes::from_static(&[b' '; 8192])));
             return Body::from_stream(futures::stream::iter(chunks)).into_response();
@@ -106,8 +120,14 @@ async fn generate(
                 .into_response();
         }
     }
-    let forged = kind == "forger";
-    let reply = move || signed(request, text, &key(&signer), issued, forged);
+    let (is_forged, is_teased) = (kind == "forger", kind == "teaser");
+    let reply = move || {
+        let mut reply = signed(request, text, &provenance, &key(&signer), issued);
+        if is_forged {
+            reply["receipt"]["sig"] = reply["proof_bundle"]["provenance"]["sig"].clone();
+        }
+        if is_teased { after_unsigned_words(&reply) } else { Json(reply).into_response() }
+    };
     if delay.is_zero() {
         return reply();
     }
@@ -117,29 +137,49 @@ async fn generate(
     reply
 }
 
-fn signed(request: Value, text: String, signer: &SecretKey, issued: u64, forged: bool) -> Response {
-    let (request, output) = (ActionRequest::from_value(request).unwrap(), Output::plain(text));
-    let receipt = ReceiptDraft::new(&request, &output, Nonce::random().unwrap()).sign(
-        signer,
-        issued,
-        issued + 600,
-    );
-    let provenance = Provenance::new("local", "simulated", Digest::of(""), Digest::of(""))
-        .sign(&receipt, signer);
-    let mut reply =
-        json!({"output": output, "receipt": receipt, "proof_bundle": {"provenance": provenance}});
-    if forged {
-        reply["receipt"]["sig"] = provenance["sig"].clone();
-    }
-    Json(reply).into_response()
+/// A request's question, under either policy that a round uses.
+fn question(request: &Value) -> Option<&str> {
+    let inputs = &request["inputs"];
+    inputs["messages"][0]["content"].as_str().or(inputs["challenge"].as_str())
 }
 
-fn price(units: u64) -> Response {
+fn signed(
+    request: Value,
+    text: String,
+    provenance: &Provenance,
+    signer: &SecretKey,
+    issued: u64,
+) -> Value {
+    let (request, output) = (ActionRequest::from_value(request).unwrap(), Output::plain(text));
+    let draft = ReceiptDraft::new(&request, &output, Nonce::random().unwrap());
+    let receipt = draft.sign(signer, issued, issued + 600);
+    let provenance = provenance.sign(&receipt, signer);
+    json!({"output": output, "receipt": receipt, "proof_bundle": {"provenance": provenance}})
+}
+
+fn after_unsigned_words(reply: &Value) -> Response {
+    let words = json!({"choices": [{"delta": {"content": "One moment"}}]});
+    let events = format!("data: {words}\n\ndata: {}\n\n", json!({"x_vin": reply}));
+    ([(CONTENT_TYPE, "text/event-stream")], events).into_response()
+}
+
+/// An offer of `exact` in the token that a round pays in by default.
+pub fn offer(units: u64) -> Value {
     let asset = Token::usdc(Network::BASE_SEPOLIA).unwrap().address;
-    let offer = json!({
+    json!({
         "scheme": "exact", "network": NETWORK, "amount": units.to_string(), "asset": asset, "payTo": PAY_TO,
         "maxTimeoutSeconds": 60,
-    });
-    (StatusCode::PAYMENT_REQUIRED, Json(json!({"x402Version": 2, "accepts": [offer]})))
-        .into_response()
+    })
+}
+
+/// A 402 with one offer.
+pub fn demand(offer: Value, code: &str) -> Response {
+    let challenge = json!({"x402Version": 2, "error": code, "accepts": [offer]});
+    (StatusCode::PAYMENT_REQUIRED, Json(challenge)).into_response()
+}
+
+/// An error that is not worth waiting out, whatever its status.
+pub fn refusal(status: u16, code: &str) -> Response {
+    let status = StatusCode::from_u16(status).unwrap();
+    (status, [("retry-after", "86400")], Json(json!({"error": code}))).into_response()
 }

@@ -12,6 +12,7 @@ use vin_tests::facilitator::FacilitatorDouble;
 use vin_tests::facilitator::market::{buy, sales, unclaimed};
 use vin_tests::metered::{self, USED, settlement};
 use vin_tests::node::{Answer, NodeSetup};
+use vin_tests::swarm::{Orchestrator, Swarm};
 use vin_tests::upstream::Upstream;
 use vin_x402::Scheme::{BatchSettlement, Upto};
 
@@ -43,6 +44,37 @@ fn a_stored_round_passes_its_audit() {
     for round in ["round", "metered/round"] {
         Ran::of(binary("posw-orchestrator", &fixture("")).args(["audit", round])).ok();
     }
+}
+
+/// Its nodes refuse payments and price questions out, which later formats count and rank otherwise.
+#[test]
+fn a_stored_round_with_dodgers_is_judged_by_its_own_rules() {
+    Ran::of(binary("posw-orchestrator", &fixture("")).args(["audit", "dodgers/round"])).ok();
+}
+
+#[test]
+fn a_stored_round_gives_proofs_a_trend_and_a_node_list() {
+    let orchestrator = Orchestrator::fresh();
+    let stored = orchestrator.home().join("data/rounds/20260101T000000000Z-0000");
+    std::fs::create_dir_all(&stored).unwrap();
+    for file in fixture("round").read_dir().unwrap().map(Result::unwrap) {
+        std::fs::copy(file.path(), stored.join(file.file_name())).unwrap();
+    }
+    let results = std::fs::read_to_string(stored.join("nodes.json")).unwrap();
+    let result = serde_json::from_str::<Value>(&results).unwrap()[0].take();
+    let stored_url = result["url"].as_str().unwrap();
+    let proof = Ran::of(orchestrator.command("proof").arg(&stored).arg(stored_url)).ok().json();
+    assert_eq!(proof["result"], result);
+    assert_eq!(vin_verify(&proof, &["--at", "issued"])["valid"], true);
+
+    // Only the URL is changed, since nothing of this test listens at the stored one.
+    let swarm = Swarm::start();
+    let mut listed = result.clone();
+    listed["url"] = swarm.url("honest").into();
+    orchestrator.write("nodes.json", Value::from_iter([listed]));
+    let round = orchestrator.round(&[] as &[&str], &["--nodes", "nodes.json"]);
+    assert_eq!(round.nodes[0]["node_pubkey"], result["node_pubkey"]);
+    assert!(std::fs::read_to_string(round.dir.join("report.html")).unwrap().contains("2 rounds"));
 }
 
 #[test]

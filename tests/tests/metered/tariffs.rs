@@ -1,8 +1,5 @@
 //! What a request is quoted, what it is charged, and where that is stated.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
-
-use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use vin_core::{Provenance, Receipt, SecretKey};
@@ -11,11 +8,10 @@ use vin_tests::facilitator::market::{Layout, Market, sales};
 use vin_tests::facilitator::{FacilitatorDouble, payer};
 use vin_tests::metered::{Buyer, CLAIM_KEY, SCHEMES, USED, chat_request, counted};
 use vin_tests::node::{Node, request};
-use vin_tests::swarm::{Orchestrator, solve};
 use vin_tests::upstream::{Act, Upstream};
-use vin_x402::{Amount, Scheme};
+use vin_x402::Scheme;
 
-use crate::{bundle, buyer, charge, header, relay};
+use crate::{bundle, buyer, charge, header};
 
 fn limited(prompt: &str, max_tokens: u32) -> Value {
     let mut request = request(prompt);
@@ -184,42 +180,4 @@ fn settings_that_cannot_work_are_refused_by_name() {
         let error = setup.try_start().err().unwrap().to_string();
         assert!(error.contains(cause), "{cause} is not in {error}");
     }
-}
-
-#[test]
-fn a_quote_that_the_signed_tariff_does_not_give_is_still_a_dodge() {
-    let market = Market::metered(Layout::Single, &[]);
-    market.upstream.script(|prompt| Act::Say(solve(prompt).unwrap()));
-    let quotes = AtomicUsize::new(0);
-    let dodger = relay::before(&market.nodes[0], move |answer| {
-        if answer.status == 402 && quotes.fetch_add(1, Ordering::SeqCst).is_multiple_of(2) {
-            let mut offer = header(answer, "payment-required");
-            offer["accepts"][0]["amount"] = json!("20001");
-            let offer = BASE64_STANDARD.encode(offer.to_string());
-            answer.headers.insert("payment-required", offer.parse().unwrap());
-        }
-    });
-    let flags = ["--tasks", "6", "--budget", "1", "--max-price", "0.02"];
-    let round = Orchestrator::fresh().round(&[dodger.url()], &flags);
-    assert_eq!(round.node(&dodger.url())["failures"]["price_dodge"]["count"], 3);
-}
-
-#[test]
-fn a_tariff_excuses_no_price_if_only_some_answers_sign_it() {
-    let market = Market::metered(Layout::Single, &[]);
-    market.upstream.script(|prompt| Act::Say(solve(prompt).unwrap()));
-    let answers = AtomicUsize::new(0);
-    let node = relay::before(&market.nodes[0], move |answer| {
-        let is_answer = answer.json.get("receipt").is_some();
-        if is_answer && answers.fetch_add(1, Ordering::SeqCst).is_multiple_of(2) {
-            answer.json["proof_bundle"]["provenance"] = Value::Null;
-        }
-    });
-    let round = |max_price: &str| {
-        let flags = ["--tasks", "30", "--budget", "1", "--max-price", max_price];
-        Orchestrator::fresh().round(&[node.url()], &flags)
-    };
-    let spent: u128 = round("1").node(&node.url())["spent"].as_str().unwrap().parse().unwrap();
-    let capped = round(&Amount::from_units(spent / 30).to_decimal(6));
-    assert!(capped.node(&node.url())["failures"]["price_dodge"].is_object());
 }

@@ -16,8 +16,8 @@ struct Case {
 impl Case {
     fn new() -> Self {
         let (swarm, orchestrator) = (Swarm::start(), Orchestrator::fresh());
-        let round =
-            orchestrator.round(&swarm.urls(&["honest", "echo", "forger"]), &["--tasks", "2"]);
+        let urls = swarm.urls(&["honest", "echo", "forger"]);
+        let round = orchestrator.round(&urls, &["--tasks", "2", "--burst", "2"]);
         Self { orchestrator, round }
     }
 
@@ -93,12 +93,12 @@ fn an_audit_accepts_a_round_and_says_what_is_testimony() {
         "signer_mismatch"
     );
 
-    let newer = read_to_string(round.dir.join("round.json"))
-        .unwrap()
-        .replace("\"format\": 1", "\"format\": 2");
-    write(round.dir.join("round.json"), newer).unwrap();
-    let ran = orchestrator.audit(&round.dir, &[]);
-    assert!(ran.code == Some(2) && ran.stderr.contains("newer release"), "{ran:?}");
+    let text = read_to_string(round.dir.join("round.json")).unwrap();
+    for (ours, newer) in [("\"format\": 2", "\"format\": 3"), ("grader.v2", "grader.v99")] {
+        write(round.dir.join("round.json"), text.replace(ours, newer)).unwrap();
+        let ran = orchestrator.audit(&round.dir, &[]);
+        assert!(ran.code == Some(2) && ran.stderr.contains("newer release"), "{ran:?}");
+    }
 }
 
 #[test]
@@ -115,8 +115,8 @@ fn any_changed_figure_is_refused_even_if_it_is_signed_again() {
         score["sig"] = case.round.score["sig"].clone();
         assert_eq!(case.refusal(&[("score.json", score.to_string())]), "signature_invalid");
     }
-    for result in with_each_number_changed(&case.round.nodes[1]) {
-        let nodes = json!([case.round.nodes[0], result, case.round.nodes[2]]);
+    for result in with_each_number_changed(&case.round.nodes[0]) {
+        let nodes = json!([result, case.round.nodes[1], case.round.nodes[2]]);
         assert_eq!(case.refusal(&[("nodes.json", nodes.to_string())]), "results_mismatch");
     }
     assert_eq!(
@@ -145,17 +145,37 @@ fn changed_evidence_is_refused_even_if_it_is_signed_again() {
         *lines[line].pointer_mut(pointer).unwrap() = value;
         lines
     };
+    let no_budget = json!({"cause": "no_budget", "detail": ""});
+    let unanswered = |observed: Value| {
+        let mut lines = set(at, "/observed", observed);
+        lines[at].as_object_mut().unwrap().remove("receipt");
+        lines
+    };
+    let held_to = |max_tokens: u64| {
+        let mut lines = lines.clone();
+        lines[at]["observed"]["adapted"] = json!({"max_tokens": max_tokens});
+        lines[at]["request"]["llm"] = json!({"params": {"max_tokens": max_tokens}});
+        lines
+    };
     let mut changes = vec![
         (set(0, "/seed", json!("00".repeat(32))), "seed_mismatch"),
         (set(at, "/receipt/exp", json!(1_u64 << 40)), "results_mismatch"),
         (set(at, "/output/clean_text", json!("other")), "results_mismatch"),
-        (set(at, "/request/inputs/challenge", json!("An easier one?")), "challenges_mismatch"),
+        (
+            set(at, "/request/inputs/messages/0/content", json!("An easier one?")),
+            "challenges_mismatch",
+        ),
         (set(at, "/observed/at", json!(1_u64 << 40)), "challenges_mismatch"),
         (
             set(at, "/observed", json!({"at": 1, "miss": {"cause": "relayed", "detail": ""}})),
             "challenges_mismatch",
         ),
         ([&lines[..], &lines[at..=at]].concat(), "challenges_mismatch"),
+        // A question that was shown cannot be written off as never sent.
+        (unanswered(json!({"at": 1, "waited_us": 1, "miss": no_budget})), "challenges_mismatch"),
+        (unanswered(json!({"at": 1, "miss": no_budget})), "results_mismatch"),
+        (held_to(511), "challenges_mismatch"),
+        (held_to(512), "results_mismatch"),
     ];
     changes.extend(
         (1..lines.len())

@@ -13,13 +13,7 @@ use vin_tests::swarm::{Orchestrator, Round, solve};
 use vin_tests::upstream::{Act, Upstream};
 use vin_x402::Amount;
 
-use crate::causes;
-
-fn solver() -> Upstream {
-    let upstream = Upstream::start();
-    upstream.script(|prompt| Act::Say(solve(prompt).unwrap()));
-    upstream
-}
+use crate::{causes, solver};
 
 /// Spent and at risk, in the token's units. A call costs 1,000.
 fn money(round: &Round) -> [u128; 2] {
@@ -169,7 +163,8 @@ async fn a_round_pays_several_nodes_in_each_metered_scheme_on_a_real_chain() {
 
 #[test]
 fn a_longer_question_that_the_tariff_prices_out_is_untested_and_no_dodge() {
-    let (market, orchestrator) = (Market::metered(Layout::Single, &[]), Orchestrator::fresh());
+    let market = Market::metered(Layout::Single, &["--default-max-tokens", "512"]);
+    let orchestrator = Orchestrator::fresh();
     market.upstream.script(|prompt| Act::Say(solve(prompt).unwrap()));
     let node = &market.nodes[0];
     let round = |max_price: &str| {

@@ -182,7 +182,9 @@ fn a_huge_price_is_shown_and_a_selective_one_fails() {
             && round.score["nodes_untested"] == 1
     );
     assert!(round.ran.stdout.contains("it asks 1000, and --max-price is 0.01"));
-    assert!(causes(dodger, "failures") == [("price_dodge", 2)] && dodger["sent"] == 5);
+    // It names no price until it has seen a question.
+    assert_eq!(causes(dodger, "failures"), [("price_dodge", 2)]);
+    assert_eq!(dodger["sent"], 5);
 }
 
 #[test]
