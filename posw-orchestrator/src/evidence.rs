@@ -1,4 +1,7 @@
 //! `evidence.jsonl`: the seed, then a line for each `/health` call, then a line for each challenge.
+//!
+//! A round with references also has a line for what each node offers, before the challenges, and one
+//! for each model that was tried, among them.
 
 use std::fs::File;
 use std::io::{BufWriter, Write};
@@ -13,6 +16,7 @@ use vin_x402::{Address, Amount, Scheme, Transfer};
 
 use crate::cause::Cause;
 use crate::challenge::{Adaptation, Seed};
+use crate::model_check::Scored;
 
 pub(crate) const SCHEMA: &str = "posw.evidence.v0";
 
@@ -29,6 +33,22 @@ pub(crate) struct Opening {
 pub(crate) struct HealthLine {
     pub(crate) url: NodeUrl,
     pub(crate) health: Identity,
+}
+
+/// The referenced model that a node lists, which all its tasks then ask for.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct OfferLine {
+    pub(crate) url: NodeUrl,
+    pub(crate) offers: Option<String>,
+}
+
+/// What a reference found of one node.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct ScoredLine {
+    pub(crate) url: NodeUrl,
+    pub(crate) model_check: Scored,
 }
 
 /// The key that an endpoint goes by, or why it has none.

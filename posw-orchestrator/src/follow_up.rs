@@ -6,6 +6,7 @@
 
 use anyhow::Result;
 use vin_core::NodeKey;
+use vin_reference::prompts;
 
 use crate::burst::{self, Burst};
 use crate::challenge::Task;
@@ -20,9 +21,10 @@ pub(crate) struct FollowUp {
     tasks: Vec<Task>,
 }
 
-#[derive(Clone, Copy)]
 enum Kind {
     Burst,
+    /// Open-ended tasks, for the nodes that offer this model.
+    Model(String),
 }
 
 /// How a node gets some tasks.
@@ -39,6 +41,11 @@ impl FollowUp {
         if let Some(calls) = rules.burst {
             wanted.push((Kind::Burst, burst::tasks(calls, scored)?));
         }
+        for (referenced, place) in rules.references.iter().zip(1..) {
+            let task = |number| Task::open(format!("model-{place}-{number}"), &referenced.model);
+            let tasks = (1..=prompts::ANSWERS).map(task).collect();
+            wanted.push((Kind::Model(referenced.model.clone()), tasks));
+        }
         let mut next_index = scored.len();
         let place = |(kind, tasks): (Kind, Vec<Task>)| {
             let first_index = next_index;
@@ -52,16 +59,25 @@ impl FollowUp {
         self.tasks.iter().enumerate().map(|(place, task)| (self.first_index + place, task))
     }
 
+    /// The model that these tasks try, if they do.
+    pub(crate) fn model(&self) -> Option<&str> {
+        if let Kind::Model(model) = &self.kind { Some(model) } else { None }
+    }
+
     pub(crate) fn pace(&self) -> Pace {
         match self.kind {
             Kind::Burst => Pace::AtOnce,
+            Kind::Model(_) => Pace::InTurn,
         }
     }
 
     /// The key to put these tasks to a result's URL under, unless they are not due to it.
     pub(crate) fn due(&self, result: &NodeResult) -> Option<NodeKey> {
-        let is_due = match self.kind {
+        let is_due = match &self.kind {
             Kind::Burst => result.counts.passed > 0,
+            Kind::Model(model) => {
+                result.trial.as_ref().is_some_and(|it| it.referenced.model == *model)
+            }
         };
         result.node_pubkey.filter(|_| is_due)
     }
@@ -74,6 +90,7 @@ impl FollowUp {
         profile.add_models(&outcomes);
         match self.kind {
             Kind::Burst => profile.burst = Some(Burst::of(&mut outcomes).into()),
+            Kind::Model(_) => result.trial.iter_mut().for_each(|it| it.add_open(&mut outcomes)),
         }
     }
 }

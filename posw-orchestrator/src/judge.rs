@@ -4,7 +4,8 @@ use anyhow::{Result, bail, ensure};
 use serde::Deserialize;
 use serde_json::{Map, Value};
 use vin_client::NodeUrl;
-use vin_core::{Bundle, Check, NodeKey, Verdict};
+use vin_core::{Bundle, Check, NodeKey, Provenance, Verdict};
+use vin_reference::Claim;
 use vin_support::text::excerpt;
 use vin_verify::{At, Verifier};
 use vin_x402::{Address, Amount, Settlement};
@@ -13,13 +14,18 @@ use crate::cause::Cause;
 use crate::challenge::{Draw, Grade, Instance, Seed, Solution};
 use crate::evidence::{Authorized, Miss, Observed};
 use crate::format1::{self, Pricing};
+use crate::model_check::SCORED_TOKENS;
 use crate::plan::{CLOCK_SKEW, Plan};
 use crate::profile::Sample;
+
+const MAX_CLAIM_BYTES: usize = 16 << 10;
 
 pub(crate) struct Judge {
     pub(crate) plan: Plan,
     pub(crate) seed: Seed,
     pub(crate) verifier: Verifier,
+    /// Whether outcomes keep their answers, for a reference to score.
+    pub(crate) keeps_claims: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -37,6 +43,7 @@ pub(crate) struct Outcome {
     pub(crate) grade: Option<Grade>,
     /// What a reply with a valid receipt shows of the node.
     pub(crate) sample: Sample,
+    pub(crate) claim: Option<Box<Claim>>,
     pub(crate) price: Option<Amount>,
     pub(crate) payee: Option<Address>,
     /// Only in format 1.
@@ -46,8 +53,13 @@ pub(crate) struct Outcome {
 }
 
 impl Judge {
-    pub(crate) fn draw<'a>(&self, url: &'a NodeUrl, key: NodeKey) -> Draw<'a> {
-        Draw { seed: self.seed, round: self.plan.hash, key, url }
+    pub(crate) fn draw<'a>(
+        &self,
+        url: &'a NodeUrl,
+        key: NodeKey,
+        model: Option<&'a str>,
+    ) -> Draw<'a> {
+        Draw { seed: self.seed, round: self.plan.hash, key, url, model }
     }
 
     /// The part of a reply that is judged, and so kept.
@@ -171,6 +183,9 @@ impl Judge {
             if !self.plan.rules.is_format_1() {
                 outcome.sample = Sample::of(&bundle, observed.first_words.as_ref());
             }
+            if self.keeps_claims {
+                outcome.claim = self.claim(&bundle).map(Box::new);
+            }
             if let Some(solution) = solution {
                 self.grade(&solution, &bundle.output.clean_text, has_own_limit, outcome);
             }
@@ -181,6 +196,18 @@ impl Judge {
             pricing.read_tariff(&bundle, observed.price);
         }
         Some(charged)
+    }
+
+    /// The receipt binds the text to a request for a model, so it is scored even without a provenance.
+    fn claim(&self, bundle: &Bundle) -> Option<Claim> {
+        if bundle.output.text.len() > MAX_CLAIM_BYTES {
+            return None;
+        }
+        let signed = bundle.proof("provenance").and_then(|it| Provenance::deserialize(it).ok());
+        let provenance = signed.unwrap_or_else(Claim::no_provenance);
+        let policies = self.verifier.policies();
+        let claim = Claim::unsigned(bundle.request.clone(), &bundle.output, provenance, policies)?;
+        Some(claim.first_tokens(SCORED_TOKENS))
     }
 
     fn grade(&self, solution: &Solution, text: &str, has_own_limit: bool, outcome: &mut Outcome) {

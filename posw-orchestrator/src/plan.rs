@@ -17,6 +17,7 @@ use vin_x402::{Address, Amount, Network};
 use crate::challenge::{Grader, Task};
 use crate::follow_up::FollowUp;
 use crate::format1;
+use crate::model_check::Referenced;
 use crate::nodes::Listed;
 
 /// The version of a round's folder: its files, and the rules that ask and count.
@@ -34,6 +35,9 @@ pub(crate) struct Rules {
     pub(crate) timeout_ms: u64,
     /// How many calls a node gets at once, after its tasks.
     pub(crate) burst: Option<u16>,
+    /// The models whose reference answered when the round began.
+    #[serde(default)]
+    pub(crate) references: Vec<Referenced>,
     pub(crate) attestation: Attestation,
     pub(crate) money: Money,
     pub(crate) nodes: Vec<Listed>,
@@ -67,6 +71,10 @@ pub(crate) struct Plan {
 }
 
 impl Rules {
+    pub(crate) fn referenced(&self, model: &str) -> Option<&Referenced> {
+        self.references.iter().find(|it| it.model == model)
+    }
+
     /// Whether [`format1`] has the last word.
     pub(crate) fn is_format_1(&self) -> bool {
         self.format == format1::FORMAT

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use vin_chat::Message;
-use vin_core::{Bundle, Digest};
+use vin_core::{Bundle, Check, Digest};
 use vin_support::text::excerpt;
 use vin_x402::Address;
 
@@ -18,10 +18,13 @@ const MODEL_CHARS: usize = 100;
 /// Members of a result. Each is null where nothing measures it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Profile {
-    /// The first that the node signed.
+    /// The one that was checked, or else the first that the node signed.
     pub(crate) model: Option<String>,
     /// Whether another valid answer signs another model, or none.
     pub(crate) model_varies: bool,
+    pub(crate) model_check: Check,
+    pub(crate) model_detail: Option<String>,
+    pub(crate) model_margin: Option<f64>,
     pub(crate) first_token_p50_us: Option<u64>,
     /// Over the whole of each call, since a node chooses when it begins to stream.
     pub(crate) tokens_per_second: Option<f64>,
@@ -60,6 +63,9 @@ impl Profile {
         let mut profile = Self {
             model: None,
             model_varies: false,
+            model_check: Check::NotChecked,
+            model_detail: None,
+            model_margin: None,
             first_token_p50_us: median(first_tokens.collect()),
             tokens_per_second: per_second(tokens, micros),
             burst: None,

@@ -2,9 +2,11 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use vin_client::NodeUrl;
-use vin_core::NodeKey;
+use vin_core::{Check, NodeKey};
+use vin_support::text::excerpt;
 use vin_x402::Amount;
 
 use crate::burst::Burst;
@@ -12,6 +14,7 @@ use crate::cause::Cause;
 use crate::challenge::Grade;
 use crate::evidence::{Identity, Miss};
 use crate::judge::Outcome;
+use crate::model_check::{Scored, Trial};
 use crate::nodes::Listed;
 use crate::plan::Plan;
 use crate::profile::Profile;
@@ -23,6 +26,8 @@ pub(crate) struct Endpoint {
     pub(crate) url: NodeUrl,
     pub(crate) identity: Identity,
     pub(crate) pinned: bool,
+    /// The referenced model that it lists.
+    pub(crate) model: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -72,6 +77,11 @@ pub(crate) struct NodeResult {
     /// Absent in format 1.
     #[serde(flatten)]
     pub(crate) profile: Option<Profile>,
+    /// The model that its tasks ask for.
+    #[serde(skip)]
+    pub(crate) asked_model: Option<String>,
+    #[serde(skip)]
+    pub(crate) trial: Option<Box<Trial>>,
 }
 
 /// What some outcomes add up to.
@@ -104,6 +114,7 @@ impl Endpoint {
             url: node.url.clone(),
             identity: Identity::Key { node_pubkey: node.node_pubkey? },
             pinned: true,
+            model: None,
         })
     }
 
@@ -160,6 +171,11 @@ impl Group {
             self.settled = Some(endpoint.url.clone());
         }
         let latencies: Vec<u64> = outcomes.iter().filter_map(|it| it.latency_us).collect();
+        let profile = (!is_format_1).then(|| Profile::of(&outcomes));
+        // A node that signs a model's name offers it, whatever it lists.
+        let model = endpoint.model.as_ref().or(profile.as_ref().and_then(|it| it.model.as_ref()));
+        let referenced = model.and_then(|model| plan.rules.referenced(model));
+        let referenced = referenced.filter(|_| counts.receipts_valid > 0);
         let mut result = NodeResult {
             node_pubkey: endpoint.key().filter(|_| holds),
             claimed_pubkey: endpoint.key().filter(|_| !holds),
@@ -180,7 +196,9 @@ impl Group {
             price: None,
             spent: Amount::ZERO,
             at_risk: Amount::ZERO,
-            profile: (!is_format_1).then(|| Profile::of(&outcomes)),
+            trial: referenced.map(|it| Trial::new(it, &mut outcomes).into()),
+            asked_model: endpoint.model,
+            profile,
         };
         result.add_costs(&outcomes);
         self.results.push(result);
@@ -216,6 +234,23 @@ impl NodeResult {
 
     pub(crate) fn burst(&self) -> Option<&Burst> {
         self.profile.as_ref()?.burst.as_deref()
+    }
+
+    pub(crate) fn model_check(&self) -> Check {
+        self.profile.as_ref().map_or(Check::NotChecked, |profile| profile.model_check)
+    }
+
+    /// Fails for testimony that no orchestrator could honestly give.
+    pub(crate) fn set_model_check(&mut self, scored: Scored) -> Result<()> {
+        let tried = self.trial.as_ref().zip(self.profile.as_mut());
+        let (trial, profile) = tried.context("it offers no referenced model")?;
+        trial.allows(&scored)?;
+        // A verdict must not stand beside any other name that the node may have signed.
+        profile.model = Some(trial.referenced.model.clone());
+        profile.model_check = scored.check;
+        profile.model_detail = Some(excerpt(&scored.detail, 400));
+        profile.model_margin = scored.margin;
+        Ok(())
     }
 
     pub(crate) fn add_costs(&mut self, outcomes: &[Outcome]) {

@@ -6,8 +6,8 @@ use anyhow::Result;
 use hdrhistogram::Histogram;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
-use vin_core::Digest;
 use vin_core::posw::{ResultProof, merkle};
+use vin_core::{Check, Digest};
 use vin_x402::{Address, Amount, Network};
 
 use crate::evidence::Fingerprint;
@@ -128,18 +128,34 @@ impl Summary {
     }
 }
 
-fn rank(results: &mut [NodeResult], by_merit: fn(&NodeResult, &NodeResult) -> Ordering) {
-    let class = |result: &NodeResult| result.status.max(Status::Partial);
-    let latency = |result: &NodeResult| result.latency_p50_us.unwrap_or(u64::MAX);
-    results.sort_by(|one, other| {
-        (class(one).cmp(&class(other)))
-            .then_with(|| by_merit(one, other))
-            .then_with(|| latency(one).cmp(&latency(other)))
-            .then_with(|| one.url.as_str().cmp(other.url.as_str()))
-    });
+fn rank(results: &mut [NodeResult], by_merit: Merit) {
+    results.sort_by(|one, other| order(one, other, by_merit));
     for (result, rank) in results.iter_mut().zip(1..) {
         result.rank = (result.counts.sent > 0).then_some(rank);
     }
+}
+
+type Merit = fn(&NodeResult, &NodeResult) -> Ordering;
+
+/// The order of the ranks.
+pub(crate) fn best_first(one: &NodeResult, other: &NodeResult) -> Ordering {
+    order(one, other, by_merit)
+}
+
+fn order(one: &NodeResult, other: &NodeResult, by_merit: Merit) -> Ordering {
+    let class = |result: &NodeResult| {
+        let model = match result.model_check() {
+            Check::Pass => 0,
+            Check::NotChecked => 1,
+            Check::Fail => 2,
+        };
+        (result.status.max(Status::Partial), model)
+    };
+    let latency = |result: &NodeResult| result.latency_p50_us.unwrap_or(u64::MAX);
+    (class(one).cmp(&class(other)))
+        .then_with(|| by_merit(one, other))
+        .then_with(|| latency(one).cmp(&latency(other)))
+        .then_with(|| one.url.as_str().cmp(other.url.as_str()))
 }
 
 /// The better comes first. Each count comes before the speed that is measured over it, so that

@@ -58,6 +58,13 @@ impl Claim {
         })
     }
 
+    /// What stands for a provenance that is missing: it says nothing, not even that the text is whole.
+    pub fn no_provenance() -> Provenance {
+        let mut provenance = Provenance::new("", "", Digest::of(""), Digest::of(""));
+        provenance.truncated = true;
+        provenance
+    }
+
     /// Has a server score only the start of the answer, which bounds what a node can make it cost.
     pub fn first_tokens(self, most_tokens: usize) -> Self {
         Self { most_tokens, ..self }

@@ -6,7 +6,7 @@ use serde_json::{Map, Value};
 use url::Url;
 use vin_chat::upstream::{Body, Reader};
 use vin_chat::{Conversation, Message};
-use vin_core::{ActionRequest, Digest, Nonce, Provenance};
+use vin_core::{ActionRequest, Nonce};
 use vin_policies::Policies;
 
 use crate::sampler::Fixed;
@@ -66,7 +66,7 @@ impl SecondServer {
         let ended = reader.end(&mut deltas).map_err(unsuitable)?;
         let mut message = Message::default();
         deltas.iter().for_each(|delta| message.push(delta));
-        let mut provenance = Provenance::new("openai", &self.model, Digest::of(""), Digest::of(""));
+        let mut provenance = Claim::no_provenance();
         provenance.params = params;
         provenance.truncated = ended.finish.is_cut();
         provenance.details.extend(self.sampler.detail());

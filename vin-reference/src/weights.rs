@@ -1,9 +1,12 @@
 //! A model's weights, named by their file or by its digest.
 
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::fs::File;
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::sync::{Mutex, PoisonError};
+use std::time::SystemTime;
 
 use sha2::{Digest as _, Sha256};
 use vin_core::Digest;
@@ -37,8 +40,8 @@ impl Weights {
             Self::Digest(digest) => return Ok(*digest),
             Self::File(path) => path.clone(),
         };
-        let read = path.clone();
-        let hashed = tokio::task::spawn_blocking(move || hash(&read)).await;
+        let file = path.clone();
+        let hashed = tokio::task::spawn_blocking(move || hash(&file)).await;
         let hashed = hashed.map_err(std::io::Error::other).flatten();
         hashed.map_err(|source| ReferenceError::Weights { path, source })
     }
@@ -59,8 +62,21 @@ impl FromStr for Weights {
     }
 }
 
+/// A process that runs round after round reads a file again only when it has changed.
 fn hash(path: &Path) -> std::io::Result<Digest> {
-    let mut file = BufReader::with_capacity(1 << 20, File::open(path)?);
+    static KNOWN: Mutex<BTreeMap<(PathBuf, u64, SystemTime), Digest>> = Mutex::new(BTreeMap::new());
+    let file = File::open(path)?;
+    let metadata = file.metadata()?;
+    let version = (path.to_owned(), metadata.len(), metadata.modified()?);
+    let mut known = KNOWN.lock().unwrap_or_else(PoisonError::into_inner);
+    match known.entry(version) {
+        Entry::Occupied(found) => Ok(*found.get()),
+        Entry::Vacant(place) => Ok(*place.insert(read(file)?)),
+    }
+}
+
+fn read(file: File) -> std::io::Result<Digest> {
+    let mut file = BufReader::with_capacity(1 << 20, file);
     let mut hash = Sha256::new();
     loop {
         let block = file.fill_buf()?;

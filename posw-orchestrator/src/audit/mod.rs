@@ -1,6 +1,7 @@
 //! Computing a round's score again from its folder alone.
 
 mod replay;
+mod rescore;
 
 use std::fs::File;
 use std::io::{BufReader, ErrorKind};
@@ -12,19 +13,21 @@ use serde_json::Value;
 use vin_client::cli::input::read_value;
 use vin_core::json::canonical;
 use vin_core::posw::Score;
-use vin_core::{Digest, Failure, NodeKey, Verdict, reason};
+use vin_core::{Check, Digest, Failure, NodeKey, Verdict, reason};
 use vin_support::files::read_text;
 use vin_support::text::excerpt;
 
 use self::replay::Reader;
+pub(crate) use self::rescore::rescore;
 use crate::challenge::Grader;
 use crate::folder::{EVIDENCE, Folder, REPORT, RESULTS, ROUND, SCORE};
 use crate::judge::Judge;
 use crate::plan::{FORMAT, Plan};
+use crate::results::NodeResult;
 use crate::summary::Summary;
 
 /// Each link, and what it says when it passes.
-pub(crate) const LINKS: [(&str, &str); 10] = [
+pub(crate) const LINKS: [(&str, &str); 11] = [
     ("signature", "the score is as its signer made it"),
     ("signer", "the signer is the orchestrator that you expect"),
     ("round", "the tasks, the node list and the rules are those that the score signs"),
@@ -34,6 +37,7 @@ pub(crate) const LINKS: [(&str, &str); 10] = [
     ("results", "verifying each receipt and grading each answer again gives nodes.json"),
     ("figures", "every figure of the score follows from those results"),
     ("report", "report.html is unchanged since the score was signed"),
+    ("model", "your own reference gives the same verdicts on which model ran"),
     ("testimony", "times, missing answers, keys seen at /health, prices, payees and payments sent"),
 ];
 
@@ -49,6 +53,16 @@ pub struct Audit {
     signer: Option<NodeKey>,
     trust: Option<String>,
     require_attestation: bool,
+    keeps_answers: bool,
+}
+
+/// What an audit found.
+pub(crate) struct Audited {
+    pub(crate) verdict: Verdict,
+    /// The very score that it is about.
+    pub(crate) score: Value,
+    /// Empty unless it holds.
+    pub(crate) results: Vec<NodeResult>,
 }
 
 /// A folder that could not be read, so that there is no verdict.
@@ -64,6 +78,7 @@ impl Audit {
             signer: None,
             trust: None,
             require_attestation: false,
+            keeps_answers: false,
         }
     }
 
@@ -84,11 +99,15 @@ impl Audit {
 
     /// Verifies every receipt, grades every answer and computes every figure again, on all cores.
     pub fn run(&self) -> Result<Verdict, AuditError> {
-        self.with_score().map(|(verdict, _)| verdict).map_err(AuditError)
+        self.in_full().map(|audited| audited.verdict).map_err(AuditError)
     }
 
-    /// The verdict, and the very score that it is about.
-    pub(crate) fn with_score(&self) -> Result<(Verdict, Value)> {
+    /// Whether the results keep the answers that [`rescore`] needs.
+    pub(crate) fn keeping_answers(self, keeps_answers: bool) -> Self {
+        Self { keeps_answers, ..self }
+    }
+
+    pub(crate) fn in_full(&self) -> Result<Audited> {
         let [score, round] = [SCORE, ROUND].map(|name| read_value(&self.folder.file(name)));
         let (score, round, results) = (score?, round?, read_text(&self.folder.file(RESULTS))?);
         if let Some(format) =
@@ -105,13 +124,20 @@ impl Audit {
         let path = self.folder.file(EVIDENCE);
         let evidence = File::open(&path).with_context(|| path.display().to_string())?;
         let mut verdict = Verdict::new(&LINKS.map(|(name, _)| name));
-        if self.check(&score, round, &results, evidence, &mut verdict).is_some() {
+        let results = self.check(&score, round, &results, evidence, &mut verdict);
+        let has_margins = results.iter().flatten().any(|it| it.model_check() != Check::NotChecked);
+        if has_margins && !self.keeps_answers {
+            verdict.note(
+                "model: without --reference, the verdicts on which model ran are testimony too",
+            );
+        }
+        if results.is_some() {
             verdict
                 .note("testimony is the orchestrator's word: latency figures are computed again from what it recorded");
         } else if self.trust.is_some() || self.require_attestation {
             verdict.note("receipts were judged under your attestation rules, which may be stricter than the round's");
         }
-        Ok((verdict, score))
+        Ok(Audited { verdict, score, results: results.unwrap_or_default() })
     }
 
     /// Stops at the first link that fails, since the later ones rest on it.
@@ -122,7 +148,7 @@ impl Audit {
         results: &str,
         evidence: File,
         verdict: &mut Verdict,
-    ) -> Option<()> {
+    ) -> Option<Vec<NodeResult>> {
         let signed = Score::from_value(score.clone());
         let signed =
             signed.map_err(|error| Failure::new(reason::SCHEMA_INVALID, error.to_string()));
@@ -148,7 +174,7 @@ impl Audit {
             );
             Ok(seed)
         })?;
-        let judge = Judge { plan, seed, verifier };
+        let judge = Judge { plan, seed, verifier, keeps_claims: self.keeps_answers };
         let groups = link(verdict, "challenges", EVIDENCE, || reader.replay(&judge))?;
         link(verdict, "evidence", EVIDENCE, || {
             signs(score, "evidence_hash", reader.fingerprint.hash())
@@ -171,7 +197,8 @@ impl Audit {
             page => {
                 link(verdict, "report", REPORT, || signs(score, "report_hash", Digest::of(page?)))
             }
-        }
+        }?;
+        Some(summary.results)
     }
 }
 

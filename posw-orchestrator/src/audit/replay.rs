@@ -12,11 +12,15 @@ use vin_client::NodeUrl;
 use vin_core::json::{canonical, parse};
 
 use crate::challenge::{Seed, Task};
-use crate::evidence::{Fingerprint, HealthLine, Identity, Observed, Opening, SCHEMA};
+use crate::evidence::{
+    Fingerprint, HealthLine, Identity, Observed, OfferLine, Opening, SCHEMA, ScoredLine,
+};
 use crate::format1;
 use crate::judge::{Judge, Outcome};
+use crate::model_check::Scored;
 use crate::nodes::Listed;
-use crate::results::{Endpoint, Group};
+use crate::plan::Plan;
+use crate::results::{Endpoint, Group, NodeResult};
 
 const MAX_LINE_BYTES: u64 = 16 << 20;
 /// How much of the file a thread takes at a time.
@@ -27,8 +31,18 @@ pub(super) struct Reader<R> {
     pub(super) fingerprint: Fingerprint,
 }
 
-/// Each endpoint's outcomes, by the index of the task.
-type Table = Vec<BTreeMap<usize, Outcome>>;
+/// The lines of one endpoint.
+#[derive(Clone, Default)]
+struct Lines {
+    /// By the index of the task.
+    outcomes: BTreeMap<usize, Outcome>,
+    scored: Option<Box<Scored>>,
+}
+
+enum Line {
+    Challenge(usize, Outcome),
+    Scored(Scored),
+}
 
 struct Index<'a> {
     endpoints: HashMap<&'a str, (usize, &'a Endpoint)>,
@@ -52,7 +66,9 @@ impl<R: BufRead + Send> Reader<R> {
 
     /// Reads the rest. Every line must be one that the round calls for, and none may be missing.
     pub(super) fn replay(&mut self, judge: &Judge) -> Result<Vec<Group>> {
-        let grouped = Endpoint::grouped(self.endpoints(judge)?);
+        let mut endpoints = self.endpoints(judge)?;
+        self.offers(judge, &mut endpoints)?;
+        let grouped = Endpoint::grouped(endpoints);
         let mut table = self.challenges(judge, &grouped)?.into_iter();
         let plan = &judge.plan;
         let group = |endpoints: Vec<Endpoint>| {
@@ -60,17 +76,12 @@ impl<R: BufRead + Send> Reader<R> {
             let mut rests = Vec::new();
             for (endpoint, mut rest) in endpoints.into_iter().zip(&mut table) {
                 let due = plan.tasks.iter().enumerate().filter(|_| group.due(&endpoint).is_some());
-                let outcomes = take(&mut rest, due, &endpoint.url)?;
+                let outcomes = take(&mut rest.outcomes, due, &endpoint.url)?;
                 group.add(endpoint, outcomes, plan);
                 rests.push(rest);
             }
-            for (result, mut rest) in group.results.iter_mut().zip(rests) {
-                for follow_up in &plan.follow_ups {
-                    if follow_up.due(result).is_some() {
-                        follow_up.record(take(&mut rest, follow_up.tasks(), &result.url)?, result);
-                    }
-                }
-                ensure!(rest.is_empty(), "{} was put a task that was not due to it", result.url);
+            for (result, rest) in group.results.iter_mut().zip(rests) {
+                follow_up(plan, result, rest)?;
             }
             Ok(group)
         };
@@ -94,6 +105,7 @@ impl<R: BufRead + Send> Reader<R> {
                     url,
                     identity,
                     pinned: false,
+                    model: None,
                 })
             };
             Endpoint::pinned(node)
@@ -103,7 +115,22 @@ impl<R: BufRead + Send> Reader<R> {
         nodes.iter().map(endpoint).collect()
     }
 
-    fn challenges(&mut self, judge: &Judge, grouped: &[Vec<Endpoint>]) -> Result<Table> {
+    fn offers(&mut self, judge: &Judge, endpoints: &mut [Endpoint]) -> Result<()> {
+        let rules = &judge.plan.rules;
+        let listing =
+            endpoints.iter_mut().filter(|it| it.key().is_some() && !rules.references.is_empty());
+        let mut left: HashMap<_, _> = listing.map(|it| (it.url.clone(), it)).collect();
+        while !left.is_empty() {
+            let number = self.fingerprint.lines + 1;
+            let wrong = || format!("line {number} is not the line of what a node offers");
+            let OfferLine { url, offers } = self.next().with_context(wrong)?;
+            ensure!(offers.iter().all(|it| rules.referenced(it).is_some()), wrong());
+            left.remove(&url).with_context(wrong)?.model = offers;
+        }
+        Ok(())
+    }
+
+    fn challenges(&mut self, judge: &Judge, grouped: &[Vec<Endpoint>]) -> Result<Vec<Lines>> {
         let endpoints = grouped.iter().flatten().enumerate();
         let index = Index {
             endpoints: endpoints
@@ -111,19 +138,20 @@ impl<R: BufRead + Send> Reader<R> {
                 .collect(),
             tasks: judge.plan.all_tasks().map(|it| (it.1.id.as_str(), it)).collect(),
         };
-        let table = Mutex::new(vec![BTreeMap::new(); index.endpoints.len()]);
+        let table = Mutex::new(vec![Lines::default(); index.endpoints.len()]);
         std::iter::from_fn(|| self.batch().transpose()).par_bridge().try_for_each(|batch| {
             let (first, bytes) = batch?;
             for (line, number) in str::from_utf8(&bytes)?.lines().zip(first..) {
-                let (endpoint, task, outcome) =
+                let (endpoint, line) =
                     index.judge(judge, line).with_context(|| format!("line {number}"))?;
                 let mut table = table.lock().unwrap_or_else(PoisonError::into_inner);
-                let earlier =
-                    table.get_mut(endpoint).and_then(|outcomes| outcomes.insert(task, outcome));
-                ensure!(
-                    earlier.is_none(),
-                    "line {number} is for the same challenge as another line"
-                );
+                let is_new = table.get_mut(endpoint).is_some_and(|lines| match line {
+                    Line::Challenge(task, outcome) => {
+                        lines.outcomes.insert(task, outcome).is_none()
+                    }
+                    Line::Scored(scored) => lines.scored.replace(scored.into()).is_none(),
+                });
+                ensure!(is_new, "line {number} is for the same challenge as another line");
             }
             Ok(())
         })?;
@@ -153,6 +181,28 @@ impl<R: BufRead + Send> Reader<R> {
     }
 }
 
+/// Adds to a result the lines beyond its scored tasks.
+fn follow_up(plan: &Plan, result: &mut NodeResult, lines: Lines) -> Result<()> {
+    let Lines { mut outcomes, mut scored } = lines;
+    let url = result.url.clone();
+    for follow_up in &plan.follow_ups {
+        if follow_up.due(result).is_none() {
+            continue;
+        }
+        // Nothing is bought for a reference that can no longer score it.
+        let was_put = follow_up.tasks().any(|(index, _)| outcomes.contains_key(&index));
+        if was_put || follow_up.model().is_none() {
+            follow_up.record(take(&mut outcomes, follow_up.tasks(), &url)?, result);
+        }
+        if follow_up.model().is_some() {
+            let scored = scored.take().with_context(|| format!("{url} has no model_check line"))?;
+            result.set_model_check(*scored).with_context(|| url.to_string())?;
+        }
+    }
+    ensure!(outcomes.is_empty() && scored.is_none(), "{url} was put a task that was not due to it");
+    Ok(())
+}
+
 /// The outcomes of these tasks, none of which may be missing.
 fn take<'a>(
     outcomes: &mut BTreeMap<usize, Outcome>,
@@ -167,11 +217,14 @@ fn take<'a>(
 }
 
 impl Index<'_> {
-    fn judge(&self, judge: &Judge, line: &str) -> Result<(usize, usize, Outcome)> {
+    fn judge(&self, judge: &Judge, line: &str) -> Result<(usize, Line)> {
         let line = parse(line.as_bytes())?;
         let member = |name| line.get(name).unwrap_or(&Value::Null);
         let endpoint = member("url").as_str().and_then(|url| self.endpoints.get(url));
         let (place, endpoint) = *endpoint.context("its url is not in the round's list")?;
+        if line.get("model_check").is_some() {
+            return Ok((place, Line::Scored(ScoredLine::deserialize(line)?.model_check)));
+        }
         let key = endpoint.key().context("its node has no key to be challenged under")?;
         let task = member("task_id").as_str().and_then(|id| self.tasks.get(id)).copied();
         let (index, task) = task.context("its task_id is not one of the round's")?;
@@ -181,11 +234,12 @@ impl Index<'_> {
             false => Observed::deserialize(member("observed")),
         };
         let observed = observed.context("observed")?;
-        let instance = task.instance(index, judge.draw(&endpoint.url, key))?;
+        let instance =
+            task.instance(index, judge.draw(&endpoint.url, key, endpoint.model.as_deref()))?;
         let instance = instance.adapted(observed.adapted)?;
         let (derived, recorded) = (instance.request.as_json(), member("request"));
         let same = derived == recorded || canonical(derived) == canonical(recorded);
         ensure!(same, "its request is not the one that the seed and the round give");
-        Ok((place, index, judge.judge(instance, key, observed, line)?))
+        Ok((place, Line::Challenge(index, judge.judge(instance, key, observed, line)?)))
     }
 }

@@ -10,6 +10,7 @@ use serde_json::{Map, Value, json};
 use sha2::{Digest as _, Sha256};
 use vin_client::NodeUrl;
 use vin_core::{ActionRequest, Digest, NodeKey};
+use vin_reference::prompts;
 use vin_support::text::suggestion;
 
 use self::families::Family;
@@ -48,6 +49,8 @@ pub(crate) struct Task {
 enum Source {
     Generated(Family),
     Written(Option<Solution>),
+    /// Open-ended, for this model.
+    Open(String),
 }
 
 /// Who is asked, in which round.
@@ -57,6 +60,8 @@ pub(crate) struct Draw<'a> {
     pub(crate) round: Digest,
     pub(crate) key: NodeKey,
     pub(crate) url: &'a NodeUrl,
+    /// The model to ask for, where the task names none.
+    pub(crate) model: Option<&'a str>,
 }
 
 impl Task {
@@ -107,8 +112,13 @@ impl Task {
             source,
             is_chat: member("policy_id").is_some_and(|policy| policy == vin_chat::POLICY),
         };
-        task.instantiate([0; 16], [0; 16])?;
+        task.instantiate([0; 16], [0; 16], None)?;
         Ok(task)
+    }
+
+    /// A task whose answer is not graded, but scored on a reference.
+    pub(crate) fn open(id: String, model: &str) -> Self {
+        Self { id, shared: Map::new(), source: Source::Open(model.to_owned()), is_chat: true }
     }
 
     pub(crate) fn is_generated(&self) -> bool {
@@ -122,16 +132,22 @@ impl Task {
     /// The question depends on the key alone, so a node cannot pick among questions by listing more URLs. The id also
     /// depends on the URL, so an endpoint that claims another's key cannot use up that node's ids.
     pub(crate) fn instance(&self, index: usize, draw: Draw<'_>) -> Result<Instance> {
-        self.instantiate(draw.bytes(b"id", index, draw.url.as_str()), draw.bytes(b"qu", index, ""))
+        let id = draw.bytes(b"id", index, draw.url.as_str());
+        self.instantiate(id, draw.bytes(b"qu", index, ""), draw.model)
     }
 
-    fn instantiate(&self, id: [u8; 16], dice: [u8; 16]) -> Result<Instance> {
+    fn instantiate(&self, id: [u8; 16], dice: [u8; 16], model: Option<&str>) -> Result<Instance> {
         let mut request = Map::with_capacity(self.shared.len() + 2);
         request.insert("schema".to_owned(), "vin.action_request.v0".into());
         request.insert("request_id".to_owned(), hex::encode(id).into());
         request.extend(self.shared.clone());
         let mut chat_question = None;
         let solution = match &self.source {
+            Source::Open(model) => {
+                let request = prompts::request(&hex::encode(id), dice, model);
+                let request = ActionRequest::from_value(request)?;
+                return Ok(Instance::new(request, None, Some(prompts::draw(dice))));
+            }
             Source::Written(solution) => solution.clone(),
             Source::Generated(family) => {
                 let (question, solution) = family.draw(dice);
@@ -144,7 +160,20 @@ impl Task {
                 Some(solution)
             }
         };
+        if let Some(model) = model {
+            self.ask_for(model, &mut request);
+        }
         Ok(Instance::new(ActionRequest::from_value(request.into())?, solution, chat_question))
+    }
+
+    /// So that the score is of the model that is checked, and its answers can be checked too.
+    fn ask_for(&self, model: &str, request: &mut Map<String, Value>) {
+        let llm = request.entry("llm").or_insert_with(|| json!({}));
+        let Some(llm) = llm.as_object_mut() else { return };
+        llm.entry("model_id").or_insert(model.into());
+        if self.is_generated() {
+            llm.entry("params").or_insert(json!({"temperature": 0}));
+        }
     }
 }
 
@@ -179,6 +208,7 @@ mod tests {
             round: Digest::of(""),
             key: NodeKey::from_bytes([2; 32]),
             url: &url,
+            model: None,
         };
         let first = task.instance(0, draw).unwrap().request;
         let same = |index, draw| {

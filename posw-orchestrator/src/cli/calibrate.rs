@@ -1,7 +1,5 @@
 //! `calibrate`: how a reference judges a second server that is known to be honest.
 
-use std::time::Duration;
-
 use anyhow::{Context, Result, bail, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
 use indicatif::{ProgressBar, ProgressStyle};
@@ -11,7 +9,8 @@ use vin_reference::{
     DEFAULT_MARGIN, Judgement, Measurement, Reference, SecondServer, Spec, prompts,
 };
 
-const PATIENCE: Duration = Duration::from_secs(120);
+use crate::references::PATIENCE;
+
 const AT_ONCE: usize = 4;
 /// How far above the worst honest audit the limit should lie.
 const HEADROOM: f64 = 2.0;

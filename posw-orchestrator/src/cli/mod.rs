@@ -11,15 +11,18 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use clap::Parser;
+use futures::future::try_join_all;
 use serde_json::Value;
 use vin_client::cli::{output, verdict};
 use vin_client::publishing::PublishArgs;
 use vin_core::{Check, NodeKey, Verdict};
+use vin_reference::Spec;
 use vin_support::cli::{Shell, print_completions};
 
 use self::options::{AttestationOptions, DataDir};
-use crate::audit::{Audit, LINKS};
+use crate::audit::{Audit, Audited, LINKS, rescore};
 use crate::folder::{EVIDENCE, Folder, REPORT, RESULTS, ROUND, Wanted};
+use crate::references::{self, PATIENCE};
 
 /// Challenge VIN nodes, verify their receipts, and sign a score that anyone can audit.
 #[derive(Parser)]
@@ -84,6 +87,9 @@ struct AuditArgs {
     /// The key that must have signed the score
     #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
     orchestrator_key: Option<NodeKey>,
+    /// Score the nodes' answers again on your own reference; without it the round's margins are testimony
+    #[arg(long, value_name = "[MODEL=]URL|local")]
+    reference: Vec<Spec>,
     #[command(flatten)]
     attestation: AttestationOptions,
 }
@@ -139,17 +145,28 @@ async fn run(command: Command) -> Result<ExitCode> {
 impl AuditArgs {
     async fn run(self) -> Result<(Verdict, Value)> {
         let attestation = self.attestation.read()?;
+        let mut specs = self.reference;
+        references::prepare(&mut specs, PATIENCE).await?;
+        let opened = try_join_all(specs.iter().map(|spec| references::open(spec, PATIENCE))).await;
+        let opened = opened.context("--reference")?;
         let audit = |Folder(dir): &Folder| {
             let mut audit =
                 self.orchestrator_key.into_iter().fold(Audit::of(dir), Audit::signed_by);
             audit = attestation.trust.iter().fold(audit, Audit::trusting);
-            if attestation.required { audit.requiring_attestation() } else { audit }.with_score()
+            audit = audit.keeping_answers(!opened.is_empty());
+            if attestation.required { audit.requiring_attestation() } else { audit }.in_full()
         };
         // These two links rest on the score alone, so no mix of two rounds' files can break them.
-        let is_final = |(verdict, _): &(Verdict, Value)| {
+        let is_final = |Audited { verdict, .. }: &Audited| {
             let failed = |link| verdict.check(link) == Check::Fail;
             verdict.is_valid() || failed("signature") || failed("signer")
         };
-        source::read(self.round, &[ROUND, RESULTS, REPORT, EVIDENCE], audit, is_final).await
+        let files = [ROUND, RESULTS, REPORT, EVIDENCE];
+        let Audited { mut verdict, score, results } =
+            source::read(self.round, &files, audit, is_final).await?;
+        if verdict.is_valid() && !opened.is_empty() {
+            rescore(&opened, &results, &mut verdict).await?;
+        }
+        Ok((verdict, score))
     }
 }

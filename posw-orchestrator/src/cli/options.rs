@@ -9,6 +9,7 @@ use vin_client::channels::Channels;
 use vin_client::cli::paying::{TokenFlags, payer};
 use vin_client::publishing::{Outbox, PublishArgs};
 use vin_core::SecretKey;
+use vin_reference::Spec;
 use vin_support::files::{display_name, read_text};
 use vin_tee::Trust;
 use vin_x402::{Amount, Chain};
@@ -23,8 +24,9 @@ const DEFAULT_DAILY_BUDGET: &str = "10";
 
 #[derive(clap::Args)]
 pub(super) struct RoundOptions {
-    /// Nodes to challenge: a URL on each line, with the node's key after it to pin it
-    #[arg(long, value_name = "FILE")]
+    /// Nodes to challenge: a URL on each line, with the node's key after it to pin it; or a
+    /// published round
+    #[arg(long, value_name = "FILE|URL")]
     pub(super) nodes: Option<PathBuf>,
     /// Your own posw.round.v0, in place of generated tasks
     #[arg(long, value_name = "FILE")]
@@ -38,6 +40,10 @@ pub(super) struct RoundOptions {
     /// After its tasks, send each node this many more at once, and report its throughput
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(2..=1_000))]
     burst: Option<u16>,
+    /// Check which model runs on the nodes that offer this one, on llama.cpp, on vLLM or on the
+    /// embedded engine. Options: ,weights=FILE|SHA256 and ,margin=N
+    #[arg(long, value_name = "[MODEL=]URL|local")]
+    reference: Vec<Spec>,
     /// How long a node has for each answer
     #[arg(long, value_name = "SECS", default_value = "30", value_parser = positive_duration)]
     timeout: Duration,
@@ -128,6 +134,7 @@ impl RoundOptions {
             timeout: self.timeout,
             concurrency: self.concurrency.into(),
             burst: self.burst,
+            references: self.reference.clone(),
             valid_for: self.valid_for,
         };
         Ok((orchestrator, outbox))

@@ -148,7 +148,8 @@ async fn prepare(options: &RoundOptions) -> Result<(Orchestrator, Option<Outbox>
         .with_ansi(colour)
         .with_target(false)
         .init();
-    let (orchestrator, outbox) = options.open()?;
+    let (mut orchestrator, outbox) = options.open()?;
+    crate::references::prepare(&mut orchestrator.references, orchestrator.timeout).await?;
     if let Some(chain) = &orchestrator.allowance.chain {
         match chain.check(orchestrator.allowance.token.network).await {
             Err(error @ vin_x402::ChainError::WrongChain { .. }) => {

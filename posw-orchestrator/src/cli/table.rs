@@ -1,6 +1,7 @@
 //! A round's outcome, for a terminal.
 
 use vin_client::cli::output::{BAD, GOOD, UNSURE};
+use vin_core::Check;
 use vin_support::text::excerpt;
 
 use crate::cause::Cause;
@@ -15,7 +16,7 @@ const WIDEST: usize = 60;
 const MODEL_CHARS: usize = 32;
 
 /// Each heading, and whether its column is set to the right.
-const COLUMNS: [(&str, bool); 11] = [
+const COLUMNS: [(&str, bool); 12] = [
     ("rank", true),
     ("node", false),
     ("passed", true),
@@ -26,11 +27,12 @@ const COLUMNS: [(&str, bool); 11] = [
     ("burst", true),
     ("price", true),
     ("model", false),
+    ("model check", false),
     ("group", false),
 ];
 
 const WHOSE_WORD: &str = "unchecked   times and prices are this orchestrator's word; \
-                          models and token counts are the nodes'";
+                          token counts, and models without a check, are the nodes'";
 
 type Row = [Option<String>; COLUMNS.len()];
 
@@ -69,6 +71,7 @@ fn row(result: &NodeResult, decimals: u8) -> Row {
         cells.burst,
         cells.price,
         cells.model.map(|model| format!("{varies}{}", excerpt(&model, MODEL_CHARS))),
+        cells.model_check.map(str::to_owned),
         cells.group,
     ]
 }
@@ -86,7 +89,16 @@ fn line(row: &Row, widths: &[Option<usize>], notes: &str) -> String {
 fn notes(result: &NodeResult) -> String {
     let of_tasks = result.reasons().map(|reason| note("", reason));
     let of_burst = result.burst_reasons().map(|reason| note("burst: ", reason));
-    match (&result.same_as, of_tasks.chain(of_burst).collect::<Vec<_>>()) {
+    let detail = result.profile.as_ref().and_then(|profile| profile.model_detail.as_ref());
+    let of_model = match result.model_check() {
+        Check::Pass => None,
+        Check::NotChecked => detail.map(|it| format!("{UNSURE}model not checked{UNSURE:#} ({it})")),
+        Check::Fail => detail.map(|it| format!("{BAD}{it}{BAD:#}")),
+    };
+    match (
+        &result.same_as,
+        of_model.into_iter().chain(of_tasks).chain(of_burst).collect::<Vec<_>>(),
+    ) {
         (Some(url), _) => format!("{UNSURE}same key as{UNSURE:#} {url}"),
         (None, notes) if notes.is_empty() => format!("{GOOD}ok{GOOD:#}"),
         (None, notes) => notes.join(", "),

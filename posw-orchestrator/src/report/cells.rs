@@ -1,6 +1,7 @@
 //! A result's model, price, speed and group in words, for the table and the page alike.
 
 use serde::Serialize;
+use vin_core::Check;
 
 use super::duration;
 use crate::affiliation::{Affiliation, Shared};
@@ -12,6 +13,7 @@ use crate::results::NodeResult;
 pub(crate) struct Cells {
     pub(crate) model: Option<String>,
     pub(crate) model_varies: bool,
+    pub(crate) model_check: Option<&'static str>,
     pub(crate) price: Option<String>,
     pub(crate) first_token: Option<String>,
     pub(crate) tokens_per_second: Option<String>,
@@ -26,6 +28,11 @@ impl Cells {
         Self {
             model: profile.model.clone(),
             model_varies: profile.model_varies,
+            model_check: profile.model_detail.as_ref().map(|_| match profile.model_check {
+                Check::Pass => "pass",
+                Check::Fail => "FAIL",
+                Check::NotChecked => "not checked",
+            }),
             price: result.price.map(|price| price.to_decimal(decimals)).or_else(free),
             first_token: profile.first_token_p50_us.map(duration),
             tokens_per_second: profile.tokens_per_second.map(rate),

@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use anyhow::{Context, Result, bail};
 use rustix::process::{Resource, getrlimit};
 use rustls_platform_verifier::ConfigVerifierExt;
+use serde_json::Value;
 use tokio_util::sync::CancellationToken;
 use vin_client::NodeUrl;
 use vin_client::transport::{Transport, TransportError};
@@ -26,7 +27,7 @@ pub(super) struct Dialer {
     timeout: Duration,
     pub(super) expires: SystemTime,
     wants_reports: bool,
-    stop: CancellationToken,
+    pub(super) stop: CancellationToken,
 }
 
 /// How many nodes can be spoken to at once within the open-file limit.
@@ -60,6 +61,18 @@ impl Dialer {
             },
             Err(over) => Identity::Unknown(over),
         })
+    }
+
+    /// The models that a node lists and can run at temperature 0. None, if it does not say.
+    pub(super) async fn models(&self, url: &NodeUrl) -> Vec<String> {
+        let Ok(allowed) = self.time_allowed() else { return Vec::new() };
+        let listed = self.unpooled.models(url, allowed).await.unwrap_or_default();
+        let takes_temperature = |model: &&Value| {
+            let taken = model.get("supported_parameters").and_then(Value::as_array);
+            taken.is_none_or(|names| names.iter().any(|name| name == "temperature"))
+        };
+        let ids = listed.iter().filter(takes_temperature).filter_map(|it| it.get("id")?.as_str());
+        ids.map(str::to_owned).collect()
     }
 
     /// A pool for one node, since a shared one would keep a socket open for every host.

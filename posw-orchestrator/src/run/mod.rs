@@ -6,6 +6,7 @@ mod exchange;
 mod recorder;
 mod runner;
 mod terms;
+mod trials;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,20 +16,23 @@ use indicatif::ProgressBar;
 use tokio_util::sync::CancellationToken;
 use vin_core::posw::Score;
 use vin_core::{Digest, SecretKey};
+use vin_reference::{Spec, prompts};
 
 use self::dialer::{Dialer, bounded_concurrency};
 use self::recorder::EvidenceRecorder;
 use self::runner::RoundRunner;
+use self::trials::TIMEOUTS_FOR_SCORING;
 use crate::challenge::{Grader, Seed};
 use crate::evidence::Writer;
 use crate::folder::{Folder, REPORT, RESULTS, ROUND, SCORE};
 use crate::history::History;
 use crate::judge::Judge;
+use crate::model_check::Referenced;
 use crate::money::{Allowance, Purse};
 use crate::nodes::Listed;
 use crate::plan::{Attestation, CLOCK_SKEW, Draft, FORMAT, Plan, Rules};
-use crate::report;
 use crate::summary::Summary;
+use crate::{references, report};
 
 /// The longest that a round lasts, in seconds, unless its file says otherwise.
 const LONGEST_ROUND: u64 = 6 * 3_600;
@@ -41,6 +45,7 @@ pub(crate) struct Orchestrator {
     pub(crate) timeout: Duration,
     pub(crate) concurrency: usize,
     pub(crate) burst: Option<u16>,
+    pub(crate) references: Vec<Spec>,
     pub(crate) valid_for: Duration,
 }
 
@@ -67,19 +72,24 @@ impl Orchestrator {
             bounded_concurrency(burst) == burst,
             "--burst {burst} needs more open files; lower it or raise `ulimit -n`"
         );
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let mut references =
+            runtime.block_on(references::available(&self.references, self.timeout));
+        let referenced = references.iter().map(|it| it.referenced.clone()).collect();
         let unfinished = self.history.begin()?;
-        let plan = self.plan(nodes, draft, seed, &unfinished.name)?;
+        let plan = self.plan(nodes, draft, seed, referenced, &unfinished.name)?;
         unfinished.folder.write(ROUND, &pretty(&plan.round)?)?;
 
-        let judge = Judge { plan, seed, verifier: self.attestation.verifier()? };
+        let verifier = self.attestation.verifier()?;
+        let judge = Judge { plan, seed, verifier, keeps_claims: !references.is_empty() };
         let evidence = Writer::new(unfinished.evidence.try_clone()?);
         let recorder = Arc::new(EvidenceRecorder::new(judge, evidence));
         let plan = &recorder.judge.plan;
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let outcome = runtime.block_on(async {
             let purse = Purse::open(self.allowance.clone(), plan.round.round_id()).await?;
             let dialer = Dialer::new(plan, stop.clone())?;
-            RoundRunner { recorder: &recorder, dialer, purse, progress, concurrency }.run().await
+            let runner = RoundRunner { recorder: &recorder, dialer, purse, progress, concurrency };
+            runner.run(&mut references).await
         });
         // A name lookup that hangs cannot be cancelled.
         runtime.shutdown_background();
@@ -95,11 +105,20 @@ impl Orchestrator {
         Ok(Some(Finished { folder: self.history.complete(unfinished)?, score, summary }))
     }
 
-    fn plan(&self, nodes: Vec<Listed>, draft: Draft, seed: Seed, name: &str) -> Result<Plan> {
+    fn plan(
+        &self,
+        nodes: Vec<Listed>,
+        draft: Draft,
+        seed: Seed,
+        references: Vec<Referenced>,
+        name: &str,
+    ) -> Result<Plan> {
         // Time for every call to run into its timeout, twice with its quote, even if the nodes have to take turns.
         let (count, each) = (nodes.len() as u64, self.timeout.as_secs() + 1);
+        let for_references =
+            references.len() as u64 * (prompts::ANSWERS as u64 + u64::from(TIMEOUTS_FOR_SCORING));
         let seconds_for = |tasks: u64| {
-            let tasks = tasks + self.burst.map_or(0, u64::from);
+            let tasks = tasks + self.burst.map_or(0, u64::from) + for_references;
             (count * (2 * tasks + 2)).saturating_mul(each).min(LONGEST_ROUND) + CLOCK_SKEW
         };
         let rules = Rules {
@@ -108,6 +127,7 @@ impl Orchestrator {
             seed_commitment: seed.commitment(),
             timeout_ms: self.timeout.as_millis().try_into()?,
             burst: self.burst,
+            references,
             attestation: self.attestation.clone(),
             money: self.allowance.terms(),
             nodes,

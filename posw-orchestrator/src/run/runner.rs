@@ -9,18 +9,17 @@ use anyhow::Result;
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use indicatif::ProgressBar;
-use vin_client::NodeUrl;
-use vin_core::NodeKey;
 
 use super::connection::NodeConnection;
 use super::dialer::Dialer;
 use super::recorder::EvidenceRecorder;
-use crate::challenge::Task;
+use crate::challenge::{Draw, Task};
 use crate::evidence::{self, Fingerprint, HealthLine, Opening};
 use crate::follow_up::{FollowUp, Pace};
 use crate::judge::{Judge, Outcome};
 use crate::money::Purse;
 use crate::nodes::Listed;
+use crate::references::Opened;
 use crate::results::{Endpoint, Group, NodeResult};
 
 /// How many replies of one node are held before they are judged and written.
@@ -36,7 +35,7 @@ pub(super) struct RoundRunner<'a> {
 }
 
 impl RoundRunner<'_> {
-    pub(super) async fn run(&self) -> Result<(Vec<Group>, Fingerprint)> {
+    pub(super) async fn run(&self, references: &mut [Opened]) -> Result<(Vec<Group>, Fingerprint)> {
         let Judge { plan, seed, .. } = &self.recorder.judge;
         self.recorder.write(&Opening { schema: evidence::SCHEMA.to_owned(), seed: *seed })?;
         self.progress.set_length((plan.rules.nodes.len() * (plan.tasks.len() + 1)) as u64);
@@ -46,17 +45,24 @@ impl RoundRunner<'_> {
         let mut endpoints: Vec<_> =
             listed.map(identify).buffer_unordered(self.concurrency).try_collect().await?;
         endpoints.sort_unstable_by_key(|(place, _)| *place);
+        let mut endpoints: Vec<_> = endpoints.into_iter().map(|(_, endpoint)| endpoint).collect();
+        let listing =
+            endpoints.iter_mut().filter(|it| it.key().is_some() && !references.is_empty());
+        let offers = stream::iter(listing).map(|endpoint| self.learn_offer(endpoint));
+        offers.buffer_unordered(self.concurrency).try_collect::<()>().await?;
 
-        let groups = stream::iter(Endpoint::grouped(
-            endpoints.into_iter().map(|(_, endpoint)| endpoint).collect(),
-        ));
+        let groups = stream::iter(Endpoint::grouped(endpoints));
         let mut groups: Vec<_> = groups
             .map(|group| self.test_group(group))
             .buffer_unordered(self.concurrency)
             .try_collect()
             .await?;
         for follow_up in &plan.follow_ups {
-            self.follow_up(follow_up, &mut groups).await?;
+            let is_its_own = |it: &&mut Opened| follow_up.model() == Some(&it.referenced.model);
+            match references.iter_mut().find(is_its_own) {
+                Some(opened) => Box::pin(self.try_model(follow_up, opened, &mut groups)).await?,
+                None => self.burst(follow_up, &mut groups).await?,
+            }
         }
         Ok((groups, self.recorder.finish()?))
     }
@@ -70,7 +76,7 @@ impl RoundRunner<'_> {
                     health: self.dialer.identity(&node.url).await?,
                 };
                 self.recorder.write(&line)?;
-                Endpoint { url: line.url, identity: line.health, pinned: false }
+                Endpoint { url: line.url, identity: line.health, pinned: false, model: None }
             }
         };
         self.progress.inc(1);
@@ -83,7 +89,11 @@ impl RoundRunner<'_> {
         for endpoint in endpoints {
             let tasks = plan.tasks.iter().enumerate();
             let outcomes = match group.due(&endpoint) {
-                Some(key) => self.put(tasks, Pace::InTurn, &endpoint.url, key).await?,
+                Some(key) => {
+                    let draw =
+                        self.recorder.judge.draw(&endpoint.url, key, endpoint.model.as_deref());
+                    self.put(tasks, Pace::InTurn, draw).await?
+                }
                 None => Vec::new(),
             };
             self.progress.inc((plan.tasks.len() - outcomes.len()) as u64);
@@ -92,21 +102,26 @@ impl RoundRunner<'_> {
         Ok(group)
     }
 
-    async fn follow_up(&self, follow_up: &FollowUp, groups: &mut [Group]) -> Result<()> {
+    async fn burst(&self, follow_up: &FollowUp, groups: &mut [Group]) -> Result<()> {
         let results = groups.iter_mut().flat_map(|group| &mut group.results);
-        let due: Vec<_> = results.filter_map(|it| Some((follow_up.due(it)?, it))).collect();
+        let due: Vec<_> = results.filter(|it| follow_up.due(it).is_some()).collect();
         let calls = follow_up.tasks().len();
         self.progress.inc_length((due.len() * calls) as u64);
-        let nodes_at_once = match follow_up.pace() {
-            Pace::InTurn => self.concurrency,
-            Pace::AtOnce => self.concurrency / calls.max(1),
-        };
-        let test = async |(key, result): (NodeKey, &mut NodeResult)| {
-            let outcomes = self.put(follow_up.tasks(), follow_up.pace(), &result.url, key).await?;
-            follow_up.record(outcomes, result);
-            Ok(())
-        };
-        stream::iter(due).map(test).buffer_unordered(nodes_at_once.max(1)).try_collect().await
+        let nodes_at_once = (self.concurrency / calls.max(1)).max(1);
+        let tests = stream::iter(due).map(|result| self.put_follow_up(follow_up, result));
+        tests.buffer_unordered(nodes_at_once).try_collect().await
+    }
+
+    pub(super) async fn put_follow_up(
+        &self,
+        follow_up: &FollowUp,
+        result: &mut NodeResult,
+    ) -> Result<()> {
+        let Some(key) = follow_up.due(result) else { return Ok(()) };
+        let draw = self.recorder.judge.draw(&result.url, key, result.asked_model.as_deref());
+        let outcomes = self.put(follow_up.tasks(), follow_up.pace(), draw).await?;
+        follow_up.record(outcomes, result);
+        Ok(())
     }
 
     /// The outcomes of these tasks at one endpoint, in their order.
@@ -114,13 +129,12 @@ impl RoundRunner<'_> {
         &self,
         tasks: impl ExactSizeIterator<Item = (usize, &'a Task)>,
         pace: Pace,
-        url: &NodeUrl,
-        key: NodeKey,
+        draw: Draw<'_>,
     ) -> Result<Vec<Outcome>> {
-        let connection = NodeConnection::open(&self.dialer, &self.purse, url)?;
+        let connection = NodeConnection::open(&self.dialer, &self.purse, draw.url)?;
         let outcomes = match pace {
-            Pace::InTurn => self.put_in_turn(tasks, &connection, key).await?,
-            Pace::AtOnce => Box::pin(self.put_at_once(tasks, &connection, key)).await?,
+            Pace::InTurn => self.put_in_turn(tasks, &connection, draw).await?,
+            Pace::AtOnce => Box::pin(self.put_at_once(tasks, &connection, draw)).await?,
         };
         connection.close().await?;
         Ok(outcomes)
@@ -131,9 +145,8 @@ impl RoundRunner<'_> {
         &self,
         tasks: impl ExactSizeIterator<Item = (usize, &'a Task)>,
         connection: &NodeConnection<'_>,
-        key: NodeKey,
+        draw: Draw<'_>,
     ) -> Result<Vec<Outcome>> {
-        let draw = self.recorder.judge.draw(connection.url, key);
         let count = tasks.len();
         let mut outcomes = Vec::with_capacity(count);
         let mut batch = Vec::new();
@@ -143,7 +156,7 @@ impl RoundRunner<'_> {
             self.progress.inc(1);
             if batch.len() == BATCH || outcomes.len() + batch.len() == count {
                 let batch = std::mem::take(&mut batch);
-                outcomes.extend(self.recorder.record(connection.url, key, batch).await?);
+                outcomes.extend(self.recorder.record(draw.url, draw.key, batch).await?);
             }
         }
         Ok(outcomes)
@@ -154,11 +167,10 @@ impl RoundRunner<'_> {
         &self,
         tasks: impl Iterator<Item = (usize, &'a Task)>,
         connection: &NodeConnection<'_>,
-        key: NodeKey,
+        draw: Draw<'_>,
     ) -> Result<Vec<Outcome>> {
         // A channel takes one call at a time, and so does an approval of Permit2.
         connection.may_meter.set(false);
-        let draw = self.recorder.judge.draw(connection.url, key);
         let mut calls = Vec::new();
         for (index, task) in tasks {
             calls.push((task.id.clone(), connection.prepare(task.instance(index, draw)?).await?));
@@ -170,6 +182,6 @@ impl RoundRunner<'_> {
             anyhow::Ok((task_id, exchange))
         };
         let exchanges = try_join_all(calls.into_iter().map(ask)).await?;
-        self.recorder.record(connection.url, key, exchanges).await
+        self.recorder.record(draw.url, draw.key, exchanges).await
     }
 }

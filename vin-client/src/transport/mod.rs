@@ -143,6 +143,18 @@ impl Transport {
         })
     }
 
+    /// The entries of `/v1/models`. A node that answers anything else lists none.
+    #[doc(hidden)]
+    pub async fn models(
+        &self,
+        node: &NodeUrl,
+        timeout: Duration,
+    ) -> Result<Vec<Value>, TransportError> {
+        let (_, _, body) = self.exchange(self.http.get(node.route("/v1/models")), timeout).await?;
+        let list = vin_core::json::parse(&body).unwrap_or_default();
+        Ok(list.get("data").and_then(Value::as_array).cloned().unwrap_or_default())
+    }
+
     /// One `POST /v1/generate`. `timeout` runs from connecting to the reply's last byte.
     pub async fn generate(
         &self,
