@@ -113,7 +113,8 @@ fn no_excuse_saves_a_question_that_was_seen() {
         demand(offer, "payment_required")
     }
     const OTHER: &str = "0x1111111111111111111111111111111111111111";
-    let excuses: [(fn() -> Response, &str); 13] = [
+    type Excuse = fn() -> Response;
+    let excuses: [(Excuse, &str); 13] = [
         (no_funds, "payment_refused"),
         (|| demand(offer(1_000), "payment_required"), "payment_refused"),
         (|| demand(offer(1), "permit2_allowance_required"), "payment_refused"),
