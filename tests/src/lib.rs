@@ -15,6 +15,7 @@ pub mod postgres;
 pub mod served;
 pub mod swarm;
 pub mod upstream;
+pub mod vllm;
 
 use std::time::{Duration, Instant};
 

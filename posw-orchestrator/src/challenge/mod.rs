@@ -87,7 +87,7 @@ impl Task {
         // Unknown members are allowed, but this one would leave the task ungraded without a word.
         for key in json.as_object().into_iter().flat_map(Map::keys).filter(|key| *key != "expected")
         {
-            let hint = suggestion(key, ["expected", "expected_answer", "answer"]);
+            let hint = suggestion(&key.to_lowercase(), ["expected", "expected_answer", "answer"]);
             if !hint.is_empty() {
                 bail!("{key:?} is not read; write the right answer as \"expected\"");
             }
@@ -225,7 +225,9 @@ mod tests {
 
     #[test]
     fn a_misspelt_expected_answer_is_not_ignored() {
-        let task = json!({"task_id": "a", "action_type": "generic", "policy_id": "P", "inputs": {}, "expeted": "4"});
-        assert!(Task::read(&task).err().unwrap().to_string().contains("as \"expected\""));
+        for key in ["expeted", "Expected", "ANSWER"] {
+            let task = json!({"task_id": "a", "action_type": "generic", "policy_id": "P", "inputs": {}, key: "4"});
+            assert!(Task::read(&task).err().unwrap().to_string().contains("as \"expected\""));
+        }
     }
 }

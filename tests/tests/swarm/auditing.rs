@@ -86,7 +86,7 @@ fn an_audit_accepts_a_round_and_says_what_is_testimony() {
     let verdict =
         orchestrator.audit(&round.dir, &["--orchestrator-key", signer.trim()]).ok().json();
     let open = verdict["checks"].as_object().unwrap().iter().filter(|(_, state)| *state != "pass");
-    assert_eq!(open.map(|(name, _)| name).collect::<Vec<_>>(), ["testimony"]);
+    assert_eq!(open.map(|(name, _)| name).collect::<Vec<_>>(), ["model", "testimony"]);
     let other = key("other").public().to_string();
     assert_eq!(
         orchestrator.audit(&round.dir, &["--orchestrator-key", &other]).json()["reason"],
