@@ -173,6 +173,9 @@ impl Draft {
             trial.entry(key).or_insert(default);
         }
         let round = Round::from_value(trial.into()).context(name.clone())?;
+        for (index, task) in round.tasks().iter().enumerate() {
+            Task::check_spelling(task).with_context(|| format!("{name}: round.tasks[{index}]"))?;
+        }
         tasks(&round).context(name.clone())?;
         let way_out = "leave out issued_at and expires_at to run it now";
         ensure!(

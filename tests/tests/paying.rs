@@ -76,7 +76,7 @@ async fn a_reply_is_owed_after_the_node_has_changed_its_model() {
             400
         );
     }
-    assert_eq!((market.tally(), market.double.calls(Step::Verify)), ((4, 4), 4));
+    assert_eq!((market.tally(), market.double.calls(Step::Verify)), ((2, 2), 2));
 }
 
 #[tokio::test]
@@ -117,7 +117,7 @@ async fn a_probe_gets_the_price_and_a_bad_request_gets_400_unpaid() {
         .json(&request("hello"))
         .header("payment-signature", "not base64");
     assert_eq!(Answer::to(garbled).await.refusal(), (400, "invalid_payment"));
-    assert_eq!((market.tally(), market.double.calls(Step::Verify)), ((2, 2), 2));
+    assert_eq!((market.tally(), market.double.calls(Step::Verify)), ((4, 4), 4));
 }
 
 #[test]

@@ -70,6 +70,9 @@ mod tests {
         let all: BTreeSet<_> =
             (0..500).map(|number| request("id", bytes(number), "model").to_string()).collect();
         assert_eq!(all.len(), 500);
-        assert_eq!(Digest::of(String::from_iter(all)).to_string(), "PIN");
+        assert_eq!(
+            Digest::of(String::from_iter(all)).to_string(),
+            "680a5e4929e04a4c7b07da9ba3f7f6ad651dee6cc9e2714669dfdef24e6c5212"
+        );
     }
 }

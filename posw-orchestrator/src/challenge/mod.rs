@@ -81,17 +81,22 @@ impl Task {
         tier.families().iter().cycle().zip(1..=count).map(task).collect()
     }
 
+    /// Unknown members are allowed, but this one would leave a new task ungraded without a word.
+    pub(crate) fn check_spelling(json: &Value) -> Result<()> {
+        let mut keys = json.as_object().into_iter().flat_map(Map::keys);
+        let is_misspelt = |key: &&String| {
+            let meant = suggestion(&key.to_lowercase(), ["expected", "expected_answer", "answer"]);
+            *key != "expected" && !meant.is_empty()
+        };
+        match keys.find(is_misspelt) {
+            Some(key) => bail!("{key:?} is not read; write the right answer as \"expected\""),
+            None => Ok(()),
+        }
+    }
+
     /// Reads a task of a well-formed round.
     pub(crate) fn read(json: &Value) -> Result<Self> {
         let member = |key: &str| json.get(key).filter(|value| !value.is_null());
-        // Unknown members are allowed, but this one would leave the task ungraded without a word.
-        for key in json.as_object().into_iter().flat_map(Map::keys).filter(|key| *key != "expected")
-        {
-            let hint = suggestion(&key.to_lowercase(), ["expected", "expected_answer", "answer"]);
-            if !hint.is_empty() {
-                bail!("{key:?} is not read; write the right answer as \"expected\"");
-            }
-        }
         let source = match member("family") {
             Some(_) if member("expected").is_some() => {
                 bail!("a task has a family or an expected answer, not both")
@@ -227,7 +232,9 @@ mod tests {
     fn a_misspelt_expected_answer_is_not_ignored() {
         for key in ["expeted", "Expected", "ANSWER"] {
             let task = json!({"task_id": "a", "action_type": "generic", "policy_id": "P", "inputs": {}, key: "4"});
-            assert!(Task::read(&task).err().unwrap().to_string().contains("as \"expected\""));
+            assert!(
+                Task::check_spelling(&task).unwrap_err().to_string().contains("as \"expected\"")
+            );
         }
     }
 }

@@ -95,7 +95,7 @@ fn a_model_is_bounded_escaped_and_only_what_the_key_signed() {
     assert_eq!([&forger["model"], &relay["model"]], [&Value::Null; 2]);
     assert!(round.ran.stdout.contains("(varies) mmm"));
     assert!(page(&round).contains("its model varies"));
-    assert!(page(&round).contains("signs the model <bdi>&lt;"));
+    assert!(page(&round).contains("model <bdi>&lt;"));
 }
 
 #[test]

@@ -30,6 +30,11 @@ pub(crate) trait Backend: Send + Sync {
     /// nobody waits for the first words, and they may come with the last.
     fn run(self: Arc<Self>, task: Arc<Task>, is_live: bool) -> Events;
 
+    /// How to sign a task that the node itself breaks off.
+    fn broken_off(&self, task: &Task) -> Ending {
+        Ending::new(Finish::Length, None, task.params.clone())
+    }
+
     /// Whether it is likely to work now, found out without spending anything. A pass may say what
     /// it could not confirm.
     async fn check(&self) -> Result<Option<String>, String>;

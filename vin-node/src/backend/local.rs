@@ -104,6 +104,11 @@ impl Backend for Local {
         stream::once(started).try_flatten().boxed()
     }
 
+    fn broken_off(&self, task: &Task) -> Ending {
+        let details = self.model(task).map(|model| details(model)).unwrap_or_default();
+        Ending { details, ..Ending::new(Finish::Length, None, task.params.clone()) }
+    }
+
     async fn check(&self) -> Result<Option<String>, String> {
         // The weights were read and checked at start, and nothing outside the process is needed.
         Ok(None)
@@ -136,11 +141,15 @@ fn generate(
     let finish =
         if generation.finish == vin_model::Finish::End { Finish::Stop } else { Finish::Length };
     let usage = Usage::new(generation.prompt_tokens as u32, generation.completion_tokens as u32);
-    let details = Map::from_iter([
+    Ok(Ending { details: details(model), ..Ending::new(finish, Some(usage), task.params.clone()) })
+}
+
+/// What a replay needs to know.
+fn details(model: &Model) -> Map<String, Value> {
+    Map::from_iter([
         ("weights_sha256".to_owned(), hex::encode(model.weights_sha256()).into()),
         ("tokenizer_sha256".to_owned(), hex::encode(model.tokenizer_sha256()).into()),
         ("config_sha256".to_owned(), hex::encode(model.config_sha256()).into()),
         ("arithmetic".to_owned(), model.arithmetic().into()),
-    ]);
-    Ok(Ending { details, ..Ending::new(finish, Some(usage), task.params.clone()) })
+    ])
 }

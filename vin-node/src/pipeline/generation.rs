@@ -8,7 +8,7 @@ use futures::StreamExt;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, Sleep, sleep_until};
 use vin_chat::upstream::MAX_REPLY_BYTES;
-use vin_chat::{Delta, Finish, Head};
+use vin_chat::{Delta, Head};
 
 use super::authorized::Authorized;
 use super::finished::{Finished, Written};
@@ -96,8 +96,7 @@ impl Generation {
         let Clock { started, timeout, .. } = self.clock;
         let is_cut = started.elapsed() >= timeout && last_written >= started + timeout * 9 / 10;
         if is_cut {
-            let params = self.plan.task.params.clone();
-            self.ending = Some(Box::new(Ending::new(Finish::Length, None, params)));
+            self.ending = Some(Box::new(self.plan.source.backend.broken_off(&self.plan.task)));
         }
         is_cut
     }

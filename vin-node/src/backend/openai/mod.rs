@@ -7,10 +7,11 @@ use std::sync::Arc;
 
 use anyhow::{anyhow, bail, ensure};
 use async_trait::async_trait;
+use vin_chat::Finish;
 use vin_support::text::excerpt;
 
 use self::server::Server;
-use super::contract::{Abilities, Backend, Events, Spec};
+use super::contract::{Abilities, Backend, Ending, Events, Spec};
 use super::task::Task;
 
 pub(super) struct OpenAi {
@@ -62,6 +63,12 @@ impl Backend for OpenAi {
 
     fn run(self: Arc<Self>, task: Arc<Task>, is_live: bool) -> Events {
         exchange::run(self.server.clone(), task, is_live)
+    }
+
+    fn broken_off(&self, task: &Task) -> Ending {
+        let mut params = task.params.clone();
+        self.server.fix_sampler(&mut params, task.nonce);
+        Ending { details: self.server.details(), ..Ending::new(Finish::Length, None, params) }
     }
 
     async fn check(&self) -> Result<Option<String>, String> {
