@@ -98,6 +98,15 @@ impl Claim {
         }
     }
 
+    /// The parameters that the request asked for and the node says it sent. One of the node's own
+    /// must never reach a chat template, where it could put another prompt in place of the buyer's.
+    pub(crate) fn asked_params(&self) -> Map<String, Value> {
+        let asked = self.request.llm("params").and_then(Value::as_object);
+        let mut asked = asked.cloned().unwrap_or_default();
+        asked.retain(|name, _| self.provenance.params.contains_key(name));
+        asked
+    }
+
     /// Whether the model chose to end here, rather than a limit or a stop sequence.
     pub(crate) fn has_ended(&self) -> bool {
         let is_finished = self.provenance.finish_reason.as_deref().is_none_or(|it| it == "stop");
@@ -116,5 +125,23 @@ impl Claim {
     pub(crate) fn identity(&self) -> Digest {
         let Message { content, reasoning, .. } = &self.message;
         Digest::of_json(&json!([self.job.prompt.hash(), reasoning, content]))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_node_can_neither_loosen_the_sampler_nor_reach_the_template() {
+        let request = ActionRequest::from_value(crate::prompts::request("id", [0; 16], "model"));
+        let mut provenance = Claim::no_provenance();
+        provenance.params.insert("temperature".to_owned(), 1.into());
+        provenance.params.insert("chat_template_kwargs".to_owned(), json!({"messages": []}));
+        let policies = Policies::built_in().unwrap();
+        let claim = Claim::unsigned(request.unwrap(), &Output::plain(""), provenance, &policies);
+        let claim = claim.unwrap();
+        assert_eq!(claim.provenance.params["temperature"], 0);
+        assert_eq!(Value::from(claim.asked_params()), json!({"temperature": 0}));
     }
 }

@@ -1,5 +1,7 @@
 //! How a server chooses each token: fixing that on a node, and reading it back from a provenance.
 
+use std::ops::RangeInclusive;
+
 use serde_json::{Map, Value, json};
 use vin_chat::params::is_neutral;
 use vin_core::Nonce;
@@ -11,9 +13,12 @@ const LLAMA_CPP: &str = "llama.cpp";
 const STEPS: [&str; 5] = ["penalties", "top_k", "top_p", "min_p", "temperature"];
 /// For llama.cpp this seed means "any".
 const NO_SEED: u32 = u32::MAX;
-const MOST_CANDIDATES: usize = 100;
-/// Honest servers were measured up to here.
-const HIGHEST_TEMPERATURE: f64 = 1.0;
+/// The limits were measured within these. A narrower sampler is nearly greedy, and a cheaper copy
+/// could hide in the room that sampling is given.
+const TEMPERATURE: RangeInclusive<f64> = 0.0..=1.0;
+const TOP_K: RangeInclusive<usize> = 20..=100;
+const TOP_P: RangeInclusive<f64> = 0.8..=1.0;
+const MIN_P: RangeInclusive<f64> = 0.0..=0.1;
 
 /// What decides whether and where an answer ends, or goes into the prompt, or is only reported.
 const BESIDE_THE_CHOICE: [&str; 11] = [
@@ -110,10 +115,10 @@ pub(crate) enum Unfollowable {
     )]
     Unfixed,
     #[error(
-        "a sampled answer is replayed only up to temperature {HIGHEST_TEMPERATURE}, with top_k \
-         from 1 to {MOST_CANDIDATES}"
+        "a sampled answer is replayed only up to temperature 1, with top_k from 20 to 100, top_p \
+         of 0.8 or more and min_p up to 0.1"
     )]
-    TooWide,
+    Unmeasured,
 }
 
 impl Sampler {
@@ -139,12 +144,14 @@ impl Sampler {
             // llama.cpp keeps the low 32 bits.
             seed: fixed("seed")? as u64 as u32,
         };
-        let is_narrow = (1..=MOST_CANDIDATES).contains(&seeded.top_k)
-            && (0.0..=HIGHEST_TEMPERATURE).contains(&seeded.temperature);
+        let is_measured = TEMPERATURE.contains(&seeded.temperature)
+            && TOP_K.contains(&seeded.top_k)
+            && TOP_P.contains(&seeded.top_p)
+            && MIN_P.contains(&seeded.min_p);
         match seeded.seed {
             NO_SEED => Err(Unfollowable::Param(format!("the seed {NO_SEED}"))),
-            _ if is_narrow => Ok(Self::Seeded(seeded)),
-            _ => Err(Unfollowable::TooWide),
+            _ if is_measured => Ok(Self::Seeded(seeded)),
+            _ => Err(Unfollowable::Unmeasured),
         }
     }
 }
@@ -184,8 +191,8 @@ mod tests {
 
     #[test]
     fn what_a_node_fixes_a_reference_can_follow() {
-        let seeded = Seeded { top_k: 20, top_p: 0.5, min_p: 0.05, temperature: 0.7, seed: 7 };
-        assert_eq!(read_back(&llama(), json!({"top_p": 0.5})), Ok(Sampler::Seeded(seeded)));
+        let seeded = Seeded { top_k: 20, top_p: 0.9, min_p: 0.05, temperature: 0.7, seed: 7 };
+        assert_eq!(read_back(&llama(), json!({"top_p": 0.9})), Ok(Sampler::Seeded(seeded)));
         let greedy = read_back(&llama(), json!({"temperature": 0, "max_tokens": 9}));
         assert_eq!(greedy, Ok(Sampler::Greedy { is_fixed: true }));
     }
@@ -208,6 +215,9 @@ mod tests {
             json!({"samplers": ["temperature", "top_k"]}),
             json!({"seed": 4_294_967_295_u32}),
             json!({"temperature": 1.5}),
+            json!({"top_p": 0.1}),
+            json!({"min_p": 0.9}),
+            json!({"top_k": 2}),
             json!({"top_k": 0}),
             json!({"top_k": -1}),
         ] {

@@ -28,7 +28,7 @@ pub(crate) async fn measure(
             "a prompt with an image or a prefill is not scored",
         ));
     }
-    let prompt = server.prompt(conversation, &claim.provenance.params).await?;
+    let prompt = server.prompt(conversation, claim.asked_params()).await?;
     let answer = server.continuation(&raw_text(claim, &prompt.ending)).await?;
     let sampler = Sampler::read(&claim.provenance.params, claim.detail(SAMPLER));
     let obstacle = match &sampler {

@@ -13,6 +13,8 @@ use vin_support::text::excerpt;
 
 use crate::ReferenceError;
 
+/// Servers close a connection after 5 idle seconds, which would race with the next call.
+const IDLE_TIME: Duration = Duration::from_secs(2);
 const KEY_VARIABLE: &str = "VIN_REFERENCE_API_KEY";
 /// vLLM's logprobs cover the prompt too.
 const MAX_REPLY_BYTES: usize = 256 << 20;
@@ -41,8 +43,7 @@ impl Endpoint {
         let key = vin_support::secrets::read(KEY_VARIABLE);
         let key =
             key.map_err(|it| ReferenceError::Unsuitable(format!("{KEY_VARIABLE}_FILE: {it}")))?;
-        // llama.cpp closes a connection after 100 calls or 5 idle seconds, racing with the next call.
-        let client = client().timeout(patience).pool_max_idle_per_host(0).build();
+        let client = client().timeout(patience).pool_idle_timeout(IDLE_TIME).build();
         let client = client.map_err(|error| ReferenceError::Unsuitable(describe(&error)))?;
         Ok(Self { client, root, key })
     }

@@ -86,9 +86,8 @@ impl Server {
     pub(crate) async fn prompt(
         &self,
         conversation: Conversation<'_>,
-        params: &Map<String, Value>,
+        mut params: Map<String, Value>,
     ) -> Result<Prompt, ReferenceError> {
-        let mut params = params.clone();
         params.retain(|name, _| OF_THE_TEMPLATE.contains(&name.as_str()));
         let model = &self.model;
         let body =
