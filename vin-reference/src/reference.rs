@@ -1,9 +1,9 @@
 //! One reference: which claims it can speak to, and measuring them without waiting for ever.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Mutex, OnceLock, PoisonError};
+use std::sync::OnceLock;
 use std::time::Duration;
 
+use futures::{StreamExt, stream};
 use tokio::sync::OnceCell;
 use tokio::time::Instant;
 use vin_core::Digest;
@@ -102,21 +102,8 @@ impl Reference {
     ///
     /// It does not fail: what the reference cannot do is left unchecked, with the cause.
     pub async fn measure(&self, claims: &[Claim], progress: impl Fn()) -> Vec<Measurement> {
-        let next = AtomicUsize::new(0);
-        let done = Mutex::new(Vec::with_capacity(claims.len()));
-        let work = async |slot| {
-            loop {
-                let place = next.fetch_add(1, Ordering::Relaxed);
-                let Some(claim) = claims.get(place) else { break };
-                let measured = self.measure_in_time(claim, slot).await;
-                done.lock().unwrap_or_else(PoisonError::into_inner).push((place, measured));
-                progress();
-            }
-        };
-        futures::future::join_all((0..self.slots()).map(work)).await;
-        let mut done = done.into_inner().unwrap_or_else(PoisonError::into_inner);
-        done.sort_by_key(|(place, _)| *place);
-        done.into_iter().map(|(_, measured)| measured).collect()
+        let measured = stream::iter(claims).map(|claim| self.measure_in_time(claim));
+        measured.buffered(self.concurrency()).inspect(|_| progress()).collect().await
     }
 
     /// The verdict on answers that one node gave under one model's name.
@@ -124,19 +111,19 @@ impl Reference {
         Judgement::of(measured, self.spec.margin)
     }
 
-    fn slots(&self) -> usize {
+    fn concurrency(&self) -> usize {
         match &self.engine {
-            Engine::Server(server) => server.slots(),
+            Engine::Server(server) => server.concurrency(),
             #[cfg(feature = "local")]
             Engine::Embedded(_) => std::thread::available_parallelism().map_or(1, usize::from),
         }
     }
 
-    async fn measure_in_time(&self, claim: &Claim, slot: usize) -> Measurement {
+    async fn measure_in_time(&self, claim: &Claim) -> Measurement {
         if let Some(outage) = self.outage() {
             return Measurement::unchecked(claim.identity(), outage);
         }
-        let measured = self.measure_one(claim, slot);
+        let measured = self.measure_one(claim);
         let late = || ReferenceError::Unavailable("its time for scoring ran out".to_owned());
         let measured = match self.deadline {
             Some(deadline) => {
@@ -152,9 +139,9 @@ impl Reference {
         })
     }
 
-    async fn measure_one(&self, claim: &Claim, slot: usize) -> Result<Measurement, ReferenceError> {
+    async fn measure_one(&self, claim: &Claim) -> Result<Measurement, ReferenceError> {
         match &self.engine {
-            Engine::Server(server) => self.measure_on(server, claim, slot).await,
+            Engine::Server(server) => self.measure_on(server, claim).await,
             #[cfg(feature = "local")]
             Engine::Embedded(models) => self.measure_here(models, claim).await,
         }
@@ -164,7 +151,6 @@ impl Reference {
         &self,
         server: &Server,
         claim: &Claim,
-        slot: usize,
     ) -> Result<Measurement, ReferenceError> {
         let signed = claim.weights();
         let ours = if signed.is_some() { self.weights().await } else { None };
@@ -179,7 +165,7 @@ impl Reference {
             }
             _ => {}
         }
-        let mut measured = scoring::measure(server, claim, slot).await?;
+        let mut measured = scoring::measure(server, claim).await?;
         if signed.is_some() && ours.is_none() {
             if let Fit::Scored(margins) = &mut measured.fit {
                 *margins = margins.excused(UNKNOWN_WEIGHTS);

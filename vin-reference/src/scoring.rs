@@ -14,11 +14,7 @@ const CANDIDATES: usize = 20;
 const THINK: &str = "<think>";
 const REASONS: &str = "the model reasons, and how a server marks that is not signed";
 
-pub(crate) async fn measure(
-    server: &Server,
-    claim: &Claim,
-    slot: usize,
-) -> Result<Measurement, ReferenceError> {
+pub(crate) async fn measure(server: &Server, claim: &Claim) -> Result<Measurement, ReferenceError> {
     let identity = claim.identity();
     let inputs = claim.conversation();
     let conversation = Conversation::of(&inputs);
@@ -49,7 +45,7 @@ pub(crate) async fn measure(
         Some(Sampler::Seeded(seeded)) => seeded.top_k,
         _ => CANDIDATES,
     };
-    let mut positions = server.positions(&prompt.tokens, &written, candidates, slot).await?;
+    let mut positions = server.positions(&prompt.tokens, &written, candidates).await?;
     let reasons = !claim.message.reasoning.is_empty()
         || prompt.ending.trim_end().ends_with(THINK)
         || positions.first().is_some_and(opens_a_block);

@@ -18,8 +18,6 @@ pub(super) struct Llama {
 
 #[derive(Deserialize)]
 struct Props {
-    total_slots: usize,
-    #[serde(default)]
     model_path: PathBuf,
 }
 
@@ -55,27 +53,22 @@ impl Llama {
         Ok(Self { props, filler: *tokens.last().ok_or(unknown("tokenize"))? })
     }
 
-    pub(super) fn slots(&self) -> usize {
-        self.props.total_slots
-    }
-
     /// A relative path is from the server's working folder, which is not known.
     pub(super) fn file(&self) -> Option<PathBuf> {
         Some(self.props.model_path.clone()).filter(|path| path.is_absolute() && path.is_file())
     }
 
-    /// The slot keeps what it has read, so each call reads one token more.
+    /// The server keeps what it has read, so each call reads one token more.
     pub(super) async fn positions(
         &self,
         endpoint: &Endpoint,
         question: Question<'_>,
-        slot: usize,
     ) -> Result<Vec<Position>, ReferenceError> {
         let mut read = question.prompt.to_vec();
         let mut positions = Vec::with_capacity(question.written.len());
         for written in question.written {
             let body = json!({
-                "model": question.model, "prompt": read, "id_slot": slot, "cache_prompt": true,
+                "model": question.model, "prompt": read, "cache_prompt": true,
                 "n_predict": 1, "temperature": 0, "logit_bias": [[self.filler, 1000]],
                 "n_probs": question.candidates, "post_sampling_probs": false,
                 "response_fields": ["completion_probabilities"],

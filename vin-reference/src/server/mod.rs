@@ -20,8 +20,6 @@ const OF_THE_TEMPLATE: [&str; 4] =
     ["chat_template_kwargs", "reasoning_effort", "tool_choice", "parallel_tool_calls"];
 /// A prompt's last tokens, in which a template may have opened the model's reasoning.
 const ENDING_TOKENS: usize = 8;
-/// How many answers are scored at once. A server's batches make that cheaper than one by one.
-const MOST_AT_ONCE: usize = 4;
 
 pub(crate) struct Server {
     endpoint: Endpoint,
@@ -75,10 +73,12 @@ impl Server {
         llama.file().filter(|_| self.endpoint.is_loopback()).map(Weights::File)
     }
 
-    pub(crate) fn slots(&self) -> usize {
+    /// How many answers to score at once.
+    pub(crate) fn concurrency(&self) -> usize {
         match &self.kind {
-            Kind::Llama(llama) => llama.slots().clamp(1, MOST_AT_ONCE),
-            Kind::Vllm => MOST_AT_ONCE,
+            // It clears an idle slot when a call comes for another, so two answers would evict each other.
+            Kind::Llama(_) => 1,
+            Kind::Vllm => 4,
         }
     }
 
@@ -118,17 +118,16 @@ impl Server {
         }
     }
 
-    /// The likeliest `candidates` before each `written` token. Calls at one time need different `slot`s.
+    /// The likeliest `candidates` before each `written` token.
     pub(crate) async fn positions(
         &self,
         prompt: &[Token],
         written: &[Option<Token>],
         candidates: usize,
-        slot: usize,
     ) -> Result<Vec<Position>, ReferenceError> {
         let question = Question { model: &self.model, prompt, written, candidates };
         let mut positions = match &self.kind {
-            Kind::Llama(llama) => llama.positions(&self.endpoint, question, slot).await?,
+            Kind::Llama(llama) => llama.positions(&self.endpoint, question).await?,
             Kind::Vllm => vllm::positions(&self.endpoint, question).await?,
         };
         for position in &mut positions {
