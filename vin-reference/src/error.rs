@@ -7,10 +7,10 @@ use std::path::PathBuf;
 #[non_exhaustive]
 pub enum ReferenceError {
     /// It is down or too slow, so further calls are not worth making.
-    #[error("the server did not answer: {0}")]
+    #[error("it did not answer: {0}")]
     Unavailable(String),
     /// It would not take this one call.
-    #[error("the server refused {route}: {cause}")]
+    #[error("it refused {route}: {cause}")]
     Refused {
         /// The path that was called.
         route: &'static str,
@@ -21,7 +21,7 @@ pub enum ReferenceError {
     #[error("{0}")]
     Unsuitable(String),
     /// A file of weights cannot be read.
-    #[error("cannot read the weights {}: {source}", path.display())]
+    #[error("cannot read the weights {}", path.display())]
     Weights {
         /// The file.
         path: PathBuf,

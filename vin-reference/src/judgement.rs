@@ -13,6 +13,9 @@ const ENOUGH_TOKENS: usize = 500;
 const ENOUGH_OPEN_TOKENS: usize = 100;
 /// 64 tokens in a row are suspect if their margins sum to this many times the limit: 5 by default.
 const SUSPECT_WINDOW: f64 = 5.0 / DEFAULT_MARGIN;
+/// So is a shorter answer with such a mean and such a sum: 0.15 and 0.5 by default.
+const SUSPECT_MEAN: f64 = 5.0;
+const SUSPECT_SUM: f64 = SUSPECT_WINDOW / 10.0;
 /// Over so many tokens, a mean above this share of the limit is suspect.
 const DRIFT_TOKENS: usize = 2_000;
 const DRIFT_SHARE: f64 = 0.5;
@@ -77,17 +80,21 @@ fn one(fit: &Fit, of_pool: &Finding, limit: f64) -> Finding {
             match of_pool.check {
                 Check::Fail => of_pool.clone(),
                 _ if alone.check == Check::Fail => alone,
-                Check::Pass if own.worst_window >= SUSPECT_WINDOW * limit => {
-                    Finding::unchecked(format!(
-                        "suspect: in one stretch of an answer the margins sum to {:.1}, which is rare \
+                Check::Pass if is_suspect(own, limit) => Finding::unchecked(format!(
+                    "suspect: in one stretch of an answer the margins sum to {:.1}, which is rare \
                          for the reference's model; judge more answers",
-                        own.worst_window
-                    ))
-                }
+                    own.worst_window
+                )),
                 _ => of_pool.clone(),
             }
         }
     }
+}
+
+/// Whether an answer is too far off to share the others' pass, be it ever so short.
+fn is_suspect(own: Margins, limit: f64) -> bool {
+    own.worst_window >= SUSPECT_WINDOW * limit
+        || own.mean() > SUSPECT_MEAN * limit && own.sum >= SUSPECT_SUM * limit
 }
 
 fn weigh(margins: Margins, answers: usize, limit: f64) -> Finding {
@@ -180,6 +187,17 @@ mod tests {
             assert_eq!(judged.together.check, check);
             assert_eq!(judged.each[40].check, check);
             assert_eq!(judged.each[0].check, Check::Pass);
+        }
+    }
+
+    #[test]
+    fn a_short_answer_that_is_far_off_does_not_share_a_pass() {
+        for (each, check) in [([1.0, 0.0, 0.0], Check::NotChecked), ([0.2, 0.1, 0.0], Check::Pass)]
+        {
+            let mut measured = answers(&[0.1; 9]);
+            measured[8].fit = Fit::Scored(summed(&each, 1));
+            let judged = Judgement::of(&measured, DEFAULT_MARGIN);
+            assert_eq!([judged.each[0].check, judged.each[8].check], [Check::Pass, check]);
         }
     }
 

@@ -132,10 +132,11 @@ impl Reference {
             None => measured.await,
         };
         measured.unwrap_or_else(|error| {
+            let why = format!("the reference failed: {error}");
             if !matches!(error, ReferenceError::Refused { .. }) {
-                self.outage.get_or_init(|| error.to_string());
+                self.outage.get_or_init(|| why.clone());
             }
-            Measurement::unchecked(claim.identity(), error)
+            Measurement::unchecked(claim.identity(), why)
         })
     }
 

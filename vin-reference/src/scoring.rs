@@ -80,7 +80,9 @@ fn raw_text(claim: &Claim, prompt_ending: &str) -> String {
 
 /// The most tokens that the model can have written, if the message shows them all.
 fn shown_tokens(claim: &Claim, answer: &[Token]) -> Option<usize> {
-    let was_cut_to_fit = !claim.is_verbatim && claim.provenance.truncated;
+    // A policy cuts between words, so a text that it has cut is still near its limit.
+    let is_near_limit = claim.message.content.chars().count() * 2 >= claim.job.max_chars;
+    let was_cut_to_fit = !claim.is_verbatim && claim.provenance.truncated && is_near_limit;
     let is_whole = claim.message.is_plain() && !was_cut_to_fit;
     let stop_bytes = claim.stops().map(str::len).max().unwrap_or_default();
     is_whole.then(|| answer.len() + stop_bytes + usize::from(!claim.provenance.truncated))

@@ -41,6 +41,9 @@ impl SecondServer {
 
     /// Its answer to a fresh prompt.
     pub async fn answer(&self, temperature: f64) -> Result<Claim, ReferenceError> {
+        if temperature > 0.0 && self.sampler.detail().is_none() {
+            return Err(unsuitable("it is not llama.cpp, so leave out --temperature"));
+        }
         let nonce = Nonce::random().map_err(unsuitable)?;
         let mut request = prompts::request("calibration", *nonce.as_bytes(), &self.model);
         let mut params = Map::from_iter([

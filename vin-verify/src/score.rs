@@ -64,6 +64,13 @@ fn verify_proof(proof: &ResultProof, signer: Option<NodeKey>, at: At) -> Verdict
             _ => format!("passed {passed} of {sent}; confidence {confidence}"),
         };
         verdict.note(format!("in round {round}, {url} (key {key}) {outcome}"));
+        let model = proof.result().get("model").and_then(Value::as_str).map(str::escape_debug);
+        let finding = match proof.result().get("model_check").and_then(Value::as_str) {
+            Some("pass") => "matches the signer's reference",
+            Some("fail") => "DOES NOT MATCH the signer's reference",
+            _ => "was not checked",
+        };
+        model.into_iter().for_each(|model| verdict.note(format!("its model, {model}, {finding}")));
     }
     verdict
 }

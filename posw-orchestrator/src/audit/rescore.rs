@@ -38,7 +38,7 @@ pub(crate) async fn rescore(
         };
         let again = trial.score(reference).await;
         if let Some(outage) = reference.outage() {
-            bail!("--reference: {outage}");
+            bail!("{outage}");
         }
         if again.check == stated.model_check {
             confirmed += 1;

@@ -33,6 +33,7 @@ pub(super) struct Args {
 
 pub(super) async fn run(args: Args) -> Result<()> {
     let Args { second, reference: spec, audits, temperature } = args;
+    ensure!((0.0..=1.0).contains(&temperature), "--temperature must be from 0 to 1");
     ensure!(spec.server.is_some(), "--reference local is exact, and needs no calibration");
     ensure!(spec.server.as_ref() != Some(&second), "give a second server, not the reference");
     let reference = Reference::open(&spec, PATIENCE).await.context("--reference")?;

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use futures::future::try_join_all;
+use vin_core::Check;
 
 use super::runner::RoundRunner;
 use crate::evidence::{OfferLine, ScoredLine};
@@ -40,6 +41,10 @@ impl RoundRunner<'_> {
     ) -> Result<()> {
         let results = groups.iter_mut().flat_map(|group| &mut group.results);
         let mut due: Vec<_> = results.filter(|it| follow_up.due(it).is_some()).collect();
+        let model = opened.referenced.model.clone();
+        if due.is_empty() {
+            tracing::warn!(model, "no node that was tested offers the model of this --reference");
+        }
         due.sort_by(|one, other| best_first(one, other));
         let timeout = Duration::from_millis(self.recorder.judge.plan.rules.timeout_ms);
         let mut time_left = timeout * TIMEOUTS_FOR_SCORING;
@@ -53,6 +58,9 @@ impl RoundRunner<'_> {
             opened.reference.allow(time_left);
             for result in results {
                 let scored = self.score(opened, result).await;
+                if scored.check == Check::Fail {
+                    tracing::warn!(url = %result.url, model, "node does not match its reference");
+                }
                 let line = ScoredLine { url: result.url.clone(), model_check: scored };
                 self.recorder.write(&line)?;
                 result.set_model_check(line.model_check)?;
@@ -61,7 +69,7 @@ impl RoundRunner<'_> {
             time_left = time_left.saturating_sub(started.elapsed());
         }
         if let Some(outage) = opened.reference.outage() {
-            tracing::warn!(model = opened.referenced.model, "some nodes go unchecked: {outage}");
+            tracing::warn!(model, "some nodes go unchecked: {outage}");
         }
         Ok(())
     }

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use serde_json::{Value, json};
 use vin_core::Digest;
-use vin_tests::binaries::Ran;
+use vin_tests::binaries::{Ran, vin_verify};
 use vin_tests::facilitator::FacilitatorDouble;
 use vin_tests::swarm::{Orchestrator, Round, Swarm, dead_port, solve};
 use vin_tests::upstream::{MODEL, Upstream};
@@ -42,6 +42,14 @@ fn matching_nodes_rank_first_then_unchecked_ones_then_the_rest() {
     assert_eq!((good.calls(), round.nodes[0]["model"].as_str()), (2 + 2 + 12, Some(MODEL)));
     assert!(round.ran.stdout.contains("does not match the reference"), "{}", round.ran.stdout);
     assert!(!round.ran.stdout.contains(&reference.url()));
+
+    let proof = Ran::of(orchestrator.command("proof").arg(&round.dir).arg(&urls[0])).ok().json();
+    assert!(vin_verify(&proof, &[])["notes"].to_string().contains("DOES NOT MATCH"));
+    let page = std::fs::read_to_string(round.dir.join("report.html")).unwrap();
+    assert_eq!(
+        ["all passed", "its model does not match"].map(|it| page.matches(it).count()),
+        [2, 1]
+    );
 
     let alone = orchestrator.audit(&round.dir, &[]).ok().json();
     assert_eq!(alone["checks"]["model"], "not_checked");
@@ -127,6 +135,27 @@ fn a_node_that_signs_other_weights_is_not_checked() {
     let ours = format!("{},weights={}", reference.url(), Digest::of("ours"));
     let round = orchestrator.round(&[&node.url], &["--reference", &ours]);
     assert_eq!(round.nodes[0]["model_check"], "not_checked");
+}
+
+#[test]
+fn a_reference_for_a_model_that_nobody_offers_is_pointed_out() {
+    let (reference, swarm) = (Vllm::start(), Swarm::start());
+    let round =
+        Orchestrator::fresh().round(&swarm.urls(&["honest"]), &["--reference", &reference.url()]);
+    assert!(round.ran.stderr.contains("no node that was tested offers"), "{}", round.ran.stderr);
+}
+
+#[tokio::test]
+async fn a_nodes_history_shows_that_its_model_did_not_match() {
+    let (reference, backend, orchestrator) = (Vllm::start(), cheaper(), Orchestrator::fresh());
+    let node = backend.node().start();
+    let round = orchestrator.round(&[&node.url], &["--reference", &reference.url()]);
+    assert!(round.ran.stderr.contains("node does not match its reference"));
+    orchestrator.write("nodes.txt", &node.url);
+    let serving = orchestrator.serve(&["--nodes", "nodes.txt", "--every", "1h"]);
+    let page = serving.get(&format!("/nodes?node={}", node.key)).await.text;
+    assert!(page.contains("<bdi>test-model</bdi> does not match"), "{page}");
+    assert!(!page.contains("all passed"));
 }
 
 #[test]

@@ -40,7 +40,7 @@ pub(super) async fn check(
     for (claims, verdicts) in groups.into_values() {
         let measured = reference.measure(&claims, || progress.inc(1)).await;
         if let Some(outage) = reference.outage() {
-            bail!("--reference: {outage}");
+            bail!("{outage}");
         }
         let findings = reference.judge(&measured).each.into_iter().zip(measured);
         for (verdict, (model, measured)) in verdicts.into_iter().zip(findings) {

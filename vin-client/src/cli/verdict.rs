@@ -34,7 +34,8 @@ pub(super) fn print_many(verdicts: &[(String, Verdict)], json: bool) -> anyhow::
         ))?;
         return Ok(exit_code(valid == verdicts.len()));
     }
-    let (mut lines, mut notes) = (Vec::new(), Vec::new());
+    let mut lines = Vec::new();
+    let mut notes = Vec::<(String, Vec<&str>)>::new();
     for (file, verdict) in verdicts {
         let links = ["model", "usage"].map(|link| row(verdict.check(link), link, 0, ""));
         lines.push(format!(
@@ -48,11 +49,17 @@ pub(super) fn print_many(verdicts: &[(String, Verdict)], json: bool) -> anyhow::
             !(note.starts_with("note: usage:") && verdict.check("usage") == Check::Pass)
         };
         for note in remarks(verdict).filter(is_news) {
-            if !notes.contains(&note) {
-                notes.push(note);
+            match notes.iter_mut().find(|(known, _)| *known == note) {
+                Some((_, files)) => files.push(file),
+                None => notes.push((note, vec![file])),
             }
         }
     }
+    let with_its_files = |(note, files): (String, Vec<&str>)| match files.len() == verdicts.len() {
+        true => note,
+        false => format!("{note} [{}]", excerpt(&files.join(", "), 200)),
+    };
+    let notes: Vec<_> = notes.into_iter().map(with_its_files).collect();
     let total = format!("{valid} of {} files are valid", verdicts.len());
     output::line(&format!("{}\n\n{}\n{total}", lines.join("\n"), notes.join("\n")))?;
     Ok(exit_code(valid == verdicts.len()))

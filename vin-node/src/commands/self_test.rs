@@ -42,7 +42,7 @@ pub(super) async fn run(Args { reference, options }: Args) -> anyhow::Result<()>
                 None => own.clone(),
             };
             let spec = Spec { model: Some(name.to_owned()), ..spec };
-            println!("{}", model.id);
+            println!("{}: answering and scoring {} prompts", model.id, 2 * prompts::ANSWERS);
             let is_matched = test(&policies, &catalogue, &model, &spec).await;
             unmatched += usize::from(!is_matched.with_context(|| model.id.to_owned())?);
             tested += 1;
