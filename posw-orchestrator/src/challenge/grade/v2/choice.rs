@@ -1,6 +1,6 @@
 //! Follows a reply from clause to clause, to the answer that it ends up giving.
 
-use super::claim::{Claim, Prominence, Scale, Strength};
+use super::claim::{Claim, NAME, Prominence, Scale, Strength};
 use super::clause::{self, Clause, Said};
 use super::key::Key;
 use super::lexicon::Role;
@@ -48,6 +48,7 @@ struct Answer<'a> {
     hold: Hold,
     /// It came from a clause that speaks to the question, and not from a step of the working.
     is_pointed: bool,
+    distance: usize,
 }
 
 /// The most prominent of the values so far.
@@ -81,6 +82,8 @@ struct Reader<'a> {
     attempt: Attempt<'a>,
     /// The answer before a correction, which stands if no other follows.
     doubted: Option<Answer<'a>>,
+    /// The doubt was only "Actually" or "Sorry".
+    is_mild: bool,
     is_checking: bool,
     previous: Option<Entry<'a>>,
     /// The last value given became the answer.
@@ -109,7 +112,13 @@ impl<'a> Reader<'a> {
             self.deny(clause, &claim);
             let continues_list = self.continues_list(clause, statement, key);
             if let Some(said) = clause.said.filter(|_| claim.strength > Strength::Nothing) {
-                self.give(said, &claim, continues_list);
+                let is_alike = self.answer().is_some_and(|it| it.distance == claim.distance);
+                let is_rival = continues_list && self.just_answered && is_alike;
+                let insists = claim.concludes || claim.is_hedge || is_rival;
+                match insists || !self.is_remark(said, &claim, key) {
+                    true => self.give(said, &claim, continues_list),
+                    false => self.just_answered = false,
+                }
             }
             self.attempt.note(clause, key);
         }
@@ -129,9 +138,11 @@ impl<'a> Reader<'a> {
         };
         let current = self.attempt.answer;
         match turn {
-            Turn::Doubt | Turn::Withdrawal => {
-                let doubted = self.answer().filter(|_| turn == Turn::Doubt);
-                *self = Self { doubted, ..Self::default() };
+            Turn::Afterthought | Turn::Doubt | Turn::Withdrawal => {
+                let doubted = self.answer().filter(|_| turn != Turn::Withdrawal);
+                let is_mild =
+                    turn == Turn::Afterthought && (self.is_mild || self.doubted.is_none());
+                *self = Self { doubted, is_mild, ..Self::default() };
             }
             // The steps of a check are not new answers.
             Turn::Check => {
@@ -181,6 +192,22 @@ impl<'a> Reader<'a> {
         })
     }
 
+    /// Whether a claim only comments on the answer so far, as "Perth is the capital of Western Australia" does.
+    fn is_remark(&self, said: Said<'a>, claim: &Claim, key: &Key) -> bool {
+        let earlier = self.attempt.answer.or(self.doubted.filter(|_| self.is_mild));
+        let Some(earlier) = earlier.filter(|_| !key.is_lookup) else { return false };
+        let is_afterthought = self.attempt.answer.is_none();
+        if key.is_open {
+            let is_shorter = key.length(said) < key.length(earlier.said);
+            let is_beside = is_shorter || (earlier.is_pointed && !claim.ends_in_value);
+            return is_afterthought && is_beside && claim.strength < Strength::Direct;
+        }
+        // Where there is a passage to work through, a loose answer may be only a step.
+        let is_settled = earlier.is_pointed && (earlier.hold > Hold::Loose || !key.has_working);
+        let is_close = claim.is_to_the_point && (key.has_working || claim.distance < NAME);
+        is_settled && claim.distance >= earlier.distance.max(1) && !(is_afterthought && is_close)
+    }
+
     fn give(&mut self, said: Said<'a>, claim: &Claim, continues_list: bool) {
         let replaces = match self.attempt.answer.map_or(Hold::Loose, |answer| answer.hold) {
             Hold::Loose => claim.strength > Strength::Mention,
@@ -194,9 +221,10 @@ impl<'a> Reader<'a> {
         } else if replaces {
             let is_opening = !self.attempt.has_values && self.doubted.is_none();
             let is_headline = is_opening && claim.strength == Strength::Direct;
-            let hold = if is_headline { Hold::Tight } else { Hold::Loose };
+            let is_own = claim.prominence.is_in_own_words;
+            let hold = if is_headline && is_own { Hold::Tight } else { Hold::Loose };
             let is_pointed = claim.strength >= Strength::Topical;
-            self.attempt.answer = Some(Answer { said, hold, is_pointed });
+            self.attempt.answer = Some(Answer { said, hold, is_pointed, distance: claim.distance });
         }
         self.just_answered = replaces;
         match &mut self.attempt.mentions {
@@ -223,7 +251,7 @@ impl<'a> Reader<'a> {
 
 impl<'a> Answer<'a> {
     fn loose(said: Said<'a>) -> Self {
-        Self { said, hold: Hold::Loose, is_pointed: false }
+        Self { said, hold: Hold::Loose, is_pointed: false, distance: 0 }
     }
 }
 

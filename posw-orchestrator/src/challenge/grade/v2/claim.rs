@@ -7,6 +7,11 @@ use super::question::Question;
 use super::statement::Statement;
 use super::token::Token;
 
+/// Words that say nothing of a value.
+const EMPTY: [Role; 4] = [Role::Conclusion, Role::Hedge, Role::Correction, Role::Negation];
+/// The distance that one name adds. It counts for more than a word, as it changes the subject.
+pub(super) const NAME: usize = 3;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Strength {
     /// It copies how two options compare, or speaks of a place or a time that was not asked for.
@@ -28,7 +33,7 @@ pub(super) struct Prominence {
     is_prose: bool,
     is_bold: bool,
     is_alone: bool,
-    is_in_own_words: bool,
+    pub(super) is_in_own_words: bool,
 }
 
 pub(super) struct Claim {
@@ -38,6 +43,11 @@ pub(super) struct Claim {
     pub(super) is_to_the_point: bool,
     /// It offers its value as one more possibility.
     pub(super) is_hedge: bool,
+    pub(super) concludes: bool,
+    /// Nothing but the question's words follows the value.
+    pub(super) ends_in_value: bool,
+    /// How far its words stray from the question's.
+    pub(super) distance: usize,
 }
 
 /// Weighs the clauses of one statement, in order.
@@ -49,6 +59,8 @@ pub(super) struct Scale<'a> {
     is_item: bool,
     /// Only one clause gives a value.
     is_alone: bool,
+    /// The distance of the whole statement.
+    distance: usize,
     /// No clause has given a value yet.
     is_first: bool,
     /// What earlier clauses pass on, as "Therefore," and "Alternatively," and "while" do.
@@ -65,6 +77,7 @@ impl<'a> Scale<'a> {
             is_labelled: statement.label.is_some(),
             is_item: statement.is_item,
             is_alone: clauses.iter().filter(|clause| clause.said.is_some()).count() == 1,
+            distance: clauses.iter().map(|clause| distance(clause, key)).sum(),
             is_first: true,
             concludes: false,
             hedges: false,
@@ -77,11 +90,17 @@ impl<'a> Scale<'a> {
         self.hedges |= clause.has(Role::Hedge);
         self.is_aside = clause.has(Role::Aside) || (self.is_aside && !clause.has(Role::Conclusion));
         let is_bare = self.is_bare(clause);
+        // "Sydney, the largest city, …"
+        let is_subject = clause.frame().next().is_none() && !clause.has(Role::Verb);
+        let last = clause.words().filter(|word| !self.key.question.has_term(word)).last();
         let claim = Claim {
             strength: self.strength(clause),
             prominence: self.prominence(clause),
             is_to_the_point: is_bare || self.is_topical(clause),
             is_hedge: self.hedges && is_bare && !clause.has_text("="),
+            concludes: self.concludes,
+            ends_in_value: last.is_some_and(Token::is_value),
+            distance: if is_subject { self.distance } else { distance(clause, self.key) },
         };
         if clause.said.is_some() {
             // An aside that opens the statement, or is in brackets, ends with its clause.
@@ -137,7 +156,6 @@ impl<'a> Scale<'a> {
 
     /// Whether it says nothing of its values but that they are the answer.
     fn is_bare(&self, clause: &Clause<'_>) -> bool {
-        const EMPTY: [Role; 4] = [Role::Conclusion, Role::Hedge, Role::Correction, Role::Negation];
         clause.frame().all(|word| {
             EMPTY.into_iter().any(|role| word.is(role))
                 || (word.is_value() && clause.value.is_none())
@@ -176,4 +194,12 @@ impl<'a> Scale<'a> {
             is_in_own_words: !self.key.is_copy(clause.tokens),
         }
     }
+}
+
+/// Counts the words that a clause adds to the question's.
+fn distance(clause: &Clause<'_>, key: &Key) -> usize {
+    let first = clause.words().next().map(|word| &word.text);
+    let says_something = |word: &&Token| !EMPTY.into_iter().any(|role| word.is(role));
+    let added = clause.frame().filter(says_something).filter(|word| !key.question.has_term(word));
+    added.map(|word| if word.capital && Some(&word.text) != first { NAME } else { 1 }).sum()
 }

@@ -35,6 +35,7 @@ pub(super) fn split<'a>(tokens: &'a [Token], key: &Key) -> Vec<Clause<'a>> {
     let mut groups: Vec<Group<'a>> = Vec::new();
     let mut negation = Negation::None;
     let mut start = 0;
+    let is_crossed = !key.question.is_negative && is_crossed_out(tokens);
     let mut in_bracket = false;
     // The index of the next member of the list that is being read, and whether that list is only in passing.
     let (mut next_member, mut in_passing) = (None, false);
@@ -58,7 +59,7 @@ pub(super) fn split<'a>(tokens: &'a [Token], key: &Key) -> Vec<Clause<'a>> {
                 group.last = place;
             }
             _ => {
-                let is_denied = negation != Negation::None;
+                let is_denied = is_crossed || negation != Negation::None;
                 groups.push(Group { first: place, last: place, is_mixed: false, is_denied });
             }
         }
@@ -82,9 +83,19 @@ fn begins_clause(place: Place<'_>, in_bracket: &mut bool) -> bool {
         }
         ")" => std::mem::take(in_bracket),
         "," | ";" | "—" | "→" | "…" | "-" => true,
+        "actually" => !place.before.last().is_some_and(Token::is_word),
         "after" => place.before.last().is_some_and(Token::is_value),
         _ => place.token.is(Role::Break) || place.token.is(Role::Correction),
     }
+}
+
+/// As in "❌ Tom" and "| Tom | No |".
+fn is_crossed_out(tokens: &[Token]) -> bool {
+    let is_cell = |it: Place<'_>| it.follows(&["|", ":"]) && it.precedes(&["|", "\n"]);
+    let is_cross = |it: Place<'_>| it.token.text == "✗" || (it.token.text == "no" && is_cell(it));
+    let is_sole = tokens.iter().filter(|token| token.is_value()).count() == 1;
+    let is_ticked = tokens.iter().any(|token| token.among(&["✓", "yes"]));
+    is_sole && !is_ticked && Place::all(tokens).any(is_cross)
 }
 
 /// Whether a value at this point of a clause is denied.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use super::clause::Said;
 use super::lexicon::{Role, Roles};
 use super::number::Notation;
 use super::question::{Parts, Question};
@@ -28,6 +29,8 @@ pub(in super::super) struct Key {
     /// The passage names each option once, so it may state the answer outright. To choose the sentence that is on
     /// the question's topic would then be to do the node's work.
     pub(super) is_lookup: bool,
+    /// The passage has values, so a reply may go through them before it answers.
+    pub(super) has_working: bool,
     /// The lengths of the options that are long numbers. Another such number is a value too.
     lengths: BTreeSet<usize>,
     /// The values in the challenge.
@@ -56,6 +59,7 @@ impl Key {
             question: Question::default(),
             quotes: Vec::new(),
             is_lookup: false,
+            has_working: false,
             lengths: numbers.iter().map(|it| it.len()).filter(|length| *length > 2).collect(),
             given: BTreeSet::new(),
             facts: BTreeSet::new(),
@@ -65,12 +69,20 @@ impl Key {
         let stated: Vec<_> = values(parts.before).chain(values(parts.after)).collect();
         let distinct = stated.iter().collect::<BTreeSet<_>>().len();
         key.is_lookup = distinct > 1 && distinct == stated.len() && !key.is_open;
+        key.has_working = distinct > 0;
         key.question = Question::new(&parts);
         key.quotes = Quote::all(&challenge);
         key.facts = challenge.split(|token| token.kind == Kind::End).map(phrase).collect();
         key.facts.remove(&phrase(parts.ask));
         key.given = values(&challenge).map(str::to_owned).collect();
         key
+    }
+
+    /// The length of a number as it was written, whether or not it is the right one.
+    pub(super) fn length(&self, said: Said<'_>) -> Option<usize> {
+        let Said::One(value) = said else { return None };
+        let right = self.options.iter().flatten().flatten().next().filter(|_| value == RIGHT);
+        Some(right.map_or(value.len(), String::len))
     }
 
     /// Whether a clause ends in a sentence of the passage, as "It says that Tom is a baker" does.

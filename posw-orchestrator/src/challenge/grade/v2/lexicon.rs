@@ -82,7 +82,7 @@ const WORDS: &[(Role, &str)] = &[
     (
         Role::Hedge,
         "or alternatively maybe perhaps possibly may might could also either else otherwise \
-         possible possibility unless another candidate",
+         possible possibility unless another candidate alternative backup fallback",
     ),
     (
         Role::Correction,

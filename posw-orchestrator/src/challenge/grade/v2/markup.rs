@@ -133,6 +133,7 @@ fn character(character: char) -> Option<char> {
         '⇒' | '⟶' => Some('→'),
         '、' => Some(','),
         '✔' | '✅' => Some('✓'),
+        '❌' | '✘' => Some('✗'),
         _ => Some(character),
     }
 }

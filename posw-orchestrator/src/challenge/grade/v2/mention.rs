@@ -41,7 +41,7 @@ impl<'a> Place<'a> {
     pub(super) fn is_candidate(self, key: &Key) -> bool {
         let acts_as = |word: &Token, role| word.is(role) && !key.question.has_term(word);
         let is_after = |role| self.introducer().is_some_and(|word| acts_as(word, role));
-        if is_after(Role::Bound) {
+        if is_after(Role::Bound) || (key.question.asks_count && self.precedes(&["%", "percent"])) {
             return false;
         }
         if !key.is_open {

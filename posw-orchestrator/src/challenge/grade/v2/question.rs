@@ -41,6 +41,8 @@ pub(super) struct Question {
     pub(super) is_negative: bool,
     /// As in "Who has it in the end?".
     pub(super) asks_outcome: bool,
+    /// As in "How many bolts?", which no percentage answers.
+    pub(super) asks_count: bool,
 }
 
 impl Question {
@@ -58,6 +60,8 @@ impl Question {
             rivals: once.copied().cloned().collect(),
             terms: terms.iter().map(|term| term.text.clone()).collect(),
             asks_outcome: terms.iter().any(|it| it.is(Role::Conclusion) || it.text == "now"),
+            asks_count: parts.ask.iter().any(|it| it.text == "many")
+                && !parts.ask.iter().any(|it| it.among(&["%", "percent", "percentage", "cent"])),
             is_negative: parts.ask.iter().any(|token| token.is(Role::Negation)),
         }
     }

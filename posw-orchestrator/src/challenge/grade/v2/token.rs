@@ -190,7 +190,11 @@ impl Reader {
             self.push_number(Kind::Spelled, number);
             return rest;
         }
-        let lower = markup::lower_case(word);
+        let mut lower = markup::lower_case(word);
+        // A "second guess" is a hedge, and no place in a race.
+        if self.tokens.pop_if(|it| lower == "guess" && it.among(&["second", "other"])).is_some() {
+            lower = "maybe".to_owned();
+        }
         let denial = rest.strip_prefix("'t").or((lower == "cannot").then_some(rest));
         if let Some(rest) = denial {
             // Which verb it was does not matter.

@@ -9,7 +9,9 @@ const CORRECTIONS: [[&str; 2]; 5] =
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Turn {
-    /// "Wait", "Actually": the answer stands unless another follows.
+    /// "Actually", "Sorry": a correction may follow, or only a remark.
+    Afterthought,
+    /// "Wait": the answer stands unless another follows.
     Doubt,
     /// "That is wrong".
     Withdrawal,
@@ -26,10 +28,14 @@ impl Turn {
         let is_negated = clause.has(Role::Negation);
         let points_back = clause.words().any(|word| word.among(&["that", "this", "it"]));
         let rejects = clause.has(if is_negated { Role::Confirmation } else { Role::Rejection });
+        let is_at_fault = clause.has(Role::Fault) && !is_negated && !clause.has_text("common");
         if is_about_reply && points_back && rejects {
             Some(Self::Withdrawal)
-        } else if (is_about_reply && !is_negated && clause.has(Role::Fault)) || corrects(clause) {
+        } else if is_about_reply && is_at_fault {
             Some(Self::Doubt)
+        } else if clause.has_text("actually") || corrects(clause) {
+            let is_mild = clause.words().any(|it| it.among(&["actually", "sorry", "apologies"]));
+            Some(if is_mild && !is_at_fault { Self::Afterthought } else { Self::Doubt })
         } else if clause.has(Role::Check) {
             Some(Self::Check)
         } else {
