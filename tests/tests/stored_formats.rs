@@ -41,9 +41,21 @@ fn a_stored_bundle_verifies() {
 
 #[test]
 fn a_stored_round_passes_its_audit() {
-    for round in ["round", "metered/round"] {
+    for round in ["round", "metered/round", "references/round"] {
         Ran::of(binary("posw-orchestrator", &fixture("")).args(["audit", round])).ok();
     }
+}
+
+#[test]
+#[ignore = "downloads the model"]
+fn stored_answers_of_the_embedded_model_are_still_replayed() {
+    let folder = fixture("references");
+    let flags = ["verify", "bundle.json", "--at", "issued", "--reference", "local", "--json"];
+    let verdict = Ran::of(binary("vin", &folder).args(flags)).ok().json();
+    assert!(verdict["notes"].to_string().contains("the same bytes"), "{verdict}");
+    let flags = ["audit", "round", "--reference", "local", "--json"];
+    let verdict = Ran::of(binary("posw-orchestrator", &folder).args(flags)).ok().json();
+    assert_eq!(verdict["checks"]["model"], "pass");
 }
 
 /// Its nodes refuse payments and price questions out, which later formats count and rank otherwise.

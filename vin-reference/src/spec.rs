@@ -79,7 +79,7 @@ impl FromStr for Spec {
                 Some(("weights", _)) if spec.server.is_none() => {
                     return Err(SpecError::LocalWeights);
                 }
-                Some(("weights", value)) => spec.weights = Some(value.parse()?),
+                Some(("weights", value)) => spec.weights = Some(Weights::at(value.as_ref())?),
                 Some(("margin", value)) => {
                     let margin = value.parse().ok().filter(|it| *it > 0.0 && *it < 0.5);
                     spec.margin = margin.ok_or(SpecError::Margin)?;

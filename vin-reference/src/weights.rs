@@ -4,7 +4,6 @@ use std::collections::btree_map::{BTreeMap, Entry};
 use std::fs::File;
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
-use std::str::FromStr;
 use std::sync::{Mutex, PoisonError};
 use std::time::SystemTime;
 
@@ -26,12 +25,18 @@ pub enum Weights {
 }
 
 impl Weights {
-    /// As a configuration file writes it, with a path from that file's folder.
-    pub fn beside(config: &Path, text: &str) -> Result<Self, SpecError> {
-        Ok(match text.parse()? {
-            Self::File(_) => Self::File(vin_support::cli::beside(config, text)),
-            digest => digest,
-        })
+    /// A path that names no file may end in a digest: a configuration file's folder is put before either.
+    pub fn at(path: &Path) -> Result<Self, SpecError> {
+        let name = path.file_name().and_then(|name| name.to_str()).unwrap_or_default().trim();
+        let digits = name.strip_prefix("sha256:").unwrap_or(name);
+        if path.exists() || !digits.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+            return Ok(Self::File(path.to_owned()));
+        }
+        digits
+            .to_ascii_lowercase()
+            .parse()
+            .map(Self::Digest)
+            .or(Err(SpecError::Digest(digits.len())))
     }
 
     /// Reads the whole file, if it is one. It fails if that cannot be read.
@@ -44,21 +49,6 @@ impl Weights {
         let hashed = tokio::task::spawn_blocking(move || hash(&file)).await;
         let hashed = hashed.map_err(std::io::Error::other).flatten();
         hashed.map_err(|source| ReferenceError::Weights { path, source })
-    }
-}
-
-impl FromStr for Weights {
-    type Err = SpecError;
-
-    fn from_str(text: &str) -> Result<Self, SpecError> {
-        let text = text.trim();
-        let digits = text.strip_prefix("sha256:").unwrap_or(text);
-        let is_hex = digits.bytes().all(|byte| byte.is_ascii_hexdigit());
-        match digits.to_ascii_lowercase().parse() {
-            Ok(digest) => Ok(Self::Digest(digest)),
-            Err(_) if is_hex && !Path::new(text).exists() => Err(SpecError::Digest(digits.len())),
-            Err(_) => Ok(Self::File(text.into())),
-        }
     }
 }
 
@@ -101,13 +91,13 @@ mod tests {
         let digest = Digest::of(&content);
         let upper = format!("sha256:{}", digest.to_string().to_uppercase());
         for text in [file.path().to_str().unwrap(), &digest.to_string(), &upper] {
-            assert_eq!(text.parse::<Weights>().unwrap().digest().await.unwrap(), digest);
+            assert_eq!(Weights::at(text.as_ref()).unwrap().digest().await.unwrap(), digest);
         }
     }
 
     #[test]
     fn a_digest_that_was_cut_is_not_taken_for_a_file() {
-        let error = "12fd25f77366".parse::<Weights>().unwrap_err();
+        let error = Weights::at("12fd25f77366".as_ref()).unwrap_err();
         assert!(error.to_string().contains("this has 12"));
     }
 }

@@ -141,6 +141,29 @@ async fn a_node_with_weights_signs_their_digest_and_all_that_it_sent() {
     assert_ne!(seeds[0], seeds[1]);
 }
 
+#[tokio::test]
+async fn weights_in_a_configuration_file_are_beside_it_or_a_digest() {
+    let (backend, folder, digest) = (honest(), tempfile::tempdir().unwrap(), Digest::of("weights"));
+    let config = folder.path().join("node.toml");
+    std::fs::write(folder.path().join("m.gguf"), "weights").unwrap();
+    for head in ["model = 'm'", "[[models]]\nid = 'm'"] {
+        for weights in ["m.gguf", &digest.to_string()] {
+            let url = backend.url();
+            let text =
+                format!("{head}\nbackend = 'openai'\nbackend-url = '{url}'\nweights = '{weights}'");
+            std::fs::write(&config, text).unwrap();
+            let node = vin_tests::node::Node::setup()
+                .flags(["--config", config.to_str().unwrap()])
+                .start();
+            let bundle = node.bundle(&request("Hello.")).await;
+            assert_eq!(
+                bundle["proof_bundle"]["provenance"]["details"]["weights_sha256"],
+                json!(digest)
+            );
+        }
+    }
+}
+
 #[test]
 fn weights_that_cannot_be_signed_stop_the_start() {
     let (backend, digest) = (honest(), Digest::of("").to_string());

@@ -1,9 +1,10 @@
 //! The flags that describe one backend, and those that hold for all.
 
 use std::num::NonZeroU32;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use anyhow::Context;
 use vin_reference::Weights;
 
 use super::rows::{self, Row};
@@ -25,7 +26,7 @@ pub(crate) struct Options {
     /// The file that the server has loaded, or its digest. The node signs it, and fixes and signs the
     /// sampler, so that sampled answers can be checked too
     #[arg(long, value_name = "FILE|SHA256")]
-    weights: Option<Weights>,
+    weights: Option<PathBuf>,
     /// The most tokens in one answer; a request for more is lowered to it [default: what the server
     /// allows; 2048 for local and cocore]
     #[arg(long, value_name = "N")]
@@ -65,7 +66,12 @@ impl Options {
                 kind: self.backend.unwrap_or(Kind::Local),
                 url: self.backend_url.clone(),
                 models: self.model.clone(),
-                weights: self.weights.clone(),
+                weights: self
+                    .weights
+                    .as_deref()
+                    .map(Weights::at)
+                    .transpose()
+                    .context("--weights")?,
                 key_variable: Some("VIN_BACKEND_API_KEY".to_owned()),
                 setting_names: ["--model", "--backend-url"],
             };

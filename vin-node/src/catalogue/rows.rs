@@ -138,7 +138,10 @@ impl Written {
         if kind == Kind::Local && folder.is_dir() {
             model = folder.to_string_lossy().into_owned();
         }
-        let weights = self.weights.map(|text| Weights::beside(config, &text)).transpose();
+        let weights = self
+            .weights
+            .map(|text| Weights::at(&vin_support::cli::beside(config, &text)))
+            .transpose();
         let spec = Spec {
             weights: weights.context("weights")?,
             kind,
