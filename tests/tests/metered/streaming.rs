@@ -168,7 +168,9 @@ async fn a_stream_that_breaks_is_free_in_every_scheme() {
 
 #[tokio::test]
 async fn a_stream_that_outruns_its_time_is_cut_and_charged_and_one_that_stalls_is_free() {
-    let market = Market::metered(Layout::Single, &["--backend-timeout", "3"]);
+    let weights = "ab".repeat(32);
+    let market =
+        Market::metered(Layout::Single, &["--backend-timeout", "3", "--weights", &weights]);
     let (mut buyer, body) = chatting(&market, Scheme::BatchSettlement, Dialect::Chat);
     let stalling = [Piece::text("Low"), Piece::Pause(Duration::from_secs(60))];
     market.upstream.always(Act::Stream(stalling.into()));
@@ -180,6 +182,9 @@ async fn a_stream_that_outruns_its_time_is_cut_and_charged_and_one_that_stalls_i
     market.upstream.always(Act::Stream((0..1_000).flat_map(|_| word()).collect()));
     let payment = buyer.sign(&body).await;
     let bundle = verified(&buyer.send(&body, &payment).await.text);
-    assert_eq!(bundle["proof_bundle"]["provenance"]["finish_reason"], "length");
+    let signed = &bundle["proof_bundle"]["provenance"];
+    assert_eq!(signed["finish_reason"], "length");
+    assert_eq!(signed["details"]["weights_sha256"], weights);
+    assert_eq!(signed["params"]["seed"], market.upstream.last_call().1["seed"].as_u64().unwrap());
     assert_eq!(unclaimed(&market.nodes[0])[0].amount.units(), charge(&bundle));
 }
