@@ -42,9 +42,10 @@ fn an_honest_node_outranks_a_script_a_cheaper_copy_and_another_model() {
         with_weights(&copy),
         with_weights(&noisy),
     ];
+    // At 0.03 an honest answer could be suspect by chance, in about one round of a hundred.
     let flags = [
         "--reference",
-        &format!("smollm2={}", reference.url()),
+        &format!("smollm2={},margin=0.04", reference.url()),
         "--tasks",
         "1",
         "--timeout",
