@@ -24,6 +24,12 @@ pub(crate) async fn measure(server: &Server, claim: &Claim) -> Result<Measuremen
             "a prompt with an image or a prefill is not scored",
         ));
     }
+    if claim.provenance.backend == "cocore" {
+        return Ok(Measurement::unchecked(
+            identity,
+            "a co/core provider reads another prompt, with a nonce",
+        ));
+    }
     let prompt = server.prompt(conversation, claim.asked_params()).await?;
     let answer = server.continuation(&raw_text(claim, &prompt.ending)).await?;
     let sampler = Sampler::read(&claim.provenance.params, claim.detail(SAMPLER));

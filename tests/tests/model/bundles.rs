@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 use vin_core::Digest;
 use vin_tests::binaries::Ran;
+use vin_tests::cocore::Cocore;
 use vin_tests::node::request;
 use vin_tests::swarm::{Orchestrator, dead_port};
 use vin_tests::upstream::Upstream;
@@ -92,6 +93,15 @@ async fn token_counts_that_are_too_high_fail() {
         let bought = buy(&backend.node().start(), 1, greedy()).await;
         assert_all(&verdicts(&bought, &reference.url()), "usage", state, "the reference counts");
     }
+}
+
+#[tokio::test]
+async fn the_turn_that_is_added_for_co_core_is_not_held_against_its_node() {
+    let (reference, cocore) = (Vllm::start(), Cocore::start().await);
+    let bundle = cocore.node().start().bundle(&request("Say hello in French")).await;
+    let model = bundle["proof_bundle"]["provenance"]["model"].as_str().unwrap();
+    let named = format!("{model}={}", reference.url());
+    assert_all(&verdicts(&[bundle], &named), "usage", "not_checked", "reads another prompt");
 }
 
 #[tokio::test]
