@@ -84,8 +84,9 @@ enum ActionType {
 
 #[derive(ToSchema)]
 struct Constraints {
+    /// One above the policy's limit is lowered to it.
     #[schema(minimum = 1)]
-    max_chars: Option<u32>,
+    max_chars: Option<usize>,
     /// `any`, or a tag such as `en`.
     #[schema(pattern = "^[A-Za-z0-9-]{2,35}$")]
     language: Option<String>,
