@@ -11,7 +11,7 @@ use vin_verify::{At, Verifier};
 use vin_x402::{Address, Amount, Settlement};
 
 use crate::cause::Cause;
-use crate::challenge::{Draw, Grade, Instance, Seed, Solution};
+use crate::challenge::{Draw, Grade, Instance, Lot, Seed, Solution};
 use crate::evidence::{Authorized, Miss, Observed};
 use crate::format1::{self, Pricing};
 use crate::model_check::SCORED_TOKENS;
@@ -43,7 +43,7 @@ pub(crate) struct Outcome {
     pub(crate) grade: Option<Grade>,
     /// What a reply with a valid receipt shows of the node.
     pub(crate) sample: Sample,
-    pub(crate) claim: Option<Box<Claim>>,
+    pub(crate) claim: Option<Box<(Lot, Claim)>>,
     pub(crate) price: Option<Amount>,
     pub(crate) payee: Option<Address>,
     /// Only in format 1.
@@ -163,7 +163,7 @@ impl Judge {
     /// Verifies and grades a reply, and gives what its receipt says was charged to the payment.
     fn read_reply(
         &self,
-        Instance { request, solution, has_own_limit, .. }: Instance,
+        Instance { request, solution, has_own_limit, lot, .. }: Instance,
         key: NodeKey,
         observed: &Observed,
         reply: Value,
@@ -183,8 +183,8 @@ impl Judge {
             if !self.plan.rules.is_format_1() {
                 outcome.sample = Sample::of(&bundle, observed.first_words.as_ref());
             }
-            if self.keeps_claims {
-                outcome.claim = self.claim(&bundle).map(Box::new);
+            if let Some(lot) = lot.filter(|_| self.keeps_claims) {
+                outcome.claim = self.claim(&bundle).map(|claim| Box::new((lot, claim)));
             }
             if let Some(solution) = solution {
                 self.grade(&solution, &bundle.output.clean_text, has_own_limit, outcome);

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use vin_core::Check;
 use vin_reference::{Claim, Finding, Judgement, Reference, prompts};
 
+use crate::challenge::Lot;
 use crate::judge::Outcome;
 
 /// Of each answer. It bounds what a node can make the reference spend.
@@ -24,7 +25,7 @@ pub(crate) struct Referenced {
 #[derive(Clone, Debug)]
 pub(crate) struct Trial {
     pub(crate) referenced: Referenced,
-    /// To its scored tasks, lest a script solve those in front of the right model.
+    /// To some of its generated tasks, lest a script solve those in front of the right model.
     graded: Vec<Claim>,
     /// To the open-ended tasks. `None` until those have been put.
     open: Option<Vec<Claim>>,
@@ -46,14 +47,17 @@ pub(crate) struct Scored {
 
 impl Trial {
     pub(crate) fn new(referenced: &Referenced, scored: &mut [Outcome]) -> Self {
-        Self { referenced: referenced.clone(), graded: claims(scored), open: None, gap: None }
+        let mut graded: Vec<_> = claims(scored).collect();
+        graded.sort_by_key(|(lot, _)| *lot);
+        let graded = graded.into_iter().take(prompts::ANSWERS).map(|(_, claim)| claim).collect();
+        Self { referenced: referenced.clone(), graded, open: None, gap: None }
     }
 
     pub(crate) fn add_open(&mut self, outcomes: &mut [Outcome]) {
         let miss = outcomes.iter().find_map(|outcome| outcome.miss.as_ref());
         self.gap =
             miss.map(|miss| format!("an open-ended task went unanswered: {}", miss.cause.code()));
-        self.open = Some(claims(outcomes));
+        self.open = Some(claims(outcomes).map(|(_, claim)| claim).collect());
     }
 
     pub(crate) fn was_put(&self) -> bool {
@@ -75,15 +79,19 @@ impl Trial {
             }
             None => reference.outage(),
         };
+        let in_graded = |detail: &str| format!("{detail} (in its graded tasks)");
         let (mut found, margin) = match (found.check, doubt) {
             (Check::Fail, _) => (found, margin),
             _ if of_graded.together.check == Check::Fail => {
-                let detail = format!("{} (in its graded tasks)", of_graded.together.detail);
+                let detail = in_graded(&of_graded.together.detail);
                 (Finding { check: Check::Fail, detail }, of_graded.margin)
             }
             (_, Some(doubt)) => (Finding::unchecked(doubt), margin),
             (Check::Pass, _) if tokens < LEAST_TOKENS => {
                 (Finding::unchecked(format!("too little text: {tokens} tokens")), margin)
+            }
+            (Check::Pass, _) if let Some(doubt) = &of_graded.doubt => {
+                (Finding::unchecked(in_graded(doubt)), of_graded.margin.or(margin))
             }
             _ => (found, margin),
         };
@@ -120,7 +128,6 @@ impl Scored {
     }
 }
 
-fn claims(outcomes: &mut [Outcome]) -> Vec<Claim> {
-    let claims = outcomes.iter_mut().filter_map(|outcome| outcome.claim.take());
-    claims.take(prompts::ANSWERS).map(|claim| *claim).collect()
+fn claims(outcomes: &mut [Outcome]) -> impl Iterator<Item = (Lot, Claim)> {
+    outcomes.iter_mut().filter_map(|outcome| outcome.claim.take()).map(|drawn| *drawn)
 }

@@ -16,6 +16,9 @@ const SUSPECT_WINDOW: f64 = 5.0 / DEFAULT_MARGIN;
 /// So is a shorter answer with such a mean and such a sum: 0.15 and 0.5 by default.
 const SUSPECT_MEAN: f64 = 5.0;
 const SUSPECT_SUM: f64 = SUSPECT_WINDOW / 10.0;
+/// Several answers together are suspect with that mean and this sum, 2.5 by default. One name that
+/// the reference splits into other tokens stays below it.
+const SUSPECT_TOTAL: f64 = SUSPECT_WINDOW / 2.0;
 /// Over so many tokens, a mean above this share of the limit is suspect.
 const DRIFT_TOKENS: usize = 2_000;
 const DRIFT_SHARE: f64 = 0.5;
@@ -34,13 +37,15 @@ pub struct Judgement {
     pub tokens: usize,
     /// The mean margin of those that were scored.
     pub margin: Option<f64>,
+    /// Why they may not share the pass of the node's other answers, even if they are too few to fail.
+    pub doubt: Option<String>,
 }
 
 impl Judgement {
     /// `limit` is the highest mean margin that matches.
     pub fn of(measured: &[Measurement], limit: f64) -> Self {
         let mut seen = HashSet::new();
-        let is_measured = |it: &&Measurement| !matches!(it.fit, Fit::Unchecked(_));
+        let is_measured = |it: &&Measurement| it.fit.why_unchecked().is_none();
         let different = measured.iter().filter(is_measured).filter(|it| seen.insert(it.identity));
         let mut pool = Margins::default();
         let (mut answers, mut replayed_tokens) = (0, 0);
@@ -56,7 +61,11 @@ impl Judgement {
         }
         let of_pool = weigh(pool, answers, limit);
         let each: Vec<_> = measured.iter().map(|it| one(&it.fit, &of_pool, limit)).collect();
+        let unchecked = measured.iter().find_map(|it| it.fit.why_unchecked()).map(str::to_owned);
+        let is_far_off = pool.mean() > SUSPECT_MEAN * limit && pool.sum >= SUSPECT_TOTAL * limit;
+        let far_off = is_far_off.then(|| format!("suspect: {}", figures(pool, answers, limit)));
         Self {
+            doubt: unchecked.or(far_off),
             together: Finding::worst(each.iter()),
             each,
             tokens: pool.tokens + replayed_tokens,
@@ -100,11 +109,7 @@ fn is_suspect(own: Margins, limit: f64) -> bool {
 fn weigh(margins: Margins, answers: usize, limit: f64) -> Finding {
     let Margins { tokens, open_tokens, sum, unexplained, excuse, .. } = margins;
     let allowed = limit * tokens.max(ENOUGH_TOKENS) as f64;
-    let answers = if answers == 1 { "one answer".to_owned() } else { format!("{answers} answers") };
-    let figures = format!(
-        "a mean margin of {:.3} over {tokens} tokens of {answers}, against a limit of {limit}",
-        margins.mean()
-    );
+    let figures = figures(margins, answers, limit);
     if sum > allowed {
         return match excuse.filter(|_| unexplained <= allowed * UNEXPLAINED_SHARE) {
             Some(excuse) => Finding::unchecked(format!("{figures}; {excuse}")),
@@ -127,6 +132,15 @@ fn weigh(margins: Margins, answers: usize, limit: f64) -> Finding {
         ));
     }
     Finding::new(Check::Pass, format!("matches the reference: {figures}"))
+}
+
+fn figures(margins: Margins, answers: usize, limit: f64) -> String {
+    let answers = if answers == 1 { "one answer".to_owned() } else { format!("{answers} answers") };
+    format!(
+        "a mean margin of {:.3} over {} tokens of {answers}, against a limit of {limit}",
+        margins.mean(),
+        margins.tokens
+    )
 }
 
 #[cfg(test)]
@@ -199,6 +213,24 @@ mod tests {
             let judged = Judgement::of(&measured, DEFAULT_MARGIN);
             assert_eq!([judged.each[0].check, judged.each[8].check], [Check::Pass, check]);
         }
+    }
+
+    #[test]
+    fn a_few_short_answers_are_in_doubt_if_several_are_far_off_or_one_is_unchecked() {
+        let doubt = |margins: &[[f64; 3]]| {
+            let mut measured = answers(&vec![0.0; margins.len()]);
+            for (measurement, each) in measured.iter_mut().zip(margins) {
+                measurement.fit = Fit::Scored(summed(each, 1));
+            }
+            Judgement::of(&measured, DEFAULT_MARGIN).doubt
+        };
+        assert_eq!(doubt(&[]), None);
+        assert_eq!(doubt(&[[1.0, 1.0, 0.0], [0.0; 3]]), None);
+        assert!(doubt(&[[1.0, 0.0, 0.0]; 3]).unwrap().starts_with("suspect"));
+        assert_eq!(Judgement::of(&answers(&[1.0; 5]), DEFAULT_MARGIN).doubt, None);
+
+        let unchecked = [answers(&[0.0]), vec![Measurement::unchecked(Digest::of(""), "why")]];
+        assert_eq!(Judgement::of(&unchecked.concat(), DEFAULT_MARGIN).doubt.unwrap(), "why");
     }
 
     #[test]

@@ -78,6 +78,12 @@ impl Measurement {
     }
 }
 
+impl Fit {
+    pub(crate) fn why_unchecked(&self) -> Option<&str> {
+        if let Self::Unchecked(why) = self { Some(why) } else { None }
+    }
+}
+
 impl Margins {
     /// Can still match, but can no longer count against the node.
     pub(crate) fn excused(self, excuse: &'static str) -> Self {

@@ -16,7 +16,7 @@ use vin_support::text::suggestion;
 use self::families::Family;
 pub(crate) use self::families::Tier;
 pub(crate) use self::grade::{Grade, Grader, Solution};
-pub(crate) use self::instance::{Adaptation, Instance, LEAST_TOKENS, stand_in};
+pub(crate) use self::instance::{Adaptation, Instance, LEAST_TOKENS, Lot, stand_in};
 
 /// The secret of one round. The round commits to it, and the evidence reveals it.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -138,7 +138,14 @@ impl Task {
     /// depends on the URL, so an endpoint that claims another's key cannot use up that node's ids.
     pub(crate) fn instance(&self, index: usize, draw: Draw<'_>) -> Result<Instance> {
         let id = draw.bytes(b"id", index, draw.url.as_str());
-        self.instantiate(id, draw.bytes(b"qu", index, ""), draw.model)
+        let mut instance = self.instantiate(id, draw.bytes(b"qu", index, ""), draw.model)?;
+        instance.lot = self.can_be_scored().then(|| draw.bytes(b"lo", index, ""));
+        Ok(instance)
+    }
+
+    /// A challenger's own words or parameters may be such that no honest answer can be scored.
+    fn can_be_scored(&self) -> bool {
+        !matches!(self.source, Source::Written(_)) && !self.shared.contains_key("llm")
     }
 
     fn instantiate(&self, id: [u8; 16], dice: [u8; 16], model: Option<&str>) -> Result<Instance> {

@@ -91,6 +91,68 @@ fn a_node_cannot_pass_on_part_of_its_answers() {
     assert_eq!(round.nodes[1]["passed"], 5);
 }
 
+/// The right model, but for the graded answers from the `first` on, whose message is changed.
+fn solving(first: usize, change: fn(&mut Value)) -> Upstream {
+    let graded_calls = AtomicUsize::new(0);
+    Vllm::backend(
+        |_| 0,
+        move |body, reply| {
+            if is_graded(body) && graded_calls.fetch_add(1, Ordering::SeqCst) >= first {
+                change(&mut reply["choices"][0]["message"]);
+            }
+        },
+    )
+}
+
+fn append(message: &mut Value, text: &str) {
+    message["content"] = format!("{}{text}", message["content"].as_str().unwrap()).into();
+}
+
+#[test]
+fn a_solver_in_front_of_the_right_model_gets_no_pass() {
+    let (reference, orchestrator) = (Vllm::start(), Orchestrator::fresh());
+    let too_short_to_fail = solving(0, |message| append(message, ".."));
+    let beyond_scoring = solving(4, |message| {
+        let call = json!({"name": "note", "arguments": "{}"});
+        message["tool_calls"] = json!([{"id": "1", "type": "function", "function": call}]);
+    });
+    let only_late = solving(12, |message| append(message, " is what I looked up in my own table"));
+    for (backend, tasks, check, why) in [
+        (too_short_to_fail, 5, "not_checked", "suspect"),
+        (beyond_scoring, 5, "not_checked", "a tool call is not scored"),
+        (only_late, 40, "fail", "does not match"),
+    ] {
+        let node = backend.node().start();
+        let flags = ["--reference", &reference.url(), "--tasks", &tasks.to_string()];
+        let round = orchestrator.round(&[&node.url], &flags);
+        let result = &round.nodes[0];
+        assert_eq!((&result["passed"], &result["model_check"]), (&json!(tasks), &json!(check)));
+        let detail = result["model_detail"].as_str().unwrap();
+        assert!(detail.contains(why), "{detail}");
+        assert!(detail.contains("in its graded tasks"), "{detail}");
+    }
+}
+
+#[test]
+fn a_challengers_own_task_that_cannot_be_scored_costs_no_node_its_pass() {
+    let (reference, backend, orchestrator) = (Vllm::start(), honest(), Orchestrator::fresh());
+    let node = backend.node().start();
+    let task = |id: &str, members| {
+        let task = json!({"task_id": id, "action_type": "generic", "policy_id": "C0_CHAT_V1"});
+        vin_tests::chat::with(task, members)
+    };
+    let sampled = json!({"params": {"temperature": 0.7}});
+    let tasks = [
+        task("sampled", json!({"family": "locker.v1", "inputs": {}, "llm": sampled})),
+        task("written", json!({"inputs": {"messages": [{"role": "user", "content": "Hello."}]}})),
+    ];
+    orchestrator.write("own.json", json!({"schema": "posw.round.v0", "tasks": tasks}));
+    let flags = ["--reference", &reference.url(), "--round", "own.json"];
+    let round = orchestrator.round(&[&node.url], &flags);
+    assert_eq!(round.nodes[0]["passed"], 2);
+    assert_eq!(round.nodes[0]["model_check"], "pass");
+}
+
 #[test]
 fn a_verdict_stands_only_beside_the_model_that_was_checked() {
     let (reference, orchestrator) = (Vllm::start(), Orchestrator::fresh());
