@@ -14,6 +14,7 @@ use vin_core::NodeKey;
 use vin_support::files::{display_name, read_text};
 use vin_support::text::excerpt;
 
+use crate::folder::RESULTS;
 use crate::published::{self, Remote};
 
 /// A node's URL, and its key if the list pins one.
@@ -60,7 +61,7 @@ fn fields(line: &str) -> impl Iterator<Item = &str> {
 
 /// The nodes on the command line, then those in the file, each URL once.
 ///
-/// In place of a file, `list` may be the URL of a list or of a published round.
+/// In place of a file, `list` may be a round's folder, or the URL of a list or of a published round.
 pub(crate) async fn gather(given: &[Listed], list: Option<&Path>) -> Result<Vec<Listed>> {
     let Some(list) = list else {
         ensure!(!given.is_empty(), "no node to challenge; give URLs, or --nodes FILE");
@@ -68,7 +69,10 @@ pub(crate) async fn gather(given: &[Listed], list: Option<&Path>) -> Result<Vec<
     };
     let (name, listed) = match Remote::named(list).context("--nodes")? {
         Some(remote) => (remote.to_string(), published::node_list(&remote, parse).await?),
-        None => (display_name(list), parse(list, &read_text(list)?)?),
+        None => {
+            let file = if list.is_dir() { list.join(RESULTS) } else { list.to_owned() };
+            (display_name(&file), parse(&file, &read_text(&file)?)?)
+        }
     };
     ensure!(given.len() + listed.len() > 0, "{name} lists no node; write one URL a line");
     merged(given, listed)

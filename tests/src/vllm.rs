@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use axum::extract::State;
-use axum::routing::{get, post};
+use axum::http::StatusCode;
+use axum::routing::{MethodRouter, get, post};
 use axum::{Json, Router};
 use serde_json::{Map, Value, json};
 use vin_core::Digest;
@@ -25,15 +26,20 @@ pub struct Vllm {
 impl Vllm {
     /// It serves the toy model under the name that [`Upstream`] uses.
     pub fn start() -> Self {
-        Self::scoring(-30.0)
+        Self::scoring(post(|state, body| score(state, body, -30.0)))
     }
 
     /// It finds that every token is the best.
     pub fn approving() -> Self {
-        Self::scoring(0.0)
+        Self::scoring(post(|state, body| score(state, body, 0.0)))
     }
 
-    fn scoring(floor: f64) -> Self {
+    /// It says what it is, and then scores nothing.
+    pub fn refusing() -> Self {
+        Self::scoring(post(async || StatusCode::INTERNAL_SERVER_ERROR))
+    }
+
+    fn scoring(completions: MethodRouter<Arc<AtomicUsize>>) -> Self {
         let answers_left = Arc::new(AtomicUsize::new(usize::MAX));
         let models = async || Json(json!({"data": [{"id": MODEL, "owned_by": "vllm"}]}));
         let tokenize = async |Json(body): Json<Value>| {
@@ -47,7 +53,7 @@ impl Vllm {
             .route("/v1/models", get(models))
             .route("/tokenize", post(tokenize))
             .route("/detokenize", post(detokenize))
-            .route("/v1/completions", post(move |state, body| score(state, body, floor)));
+            .route("/v1/completions", completions);
         Self { server: Served::start(router.with_state(answers_left.clone())), answers_left }
     }
 

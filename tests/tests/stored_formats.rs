@@ -84,7 +84,7 @@ fn a_stored_round_gives_proofs_a_trend_and_a_node_list() {
     let mut listed = result.clone();
     listed["url"] = swarm.url("honest").into();
     orchestrator.write("nodes.json", Value::from_iter([listed]));
-    let round = orchestrator.round(&[] as &[&str], &["--nodes", "nodes.json"]);
+    let round = orchestrator.round(&[] as &[&str], &["--nodes", "."]);
     assert_eq!(round.nodes[0]["node_pubkey"], result["node_pubkey"]);
     assert!(std::fs::read_to_string(round.dir.join("report.html")).unwrap().contains("2 rounds"));
 }

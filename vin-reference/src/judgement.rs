@@ -56,7 +56,7 @@ impl Judgement {
                     answers += 1;
                 }
                 Fit::Replayed { tokens, .. } => replayed_tokens += tokens,
-                Fit::Unchecked(_) => {}
+                Fit::Unchecked(_) | Fit::Failed(_) => {}
             }
         }
         let of_pool = weigh(pool, answers, limit);
@@ -76,7 +76,7 @@ impl Judgement {
 
 fn one(fit: &Fit, of_pool: &Finding, limit: f64) -> Finding {
     match *fit {
-        Fit::Unchecked(ref why) => Finding::unchecked(why),
+        Fit::Unchecked(ref why) | Fit::Failed(ref why) => Finding::unchecked(why),
         Fit::Replayed { is_same: true, .. } => {
             Finding::new(Check::Pass, "run again, the model writes the same bytes")
         }
@@ -86,12 +86,15 @@ fn one(fit: &Fit, of_pool: &Finding, limit: f64) -> Finding {
         ),
         Fit::Scored(own) => {
             let alone = weigh(own, 1, limit);
+            // Short of a pass, an honest explanation is the better thing to tell.
+            let is_news =
+                of_pool.check == Check::Pass || own.unexplained > own.sum * UNEXPLAINED_SHARE;
             match of_pool.check {
                 Check::Fail => of_pool.clone(),
                 _ if alone.check == Check::Fail => alone,
-                Check::Pass if is_suspect(own, limit) => Finding::unchecked(format!(
+                _ if is_news && is_suspect(own, limit) => Finding::unchecked(format!(
                     "suspect: in one stretch of an answer the margins sum to {:.1}, which is rare \
-                         for the reference's model; judge more answers",
+                     for the reference's model; judge more answers",
                     own.worst_window
                 )),
                 _ => of_pool.clone(),
@@ -185,6 +188,14 @@ mod tests {
         assert_eq!(together(&answers(&[0.0; 7])), Check::NotChecked);
         assert_eq!(together(&answers(&[14.0])), Check::NotChecked);
         assert_eq!(together(&answers(&[16.0])), Check::Fail);
+    }
+
+    #[test]
+    fn an_answer_is_called_suspect_even_alone_unless_something_honest_explains_it() {
+        let said = |measured: &[Measurement]| Judgement::of(measured, 0.03).together.detail;
+        assert!(said(&answers(&[14.0])).starts_with("suspect"));
+        assert!(said(&answers(&[1.0])).starts_with("too little text"));
+        assert!(said(&changed(&[14.0], |it| it.excused("why"))).starts_with("too little text"));
     }
 
     #[test]

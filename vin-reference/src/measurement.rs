@@ -31,6 +31,8 @@ pub(crate) enum Fit {
     },
     Scored(Margins),
     Unchecked(String),
+    /// The reference did not do its part.
+    Failed(String),
 }
 
 /// Sums of margins, on the scale of temperature 0.
@@ -72,6 +74,15 @@ impl Measurement {
         Self { fit: Fit::Unchecked(usage.detail.clone()), usage, identity }
     }
 
+    pub(crate) fn failed(identity: Digest, why: &str) -> Self {
+        Self { fit: Fit::Failed(why.to_owned()), ..Self::unchecked(identity, why) }
+    }
+
+    /// The reference's own fault, if that is why nothing was found.
+    pub fn failure(&self) -> Option<&str> {
+        if let Fit::Failed(why) = &self.fit { Some(why) } else { None }
+    }
+
     /// The sum of its margins, if it was scored.
     pub fn margin_sum(&self) -> Option<f64> {
         if let Fit::Scored(margins) = self.fit { Some(margins.sum) } else { None }
@@ -80,7 +91,7 @@ impl Measurement {
 
 impl Fit {
     pub(crate) fn why_unchecked(&self) -> Option<&str> {
-        if let Self::Unchecked(why) = self { Some(why) } else { None }
+        if let Self::Unchecked(why) | Self::Failed(why) = self { Some(why) } else { None }
     }
 }
 

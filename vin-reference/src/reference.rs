@@ -121,7 +121,7 @@ impl Reference {
 
     async fn measure_in_time(&self, claim: &Claim) -> Measurement {
         if let Some(outage) = self.outage() {
-            return Measurement::unchecked(claim.identity(), outage);
+            return Measurement::failed(claim.identity(), outage);
         }
         let measured = self.measure_one(claim);
         let late = || ReferenceError::Unavailable("its time for scoring ran out".to_owned());
@@ -136,7 +136,7 @@ impl Reference {
             if !matches!(error, ReferenceError::Refused { .. }) {
                 self.outage.get_or_init(|| why.clone());
             }
-            Measurement::unchecked(claim.identity(), why)
+            Measurement::failed(claim.identity(), &why)
         })
     }
 
@@ -158,7 +158,9 @@ impl Reference {
         let model = self.spec.model.as_ref().unwrap_or(&server.model);
         match signed.zip(ours) {
             Some((signed, ours)) if signed != ours => {
-                let why = format!("the node signed other weights ({signed}) than the reference's");
+                let why = format!(
+                    "the node signed other weights ({signed}) than the reference has loaded ({ours})"
+                );
                 return Ok(Measurement::unchecked(claim.identity(), why));
             }
             None if !claim.names().any(|name| name == model) => {

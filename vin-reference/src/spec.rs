@@ -30,6 +30,9 @@ pub enum SpecError {
     /// A URL with more than a host and a path.
     #[error("write the server's root alone; its key goes in VIN_REFERENCE_API_KEY")]
     NotARoot,
+    /// Two references in one value.
+    #[error("this is two references; give the flag twice, or a list in the configuration file")]
+    Several,
     /// Something else after a comma.
     #[error("{0:?} is no option; write weights=FILE, weights=SHA256 or margin=N")]
     Option(String),
@@ -70,6 +73,9 @@ impl FromStr for Spec {
     fn from_str(text: &str) -> Result<Self, SpecError> {
         let mut parts = text.split(',').map(str::trim);
         let first = parts.next().unwrap_or_default();
+        if first.strip_prefix("local ").is_some_and(|rest| !rest.trim_start().starts_with('=')) {
+            return Err(SpecError::Several);
+        }
         let named = first.split_once('=').filter(|(model, _)| !model.contains("://"));
         let place = named.map_or(first, |(_, place)| place.trim());
         let mut spec = Self::at((place != "local").then(|| Self::root(place)).transpose()?);
@@ -116,6 +122,7 @@ mod tests {
         for (text, cause) in [
             ("127.0.0.1:8080", "server's URL"),
             ("m=", "server's URL"),
+            ("local m=http://h", "two references"),
             ("http://h?key=1", "root alone"),
             ("http://me:secret@h", "root alone"),
             ("http://h,margin=NaN", "above 0"),

@@ -16,6 +16,16 @@ pub(crate) async fn rescore(
     results: &[NodeResult],
     verdict: &mut Verdict,
 ) -> Result<()> {
+    for Opened { referenced: ours, .. } in references {
+        let tried = results.iter().filter_map(|it| Some(&it.trial.as_ref()?.referenced));
+        let mut limits = tried.filter(|it| it.model == ours.model).map(|it| it.margin);
+        if let Some(limit) = limits.find(|limit| *limit != ours.margin) {
+            verdict.note(format!(
+                "model: {:?} is judged by the round's margin={limit}, and not by your {}",
+                ours.model, ours.margin
+            ));
+        }
+    }
     let (mut confirmed, mut left) = (0, 0);
     for result in results {
         let Some((trial, stated)) = result.trial.as_ref().zip(result.profile.as_ref()) else {

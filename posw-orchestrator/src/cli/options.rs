@@ -37,7 +37,7 @@ pub(super) struct RoundOptions {
     /// How hard they are
     #[arg(long, default_value = "basic")]
     tier: Tier,
-    /// After its tasks, send each node this many more at once, and report its throughput
+    /// After its tasks, send each node this many more at once (2 to 1000), and report its throughput
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(2..=1_000))]
     burst: Option<u16>,
     /// Check which model runs on the nodes that offer this one, on llama.cpp, on vLLM or on the

@@ -121,9 +121,12 @@ async fn a_text_that_was_changed_is_not_scored() {
 async fn a_reference_that_cannot_score_is_an_error_and_no_verdict() {
     let (backend, (dead, _socket)) = (honest(), dead_port());
     let bought = buy(&backend.node().start(), 1, greedy()).await;
-    for (reference, why) in
-        [(dead, "did not answer"), (backend.url(), "llama.cpp's own server or vLLM")]
-    {
+    let refusing = Vllm::refusing();
+    for (reference, why) in [
+        (dead, "did not answer"),
+        (backend.url(), "llama.cpp's own server or vLLM"),
+        (refusing.url(), "it refused v1/completions: 500"),
+    ] {
         let ran = verify(&bought, &["--reference", &reference]);
         assert_eq!((ran.code, ran.stdout.as_str()), (Some(2), ""));
         assert!(ran.stderr.contains(why), "{ran:?}");

@@ -63,7 +63,8 @@ fn an_honest_node_outranks_a_script_a_cheaper_copy_and_another_model() {
 async fn sampled_answers_are_judged_by_their_seeds() {
     let folder = tempfile::tempdir().unwrap();
     let (reference, noisy) = (Llama::with(&[]), Llama::with(&OTHER_ROUNDING));
-    let judged = verdicts(&buy(&with_weights(&noisy), 9, json!({})).await, reference.url());
+    // Two more than are needed, since a sampled answer may end early.
+    let judged = verdicts(&buy(&with_weights(&noisy), 10, json!({})).await, reference.url());
     assert_all(&judged, "model", "pass", "matches the reference");
     assert_all(&judged, "usage", "pass", "");
 

@@ -289,6 +289,18 @@ fn only_a_second_reference_exposes_a_challenger_that_misjudges() {
 }
 
 #[test]
+fn an_audit_points_out_a_limit_that_is_not_the_auditors() {
+    let (reference, backend, orchestrator) = (Vllm::start(), cheaper(), Orchestrator::fresh());
+    let node = backend.node().start();
+    let lax = format!("{},margin=0.45", reference.url());
+    let round = orchestrator.round(&[&node.url], &["--reference", &lax]);
+    for (ours, is_noted) in [(reference.url(), true), (lax, false)] {
+        let verdict = orchestrator.audit(&round.dir, &["--reference", &ours]).ok().json();
+        assert_eq!(verdict["notes"].to_string().contains("the round's margin=0.45"), is_noted);
+    }
+}
+
+#[test]
 fn an_audit_refuses_a_verdict_that_the_evidence_cannot_bear() {
     let (reference, backend, orchestrator) = (Vllm::start(), honest(), Orchestrator::fresh());
     let node = backend.node().start();

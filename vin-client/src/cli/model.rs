@@ -15,7 +15,7 @@ const UNSIGNED: &str = "model: only a bundle whose text, provenance and prompt a
 
 /// Judges together the answers that one key signed under one model's name.
 ///
-/// It fails if the reference does, which says nothing about any bundle.
+/// It fails if the reference is out of reach or refuses every answer, which says nothing about any bundle.
 pub(super) async fn check(
     spec: &Spec,
     policies: &Policies,
@@ -37,11 +37,14 @@ pub(super) async fn check(
     let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} answers scored")?;
     let total = groups.values().map(|(claims, _)| claims.len() as u64).sum();
     let progress = ProgressBar::new(total).with_style(style);
+    progress.tick();
+    let mut failures = Vec::new();
     for (claims, verdicts) in groups.into_values() {
         let measured = reference.measure(&claims, || progress.inc(1)).await;
         if let Some(outage) = reference.outage() {
             bail!("{outage}");
         }
+        failures.extend(measured.iter().filter_map(|it| it.failure().map(str::to_owned)));
         let findings = reference.judge(&measured).each.into_iter().zip(measured);
         for (verdict, (model, measured)) in verdicts.into_iter().zip(findings) {
             let has_own_cause = measured.usage.detail != model.detail;
@@ -52,7 +55,10 @@ pub(super) async fn check(
         }
     }
     progress.finish_and_clear();
-    Ok(())
+    match failures.first() {
+        Some(failure) if failures.len() as u64 == total => bail!("{failure}"),
+        _ => Ok(()),
+    }
 }
 
 fn record(verdict: &mut Verdict, link: &'static str, code: &'static str, found: Finding) {

@@ -49,10 +49,12 @@ pub(super) async fn run(Args { reference, options }: Args) -> anyhow::Result<()>
         }
     }
     ensure!(tested > 0, "--reference names a model that this node does not serve");
-    ensure!(unmatched == 0, "{unmatched} of {tested} models would not pass a challenger's check");
     if reference.is_none() {
-        println!("Each backend was its own reference. To test the weights too, give --reference.");
+        println!(
+            "Each backend was its own reference. To compare it with a second server, give --reference."
+        );
     }
+    ensure!(unmatched == 0, "{unmatched} of {tested} models would not pass a challenger's check");
     Ok(())
 }
 

@@ -8,7 +8,6 @@ use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use vin_chat::Conversation;
 use vin_chat::upstream::Body;
-use vin_support::text::excerpt;
 
 pub(crate) use self::endpoint::Endpoint;
 use self::llama::Llama;
@@ -55,11 +54,9 @@ impl Server {
             other => match Llama::connect(&endpoint, &listed.id).await {
                 Ok(llama) => Kind::Llama(llama),
                 Err(ReferenceError::Refused { .. }) if other != "llamacpp" => {
-                    return Err(ReferenceError::Unsuitable(format!(
-                        "a reference must be llama.cpp's own server or vLLM, since others cannot score \
-                         a given text; this one calls itself {:?}",
-                        excerpt(other, 40)
-                    )));
+                    let why = "a reference must be llama.cpp's own server or vLLM, since others \
+                               cannot score a given text; this one answers as neither does";
+                    return Err(ReferenceError::Unsuitable(why.to_owned()));
                 }
                 Err(error) => return Err(error),
             },

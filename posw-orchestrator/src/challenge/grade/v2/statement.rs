@@ -43,7 +43,8 @@ pub(super) fn split(tokens: &[Token]) -> Vec<Statement<'_>> {
             }
             let label = pending.take().or_else(|| closing_label(tokens));
             if !is_idle || label == Some(Label::Heading) {
-                has_answered |= label.is_some() && tokens.iter().any(Token::is_value);
+                let is_bare = statements.is_empty() && token::words(tokens).count() == 1;
+                has_answered |= (label.is_some() || is_bare) && tokens.iter().any(Token::is_value);
                 statements.push(Statement { tokens, label, is_item });
             }
         }

@@ -195,6 +195,15 @@ impl Reader {
         if self.tokens.pop_if(|it| lower == "guess" && it.among(&["second", "other"])).is_some() {
             lower = "maybe".to_owned();
         }
+        // "None other than Tom" is Tom.
+        if let [before @ .., none, other] = self.tokens.as_slice()
+            && lower == "than"
+            && other.text == "other"
+            && none.among(&["none", "no", "nobody"])
+        {
+            self.tokens.truncate(before.len());
+            return rest;
+        }
         let denial = rest.strip_prefix("'t").or((lower == "cannot").then_some(rest));
         if let Some(rest) = denial {
             // Which verb it was does not matter.
