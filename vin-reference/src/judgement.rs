@@ -16,9 +16,10 @@ const SUSPECT_WINDOW: f64 = 5.0 / DEFAULT_MARGIN;
 /// So is a shorter answer with such a mean and such a sum: 0.15 and 0.5 by default.
 const SUSPECT_MEAN: f64 = 5.0;
 const SUSPECT_SUM: f64 = SUSPECT_WINDOW / 10.0;
-/// Several answers together are suspect with that mean and this sum, 2.5 by default. One name that
-/// the reference splits into other tokens stays below it.
-const SUSPECT_TOTAL: f64 = SUSPECT_WINDOW / 2.0;
+/// A few answers together are far off with such a mean and such a sum: 0.06 and 2.5 by default. One
+/// name that the reference splits into other tokens stays below that sum.
+const FAR_OFF_MEAN: f64 = 2.0;
+const FAR_OFF_SUM: f64 = SUSPECT_WINDOW / 2.0;
 /// Over so many tokens, a mean above this share of the limit is suspect.
 const DRIFT_TOKENS: usize = 2_000;
 const DRIFT_SHARE: f64 = 0.5;
@@ -62,7 +63,7 @@ impl Judgement {
         let of_pool = weigh(pool, answers, limit);
         let each: Vec<_> = measured.iter().map(|it| one(&it.fit, &of_pool, limit)).collect();
         let unchecked = measured.iter().find_map(|it| it.fit.why_unchecked()).map(str::to_owned);
-        let is_far_off = pool.mean() > SUSPECT_MEAN * limit && pool.sum >= SUSPECT_TOTAL * limit;
+        let is_far_off = pool.mean() > FAR_OFF_MEAN * limit && pool.sum >= FAR_OFF_SUM * limit;
         let far_off = is_far_off.then(|| format!("suspect: {}", figures(pool, answers, limit)));
         Self {
             doubt: unchecked.or(far_off),
@@ -238,7 +239,8 @@ mod tests {
         assert_eq!(doubt(&[]), None);
         assert_eq!(doubt(&[[1.0, 1.0, 0.0], [0.0; 3]]), None);
         assert!(doubt(&[[1.0, 0.0, 0.0]; 3]).unwrap().starts_with("suspect"));
-        assert_eq!(Judgement::of(&answers(&[1.0; 5]), DEFAULT_MARGIN).doubt, None);
+        assert_eq!(Judgement::of(&answers(&[3.5; 2]), DEFAULT_MARGIN).doubt, None);
+        assert!(Judgement::of(&answers(&[4.0; 2]), DEFAULT_MARGIN).doubt.is_some());
 
         let unchecked = [answers(&[0.0]), vec![Measurement::unchecked(Digest::of(""), "why")]];
         assert_eq!(Judgement::of(&unchecked.concat(), DEFAULT_MARGIN).doubt.unwrap(), "why");
