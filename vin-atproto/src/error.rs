@@ -40,6 +40,13 @@ impl Error {
     }
 }
 
+#[doc(hidden)]
+impl From<vin_support::guard::Forbidden> for Error {
+    fn from(cause: vin_support::guard::Forbidden) -> Self {
+        Self::Forbidden(cause.to_string())
+    }
+}
+
 /// A peer's text, short and in quotes.
 pub(crate) fn quoted(text: &str) -> String {
     let mut start: String = text.chars().take(200).collect();

@@ -24,7 +24,6 @@ mod document;
 mod error;
 mod evidence;
 mod gather;
-mod guard;
 mod keys;
 mod lexicon;
 mod network;

@@ -5,12 +5,11 @@ use std::time::Duration;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use url::Url;
-use vin_support::http;
+use vin_support::{guard, http};
 
 use crate::data::Record;
 use crate::document::DidDocument;
 use crate::error::Error;
-use crate::guard::{self, PublicOnly};
 use crate::syntax::{AtUri, Did, Nsid, split_record_uri};
 use crate::xrpc;
 
@@ -71,10 +70,7 @@ impl Network {
         let plc_url = plc_url.ok_or_else(|| {
             Error::invalid("the PLC directory's URL must start with https:// or http://")
         })?;
-        // A proxy would resolve names itself, out of the guard's sight.
-        let guarded = http::client().no_proxy();
-        let guarded =
-            if options.allow_private_network { guarded } else { guarded.dns_resolver(PublicOnly) };
+        let guarded = guard::restrict(http::client(), options.allow_private_network);
         let directory =
             if guard::is_loopback(&plc_url) { http::client().no_proxy() } else { http::client() };
         Ok(Self {

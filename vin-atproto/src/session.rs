@@ -9,13 +9,13 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
 use tokio::sync::Mutex;
 use url::Url;
-use vin_support::http;
+use vin_support::{guard, http};
 use zeroize::Zeroizing;
 
 use crate::data::{Cid, Record};
 use crate::error::Error;
 use crate::syntax::{AtUri, Did};
-use crate::{guard, xrpc};
+use crate::xrpc;
 
 /// How often a write is tried when someone else keeps changing the record.
 const WRITE_ATTEMPTS: usize = 3;

@@ -6,6 +6,7 @@ use reqwest::{ClientBuilder, RequestBuilder};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use url::Url;
+use vin_support::guard::Forbidden;
 use vin_support::http::{self, BodyError};
 use vin_support::text::excerpt;
 
@@ -87,8 +88,8 @@ pub(crate) fn parse<T: DeserializeOwned>(body: &[u8], url: &Url) -> Result<T, Er
 fn unreachable(server: &str, error: &reqwest::Error) -> Error {
     let mut causes =
         std::iter::successors(std::error::Error::source(error), |cause| cause.source());
-    let from_guard = causes.find_map(|cause| cause.downcast_ref::<Error>().cloned());
-    from_guard.unwrap_or_else(|| {
+    let from_guard = causes.find_map(|cause| cause.downcast_ref::<Forbidden>().cloned());
+    from_guard.map(Error::from).unwrap_or_else(|| {
         Error::Unavailable(format!("{server}: {}", excerpt(&http::describe(error), 200)))
     })
 }

@@ -25,6 +25,8 @@ pub mod channels;
 #[doc(hidden)]
 pub mod cli;
 mod client;
+#[doc(hidden)]
+pub mod discovery;
 mod error;
 mod generation;
 mod journal;

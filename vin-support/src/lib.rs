@@ -6,6 +6,8 @@
 pub mod cli;
 pub mod files;
 #[cfg(feature = "http")]
+pub mod guard;
+#[cfg(feature = "http")]
 pub mod http;
 pub mod secrets;
 pub mod text;

@@ -57,6 +57,8 @@ mod wire;
 pub use alloy_primitives::{Address, B256};
 
 pub use amount::Amount;
+#[doc(hidden)]
+pub use chain::Registry;
 pub use chain::{Chain, ChainError, Escrowed, Usage};
 pub use channel::{Channel, ChargeError, Transaction};
 pub use escrow::{ChannelConfig, Voucher};

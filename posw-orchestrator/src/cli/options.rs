@@ -4,9 +4,10 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use clap::value_parser;
+use clap::{ArgMatches, Command, value_parser};
 use vin_client::channels::Channels;
 use vin_client::cli::paying::{TokenFlags, payer};
+use vin_client::discovery::{DiscoverFlags, Discovery, Guard};
 use vin_client::publishing::{Outbox, PublishArgs};
 use vin_core::SecretKey;
 use vin_reference::Spec;
@@ -28,6 +29,8 @@ pub(super) struct RoundOptions {
     /// published round
     #[arg(long, value_name = "FILE|URL")]
     pub(super) nodes: Option<PathBuf>,
+    #[command(flatten)]
+    pub(super) discover: DiscoverFlags,
     /// Your own posw.round.v0, in place of generated tasks
     #[arg(long, value_name = "FILE")]
     round: Option<PathBuf>,
@@ -66,8 +69,13 @@ pub(super) struct RoundOptions {
     #[command(flatten)]
     publishing: PublishArgs,
     #[command(flatten)]
+    guard: GuardFlag,
+    #[command(flatten)]
     money: MoneyOptions,
 }
+
+/// The guard that `--allow-private-network` lifts. [`PublishArgs`] declares that flag.
+struct GuardFlag(Guard);
 
 #[derive(clap::Args)]
 pub(super) struct DataDir {
@@ -98,7 +106,8 @@ struct MoneyOptions {
     /// The most to pay in any 24 hours from this data folder [default: 10, or --budget if that is more]
     #[arg(long, value_name = "AMOUNT")]
     daily_budget: Option<String>,
-    /// A JSON-RPC endpoint, to learn whether the wallet can pay and which authorizations were used
+    /// A JSON-RPC endpoint, to learn whether the wallet can pay and which authorizations were used, and
+    /// to read a registry
     #[arg(long, value_name = "URL")]
     rpc_url: Option<String>,
     #[command(flatten)]
@@ -117,6 +126,10 @@ impl RoundOptions {
         [&self.nodes, &self.round].into_iter().flatten().any(|path| path.as_os_str() == "-")
     }
 
+    pub(super) fn discovery(&self) -> Result<Discovery> {
+        self.discover.open(&self.data.path()?, self.money.rpc_url.as_deref(), self.guard.0)
+    }
+
     /// Checks every flag, and makes the key on first use. Nothing is sent yet.
     pub(super) fn open(&self) -> Result<(Orchestrator, Option<Outbox>)> {
         let (data_dir, attestation) = (self.data.path()?, self.attestation.read()?);
@@ -131,6 +144,7 @@ impl RoundOptions {
             history: History { root: data_dir.join("rounds"), keep: self.keep as usize },
             allowance,
             attestation,
+            guard: self.guard.0,
             timeout: self.timeout,
             concurrency: self.concurrency.into(),
             burst: self.burst,
@@ -138,6 +152,27 @@ impl RoundOptions {
             valid_for: self.valid_for,
         };
         Ok((orchestrator, outbox))
+    }
+}
+
+impl clap::Args for GuardFlag {
+    fn augment_args(command: Command) -> Command {
+        let help = "Let discovered nodes, DID documents and records lead to plain http and private addresses";
+        command.mut_arg("allow_private_network", |flag| flag.help(help))
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        Self::augment_args(command)
+    }
+}
+
+impl clap::FromArgMatches for GuardFlag {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        Ok(Self(Guard::new(matches.get_flag("allow_private_network"))))
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        Self::from_arg_matches(matches).map(|flag| *self = flag)
     }
 }
 

@@ -19,7 +19,7 @@ use vin_support::text::printable;
 use super::options::{RoundOptions, one_token, positive_duration};
 use super::table;
 use crate::folder::{REPORT, SCORE};
-use crate::nodes::{Listed, gather};
+use crate::nodes::{Listed, Roster, gather};
 use crate::run::{Finished, Orchestrator};
 use crate::serve::Schedule;
 use crate::uptime::{Ended, UptimeFile, now_ms};
@@ -60,11 +60,17 @@ pub(super) struct ServeArgs {
 }
 
 pub(super) async fn round(RoundArgs { urls, out, json, options }: RoundArgs) -> Result<ExitCode> {
-    let (nodes, draft) = (gather(&urls, options.nodes.as_deref()).await?, options.draft()?);
+    ensure!(
+        !urls.is_empty() || options.nodes.is_some() || !options.discover.is_empty(),
+        "no node to challenge; give URLs, or --nodes FILE, or --discover SOURCE"
+    );
+    let (named, draft) = (gather(&urls, options.nodes.as_deref()).await?, options.draft()?);
+    let discovery = options.discovery()?;
     let (orchestrator, outbox) = prepare(&options).await?;
     if let Some(out) = &out {
         std::fs::create_dir_all(out).with_context(|| format!("--out {}", out.display()))?;
     }
+    let nodes = Roster::of(&named, &discovery).await?;
     // Before the round too, since it may delete an earlier one that has not been counted.
     count_uptime(&orchestrator, None);
     let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} calls, {elapsed}")?;
@@ -106,13 +112,18 @@ pub(super) async fn round(RoundArgs { urls, out, json, options }: RoundArgs) -> 
 pub(super) async fn serve(
     ServeArgs { every, jitter, listen, options }: ServeArgs,
 ) -> Result<ExitCode> {
-    let list = options.nodes.as_deref().context("no node to challenge; pass --nodes FILE")?;
+    let list = options.nodes.as_deref();
+    ensure!(
+        list.is_some() || !options.discover.is_empty(),
+        "no node to challenge; pass --nodes FILE or --discover SOURCE"
+    );
     ensure!(
         !options.reads_standard_input(),
         "serve reads its files again for each round, so none can be -"
     );
-    let (nodes, draft) = (gather(&[], Some(list)).await?, &|| options.draft());
+    let (nodes, draft) = (gather(&[], list).await?, &|| options.draft());
     draft()?;
+    let discovery = options.discovery()?;
     let (orchestrator, outbox) = prepare(&options).await?;
     let listener = tokio::net::TcpListener::bind(listen).await;
     let listener =
@@ -123,7 +134,7 @@ pub(super) async fn serve(
         listener.local_addr()?,
         orchestrator.key.public()
     ))?;
-    let schedule = Schedule { list, draft, every, jitter_percent: jitter };
+    let schedule = Schedule { list, discovery, draft, every, jitter_percent: jitter };
     crate::serve::serve(&orchestrator, schedule, nodes, listener, outbox.map(Arc::new), &stop)
         .await?;
     Ok(ExitCode::SUCCESS)

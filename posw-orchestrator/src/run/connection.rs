@@ -45,7 +45,7 @@ impl<'a> NodeConnection<'a> {
             dialer,
             purse,
             url,
-            transport: dialer.pool()?,
+            transport: dialer.pool(url)?,
             charges: Cell::default(),
             lacks_chat: Cell::default(),
             may_meter: Cell::new(true),

@@ -1,5 +1,6 @@
-//! What all of a round's connections share: TLS, limits and the clock.
+//! What all of a round's connections share: TLS, the address guard, limits and the clock.
 
+use std::collections::HashMap;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, bail};
@@ -8,7 +9,9 @@ use rustls_platform_verifier::ConfigVerifierExt;
 use serde_json::Value;
 use tokio_util::sync::CancellationToken;
 use vin_client::NodeUrl;
+use vin_client::discovery::Guard;
 use vin_client::transport::{Transport, TransportError};
+use vin_core::NodeKey;
 
 use crate::cause::Cause;
 use crate::evidence::{Identity, Miss};
@@ -24,6 +27,10 @@ pub(super) struct Dialer {
     tls: rustls::ClientConfig,
     /// For calls after which the connection is not needed.
     unpooled: Transport,
+    unpooled_guarded: Transport,
+    /// The discovered nodes, with the keys that their listings claim.
+    claims: HashMap<NodeUrl, NodeKey>,
+    guard: Guard,
     timeout: Duration,
     pub(super) expires: SystemTime,
     wants_reports: bool,
@@ -39,12 +46,20 @@ pub(super) fn bounded_concurrency(wanted: usize) -> usize {
 }
 
 impl Dialer {
-    pub(super) fn new(plan: &Plan, stop: CancellationToken) -> Result<Self> {
+    pub(super) fn new(
+        plan: &Plan,
+        claims: HashMap<NodeUrl, NodeKey>,
+        guard: Guard,
+        stop: CancellationToken,
+    ) -> Result<Self> {
         vin_support::http::install_tls_provider();
         let tls = rustls::ClientConfig::with_platform_verifier().context("cannot set up TLS")?;
         let wants_reports = plan.rules.attestation.trust.is_some();
         Ok(Self {
-            unpooled: transport(&tls, wants_reports, 0)?,
+            unpooled: transport(&tls, None, wants_reports, 0)?,
+            unpooled_guarded: transport(&tls, Some(guard), wants_reports, 0)?,
+            claims,
+            guard,
             tls,
             timeout: Duration::from_millis(plan.rules.timeout_ms),
             expires: UNIX_EPOCH + Duration::from_secs(plan.round.expires_at()),
@@ -55,7 +70,11 @@ impl Dialer {
 
     pub(super) async fn identity(&self, url: &NodeUrl) -> Result<Identity> {
         Ok(match self.time_allowed() {
-            Ok(allowed) => match self.unpooled.health(url, allowed).await {
+            Ok(allowed) => match self.unpooled(url).health(url, allowed).await {
+                Ok(health) if self.claims.get(url).is_some_and(|key| *key != health.node_key) => {
+                    let detail = "/health gives another key than its listing";
+                    Identity::Unknown(Miss::new(Cause::Unhealthy, detail))
+                }
                 Ok(health) => Identity::Key { node_pubkey: health.node_key },
                 Err(error) => Identity::Unknown(blame(&error)?),
             },
@@ -66,7 +85,7 @@ impl Dialer {
     /// The models that a node lists and can run at temperature 0. None, if it does not say.
     pub(super) async fn models(&self, url: &NodeUrl) -> Vec<String> {
         let Ok(allowed) = self.time_allowed() else { return Vec::new() };
-        let listed = self.unpooled.models(url, allowed).await.unwrap_or_default();
+        let listed = self.unpooled(url).models(url, allowed).await.unwrap_or_default();
         let takes_temperature = |model: &&Value| {
             let taken = model.get("supported_parameters").and_then(Value::as_array);
             taken.is_none_or(|names| names.iter().any(|name| name == "temperature"))
@@ -76,8 +95,14 @@ impl Dialer {
     }
 
     /// A pool for one node, since a shared one would keep a socket open for every host.
-    pub(super) fn pool(&self) -> Result<Transport> {
-        transport(&self.tls, self.wants_reports, 1)
+    pub(super) fn pool(&self, url: &NodeUrl) -> Result<Transport> {
+        let guard = self.claims.contains_key(url).then_some(self.guard);
+        transport(&self.tls, guard, self.wants_reports, 1)
+    }
+
+    /// A name that was public when it was discovered may lead elsewhere by now.
+    fn unpooled(&self, url: &NodeUrl) -> &Transport {
+        if self.claims.contains_key(url) { &self.unpooled_guarded } else { &self.unpooled }
     }
 
     /// How long the next call may take, if the round is still on.
@@ -94,6 +119,7 @@ impl Dialer {
 /// Every call has a deadline and a pool ends with its node's turn, so nothing needs to watch an idle connection.
 fn transport(
     tls: &rustls::ClientConfig,
+    guard: Option<Guard>,
     wants_reports: bool,
     kept_connections: usize,
 ) -> Result<Transport> {
@@ -104,6 +130,10 @@ fn transport(
         .tcp_keepalive(None)
         .tcp_keepalive_interval(None)
         .tcp_keepalive_retries(None);
+    let http = match guard {
+        Some(guard) => guard.restrict(http),
+        None => http,
+    };
     Ok(Transport::with_client(http.build().context("cannot set up HTTP")?)
         .max_reply_bytes(if wants_reports { MAX_ATTESTED_REPLY_BYTES } else { MAX_REPLY_BYTES })
         .omit_attestation(!wants_reports))

@@ -14,6 +14,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use indicatif::ProgressBar;
 use tokio_util::sync::CancellationToken;
+use vin_client::discovery::Guard;
 use vin_core::posw::Score;
 use vin_core::{Digest, SecretKey};
 use vin_reference::{Spec, prompts};
@@ -29,7 +30,7 @@ use crate::history::History;
 use crate::judge::Judge;
 use crate::model_check::Referenced;
 use crate::money::{Allowance, Purse};
-use crate::nodes::Listed;
+use crate::nodes::{Listed, Roster};
 use crate::plan::{Attestation, CLOCK_SKEW, Draft, FORMAT, Plan, Rules};
 use crate::summary::Summary;
 use crate::{references, report};
@@ -42,6 +43,8 @@ pub(crate) struct Orchestrator {
     pub(crate) history: History,
     pub(crate) allowance: Allowance,
     pub(crate) attestation: Attestation,
+    /// For every connection to a discovered node.
+    pub(crate) guard: Guard,
     pub(crate) timeout: Duration,
     pub(crate) concurrency: usize,
     pub(crate) burst: Option<u16>,
@@ -61,7 +64,7 @@ impl Orchestrator {
     /// After `stop`, calls in flight are finished. The round is then kept only if it paid for something.
     pub(crate) fn round(
         &self,
-        nodes: Vec<Listed>,
+        Roster { nodes, claims }: Roster,
         draft: Draft,
         progress: &ProgressBar,
         stop: &CancellationToken,
@@ -87,7 +90,7 @@ impl Orchestrator {
         let plan = &recorder.judge.plan;
         let outcome = runtime.block_on(async {
             let purse = Purse::open(self.allowance.clone(), plan.round.round_id()).await?;
-            let dialer = Dialer::new(plan, stop.clone())?;
+            let dialer = Dialer::new(plan, claims, self.guard, stop.clone())?;
             let runner = RoundRunner { recorder: &recorder, dialer, purse, progress, concurrency };
             runner.run(&mut references).await
         });

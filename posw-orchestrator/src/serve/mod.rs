@@ -17,11 +17,12 @@ use tokio::net::TcpListener;
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
+use vin_client::discovery::Discovery;
 use vin_client::publishing::Outbox;
 
 use self::metrics::Metrics;
 use self::routes::Site;
-use crate::nodes::{Listed, gather};
+use crate::nodes::{Listed, Roster, gather};
 use crate::plan::Draft;
 use crate::run::{Finished, Orchestrator};
 use crate::summary::Figures;
@@ -32,7 +33,8 @@ const PUBLISH_AGAIN: Duration = Duration::from_secs(60);
 /// What to run, read again before each round, and how often.
 pub(crate) struct Schedule<'a> {
     /// A file or a URL.
-    pub(crate) list: &'a Path,
+    pub(crate) list: Option<&'a Path>,
+    pub(crate) discovery: Discovery,
     pub(crate) draft: &'a dyn Fn() -> Result<Draft>,
     pub(crate) every: Duration,
     pub(crate) jitter_percent: u8,
@@ -85,7 +87,7 @@ pub(crate) async fn serve(
     count_uptime(None, &nodes);
     while timeout_at(due, stop.cancelled()).await.is_err() {
         due = Instant::now() + schedule.interval()?;
-        match stop.run_until_cancelled(gather(&[], Some(schedule.list))).await {
+        match stop.run_until_cancelled(gather(&[], schedule.list)).await {
             None => break,
             Some(Ok(fresh)) => nodes = fresh,
             Some(Err(error)) => {
@@ -93,8 +95,17 @@ pub(crate) async fn serve(
                 tracing::warn!("going on with the last good node list: {error:#}");
             }
         }
+        let roster = match stop.run_until_cancelled(Roster::of(&nodes, &schedule.discovery)).await {
+            None => break,
+            Some(Ok(roster)) => roster,
+            Some(Err(error)) => {
+                tracing::warn!("skipping a round: {error:#}");
+                continue;
+            }
+        };
+        let listed = roster.nodes.clone();
         let round =
-            || orchestrator.round(nodes.clone(), (schedule.draft)()?, &ProgressBar::hidden(), stop);
+            || orchestrator.round(roster, (schedule.draft)()?, &ProgressBar::hidden(), stop);
         match tokio::task::block_in_place(round) {
             Ok(Some(Finished { folder, score, summary })) => {
                 match outbox.as_ref().map(|outbox| outbox.add(&score)) {
@@ -103,7 +114,7 @@ pub(crate) async fn serve(
                     }
                     _ => new_score.notify_one(),
                 }
-                count_uptime(Some(Ended { folder: &folder, results: &summary.results }), &nodes);
+                count_uptime(Some(Ended { folder: &folder, results: &summary.results }), &listed);
                 metrics.round_completed(&summary);
                 let Figures { nodes_tested, nodes_untested, confidence, .. } = summary.figures;
                 tracing::info!(

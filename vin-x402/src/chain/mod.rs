@@ -3,6 +3,7 @@
 mod accounts;
 mod escrow;
 mod permits;
+mod registry;
 
 use std::fmt;
 use std::time::Duration;
@@ -18,6 +19,7 @@ use vin_support::http::{describe, read_body};
 #[cfg(feature = "gate")]
 pub(crate) use self::accounts::is_wrapped;
 pub use self::escrow::Escrowed;
+pub use self::registry::Registry;
 use crate::{InvalidValue, Network, Scheme, Settlement, Token, Transfer, eip3009};
 
 const TIMEOUT: Duration = Duration::from_secs(10);

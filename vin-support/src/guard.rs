@@ -2,10 +2,14 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use reqwest::ClientBuilder;
 use reqwest::dns::{Addrs, Name, Resolve, Resolving};
 use url::{Host, Url};
 
-use crate::error::Error;
+/// Why a URL may not be fetched. A request that [`restrict`] stopped has it among its causes.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Forbidden(String);
 
 /// Blocks of the IANA special-purpose registry that are not globally reachable, and multicast.
 const SPECIAL_V4: [([u8; 4], u32); 14] = [
@@ -50,7 +54,8 @@ fn is_public(address: IpAddr) -> bool {
     }
 }
 
-pub(crate) fn is_loopback(url: &Url) -> bool {
+/// Whether the URL names this machine.
+pub fn is_loopback(url: &Url) -> bool {
     url.domain() == Some("localhost") || literal(url).is_some_and(|address| address.is_loopback())
 }
 
@@ -62,14 +67,14 @@ fn literal(url: &Url) -> Option<IpAddr> {
     }
 }
 
-/// What can be told from the URL alone. A name is checked later by [`PublicOnly`], which never sees a literal address.
-pub(crate) fn check_url(url: &Url, allow_private: bool) -> Result<(), Error> {
+/// What can be told from the URL alone. A name is checked later by [`restrict`], which never sees a literal address.
+pub fn check_url(url: &Url, allow_private: bool) -> Result<(), Forbidden> {
     let origin = url.origin().ascii_serialization();
     if !matches!(url.scheme(), "http" | "https")
         || !url.username().is_empty()
         || url.password().is_some()
     {
-        return Err(Error::Forbidden(
+        return Err(Forbidden(
             "a server's URL must be https, with no user name or password in it".to_owned(),
         ));
     }
@@ -82,14 +87,19 @@ pub(crate) fn check_url(url: &Url, allow_private: bool) -> Result<(), Error> {
     }
 }
 
-fn forbidden(server: &str, cause: &str) -> Error {
-    Error::Forbidden(format!(
-        "{server} {cause}; for a server of your own, pass --allow-private-network"
-    ))
+/// Keeps a client from the private addresses that names resolve to. Each URL must also pass [`check_url`].
+pub fn restrict(client: ClientBuilder, allow_private: bool) -> ClientBuilder {
+    // A proxy would resolve names itself, out of the guard's sight.
+    let client = client.no_proxy();
+    if allow_private { client } else { client.dns_resolver(PublicOnly) }
+}
+
+fn forbidden(server: &str, cause: &str) -> Forbidden {
+    Forbidden(format!("{server} {cause}; for a server of your own, pass --allow-private-network"))
 }
 
 /// Hands the connector public addresses only, so the address that was checked is the one connected to.
-pub(crate) struct PublicOnly;
+struct PublicOnly;
 
 impl Resolve for PublicOnly {
     fn resolve(&self, name: Name) -> Resolving {

@@ -1,0 +1,27 @@
+//! A key's word on where it answers. A relay can pass on receipts, but cannot get this for its own URL.
+
+use serde_json::json;
+
+use crate::bytes::{NodeKey, Signature};
+use crate::json::canonical;
+use crate::key::SecretKey;
+
+fn statement(endpoint: &str) -> Vec<u8> {
+    canonical(&json!({"schema": "vin.endpoint.v0", "endpoint": endpoint}))
+}
+
+impl SecretKey {
+    /// Signs that this URL is the node's own.
+    #[doc(hidden)]
+    pub fn sign_endpoint(&self, endpoint: &str) -> Signature {
+        self.sign(&statement(endpoint))
+    }
+}
+
+impl NodeKey {
+    /// Whether this key signed that the URL is its own.
+    #[doc(hidden)]
+    pub fn signed_endpoint(&self, endpoint: &str, signature: &Signature) -> bool {
+        self.signed(&statement(endpoint), signature)
+    }
+}
