@@ -68,6 +68,16 @@ impl Cvm {
     }
 }
 
+/// For `vin-node register`: the key that the node has at every start. `None` outside a CVM.
+pub(crate) async fn lasting_key(options: &Options) -> anyhow::Result<Option<NodeKey>> {
+    let Some(agent) = options.agent()? else { return Ok(None) };
+    anyhow::ensure!(
+        matches!(options.key_source(), KeySource::Derived),
+        "a listing names one key, and --tee-key fresh makes a new one at each start"
+    );
+    Ok(Some(Cvm::enter(agent, KeySource::Derived).await?.0.node_key))
+}
+
 /// For `vin-node check`: tries each dependency without changing anything. Empty outside a CVM.
 pub(crate) async fn check(options: &Options) -> Vec<(&'static str, anyhow::Result<String>)> {
     let entered = match options.agent() {

@@ -13,6 +13,9 @@ use crate::wire::PAYMENT_IDENTIFIER;
 const MAX_DESCRIPTION_CHARS: usize = 500;
 /// Clients echo the extensions in their payment, and Node.js takes 16 KB of headers in all.
 const MAX_EXAMPLE_BYTES: usize = 4 << 10;
+/// The official clients refuse a challenge with a longer name or tag, or with more tags.
+const MAX_LABEL_CHARS: usize = 32;
+const MAX_TAGS: usize = 5;
 const JSON_SCHEMA: &str = "https://json-schema.org/draft/2020-12/schema";
 
 /// A paid route that takes JSON by POST and answers in JSON. Build it once; it is cheap to clone.
@@ -22,8 +25,18 @@ pub struct Resource {
     pub(crate) url: Arc<str>,
     pub(crate) description: Arc<str>,
     pub(crate) mime_type: &'static str,
+    #[serde(flatten)]
+    service: Option<Arc<Service>>,
     #[serde(skip)]
     pub(crate) extensions: Arc<RawValue>,
+}
+
+#[derive(Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Service {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    service_name: Option<String>,
+    tags: Vec<String>,
 }
 
 impl Resource {
@@ -36,6 +49,7 @@ impl Resource {
             url: url.into(),
             description: description.into(),
             mime_type: "application/json",
+            service: None,
             extensions: PLAIN.clone(),
         }
     }
@@ -74,6 +88,12 @@ impl Resource {
         Self { extensions, ..self }
     }
 
+    /// Gives a bazaar the service's name and up to five tags. Each is cut to 32 characters of printable ASCII.
+    pub fn with_service(self, name: &str, tags: &[&str]) -> Self {
+        let tags = tags.iter().copied().filter_map(label).take(MAX_TAGS).collect();
+        Self { service: Some(Arc::new(Service { service_name: label(name), tags })), ..self }
+    }
+
     /// The same route with one more extension.
     pub(crate) fn extended(&self, name: &str, extension: Value) -> Self {
         let mut all: serde_json::Map<String, Value> =
@@ -94,6 +114,12 @@ impl Resource {
     }
 }
 
+fn label(text: &str) -> Option<String> {
+    let printable: String = text.chars().filter(|c| matches!(c, ' '..='~')).collect();
+    let label: String = printable.trim().chars().take(MAX_LABEL_CHARS).collect();
+    (!label.is_empty()).then_some(label)
+}
+
 fn identifier() -> Value {
     let id = json!({ "type": "string", "minLength": 16, "maxLength": 128, "pattern": "^[a-zA-Z0-9_-]+$" });
     let schema = object_schema(json!({ "required": { "type": "boolean" }, "id": id }), "required");
@@ -111,6 +137,15 @@ fn raw(value: &Value) -> Arc<RawValue> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn no_name_makes_clients_refuse_the_challenge() {
+        let named = |name: &str| json!(Resource::new("", "").with_service(name, &["vin"; 9]));
+        assert_eq!(named("潮 Tide\n")["serviceName"], "Tide");
+        assert_eq!(named(&"a".repeat(99))["serviceName"], "a".repeat(32));
+        assert_eq!(named("潮").get("serviceName"), None);
+        assert_eq!(named("")["tags"].as_array().unwrap().len(), 5);
+    }
 
     #[test]
     fn a_challenge_stays_small_enough_for_clients() {

@@ -6,6 +6,7 @@ mod check;
 mod ledger;
 mod options;
 mod payments;
+mod register;
 mod self_test;
 mod serve;
 mod start;
@@ -45,6 +46,8 @@ enum Command {
     SelfTest(Box<self_test::Args>),
     /// Show or export the ledger, whether or not the node is running
     Payments(payments::Args),
+    /// Print the transaction that lists this node in an ERC-8004 registry, for your own wallet to send
+    Register(Box<register::Args>),
     /// Exit with 0 if the node on this data folder is up and can use its store
     Health(admin::Target),
     /// Print a shell completion script
@@ -63,6 +66,7 @@ pub fn main() -> ExitCode {
             Some(Command::Check(options)) => check::run(&options).await,
             Some(Command::SelfTest(args)) => self_test::run(*args).await,
             Some(Command::Payments(args)) => payments::run(&args).await,
+            Some(Command::Register(args)) => register::run(*args).await,
             Some(Command::Health(target)) => admin::health(&target).await,
             Some(Command::Completions { shell }) => {
                 cli::print_completions::<Cli>(shell);

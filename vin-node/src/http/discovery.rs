@@ -3,9 +3,9 @@
 use axum::Json;
 use axum::http::{HeaderMap, Uri};
 use serde::Serialize;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 use utoipa::ToSchema;
-use vin_x402::Scheme;
+use vin_x402::{Registry, Scheme};
 
 use super::api::State;
 use super::intake;
@@ -202,7 +202,7 @@ pub(super) async fn attestation(api: State, uri: Uri) -> Result<Json<Value>, Api
 /// The ERC-8004 registration file
 #[utoipa::path(
     get, path = "/.well-known/agent-registration.json",
-    responses((status = 200, description = "The node's endpoints and key", body = Object)),
+    responses((status = 200, description = "The node's endpoints, key, models and tariff", body = Object)),
 )]
 pub(super) async fn registration(api: State, headers: HeaderMap) -> Json<Value> {
     let url = |route| api.url(&headers, route);
@@ -211,6 +211,17 @@ pub(super) async fn registration(api: State, headers: HeaderMap) -> Json<Value> 
         .into_iter()
         .chain(api.node.issuer.tee.as_ref().map(|_| "tee-attestation"))
         .collect();
+    let mut service = json!({
+        "name": "VIN", "endpoint": url(""), "version": vin_core::PROTOCOL_VERSION, "node_pubkey": key,
+    });
+    // Never a URL from the Host header, which a relay could have signed for itself.
+    if let Some((public, service)) = api.options.public_url.as_ref().zip(service.as_object_mut()) {
+        service.insert("endpoint_sig".to_owned(), api.node.issuer.key.sign_endpoint(public).into());
+    }
+    let price = |Model { id, source, .. }: Model<'_>| {
+        (id.to_owned(), json!(Price::of(api.node.terms.as_ref(), source)))
+    };
+    let tariff: Map<_, _> = api.node.catalogue.models().map(price).collect();
     Json(json!({
         "type": "https://eips.ethereum.org/EIPS/eip-8004#registration-v1",
         "name": api.options.name,
@@ -218,12 +229,18 @@ pub(super) async fn registration(api: State, headers: HeaderMap) -> Json<Value> 
         "image": url("/logo.svg"),
         "services": [
             {"name": "web", "endpoint": url("/")},
-            {"name": "VIN", "endpoint": url(""), "version": vin_core::PROTOCOL_VERSION, "node_pubkey": key},
+            service,
             {"name": "OpenAPI", "endpoint": url("/openapi.json")},
         ],
         "x402Support": api.node.gate.is_some(),
         "active": true,
         "registrations": api.options.registration,
         "supportedTrust": trust,
+        // Of a service, agent0-sdk keeps only the name, the endpoint and the version. It keeps all of this.
+        "metadata": {
+            (Registry::NODE_KEY): key,
+            "vin.models": api.node.catalogue.ids(),
+            "vin.tariff": tariff,
+        },
     }))
 }

@@ -40,13 +40,15 @@ use crate::error::ApiError;
 use crate::node::Node;
 use crate::settings::secret;
 
+pub(crate) const REGISTRATION: &str = "/.well-known/agent-registration.json";
+
 pub(crate) fn router(node: Arc<Node>, options: &Options, site: Site) -> anyhow::Result<Router> {
     let cors = cors(options, site.is_open_to_pages);
     let api = Arc::new(Api {
         options: options.clone(),
         limiter: limiter::Limiter::new(options.rate_limit, options.trusted_proxy.clone()),
         body_room: intake::body_room(options.max_body),
-        resources: resources::Resources::new(&node.catalogue),
+        resources: resources::Resources::new(&node.catalogue, &options.name),
         readiness: readiness::Readiness::default(),
         metrics_token: secret("VIN_METRICS_TOKEN")?,
         site,
@@ -64,7 +66,7 @@ pub(crate) fn router(node: Arc<Node>, options: &Options, site: Site) -> anyhow::
         .route("/ready", get(operations::ready))
         .route("/metrics", get(operations::metrics))
         .route("/openapi.json", get(openapi::document))
-        .route("/.well-known/agent-registration.json", get(discovery::registration))
+        .route(REGISTRATION, get(discovery::registration))
         .route("/v1/policies", get(discovery::policies))
         .route("/v1/attestation", get(discovery::attestation))
         .route("/v1/models", get(discovery::models))

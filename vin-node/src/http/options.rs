@@ -28,10 +28,10 @@ pub(crate) struct Options {
     /// A web origin whose pages may call the node, or * [default: *, but none on a private node with a remote backend]
     #[arg(long, value_name = "ORIGIN", value_delimiter = ',')]
     pub(super) cors_origin: Vec<HeaderValue>,
-    /// The node's name, on its page and in its ERC-8004 registration file
+    /// The node's name, on its page, in bazaars and in its ERC-8004 registration file
     #[arg(long, default_value = "VIN node")]
     pub(super) name: String,
-    /// Where the node is registered under ERC-8004
+    /// Where the node is registered under ERC-8004; see `vin-node register`
     #[arg(long, value_name = "eip155:CHAIN:REGISTRY:AGENT_ID", value_delimiter = ',')]
     pub(super) registration: Vec<Registration>,
 }

@@ -8,6 +8,8 @@ use vin_x402::Resource;
 use crate::catalogue::Catalogue;
 
 pub(super) const GENERATE: &str = "/v1/generate";
+/// `--discover` knows a node's entries in a bazaar by the first.
+const TAGS: [&str; 5] = ["vin", "ai", "llm", "inference", "signed-receipts"];
 
 pub(super) struct Resources {
     pub(super) generation: Resource,
@@ -17,10 +19,12 @@ pub(super) struct Resources {
 }
 
 impl Resources {
-    pub(super) fn new(catalogue: &Catalogue) -> Self {
+    pub(super) fn new(catalogue: &Catalogue, name: &str) -> Self {
         let model = catalogue.ids().first().copied();
-        let [chat, responses, messages] = Dialect::ALL.map(|dialect| conversation(dialect, model));
-        Self { generation: generation(), chat, responses, messages }
+        let named = |resource: Resource| resource.with_service(name, &TAGS);
+        let [chat, responses, messages] =
+            Dialect::ALL.map(|dialect| named(conversation(dialect, model)));
+        Self { generation: named(generation()), chat, responses, messages }
     }
 
     pub(super) fn of(&self, dialect: Dialect) -> &Resource {

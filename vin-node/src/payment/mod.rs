@@ -31,7 +31,7 @@ pub(crate) struct Options {
     schemes: schemes::Options,
     /// base, base-sepolia or eip155:CHAIN_ID
     #[arg(long, default_value = "base-sepolia")]
-    network: Network,
+    pub(crate) network: Network,
     /// The x402 facilitator. It gets VIN_FACILITATOR_TOKEN, or a JWT from VIN_CDP_KEY_ID and VIN_CDP_KEY_SECRET
     #[arg(long, value_name = "URL")]
     facilitator_url: Option<String>,
