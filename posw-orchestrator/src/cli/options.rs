@@ -66,10 +66,11 @@ pub(super) struct RoundOptions {
     /// Publish each score to your PDS
     #[arg(long, help_heading = "AT Protocol")]
     publish: bool,
-    #[command(flatten)]
-    publishing: PublishArgs,
+    // Before `publishing`, which takes the flag out of the matches.
     #[command(flatten)]
     guard: GuardFlag,
+    #[command(flatten)]
+    publishing: PublishArgs,
     #[command(flatten)]
     money: MoneyOptions,
 }
@@ -157,12 +158,11 @@ impl RoundOptions {
 
 impl clap::Args for GuardFlag {
     fn augment_args(command: Command) -> Command {
-        let help = "Let discovered nodes, DID documents and records lead to plain http and private addresses";
-        command.mut_arg("allow_private_network", |flag| flag.help(help))
+        command
     }
 
     fn augment_args_for_update(command: Command) -> Command {
-        Self::augment_args(command)
+        command
     }
 }
 
@@ -236,6 +236,11 @@ impl MoneyOptions {
 /// The help of `TokenFlags` is written for a buyer that allows several tokens at once.
 pub(super) fn one_token(flag: clap::Arg) -> clap::Arg {
     flag.help("Pay in USDC on this network: base or base-sepolia [default: base-sepolia]")
+}
+
+/// The help of `PublishArgs` is written for a command that discovers nothing.
+pub(super) fn also_for_nodes(flag: clap::Arg) -> clap::Arg {
+    flag.help("Let discovered nodes and DID documents lead to plain http and private addresses")
 }
 
 pub(super) fn positive_duration(text: &str) -> Result<Duration, String> {

@@ -16,7 +16,7 @@ use vin_client::publishing::Outbox;
 use vin_core::posw::Score;
 use vin_support::text::printable;
 
-use super::options::{RoundOptions, one_token, positive_duration};
+use super::options::{RoundOptions, also_for_nodes, one_token, positive_duration};
 use super::table;
 use crate::folder::{REPORT, SCORE};
 use crate::nodes::{Listed, Roster, gather};
@@ -28,7 +28,7 @@ pub(super) const INTERRUPTED: u8 = 130;
 const PUBLISH_TIME: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
-#[command(mut_arg("pay_network", one_token))]
+#[command(mut_arg("pay_network", one_token), mut_arg("allow_private_network", also_for_nodes))]
 pub(super) struct RoundArgs {
     /// Nodes to challenge; write URL,KEY to pin a key
     #[arg(value_name = "URL", value_parser = listed)]
@@ -44,7 +44,7 @@ pub(super) struct RoundArgs {
 }
 
 #[derive(clap::Args)]
-#[command(mut_arg("pay_network", one_token))]
+#[command(mut_arg("pay_network", one_token), mut_arg("allow_private_network", also_for_nodes))]
 pub(super) struct ServeArgs {
     /// The time from one round's start to the next
     #[arg(long, value_name = "TIME", default_value = "5m", value_parser = positive_duration)]
