@@ -5,7 +5,7 @@ import { fileURLToPath } from "node:url";
 
 const path = (name) => fileURLToPath(new URL(name, import.meta.url));
 
-const SOURCES = ["Doubles.sol", "Metered.sol"];
+const SOURCES = ["Doubles.sol", "Metered.sol", "Registry.sol"];
 
 export async function contracts() {
   const input = JSON.stringify({

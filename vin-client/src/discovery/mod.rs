@@ -89,8 +89,8 @@ impl DiscoverFlags {
 }
 
 impl Discovery {
-    /// Reads what is new in each source, and asks the nodes. It takes two minutes at most, and
-    /// leaves what it did not reach for the next call.
+    /// Reads what is new in each source, and asks the nodes. It takes about two minutes at
+    /// most, and leaves what it did not reach for the next call.
     pub async fn find(&self) -> Found {
         let now = vin_support::now();
         let surveys = self.sources.iter().map(|source| source.survey(&self.fetcher, now));

@@ -52,7 +52,7 @@ pub(super) async fn run(Args { registry, json, options }: Args) -> anyhow::Resul
         "To list {url} with the key {key}:\n\n\
          1. Send this from a wallet of your own, which will own the listing. It needs gas.\n   \
             chain {chain_id}\n   to    {to}\n   data  {data}\n\n\
-         2. The transaction mints a token, whose id is your AGENT_ID. It is the last topic of the first log.\n\n\
+         2. The transaction mints a token, whose id is your AGENT_ID. It is the last topic of the Transfer log.\n\n\
          3. Start the node with this --public-url and the flag below. Until then the listing does not count.\n   \
             --registration {registry}:AGENT_ID"
     );
