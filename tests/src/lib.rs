@@ -12,6 +12,7 @@ pub mod metered;
 pub mod node;
 pub mod pds;
 pub mod postgres;
+pub mod proxy;
 pub mod registry;
 pub mod served;
 pub mod swarm;

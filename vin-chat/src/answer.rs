@@ -21,6 +21,23 @@ pub struct Head {
     pub model: String,
 }
 
+impl Head {
+    /// That of a node's Chat Completions stream, from any of its chunks.
+    pub fn of_chunk(chunk: &Value) -> Option<Self> {
+        Some(Self {
+            nonce: Self::nonce_in(text_at(chunk, "id"))?,
+            created: chunk.get("created")?.as_u64()?,
+            model: text_at(chunk, "model").to_owned(),
+        })
+    }
+
+    /// The nonce in a reply's id, in any dialect.
+    pub fn nonce_in(id: &str) -> Option<Nonce> {
+        let prefixes = ["chatcmpl-", "resp_", "msg_"];
+        prefixes.iter().find_map(|prefix| id.strip_prefix(prefix)?.parse().ok())
+    }
+}
+
 /// A finished generation. The node renders replies from it, and the verifier renders them again.
 #[derive(Clone, Debug)]
 pub struct Answer {

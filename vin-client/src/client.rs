@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use vin_core::NodeKey;
 use vin_verify::Verifier;
-use vin_x402::{Amount, Chain, Payer, Policy};
+use vin_x402::{Amount, Chain, Payer, Policy, Scheme};
 
 use crate::purchase::Purchase;
-use crate::transport::Transport;
+use crate::transport::{Piece, Transport};
 use crate::{Error, Generation, Journal, JournalError, Order, Progress};
 
 /// Places orders with any number of nodes. Make one and share or clone it.
@@ -18,16 +18,32 @@ pub struct Client {
     pub(crate) transport: Transport,
     pub(crate) verifier: Arc<Verifier>,
     pub(crate) payer: Option<(Payer, Policy)>,
+    /// Those to choose the cheapest from, in place of the policy's one.
+    pub(crate) schemes: Vec<Scheme>,
     pub(crate) max_deposit: Amount,
+    pub(crate) daily_budget: Option<Amount>,
     pub(crate) chain: Option<Chain>,
     pub(crate) journal: Option<Journal>,
     pub(crate) patience: Duration,
+    pub(crate) haste: Option<Haste>,
     pub(crate) report: Arc<dyn Fn(Progress<'_>) + Send + Sync>,
-    /// Gets the text of an answer while it is written, and so before it is verified.
+    /// Gets an answer while it is written, and so before it is verified.
     pub(crate) watcher: Option<Watcher>,
 }
 
-pub(crate) type Watcher = Arc<dyn Fn(&str) + Send + Sync>;
+/// It says whether it has shown the piece. The signed answer must then bear it out.
+pub(crate) type Watcher = Arc<dyn Fn(Piece<'_>) -> bool + Send + Sync>;
+
+/// Limits within the patience, for a caller that can turn to another node.
+#[derive(Clone, Copy)]
+pub(crate) struct Haste {
+    /// For the 402 of a node that lists a price.
+    pub(crate) quote: Duration,
+    /// For trying again while nothing is signed.
+    pub(crate) unpaid: Duration,
+    /// For sending a payment again. It does not hold once the node may have taken it, or text is shown.
+    pub(crate) paid: Duration,
+}
 
 impl Client {
     /// A client that pays nothing, knows the built-in policies, and keeps its journal in [`Journal::for_user`].
@@ -36,10 +52,13 @@ impl Client {
             transport: Transport::new()?,
             verifier: Arc::new(Verifier::new().map_err(|error| Error::Setup(error.to_string()))?),
             payer: None,
+            schemes: Vec::new(),
             max_deposit: Amount::from_units(1_000_000),
+            daily_budget: None,
             chain: None,
             journal: Journal::for_user().ok(),
             patience: Duration::from_secs(180),
+            haste: None,
             report: Arc::new(|_| {}),
             watcher: None,
         })
@@ -55,7 +74,13 @@ impl Client {
         Self { max_deposit, ..self }
     }
 
-    /// Reads here what an `upto` approval needs, where the node does not say.
+    /// Pays at most this much of one token in any 24 hours, together with every program that shares
+    /// the journal's folder. There is no such limit by default.
+    pub fn with_daily_budget(self, daily_budget: Amount) -> Self {
+        Self { daily_budget: Some(daily_budget), ..self }
+    }
+
+    /// Reads here what an `upto` approval needs, and what an `upto` payment was charged.
     pub fn with_chain(self, chain: Chain) -> Self {
         Self { chain: Some(chain), ..self }
     }

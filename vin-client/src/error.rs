@@ -7,7 +7,7 @@ use vin_support::text::excerpt;
 use vin_x402::{Amount, SelectError, SignError};
 
 use crate::transport::{Challenge, Refusal, TransportError};
-use crate::{ChannelError, JournalError};
+use crate::{ChannelError, JournalError, SpendingError};
 
 /// Why an order gave no verified bundle. Only [`Self::Unfinished`] and [`Self::Rejected`] leave an authorization out.
 /// A voucher that was sent stays with the node, but the next one on its channel replaces it.
@@ -51,6 +51,29 @@ pub enum Error {
         /// The ceiling under the tariff in the same 402.
         due: Amount,
     },
+    /// The node's quote is dearer than its list of models says, or in another token or to another payee.
+    #[doc(hidden)]
+    #[error("not paying: the node's quote is not what it lists at /v1/models")]
+    NotAsListed,
+    /// The payment would pass the daily budget, so it was not sent.
+    #[error(
+        "not paying: the call may cost {}, and {} of the daily budget of {} is spent or at risk",
+        price.to_decimal(*decimals), counted.to_decimal(*decimals), limit.to_decimal(*decimals)
+    )]
+    #[non_exhaustive]
+    OverBudget {
+        /// The quote.
+        price: Amount,
+        /// What the last 24 hours count in its token.
+        counted: Amount,
+        /// The budget.
+        limit: Amount,
+        /// The token's decimals.
+        decimals: u8,
+    },
+    /// The spending record could not be used.
+    #[error(transparent)]
+    Spending(#[from] SpendingError),
     /// A channel could not be used.
     #[error(transparent)]
     Channel(#[from] ChannelError),

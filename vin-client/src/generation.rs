@@ -10,6 +10,7 @@ use vin_x402::Settlement;
 
 use crate::bundle_file::{create_keeping, file_bytes};
 use crate::journal::Claim;
+use crate::sending::Shown;
 use crate::settlement::{check_is_ours, signed_settlement};
 use crate::{Error, JournalError, Order, Pending, Rejected};
 
@@ -57,8 +58,8 @@ impl Generation {
     }
 
     /// Rejects the reply if another text than its own has been shown for it.
-    pub(crate) fn shown_as(mut self, shown: &str, paid: Option<&str>) -> Result<Self, Error> {
-        if shown.is_empty() || shown == self.bundle.output.clean_text {
+    pub(crate) fn shown_as(mut self, shown: &Shown, paid: Option<&str>) -> Result<Self, Error> {
+        if shown.agrees_with(&self.bundle.output) {
             return Ok(self);
         }
         let detail = "the node streamed another text than it signed";
@@ -74,6 +75,11 @@ impl Generation {
 
     pub(crate) fn holding(self, claim: Claim) -> Self {
         Self { claim: Some(claim), ..self }
+    }
+
+    /// A paid purchase leaves the journal when its claim is finished.
+    pub(crate) fn into_parts(self) -> (Bundle, Verdict, Option<Claim>) {
+        (self.bundle, self.verdict, self.claim)
     }
 
     pub(crate) fn is_in_journal(&self) -> bool {

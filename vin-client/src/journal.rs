@@ -15,15 +15,20 @@ use vin_support::text::excerpt;
 use vin_x402::SignedPayment;
 
 use crate::channels::Channels;
+use crate::spending::{Entry, Spending};
 use crate::state_files::{open_lock, short};
 use crate::{NodeUrl, Order};
 
 const SCHEMA: &str = "vin.pending.v0";
+/// How far this clock may be ahead of the chain's, in seconds.
+const CLOCK_SKEW: u64 = 60;
 
 /// A folder of unfinished purchases. Any number of processes may share one. It is made when first needed.
 #[derive(Clone, Debug)]
 pub struct Journal {
     folder: PathBuf,
+    /// The record beside it.
+    pub(crate) spending: Spending,
 }
 
 /// An unfinished purchase.
@@ -100,7 +105,10 @@ pub(crate) struct Claim {
 impl Journal {
     /// The journal in `state_dir`.
     pub fn at(state_dir: &Path) -> Self {
-        Self { folder: state_dir.join("pending") }
+        Self {
+            folder: state_dir.join("pending"),
+            spending: Spending::at(&state_dir.join("spending")),
+        }
     }
 
     /// The journal that `vin` uses by default: under `~/.local/state/vin` on Linux.
@@ -156,8 +164,12 @@ impl Journal {
         self.path(id, "json").is_ok_and(|path| path.exists())
     }
 
+    pub(crate) fn state_dir(&self) -> &Path {
+        self.folder.parent().unwrap_or(&self.folder)
+    }
+
     pub(crate) fn channels(&self) -> Channels {
-        Channels::at(self.folder.parent().unwrap_or(&self.folder))
+        Channels::at(self.state_dir())
     }
 
     /// An abandoned purchase that this order takes up.
@@ -178,8 +190,22 @@ impl Journal {
         Ok(None)
     }
 
+    /// Every purchase that was filed under this, and that no run is working on.
+    pub(crate) fn abandoned(&self, prefix: &str) -> Result<Vec<(Claim, Pending)>, JournalError> {
+        let mut found = Vec::new();
+        for id in self.ids()?.iter().filter(|id| id.starts_with(prefix)) {
+            let claim = match self.claim(id) {
+                Err(JournalError::Busy(_)) => continue,
+                claim => claim?,
+            };
+            found.extend(claim.read()?.map(|pending| (claim, pending)));
+        }
+        Ok(found)
+    }
+
     pub(crate) fn claim_for(&self, order: &Order) -> Result<Claim, JournalError> {
-        self.claim(&format!("{}-{}", short(order.identity()), short(order.request.fingerprint())))
+        let prefix = order.filed_under.clone().unwrap_or_else(|| short(order.identity()));
+        self.claim(&format!("{prefix}-{}", short(order.request.fingerprint())))
     }
 
     pub(crate) fn claim_existing(&self, id: &str) -> Result<Claim, JournalError> {
@@ -215,6 +241,20 @@ impl Journal {
         } else {
             Err(JournalError::Unknown(excerpt(id, 60)))
         }
+    }
+}
+
+impl Pending {
+    /// Its line in the spending record.
+    pub(crate) fn entry(&self) -> Entry {
+        let mut entry = Entry::new(&self.order.node, &self.payment);
+        entry.model = self.order.model().map(str::to_owned);
+        entry
+    }
+
+    /// The Unix second from which no chain takes its authorization.
+    pub(crate) fn replaceable_at(&self) -> u64 {
+        self.payment.valid_before.saturating_add(CLOCK_SKEW)
     }
 }
 
@@ -276,7 +316,7 @@ fn decode(id: &str, bytes: &[u8]) -> Result<Pending, String> {
     let request = ActionRequest::from_value(request).map_err(|error| error.to_string())?;
     Ok(Pending {
         id: id.to_owned(),
-        order: Order { node, request, node_key, is_named, out },
+        order: Order { node_key, is_named, out, ..Order::new(node, request) },
         payment,
         tariff,
         reply,

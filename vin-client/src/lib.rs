@@ -22,6 +22,7 @@
 mod bundle_file;
 #[doc(hidden)]
 pub mod channels;
+mod choice;
 #[doc(hidden)]
 pub mod cli;
 mod client;
@@ -33,11 +34,15 @@ mod journal;
 mod node_url;
 mod order;
 mod progress;
+mod proxy;
 #[doc(hidden)]
 pub mod publishing;
 mod purchase;
+mod quoting;
 mod sending;
 mod settlement;
+#[doc(hidden)]
+pub mod spending;
 mod state_files;
 pub mod transport;
 
@@ -50,6 +55,7 @@ pub use node_url::{NodeUrl, NodeUrlError};
 pub use order::Order;
 pub use progress::Progress;
 pub use settlement::confirm_settlement;
+pub use spending::SpendingError;
 pub use vin_core::{ActionRequest, Bundle, Check, NodeKey, Verdict};
 pub use vin_verify::{At, Verifier};
 pub use vin_x402::{Amount, Chain, Network, Payer, Policy, Scheme, Token, USDC_DECIMALS};

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use vin_core::{ActionRequest, Digest, NodeKey, SchemaError};
 
 use crate::NodeUrl;
+use crate::quoting::ListedPrice;
 
 /// What to ask, and whom.
 #[derive(Clone, Debug)]
@@ -16,6 +17,10 @@ pub struct Order {
     pub(crate) is_named: bool,
     /// The file that `vin generate` was told to save to, for `vin resume`.
     pub(crate) out: Option<String>,
+    /// How its name in the journal begins, for a caller that finds its own purchases again.
+    pub(crate) filed_under: Option<String>,
+    /// What the node has said that it would ask.
+    pub(crate) listed: Option<ListedPrice>,
 }
 
 impl Order {
@@ -41,18 +46,20 @@ impl Order {
                 }
             }
         }
-        Ok(Self {
-            node,
-            request: ActionRequest::from_value(request)?,
-            node_key: None,
-            is_named,
-            out: None,
-        })
+        Ok(Self { is_named, ..Self::new(node, ActionRequest::from_value(request)?) })
     }
 
     /// Exactly this request. It takes up an unfinished order only if that has the same `request_id` too.
     pub fn new(node: NodeUrl, request: ActionRequest) -> Self {
-        Self { node, request, node_key: None, is_named: true, out: None }
+        Self {
+            node,
+            request,
+            node_key: None,
+            is_named: true,
+            out: None,
+            filed_under: None,
+            listed: None,
+        }
     }
 
     /// Accepts only a receipt signed by this key, and does not pay a node that says it has another.
@@ -68,6 +75,10 @@ impl Order {
     /// The request.
     pub fn request(&self) -> &ActionRequest {
         &self.request
+    }
+
+    pub(crate) fn model(&self) -> Option<&str> {
+        self.request.llm("model_id")?.as_str()
     }
 
     pub(crate) fn body(&self) -> Bytes {

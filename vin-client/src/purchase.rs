@@ -8,19 +8,20 @@
 
 use std::time::Duration;
 
+use vin_chat::Message;
 use vin_support::now;
-use vin_x402::{Amount, B256, Payer, Quote, Scheme, SignedPayment};
+use vin_x402::{Amount, B256, Payer, Quote, Scheme, Settlement, SignedPayment};
 
-use crate::channels::{Draw, Drawn, HeldChannel};
+use crate::channels::{ChannelError, Draw, Drawn, HeldChannel};
 use crate::journal::Claim;
+use crate::quoting::Quotes;
 use crate::sending::{Sender, Sent};
+use crate::spending::{Admission, State};
 use crate::transport::{Answer, Challenge, Refusal, TransportError};
 use crate::{Client, Error, Generation, Order, Pending, Progress, Unfinished};
 
-/// How far this clock may be ahead of the chain's, in seconds.
-const CLOCK_SKEW: u64 = 60;
-/// What an authorization may lose of its life before the node sees it.
-const ON_THE_WAY: Duration = Duration::from_secs(2);
+/// How long an answer waits for the chain to confirm an `upto` charge.
+const CONFIRM_TIME: Duration = Duration::from_secs(2);
 /// How many vouchers may follow a refused one. Each smaller deposit takes one.
 const MAX_CORRECTIONS: u32 = 6;
 
@@ -55,7 +56,7 @@ impl<'a> Purchase<'a> {
             match self.sender.call(&order, None).await? {
                 Answer::Reply(reply) => {
                     return Generation::verify(&self.client.verifier, &order, &reply, None)?
-                        .shown_as(&self.sender.shown.text, None);
+                        .shown_as(&self.sender.shown, None);
                 }
                 Answer::PaymentRequired(challenge) => break challenge,
                 Answer::Later { refusal, retry_after: Some(pause) } => {
@@ -93,7 +94,7 @@ impl<'a> Purchase<'a> {
             .as_ref()
             .map(|reply| self.verify(&signed.pending, reply.as_bytes()))
         {
-            Some(Ok(generation)) => signed.book(generation),
+            Some(Ok(generation)) => self.book(signed, generation).await,
             // A reply that does not verify may have been damaged on the way, so the node is asked again.
             _ => self.collect(signed, true).await?.finally(),
         }
@@ -111,20 +112,7 @@ impl<'a> Purchase<'a> {
         let Some((payer, policy)) = &self.client.payer else {
             return Err(Error::NoPayer(Box::new(challenge.clone())));
         };
-        let quote = challenge.select(policy)?;
-        let allowed = quote.validity();
-        if let Some(needed) = challenge.min_validity()
-            && quote.scheme() != Scheme::BatchSettlement
-            && allowed < needed.saturating_add(ON_THE_WAY)
-        {
-            return Err(Error::TooBrief { needed, allowed });
-        }
-        let estimate = challenge.estimate(&order.request);
-        if let Some(due) = estimate.map(|estimate| Amount::from_units(estimate.ceiling))
-            && quote.amount() > due
-        {
-            return Err(Error::Misquoted { asked: quote.amount(), due });
-        }
+        let quotes = Quotes::of(challenge, order, policy, &self.client.schemes)?;
         self.check_node_key(order).await?;
         if self.sender.time_left().is_zero() {
             return Err(TransportError::TimedOut.into());
@@ -140,17 +128,31 @@ impl<'a> Purchase<'a> {
         if let others @ 1.. = journal.ids()?.len() {
             (self.client.report)(Progress::OthersUnfinished(others));
         }
-        let (payment, channel) = self.sign(payer, &quote, order, &claim.id)?;
-        let tariff = estimate.map(|estimate| estimate.tariff);
-        let pending =
-            Pending { id: claim.id.clone(), order: order.clone(), payment, tariff, reply: None };
+        let (quote, (payment, drawn)) =
+            match (self.sign(payer, &quotes.cheapest, order, &claim.id), &quotes.next) {
+                (Err(Error::Channel(ChannelError::OverCap { .. })), Some(next)) => {
+                    (next, self.sign(payer, next, order, &claim.id)?)
+                }
+                (signed, _) => (&quotes.cheapest, signed?),
+            };
+        let (id, tariff) = (claim.id.clone(), quotes.tariff);
+        let pending = Pending { id, order: order.clone(), payment, tariff, reply: None };
+        if let Err(refusal) = self.admit(&pending, quote) {
+            drawn.map(Drawn::discard).transpose()?;
+            return Err(refusal);
+        }
         claim.write(&pending)?;
         let transfer = &pending.payment.transfer;
+        if let Some(drawn) = drawn.as_ref().filter(|drawn| drawn.deposit != Amount::ZERO) {
+            let mut deposit = *transfer;
+            deposit.amount = drawn.deposit;
+            (self.client.report)(Progress::Depositing(&deposit));
+        }
         (self.client.report)(match quote.scheme() {
             Scheme::Exact => Progress::Paying(transfer),
             _ => Progress::PayingAtMost(transfer),
         });
-        Ok(Signed { claim, pending, channel })
+        Ok(Signed { claim, pending, channel: drawn.map(|drawn| drawn.held) })
     }
 
     fn sign(
@@ -159,7 +161,7 @@ impl<'a> Purchase<'a> {
         quote: &Quote,
         order: &Order,
         id: &str,
-    ) -> Result<(SignedPayment, Option<HeldChannel>), Error> {
+    ) -> Result<(SignedPayment, Option<Drawn>), Error> {
         if quote.scheme() != Scheme::BatchSettlement {
             return Ok((payer.sign(quote, now())?, None));
         }
@@ -171,14 +173,22 @@ impl<'a> Purchase<'a> {
             max_deposit: self.client.max_deposit,
             replacing: self.last_channel,
         };
-        let Drawn { held, payment, deposit } =
-            journal.channels().draw(draw, Some(id), |other| journal.has(other))?;
-        if deposit != Amount::ZERO {
-            let mut transfer = payment.transfer;
-            transfer.amount = deposit;
-            (self.client.report)(Progress::Depositing(&transfer));
+        let drawn = journal.channels().draw(draw, Some(id), |other| journal.has(other))?;
+        Ok((drawn.payment.clone(), Some(drawn)))
+    }
+
+    /// Counts a payment before its signature is anywhere but in memory.
+    fn admit(&self, pending: &Pending, quote: &Quote) -> Result<(), Error> {
+        let limit = self.client.daily_budget;
+        match self.client.journal()?.spending.admit(&pending.entry(), limit)? {
+            Admission::Admitted => Ok(()),
+            Admission::OverCap { counted } => Err(Error::OverBudget {
+                price: quote.amount(),
+                counted,
+                limit: limit.unwrap_or_default(),
+                decimals: quote.token().decimals,
+            }),
         }
-        Ok((payment, Some(held)))
     }
 
     /// Saves paying for a reply that would be rejected. It proves nothing: the receipt's signature does that.
@@ -193,7 +203,7 @@ impl<'a> Purchase<'a> {
 
     async fn collect(&mut self, mut signed: Signed, is_resumed: bool) -> Result<Collected, Error> {
         let id = signed.claim.id.clone();
-        let replaceable_at = signed.pending.payment.valid_before.saturating_add(CLOCK_SKEW);
+        let replaceable_at = signed.pending.replaceable_at();
         let unfinished = |cause| {
             Error::Unfinished(Box::new(Unfinished { id: id.clone(), cause, replaceable_at }))
         };
@@ -212,6 +222,7 @@ impl<'a> Purchase<'a> {
                 && signed.pending.payment.channel_id().is_some()
                 && (has_no_reply(&refusal) || refusal.has_charged_nothing())
             {
+                self.record(&signed.pending, State::Charged, Amount::ZERO);
                 return signed.drop_voucher(refusal, challenge);
             }
             if !(is_resumed && is_unanswered && has_no_reply(&refusal)) {
@@ -230,19 +241,53 @@ impl<'a> Purchase<'a> {
             Ok(generation) if self.sender.shown.is_broken => {
                 self.show_rest(generation).map_err(unfinished)?
             }
-            Ok(generation) => generation.shown_as(&self.sender.shown.text, Some(&id))?,
+            Ok(generation) => generation.shown_as(&self.sender.shown, Some(&id))?,
             Err(cause @ Error::Malformed(_)) => return Err(unfinished(cause)),
             Err(rejected) => return Err(rejected),
         };
-        signed.book(generation).map(|generation| Collected::Reply(Box::new(generation)))
+        self.book(signed, generation).await.map(|generation| Collected::Reply(Box::new(generation)))
     }
 
     /// Gives the watcher what a broken stream still owes it.
     fn show_rest(&self, generation: Generation) -> Result<Generation, Error> {
-        let text = &generation.bundle().output.clean_text;
-        let rest = text.strip_prefix(&self.sender.shown.text).ok_or(Error::AnsweredAnew)?;
-        self.client.watcher.iter().for_each(|watcher| watcher(rest));
+        let signed = Message::of_output(&generation.bundle().output);
+        let rest = self.sender.shown.rest(&signed).ok_or(Error::AnsweredAnew)?;
+        if let Some(watcher) = &self.client.watcher {
+            let _shown_or_not = rest.map(|piece| watcher(piece));
+        }
         Ok(generation)
+    }
+
+    /// Records the charge, and adds a voucher's to its channel. A reply that an earlier payment
+    /// bought has none.
+    async fn book(&self, signed: Signed, generation: Generation) -> Result<Generation, Error> {
+        let Signed { claim, pending, channel } = signed;
+        let paid = generation.settlement().filter(|paid| pending.payment.is_settled_by(paid));
+        if let Some(paid) = &paid {
+            let state =
+                if self.is_confirmed(paid).await { State::Confirmed } else { State::Charged };
+            self.record(&pending, state, paid.transfer.amount);
+        }
+        if let Some(held) = channel {
+            held.conclude(|channel| paid.map_or(Ok(()), |paid| channel.book(&paid)))?;
+        }
+        Ok(generation.holding(claim))
+    }
+
+    /// Only in `upto` can the chain show that less than the ceiling was taken.
+    async fn is_confirmed(&self, paid: &Settlement) -> bool {
+        let chain = self.client.chain.as_ref().filter(|_| paid.scheme == Scheme::Upto);
+        let Some(chain) = chain else { return false };
+        matches!(tokio::time::timeout(CONFIRM_TIME, chain.confirms(paid)).await, Ok(Ok(true)))
+    }
+
+    fn record(&self, pending: &Pending, state: State, charge: Amount) {
+        let mut entry = pending.entry();
+        entry.state = state;
+        entry.charge = Some(charge);
+        if let Some(journal) = &self.client.journal {
+            let _else_it_counts_its_ceiling = journal.spending.resolve(&entry);
+        }
     }
 
     fn verify(&self, pending: &Pending, reply: &[u8]) -> Result<Generation, Error> {
@@ -251,16 +296,6 @@ impl<'a> Purchase<'a> {
 }
 
 impl Signed {
-    /// Adds a voucher's charge to its channel. A reply that an earlier payment bought has none.
-    fn book(self, generation: Generation) -> Result<Generation, Error> {
-        if let Some(held) = self.channel {
-            let paid = generation.settlement();
-            let paid = paid.filter(|paid| self.pending.payment.is_settled_by(paid));
-            held.conclude(|channel| paid.map_or(Ok(()), |paid| channel.book(&paid)))?;
-        }
-        Ok(generation.holding(self.claim))
-    }
-
     fn drop_voucher(
         self,
         refusal: Refusal,

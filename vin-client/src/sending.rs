@@ -3,10 +3,12 @@
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use vin_chat::Message;
+use vin_core::Output;
 use vin_x402::{Scheme, SignedPayment};
 
 use crate::journal::Claim;
-use crate::transport::{Answer, Challenge, Refusal, TransportError};
+use crate::transport::{Answer, Challenge, Piece, Refusal, TransportError};
 use crate::{Client, Error, Order, Pending, Progress};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
@@ -17,6 +19,9 @@ pub(crate) struct Sender<'a> {
     pub(crate) client: &'a Client,
     started: Instant,
     pub(crate) shown: Shown,
+    /// When the first pause began.
+    first_failure: Option<Instant>,
+    has_paid: bool,
 }
 
 /// The node's definite answer to a payment.
@@ -25,17 +30,44 @@ pub(crate) enum Sent {
     Declined(Challenge),
 }
 
-/// What the watcher has been given.
+/// What the watcher has shown.
 #[derive(Default)]
 pub(crate) struct Shown {
-    pub(crate) text: String,
+    text: String,
+    reasoning: String,
     /// Whether its stream broke off, so that the reply may come from another generation.
     pub(crate) is_broken: bool,
 }
 
+impl Shown {
+    fn is_empty(&self) -> bool {
+        self.text.is_empty() && self.reasoning.is_empty()
+    }
+
+    /// Whether each part that was shown is the whole of the signed one.
+    pub(crate) fn agrees_with(&self, output: &Output) -> bool {
+        (self.text.is_empty() || self.text == output.clean_text)
+            && (self.reasoning.is_empty() || self.reasoning == Message::of_output(output).reasoning)
+    }
+
+    /// What a broken stream still owes of this message, if the message goes on from it.
+    pub(crate) fn rest<'a>(&self, signed: &'a Message) -> Option<[Piece<'a>; 2]> {
+        Some([
+            Piece::Reasoning(signed.reasoning.strip_prefix(&self.reasoning)?),
+            Piece::Text(signed.content.strip_prefix(&self.text)?),
+        ])
+    }
+}
+
 impl<'a> Sender<'a> {
     pub(crate) fn start(client: &'a Client) -> Self {
-        Self { client, started: Instant::now(), shown: Shown::default() }
+        Self {
+            client,
+            started: Instant::now(),
+            shown: Shown::default(),
+            first_failure: None,
+            has_paid: false,
+        }
     }
 
     /// One call. It streams if there is a watcher, unless that has seen a stream break off.
@@ -45,15 +77,19 @@ impl<'a> Sender<'a> {
         payment: Option<&SignedPayment>,
     ) -> Result<Answer, TransportError> {
         let transport = &self.client.transport;
-        let (node, body, patience) = (&order.node, order.body(), self.time_left());
+        let (node, body) = (&order.node, order.body());
+        let asks_for_quote = payment.is_none() && order.listed.is_some_and(|it| it.is_paid());
+        let haste = self.client.haste.filter(|_| asks_for_quote);
+        let patience = self.time_left().min(haste.map_or(Duration::MAX, |haste| haste.quote));
         let shown = &mut self.shown;
-        shown.is_broken = !shown.text.is_empty();
+        shown.is_broken = !shown.is_empty();
         let Some(watcher) = self.client.watcher.as_ref().filter(|_| !shown.is_broken) else {
             return transport.generate(node, body, payment, patience).await;
         };
-        let show = |text: &str| {
-            shown.text.push_str(text);
-            watcher(text);
+        let show = |piece: Piece<'_>| match (watcher(piece), piece) {
+            (true, Piece::Text(text)) => shown.text.push_str(text),
+            (true, Piece::Reasoning(text)) => shown.reasoning.push_str(text),
+            _ => {}
         };
         transport.generate_live(node, body, payment, patience, show).await
     }
@@ -65,6 +101,7 @@ impl<'a> Sender<'a> {
     ) -> Result<Sent, Error> {
         let mut backoff = FIRST_PAUSE;
         let mut approved = None;
+        self.has_paid = true;
         loop {
             let answer = self.call(&pending.order, Some(&pending.payment)).await;
             let (cause, asked) = match answer {
@@ -118,7 +155,9 @@ impl<'a> Sender<'a> {
         nonce: u64,
     ) -> Result<bool, Error> {
         let Some((payer, policy)) = &self.client.payer else { return Ok(false) };
-        let Ok(quote) = challenge.select(policy) else { return Ok(false) };
+        let Ok(quote) = challenge.select(&policy.clone().scheme(Scheme::Upto)) else {
+            return Ok(false);
+        };
         if payer.approve(&mut pending.payment, quote.token(), nonce).is_err() {
             return Ok(false);
         }
@@ -127,14 +166,28 @@ impl<'a> Sender<'a> {
     }
 
     /// Waits, or hands the cause back if that would leave no time for another attempt.
-    pub(crate) async fn pause(&self, cause: Error, pause: Duration) -> Result<(), Error> {
+    pub(crate) async fn pause(&mut self, cause: Error, pause: Duration) -> Result<(), Error> {
         let pause = pause.max(FIRST_PAUSE);
-        if pause.saturating_add(FIRST_PAUSE) >= self.time_left() {
+        if pause.saturating_add(FIRST_PAUSE) >= self.time_to_retry(&cause) {
             return Err(cause);
         }
         (self.client.report)(Progress::Retrying(&cause, pause));
         tokio::time::sleep(pause).await;
         Ok(())
+    }
+
+    fn time_to_retry(&mut self, cause: &Error) -> Duration {
+        let is_under_way = matches!(cause, Error::Refused(refusal) if refusal.is_under_way());
+        let allowed = match self.client.haste {
+            Some(haste) if !self.has_paid => haste.unpaid,
+            Some(haste) if !is_under_way && self.shown.is_empty() => haste.paid,
+            _ => {
+                self.first_failure = None;
+                return self.time_left();
+            }
+        };
+        let waited = self.first_failure.get_or_insert_with(Instant::now).elapsed();
+        allowed.saturating_sub(waited).min(self.time_left())
     }
 
     pub(crate) fn time_left(&self) -> Duration {

@@ -20,13 +20,12 @@ struct Parts {
     status: StatusCode,
     headers: HeaderMap,
     body: Value,
-    param: Option<String>,
 }
 
 impl ApiError {
     pub(crate) fn new(status: StatusCode, code: &str, message: impl ToString) -> Self {
         let body = json!({"error": code, "message": message.to_string()});
-        Self(Box::new(Parts { status, headers: HeaderMap::new(), body, param: None }))
+        Self(Box::new(Parts { status, headers: HeaderMap::new(), body }))
     }
 
     pub(crate) fn invalid(message: impl ToString) -> Self {
@@ -63,7 +62,9 @@ impl ApiError {
 
     /// Names the parameter at fault, for OpenAI's `param`.
     pub(crate) fn about(mut self, param: &str) -> Self {
-        self.0.param = Some(param.to_owned()).filter(|param| !param.is_empty());
+        if let Some(body) = self.0.body.as_object_mut().filter(|_| !param.is_empty()) {
+            body.insert("param".to_owned(), param.into());
+        }
         self
     }
 
@@ -78,13 +79,13 @@ impl ApiError {
     }
 
     pub(crate) fn reply(&self) -> ErrorReply<'_> {
-        let Parts { status, body, param, .. } = &*self.0;
+        let Parts { status, body, .. } = &*self.0;
         let text = |key| body.get(key).and_then(Value::as_str).unwrap_or_default();
         ErrorReply {
             status: status.as_u16(),
             code: text("error"),
             message: text("message"),
-            param: param.as_deref(),
+            param: body.get("param").and_then(Value::as_str),
         }
     }
 
@@ -93,6 +94,7 @@ impl ApiError {
         let shaped = dialect.error(self.reply());
         if let Some(body) = self.0.body.as_object_mut() {
             body.shift_remove("message");
+            body.shift_remove("param");
             body.extend(shaped);
         }
         self
@@ -136,7 +138,6 @@ impl From<Refusal> for ApiError {
             status: refusal.status(),
             headers: refusal.headers().clone(),
             body: refusal.body(),
-            param: None,
         }))
     }
 }

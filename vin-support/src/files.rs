@@ -84,6 +84,21 @@ pub fn create(path: &Path, bytes: &[u8]) -> io::Result<()> {
     sync_folder(path)
 }
 
+/// Raises the limit on open files towards `wanted`, as far as the system allows. It gives the limit, if there is one.
+pub fn allow_open(wanted: u64) -> Option<u64> {
+    #[cfg(unix)]
+    {
+        use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+        let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+        let before = current?;
+        let raised = maximum.map_or(wanted, |maximum| maximum.min(wanted)).max(before);
+        let limit = Rlimit { current: Some(raised), maximum };
+        Some(setrlimit(Resource::Nofile, limit).map_or(before, |()| raised))
+    }
+    #[cfg(not(unix))]
+    None
+}
+
 fn staged(path: &Path, bytes: &[u8]) -> io::Result<NamedTempFile> {
     std::fs::create_dir_all(folder_of(path))?;
     let mut file = NamedTempFile::new_in(folder_of(path))?;

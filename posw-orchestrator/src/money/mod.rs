@@ -1,11 +1,10 @@
 //! Paying for challenges, within a cap for each call, each round and each day.
 
-mod ledger;
 mod metered;
 mod wallet;
 
 use std::path::PathBuf;
-use std::sync::{Arc, Once};
+use std::sync::Once;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -14,13 +13,11 @@ use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::Mutex;
 use vin_client::NodeUrl;
 use vin_client::channels::{Channels, Drawn};
+use vin_client::spending::{self, Admission, Entry, Spending, SpendingError, State};
 use vin_client::transport::Challenge;
 use vin_support::now;
-use vin_x402::{
-    Amount, Chain, Payer, Policy, Quote, Scheme, SelectError, SignedPayment, Token, Usage,
-};
+use vin_x402::{Amount, Chain, Payer, Policy, Quote, Scheme, SelectError, SignedPayment, Token};
 
-use self::ledger::{Entry, Ledger, State};
 use self::metered::Metered;
 pub(crate) use self::metered::Paying;
 use crate::cause::Cause;
@@ -52,7 +49,7 @@ pub(crate) struct Purse {
     allowance: Allowance,
     round_id: String,
     authorized: Mutex<Amount>,
-    ledger: Arc<Mutex<Ledger>>,
+    spending: Spending,
     metered: Metered,
     warned_of_funds: Once,
 }
@@ -70,10 +67,7 @@ impl Purse {
     /// Also frees what earlier rounds authorized and nobody took.
     pub(crate) async fn open(allowance: Allowance, round_id: &str) -> Result<Self> {
         let purse = Self {
-            ledger: Arc::new(Mutex::new(Ledger::new(
-                allowance.folder.clone(),
-                allowance.token.clone(),
-            ))),
+            spending: Spending::at(&allowance.folder),
             round_id: round_id.to_owned(),
             authorized: Mutex::default(),
             metered: Metered::new(allowance.channels.clone(), allowance.max_deposit)?,
@@ -81,8 +75,9 @@ impl Purse {
             allowance,
         };
         if purse.allowance.payer.is_some() {
-            let lapsed = stream::iter(purse.in_ledger(|ledger| ledger.lapsed(now())).await?);
-            let asked = lapsed
+            let mut lapsed = purse.in_record(Spending::lapsed).await?;
+            lapsed.retain(|entry| entry.transfer.network == purse.allowance.token.network);
+            let asked = stream::iter(lapsed)
                 .map(|entry| purse.ask_chain(entry))
                 .buffer_unordered(4)
                 .try_collect::<Vec<_>>();
@@ -153,7 +148,9 @@ impl Purse {
             return Ok(Err(self.short_of(outlay)));
         }
         let (entry, cap) = (self.entry(url, &payment), *daily_budget);
-        if !self.in_ledger(move |ledger| ledger.admit(&entry, cap, now())).await? {
+        if self.in_record(move |record| record.admit(&entry, Some(cap))).await?
+            != Admission::Admitted
+        {
             drawn.map(Drawn::discard).transpose()?;
             return Ok(Err(self.decline(Cause::NoBudget, price, "--daily-budget", cap)));
         }
@@ -220,46 +217,28 @@ impl Purse {
         self.ask_chain(self.entry(url, payment)).await.map(|state| state == State::Paid)
     }
 
-    async fn ask_chain(&self, entry: Entry) -> Result<State> {
+    async fn ask_chain(&self, mut entry: Entry) -> Result<State> {
         let Some(chain) = &self.allowance.chain else { return Ok(State::Signed) };
-        let Entry { transfer, signed_at, valid_before, .. } = &entry;
-        let usage = match entry.scheme {
-            Scheme::Exact => chain.usage(transfer, *signed_at, *valid_before).await,
-            Scheme::Upto => chain.permit_usage(transfer, *signed_at, *valid_before).await,
-            // The chain shows no single voucher.
-            _ => return Ok(State::Signed),
-        };
-        let state = match usage
-            .inspect_err(|error| tracing::warn!("a payment stays counted as spent: {error}"))
-        {
-            Ok(Usage::Paid(_)) => State::Paid,
-            Ok(Usage::Expired) => State::Unused,
-            // No permit is cancelled here, so a spent one was taken in a way that cannot be read.
-            Ok(Usage::Voided) if entry.scheme.is_exact() => State::Unused,
-            _ => return Ok(State::Signed),
-        };
-        self.in_ledger(move |ledger| ledger.resolve(&Entry { state, ..entry }, now())).await?;
+        let state = spending::on_chain(chain, &entry).await.unwrap_or_else(|error| {
+            tracing::warn!("a payment stays counted as spent: {error}");
+            State::Signed
+        });
+        entry.state = state;
+        self.in_record(move |record| record.resolve(&entry)).await?;
         Ok(state)
     }
 
     fn entry(&self, url: &NodeUrl, payment: &SignedPayment) -> Entry {
-        let SignedPayment { transfer, scheme, signed_at, valid_before, .. } = *payment;
-        Entry {
-            state: State::Signed,
-            round_id: self.round_id.clone(),
-            url: url.clone(),
-            transfer,
-            scheme,
-            signed_at,
-            valid_before,
-        }
+        let mut entry = Entry::new(url, payment);
+        entry.round_id = Some(self.round_id.clone());
+        entry
     }
 
-    async fn in_ledger<T: Send + 'static>(
+    async fn in_record<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut Ledger) -> Result<T> + Send + 'static,
+        work: impl FnOnce(&Spending) -> Result<T, SpendingError> + Send + 'static,
     ) -> Result<T> {
-        let mut ledger = Arc::clone(&self.ledger).lock_owned().await;
-        tokio::task::spawn_blocking(move || work(&mut ledger)).await?
+        let spending = self.spending.clone();
+        Ok(tokio::task::spawn_blocking(move || work(&spending)).await??)
     }
 }

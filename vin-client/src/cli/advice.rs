@@ -81,6 +81,9 @@ pub(super) fn way_out(error: &Error) -> Option<String> {
         Error::Offer(SelectError::TooExpensive { .. }) => {
             "nothing was signed; --max-price raises the limit"
         }
+        Error::OverBudget { .. } => {
+            "nothing was paid; `vin spending` has the sums, and --daily-budget raises the limit"
+        }
         Error::Offer(SelectError::NotAllowed(_)) => {
             "nothing was signed; see --pay-scheme, --pay-network and --pay-token"
         }

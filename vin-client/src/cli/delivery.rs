@@ -29,7 +29,7 @@ pub(super) enum Text {
 
 #[derive(clap::Args)]
 pub(super) struct JournalFlags {
-    /// Where unfinished payments and channels are kept [default: ~/.local/state/vin on Linux]
+    /// Where payments, channels and the spending record are kept [default: ~/.local/state/vin on Linux]
     #[arg(long, value_name = "DIR")]
     state_dir: Option<PathBuf>,
 }

@@ -5,14 +5,15 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 
 use super::delivery::{DeliveryFlags, EXIT_CODES, Text};
 use super::destination::Destination;
 use super::output::{self, remark};
-use super::paying::{TokenFlags, payer};
+use super::paying::PaymentFlags;
 use super::request::RequestFlags;
-use crate::{Chain, Client, Error, Generation, NodeUrl, Order, Scheme};
+use crate::transport::Piece;
+use crate::{Client, Error, Generation, NodeUrl, Order};
 
 #[derive(clap::Args)]
 #[command(after_help = format!("The payer's key is VIN_PAYER_KEY (hex), or the file that VIN_PAYER_KEY_FILE names.\n{EXIT_CODES}"))]
@@ -23,34 +24,22 @@ pub(super) struct Args {
     request: RequestFlags,
     #[command(flatten, next_help_heading = "Reply")]
     delivery: DeliveryFlags,
-    /// The most to pay for this call, in whole tokens
-    #[arg(long, value_name = "AMOUNT", default_value = "0.01", help_heading = "Payment")]
-    max_price: String,
     #[command(flatten, next_help_heading = "Payment")]
-    tokens: TokenFlags,
-    /// A JSON-RPC endpoint, for upto's approval where the node reads no chain itself
-    #[arg(long, value_name = "URL", help_heading = "Payment")]
-    rpc_url: Option<String>,
+    payment: PaymentFlags,
 }
 
 pub(super) async fn run(
-    Args { url, request, delivery, max_price, tokens, rpc_url }: Args,
+    Args { url, request, delivery, payment }: Args,
 ) -> anyhow::Result<ExitCode> {
     // Parsed here rather than by clap, which would quote a URL with a password in it.
     let node: NodeUrl = url.parse()?;
-    let policy = tokens.policy(&max_price).context("--max-price")?;
-    let mut client = delivery.client()?.with_max_deposit(tokens.max_deposit()?);
-    if let Some(url) = rpc_url.filter(|_| tokens.pay_scheme == Scheme::Upto) {
-        client = client.with_chain(Chain::new(&url).context("--rpc-url")?);
-    }
-    if let Some(payer) = payer()? {
-        client = client.with_payer(payer, policy.clone());
-    }
+    let policy = payment.policy()?;
+    let client = payment.apply(delivery.client()?)?;
     let mut order = request.order(node, &delivery.judging.policies()?)?;
     if let Some(key) = delivery.judging.node_key {
         order = order.signed_by(key);
     }
-    delivery.judging.check_attainable(order.request())?;
+    delivery.judging.check_attainable(order.request().policy_id())?;
     let destination = Destination::prepare(delivery.out.as_deref())?;
     ensure!(
         !request.file().is_some_and(|file| destination.would_replace(file)),
@@ -96,9 +85,11 @@ async fn watch(
 ) -> anyhow::Result<(Result<Generation, Error>, Text)> {
     let has_printed = Arc::new(AtomicBool::new(false));
     let printed = has_printed.clone();
-    client.watcher = Some(Arc::new(move |text| {
+    client.watcher = Some(Arc::new(move |piece| {
+        let Piece::Text(text) = piece else { return false };
         printed.fetch_or(!text.is_empty(), Ordering::Relaxed);
         let _reported_with_the_last_line = output::piece(text);
+        true
     }));
     let outcome = client.generate(order).await;
     if !has_printed.load(Ordering::Relaxed) {

@@ -4,8 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::bail;
 use serde_json::Value;
-use vin_core::{ActionRequest, NodeKey, Verdict};
+use vin_core::{NodeKey, Verdict};
 use vin_policies::{Policies, Policy};
+use vin_tee::Trust;
 use vin_verify::{At, Verifier};
 
 use super::input::{check_names, read_trust};
@@ -34,6 +35,10 @@ impl JudgingFlags {
         Ok(Policies::load(self.policies.as_deref())?)
     }
 
+    pub(super) fn trust(&self) -> anyhow::Result<Option<Trust>> {
+        read_trust(self.trust.as_deref())
+    }
+
     /// A verifier that requires nothing yet: some checks are made after it has run.
     pub(super) fn verifier(&self) -> anyhow::Result<Verifier> {
         let mut cocore = vin_cocore::Verifier::default();
@@ -41,7 +46,7 @@ impl JudgingFlags {
             cocore.did_documents.push(super::cocore::read_document(path)?);
         }
         let verifier = Verifier::new()?.with_policies(self.policies()?).with_cocore(cocore);
-        Ok(match read_trust(self.trust.as_deref())? {
+        Ok(match self.trust()? {
             Some(trust) => verifier.with_trust(trust),
             None => verifier,
         })
@@ -76,9 +81,9 @@ impl JudgingFlags {
         Ok(self.require.iter().fold(verifier, |verifier, name| verifier.requiring(name)))
     }
 
-    /// Refuses, unpaid, a demand that no reply under this request's policy could meet.
-    pub(super) fn check_attainable(&self, request: &ActionRequest) -> anyhow::Result<()> {
-        let (policies, id) = (self.policies()?, request.policy_id());
+    /// Refuses, unpaid, a demand that no reply under this policy could meet.
+    pub(super) fn check_attainable(&self, id: &str) -> anyhow::Result<()> {
+        let policies = self.policies()?;
         for name in &self.require {
             match (name.as_str(), policies.get(id)) {
                 ("manifest", Some(policy)) if !policy.has_manifest() => {

@@ -3,6 +3,7 @@
 mod advice;
 mod atproto;
 mod channels;
+mod choosing;
 mod cocore;
 mod delivery;
 mod destination;
@@ -10,12 +11,15 @@ mod generate;
 pub mod input;
 mod judging;
 mod model;
+mod nodes;
 pub mod output;
 mod pasted;
 pub mod paying;
 mod pending;
+mod proxy;
 mod publish;
 mod request;
+mod spending;
 mod tee;
 pub mod verdict;
 mod verify;
@@ -23,7 +27,11 @@ mod verify;
 use std::process::ExitCode;
 
 use clap::Parser;
+use tokio::runtime::Builder;
 use vin_support::cli::{Shell, print_completions};
+
+/// More than the cores, since each payment holds its thread until the disk has it.
+const PROXY_THREADS: usize = 8;
 
 /// Pay a VIN node for a generation, and check what it signed.
 #[derive(Parser)]
@@ -33,6 +41,12 @@ enum Command {
     Generate(Box<generate::Args>),
     /// Check bundles, chat completions, a pasted text or a score; offline, unless you name a server
     Verify(Box<verify::Args>),
+    /// Serve OpenAI's and Anthropic's APIs on this machine, and buy each answer from a node, verified
+    Proxy(Box<proxy::Args>),
+    /// Show which nodes the proxy would buy from, and why not from the others
+    Nodes(Box<nodes::Args>),
+    /// Show what was paid, by day, node and model
+    Spending(spending::Args),
     /// List the payments whose reply is not saved yet
     Pending(pending::ListArgs),
     /// Fetch the replies to unfinished payments, signing nothing new
@@ -57,8 +71,14 @@ enum Command {
 /// Runs the command line. An error is exit code 2.
 pub fn main() -> ExitCode {
     let command = vin_support::cli::parse("VIN");
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let mut runtime = Builder::new_current_thread();
+    if let Command::Proxy(_) = command {
+        runtime = Builder::new_multi_thread();
+        runtime.worker_threads(PROXY_THREADS);
+    }
     runtime
+        .enable_all()
+        .build()
         .map_err(anyhow::Error::from)
         .and_then(|runtime| runtime.block_on(run(command)))
         .unwrap_or_else(|error| {
@@ -71,6 +91,9 @@ async fn run(command: Command) -> anyhow::Result<ExitCode> {
     match command {
         Command::Generate(args) => generate::run(*args).await,
         Command::Verify(args) => verify::run(*args).await,
+        Command::Proxy(args) => proxy::run(*args).await,
+        Command::Nodes(args) => nodes::run(*args).await,
+        Command::Spending(args) => spending::run(args).await,
         Command::Pending(args) => pending::list(&args),
         Command::Resume(args) => pending::resume(args).await,
         Command::Channels(args) => channels::run(args).await,

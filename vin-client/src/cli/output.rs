@@ -33,6 +33,23 @@ pub(super) fn piece(text: &str) -> anyhow::Result<()> {
     )
 }
 
+/// Rows under their headings, on standard output. Make any peer's text in them safe first.
+pub(super) fn table<const N: usize>(
+    headings: [&str; N],
+    rows: &[[String; N]],
+) -> anyhow::Result<()> {
+    let headings = headings.map(str::to_owned);
+    let all = || std::iter::once(&headings).chain(rows);
+    let width = |column| {
+        all().filter_map(|row| row.get(column)).map(|cell: &String| cell.chars().count()).max()
+    };
+    let widths: [usize; N] = std::array::from_fn(|column| width(column).unwrap_or_default());
+    all().try_for_each(|row| {
+        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
+        line(cells.collect::<String>().trim_end())
+    })
+}
+
 /// A value as JSON, on standard output.
 pub fn json(value: &impl serde::Serialize) -> anyhow::Result<()> {
     exact(&serde_json::to_string_pretty(value)?)

@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
-use vin_x402::{Amount, Network, Payer, Policy, Scheme, Token, parse_address};
+use vin_x402::{Amount, Chain, Network, Payer, Policy, Scheme, Token, parse_address};
+
+use crate::Client;
+use crate::quoting::preference;
 
 /// The `--pay-` flags and `--max-deposit`. Flatten it into a command.
 #[derive(Clone, Debug, clap::Args)]
@@ -17,9 +20,9 @@ pub struct TokenFlags {
     /// The longest that a signed authorization may stay good
     #[arg(long, value_name = "TIME", default_value = "10m", value_parser = vin_support::cli::duration)]
     pay_validity: Duration,
-    /// exact pays the quote; upto and batch-settlement pay for the tokens used
-    #[arg(long, value_name = "SCHEME", default_value = "exact")]
-    pub pay_scheme: Scheme,
+    /// exact pays the quote; upto and batch-settlement pay for the tokens used. Of several, the cheapest is taken
+    #[arg(long, value_name = "SCHEME", value_delimiter = ',', default_value = "exact")]
+    pub(super) pay_scheme: Vec<Scheme>,
     /// The most that all batch-settlement channels may hold together, in whole tokens
     #[arg(long, value_name = "AMOUNT", default_value = "1")]
     max_deposit: String,
@@ -36,21 +39,76 @@ impl TokenFlags {
         }
     }
 
-    /// `--max-deposit` in units. If the tokens' decimals differ, it is the least that it can mean.
+    /// `--max-deposit` in units.
     pub fn max_deposit(&self) -> anyhow::Result<Amount> {
-        let decimals = self.tokens().iter().map(|token| token.decimals).min().unwrap_or_default();
-        Amount::from_decimal(&self.max_deposit, decimals).context("--max-deposit")
+        self.units(&self.max_deposit).context("--max-deposit")
     }
 
-    /// Allows each token up to `max_price`, in whole tokens.
+    /// If the tokens' decimals differ, it is the least that the amount can mean.
+    fn units(&self, whole_tokens: &str) -> anyhow::Result<Amount> {
+        let decimals = self.tokens().iter().map(|token| token.decimals).min().unwrap_or_default();
+        Ok(Amount::from_decimal(whole_tokens, decimals)?)
+    }
+
+    /// Allows each token up to `max_price`, in whole tokens, in the scheme that is cheapest under a tariff.
     pub fn policy(&self, max_price: &str) -> anyhow::Result<Policy> {
+        let scheme = self.pay_scheme.iter().copied().min_by_key(|it| preference(*it, false));
         self.tokens().into_iter().try_fold(
-            Policy::default().max_validity(self.pay_validity).scheme(self.pay_scheme),
+            Policy::default().max_validity(self.pay_validity).scheme(scheme.unwrap_or_default()),
             |policy, token| {
                 let limit = Amount::from_decimal(max_price, token.decimals)?;
                 Ok(policy.allow(token, limit))
             },
         )
+    }
+}
+
+/// What `vin generate` and the proxy may pay.
+#[derive(clap::Args)]
+pub(super) struct PaymentFlags {
+    /// The most to pay for one call, in whole tokens
+    #[arg(long, value_name = "AMOUNT", default_value = "0.01")]
+    max_price: String,
+    /// The most to pay in any 24 hours, over all runs that share --state-dir [default: 1 for the proxy, else no limit]
+    #[arg(long, value_name = "AMOUNT")]
+    pub(super) daily_budget: Option<String>,
+    #[command(flatten)]
+    pub(super) tokens: TokenFlags,
+    /// A JSON-RPC endpoint, which shows what upto's approval needs and what a payment really cost
+    #[arg(long, value_name = "URL")]
+    pub(super) rpc_url: Option<String>,
+}
+
+impl PaymentFlags {
+    pub(super) fn policy(&self) -> anyhow::Result<Policy> {
+        self.tokens.policy(&self.max_price).context("--max-price")
+    }
+
+    /// Each allowed token, with the most that one call may cost in it.
+    pub(super) fn limits(&self) -> anyhow::Result<Vec<(Token, Amount)>> {
+        let limit = |token: Token| {
+            let limit = Amount::from_decimal(&self.max_price, token.decimals);
+            Ok((token, limit.context("--max-price")?))
+        };
+        self.tokens.tokens().into_iter().map(limit).collect()
+    }
+
+    pub(super) fn chain(&self) -> anyhow::Result<Option<Chain>> {
+        self.rpc_url.as_deref().map(Chain::new).transpose().context("--rpc-url")
+    }
+
+    /// Lets the client pay within these limits, if there is a key.
+    pub(super) fn apply(&self, mut client: Client) -> anyhow::Result<Client> {
+        let policy = self.policy()?;
+        let budget = self.daily_budget.as_deref().map(|budget| self.tokens.units(budget));
+        client.daily_budget = budget.transpose().context("--daily-budget")?;
+        client.max_deposit = self.tokens.max_deposit()?;
+        client.schemes.clone_from(&self.tokens.pay_scheme);
+        if client.schemes.contains(&Scheme::Upto) {
+            client.chain = self.chain()?;
+        }
+        client.payer = payer()?.map(|payer| (payer, policy));
+        Ok(client)
     }
 }
 

@@ -102,7 +102,9 @@ pub(super) async fn resume(ResumeArgs { ids, delivery }: ResumeArgs) -> anyhow::
 fn prepare(delivery: &DeliveryFlags, id: &str) -> anyhow::Result<Destination> {
     // Resuming reports an entry that is missing or damaged.
     let order = delivery.journal.open()?.get(id).ok().flatten().map(|pending| pending.order);
-    order.iter().try_for_each(|order| delivery.judging.check_attainable(&order.request))?;
+    order
+        .iter()
+        .try_for_each(|order| delivery.judging.check_attainable(order.request.policy_id()))?;
     match (&delivery.out, order.and_then(|order| order.out)) {
         (None, Some(first)) => Destination::prepare(Some(Path::new(&first))).with_context(|| {
             format!("{id} cannot be saved where it was first meant to go; name a file with --out")

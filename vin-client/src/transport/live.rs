@@ -8,16 +8,20 @@ use reqwest::header::CONTENT_TYPE;
 use reqwest::{Response, StatusCode};
 use serde_json::Value;
 use sse_core::{SseDecoder, SseEvent};
+use vin_chat::Head;
 use vin_core::Bundle;
 use vin_support::text::excerpt;
 
-use super::{Answer, Refusal, TransportError, classify};
+use super::{Answer, Refusal, TransportError, classify, param};
 
 pub(super) const EVENT_STREAM: &str = "text/event-stream";
 const DRAIN_TIME: Duration = Duration::from_millis(50);
 
-/// A piece of a message.
-pub(super) enum Piece<'a> {
+/// A piece of a stream.
+#[derive(Clone, Copy)]
+pub(crate) enum Piece<'a> {
+    /// Its names, which come first.
+    Head(&'a Head),
     Text(&'a str),
     Reasoning(&'a str),
 }
@@ -39,6 +43,7 @@ pub(super) async fn follow(
 ) -> Result<Answer, TransportError> {
     let mut decoder = SseDecoder::with_limit(NonZeroUsize::MIN.saturating_add(limit));
     let mut shown = 0_usize;
+    let mut is_first = true;
     loop {
         let next = tokio::time::timeout(patience, response.chunk()).await;
         let next = next.map_err(|_| TransportError::TimedOut)?.map_err(|error| classify(&error))?;
@@ -59,6 +64,9 @@ pub(super) async fn follow(
                     true => Answer::Later { refusal, retry_after: None },
                     false => Answer::Refused(refusal),
                 });
+            }
+            if std::mem::take(&mut is_first) {
+                Head::of_chunk(&chunk).iter().for_each(|head| show(Piece::Head(head)));
             }
             let delta = chunk.pointer("/choices/0/delta");
             let written = |key| delta?.get(key)?.as_str();
@@ -98,5 +106,5 @@ fn refusal(error: &Value) -> Refusal {
         "rate_limit_error" => 429,
         _ => 500,
     };
-    Refusal { status, code, message: text("message", 400), is_final: false }
+    Refusal { status, code, message: text("message", 400), param: param(error), is_final: false }
 }

@@ -13,7 +13,7 @@ use vin_support::http::{BodyError, describe, read_body};
 use vin_support::text::excerpt;
 use vin_x402::{Channel, ChargeError, Policy, Quote, SelectError, SignedPayment};
 
-use self::live::Piece;
+pub(crate) use self::live::Piece;
 use crate::NodeUrl;
 
 /// A pool of connections to any number of nodes. Make one and clone it. It follows no redirect.
@@ -61,6 +61,8 @@ pub struct Refusal {
     pub code: String,
     /// The node's `message`, or else the start of the body.
     pub message: String,
+    /// The parameter at fault.
+    pub(crate) param: Option<String>,
     /// Whether the node says that the sale has ended unpaid.
     is_final: bool,
 }
@@ -150,9 +152,19 @@ impl Transport {
         node: &NodeUrl,
         timeout: Duration,
     ) -> Result<Vec<Value>, TransportError> {
-        let (_, _, body) = self.exchange(self.http.get(node.route("/v1/models")), timeout).await?;
-        let list = vin_core::json::parse(&body).unwrap_or_default();
+        let list = self.get(node, "/v1/models", timeout).await?;
         Ok(list.get("data").and_then(Value::as_array).cloned().unwrap_or_default())
+    }
+
+    /// What a route answers, whatever its status. It is null if that is not JSON.
+    pub(crate) async fn get(
+        &self,
+        node: &NodeUrl,
+        route: &str,
+        timeout: Duration,
+    ) -> Result<Value, TransportError> {
+        let (_, _, body) = self.exchange(self.http.get(node.route(route)), timeout).await?;
+        Ok(vin_core::json::parse(&body).unwrap_or_default())
     }
 
     /// One `POST /v1/generate`. `timeout` runs from connecting to the reply's last byte.
@@ -177,7 +189,7 @@ impl Transport {
         self.exchange(request, timeout).await.map(Answer::of)
     }
 
-    /// As [`Self::generate`]. If the node streams, `show` gets the text as it comes, and `timeout`
+    /// As [`Self::generate`]. If the node streams, `show` gets each piece as it comes, and `timeout`
     /// bounds only each silence.
     pub(crate) async fn generate_live(
         &self,
@@ -185,7 +197,7 @@ impl Transport {
         body: Bytes,
         payment: Option<&SignedPayment>,
         timeout: Duration,
-        mut show: impl FnMut(&str),
+        show: impl FnMut(Piece<'_>),
     ) -> Result<Answer, TransportError> {
         let request =
             paying(self.generation(node, body), payment).header(ACCEPT, live::EVENT_STREAM);
@@ -193,12 +205,9 @@ impl Transport {
         let mut response =
             response.map_err(|_| TransportError::TimedOut)?.map_err(|error| classify(&error))?;
         if live::is_stream(&response) {
-            let show_text = |piece: Piece<'_>| {
-                if let Piece::Text(text) = piece {
-                    show(text);
-                }
-            };
-            return live::follow(&mut response, timeout, self.max_reply_bytes, show_text).await;
+            let answer = live::follow(&mut response, timeout, self.max_reply_bytes, show).await?;
+            live::drain(response).await;
+            return Ok(answer);
         }
         let whole = tokio::time::timeout(timeout, self.read(response)).await;
         whole.map_err(|_| TransportError::TimedOut)?.map(Answer::of)
@@ -222,7 +231,11 @@ impl Transport {
         if !live::is_stream(&response) {
             return self.read(response).await.map(Answer::of);
         }
-        let show = |(Piece::Text(words) | Piece::Reasoning(words)): Piece<'_>| watch(words);
+        let show = |piece: Piece<'_>| {
+            if let Piece::Text(words) | Piece::Reasoning(words) = piece {
+                watch(words);
+            }
+        };
         let answer = live::follow(&mut response, timeout, self.max_reply_bytes, show).await?;
         live::drain(response).await;
         Ok(answer)
@@ -263,6 +276,10 @@ fn paying(request: RequestBuilder, payment: Option<&SignedPayment>) -> RequestBu
         Some(payment) => request.header(&payment.header_name, &payment.header_value),
         None => request,
     }
+}
+
+fn param(error: &Value) -> Option<String> {
+    Some(excerpt(error.get("param")?.as_str()?, 80))
 }
 
 fn classify(error: &reqwest::Error) -> TransportError {
@@ -338,6 +355,12 @@ impl Refusal {
         self.code == "settlement_pending"
     }
 
+    /// Whether the node is at work on this payment, and may have taken it.
+    pub(crate) fn is_under_way(&self) -> bool {
+        self.is_settlement_pending()
+            || matches!(self.code.as_str(), "store_unavailable" | "deposit_pending")
+    }
+
     /// Whether an `upto` payment needs the approval of Permit2 added.
     pub fn lacks_approval(&self) -> bool {
         self.code == "permit2_allowance_required"
@@ -378,6 +401,7 @@ impl Refusal {
             status: status.as_u16(),
             code: excerpt(code, 80),
             message: excerpt(&message, 400),
+            param: param(&json),
             is_final: json.get("final").is_some_and(|said| said == true),
         }
     }

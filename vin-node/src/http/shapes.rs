@@ -49,6 +49,9 @@ pub(super) struct Error {
     /// A code for programs.
     error: String,
     message: String,
+    /// The parameter at fault, where that can be told.
+    #[schema(nullable = false)]
+    param: Option<String>,
 }
 
 #[derive(ToSchema)]

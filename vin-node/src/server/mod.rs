@@ -230,25 +230,15 @@ fn within_file_limit(wanted: u64) -> usize {
     // Each caller may need a connection to the backend and one to the facilitator.
     const FILES_EACH: u64 = 3;
     const SPARE: u64 = 128;
-    #[cfg(unix)]
-    {
-        use rustix::process::{Resource, getrlimit, setrlimit};
-        let mut limit = getrlimit(Resource::Nofile);
-        let needed = wanted * FILES_EACH + SPARE;
-        if let Some(before) = limit.current.filter(|current| *current < needed) {
-            let raised = limit.maximum.map_or(needed, |maximum| maximum.min(needed));
-            limit.current = Some(raised);
-            let files = setrlimit(Resource::Nofile, limit).map_or(before, |()| raised);
-            let fit = (files.saturating_sub(SPARE) / FILES_EACH).max(1);
-            if fit < wanted {
-                tracing::warn!(
-                    files,
-                    connections = fit,
-                    "the open-file limit allows fewer than --max-connections"
-                );
-            }
-            return fit as usize;
-        }
-    }
-    wanted as usize
+    let needed = wanted * FILES_EACH + SPARE;
+    let Some(files) = vin_support::files::allow_open(needed).filter(|files| *files < needed) else {
+        return wanted as usize;
+    };
+    let fit = (files.saturating_sub(SPARE) / FILES_EACH).max(1);
+    tracing::warn!(
+        files,
+        connections = fit,
+        "the open-file limit allows fewer than --max-connections"
+    );
+    fit as usize
 }

@@ -1,0 +1,290 @@
+//! Getting one call its answer: from an earlier purchase if there is one, or else from node after node.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use vin_core::Check;
+use vin_support::text::{excerpt, suggestion};
+
+use super::call::Call;
+use super::failure::{Failure, Fault, causes};
+use super::flight::Flight;
+use super::{Proxy, warn};
+use crate::choice::{Candidate, Need, Node, Offer};
+use crate::client::Haste;
+use crate::journal::Claim;
+use crate::purchase::Purchase;
+use crate::{Client, Error, Generation, NodeUrl, Pending, Progress};
+
+/// Each node that is tried sees the prompt.
+const MAX_ATTEMPTS: usize = 8;
+/// Each payment that buys nothing stays at risk.
+const MAX_PAYMENTS: usize = 3;
+/// If so many nodes refuse a paid request or its payment, the next would too.
+const MAX_PAID_REFUSALS: usize = 2;
+const QUOTE_TIME: Duration = Duration::from_secs(10);
+/// A node that restarts at once keeps its sale.
+const WITH_ANOTHER_NODE: Haste =
+    Haste { quote: QUOTE_TIME, unpaid: Duration::ZERO, paid: Duration::from_secs(5) };
+const WITH_NO_OTHER: Haste =
+    Haste { quote: QUOTE_TIME, unpaid: Duration::from_secs(20), paid: Duration::from_secs(20) };
+
+struct Buying<'a> {
+    proxy: &'a Proxy,
+    call: &'a Call,
+    flight: &'a Arc<Flight>,
+    model: String,
+    need: Need,
+    setbacks: Vec<Setback>,
+    /// The purchases in the journal that this call has had a go at.
+    taken_up: HashSet<String>,
+    /// Only what costs less can still fit the budget.
+    too_dear: f64,
+    has_refreshed: bool,
+}
+
+/// An attempt that failed.
+struct Setback {
+    node: NodeUrl,
+    fault: Fault,
+    failure: Failure,
+    /// Whether a new payment went out.
+    has_paid: bool,
+    /// Whether the node may be tried once more.
+    is_excused: bool,
+    /// A voucher that it left in the journal.
+    voucher: Option<String>,
+}
+
+enum Attempt {
+    Resume(Box<(Claim, Pending)>),
+    Buy(Candidate),
+}
+
+/// Works on a flight until it has ended.
+pub(super) async fn answer(proxy: Arc<Proxy>, call: Arc<Call>, flight: Arc<Flight>) {
+    if let Some(answered) = proxy.answered_before(&call) {
+        return flight.succeed(answered, None);
+    }
+    let buy = async {
+        let buying = Buying {
+            model: model_for(&proxy, &call).await?,
+            need: Need::of(&call.request),
+            proxy: &proxy,
+            call: &call,
+            flight: &flight,
+            setbacks: Vec::new(),
+            taken_up: HashSet::new(),
+            too_dear: f64::INFINITY,
+            has_refreshed: false,
+        };
+        buying.run().await
+    };
+    tokio::select! {
+        biased;
+        () = flight.unwanted() => {}
+        outcome = Box::pin(buy) => if let Err(failure) = outcome {
+            if !flight.end_if_unwanted() {
+                warn(format_args!("a call gets {} {}: {}", failure.status, failure.code, failure.message));
+            }
+            flight.fail(failure);
+        },
+    }
+}
+
+/// The one that was asked for, and never another. It may go unnamed if there is only one.
+async fn model_for(proxy: &Proxy, call: &Call) -> Result<String, Failure> {
+    let find = |models: &[String]| match (call.model(), models) {
+        (Some(asked), _) => models.iter().find(|model| *model == asked).cloned(),
+        (None, [only]) => Some(only.clone()),
+        (None, _) => None,
+    };
+    if let Some(model) = find(&proxy.directory.models()) {
+        return Ok(model);
+    }
+    proxy.refresh().await;
+    let models = proxy.directory.models();
+    let listed = excerpt(&models.join(", "), 300);
+    find(&models).ok_or_else(|| match call.model() {
+        _ if models.is_empty() => {
+            let nodes = proxy.directory.nodes();
+            let problems =
+                nodes.iter().filter_map(|node| Some((&node.url, node.problem.as_ref()?)));
+            Failure::new(503, "no_node", format!("no node is known to be up. {}", causes(problems)))
+        }
+        Some(asked) => {
+            let asked = excerpt(asked, 100);
+            let hint = suggestion(&asked, models.iter().map(String::as_str));
+            let message = format!("no node offers the model {asked:?}, only {listed}{hint}");
+            Failure::new(404, "model_not_found", message).about("model")
+        }
+        None => Failure::invalid(format!("model is missing; name one of {listed}")).about("model"),
+    })
+}
+
+impl Buying<'_> {
+    async fn run(mut self) -> Result<(), Failure> {
+        let conversation = self.call.conversation();
+        while self.may_go_on() {
+            let candidates = self.candidates();
+            let drawn = || self.proxy.directory.draw(&candidates, conversation).cloned();
+            let attempt = self.unfinished(&candidates)?.or_else(|| drawn().map(Attempt::Buy));
+            let Some(attempt) = attempt else {
+                if self.look_again().await {
+                    continue;
+                }
+                break;
+            };
+            let node = attempt.node().clone();
+            if let Some(generation) = self.attempt(attempt, &candidates).await? {
+                self.proxy.directory.note_answer(&node, conversation);
+                self.give_up_vouchers();
+                self.proxy.keep(self.flight, &node, &self.model, generation);
+                return Ok(());
+            }
+        }
+        let told = self.setbacks.iter().rev().min_by_key(|setback| setback.fault);
+        Err(match told {
+            Some(setback) => setback.failure.clone(),
+            None => Failure::all_excluded(&self.model, &self.candidates()),
+        })
+    }
+
+    fn may_go_on(&self) -> bool {
+        let paid = || self.setbacks.iter().filter(|setback| setback.has_paid);
+        let refusals = paid().filter(|it| matches!(it.fault, Fault::Request | Fault::Payment));
+        self.setbacks.len() < MAX_ATTEMPTS
+            && paid().count() < MAX_PAYMENTS
+            && refusals.count() < MAX_PAID_REFUSALS
+            && self.setbacks.iter().all(|setback| setback.fault != Fault::Own)
+            && !self.flight.end_if_unwanted()
+    }
+
+    fn candidates(&self) -> Vec<Candidate> {
+        let is_open = |node: &Node, offer: &Offer| {
+            offer.cost(self.need) < self.too_dear
+                && self.setbacks.iter().all(|it| it.is_excused || it.node != node.url)
+        };
+        self.proxy.directory.candidates(&self.model, self.need, is_open)
+    }
+
+    /// Asks the nodes again, once, if what was last seen of them may be why none is left.
+    async fn look_again(&mut self) -> bool {
+        let may_help =
+            self.setbacks.is_empty() || self.setbacks.iter().any(|it| it.fault == Fault::Changed);
+        if !may_help || std::mem::replace(&mut self.has_refreshed, true) {
+            return false;
+        }
+        self.proxy.refresh().await;
+        self.setbacks.iter_mut().for_each(|it| it.is_excused |= it.fault == Fault::Changed);
+        true
+    }
+
+    /// A purchase of this same call that nobody is at work on, and that can still be finished.
+    fn unfinished(&mut self, candidates: &[Candidate]) -> Result<Option<Attempt>, Failure> {
+        let found = self.proxy.journal.abandoned(&self.call.key.to_string());
+        let mut found = found.map_err(|error| Failure::new(500, "proxy_failed", error))?;
+        let is_open = |url: &NodeUrl| {
+            candidates.iter().any(|it| it.node.url == *url && it.exclusion.is_none())
+        };
+        found.retain(|(_, it)| {
+            !self.taken_up.contains(&it.id) && (it.reply.is_some() || is_open(&it.order.node))
+        });
+        let best =
+            found.into_iter().max_by_key(|(_, it)| (it.reply.is_some(), it.payment.signed_at));
+        self.taken_up.extend(best.iter().map(|(_, pending)| pending.id.clone()));
+        Ok(best.map(|best| Attempt::Resume(Box::new(best))))
+    }
+
+    /// `None` is a setback, which is noted.
+    async fn attempt(
+        &mut self,
+        attempt: Attempt,
+        candidates: &[Candidate],
+    ) -> Result<Option<Generation>, Failure> {
+        let node = attempt.node().clone();
+        let has_another = candidates.iter().any(|it| it.exclusion.is_none() && it.node.url != node);
+        let client =
+            self.client(&node, if has_another { WITH_ANOTHER_NODE } else { WITH_NO_OTHER });
+        let mut purchase = Purchase::start(&client);
+        let (outcome, cost) = match attempt {
+            Attempt::Resume(found) => (purchase.resume(found.0, found.1).await, None),
+            Attempt::Buy(Candidate { node, offer, .. }) => {
+                let mut order = self.call.order(&node.url)?;
+                order.node_key = node.key;
+                order.listed = Some(offer.listed_price(self.need));
+                (purchase.place(order).await, Some(offer.cost(self.need)))
+            }
+        };
+        Ok(outcome.inspect_err(|error| self.note(node, error, cost)).ok())
+    }
+
+    fn client(&self, node: &NodeUrl, haste: Haste) -> Client {
+        let flight = self.flight.clone();
+        let mut client = self.proxy.client_for(node).on_progress(move |progress| {
+            if let Progress::Paying(_) | Progress::PayingAtMost(_) | Progress::Resuming(_) =
+                progress
+            {
+                flight.mark_paid();
+            }
+        });
+        client.haste = Some(haste);
+        if self.call.can_be_live() && !self.proxy.holds_text {
+            let flight = self.flight.clone();
+            client.watcher = Some(Arc::new(move |piece| flight.show(piece)));
+        }
+        client
+    }
+
+    /// `cost` is that of a new purchase.
+    fn note(&mut self, node: NodeUrl, error: &Error, cost: Option<f64>) {
+        let failure = Failure::of_purchase(&node, error);
+        let mut fault = Fault::of(error);
+        let mut voucher = None;
+        match error {
+            Error::Rejected(rejected) => {
+                // A node that the user named may have a new key.
+                if rejected.verdict.check("signer") == Check::Fail && rejected.pending.is_none() {
+                    fault = Fault::Changed;
+                } else {
+                    self.proxy.reject(&node, rejected);
+                }
+            }
+            Error::Unfinished(unfinished) => {
+                let pending = self.proxy.journal.get(&unfinished.id).ok().flatten();
+                voucher = pending.filter(|it| it.payment.channel_id().is_some()).map(|it| it.id);
+                // A stream that broke off may have left a good answer.
+                if !matches!(unfinished.cause, Error::AnsweredAnew) {
+                    self.taken_up.insert(unfinished.id.clone());
+                }
+            }
+            Error::OverBudget { .. } => self.too_dear = cost.unwrap_or(self.too_dear),
+            _ => {}
+        }
+        // An old payment that a node no longer takes says nothing about a new one.
+        let is_excused = cost.is_none() && fault == Fault::Payment;
+        if fault >= Fault::Payment && !is_excused {
+            warn(&failure.message);
+            self.proxy.directory.note_failure(&node);
+        }
+        let has_paid = self.flight.fail_attempt(failure.clone()) && cost.is_some();
+        self.setbacks.push(Setback { node, fault, failure, has_paid, is_excused, voucher });
+    }
+
+    /// Sending one again would buy the same answer a second time. Each stays counted as at risk.
+    fn give_up_vouchers(&self) {
+        for id in self.setbacks.iter().filter_map(|setback| setback.voucher.as_deref()) {
+            let _taken_up_meanwhile = self.proxy.journal.forget(id);
+        }
+    }
+}
+
+impl Attempt {
+    fn node(&self) -> &NodeUrl {
+        match self {
+            Self::Resume(found) => &found.1.order.node,
+            Self::Buy(candidate) => &candidate.node.url,
+        }
+    }
+}

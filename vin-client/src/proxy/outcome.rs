@@ -1,0 +1,114 @@
+//! What follows a reply: its bundle is saved and its purchase ended, or its node is dropped.
+
+use std::sync::Arc;
+
+use vin_chat::Answer;
+use vin_support::now;
+use vin_support::text::excerpt;
+use vin_verify::At;
+
+use super::call::Call;
+use super::flight::{Answered, Flight};
+use super::{Proxy, warn};
+use crate::choice::Dropped;
+use crate::cli::output::remark;
+use crate::progress::price;
+use crate::{Bundle, Client, Generation, NodeUrl, Rejected};
+
+/// The cause may be on the way to the node, or this machine's clock.
+const INVALID_REPLY_DROP: u64 = 3_600;
+
+impl Proxy {
+    /// A node that is no longer known is reached as a stranger's.
+    pub(super) fn client_for(&self, node: &NodeUrl) -> Client {
+        let nodes = self.directory.nodes();
+        let client = self.client.clone();
+        match nodes.iter().find(|known| known.url == *node) {
+            Some(known) => client.with_transport(known.transport.clone()),
+            None => client,
+        }
+    }
+
+    /// Saves the bundle, and only then ends the flight. `model` is the one that was asked for.
+    ///
+    /// It says whether the bundle is saved.
+    pub(super) fn keep(
+        &self,
+        flight: &Flight,
+        node: &NodeUrl,
+        model: &str,
+        generation: Generation,
+    ) -> bool {
+        let paid = generation.settlement().map_or("free".to_owned(), |paid| price(&paid.transfer));
+        let (bundle, verdict, claim) = generation.into_parts();
+        let saved = self.bundles.save(&bundle);
+        // What was paid for is delivered all the same, with the bundle inside.
+        let file =
+            saved.inspect_err(|error| warn(format_args!("a bundle could not be saved: {error}")));
+        let answered = Answered::new(bundle, file.ok());
+        let signed = &answered.answer.head.model;
+        let ran = if signed == model {
+            String::new()
+        } else {
+            format!(" (signed as {:?})", excerpt(signed, 100))
+        };
+        let nonce = answered.answer.head.nonce;
+        let is_saved = answered.file.is_some();
+        flight.succeed(answered.clone(), claim.filter(|_| is_saved));
+        remark(&format!("{nonce}  {model}{ran}  {node}  {paid}"));
+        self.samples.offer(node, model, answered, verdict);
+        is_saved
+    }
+
+    /// A client's connection has taken all of the answer.
+    pub(super) fn note_delivery(&self, flight: &Flight, answered: &Answered) {
+        let noted = answered.file.iter().try_for_each(|file| self.retries.note(&flight.key, file));
+        noted.err().into_iter().for_each(warn);
+        flight.mark_delivered().and_then(|claim| claim.finish().err()).into_iter().for_each(warn);
+    }
+
+    /// The answer that a client says it asked for before, although it was sent to it.
+    pub(super) fn answered_before(&self, call: &Call) -> Option<Arc<Answered>> {
+        let file = self.retries.find(call)?;
+        let document = vin_core::json::parse(&self.bundles.read(&file).ok()?).ok()?;
+        let (verdict, bundle) = self.client.verifier.verify_and_read(document, None, At::Issued);
+        let is_of_call =
+            |it: &Bundle| it.request.inputs_commitment() == call.request.inputs_commitment();
+        bundle
+            .filter(|it| verdict.is_valid() && is_of_call(it))
+            .map(|it| Answered::new(it, Some(file)))
+    }
+
+    /// Keeps the reply as evidence, and drops its node. Its payment stays counted.
+    pub(super) fn reject(&self, node: &NodeUrl, rejected: &Rejected) {
+        match self.bundles.save_rejected(&rejected.bundle) {
+            Ok(path) => {
+                warn(format_args!(
+                    "{node} is dropped for an hour; its reply is in {}",
+                    path.display()
+                ));
+                let _taken_up_meanwhile =
+                    rejected.pending.as_deref().map(|id| self.journal.forget(id));
+            }
+            Err(error) => warn(format_args!(
+                "{node} is dropped for an hour; its reply could not be saved: {error}"
+            )),
+        }
+        let until = now() + INVALID_REPLY_DROP;
+        let dropped = Dropped {
+            url: node.clone(),
+            node_pubkey: None,
+            model: None,
+            until,
+            why: rejected.to_string(),
+        };
+        self.directory.drop_node(dropped).err().into_iter().for_each(warn);
+    }
+}
+
+impl Answered {
+    fn new(bundle: Bundle, file: Option<String>) -> Arc<Self> {
+        let answer = Answer::read(&bundle.output, &bundle.receipt, &bundle.proof_bundle);
+        Arc::new(Self { bundle, answer, file })
+    }
+}

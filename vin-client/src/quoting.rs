@@ -1,0 +1,112 @@
+//! Which of a node's offers a purchase may sign, and in what order.
+
+use std::time::Duration;
+
+use vin_core::Tariff;
+use vin_x402::{Address, Amount, Network, Policy, Quote, Scheme, SelectError};
+
+use crate::transport::Challenge;
+use crate::{Error, Order};
+
+/// What an authorization may lose of its life before the node sees it.
+const ON_THE_WAY: Duration = Duration::from_secs(2);
+
+/// The offers of one 402 that pass every check.
+pub(crate) struct Quotes {
+    pub(crate) cheapest: Quote,
+    /// For when a channel would need more than the cap on deposits allows.
+    pub(crate) next: Option<Quote>,
+    /// The prices that the node stated with them.
+    pub(crate) tariff: Option<Tariff>,
+}
+
+/// What a node's list of models comes to for one request. It was chosen on these terms.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum ListedPrice {
+    Free,
+    Paid { tariff: Tariff, ceiling: Amount, pay_to: Address, token: (Network, Address) },
+}
+
+impl Quotes {
+    /// Without `schemes`, only the policy's own is allowed.
+    pub(crate) fn of(
+        challenge: &Challenge,
+        order: &Order,
+        policy: &Policy,
+        schemes: &[Scheme],
+    ) -> Result<Self, Error> {
+        let estimate = challenge.estimate(&order.request);
+        let tariff = estimate.map(|estimate| estimate.tariff);
+        let checked = |policy: Policy| {
+            let quote = challenge.select(&policy)?;
+            let allowed = quote.validity();
+            if let Some(needed) = challenge.min_validity()
+                && quote.scheme() != Scheme::BatchSettlement
+                && allowed < needed.saturating_add(ON_THE_WAY)
+            {
+                return Err(Error::TooBrief { needed, allowed });
+            }
+            if let Some(due) = estimate.map(|estimate| Amount::from_units(estimate.ceiling))
+                && quote.amount() > due
+            {
+                return Err(Error::Misquoted { asked: quote.amount(), due });
+            }
+            match order.listed.is_none_or(|listed| listed.covers(&quote, tariff)) {
+                true => Ok(quote),
+                false => Err(Error::NotAsListed),
+            }
+        };
+        let own = schemes.is_empty().then(|| policy.clone());
+        let policies = schemes.iter().map(|scheme| policy.clone().scheme(*scheme)).chain(own);
+        let (mut quotes, mut refusals) = (Vec::new(), Vec::new());
+        for outcome in policies.map(checked) {
+            match outcome {
+                Ok(quote) => quotes.push(quote),
+                Err(refusal) => refusals.push(refusal),
+            }
+        }
+        let is_flat = tariff.is_none_or(|tariff| tariff.is_flat());
+        quotes.sort_by_key(|quote| (quote.amount(), preference(quote.scheme(), is_flat)));
+        let mut quotes = quotes.into_iter();
+        let Some(cheapest) = quotes.next() else {
+            // That a scheme is not offered says less than what is wrong with one that is.
+            let is_unoffered = |it: &Error| matches!(it, Error::Offer(SelectError::NotAllowed(_)));
+            return Err(refusals
+                .into_iter()
+                .min_by_key(is_unoffered)
+                .unwrap_or(Error::NotAsListed));
+        };
+        Ok(Self { cheapest, next: quotes.next(), tariff })
+    }
+}
+
+/// Among offers with one ceiling, the lowest comes first. A voucher needs no transaction, and
+/// `upto` is worth its approval only where it can charge less.
+pub(crate) fn preference(scheme: Scheme, is_flat: bool) -> u8 {
+    match scheme {
+        Scheme::BatchSettlement => 0,
+        Scheme::Upto if !is_flat => 1,
+        Scheme::Exact => 2,
+        _ => 3,
+    }
+}
+
+impl ListedPrice {
+    pub(crate) fn is_paid(self) -> bool {
+        matches!(self, Self::Paid { .. })
+    }
+
+    fn covers(self, quote: &Quote, stated: Option<Tariff>) -> bool {
+        let Self::Paid { tariff, ceiling, pay_to, token } = self else { return false };
+        // Without a stated tariff, nothing would hold a metered charge below the ceiling.
+        let is_no_dearer = stated.map_or(tariff.is_flat(), |stated| {
+            stated.price <= tariff.price
+                && stated.input_price <= tariff.input_price
+                && stated.output_price <= tariff.output_price
+        });
+        is_no_dearer
+            && quote.amount() <= ceiling
+            && quote.pay_to() == pay_to
+            && (quote.token().network, quote.token().address) == token
+    }
+}
