@@ -156,3 +156,31 @@ pub(super) fn blame(error: &TransportError) -> Result<Miss> {
         _ => Miss::new(Cause::ConnectionBroken, error),
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn the_pool_for_a_discovered_nodes_tasks_is_guarded() {
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let port = listener.local_addr().unwrap().port();
+        let url: NodeUrl = format!("https://localhost:{port}").parse().unwrap();
+        vin_support::http::install_tls_provider();
+        let tls = rustls::ClientConfig::with_platform_verifier().unwrap();
+        let unguarded = transport(&tls, None, false, 0).unwrap();
+        let dialer = Dialer {
+            tls,
+            unpooled: unguarded.clone(),
+            unpooled_guarded: unguarded,
+            claims: HashMap::from([(url.clone(), NodeKey::from_bytes([1; 32]))]),
+            guard: Guard::new(false),
+            timeout: Duration::from_secs(5),
+            expires: UNIX_EPOCH,
+            wants_reports: false,
+            stop: CancellationToken::new(),
+        };
+        let error = dialer.pool(&url).unwrap().health(&url, dialer.timeout).await.unwrap_err();
+        assert!(error.to_string().contains("has no public address"), "{error}");
+    }
+}
