@@ -14,6 +14,7 @@ pub mod pds;
 pub mod postgres;
 pub mod proxy;
 pub mod registry;
+pub mod relay;
 pub mod served;
 pub mod swarm;
 pub mod upstream;

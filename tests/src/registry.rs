@@ -16,21 +16,33 @@ pub const OPERATOR: &str = "0x90F79bf6EB2c4f870365E785982E1f101E93b906";
 
 /// Does all that an operator does: [`register`], and a restart with the new flags. Gives the agent's id.
 pub async fn list(rig: &Rig, node: &mut Node) -> Result<u64> {
-    let id = register(rig, node).await?;
-    confirm(node, id)?;
-    Ok(id)
+    list_as(rig, node, &node.url.clone()).await
+}
+
+/// The same for a node that stands behind this URL.
+pub async fn list_as(rig: &Rig, node: &mut Node, url: &str) -> Result<u64> {
+    let id = register_as(rig, node, url).await?;
+    confirm_as(node, url, id).map(|()| id)
 }
 
 /// Sends the transaction that `vin-node register` prints, and gives the agent's id.
 pub async fn register(rig: &Rig, node: &Node) -> Result<u64> {
-    let printed = node.run(&["register", "--json", "--public-url", &node.url]).ok().json();
+    register_as(rig, node, &node.url).await
+}
+
+async fn register_as(rig: &Rig, node: &Node, url: &str) -> Result<u64> {
+    let printed = node.run(&["register", "--json", "--public-url", url]).ok().json();
     let call = json!({"from": OPERATOR, "to": printed["to"], "data": printed["data"]});
     minted(&rig.rpc("eth_sendTransactionSync", json!([call])).await?)
 }
 
 /// Restarts the node with its `--public-url`, and this agent as its `--registration`.
 pub fn confirm(node: &mut Node, id: u64) -> Result<()> {
-    let setup = node.setup.clone().env("VIN_PUBLIC_URL", &node.url);
+    confirm_as(node, &node.url.clone(), id)
+}
+
+fn confirm_as(node: &mut Node, url: &str, id: u64) -> Result<()> {
+    let setup = node.setup.clone().env("VIN_PUBLIC_URL", url);
     node.setup = setup.env("VIN_REGISTRATION", format!("eip155:84532:{ADDRESS}:{id}"));
     node.restart()
 }

@@ -94,6 +94,16 @@ impl Vllm {
     }
 }
 
+/// Takes the second-best token once in each answer, as other rounding would.
+pub fn honest() -> Upstream {
+    Vllm::backend(|place| usize::from(place == 30), |_, _| {})
+}
+
+/// Takes the fourth-best for a third of its tokens.
+pub fn cheaper() -> Upstream {
+    Vllm::backend(|place| if place % 3 == 1 { 3 } else { 0 }, |_, _| {})
+}
+
 fn prompt(body: &Value) -> String {
     format!("Q: {}\nA:\n", body["messages"][0]["content"].as_str().unwrap())
 }

@@ -7,15 +7,15 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 use vin_tests::binaries::{Ran, binary};
-use vin_tests::eventually;
 use vin_tests::facilitator::market::{Layout, Market, sales};
 use vin_tests::facilitator::{Fault, PAYER_KEY, Step};
 use vin_tests::metered::{SCHEMES, USED};
 use vin_tests::node::Answer;
 use vin_tests::upstream::Act;
+use vin_tests::{eventually, relay};
 use vin_x402::Scheme;
 
-use crate::{charge, relay};
+use crate::charge;
 
 pub(crate) fn vin(home: &Path, args: &[&str]) -> Command {
     let mut vin = binary("vin", home);

@@ -3,7 +3,6 @@
 mod buyer;
 mod chain;
 mod claims;
-mod relay;
 mod streaming;
 mod tariffs;
 mod upto;

@@ -8,18 +8,7 @@ mod rounds;
 use serde_json::{Value, json};
 use vin_tests::binaries::{Ran, binary};
 use vin_tests::node::Node;
-use vin_tests::upstream::Upstream;
-use vin_tests::vllm::Vllm;
-
-/// Takes the second-best token once in each answer, as other rounding would.
-fn honest() -> Upstream {
-    Vllm::backend(|place| usize::from(place == 30), |_, _| {})
-}
-
-/// Takes the fourth-best for a third of its tokens.
-fn cheaper() -> Upstream {
-    Vllm::backend(|place| if place % 3 == 1 { 3 } else { 0 }, |_, _| {})
-}
+use vin_tests::vllm::{cheaper, honest};
 
 /// Chat completions of open-ended prompts, bought four at a time with these members in each body.
 async fn buy(node: &Node, count: u8, members: Value) -> Vec<Value> {

@@ -7,6 +7,7 @@ mod node;
 mod rating;
 mod recent;
 mod scores;
+mod search;
 mod sources;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};

@@ -3,11 +3,9 @@
 use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use futures::{StreamExt, stream};
-use rand::seq::SliceRandom;
 use vin_core::NodeKey;
 
 use super::demands::Demands;
@@ -15,6 +13,7 @@ use super::memory::Memory;
 use super::node::{Node, Origin};
 use super::rating::Rating;
 use super::scores::{Challenger, ScoreSource};
+use super::search::Search;
 use crate::NodeUrl;
 use crate::discovery::{Discovery, Guard, Listed, merged, read_list};
 use crate::transport::Transport;
@@ -24,8 +23,6 @@ const MAX_SCORED: usize = 256;
 const MAX_SCORED_FOR_A_MODEL: usize = 64;
 const MAX_DISCOVERED: usize = 128;
 const LOOKS_AT_ONCE: usize = 64;
-const DISCOVER_EVERY: Duration = Duration::from_secs(300);
-const DISCOVER_UNTIL_FOUND_EVERY: Duration = Duration::from_secs(10);
 
 pub(crate) struct Sources {
     given: Vec<Listed>,
@@ -34,9 +31,7 @@ pub(crate) struct Sources {
     own: Vec<Listed>,
     challengers: Vec<Challenger>,
     challenger_keys: Vec<NodeKey>,
-    discovery: Option<Discovery>,
-    discovered: Vec<Listed>,
-    discovered_at: Option<Instant>,
+    search: Option<Search>,
     guard: Guard,
     http: reqwest::Client,
     open: Transport,
@@ -53,9 +48,7 @@ impl Sources {
             own: Vec::new(),
             challengers: Vec::new(),
             challenger_keys: Vec::new(),
-            discovery: None,
-            discovered: Vec::new(),
-            discovered_at: None,
+            search: None,
             guard,
             http: vin_support::http::client().redirect(follows).build()?,
             open: Transport::new()?,
@@ -75,7 +68,7 @@ impl Sources {
     }
 
     pub(crate) fn with_discovery(self, discovery: Option<Discovery>) -> Self {
-        Self { discovery, ..self }
+        Self { search: discovery.map(Search::new), ..self }
     }
 
     /// Every node, as it is now. A source that fails leaves a warning, and what it last gave.
@@ -121,18 +114,9 @@ impl Sources {
                 warnings.push(format!("no new score from {}: {error:#}", challenger.source));
             }
         }
-        let every =
-            if self.discovered.is_empty() { DISCOVER_UNTIL_FOUND_EVERY } else { DISCOVER_EVERY };
-        let is_due = self.discovered_at.is_none_or(|at| at.elapsed() > every);
-        if let Some(discovery) = self.discovery.as_ref().filter(|_| is_due) {
-            let mut found = discovery.find().await;
-            warnings.append(&mut found.warnings);
-            // Being listed first must not keep others out.
-            if found.nodes.len() > MAX_DISCOVERED {
-                found.nodes.shuffle(&mut rand::rng());
-            }
-            self.discovered = found.nodes;
-            self.discovered_at = Some(Instant::now());
+        if let Some(search) = &mut self.search {
+            search.update().await;
+            warnings.extend_from_slice(&search.found.warnings);
         }
     }
 
@@ -186,7 +170,8 @@ impl Sources {
         let is_new = |it: &&Listed| {
             !urls.contains(&it.url) && it.node_pubkey.is_some_and(|key| !keys.contains(&key))
         };
-        let discovered = self.discovered.iter().filter(is_new).take(MAX_DISCOVERED);
+        let discovered = self.search.iter().flat_map(|search| &search.found.nodes);
+        let discovered = discovered.filter(is_new).take(MAX_DISCOVERED);
         nodes.extend(
             discovered.map(|it| node(&it.url, it.node_pubkey, Origin::Discovered, &self.guarded)),
         );

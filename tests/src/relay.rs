@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
+use crate::node::{Answer, Node, http};
+use crate::served::Served;
 use axum::Router;
 use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use bytes::Bytes;
-use vin_tests::node::{Answer, Node, http};
-use vin_tests::served::Served;
 
-pub(crate) fn before(node: &Node, change: impl Fn(&mut Answer) + Send + Sync + 'static) -> Served {
+pub fn before(node: &Node, change: impl Fn(&mut Answer) + Send + Sync + 'static) -> Served {
     let (url, change) = (node.url.clone(), Arc::new(change));
     let relay = async move |method: Method, uri: Uri, headers: HeaderMap, body: Bytes| {
         let call = http().request(method, format!("{url}{uri}")).headers(headers).body(body);
