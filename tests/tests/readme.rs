@@ -7,6 +7,7 @@ use std::path::Path;
 use vin_tests::binaries::{Ran, binary_path, checkout, isolated};
 use vin_tests::facilitator::{FacilitatorDouble, PAY_TO, PAYER_KEY};
 use vin_tests::node::{Node, request};
+use vin_tests::proxy::Proxy;
 use vin_tests::upstream::Upstream;
 
 fn read(path: &str) -> String {
@@ -61,6 +62,10 @@ async fn every_command_in_the_readme_works() {
                 checkout().join(folder).join("src/main.rs").exists()
                     && read(".ci/install").contains(folder)
             );
+        } else if let Some((_, args)) = line.split_once(" vin proxy ") {
+            let args = args.replace("http://127.0.0.1:3402", &node.as_ref().unwrap().url);
+            let proxy = Proxy::start(&Vec::from_iter(args.split(' ')));
+            assert_eq!(proxy.ask("Name a colour.").await.status, 200);
         } else if line.starts_with("cargo ") {
             assert!(read(".ci/run").lines().any(|step| step == line), "CI does not run {line}");
         } else {
@@ -68,7 +73,7 @@ async fn every_command_in_the_readme_works() {
         }
     }
     assert!(home.path().join("round/score.json").exists());
-    assert_eq!((upstream.calls(), facilitator.charges().len()), (1, 1));
+    assert_eq!((upstream.calls(), facilitator.charges().len()), (1, 2));
 }
 
 #[test]

@@ -14,6 +14,7 @@ use vin_atproto::{
 };
 
 pub use self::outbox::{Flushed, Outbox};
+use crate::discovery::Guard;
 
 const PASSWORD: &str = "VIN_PDS_PASSWORD";
 
@@ -136,6 +137,11 @@ impl PublishArgs {
         let mut signer = self.key.signer(data_dir)?;
         signer.authority = self.authority.lexicon_authority.clone();
         Ok((publisher, signer))
+    }
+
+    /// The guard that `--allow-private-network` lifts, for the command's other uses.
+    pub fn guard(&self) -> Guard {
+        Guard::new(self.account.network.allow_private_network)
     }
 
     /// The queue of scores in `data_dir`. Nothing is sent yet.

@@ -4,10 +4,10 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use clap::{ArgMatches, Command, value_parser};
+use clap::value_parser;
 use vin_client::channels::Channels;
 use vin_client::cli::paying::{TokenFlags, payer};
-use vin_client::discovery::{DiscoverFlags, Discovery, Guard};
+use vin_client::discovery::{DiscoverFlags, Discovery};
 use vin_client::publishing::{Outbox, PublishArgs};
 use vin_core::SecretKey;
 use vin_reference::Spec;
@@ -66,17 +66,11 @@ pub(super) struct RoundOptions {
     /// Publish each score to your PDS
     #[arg(long, help_heading = "AT Protocol")]
     publish: bool,
-    // Before `publishing`, which takes the flag out of the matches.
-    #[command(flatten)]
-    guard: GuardFlag,
     #[command(flatten)]
     publishing: PublishArgs,
     #[command(flatten)]
     money: MoneyOptions,
 }
-
-/// The guard that `--allow-private-network` lifts. [`PublishArgs`] declares that flag.
-struct GuardFlag(Guard);
 
 #[derive(clap::Args)]
 pub(super) struct DataDir {
@@ -128,7 +122,11 @@ impl RoundOptions {
     }
 
     pub(super) fn discovery(&self) -> Result<Discovery> {
-        self.discover.open(&self.data.path()?, self.money.rpc_url.as_deref(), self.guard.0)
+        self.discover.open(
+            &self.data.path()?,
+            self.money.rpc_url.as_deref(),
+            self.publishing.guard(),
+        )
     }
 
     /// Checks every flag, and makes the key on first use. Nothing is sent yet.
@@ -145,7 +143,7 @@ impl RoundOptions {
             history: History { root: data_dir.join("rounds"), keep: self.keep as usize },
             allowance,
             attestation,
-            guard: self.guard.0,
+            guard: self.publishing.guard(),
             timeout: self.timeout,
             concurrency: self.concurrency.into(),
             burst: self.burst,
@@ -153,26 +151,6 @@ impl RoundOptions {
             valid_for: self.valid_for,
         };
         Ok((orchestrator, outbox))
-    }
-}
-
-impl clap::Args for GuardFlag {
-    fn augment_args(command: Command) -> Command {
-        command
-    }
-
-    fn augment_args_for_update(command: Command) -> Command {
-        command
-    }
-}
-
-impl clap::FromArgMatches for GuardFlag {
-    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
-        Ok(Self(Guard::new(matches.get_flag("allow_private_network"))))
-    }
-
-    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
-        Self::from_arg_matches(matches).map(|flag| *self = flag)
     }
 }
 

@@ -48,7 +48,8 @@ async fn every_dialects_reply_verifies_and_its_id_finds_its_bundle() {
             assert!(bundle["output"]["text"].as_str().unwrap().contains("Brest"));
             let id = response_id(&answer.text);
             assert_eq!(proxy.get(&format!("/v1/bundles/{id}")).await.json, bundle);
-            let file = format!("bundles/{}.json", bundle["receipt"]["nonce"].as_str().unwrap());
+            let file =
+                format!("bundles/bundle-{}.json", bundle["receipt"]["nonce"].as_str().unwrap());
             assert!(proxy.state_dir().join(file).exists());
         }
         assert_eq!(charged(&proxy.bundles(&["--require", "charge"])), 6 * charge);
@@ -138,7 +139,7 @@ async fn old_bundles_are_deleted_and_other_files_stay() {
     let upstream = Upstream::start();
     let node = upstream.node().start();
     let proxy = start(&[&node.url], &["--keep-bundles", "2s"]);
-    let own = ["notes.json", "AAAAAAAAAAAAAAAAAAAAAA.json"]
+    let own = ["notes.json", "bundle-AAAAAAAAAAAAAAAAAAAAAA.json"]
         .map(|it| proxy.state_dir().join("bundles").join(it));
     own.iter().for_each(|path| std::fs::write(path, "{}").unwrap());
     let answer = proxy.post(Dialect::Chat, &asking("hello", json!({"model": MODEL}))).await;

@@ -8,6 +8,7 @@ mod failing_over;
 mod retrying;
 mod scores;
 mod spending;
+mod stored;
 mod watching;
 
 use serde_json::{Value, json};

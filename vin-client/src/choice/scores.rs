@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::Deserialize;
 use serde_json::Value;
-use url::{Host, Url};
+use url::Url;
 use vin_core::posw::{ResultProof, Score, merkle};
 use vin_core::{Digest, NodeKey};
 use vin_support::http::{describe, read_body};
@@ -96,11 +96,9 @@ impl Challenger {
 impl ScoreSource {
     /// Whether the round was made or is served on this machine.
     pub(super) fn is_local(&self) -> bool {
-        let Self::Web(url) = self else { return true };
-        match url.host() {
-            Some(Host::Ipv4(address)) => address.is_loopback(),
-            Some(Host::Ipv6(address)) => address.is_loopback(),
-            host => host == Some(Host::Domain("localhost")),
+        match self {
+            Self::Web(url) => vin_support::guard::is_loopback(url),
+            Self::Folder(_) => true,
         }
     }
 

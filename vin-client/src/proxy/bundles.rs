@@ -11,6 +11,8 @@ use crate::bundle_file::{create_numbered, file_bytes};
 
 /// Replies that failed go apart, where a script does not take them for good ones.
 const REJECTED: &str = "rejected";
+/// A nonce may begin with a hyphen, which a shell command would take for a flag.
+const PREFIX: &str = "bundle-";
 const NONCE_CHARS: usize = 22;
 
 pub(crate) struct Bundles {
@@ -29,7 +31,7 @@ impl Bundles {
 
     /// Gives the file's name. A node chooses the nonce, so it cannot replace another bundle by it.
     pub(super) fn save(&self, bundle: &Bundle) -> io::Result<String> {
-        let (stem, bytes) = (bundle.receipt.nonce().to_string(), file_bytes(bundle)?);
+        let (stem, bytes) = (stem(bundle.receipt.nonce()), file_bytes(bundle)?);
         let name = Self::name(bundle.receipt.nonce());
         if self.read(&name).is_ok_and(|saved| saved == bytes) {
             return Ok(name);
@@ -42,15 +44,11 @@ impl Bundles {
     pub(super) fn save_rejected(&self, bundle: &Bundle) -> io::Result<PathBuf> {
         let folder = self.folder.join(REJECTED);
         create_private(&folder)?;
-        create_numbered(
-            &folder.join(bundle.receipt.nonce().to_string()),
-            "json",
-            &file_bytes(bundle)?,
-        )
+        create_numbered(&folder.join(stem(bundle.receipt.nonce())), "json", &file_bytes(bundle)?)
     }
 
     pub(super) fn name(nonce: Nonce) -> String {
-        format!("{nonce}.json")
+        stem(nonce) + ".json"
     }
 
     pub(super) fn read(&self, name: &str) -> io::Result<Vec<u8>> {
@@ -61,7 +59,9 @@ impl Bundles {
     pub(super) fn sweep(&self) -> io::Result<()> {
         let Some(max_age) = self.max_age else { return Ok(()) };
         let is_ours = |path: &Path| {
-            let stem = path.file_name().and_then(|name| name.to_str()?.strip_suffix(".json"));
+            let stem = path
+                .file_name()
+                .and_then(|name| name.to_str()?.strip_prefix(PREFIX)?.strip_suffix(".json"));
             let nonce = stem.and_then(|stem| stem.get(..NONCE_CHARS)?.parse::<Nonce>().ok());
             nonce.is_some_and(|nonce| {
                 let json = fs::read(path).ok().and_then(|bytes| vin_core::json::parse(&bytes).ok());
@@ -80,6 +80,10 @@ impl Bundles {
         let tenth = self.max_age.map_or(Duration::MAX, |age| age / 10);
         tenth.clamp(Duration::from_secs(1), Duration::from_secs(3_600))
     }
+}
+
+fn stem(nonce: Nonce) -> String {
+    format!("{PREFIX}{nonce}")
 }
 
 pub(super) fn is_older(path: &Path, age: Duration) -> bool {

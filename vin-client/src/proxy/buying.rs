@@ -140,7 +140,7 @@ impl Buying<'_> {
             if let Some(generation) = self.attempt(attempt, &candidates).await? {
                 self.proxy.directory.note_answer(&node, conversation);
                 self.give_up_vouchers();
-                self.proxy.keep(self.flight, &node, &self.model, generation);
+                self.proxy.keep(self.flight, &node, Some(&self.model), generation);
                 return Ok(());
             }
         }

@@ -16,6 +16,8 @@ use crate::transport::Piece;
 
 /// A retry can arrive before the end of its first connection is seen.
 const HANG_UP_GRACE: Duration = Duration::from_millis(100);
+/// For one that says it is a retry.
+const RETRY_GRACE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(crate) struct Flights(Mutex<HashMap<CallKey, Vec<Weak<Flight>>>>);
@@ -90,19 +92,23 @@ pub(super) enum Step {
 impl Flights {
     /// The same request from a client that still waits is another call: agents sample in parallel.
     pub(super) async fn join(self: &Arc<Self>, key: &CallKey, intent: Intent) -> Joined {
+        let grace = if intent == Intent::Retry { RETRY_GRACE } else { HANG_UP_GRACE };
+        let deadline = Instant::now() + grace;
         // Held, so that none ends unseen during the wait.
         let mut twins = Vec::new();
-        if let Some(joined) = self.try_join(key, intent, &mut twins) {
-            return joined;
+        loop {
+            match self.try_join(key, intent, &mut twins) {
+                Some(joined) => return joined,
+                None if Instant::now() < deadline => tokio::time::sleep(HANG_UP_GRACE / 2).await,
+                None => return Joined::New(Listener::to(self.insert(key, &mut self.table()))),
+            }
         }
-        tokio::time::sleep(HANG_UP_GRACE).await;
-        let joined = self.try_join(key, intent, &mut twins);
-        joined.unwrap_or_else(|| Joined::New(Listener::to(self.begin(key))))
     }
 
-    /// One that a client may join.
-    pub(super) fn begin(self: &Arc<Self>, key: &CallKey) -> Arc<Flight> {
-        self.insert(key, &mut self.table())
+    /// One that a client may join, unless this key has a flight, which may be about to want the same purchase.
+    pub(super) fn begin_alone(self: &Arc<Self>, key: &CallKey) -> Option<Arc<Flight>> {
+        let mut table = self.table();
+        (!table.contains_key(key)).then(|| self.insert(key, &mut table))
     }
 
     /// `None` while another client waits for the same. `twins` outlives the lock, which a

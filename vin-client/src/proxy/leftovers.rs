@@ -11,7 +11,7 @@ use super::{Proxy, warn};
 use crate::client::Haste;
 use crate::purchase::Purchase;
 use crate::spending::{State, on_chain};
-use crate::{Error, Pending};
+use crate::{Error, JournalError, Pending};
 
 const EVERY: Duration = Duration::from_secs(30);
 /// How long a retry can still have its answer. A node keeps one for as long, by default.
@@ -63,21 +63,22 @@ async fn is_due(proxy: &Proxy, pending: &Pending) -> bool {
 
 /// Says whether its bundle is saved. It is a flight, so that a retry meanwhile joins it.
 async fn fetch(proxy: &Proxy, key: &CallKey, id: &str) -> bool {
-    let Ok(claim) = proxy.journal.claim_existing(id) else { return false };
-    let Ok(Some(pending)) = claim.read() else { return false };
-    let flight = proxy.flights.begin(key);
-    let node = pending.order.node.clone();
-    let model = pending.order.model().unwrap_or_default().to_owned();
-    let mut client = proxy.client_for(&node).with_patience(PATIENCE);
-    client.haste = Some(NO_RETRY);
-    match Purchase::start(&client).resume(claim, pending).await {
-        Ok(generation) => proxy.keep(&flight, &node, &model, generation),
-        Err(error) => {
-            if let Error::Rejected(rejected) = &error {
-                proxy.reject(&node, rejected);
-            }
-            flight.fail(Failure::new(502, "node_failed", format!("{node}: {error}")));
-            false
+    let Some(flight) = proxy.flights.begin_alone(key) else { return false };
+    let resume = async {
+        let claim = proxy.journal.claim_existing(id)?;
+        let pending = claim.read()?.ok_or_else(|| JournalError::Unknown(id.to_owned()))?;
+        let node = pending.order.node.clone();
+        let mut client = proxy.client_for(&node).with_patience(PATIENCE);
+        client.haste = Some(NO_RETRY);
+        let resumed = Purchase::start(&client).resume(claim, pending).await;
+        if let Err(Error::Rejected(rejected)) = &resumed {
+            proxy.reject(&node, rejected);
         }
-    }
+        resumed.map(|generation| proxy.keep(&flight, &node, None, generation))
+    };
+    resume.await.unwrap_or_else(|error| {
+        let message = format!("an earlier purchase of this call could not be finished: {error}");
+        flight.fail(Failure::new(502, "node_failed", message));
+        false
+    })
 }

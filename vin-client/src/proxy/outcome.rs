@@ -29,14 +29,14 @@ impl Proxy {
         }
     }
 
-    /// Saves the bundle, and only then ends the flight. `model` is the one that was asked for.
+    /// Saves the bundle, and only then ends the flight. `model` is the one that was chosen.
     ///
     /// It says whether the bundle is saved.
     pub(super) fn keep(
         &self,
         flight: &Flight,
         node: &NodeUrl,
-        model: &str,
+        model: Option<&str>,
         generation: Generation,
     ) -> bool {
         let paid = generation.settlement().map_or("free".to_owned(), |paid| price(&paid.transfer));
@@ -47,6 +47,8 @@ impl Proxy {
             saved.inspect_err(|error| warn(format_args!("a bundle could not be saved: {error}")));
         let answered = Answered::new(bundle, file.ok());
         let signed = &answered.answer.head.model;
+        let asked = || answered.bundle.request.llm("model_id")?.as_str();
+        let model = model.or_else(asked).unwrap_or(signed);
         let ran = if signed == model {
             String::new()
         } else {
@@ -56,7 +58,7 @@ impl Proxy {
         let is_saved = answered.file.is_some();
         flight.succeed(answered.clone(), claim.filter(|_| is_saved));
         remark(&format!("{nonce}  {model}{ran}  {node}  {paid}"));
-        self.samples.offer(node, model, answered, verdict);
+        self.samples.offer(node, model, answered.clone(), verdict);
         is_saved
     }
 

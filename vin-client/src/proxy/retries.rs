@@ -2,9 +2,10 @@
 //!
 //! A connection can take an answer that its client never reads.
 
+use std::fs;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
-use std::{fs, io};
 
 use serde::{Deserialize, Serialize};
 
@@ -33,7 +34,10 @@ impl Retries {
     pub(super) fn note(&self, key: &CallKey, bundle: &str) -> io::Result<()> {
         let note = Note { schema: SCHEMA.to_owned(), bundle: bundle.to_owned() };
         create_private(&self.0)?;
-        fs::write(self.path(key), serde_json::to_vec(&note)?)
+        // In one step, but not synced: every call would wait for it.
+        let mut file = tempfile::NamedTempFile::new_in(&self.0)?;
+        file.write_all(&serde_json::to_vec(&note)?)?;
+        Ok(file.persist(self.path(key)).map(drop)?)
     }
 
     /// The bundle's file. A new call forgets it, so that its own retries do not find it.
