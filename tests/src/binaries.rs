@@ -59,6 +59,16 @@ pub fn isolated(program: impl AsRef<std::ffi::OsStr>, home: &Path) -> Command {
     command
 }
 
+/// Prints the end of a server's log if the test has failed.
+pub(crate) fn show_if_failing(url: &str, log: impl FnOnce() -> String) {
+    if std::thread::panicking() {
+        let log = log();
+        let lines: Vec<_> = log.lines().collect();
+        let end = lines[lines.len().saturating_sub(30)..].join("\n");
+        eprintln!("The end of the log of {url}:\n{end}");
+    }
+}
+
 /// A command that has ended.
 #[derive(Debug)]
 pub struct Ran {

@@ -10,7 +10,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::binaries::{Ran, binary};
+use crate::binaries::{Ran, binary, show_if_failing};
 
 /// The flags and variables of a node. Its rate limit is off unless a flag sets it.
 #[derive(Clone, Debug, Default)]
@@ -189,15 +189,7 @@ impl Node {
 impl Drop for Node {
     fn drop(&mut self) {
         self.kill();
-        if std::thread::panicking() {
-            let log = self.log();
-            let lines: Vec<_> = log.lines().collect();
-            eprintln!(
-                "The end of the log of {}:\n{}",
-                self.url,
-                lines[lines.len().saturating_sub(30)..].join("\n")
-            );
-        }
+        show_if_failing(&self.url, || self.log());
     }
 }
 

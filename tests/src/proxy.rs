@@ -8,7 +8,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 use vin_chat::Dialect;
 
-use crate::binaries::{Ran, binary};
+use crate::binaries::{Ran, binary, show_if_failing};
 use crate::facilitator::PAYER_KEY;
 use crate::node::{Answer, http};
 
@@ -107,14 +107,7 @@ impl Proxy {
 impl Drop for Proxy {
     fn drop(&mut self) {
         self.kill();
-        if std::thread::panicking() {
-            let log = self.log();
-            let lines: Vec<_> = log.lines().collect();
-            eprintln!(
-                "The end of the proxy's log:\n{}",
-                lines[lines.len().saturating_sub(30)..].join("\n")
-            );
-        }
+        show_if_failing(&self.url, || self.log());
     }
 }
 

@@ -73,7 +73,8 @@ async fn a_score_counts_only_if_it_is_pinned_whole_and_valid() {
         }
     };
     let results = [result(&node, "not_checked")];
-    let spoil: [(&dyn Fn(&Path), &str); 5] = [
+    type Change<'a> = &'a dyn Fn(&Path);
+    let spoil: [(Change, &str); 5] = [
         (
             &|folder| publish(folder, "stranger", now(), now() + HOUR, &results),
             "no --orchestrator-key",

@@ -23,9 +23,15 @@ const PATIENCE: Duration = Duration::from_secs(20);
 pub(super) async fn collect(proxy: &Proxy) {
     // Those whose bundle is saved, and which only wait for a retry.
     let mut saved = HashSet::new();
+    let mut last_trouble = None;
     loop {
         if let Some(chain) = &proxy.chain {
-            proxy.journal.spending.reconcile(chain).await.err().into_iter().for_each(warn);
+            let trouble = match proxy.journal.spending.reconcile(chain).await {
+                Ok(unread) => unread.map(|error| format!("expired payments stay counted: {error}")),
+                Err(error) => Some(error.to_string()),
+            };
+            trouble.iter().filter(|_| trouble != last_trouble).for_each(warn);
+            last_trouble = trouble;
         }
         let ids = proxy.journal.ids().unwrap_or_default();
         saved.retain(|id| ids.contains(id));
