@@ -20,6 +20,18 @@ fn every_part_that_needs_no_rig_gives_its_rows() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn the_proxy_is_set_beside_direct_calls_free_and_by_voucher() {
+    let table = table("proxy");
+    for payment in ["free", "by voucher"] {
+        for work in ["First token through the proxy", "Memory of the proxy, 2 streams open"] {
+            let row = format!("| {work}, {payment} |");
+            assert!(table.contains(&row), "{row} is missing from\n{table}");
+        }
+    }
+}
+
+#[test]
 #[ignore = "needs the x402 rig"]
 fn paid_generation_is_set_beside_the_official_middleware() {
     let table = table("paid,vouchers");

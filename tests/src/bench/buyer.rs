@@ -9,7 +9,7 @@ use serde_json::Value;
 use vin_core::NodeKey;
 use vin_support::now;
 use vin_verify::{At, Verifier};
-use vin_x402::{Amount, Payer, Policy, Quote};
+use vin_x402::{Amount, Payer, Policy, Quote, SignedPayment};
 
 use super::load::{Call, Client, Server};
 use crate::facilitator::payer;
@@ -41,14 +41,16 @@ impl Buyer {
     /// Paid calls, each with a fresh request id and a fresh, signed authorization.
     pub fn calls(&self, count: usize) -> Result<Vec<Call>> {
         let paid = |payer: &Payer| {
-            let (payment, mut call) =
-                (payer.sign(&self.quote, now())?, Call::new(GENERATE, request(PROMPT).to_string()));
-            call.headers
-                .insert(payment.header_name.parse::<HeaderName>()?, payment.header_value.parse()?);
-            Ok(call)
+            pay(Call::new(GENERATE, request(PROMPT).to_string()), &payer.sign(&self.quote, now())?)
         };
         self.payers.iter().cycle().take(count).map(paid).collect()
     }
+}
+
+/// The call with this payment in its header.
+pub fn pay(mut call: Call, payment: &SignedPayment) -> Result<Call> {
+    call.headers.insert(payment.header_name.parse::<HeaderName>()?, payment.header_value.parse()?);
+    Ok(call)
 }
 
 pub fn server(node: &Node) -> Result<Server> {

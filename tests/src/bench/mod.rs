@@ -8,6 +8,7 @@ pub mod measure;
 pub mod memory;
 pub mod model;
 pub mod paid;
+pub mod proxy;
 pub mod relay;
 pub mod swarm;
 pub mod verify;

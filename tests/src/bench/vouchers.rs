@@ -3,11 +3,10 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use axum::http::HeaderName;
 use serde_json::json;
 use vin_x402::{Amount, Payer, Quote, Scheme, SignedPayment};
 
-use super::buyer::{PROMPT, check_receipts, server};
+use super::buyer::{PROMPT, check_receipts, pay, server};
 use super::doubles::Doubles;
 use super::load::{Call, Client, Server};
 use super::measure::{median, medians};
@@ -53,9 +52,7 @@ impl Vouchers {
 }
 
 fn call(payment: &SignedPayment) -> Result<Call> {
-    let mut call = Call::new(GENERATE, request(PROMPT).to_string());
-    call.headers.insert(payment.header_name.parse::<HeaderName>()?, payment.header_value.parse()?);
-    Ok(call)
+    pay(Call::new(GENERATE, request(PROMPT).to_string()), payment)
 }
 
 /// One caller each, since a channel takes one call at a time.

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use clap::{Parser, ValueEnum};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use vin_tests::bench::measure::stolen_and_busy_ticks;
-use vin_tests::bench::{Row, Scale, memory, model, paid, relay, swarm, verify, vouchers};
+use vin_tests::bench::{Row, Scale, memory, model, paid, proxy, relay, swarm, verify, vouchers};
 
 /// Measures the binaries beside this one on loopback, and prints a Markdown table.
 ///
@@ -27,6 +27,7 @@ enum Part {
     Verify,
     Latency,
     Relay,
+    Proxy,
     Swarm,
     Memory,
     Window,
@@ -43,6 +44,7 @@ impl Part {
             Self::Verify => runtime.block_on(verify::cost(scale)),
             Self::Latency => runtime.block_on(paid::latency(scale)),
             Self::Relay => runtime.block_on(relay::run(scale)),
+            Self::Proxy => runtime.block_on(proxy::run(scale)),
             Self::Swarm => swarm::run(scale),
             Self::Memory => runtime.block_on(memory::crowd(scale)),
             Self::Window => runtime.block_on(verify::window(scale)),

@@ -52,6 +52,18 @@ pub fn streamed() -> Call {
     }))
 }
 
+/// As [`streamed`], with a prompt that no other call has, and a limit that keeps its quote low.
+pub fn distinct() -> Call {
+    let prompt = format!("{PROMPT} {:016x}", rand::random::<u64>());
+    call(&json!({
+        "model": MODEL,
+        "messages": [{"role": "user", "content": prompt}],
+        "max_tokens": 64,
+        "stream": true,
+        "stream_options": {"include_usage": true},
+    }))
+}
+
 /// A long conversation. Its newlines, quotes and accents keep a relay off any fast path for plain ASCII.
 pub fn large() -> Call {
     let message = |turn: usize| {

@@ -1,10 +1,10 @@
 //! Relaying chat completions: a free node beside nginx, which only passes the bytes on.
 
-mod backend;
-mod calls;
+pub(super) mod backend;
+pub(super) mod calls;
 mod nginx;
-mod replies;
-mod streams;
+pub(super) mod replies;
+pub(super) mod streams;
 mod turns;
 
 use anyhow::Result;

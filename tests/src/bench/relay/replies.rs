@@ -48,14 +48,21 @@ pub fn check_streams(signer: Option<&Node>, replies: &[Bytes], text: &str) -> Re
         let delivered: String = chunks.iter().map(content).collect();
         ensure!(delivered == text, "a stream says {delivered:?}, not {text:?}");
         if let Some(node) = signer.filter(|_| index.is_multiple_of(SAMPLE)) {
-            let bundle = chunks.last().and_then(|last| last.get(Bundle::CHAT_FIELD));
-            let bundle = bundle.context("the last chunk of a stream has no bundle")?;
+            let bundle = bundle_of_stream(reply)?;
             let signed = &bundle["output"]["text"];
             ensure!(signed == text, "a stream's bundle says {signed}, not {text:?}");
-            check_receipt(&verifier, node, bundle.clone())?;
+            check_receipt(&verifier, node, bundle)?;
         }
     }
     Ok(())
+}
+
+/// The bundle in the last chunk of a stream.
+pub fn bundle_of_stream(stream: &[u8]) -> Result<Value> {
+    // `[DONE]` is not JSON.
+    let mut last = chunks(stream).flatten().last().unwrap_or_default();
+    let bundle = last.get_mut(Bundle::CHAT_FIELD).map(Value::take);
+    bundle.with_context(|| format!("the last chunk of a stream has no bundle: {last}"))
 }
 
 /// Finds the first chunk that has content, however the stream is cut into pieces.
@@ -103,6 +110,15 @@ mod tests {
         let arrivals =
             [ROLE, start, end, TOKEN].map(|piece| first_token.arrives_with(piece.as_bytes()));
         assert_eq!(arrivals, [false, false, true, false]);
+    }
+
+    #[test]
+    fn only_the_last_chunk_gives_the_bundle() {
+        const BUNDLE: &str = "data: {\"x_vin\":{}}\n\n";
+        let bundle = |events: &[&str]| bundle_of_stream(events.concat().as_bytes());
+        assert!(bundle(&[TOKEN, BUNDLE, DONE]).is_ok());
+        assert!(bundle(&[TOKEN, DONE]).is_err());
+        assert!(bundle(&[BUNDLE, TOKEN, DONE]).is_err());
     }
 
     #[test]

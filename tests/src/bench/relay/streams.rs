@@ -20,7 +20,7 @@ use crate::bench::{Row, Scale};
 const PACE: Duration = Duration::from_millis(5);
 const STREAMS_AT_ONCE: usize = 32;
 /// What a fast GPU takes over a short prompt.
-const PREFILL: Duration = Duration::from_millis(20);
+pub const PREFILL: Duration = Duration::from_millis(20);
 
 /// All the CPU time of long streams, their start and their receipt included, divided by their tokens.
 pub async fn chunk(relays: &Relays, scale: Scale) -> Result<Row> {
@@ -78,25 +78,12 @@ async fn median_wait(relays: &Relays, prefill: Duration, count: usize) -> Result
 pub async fn crowd(backend: &Backend, scale: Scale) -> Result<Row> {
     let crowd = scale.of(2_000);
     let text = backend.play(Script::default());
-    let call = calls::streamed();
+    let calls = vec![calls::streamed(); crowd];
     let mut peaks = Vec::new();
     for _ in 0..scale.runs {
         let node = backend.node().try_start()?;
         let client = Client::new(server(&node)?.address);
-        let held = backend.hold_streams().await;
-        let begun = Cell::new(0);
-        let read = |_| read_stream(&client, &call, || begun.update(|count| count + 1));
-        let release = async {
-            let all_begun = async {
-                while begun.get() < crowd {
-                    tokio::time::sleep(Duration::from_millis(20)).await;
-                }
-            };
-            let waited = tokio::time::timeout(PATIENCE / 2, all_begun).await;
-            drop(held);
-            waited.with_context(|| format!("{} of {crowd} streams had a first token", begun.get()))
-        };
-        let (replies, ()) = tokio::try_join!(try_join_all((0..crowd).map(read)), release)?;
+        let (replies, ()) = read_all_at_once(backend, &client, &calls, || Ok(())).await?;
         backend.expect_streams(crowd)?;
         check_streams(Some(&node), &replies, &text)?;
         peaks.push(peak_memory_mb(node.pid())?);
@@ -107,8 +94,34 @@ pub async fn crowd(backend: &Backend, scale: Scale) -> Result<Row> {
     Ok(row.against("under 200 MB", peak < 200.0))
 }
 
+/// Reads streams to their ends, and calls `when_open` while the backend holds them all after their first token.
+pub async fn read_all_at_once<T>(
+    backend: &Backend,
+    client: &Client,
+    calls: &[Call],
+    when_open: impl FnOnce() -> Result<T>,
+) -> Result<(Vec<Bytes>, T)> {
+    let crowd = calls.len();
+    let held = backend.hold_streams().await;
+    let begun = Cell::new(0);
+    let read = |call| read_stream(client, call, || begun.update(|count| count + 1));
+    let release = async {
+        let all_begun = async {
+            while begun.get() < crowd {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+        };
+        let waited = tokio::time::timeout(PATIENCE / 2, all_begun).await;
+        waited.with_context(|| format!("{} of {crowd} streams had a first token", begun.get()))?;
+        let seen = when_open();
+        drop(held);
+        seen
+    };
+    tokio::try_join!(try_join_all(calls.iter().map(read)), release)
+}
+
 /// Reads a stream to its end, and calls `at_first_token` once on the way.
-async fn read_stream(
+pub async fn read_stream(
     client: &Client,
     call: &Call,
     mut at_first_token: impl FnMut(),
