@@ -6,6 +6,7 @@
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use vin_core::Digest;
@@ -13,7 +14,7 @@ use vin_support::files;
 use vin_x402::{Amount, B256, Channel, ChargeError, Payer, Quote, SignError, SignedPayment, Token};
 
 use crate::NodeUrl;
-use crate::state_files::{open_lock, short};
+use crate::state_files::{ReadCache, open_lock, short};
 
 const SCHEMA: &str = "vin.channel.v0";
 /// Where the seller suggests no deposit.
@@ -25,6 +26,8 @@ const SHARES: u128 = 4;
 #[derive(Clone, Debug)]
 pub struct Channels {
     folder: PathBuf,
+    /// Each voucher looks at every channel, and a burst of calls leaves hundreds.
+    listed: Arc<ReadCache<SavedChannel>>,
 }
 
 /// A channel with a node.
@@ -121,7 +124,7 @@ pub enum ChannelError {
 impl Channels {
     /// The channels in `state_dir`.
     pub fn at(state_dir: &Path) -> Self {
-        Self { folder: state_dir.join("channels") }
+        Self { folder: state_dir.join("channels"), listed: Arc::default() }
     }
 
     /// Every channel, or those with one node.
@@ -136,7 +139,7 @@ impl Channels {
             let entry = entry.map_err(failed(&self.folder))?;
             let name = entry.file_name().to_string_lossy().into_owned();
             if name.starts_with(&prefix) && name.ends_with(".json") && !name.starts_with('.') {
-                all.push(read(&entry.path())?);
+                all.push(self.listed.get(entry.path(), read)?);
             }
         }
         all.sort_by_cached_key(|saved| (saved.node.to_string(), saved.channel.config.salt));

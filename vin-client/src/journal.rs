@@ -27,8 +27,8 @@ const CLOCK_SKEW: u64 = 60;
 #[derive(Clone, Debug)]
 pub struct Journal {
     folder: PathBuf,
-    /// The record beside it.
     pub(crate) spending: Spending,
+    channels: Channels,
 }
 
 /// An unfinished purchase.
@@ -108,6 +108,7 @@ impl Journal {
         Self {
             folder: state_dir.join("pending"),
             spending: Spending::at(&state_dir.join("spending")),
+            channels: Channels::at(state_dir),
         }
     }
 
@@ -169,7 +170,7 @@ impl Journal {
     }
 
     pub(crate) fn channels(&self) -> Channels {
-        Channels::at(self.state_dir())
+        self.channels.clone()
     }
 
     /// An abandoned purchase that this order takes up.
