@@ -1,6 +1,7 @@
 //! Measuring one claim on a server.
 
-use vin_chat::Conversation;
+use serde_json::Value;
+use vin_chat::{Conversation, params};
 
 use crate::margins::{self, Position, Token};
 use crate::measurement::{Fit, Measurement};
@@ -11,6 +12,7 @@ use crate::{Claim, ReferenceError, draws};
 
 /// Enough candidates to see past those that a repeat penalty lowers, and vLLM's default limit.
 const CANDIDATES: usize = 20;
+const FORCING: [&str; 4] = ["grammar", "logit_bias", "ignore_eos", "min_tokens"];
 const THINK: &str = "<think>";
 const REASONS: &str = "the model reasons, and how a server marks that is not signed";
 
@@ -66,7 +68,8 @@ pub(crate) async fn measure(server: &Server, claim: &Claim) -> Result<Measuremen
         Some(margins) => Fit::Scored(margins),
         None => Fit::Unchecked(obstacle.unwrap_or_default()),
     };
-    let written = shown_tokens(claim, &answer).filter(|_| !reasons);
+    let written =
+        shown_tokens(claim, &answer).filter(|_| !reasons && is_written_freely(claim, conversation));
     let usage = usage::check(claim, Counted { read: prompt.tokens.len(), written });
     Ok(Measurement { usage, fit, identity })
 }
@@ -92,6 +95,19 @@ fn shown_tokens(claim: &Claim, answer: &[Token]) -> Option<usize> {
     let is_whole = claim.message.is_plain() && !was_cut_to_fit;
     let stop_bytes = claim.stops().map(str::len).max().unwrap_or_default();
     is_whole.then(|| answer.len() + stop_bytes + usize::from(!claim.provenance.truncated))
+}
+
+/// If not, the model may split its words in ways that it otherwise would not, and a server may take
+/// off what surrounds a format or a call that was cut.
+fn is_written_freely(claim: &Claim, conversation: Conversation<'_>) -> bool {
+    let asked = claim.asked_params();
+    let is_hot = asked.get("temperature").and_then(Value::as_f64).is_some_and(|it| it > 1.0);
+    let steers =
+        |name: &&str| asked.get(*name).is_some_and(|value| !params::is_neutral(name, value));
+    conversation.response_format().is_none()
+        && conversation.tools().is_none()
+        && !is_hot
+        && !FORCING.iter().any(steers)
 }
 
 /// Whether the reference would begin with a tag such as `<think>`, `[THINK]` or `<|channel|>`.

@@ -223,3 +223,22 @@ fn calibration_advises_a_limit_that_the_second_server_meets() {
     assert!(advice.contains("0 match") && advice.contains("add ,margin=0.063"), "{advice}");
     assert!(calibrate(&noisy, ",margin=0.063").contains("2 match"));
 }
+
+/// Held to a schema, llama.cpp counted 23 tokens for an answer that splits into 12.
+#[tokio::test]
+async fn an_answer_that_was_steered_may_honestly_take_more_tokens() {
+    let reference = Vllm::start();
+    let backend = Vllm::backend(|_| 0, |_, reply| reply["usage"]["completion_tokens"] = 123.into());
+    let node = backend.node().start();
+    for (members, state) in [
+        (json!({"response_format": {"type": "json_object"}}), "not_checked"),
+        (json!({"tools": [{"type": "function", "function": {"name": "tide"}}]}), "not_checked"),
+        (json!({"grammar": "root ::= [a-z]+"}), "not_checked"),
+        (json!({"logit_bias": {"7": 5}}), "not_checked"),
+        (json!({"temperature": 1.5}), "not_checked"),
+        (json!({"temperature": 1, "logit_bias": {}}), "fail"),
+    ] {
+        let bought = buy(&node, 1, members).await;
+        assert_all(&verdicts(&bought, &reference.url()), "usage", state, "123 written");
+    }
+}

@@ -3,12 +3,14 @@
 use serde_json::json;
 use vin_chat::Dialect;
 use vin_tests::eventually;
+use vin_tests::facilitator::FacilitatorDouble;
+use vin_tests::metered::{CLAIM_KEY, FLAGS};
 use vin_tests::node::Answer;
 use vin_tests::proxy::Proxy;
 use vin_tests::swarm::dead_port;
 use vin_tests::vllm::{Vllm, cheaper, honest};
 
-use crate::{asking, assert_says, entry, signer, start};
+use crate::{BY_VOUCHER, asking, assert_says, entry, signer, start};
 
 async fn ask_anew(proxy: &Proxy) -> Answer {
     let prompt = vin_core::Nonce::random().unwrap().to_string();
@@ -50,4 +52,15 @@ async fn a_reference_that_is_down_or_hangs_holds_up_no_call_and_drops_no_node() 
         }
         assert_eq!(proxy.log().matches("go unaudited").count(), warnings);
     }
+}
+
+#[tokio::test]
+async fn a_node_that_charges_for_tokens_that_it_did_not_write_is_dropped() {
+    let (reference, double) = (Vllm::start(), FacilitatorDouble::start());
+    let padding = Vllm::backend(|_| 0, |_, reply| reply["usage"]["completion_tokens"] = 200.into());
+    let setup = padding.node().flags(double.node_flags()).flags(["--rpc-url", &double.rpc_url()]);
+    let node = setup.flags(FLAGS).env("VIN_CLAIM_KEY", CLAIM_KEY).start();
+    let proxy = start(&[&node.url, "--reference", &reference.url()], &BY_VOUCHER);
+    assert_eq!(ask_anew(&proxy).await.status, 200);
+    eventually("it is dropped", async || proxy.log().contains("200 written")).await;
 }

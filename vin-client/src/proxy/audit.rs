@@ -109,7 +109,13 @@ impl Auditor {
             return None;
         }
         let claim = claim(proxy, &answered, &verdict)?;
-        let finding = window.add(slot.measure(claim).await?, slot.open.as_ref()?);
+        let measured = slot.measure(claim).await?;
+        let is_metered =
+            answered.bundle.proof("payment").is_some_and(|it| it.get("scheme").is_some());
+        let finding = match is_metered && measured.usage.check == Check::Fail {
+            true => measured.usage,
+            false => window.add(measured, slot.open.as_ref()?),
+        };
         match finding.check {
             Check::Fail => {
                 let nonce = answered.answer.head.nonce;
@@ -187,11 +193,8 @@ impl Slot {
 }
 
 impl Window {
-    /// The finding on the window with this answer in it. A false token count is a mismatch too.
+    /// The finding on the window with this answer in it.
     fn add(&mut self, measured: Measurement, reference: &Reference) -> Finding {
-        if measured.usage.check == Check::Fail {
-            return measured.usage;
-        }
         if self.measured.len() == WINDOW {
             self.measured.pop_front();
         }
