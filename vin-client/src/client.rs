@@ -41,8 +41,10 @@ pub(crate) struct Haste {
     pub(crate) quote: Duration,
     /// For trying again while nothing is signed.
     pub(crate) unpaid: Duration,
-    /// For sending a payment again. It does not hold once the node may have taken it, or text is shown.
+    /// For sending a payment again, unless the node says that it is at work on it.
     pub(crate) paid: Duration,
+    /// The same once text is shown, which no other node can go on from.
+    pub(crate) after_text: Duration,
 }
 
 impl Client {

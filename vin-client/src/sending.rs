@@ -181,6 +181,7 @@ impl<'a> Sender<'a> {
         let allowed = match self.client.haste {
             Some(haste) if !self.has_paid => haste.unpaid,
             Some(haste) if !is_under_way && self.shown.is_empty() => haste.paid,
+            Some(haste) if !is_under_way => haste.after_text,
             _ => {
                 self.first_failure = None;
                 return self.time_left();

@@ -108,12 +108,12 @@ async fn a_node_that_starts_late_or_changes_its_price_is_found_without_a_restart
     eventually("it is used", async || proxy.ask("hello").await.status == 200).await;
     node.setup = node.setup.clone().flags(double.node_flags());
     node.restart().unwrap();
-    eventually("it is paid", async || proxy.ask("hello").await.status == 200).await;
+    assert_eq!(proxy.ask("hello").await.status, 200);
     assert_eq!(double.gained(), 1_000);
 }
 
 #[tokio::test]
-async fn a_node_with_another_key_or_without_a_required_report_gets_no_prompt() {
+async fn a_node_that_cannot_meet_a_demand_gets_no_prompt() {
     let upstream = Upstream::start();
     let node = upstream.node().start();
     let folder = tempfile::tempdir().unwrap();
@@ -126,6 +126,8 @@ async fn a_node_with_another_key_or_without_a_required_report_gets_no_prompt() {
         (&["--nodes", list][..], "not the expected"),
         (&[&node.url, "--node-key", &other], "not the expected"),
         (&[&node.url, "--require", "signer"], "vouches for its key"),
+        (&[&node.url, "--require", "provider_answer"], "cannot pass --require provider"),
+        (&[&node.url, "--require", "charge"], "cannot pass --require payment"),
         (&[&node.url, "--require", "attestation", "--trust", trust], "no attestation report"),
     ] {
         let answer = start(args, &[]).ask("hello").await;

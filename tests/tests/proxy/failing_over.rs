@@ -13,8 +13,8 @@ use vin_tests::facilitator::{FacilitatorDouble, Fault, Step};
 use vin_tests::metered::USED;
 use vin_tests::node::Node;
 use vin_tests::proxy::Proxy;
-use vin_tests::relay;
 use vin_tests::upstream::{Act, Piece, Upstream};
+use vin_tests::{eventually, relay};
 
 use crate::{
     BY_VOUCHER, alter, assert_says, charged, entry, payee, read_until, refusal, selling, signer,
@@ -66,6 +66,31 @@ async fn a_node_that_dies_with_a_payment_leaves_it_at_risk_and_another_is_paid()
     assert_eq!(signer(&answer), nodes[1].key);
     assert_eq!(spent(&proxy, &[])["total"], sum(2, 2_000, 1_000));
     assert_eq!(double.gained(), 2_000);
+}
+
+#[tokio::test]
+async fn a_node_that_outwaits_its_client_is_passed_over_for_the_next_calls() {
+    let market = Market::start(Layout::Single, &[]);
+    let hung = Upstream::start();
+    hung.always(Act::Hang);
+    let cheap = hung.node().flags([
+        "--facilitator-url",
+        market.double.url(),
+        "--price",
+        "0.000001",
+        "--pay-to",
+        &payee(1),
+    ]);
+    for node in [hung.node().start(), cheap.start()] {
+        let proxy = start(&[&node.url, &market.nodes[0].url], &[]);
+        let calls = hung.calls();
+        while hung.calls() == calls {
+            let _gone_or_answered =
+                tokio::time::timeout(Duration::from_secs(2), proxy.ask("first")).await;
+        }
+        eventually("it is blamed", async || proxy.log().contains("without a word")).await;
+        assert_eq!(signer(&proxy.ask("second").await), market.nodes[0].key);
+    }
 }
 
 #[tokio::test]

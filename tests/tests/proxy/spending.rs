@@ -92,6 +92,8 @@ async fn a_metered_call_counts_its_charge_once_no_node_can_take_more() {
         }
         let report = spent(&proxy, &[]);
         assert_eq!(report["total"], sum(3, 3 * USED, 0));
+        let left = if flags == BY_VOUCHER { 250_000 - 3 * USED } else { 0 };
+        assert_eq!(report["in_channels"], left.to_string());
         assert_eq!(report["counted_now"], counted.to_string(), "{flags:?}");
     }
 }

@@ -20,6 +20,10 @@ pub(crate) struct Demands {
     pub(crate) needs_model_check: bool,
     /// Whether the user or a challenger must vouch for the key.
     pub(crate) needs_known_key: bool,
+    /// Whether replies must hold a co/core provider's records.
+    pub(crate) needs_provider: bool,
+    /// Whether replies must hold a payment.
+    pub(crate) needs_payment: bool,
     /// If it is given, a node's attestation report must pass under it.
     pub(crate) trust: Option<Trust>,
 }
@@ -39,6 +43,8 @@ pub(crate) enum Exclusion {
     Expired,
     #[error("neither you nor a challenger vouches for its key")]
     UnknownKey,
+    #[error("its replies cannot pass --require {0}")]
+    Unattainable(&'static str),
     #[error("{0}")]
     Money(String),
 }
@@ -66,6 +72,12 @@ impl Demands {
                 Err(Exclusion::ModelUnchecked)
             }
             _ if self.needs_known_key && !is_key_known => Err(Exclusion::UnknownKey),
+            _ if self.needs_provider
+                && offer.entry.get("owned_by").is_none_or(|it| it != "cocore") =>
+            {
+                Err(Exclusion::Unattainable("provider"))
+            }
+            (_, Terms::Free) if self.needs_payment => Err(Exclusion::Unattainable("payment")),
             (_, Terms::Free) => Ok(()),
             (_, Terms::Unpayable(why)) => Err(Exclusion::Money(why.clone())),
             (_, Terms::Paid(price)) => self.check_price(price, need).map_err(Exclusion::Money),

@@ -110,6 +110,8 @@ impl ChoiceFlags {
             can_pay,
             needs_model_check: requires("model"),
             needs_known_key: requires("signer"),
+            needs_provider: self.judging.require.iter().any(|name| name.starts_with("provider")),
+            needs_payment: requires("payment") || requires("charge"),
             trust: self.judging.trust()?.filter(|_| requires("attestation")),
         })
     }

@@ -47,7 +47,7 @@ enum Command {
     Nodes(Box<nodes::Args>),
     /// Show what was paid, by day, node and model
     Spending(spending::Args),
-    /// List the payments whose reply is not saved yet
+    /// List the payments whose reply is not saved yet, or that no client of the proxy has taken
     Pending(pending::ListArgs),
     /// Fetch the replies to unfinished payments, signing nothing new
     Resume(pending::ResumeArgs),

@@ -11,7 +11,6 @@ use vin_x402::Amount;
 use super::choosing::{ChoiceFlags, OF_NODES};
 use super::output::{self, remark};
 use crate::choice::{Candidate, Need, Node, Terms};
-use crate::proxy::warn;
 
 const HEADINGS: [&str; 8] =
     ["MODEL", "NODE", "SHARE", "MODEL CHECK", "CONFIDENCE", "A CALL", "1M IN / OUT", ""];
@@ -33,7 +32,7 @@ pub(super) async fn run(Args { model, json, mut choice }: Args) -> anyhow::Resul
     let (directory, _) = choice.directory(choice.journal.open()?.state_dir(), true)?;
     choice.judging.require.retain(|name| !OF_NODES.contains(&name.as_str()));
     choice.judging.verifier_for_purchase()?;
-    directory.refresh(Duration::ZERO).await.iter().for_each(warn);
+    directory.refresh(Duration::ZERO).await.iter().for_each(output::warning);
     let mut all = Vec::new();
     for offered in
         directory.models().iter().filter(|it| model.as_ref().is_none_or(|model| model == *it))

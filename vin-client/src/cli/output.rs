@@ -60,6 +60,11 @@ pub fn remark(text: &str) {
     let _nowhere_left_to_tell = writeln!(anstream::stderr(), "{text}");
 }
 
+/// A warning on standard error, whoever wrote its words.
+pub(super) fn warning(text: impl AsRef<str>) {
+    remark(&format!("warning: {}", printable(text.as_ref())));
+}
+
 /// An error and its causes, on standard error.
 pub fn error(error: &dyn std::error::Error) {
     remark(&format!("{BAD}error:{BAD:#} {}", printable(&with_causes(error))));

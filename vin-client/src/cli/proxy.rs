@@ -17,7 +17,7 @@ use super::output::{self, remark};
 use super::paying::payer;
 use crate::Client;
 use crate::choice::{Directory, Need};
-use crate::proxy::{Auditor, Bundles, Proxy, Retries, Token, warn};
+use crate::proxy::{Auditor, Bundles, Proxy, Retries, Token};
 
 const DAILY_BUDGET: &str = "1";
 /// An agent may open hundreds of connections at once.
@@ -81,7 +81,7 @@ pub(super) async fn run(args: Args) -> Result<ExitCode> {
     let (auditor, samples) = Auditor::open(reference).await?;
     vin_support::files::allow_open(OPEN_FILES);
 
-    directory.refresh(Duration::ZERO).await.iter().for_each(warn);
+    directory.refresh(Duration::ZERO).await.iter().for_each(output::warning);
     describe_nodes(&directory, &client.schemes);
     let proxy = Proxy {
         chain: choice.payment.chain()?,
@@ -111,7 +111,7 @@ fn describe_nodes(directory: &Directory, schemes: &[Scheme]) {
     let models = directory.models();
     let mut is_dearer_than_needed = false;
     for model in &models {
-        let candidates = directory.candidates(model, Need::LEAST, |_, _| true);
+        let candidates = directory.candidates(model, Need::TYPICAL, |_, _| true);
         let usable: Vec<_> = candidates.iter().filter(|it| it.exclusion.is_none()).collect();
         let why =
             candidates.iter().find_map(|it| it.exclusion.as_ref()).filter(|_| usable.is_empty());
@@ -126,7 +126,7 @@ fn describe_nodes(directory: &Directory, schemes: &[Scheme]) {
             prices.any(|price| !price.tariff.is_flat() && price.schemes.len() > 1);
     }
     if models.is_empty() {
-        warn("no node is up so far; each call looks again");
+        output::warning("no node is up so far; each call looks again");
     }
     if is_dearer_than_needed && schemes == [Scheme::Exact] {
         remark(

@@ -11,6 +11,7 @@ use vin_x402::{Address, Amount, Chain, ChainError, Network, Token};
 use super::delivery::JournalFlags;
 use super::output::{self, remark};
 use super::paying::payer;
+use crate::channels::SavedChannel;
 use crate::spending::{Entry, State, date};
 
 #[derive(clap::Args)]
@@ -31,6 +32,8 @@ struct Report {
     /// Against a daily budget.
     counted_now: Amount,
     total: Sum,
+    /// What channels hold beyond their charges.
+    in_channels: Amount,
     by_day: BTreeMap<String, Sum>,
     by_node: BTreeMap<String, Sum>,
     by_model: BTreeMap<String, Sum>,
@@ -55,7 +58,8 @@ struct Sum {
 }
 
 pub(super) async fn run(Args { rpc_url, json, journal }: Args) -> anyhow::Result<ExitCode> {
-    let spending = journal.open()?.spending;
+    let journal = journal.open()?;
+    let spending = &journal.spending;
     let chain = rpc_url.as_deref().map(Chain::new).transpose().context("--rpc-url")?;
     let mut reports = BTreeMap::<(Network, Address), Report>::new();
     let mut problems = BTreeSet::new();
@@ -65,6 +69,10 @@ pub(super) async fn run(Args { rpc_url, json, journal }: Args) -> anyhow::Result
     spending.for_each(|entry| {
         reports.entry((entry.transfer.network, entry.transfer.asset)).or_default().add(&entry);
     })?;
+    for SavedChannel { channel, .. } in journal.channels().list(None)? {
+        let report = reports.entry((channel.network, channel.config.token)).or_default();
+        report.in_channels = report.in_channels.saturating_add(channel.left());
+    }
     if let Some((chain, payer)) = chain.as_ref().zip(payer()?) {
         for usdc in [Network::BASE_SEPOLIA, Network::BASE].into_iter().filter_map(Token::usdc) {
             if chain.check(usdc.network).await.is_ok() {
@@ -84,7 +92,7 @@ pub(super) async fn run(Args { rpc_url, json, journal }: Args) -> anyhow::Result
             );
         }
     }
-    problems.iter().for_each(|problem| remark(&format!("warning: {problem}")));
+    problems.iter().for_each(output::warning);
     let all = reports.iter().map(|(&(network, asset), report)| InToken { network, asset, report });
     match (json, reports.is_empty()) {
         (true, _) => output::json(&Vec::from_iter(all))?,
@@ -154,6 +162,12 @@ impl InToken<'_> {
         output::line(&format!(
             "In all {spent} is spent and {at_risk} at risk. {counted} counts against the daily budget now."
         ))?;
+        if report.in_channels != Amount::ZERO {
+            let left = whole(report.in_channels);
+            output::line(&format!(
+                "Channels hold {left} in deposits; `vin channels refund` takes that back."
+            ))?;
+        }
         let known =
             report.balances.iter().filter_map(|(payer, balance)| Some((payer, (*balance)?)));
         known.into_iter().try_for_each(|(payer, balance)| {

@@ -11,10 +11,9 @@ use vin_reference::{Claim, Finding, Measurement, Reference, ReferenceError, Spec
 use vin_support::now;
 
 use super::flight::Answered;
-use super::{Proxy, warn};
+use super::{Proxy, log, warn};
 use crate::NodeUrl;
 use crate::choice::Dropped;
-use crate::cli::output::remark;
 
 /// For one call, in which a server on a CPU may have to read a long prompt.
 const PATIENCE: Duration = Duration::from_secs(300);
@@ -136,10 +135,10 @@ impl Auditor {
             }
             Check::Pass if !window.has_matched => {
                 window.has_matched = true;
-                remark(&format!("audit: {node} on {model}: {}", finding.detail));
+                log(format_args!("audit: {node} on {model}: {}", finding.detail));
             }
             Check::NotChecked if !is_known && [1, WINDOW].contains(&window.measured.len()) => {
-                remark(&format!(
+                log(format_args!(
                     "audit: {node} on {model} is not checked so far: {}",
                     finding.detail
                 ));

@@ -21,6 +21,13 @@ pub(crate) struct Bundles {
     pub(super) max_age: Option<Duration>,
 }
 
+pub(super) struct Saved {
+    /// Of its file.
+    pub(super) name: String,
+    /// Whether this very bundle had been saved before.
+    pub(super) was_there: bool,
+}
+
 impl Bundles {
     /// Fails now if saving would fail later. Only its owner can read a file, or a folder made here.
     pub(crate) fn open(folder: PathBuf, max_age: Option<Duration>) -> io::Result<Self> {
@@ -29,16 +36,17 @@ impl Bundles {
         Ok(Self { folder, max_age })
     }
 
-    /// Gives the file's name. A node chooses the nonce, so it cannot replace another bundle by it.
-    pub(super) fn save(&self, bundle: &Bundle) -> io::Result<String> {
+    /// A node chooses the nonce, so it cannot replace another bundle by it.
+    pub(super) fn save(&self, bundle: &Bundle) -> io::Result<Saved> {
         let (stem, bytes) = (stem(bundle.receipt.nonce()), file_bytes(bundle)?);
         let name = Self::name(bundle.receipt.nonce());
         if self.read(&name).is_ok_and(|saved| saved == bytes) {
-            return Ok(name);
+            return Ok(Saved { name, was_there: true });
         }
         create_private(&self.folder)?;
         let path = create_numbered(&self.folder.join(stem), "json", &bytes)?;
-        Ok(path.file_name().unwrap_or_default().to_string_lossy().into_owned())
+        let name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
+        Ok(Saved { name, was_there: false })
     }
 
     pub(super) fn save_rejected(&self, bundle: &Bundle) -> io::Result<PathBuf> {

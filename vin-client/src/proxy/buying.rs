@@ -1,16 +1,18 @@
 //! Getting one call its answer: from an earlier purchase if there is one, or else from node after node.
 
 use std::collections::HashSet;
+use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use futures::FutureExt;
 use vin_core::Check;
 use vin_support::text::{excerpt, suggestion};
 
 use super::call::Call;
 use super::failure::{Failure, Fault, causes};
 use super::flight::Flight;
-use super::{Proxy, warn};
+use super::{LEAST_REFRESH_AGE, Proxy, log, warn};
 use crate::choice::{Candidate, Need, Node, Offer};
 use crate::client::Haste;
 use crate::journal::Claim;
@@ -23,12 +25,18 @@ const MAX_ATTEMPTS: usize = 8;
 const MAX_PAYMENTS: usize = 3;
 /// If so many nodes refuse a paid request or its payment, the next would too.
 const MAX_PAID_REFUSALS: usize = 2;
-const QUOTE_TIME: Duration = Duration::from_secs(10);
+const RESTART_TIME: Duration = Duration::from_secs(20);
+const WITH_NO_OTHER: Haste = Haste {
+    quote: Duration::from_secs(10),
+    unpaid: RESTART_TIME,
+    paid: RESTART_TIME,
+    after_text: RESTART_TIME,
+};
 /// A node that restarts at once keeps its sale.
 const WITH_ANOTHER_NODE: Haste =
-    Haste { quote: QUOTE_TIME, unpaid: Duration::ZERO, paid: Duration::from_secs(5) };
-const WITH_NO_OTHER: Haste =
-    Haste { quote: QUOTE_TIME, unpaid: Duration::from_secs(20), paid: Duration::from_secs(20) };
+    Haste { unpaid: Duration::ZERO, paid: Duration::from_secs(5), ..WITH_NO_OTHER };
+/// A client that leaves sooner says nothing about the node.
+const LEAST_SILENCE: Duration = Duration::from_secs(1);
 
 struct Buying<'a> {
     proxy: &'a Proxy,
@@ -82,14 +90,15 @@ pub(super) async fn answer(proxy: Arc<Proxy>, call: Arc<Call>, flight: Arc<Fligh
         buying.run().await
     };
     tokio::select! {
+        // The purchase is first to see that its clients have gone.
         biased;
-        () = flight.unwanted() => {}
         outcome = Box::pin(buy) => if let Err(failure) = outcome {
             if !flight.end_if_unwanted() {
                 warn(format_args!("a call gets {} {}: {}", failure.status, failure.code, failure.message));
             }
             flight.fail(failure);
         },
+        () = flight.unwanted() => {}
     }
 }
 
@@ -171,12 +180,18 @@ impl Buying<'_> {
 
     /// Asks the nodes again, once, if what was last seen of them may be why none is left.
     async fn look_again(&mut self) -> bool {
-        let may_help =
-            self.setbacks.is_empty() || self.setbacks.iter().any(|it| it.fault == Fault::Changed);
+        let has_changed = self.setbacks.iter().any(|it| it.fault == Fault::Changed);
+        let may_help = self.setbacks.is_empty() || has_changed;
         if !may_help || std::mem::replace(&mut self.has_refreshed, true) {
             return false;
         }
+        let seen = self.proxy.directory.nodes();
         self.proxy.refresh().await;
+        // They were asked only just now, but before the change.
+        if has_changed && Arc::ptr_eq(&seen, &self.proxy.directory.nodes()) {
+            tokio::time::sleep(LEAST_REFRESH_AGE).await;
+            self.proxy.refresh().await;
+        }
         self.setbacks.iter_mut().for_each(|it| it.is_excused |= it.fault == Fault::Changed);
         true
     }
@@ -208,26 +223,43 @@ impl Buying<'_> {
         let client =
             self.client(&node, if has_another { WITH_ANOTHER_NODE } else { WITH_NO_OTHER });
         let mut purchase = Purchase::start(&client);
-        let (outcome, cost) = match attempt {
-            Attempt::Resume(found) => (purchase.resume(found.0, found.1).await, None),
+        let mut cost = None;
+        let buy = match attempt {
+            Attempt::Resume(found) => purchase.resume(found.0, found.1).left_future(),
             Attempt::Buy(Candidate { node, offer, .. }) => {
                 let mut order = self.call.order(&node.url)?;
                 order.node_key = node.key;
                 order.listed = Some(offer.listed_price(self.need));
-                (purchase.place(order).await, Some(offer.cost(self.need)))
+                cost = Some(offer.cost(self.need));
+                purchase.place(order).right_future()
             }
+        };
+        let outcome = tokio::select! {
+            outcome = buy => outcome,
+            never = self.blame_silence(&node) => match never {},
         };
         Ok(outcome.inspect_err(|error| self.note(node, error, cost)).ok())
     }
 
+    /// A node that outwaits its clients has failed them, long before `--wait` is over.
+    async fn blame_silence(&self, node: &NodeUrl) -> Infallible {
+        let began = Instant::now();
+        if !self.flight.deserted().await && began.elapsed() > LEAST_SILENCE {
+            let waited = began.elapsed().as_secs();
+            warn(format_args!("{node}: a client has left after {waited} s without a word"));
+            self.proxy.directory.note_failure(node);
+        }
+        std::future::pending().await
+    }
+
     fn client(&self, node: &NodeUrl, haste: Haste) -> Client {
         let flight = self.flight.clone();
-        let mut client = self.proxy.client_for(node).on_progress(move |progress| {
-            if let Progress::Paying(_) | Progress::PayingAtMost(_) | Progress::Resuming(_) =
-                progress
-            {
-                flight.mark_paid();
+        let mut client = self.proxy.client_for(node).on_progress(move |progress| match progress {
+            Progress::Paying(_) | Progress::PayingAtMost(_) | Progress::Resuming(_) => {
+                flight.mark_paid()
             }
+            Progress::Depositing(_) => log(progress),
+            _ => {}
         });
         client.haste = Some(haste);
         if self.call.can_be_live() && !self.proxy.holds_text {
@@ -239,7 +271,8 @@ impl Buying<'_> {
 
     /// `cost` is that of a new purchase.
     fn note(&mut self, node: NodeUrl, error: &Error, cost: Option<f64>) {
-        let failure = Failure::of_purchase(&node, error);
+        let payer = self.proxy.client.payer.as_ref().map(|(payer, _)| payer.address());
+        let failure = Failure::of_purchase(&node, payer.unwrap_or_default(), error);
         let mut fault = Fault::of(error);
         let mut voucher = None;
         match error {

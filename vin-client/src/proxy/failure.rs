@@ -2,6 +2,7 @@
 
 use vin_chat::{ErrorReply, RequestError};
 use vin_support::text::with_causes;
+use vin_x402::Address;
 
 use crate::choice::{Candidate, Exclusion};
 use crate::transport::Refusal;
@@ -45,7 +46,7 @@ impl Failure {
         Self::new(400, "invalid_request", message)
     }
 
-    pub(super) fn of_purchase(node: &NodeUrl, error: &Error) -> Self {
+    pub(super) fn of_purchase(node: &NodeUrl, payer: Address, error: &Error) -> Self {
         let cause = format!("{node}: {}", with_causes(root(error)));
         match (Fault::of(error), refusal(error)) {
             (Fault::Own, _) => Self::new(500, "proxy_failed", with_causes(root(error))),
@@ -56,10 +57,16 @@ impl Failure {
             (Fault::Budget, _) => Self::new(
                 402,
                 "budget_exhausted",
-                format!("{error}; see `vin spending` and --daily-budget"),
+                format!(
+                    "{error}; see `vin spending`. --daily-budget raises the limit, and --rpc-url frees what expires unused"
+                ),
             ),
             (Fault::Limits, _) => Self::new(402, "not_payable", cause),
-            (Fault::Payment, _) => Self::new(402, "payment_refused", cause),
+            (Fault::Payment, _) => Self::new(
+                402,
+                "payment_refused",
+                format!("the payment from {payer} was refused; is that wallet funded? {cause}"),
+            ),
             _ if matches!(error, Error::Rejected(_)) => Self::new(502, "reply_invalid", cause),
             (_, Some(Refusal { status: 429 | 503, .. })) => Self::new(503, "node_busy", cause),
             _ => Self::new(502, "node_failed", cause),

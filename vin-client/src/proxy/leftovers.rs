@@ -16,8 +16,13 @@ use crate::{Error, JournalError, Pending};
 const EVERY: Duration = Duration::from_secs(30);
 /// How long a retry can still have its answer. A node keeps one for as long, by default.
 const OWED_FOR: Duration = Duration::from_secs(86_400);
-const NO_RETRY: Haste =
-    Haste { quote: Duration::ZERO, unpaid: Duration::ZERO, paid: Duration::ZERO };
+const LEAST_OWED_FOR: Duration = Duration::from_secs(600);
+const NO_RETRY: Haste = Haste {
+    quote: Duration::ZERO,
+    unpaid: Duration::ZERO,
+    paid: Duration::ZERO,
+    after_text: Duration::ZERO,
+};
 const PATIENCE: Duration = Duration::from_secs(20);
 
 pub(super) async fn collect(proxy: &Proxy) {
@@ -38,7 +43,8 @@ pub(super) async fn collect(proxy: &Proxy) {
         for id in ids {
             let Some(key) = CallKey::of_purchase(&id) else { continue };
             let Ok(Some(pending)) = proxy.journal.get(&id) else { continue };
-            let owed_for = OWED_FOR.min(proxy.bundles.max_age.unwrap_or(OWED_FOR));
+            let owed_for =
+                proxy.bundles.max_age.unwrap_or(OWED_FOR).clamp(LEAST_OWED_FOR, OWED_FOR);
             let is_over = now() > pending.payment.signed_at.saturating_add(owed_for.as_secs());
             if !saved.contains(&id)
                 && is_due(proxy, &pending).await

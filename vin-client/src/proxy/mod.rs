@@ -22,6 +22,7 @@ mod retries;
 mod routes;
 
 use std::convert::Infallible;
+use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -89,6 +90,11 @@ impl Proxy {
     }
 }
 
-pub(crate) fn warn(message: impl std::fmt::Display) {
-    remark(&format!("warning: {}", printable(&format!("{message:#}"))));
+/// A line on standard error, with the time.
+fn log(message: impl Display) {
+    remark(&format!("{:.0} {}", jiff::Timestamp::now(), printable(&format!("{message:#}"))));
+}
+
+fn warn(message: impl Display) {
+    log(format_args!("warning: {message:#}"));
 }

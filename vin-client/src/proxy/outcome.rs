@@ -7,11 +7,11 @@ use vin_support::now;
 use vin_support::text::excerpt;
 use vin_verify::At;
 
+use super::bundles::Saved;
 use super::call::Call;
 use super::flight::{Answered, Flight};
-use super::{Proxy, warn};
+use super::{Proxy, log, warn};
 use crate::choice::Dropped;
-use crate::cli::output::remark;
 use crate::progress::price;
 use crate::{Bundle, Client, Generation, NodeUrl, Rejected};
 
@@ -42,10 +42,11 @@ impl Proxy {
         let paid = generation.settlement().map_or("free".to_owned(), |paid| price(&paid.transfer));
         let (bundle, verdict, claim) = generation.into_parts();
         let saved = self.bundles.save(&bundle);
+        let is_new = !matches!(saved, Ok(Saved { was_there: true, .. }));
         // What was paid for is delivered all the same, with the bundle inside.
         let file =
             saved.inspect_err(|error| warn(format_args!("a bundle could not be saved: {error}")));
-        let answered = Answered::new(bundle, file.ok());
+        let answered = Answered::new(bundle, file.ok().map(|saved| saved.name));
         let signed = &answered.answer.head.model;
         let asked = || answered.bundle.request.llm("model_id")?.as_str();
         let model = model.or_else(asked).unwrap_or(signed);
@@ -57,8 +58,10 @@ impl Proxy {
         let nonce = answered.answer.head.nonce;
         let is_saved = answered.file.is_some();
         flight.succeed(answered.clone(), claim.filter(|_| is_saved));
-        remark(&format!("{nonce}  {model}{ran}  {node}  {paid}"));
-        self.samples.offer(node, model, answered.clone(), verdict);
+        if is_new {
+            log(format_args!("{nonce}  {model}{ran}  {node}  {paid}"));
+            self.samples.offer(node, model, answered.clone(), verdict);
+        }
         is_saved
     }
 

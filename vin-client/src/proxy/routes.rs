@@ -53,9 +53,14 @@ async fn route(
         _ if path == MODELS && method == Method::GET => Ok(models(&proxy).await),
         (None, None) if path != MODELS => {
             let routes = Dialect::ALL.map(Dialect::route).join(", ");
-            let message = format!(
-                "no such route; there are {routes}, {MODELS} and {BUNDLES}ID. An OpenAI client's base URL ends in /v1, and an Anthropic client's does not"
-            );
+            let is_of_base = !path.starts_with("/v1/") || path.starts_with("/v1/v1/");
+            let hint = if is_of_base {
+                ". An OpenAI client's base URL ends in /v1, and an Anthropic client's does not"
+            } else {
+                ""
+            };
+            let message =
+                format!("no such route; there are {routes}, {MODELS} and {BUNDLES}ID{hint}");
             Err(Failure::new(404, "not_found", message))
         }
         _ => Err(Failure::new(

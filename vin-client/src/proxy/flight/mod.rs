@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use tokio::sync::watch;
 use tokio::time::Instant;
-use vin_chat::{Answer, Delta, Head};
+use vin_chat::{Answer, Delta, Head, Message};
 use vin_core::Bundle;
 
 pub(crate) use self::joining::Flights;
@@ -88,7 +88,14 @@ impl Flight {
         })
     }
 
-    /// Returns when it has ended so.
+    /// Returns when nobody waits, and says whether the present attempt had written anything.
+    pub(super) async fn deserted(&self) -> bool {
+        let mut changes = self.state.subscribe();
+        let state = changes.wait_for(|state| !state.is_awaited()).await;
+        state.is_ok_and(|state| state.live.written != Message::default())
+    }
+
+    /// Returns when it has ended as unwanted.
     pub(super) async fn unwanted(&self) {
         let mut changes = self.state.subscribe();
         while !self.end_if_unwanted() {
