@@ -85,8 +85,9 @@ async fn a_node_that_outwaits_its_client_is_passed_over_for_the_next_calls() {
         let proxy = start(&[&node.url, &market.nodes[0].url], &[]);
         let calls = hung.calls();
         while hung.calls() == calls {
+            let prompt = vin_core::Nonce::random().unwrap().to_string();
             let _gone_or_answered =
-                tokio::time::timeout(Duration::from_secs(2), proxy.ask("first")).await;
+                tokio::time::timeout(Duration::from_secs(2), proxy.ask(&prompt)).await;
         }
         eventually("it is blamed", async || proxy.log().contains("without a word")).await;
         assert_eq!(signer(&proxy.ask("second").await), market.nodes[0].key);
