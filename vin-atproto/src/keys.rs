@@ -167,7 +167,7 @@ impl SigningKey {
         let digits = Zeroizing::new(bs58::encode(bytes.as_slice()).into_string());
         match files::create(path, Zeroizing::new(["z", &digits, "\n"].concat()).as_bytes()) {
             Ok(()) => Ok(key),
-            Err(error) if error.kind() == ErrorKind::AlreadyExists && path.exists() => {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
                 Err(failed(&"exists already, and is left as it is"))
             }
             Err(error) => {

@@ -25,8 +25,7 @@ pub(crate) fn create_numbered(stem: &Path, ending: &str, bytes: &[u8]) -> io::Re
             continue;
         }
         match files::create(&path, bytes) {
-            Err(error)
-                if error.kind() == ErrorKind::AlreadyExists && path.symlink_metadata().is_ok() => {}
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
             created => return created.map(|()| path),
         }
     }
@@ -40,8 +39,7 @@ pub(crate) fn create_keeping(path: &Path, bytes: &[u8], on_kept: impl Fn(&Path))
             on_kept(&aside);
         }
         match files::create(path, bytes) {
-            Err(error)
-                if error.kind() == ErrorKind::AlreadyExists && path.symlink_metadata().is_ok() => {}
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
             created => return created,
         }
     }
@@ -69,4 +67,27 @@ fn move_aside(path: &Path, bytes: &[u8]) -> io::Result<Option<PathBuf>> {
         return fs::remove_file(&aside).map(|()| None);
     }
     Ok(Some(aside))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn writers_that_share_a_name_all_succeed_and_lose_nothing() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("a.json");
+        let texts: Vec<String> = (100..260).map(|number| number.to_string()).collect();
+        std::thread::scope(|scope| {
+            for own in texts.chunks(20) {
+                let save = |text: &String| create_keeping(&path, text.as_bytes(), |_| {}).unwrap();
+                scope.spawn(move || own.iter().for_each(save));
+            }
+        });
+        let files = fs::read_dir(dir.path()).unwrap();
+        let mut kept: Vec<_> =
+            files.map(|file| fs::read_to_string(file.unwrap().path()).unwrap()).collect();
+        kept.sort();
+        assert_eq!(kept, texts);
+    }
 }

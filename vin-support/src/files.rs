@@ -79,6 +79,7 @@ pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
 }
 
 /// As [`replace`], but fails with [`io::ErrorKind::AlreadyExists`] rather than overwrite.
+/// That error has no other cause.
 pub fn create(path: &Path, bytes: &[u8]) -> io::Result<()> {
     staged(path, bytes)?.persist_noclobber(path)?;
     sync_folder(path)
@@ -100,8 +101,15 @@ pub fn allow_open(wanted: u64) -> Option<u64> {
 }
 
 fn staged(path: &Path, bytes: &[u8]) -> io::Result<NamedTempFile> {
-    std::fs::create_dir_all(folder_of(path))?;
-    let mut file = NamedTempFile::new_in(folder_of(path))?;
+    let folder = folder_of(path);
+    std::fs::create_dir_all(folder).map_err(|error| match error.kind() {
+        io::ErrorKind::AlreadyExists => io::Error::new(
+            io::ErrorKind::NotADirectory,
+            format!("{} is not a folder", folder.display()),
+        ),
+        _ => error,
+    })?;
+    let mut file = NamedTempFile::new_in(folder)?;
     file.write_all(bytes)?;
     file.as_file().sync_all()?;
     Ok(file)
@@ -145,5 +153,12 @@ mod tests {
         assert_eq!(read_text(&path).unwrap(), "first");
         replace(&path, b"third").unwrap();
         assert_eq!(read_text(&path).unwrap(), "third");
+    }
+
+    #[test]
+    fn a_file_in_place_of_the_folder_is_not_a_taken_name() {
+        let file = NamedTempFile::new().unwrap();
+        let error = create(&file.path().join("a"), b"").unwrap_err();
+        assert_eq!(error.kind(), io::ErrorKind::NotADirectory);
     }
 }

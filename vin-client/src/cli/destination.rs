@@ -74,15 +74,17 @@ fn writable(path: &Path) -> anyhow::Result<PathBuf> {
         !path.to_string_lossy().ends_with(std::path::is_separator),
         "this names a folder; name a file in it"
     );
+    // Another run may move the file aside at any moment, so it can be gone at either step.
     let path = match path.metadata() {
         Ok(found) if found.is_dir() => bail!("this is a folder; name a file in it"),
         Ok(found) if !found.is_file() => {
             bail!("this is not a plain file; for standard output write --out -")
         }
         Ok(found) if found.permissions().readonly() => bail!("this file is read-only"),
-        Ok(_) => path.canonicalize()?,
-        Err(error) if error.kind() == ErrorKind::NotFound => path.to_owned(),
-        Err(error) => return Err(error.into()),
+        found => match found.and_then(|_| path.canonicalize()) {
+            Err(error) if error.kind() == ErrorKind::NotFound => path.to_owned(),
+            resolved => resolved?,
+        },
     };
     probe(path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new(".")))?;
     Ok(path)
