@@ -17,7 +17,8 @@ use vin_support::text::{excerpt, with_causes};
 use zeroize::Zeroizing;
 
 use crate::Report;
-use crate::report::MAX_REPORT_BYTES;
+use crate::binding::{asks_for_encryption_key, binding};
+use crate::report::{HexKey, MAX_REPORT_BYTES};
 
 type Cause = Box<dyn Error + Send + Sync>;
 
@@ -86,17 +87,35 @@ impl Agent {
         struct Reply {
             quote: String,
             event_log: String,
+            vm_config: Option<String>,
         }
         let reply: Reply =
             self.call("GetQuote", &json!({"report_data": hex::encode(report_data)})).await?;
         let quote = hex::decode(reply.quote).ok().filter(|quote| !quote.is_empty());
         let log =
             RawValue::from_string(reply.event_log).ok().filter(|log| log.get().starts_with('['));
-        Ok(Report::new(
+        let mut report = Report::new(
             quote.ok_or_else(|| self.failed("GetQuote", "the quote is empty or not hex"))?,
             log.ok_or_else(|| self.failed("GetQuote", "the event log is not a JSON array"))?,
             app_compose.to_owned(),
-        ))
+        );
+        report.0.vm_config = reply.vm_config.filter(|config| !config.is_empty());
+        Ok(report)
+    }
+
+    /// As [`Self::report`], for a caller's nonce. It binds `encryption_key` if the nonce asks for that.
+    #[doc(hidden)]
+    pub async fn fresh_report(
+        &self,
+        node_key: &[u8; 32],
+        encryption_key: &[u8; 32],
+        nonce: &[u8; 32],
+        app_compose: &str,
+    ) -> Result<Report, AgentError> {
+        let bound = asks_for_encryption_key(nonce).then_some(encryption_key);
+        let mut report = self.report(&binding(node_key, bound, Some(nonce)), app_compose).await?;
+        report.0.encryption_key = bound.copied().map(HexKey);
+        Ok(report)
     }
 
     async fn call<T: DeserializeOwned>(

@@ -1,12 +1,13 @@
 //! The checks that follow the quote's signature.
 
+use crate::binding::binding;
 use crate::collateral::date;
 use crate::events::{self, Boot, Provider};
 use crate::quote::Genuine;
 use crate::trust::{Os, Pins, bare_hex};
 use crate::verdict::Status::{Fail, NotChecked, Pass};
 use crate::verdict::{Finding, Verdict};
-use crate::{Expected, Report, report_data};
+use crate::{Expected, Report};
 
 /// What a report with a genuine quote shows, whoever asks.
 #[derive(Clone, Debug)]
@@ -14,12 +15,14 @@ pub(crate) struct Evidence {
     pub(crate) quote: Genuine,
     pub(crate) boot: Result<Boot, String>,
     claimed_compose_hash: [u8; 32],
+    claimed_encryption_key: Option<[u8; 32]>,
 }
 
 impl Evidence {
     pub(crate) fn new(quote: Genuine, report: &Report) -> Self {
         let boot = events::replay(report.0.event_log.get(), &quote.td.rt_mr3);
-        Self { quote, boot, claimed_compose_hash: report.compose_hash() }
+        let claimed_encryption_key = report.0.encryption_key.map(|key| key.0);
+        Self { quote, boot, claimed_compose_hash: report.compose_hash(), claimed_encryption_key }
     }
 
     pub(crate) fn appraise(&self, expected: &Expected<'_>) -> Verdict {
@@ -48,7 +51,7 @@ impl Evidence {
             os_trusted(pins, &self.os_registers()),
             boot.map_or_else(|_| needs("event_log"), |boot| key_provider(pins, &boot.key_provider)),
         ];
-        Verdict::new(findings, measurement)
+        Verdict::new(findings, measurement, self.claimed_encryption_key)
     }
 
     pub(crate) fn os_registers(&self) -> [[u8; 48]; 4] {
@@ -114,10 +117,14 @@ impl Evidence {
     }
 
     fn key_binding(&self, expected: &Expected<'_>) -> Finding {
-        let wanted = report_data(&expected.node_key, expected.nonce.as_ref());
+        let encryption_key = self.claimed_encryption_key.as_ref();
+        let wanted = binding(&expected.node_key, encryption_key, expected.nonce.as_ref());
         let ((key, nonce), (wanted_key, wanted_nonce)) =
             (self.quote.td.report_data.split_at(32), wanted.split_at(32));
         let (status, detail) = match (key == wanted_key, nonce == wanted_nonce, expected.nonce) {
+            (false, _, _) if encryption_key.is_some() => {
+                (Fail, "the quote does not bind this node key with the report's encryption key")
+            }
             (false, _, _) => (Fail, "the quote does not bind this node key"),
             (_, false, Some(_)) => (Fail, "the quote binds the node key, but not this nonce"),
             (_, false, None) => {

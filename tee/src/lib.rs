@@ -18,6 +18,7 @@
 //! No check can be reached without the quote's signature verifying up to Intel's root.
 
 mod agent;
+mod binding;
 mod checks;
 mod collateral;
 mod draft;
@@ -35,10 +36,13 @@ mod verdict;
 mod verifier;
 
 pub use agent::{Agent, AgentError};
+pub use binding::{encryption_nonce, report_data};
 pub use collateral::Collateral;
 pub use draft::{Draft, DraftError};
 pub use pccs::{Pccs, PccsError};
-pub use report::{Report, ReportError, report_data};
+#[cfg(feature = "dangerous-test-root")]
+pub use quote::dangerously_replace_root;
+pub use report::{Report, ReportError};
 pub use trust::{Trust, TrustError};
 pub use verdict::{Check, Status, Verdict};
 pub use verifier::{Expected, Verifier};

@@ -6,11 +6,22 @@ use dcap_qvl::QuotePolicy;
 use dcap_qvl::quote::{Quote, TDReport10};
 use dcap_qvl::verify::QuoteVerifier;
 use ring::signature::{ECDSA_P256_SHA256_FIXED, UnparsedPublicKey};
+use x509_parser::pem::Pem;
 
 use crate::collateral::date;
 use crate::{Collateral, Report};
 
 const MAX_QUOTE_BYTES: usize = 64 << 10;
+
+#[cfg(feature = "dangerous-test-root")]
+static TEST_ROOT: std::sync::OnceLock<Vec<u8>> = std::sync::OnceLock::new();
+
+/// Makes this whole process trust a root certificate in place of Intel's. Only tests call it.
+#[cfg(feature = "dangerous-test-root")]
+#[doc(hidden)]
+pub fn dangerously_replace_root(der: &[u8]) {
+    TEST_ROOT.get_or_init(|| der.to_vec());
+}
 
 /// A trust domain's state, as genuine TDX hardware signed it.
 #[derive(Clone, Debug)]
@@ -50,6 +61,25 @@ pub(crate) fn decode(raw: &[u8]) -> Result<Quote, String> {
     }
 }
 
+/// When the newest certificate behind a quote was issued.
+pub(crate) fn certified_at(raw: &[u8], collateral: &Collateral) -> Option<u64> {
+    let (quote, collateral) = (decode(raw).ok()?, &collateral.0);
+    let platform = match &collateral.pck_certificate_chain {
+        Some(chain) => chain.as_bytes(),
+        None => quote.raw_cert_chain().ok()?,
+    };
+    let chains = [
+        platform,
+        collateral.pck_crl_issuer_chain.as_bytes(),
+        collateral.tcb_info_issuer_chain.as_bytes(),
+        collateral.qe_identity_issuer_chain.as_bytes(),
+    ];
+    let issued =
+        |pem: Pem| pem.parse_x509().ok()?.validity().not_before.timestamp().try_into().ok();
+    let certificates = |chain| Pem::iter_from_buffer(chain).map_while(Result::ok);
+    chains.into_iter().flat_map(certificates).filter_map(issued).max()
+}
+
 /// Passing this proves nothing. It tells an edited quote, as a simulator makes, from one that only lacks collateral.
 fn check_own_signature(raw: &[u8]) -> Result<(), String> {
     let quote = decode(raw)?;
@@ -65,9 +95,17 @@ fn check_own_signature(raw: &[u8]) -> Result<(), String> {
     })
 }
 
+fn rooted_verifier() -> QuoteVerifier {
+    #[cfg(feature = "dangerous-test-root")]
+    if let Some(root) = TEST_ROOT.get() {
+        return QuoteVerifier::new(root.clone());
+    }
+    QuoteVerifier::new_prod()
+}
+
 fn check_chain(raw: &[u8], collateral: &Collateral, at: u64) -> Result<Genuine, String> {
     // The TCB status is a check of its own, so no policy is applied here.
-    let claims = QuoteVerifier::new_prod()
+    let claims = rooted_verifier()
         .verify_with_policy(raw, &collateral.0, at, &QuotePolicy::claims_only(at))
         .map_err(|error| match collateral.validity() {
             Some(valid) if valid.end <= at => {

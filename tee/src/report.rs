@@ -5,23 +5,12 @@ use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
 use vin_support::text::excerpt;
 
-use crate::Collateral;
+use crate::{Collateral, quote};
 
 const SCHEMA: &str = "vin.dstack_report.v0";
 
 /// Genuine reports are 30 to 80 KB.
 pub(crate) const MAX_REPORT_BYTES: usize = 1 << 20;
-
-/// The 64 bytes that bind a node key, and a caller's nonce if there is one, into a quote.
-pub fn report_data(node_key: &[u8; 32], nonce: Option<&[u8; 32]>) -> [u8; 64] {
-    let mut data = [0; 64];
-    let (key_half, nonce_half) = data.split_at_mut(32);
-    key_half.copy_from_slice(
-        &Sha256::new_with_prefix("vin.attestation.v0").chain_update(node_key).finalize(),
-    );
-    nonce_half.copy_from_slice(nonce.unwrap_or(&[0; 32]));
-    data
-}
 
 /// A quote with its event log, the measured `app-compose.json` and Intel's collateral. Nothing in it is checked yet.
 #[derive(Clone, Debug)]
@@ -36,7 +25,16 @@ pub(crate) struct Fields {
     pub(crate) event_log: Box<RawValue>,
     pub(crate) app_compose: String,
     pub(crate) collateral: Option<Collateral>,
+    /// The host's word on the VM's shape, as JSON text. A false one only makes `dstack-mr` give other registers.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) vm_config: Option<String>,
+    /// Only in answer to an [`encryption_nonce`](crate::encryption_nonce).
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) encryption_key: Option<HexKey>,
 }
+
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+pub(crate) struct HexKey(#[serde(with = "hex")] pub(crate) [u8; 32]);
 
 /// Why some bytes are not a report.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -45,7 +43,15 @@ pub struct ReportError(String);
 
 impl Report {
     pub(crate) fn new(quote: Vec<u8>, event_log: Box<RawValue>, app_compose: String) -> Self {
-        Self(Fields { schema: SCHEMA.to_owned(), quote, event_log, app_compose, collateral: None })
+        Self(Fields {
+            schema: SCHEMA.to_owned(),
+            quote,
+            event_log,
+            app_compose,
+            collateral: None,
+            vm_config: None,
+            encryption_key: None,
+        })
     }
 
     /// Reads a report's bytes.
@@ -75,6 +81,15 @@ impl Report {
     /// Its collateral, if it has any.
     pub fn collateral(&self) -> Option<&Collateral> {
         self.0.collateral.as_ref()
+    }
+
+    /// The first Unix second at which its collateral and its certificates had all been issued.
+    ///
+    /// `None` without collateral, or if a date of the collateral cannot be read.
+    pub fn valid_from(&self) -> Option<u64> {
+        let collateral = self.collateral()?;
+        let certified = quote::certified_at(&self.0.quote, collateral).unwrap_or_default();
+        Some(collateral.validity()?.start.max(certified))
     }
 
     /// The same report with other collateral, or none.

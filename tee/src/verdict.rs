@@ -44,12 +44,17 @@ pub struct Check {
 pub struct Verdict {
     checks: Vec<Check>,
     measurement: Option<String>,
+    claimed_encryption_key: Option<[u8; 32]>,
 }
 
 pub(crate) type Finding = (Status, String);
 
 impl Verdict {
-    pub(crate) fn new(findings: [Finding; CHECKS.len()], measurement: Option<[u8; 32]>) -> Self {
+    pub(crate) fn new(
+        findings: [Finding; CHECKS.len()],
+        measurement: Option<[u8; 32]>,
+        claimed_encryption_key: Option<[u8; 32]>,
+    ) -> Self {
         let check = |(name, (status, detail)): (_, Finding)| Check {
             name,
             status,
@@ -58,6 +63,7 @@ impl Verdict {
         Self {
             checks: CHECKS.into_iter().zip(findings).map(check).collect(),
             measurement: measurement.map(hex::encode),
+            claimed_encryption_key,
         }
     }
 
@@ -80,5 +86,12 @@ impl Verdict {
     /// The compose hash in hex, if the `compose_hash` check passed.
     pub fn measurement(&self) -> Option<&str> {
         self.measurement.as_deref()
+    }
+
+    /// The X25519 key that the quote binds, if every check passed.
+    ///
+    /// A valid report over an [`encryption_nonce`](crate::encryption_nonce) lacks one only if the trusted code has none.
+    pub fn encryption_key(&self) -> Option<[u8; 32]> {
+        self.claimed_encryption_key.filter(|_| self.is_valid())
     }
 }

@@ -84,7 +84,7 @@ impl Verifier {
             0 => (status, error.to_string()),
             _ => (Status::NotChecked, "needs quote to pass".to_owned()),
         };
-        Verdict::new(std::array::from_fn(finding), None)
+        Verdict::new(std::array::from_fn(finding), None, None)
     }
 
     fn recall_or(&self, hash: [u8; 32], at: u64, examine: impl FnOnce() -> Examined) -> Examined {

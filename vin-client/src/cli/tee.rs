@@ -171,13 +171,11 @@ fn readable(app_compose: &str) -> String {
     printable(&members.iter().map(member).collect::<String>())
 }
 
-/// A quote has no date, so `issued` is the first second of its collateral.
+/// A quote has no date, so `issued` is the first second of its collateral and certificates.
 fn judged_at(at: Option<At>, report: &Report) -> u64 {
     match at {
         Some(At::Unix(time)) => Some(time),
-        Some(At::Issued) => {
-            report.collateral().and_then(vin_tee::Collateral::validity).map(|valid| valid.start)
-        }
+        Some(At::Issued) => report.valid_from(),
         _ => None,
     }
     .unwrap_or_else(vin_support::now)
