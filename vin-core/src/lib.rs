@@ -18,6 +18,7 @@
 mod bundle;
 mod bytes;
 mod charge;
+mod encryption_key;
 mod endpoint;
 pub mod json;
 mod key;

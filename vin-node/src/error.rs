@@ -1,8 +1,8 @@
 //! Every refusal that the node gives over HTTP.
 
 use axum::Json;
-use axum::http::header::RETRY_AFTER;
-use axum::http::{HeaderMap, StatusCode};
+use axum::http::header::{CONTENT_TYPE, RETRY_AFTER};
+use axum::http::{HeaderMap, HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 use serde_json::{Value, json};
 use vin_chat::{Dialect, ErrorReply, RequestError};
@@ -10,6 +10,8 @@ use vin_core::Estimate;
 use vin_policies::AdmitError;
 use vin_store::StoreError;
 use vin_x402::{Refusal, SaleError};
+
+static PROBLEM: HeaderValue = HeaderValue::from_static("application/problem+json");
 
 /// As a response, `{"error": CODE, "message": TEXT}`.
 #[derive(Debug)]
@@ -91,6 +93,9 @@ impl ApiError {
 
     /// The same refusal as that dialect's clients read it. A 402 keeps its offers beside it.
     pub(crate) fn in_shape_of(mut self, dialect: Dialect) -> Self {
+        if self.0.headers.get(CONTENT_TYPE) == Some(&PROBLEM) {
+            return self;
+        }
         let shaped = dialect.error(self.reply());
         if let Some(body) = self.0.body.as_object_mut() {
             body.shift_remove("message");
@@ -122,6 +127,26 @@ impl From<AdmitError> for ApiError {
 impl From<RequestError> for ApiError {
     fn from(error: RequestError) -> Self {
         Self::invalid(error.message).about(&error.param)
+    }
+}
+
+impl From<vin_ehbp::Error> for ApiError {
+    fn from(error: vin_ehbp::Error) -> Self {
+        match error {
+            // EHBP's clients fetch the key again when they see this shape.
+            vin_ehbp::Error::WrongKey => {
+                let message =
+                    "the request is not encrypted to this node's key, which may have changed";
+                let body = json!({
+                    "type": vin_ehbp::WRONG_KEY_PROBLEM, "title": message,
+                    "error": "wrong_encryption_key", "message": message,
+                });
+                let headers = HeaderMap::from_iter([(CONTENT_TYPE, PROBLEM.clone())]);
+                Self(Box::new(Parts { status: StatusCode::UNPROCESSABLE_ENTITY, headers, body }))
+            }
+            vin_ehbp::Error::Random => Self::unavailable("overloaded", error),
+            _ => Self::invalid(error),
+        }
     }
 }
 

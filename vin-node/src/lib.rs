@@ -15,6 +15,7 @@
 mod backend;
 mod catalogue;
 mod commands;
+mod encryption;
 mod error;
 mod http;
 mod identity;

@@ -9,6 +9,7 @@ use vin_verify::Verifier;
 use vin_x402::Gate;
 
 use crate::catalogue::Catalogue;
+use crate::encryption::Encryption;
 use crate::issuer::Issuer;
 use crate::metrics::Metrics;
 use crate::payment::Terms;
@@ -22,6 +23,7 @@ pub(crate) struct Node {
     pub(crate) catalogue: Catalogue,
     pub(crate) request_ids: Arc<RequestIds>,
     pub(crate) issuer: Arc<Issuer>,
+    pub(crate) encryption: Encryption,
     pub(crate) store: Arc<dyn Store>,
     pub(crate) window: Window,
     pub(crate) terms: Option<Terms>,

@@ -15,6 +15,7 @@ use governor::DefaultDirectRateLimiter;
 use governor::clock::Clock;
 use serde_json::{Value, json};
 use vin_core::{Digest, NodeKey, SecretKey};
+use vin_ehbp::PublicKey;
 use vin_store::Store;
 use vin_tee::{Agent, Report, report_data};
 
@@ -58,13 +59,9 @@ impl Cvm {
             KeySource::Derived => SecretKey::from_seed(&*agent.key(KEY_PATH).await?),
             KeySource::Fresh => SecretKey::generate()?,
         };
-        let cvm = Self { agent, node_key: key.public(), app_compose };
-        let report = cvm.report(None).await?;
-        Ok((cvm, key, report))
-    }
-
-    async fn report(&self, nonce: Option<&[u8; 32]>) -> Result<Report, vin_tee::AgentError> {
-        self.agent.report(&report_data(self.node_key.as_bytes(), nonce), &self.app_compose).await
+        let node_key = key.public();
+        let report = agent.report(&report_data(node_key.as_bytes(), None), &app_compose).await?;
+        Ok((Self { agent, node_key, app_compose }, key, report))
     }
 }
 
@@ -156,11 +153,16 @@ impl Tee {
     }
 
     /// The reply of `/v1/attestation`.
-    pub(crate) async fn answer(&self, query: Query) -> Result<Value, ApiError> {
+    pub(crate) async fn answer(
+        &self,
+        query: Query,
+        encryption_key: PublicKey,
+    ) -> Result<Value, ApiError> {
         let (measurement, bytes) = match (query.nonce, query.hash) {
             (None, None) => (self.measurement.clone(), self.reports.current().bytes.clone()),
             (Some(nonce), None) => {
-                (self.measurement.clone(), self.fresh(&bytes_of("nonce", &nonce)?).await?)
+                let nonce = bytes_of("nonce", &nonce)?;
+                (self.measurement.clone(), self.fresh(&nonce, encryption_key).await?)
             }
             (None, Some(hash)) => {
                 self.earlier(Digest::from_bytes(bytes_of("hash", &hash)?)).await?
@@ -172,7 +174,7 @@ impl Tee {
         )
     }
 
-    async fn fresh(&self, nonce: &[u8; 32]) -> Result<Bytes, ApiError> {
+    async fn fresh(&self, nonce: &[u8; 32], encryption_key: PublicKey) -> Result<Bytes, ApiError> {
         self.fresh_quotes.check().map_err(|later| {
             let wait = later.wait_time_from(self.fresh_quotes.clock().now());
             ApiError::rate_limited(
@@ -180,7 +182,10 @@ impl Tee {
                 wait,
             )
         })?;
-        let report = self.cvm.report(Some(nonce)).await.map_err(|error| {
+        let Cvm { agent, node_key, app_compose } = &self.cvm;
+        let report =
+            agent.fresh_report(node_key.as_bytes(), encryption_key.as_bytes(), nonce, app_compose);
+        let report = report.await.map_err(|error| {
             tracing::warn!(%error, "no fresh quote");
             ApiError::unavailable(
                 "attestation_unavailable",

@@ -13,6 +13,7 @@ use vin_x402::{Amount, Gate};
 
 use super::options::Options;
 use crate::catalogue::Catalogue;
+use crate::encryption::{Encryption, Lifetime};
 use crate::identity;
 use crate::issuer::Issuer;
 use crate::metrics::Metrics;
@@ -51,6 +52,9 @@ pub(super) async fn node(options: &Options) -> anyhow::Result<Arc<Node>> {
     if tee.is_none() {
         identity::record(&key, store.as_ref()).await?;
     }
+    let is_lone_cvm = tee.is_some() && !options.storage.is_shared();
+    let lifetime = if is_lone_cvm { Lifetime::Process } else { Lifetime::NodeKey };
+    let encryption = Encryption::new(&key, lifetime)?;
     let issuer = Arc::new(Issuer { key, tee, validity: options.window });
     let metrics = Arc::new(Metrics::new());
     let gate = terms.as_ref().map(|terms| {
@@ -77,6 +81,7 @@ pub(super) async fn node(options: &Options) -> anyhow::Result<Arc<Node>> {
         catalogue,
         request_ids,
         issuer,
+        encryption,
         store,
         window,
         terms,

@@ -11,7 +11,7 @@ use vin_x402::Payment;
 
 use super::api::{Api, State};
 use super::bundle::{Rendering, is_omitted, report_source};
-use super::intake::{self, Taken};
+use super::intake::{self, Received, Taken};
 use super::shapes::{self, Refusals};
 use super::{earlier, live};
 use crate::error::ApiError;
@@ -60,13 +60,16 @@ pub(super) async fn message(api: State, request: Request) -> Result<Response, Ap
 }
 
 async fn in_dialect(dialect: Dialect, api: &Api, request: Request) -> Result<Response, ApiError> {
-    answer(dialect, api, request).await.map_err(|error| error.in_shape_of(dialect))
+    let shaped = |error: ApiError| error.in_shape_of(dialect);
+    let (received, envelope) = api.open(request).await.map_err(shaped)?;
+    let reply = answer(dialect, api, received).await.map_err(shaped);
+    Ok(envelope.send(reply).await)
 }
 
-async fn answer(dialect: Dialect, api: &Api, request: Request) -> Result<Response, ApiError> {
+async fn answer(dialect: Dialect, api: &Api, received: Received) -> Result<Response, ApiError> {
     let route = dialect.route();
     let Taken { headers, resource, body, room } =
-        api.take_order(request, api.resources.of(dialect), route).await?;
+        api.take_order(received, api.resources.of(dialect), route)?;
     let omits_request = is_omitted(&headers, "vin-request");
     if !omits_request && headers.contains_key("vin-request") {
         return Err(ApiError::invalid("the header vin-request takes only the value omit"));

@@ -194,7 +194,9 @@ pub(super) async fn models(api: State) -> Json<ModelList> {
 )]
 pub(super) async fn attestation(api: State, uri: Uri) -> Result<Json<Value>, ApiError> {
     match &api.node.issuer.tee {
-        Some(tee) => tee.answer(intake::query(&uri)?).await.map(Json),
+        Some(tee) => {
+            tee.answer(intake::query(&uri)?, api.node.encryption.key.public()).await.map(Json)
+        }
         None => Ok(Json(json!({"type": "none"}))),
     }
 }

@@ -9,9 +9,9 @@ use axum::response::{AppendHeaders, IntoResponse, Response};
 use vin_chat::{Delivery, Dialect};
 use vin_core::ActionRequest;
 
-use super::api::State;
+use super::api::{Api, State};
 use super::bundle::{Rendering, report_source};
-use super::intake::{self, Taken};
+use super::intake::{self, Received, Taken};
 use super::live;
 use super::resources::{EXAMPLE_ID, GENERATE};
 use super::shapes::{self, Refusals};
@@ -35,8 +35,13 @@ use crate::pipeline::{self, Purchase, Served};
     ),
 )]
 pub(super) async fn generate(api: State, request: Request) -> Result<Response, ApiError> {
+    let (received, envelope) = api.open(request).await?;
+    Ok(envelope.send(answer(&api, received).await).await)
+}
+
+async fn answer(api: &Api, received: Received) -> Result<Response, ApiError> {
     let Taken { headers, resource, body, room } =
-        api.take_order(request, &api.resources.generation, GENERATE).await?;
+        api.take_order(received, &api.resources.generation, GENERATE)?;
     let request = Arc::new(intake::off_the_async_threads(&body, || read(&body))?);
     drop(body);
     let is_named = request.request_id() != EXAMPLE_ID;

@@ -34,6 +34,13 @@ pub(super) fn body_room(max_body: usize) -> Arc<Semaphore> {
 /// A large body's share of that room. Keep it for as long as what was parsed from the body.
 pub(super) type Room = Vec<OwnedSemaphorePermit>;
 
+/// A request whose body has arrived.
+pub(super) struct Received {
+    pub(super) headers: HeaderMap,
+    pub(super) body: Bytes,
+    pub(super) room: Room,
+}
+
 /// A request to generate, not yet parsed.
 pub(super) struct Taken<'a> {
     pub(super) headers: HeaderMap,
@@ -45,13 +52,12 @@ pub(super) struct Taken<'a> {
 
 impl Api {
     /// An unpaid empty request gets the price, where any other bad request gets 400.
-    pub(super) async fn take_order<'a>(
+    pub(super) fn take_order<'a>(
         &self,
-        request: Request,
+        Received { mut headers, body, room }: Received,
         resource: &'a Resource,
         route: &str,
     ) -> Result<Taken<'a>, ApiError> {
-        let (mut headers, body, room) = self.take(request).await?;
         let mut resource = Cow::Borrowed(resource);
         if let Some(gate) = &self.node.gate {
             resource = Cow::Owned(resource.at(&self.url(&headers, route)));
@@ -67,10 +73,7 @@ impl Api {
         Ok(Taken { headers, resource, body, room })
     }
 
-    pub(super) async fn take(
-        &self,
-        request: Request,
-    ) -> Result<(HeaderMap, Bytes, Room), ApiError> {
+    pub(super) async fn take(&self, request: Request) -> Result<Received, ApiError> {
         let (head, body) = request.into_parts();
         if let Some(ConnectInfo(peer)) = head.extensions.get::<ConnectInfo<SocketAddr>>() {
             self.limiter.admit(peer.ip(), &head.headers)?;
@@ -84,7 +87,7 @@ impl Api {
                 let message = format!("the body did not arrive within {patience:?}");
                 ApiError::new(StatusCode::REQUEST_TIMEOUT, "request_timeout", message)
             })??;
-        Ok((head.headers, body, room))
+        Ok(Received { headers: head.headers, body, room })
     }
 
     async fn read(&self, mut body: Body, declared: usize) -> Result<(Bytes, Room), ApiError> {

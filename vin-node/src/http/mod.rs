@@ -5,6 +5,7 @@ mod bundle;
 mod chat;
 mod discovery;
 mod earlier;
+mod envelope;
 mod generate;
 mod intake;
 mod limiter;
@@ -25,7 +26,7 @@ use std::time::Duration;
 
 use axum::Router;
 use axum::http::header::RETRY_AFTER;
-use axum::http::{Method, StatusCode, Uri};
+use axum::http::{HeaderName, Method, StatusCode, Uri};
 use axum::routing::{MethodRouter, get, post};
 use tower_http::cors::{AllowHeaders, AllowOrigin, CorsLayer};
 use vin_chat::Dialect;
@@ -67,6 +68,7 @@ pub(crate) fn router(node: Arc<Node>, options: &Options, site: Site) -> anyhow::
         .route("/metrics", get(operations::metrics))
         .route("/openapi.json", get(openapi::document))
         .route(REGISTRATION, get(discovery::registration))
+        .route(vin_ehbp::KEYS_ROUTE, get(envelope::keys))
         .route("/v1/policies", get(discovery::policies))
         .route("/v1/attestation", get(discovery::attestation))
         .route("/v1/models", get(discovery::models))
@@ -128,6 +130,8 @@ fn cors(options: &Options, is_open_by_default: bool) -> CorsLayer {
             X_PAYMENT_RESPONSE,
             RETRY_AFTER,
             observe::REQUEST_ID,
+            HeaderName::from_static(vin_ehbp::RESPONSE_NONCE),
+            HeaderName::from_static(vin_ehbp::KEY_SIGNATURE),
         ])
         .max_age(Duration::from_secs(7200))
 }

@@ -6,7 +6,7 @@ use utoipa::OpenApi;
 use utoipa::openapi::{self, Server};
 
 use super::api::State;
-use super::{chat, discovery, generate, operations, shapes, verify};
+use super::{chat, discovery, envelope, generate, operations, shapes, verify};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -21,6 +21,7 @@ use super::{chat, discovery, generate, operations, shapes, verify};
         discovery::models,
         discovery::attestation,
         discovery::registration,
+        envelope::keys,
         operations::health,
         operations::ready,
         operations::metrics,

@@ -9,7 +9,7 @@ use crate::error::ApiError;
 
 pub(super) async fn refund(api: State, request: Request) -> Result<Response, ApiError> {
     let route = request.uri().path().to_owned();
-    let (headers, ..) = api.take(request).await?;
+    let headers = api.take(request).await?.headers;
     let gate = api.node.gate.as_ref().ok_or_else(|| ApiError::invalid("this node is free"))?;
     let resource = Resource::new(&api.url(&headers, &route), "The refund of a channel");
     Ok(gate.refund(&headers, &resource).await?)

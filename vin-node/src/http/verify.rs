@@ -2,13 +2,15 @@
 
 use axum::Json;
 use axum::extract::Request;
+use axum::response::Response;
+use bytes::Bytes;
 use serde::Deserialize;
 use vin_core::json::JsonError;
 use vin_core::{Bundle, NodeKey, Verdict};
 use vin_verify::{At, Verifier};
 
-use super::api::State;
-use super::intake;
+use super::api::{Api, State};
+use super::intake::{self, Received};
 use super::shapes::{self, Refusals};
 use crate::error::ApiError;
 use crate::node::Node;
@@ -35,9 +37,14 @@ struct Query {
     post, path = "/v1/verify", params(Query), request_body(content = serde_json::Value, description = "A bundle or a score; other JSON is `schema_invalid`"),
     responses((status = 200, description = "The verdict, valid or not", body = shapes::Verdict), Refusals<shapes::Error>),
 )]
-pub(super) async fn verify(api: State, request: Request) -> Result<Json<Verdict>, ApiError> {
-    let Query { consume, node_key } = intake::query(request.uri())?;
-    let (_, body, _room) = api.take(request).await?;
+pub(super) async fn verify(api: State, request: Request) -> Result<Response, ApiError> {
+    let query = intake::query(request.uri())?;
+    let (Received { body, room: _room, .. }, envelope) = api.open(request).await?;
+    Ok(envelope.send(answer(&api, body, query).await).await)
+}
+
+async fn answer(api: &Api, body: Bytes, query: Query) -> Result<Json<Verdict>, ApiError> {
+    let Query { consume, node_key } = query;
     let (mut verdict, bundle) = if body.len() <= QUICK_BYTES {
         judge(&api.node, &body, node_key)?
     } else {
