@@ -10,13 +10,16 @@ use vin_x402::{Amount, Chain, Payer, Policy, Scheme};
 
 use crate::purchase::Purchase;
 use crate::transport::{Piece, Transport};
-use crate::{Error, Generation, Journal, JournalError, Order, Progress};
+use crate::{Error, Generation, Journal, JournalError, Order, Progress, vetting};
 
 /// Places orders with any number of nodes. Make one and share or clone it.
 #[derive(Clone)]
 pub struct Client {
     pub(crate) transport: Transport,
     pub(crate) verifier: Arc<Verifier>,
+    /// The nodes that have passed under that verifier.
+    pub(crate) vetted: vetting::Memory,
+    pub(crate) needs_encryption: bool,
     pub(crate) payer: Option<(Payer, Policy)>,
     /// Those to choose the cheapest from, in place of the policy's one.
     pub(crate) schemes: Vec<Scheme>,
@@ -37,7 +40,7 @@ pub(crate) type Watcher = Arc<dyn Fn(Piece<'_>) -> bool + Send + Sync>;
 /// Limits within the patience, for a caller that can turn to another node.
 #[derive(Clone, Copy)]
 pub(crate) struct Haste {
-    /// For the 402 of a node that lists a price.
+    /// For vetting a node, and for the 402 of one that lists a price.
     pub(crate) quote: Duration,
     /// For trying again while nothing is signed.
     pub(crate) unpaid: Duration,
@@ -53,6 +56,8 @@ impl Client {
         Ok(Self {
             transport: Transport::new()?,
             verifier: Arc::new(Verifier::new().map_err(|error| Error::Setup(error.to_string()))?),
+            vetted: vetting::Memory::default(),
+            needs_encryption: false,
             payer: None,
             schemes: Vec::new(),
             max_deposit: Amount::from_units(1_000_000),
@@ -93,8 +98,18 @@ impl Client {
     }
 
     /// Judges replies with this verifier: its policies, its trusted measurements and its required checks.
+    ///
+    /// If it has a trust file, a node's fresh report is checked before anything is sent, and the result holds for a
+    /// minute. A report that fails ends the order. So does a missing one, if `attestation` is required.
     pub fn with_verifier(self, verifier: Verifier) -> Self {
-        Self { verifier: Arc::new(verifier), ..self }
+        Self { verifier: Arc::new(verifier), vetted: vetting::Memory::default(), ..self }
+    }
+
+    /// Sends nothing to a node unless it can encrypt it. Calls to a verified enclave are encrypted even without this.
+    ///
+    /// Outside an enclave, only [`Order::signed_by`] makes sure whose key that is.
+    pub fn with_encryption(self) -> Self {
+        Self { needs_encryption: true, ..self }
     }
 
     /// Calls nodes through this pool.

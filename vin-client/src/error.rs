@@ -84,13 +84,22 @@ pub enum Error {
     #[error("the stream broke off, and the answer that was paid for has another text")]
     AnsweredAnew,
     /// The node says that it signs with another key than the order expects.
-    #[error("not paying: the node's key is {found}, not the expected {expected}")]
+    #[error("the node's key is {found}, not the expected {expected}")]
     WrongNode {
         /// The order's key.
         expected: NodeKey,
         /// The key at `/health`.
         found: NodeKey,
     },
+    /// The node has not shown that it runs in a trusted enclave, so this call was not sent.
+    #[error("the node has not shown a trusted enclave, so nothing is sent to it: {0}")]
+    Unattested(String),
+    /// The call needs an attested node, and the verifier has no trust file to judge one by.
+    #[error("this purchase needs an attested node, and no trust file is given")]
+    NoTrust,
+    /// The call must be encrypted, and the node has shown no key of its own to encrypt it to.
+    #[error("the call cannot be encrypted, so it is not sent: {0}")]
+    Unencrypted(String),
     /// The authorization could not be signed.
     #[error(transparent)]
     Sign(#[from] SignError),

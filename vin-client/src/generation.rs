@@ -3,7 +3,7 @@
 use std::io;
 use std::path::Path;
 
-use vin_core::{Bundle, Failure, Verdict, reason};
+use vin_core::{Bundle, Failure, NodeKey, Verdict, reason};
 use vin_support::text::excerpt;
 use vin_verify::{At, Verifier};
 use vin_x402::Settlement;
@@ -27,11 +27,12 @@ pub struct Generation {
 }
 
 impl Generation {
-    /// `paid` is the purchase that the reply answers, if there was one.
+    /// `pinned` is the key that was vetted, and `paid` the purchase that the reply answers.
     pub(crate) fn verify(
         verifier: &Verifier,
         order: &Order,
         reply: &[u8],
+        pinned: Option<NodeKey>,
         paid: Option<&Pending>,
     ) -> Result<Self, Error> {
         let malformed = |cause: String| Error::Malformed(excerpt(&cause, 300));
@@ -39,13 +40,20 @@ impl Generation {
         let bundle = Bundle::from_reply(order.request.clone(), reply)
             .map_err(|error| malformed(error.to_string()))?;
 
-        // What was paid for is owed at any later time.
+        // What was paid for is owed at any later time, but the node cannot choose one before the payment.
         let now = vin_support::now();
-        let is_late = paid.is_some() && now > bundle.receipt.exp();
-        let at = if is_late { At::Issued } else { At::Unix(now) };
+        let late = paid.filter(|_| now > bundle.receipt.exp());
+        let at = late.map_or(At::Unix(now), |paid| At::IssuedSince(paid.payment.signed_at));
         let mut verdict = verifier.verify_bundle(&bundle, order.node_key, at);
-        if is_late {
+        if late.is_some() {
             verdict.note("this stored reply's receipt has expired; verify it with --at issued");
+        }
+        // Only a failure is recorded: `signer` passes for a key that the user named.
+        if let Some((pinned, signer)) = pinned.zip(verdict.signer()).filter(|(a, b)| a != b) {
+            let detail = format!(
+                "it is signed by {signer}, but the node that was checked has the key {pinned}"
+            );
+            verdict.record::<()>("signer", Err(Failure::new(reason::SIGNER_MISMATCH, detail)));
         }
         if let Some(paid) = paid.filter(|_| verdict.signer().is_some()) {
             check_is_ours(&bundle, paid, &mut verdict);

@@ -17,9 +17,12 @@ use vin_x402::SignedPayment;
 use crate::channels::Channels;
 use crate::spending::{Entry, Spending};
 use crate::state_files::{open_lock, short};
+use crate::vetting::Vetted;
 use crate::{NodeUrl, Order};
 
 const SCHEMA: &str = "vin.pending.v0";
+/// With `vetted`. A release that does not know that member would send the prompt again unencrypted, to anyone.
+const VETTED_SCHEMA: &str = "vin.pending.v1";
 /// How far this clock may be ahead of the chain's, in seconds.
 const CLOCK_SKEW: u64 = 60;
 
@@ -43,6 +46,8 @@ pub struct Pending {
     pub payment: SignedPayment,
     /// The prices that the node stated with its quote.
     pub(crate) tariff: Option<Tariff>,
+    /// What the node had proved when the payment was signed.
+    pub(crate) vetted: Option<Vetted>,
     /// The node's reply, if one came.
     pub(crate) reply: Option<String>,
 }
@@ -91,6 +96,8 @@ struct Stored {
     payment: SignedPayment,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     tariff: Option<Tariff>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    vetted: Option<Vetted>,
     reply: Option<String>,
 }
 
@@ -267,10 +274,10 @@ impl Claim {
     /// On disk when this returns.
     pub(crate) fn write(
         &self,
-        Pending { order, payment, tariff, reply, .. }: &Pending,
+        Pending { order, payment, tariff, vetted, reply, .. }: &Pending,
     ) -> Result<(), JournalError> {
         let stored = Stored {
-            schema: SCHEMA.to_owned(),
+            schema: if vetted.is_some() { VETTED_SCHEMA } else { SCHEMA }.to_owned(),
             node: order.node.clone(),
             node_key: order.node_key,
             request: order.request.as_json().clone(),
@@ -278,6 +285,7 @@ impl Claim {
             out: order.out.clone(),
             payment: payment.clone(),
             tariff: *tariff,
+            vetted: *vetted,
             reply: reply.clone(),
         };
         let path = self.journal.path(&self.id, "json")?;
@@ -307,12 +315,14 @@ impl Drop for Claim {
 
 fn decode(id: &str, bytes: &[u8]) -> Result<Pending, String> {
     let json: Value = serde_json::from_slice(bytes).map_err(|error| error.to_string())?;
-    if let Some(other) =
-        json.get("schema").and_then(Value::as_str).filter(|schema| *schema != SCHEMA)
+    if let Some(other) = json
+        .get("schema")
+        .and_then(Value::as_str)
+        .filter(|schema| ![SCHEMA, VETTED_SCHEMA].contains(schema))
     {
         return Err(format!("its format {:?} needs a newer release", excerpt(other, 40)));
     }
-    let Stored { node, node_key, request, is_named, out, payment, tariff, reply, .. } =
+    let Stored { node, node_key, request, is_named, out, payment, tariff, vetted, reply, .. } =
         serde_json::from_value(json).map_err(|error| error.to_string())?;
     let request = ActionRequest::from_value(request).map_err(|error| error.to_string())?;
     Ok(Pending {
@@ -320,6 +330,7 @@ fn decode(id: &str, bytes: &[u8]) -> Result<Pending, String> {
         order: Order { node_key, is_named, out, ..Order::new(node, request) },
         payment,
         tariff,
+        vetted,
         reply,
     })
 }

@@ -17,6 +17,9 @@
 //! An authorization is written to a [`Journal`] before it is sent, and stays there until the bundle is saved. After a
 //! crash, placing the same [`Order`] again takes it up and signs nothing new.
 //!
+//! With a [`Verifier`] that has a trust file and requires `attestation`, it verifies the node's enclave before a prompt
+//! or a payment leaves, and encrypts the call to it. [`Client::with_encryption`] encrypts to any node.
+//!
 //! It pays in `exact`, unless [`Policy::scheme`] names another. Channels are kept beside the journal.
 
 mod bundle_file;
@@ -45,6 +48,7 @@ mod settlement;
 pub mod spending;
 mod state_files;
 pub mod transport;
+mod vetting;
 
 pub use channels::ChannelError;
 pub use client::Client;

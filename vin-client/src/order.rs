@@ -62,7 +62,7 @@ impl Order {
         }
     }
 
-    /// Accepts only a receipt signed by this key, and does not pay a node that says it has another.
+    /// Accepts only a receipt signed by this key, and sends nothing to a node that says it has another.
     pub fn signed_by(self, node_key: NodeKey) -> Self {
         Self { node_key: Some(node_key), ..self }
     }

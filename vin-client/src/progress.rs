@@ -25,6 +25,20 @@ pub enum Progress<'a> {
     Retrying(&'a Error, Duration),
     /// A saved authorization has expired without a reply, so the order starts afresh.
     StartingOver(&'a Error),
+    /// A fresh report shows that the node runs in a trusted enclave.
+    #[non_exhaustive]
+    Attested {
+        /// Whether its code offers encryption, which is then used.
+        is_encrypted: bool,
+    },
+    /// For this cause nothing shows that, and the order goes on since attestation is not required.
+    Unattested(&'a str),
+    /// Calls are encrypted to a key that the node key has signed.
+    #[non_exhaustive]
+    Encrypting {
+        /// Whether the order names that node key. If not, a party in between could have given both.
+        is_key_pinned: bool,
+    },
 }
 
 impl fmt::Display for Progress<'_> {
@@ -51,6 +65,24 @@ impl fmt::Display for Progress<'_> {
                 write!(formatter, "{cause}; trying again in {:.1} s", pause.as_secs_f64())
             }
             Self::StartingOver(cause) => write!(formatter, "{cause}; starting afresh"),
+            Self::Attested { is_encrypted: true } => {
+                write!(formatter, "the node's enclave is verified, and the call is encrypted to it")
+            }
+            Self::Attested { is_encrypted: false } => write!(
+                formatter,
+                "the node's enclave is verified, but its code offers no encryption: a gateway can read the call"
+            ),
+            Self::Unattested(cause) => write!(
+                formatter,
+                "the node is NOT ATTESTED, and is used all the same ({cause}); --require attestation refuses such a node"
+            ),
+            Self::Encrypting { is_key_pinned: true } => {
+                write!(formatter, "the call is encrypted to the node with your key")
+            }
+            Self::Encrypting { is_key_pinned: false } => write!(
+                formatter,
+                "the call is encrypted to whoever answers at this URL; --node-key makes sure that it is the node"
+            ),
         }
     }
 }

@@ -52,11 +52,19 @@ impl<'a> Purchase<'a> {
     }
 
     pub(crate) async fn place(&mut self, order: Order) -> Result<Generation, Error> {
+        self.sender.begin(None);
         let challenge = loop {
             match self.sender.call(&order, None).await? {
                 Answer::Reply(reply) => {
-                    return Generation::verify(&self.client.verifier, &order, &reply, None)?
-                        .shown_as(&self.sender.shown, None);
+                    let pinned = self.sender.vetted().map(|vetted| vetted.node_key);
+                    return Generation::verify(
+                        &self.client.verifier,
+                        &order,
+                        &reply,
+                        pinned,
+                        None,
+                    )?
+                    .shown_as(&self.sender.shown, None);
                 }
                 Answer::PaymentRequired(challenge) => break challenge,
                 Answer::Later { refusal, retry_after: Some(pause) } => {
@@ -87,6 +95,7 @@ impl<'a> Purchase<'a> {
         pending: Pending,
     ) -> Result<Generation, Error> {
         (self.client.report)(Progress::Resuming(&pending.id));
+        self.sender.begin(pending.vetted);
         let signed = self.with_its_channel(claim, pending)?;
         match signed
             .pending
@@ -113,7 +122,6 @@ impl<'a> Purchase<'a> {
             return Err(Error::NoPayer(Box::new(challenge.clone())));
         };
         let quotes = Quotes::of(challenge, order, policy, &self.client.schemes)?;
-        self.check_node_key(order).await?;
         if self.sender.time_left().is_zero() {
             return Err(TransportError::TimedOut.into());
         }
@@ -136,7 +144,8 @@ impl<'a> Purchase<'a> {
                 (signed, _) => (&quotes.cheapest, signed?),
             };
         let (id, tariff) = (claim.id.clone(), quotes.tariff);
-        let pending = Pending { id, order: order.clone(), payment, tariff, reply: None };
+        let vetted = self.sender.vetted();
+        let pending = Pending { id, order: order.clone(), payment, tariff, vetted, reply: None };
         if let Err(refusal) = self.admit(&pending, quote) {
             drawn.map(Drawn::discard).transpose()?;
             return Err(refusal);
@@ -188,16 +197,6 @@ impl<'a> Purchase<'a> {
                 limit: limit.unwrap_or_default(),
                 decimals: quote.token().decimals,
             }),
-        }
-    }
-
-    /// Saves paying for a reply that would be rejected. It proves nothing: the receipt's signature does that.
-    async fn check_node_key(&self, order: &Order) -> Result<(), Error> {
-        let Some(expected) = order.node_key else { return Ok(()) };
-        let health = self.client.transport.health(&order.node, self.sender.time_left() / 4).await;
-        match health.map(|health| health.node_key) {
-            Ok(found) if found != expected => Err(Error::WrongNode { expected, found }),
-            _ => Ok(()),
         }
     }
 
@@ -291,7 +290,8 @@ impl<'a> Purchase<'a> {
     }
 
     fn verify(&self, pending: &Pending, reply: &[u8]) -> Result<Generation, Error> {
-        Generation::verify(&self.client.verifier, &pending.order, reply, Some(pending))
+        let pinned = self.sender.pinned_key(pending);
+        Generation::verify(&self.client.verifier, &pending.order, reply, pinned, Some(pending))
     }
 }
 

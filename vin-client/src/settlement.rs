@@ -7,6 +7,9 @@ use vin_x402::{Chain, ChainError, Settlement, Transfer, Voucher};
 use crate::Pending;
 use crate::progress::price;
 
+/// How far the buyer's clock may be ahead of the node's, in seconds.
+const MAX_CLOCK_LEAD: u64 = 300;
+
 /// Asks the chain for the transfer that a bundle names, and records `settlement` in the bundle's verdict.
 ///
 /// The link stays unchecked if the verdict's `payment` has not passed, and for a voucher, of which the chain
@@ -80,7 +83,10 @@ pub(crate) fn check_is_ours(bundle: &Bundle, sent: &Pending, verdict: &mut Verdi
     let parties =
         |transfer: &Transfer| (transfer.network, transfer.asset, transfer.payer, transfer.pay_to);
     let detail = match signed_settlement(bundle, verdict) {
-        Some(named) if is_of(sent, &named) => return check_quoted(bundle, sent, &named, verdict),
+        Some(named) if is_of(sent, &named) => {
+            check_dated_after(bundle, sent, verdict);
+            return check_quoted(bundle, sent, &named, verdict);
+        }
         // A request with a chosen id may have been bought before. The node then sends that reply and charges nothing.
         Some(named)
             if sent.order.is_named
@@ -98,12 +104,24 @@ pub(crate) fn check_is_ours(bundle: &Bundle, sent: &Pending, verdict: &mut Verdi
         }
         None if !sent.payment.scheme.is_exact() => "the reply does not say what was charged",
         None => {
+            check_dated_after(bundle, sent, verdict);
             return verdict.note(
                 "payment: the reply has no details to compare with the payment that you signed",
             );
         }
     };
     verdict.record::<()>("payment", Err(Failure::new(reason::PAYMENT_MISMATCH, detail)));
+}
+
+/// Fails `time` if the receipt is older than the payment that it answers.
+fn check_dated_after(bundle: &Bundle, sent: &Pending, verdict: &mut Verdict) {
+    let early = sent.payment.signed_at.saturating_sub(bundle.receipt.iat());
+    if early > MAX_CLOCK_LEAD {
+        let detail = format!(
+            "the receipt is dated {early} s before you signed its payment; check both clocks"
+        );
+        verdict.record::<()>("time", Err(Failure::new(reason::PAYMENT_MISMATCH, detail)));
+    }
 }
 
 fn is_of(sent: &Pending, named: &Settlement) -> bool {

@@ -7,7 +7,7 @@ use vin_tee::{Expected, Status, Trust};
 
 #[derive(Debug)]
 pub(crate) struct Attestations {
-    trust: Option<Trust>,
+    pub(crate) trust: Option<Trust>,
     reports: vin_tee::Verifier,
 }
 

@@ -37,6 +37,7 @@ impl Verifier {
                 verdict.note("judged at the time of issue, which is the signer's own word");
                 receipt.iat()
             }
+            At::IssuedSince(earliest) => receipt.iat().max(earliest),
         };
         let request_holds = verdict.record("request", receipt.check_request(request)).is_some();
 

@@ -16,6 +16,9 @@ pub enum At {
     Unix(u64),
     /// The time that the signer states, for an archived file. `time` is then not checked.
     Issued,
+    /// The same, but no earlier than this Unix second, for a caller who knows that the receipt is no older.
+    #[doc(hidden)]
+    IssuedSince(u64),
 }
 
 impl FromStr for At {
@@ -74,6 +77,18 @@ impl Verifier {
     /// The policies that it knows.
     pub fn policies(&self) -> &Policies {
         &self.policies
+    }
+
+    /// Whether [`Self::requiring`] has named this check.
+    #[doc(hidden)]
+    pub fn requires(&self, check: &str) -> bool {
+        self.required.iter().any(|required| required == check)
+    }
+
+    /// What [`Self::with_trust`] gave it.
+    #[doc(hidden)]
+    pub fn trust(&self) -> Option<&Trust> {
+        self.attestations.trust.as_ref()
     }
 
     pub(crate) fn concluded(&self, mut verdict: Verdict) -> Verdict {

@@ -1,7 +1,5 @@
 //! What a buyer asks of a node before it sends it a prompt.
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD_INDIFFERENT as BASE64URL;
 use serde_json::Value;
 use vin_core::{Check, NodeKey};
 use vin_support::now;
@@ -10,6 +8,7 @@ use vin_tee::{Expected, Trust};
 use vin_x402::{Address, Amount, Network, Scheme, Token};
 
 use super::node::{Need, Node, Offer, Origin, Price, Terms};
+use crate::vetting::check_report;
 
 pub(crate) struct Demands {
     /// Each allowed token, with the most that one call may cost in it.
@@ -102,16 +101,9 @@ impl Demands {
         Ok(())
     }
 
-    /// `reply` is that of `/v1/attestation`.
+    /// `reply` is that of `/v1/attestation`. This costs the node no quote; a purchase asks for a fresh one.
     pub(super) fn check_report(&self, reply: &Value, key: NodeKey) -> Result<(), String> {
-        let report = reply.get("report").and_then(|report| BASE64URL.decode(report.as_str()?).ok());
-        let report = report.ok_or("it has no attestation report")?;
         let expected = Expected::new(key.as_bytes(), now()).trust(self.trust.as_ref());
-        match vin_tee::Verifier::default().verify(&report, &expected).obstacle() {
-            Some(check) => {
-                Err(format!("attestation: {}: {}", check.name, excerpt(&check.detail, 200)))
-            }
-            None => Ok(()),
-        }
+        check_report(reply, &expected).map(drop).map_err(|why| excerpt(&why.to_string(), 240))
     }
 }

@@ -13,6 +13,9 @@ pub(super) fn after(Unfinished { id, cause, replaceable_at }: &Unfinished, now: 
         Error::Transport(TransportError::TooLarge(_)) => {
             Some("the node will send the same reply each time; tell its operator".to_owned())
         }
+        Error::NoTrust => Some(format!(
+            "the node must be verified again before it is sent the prompt: run `vin resume {id} --trust FILE`"
+        )),
         _ => None,
     };
     let Some(advice) = advice else {

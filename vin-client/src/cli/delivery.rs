@@ -8,13 +8,13 @@ use vin_chat::Message;
 
 use super::destination::Destination;
 use super::judging::JudgingFlags;
-use super::output::{self, remark};
+use super::output::{self, BAD, remark};
 use super::{advice, verdict};
 use crate::progress::price;
 use crate::transport::Transport;
-use crate::{Client, Error, Generation, Journal, Rejected};
+use crate::{Client, Error, Generation, Journal, Progress, Rejected};
 
-pub(super) const EXIT_CODES: &str = "Exit code: 0 verified and saved, 1 the reply is invalid, 2 another error, \
+pub(super) const EXIT_CODES: &str = "Exit code: 0 verified and saved, 1 the reply or the node's attestation is invalid, 2 another error, \
                                      3 a payment is unfinished (the message says what to do).";
 const INVALID: u8 = 1;
 pub(super) const FAILED: u8 = 2;
@@ -43,7 +43,7 @@ pub(super) struct DeliveryFlags {
     /// Print the text without its invisible manifest
     #[arg(long)]
     clean: bool,
-    /// Say nothing on standard error unless something fails
+    /// Say nothing on standard error unless something fails, or --trust meets an unattested node
     #[arg(long, short)]
     quiet: bool,
     /// How long to keep trying, and in a stream how long to wait for the next word
@@ -52,6 +52,9 @@ pub(super) struct DeliveryFlags {
     /// Ask the node to leave its attestation report out of the bundle
     #[arg(long)]
     omit_attestation: bool,
+    /// Encrypt the prompt and the answer to the node's key, or else send nothing
+    #[arg(long)]
+    encrypt: bool,
     #[command(flatten)]
     pub(super) journal: JournalFlags,
     #[command(flatten)]
@@ -81,7 +84,13 @@ impl DeliveryFlags {
         if let Some(dir) = &self.journal.state_dir {
             client = client.with_journal(Journal::at(dir));
         }
-        Ok(if self.quiet { client } else { client.on_progress(|step| remark(&step.to_string())) })
+        client.needs_encryption = self.encrypt;
+        let is_quiet = self.quiet;
+        Ok(client.on_progress(move |step| match step {
+            Progress::Unattested(_) => remark(&format!("{BAD}warning: {step}{BAD:#}")),
+            _ if is_quiet => {}
+            _ => remark(&step.to_string()),
+        }))
     }
 
     /// Saves and prints what an order came to, and gives the exit code.
@@ -98,6 +107,11 @@ impl DeliveryFlags {
                 output::error(&*unfinished);
                 remark(&advice::after(&unfinished, vin_support::now()));
                 Ok(UNFINISHED)
+            }
+            Err(error @ Error::Unattested(_)) => {
+                output::error(&error);
+                remark("`vin tee verify URL --trust FILE` shows each check");
+                Ok(INVALID)
             }
             Err(error) => Err(match advice::way_out(&error) {
                 Some(hint) => anyhow!("{error}\n{hint}"),

@@ -43,6 +43,9 @@ pub(super) struct Args {
     /// Stream no text before its receipt is verified; tool calls always wait
     #[arg(long)]
     hold_text: bool,
+    /// Encrypt every call to its node's key, and pass over a node that offers none
+    #[arg(long)]
+    encrypt: bool,
     /// How long a node has for its answer, and in a stream for the next word
     #[arg(long, value_name = "TIME", default_value = "3m", value_parser = duration)]
     wait: Duration,
@@ -55,7 +58,8 @@ pub(super) struct Args {
 }
 
 pub(super) async fn run(args: Args) -> Result<ExitCode> {
-    let Args { listen, bundles, keep_bundles, hold_text, wait, reference, mut choice } = args;
+    let Args { listen, bundles, keep_bundles, hold_text, encrypt, wait, reference, mut choice } =
+        args;
     ensure!(
         listen.ip().is_loopback(),
         "--listen must be a loopback address, such as 127.0.0.1:3404, since whoever reaches the proxy can try to spend your wallet"
@@ -72,7 +76,8 @@ pub(super) async fn run(args: Args) -> Result<ExitCode> {
         .with_verifier(choice.judging.verifier_for_purchase()?)
         .with_journal(journal.clone())
         .with_patience(wait);
-    let client = choice.payment.apply(client)?;
+    let mut client = choice.payment.apply(client)?;
+    client.needs_encryption = encrypt;
     let folder = bundles.unwrap_or_else(|| state_dir.join("bundles"));
     let bundles = Bundles::open(folder.clone(), keep_bundles)
         .with_context(|| format!("cannot save bundles in {}; see --bundles", folder.display()))?;

@@ -253,12 +253,15 @@ impl Buying<'_> {
     }
 
     fn client(&self, node: &NodeUrl, haste: Haste) -> Client {
-        let flight = self.flight.clone();
+        let (flight, url) = (self.flight.clone(), node.clone());
         let mut client = self.proxy.client_for(node).on_progress(move |progress| match progress {
             Progress::Paying(_) | Progress::PayingAtMost(_) | Progress::Resuming(_) => {
                 flight.mark_paid()
             }
             Progress::Depositing(_) => log(progress),
+            Progress::Unattested(_) | Progress::Attested { is_encrypted: false } => {
+                warn(format_args!("{url}: {progress}"));
+            }
             _ => {}
         });
         client.haste = Some(haste);

@@ -18,7 +18,7 @@ const EVERY: Duration = Duration::from_secs(30);
 const OWED_FOR: Duration = Duration::from_secs(86_400);
 const LEAST_OWED_FOR: Duration = Duration::from_secs(600);
 const NO_RETRY: Haste = Haste {
-    quote: Duration::ZERO,
+    quote: PATIENCE,
     unpaid: Duration::ZERO,
     paid: Duration::ZERO,
     after_text: Duration::ZERO,

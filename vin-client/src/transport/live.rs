@@ -4,15 +4,17 @@ use std::num::NonZeroUsize;
 use std::time::Duration;
 
 use bytes::Bytes;
+use reqwest::StatusCode;
 use reqwest::header::CONTENT_TYPE;
-use reqwest::{Response, StatusCode};
 use serde_json::Value;
 use sse_core::{SseDecoder, SseEvent};
 use vin_chat::Head;
 use vin_core::Bundle;
 use vin_support::text::excerpt;
 
-use super::{Answer, Refusal, TransportError, classify, param};
+use super::answer::param;
+use super::incoming::Incoming;
+use super::{Answer, Refusal, TransportError};
 
 pub(super) const EVENT_STREAM: &str = "text/event-stream";
 const DRAIN_TIME: Duration = Duration::from_millis(50);
@@ -26,7 +28,7 @@ pub(crate) enum Piece<'a> {
     Reasoning(&'a str),
 }
 
-pub(super) fn is_stream(response: &Response) -> bool {
+pub(super) fn is_stream(Incoming { response, .. }: &Incoming) -> bool {
     let kind = response.headers().get(CONTENT_TYPE).map(|kind| kind.as_bytes());
     response.status() == StatusCode::OK
         && kind.is_some_and(|kind| kind.starts_with(EVENT_STREAM.as_bytes()))
@@ -36,7 +38,20 @@ pub(super) fn is_stream(response: &Response) -> bool {
 ///
 /// `patience` bounds each silence, and `limit` each event and the whole text.
 pub(super) async fn follow(
-    response: &mut Response,
+    mut incoming: Incoming,
+    patience: Duration,
+    limit: usize,
+    show: impl FnMut(Piece<'_>),
+) -> Result<Answer, TransportError> {
+    let answer = read_events(&mut incoming, patience, limit, show).await?;
+    // A connection is kept only once its stream has ended.
+    let rest = async { while let Ok(Some(_)) = incoming.chunk().await {} };
+    let _ended_or_not = tokio::time::timeout(DRAIN_TIME, rest).await;
+    Ok(answer)
+}
+
+async fn read_events(
+    incoming: &mut Incoming,
     patience: Duration,
     limit: usize,
     mut show: impl FnMut(Piece<'_>),
@@ -45,8 +60,8 @@ pub(super) async fn follow(
     let mut shown = 0_usize;
     let mut is_first = true;
     loop {
-        let next = tokio::time::timeout(patience, response.chunk()).await;
-        let next = next.map_err(|_| TransportError::TimedOut)?.map_err(|error| classify(&error))?;
+        let next = tokio::time::timeout(patience, incoming.chunk()).await;
+        let next = next.map_err(|_| TransportError::TimedOut)??;
         let mut bytes: Bytes =
             next.ok_or_else(|| broken("the stream ended without its receipt"))?;
         while let Some(event) = decoder.next(&mut bytes) {
@@ -83,12 +98,6 @@ pub(super) async fn follow(
             }
         }
     }
-}
-
-/// Reads past the last event, since a connection is kept only once its stream has ended.
-pub(super) async fn drain(mut response: Response) {
-    let rest = async { while let Ok(Some(_)) = response.chunk().await {} };
-    let _ended_or_not = tokio::time::timeout(DRAIN_TIME, rest).await;
 }
 
 fn broken(cause: &str) -> TransportError {

@@ -1,18 +1,24 @@
 //! Single calls to a node, bounded in size and time. Nothing here signs, retries or verifies.
 
+mod answer;
+mod incoming;
 mod live;
 
 use std::time::Duration;
 
 use bytes::Bytes;
-use reqwest::header::{ACCEPT, CONTENT_TYPE, HeaderMap, LOCATION, RETRY_AFTER};
-use reqwest::{RequestBuilder, Response, StatusCode};
+use reqwest::header::{ACCEPT, CONTENT_TYPE};
+use reqwest::{RequestBuilder, StatusCode, Url};
 use serde_json::Value;
-use vin_core::{ActionRequest, Estimate, NodeKey};
-use vin_support::http::{BodyError, describe, read_body};
+use vin_core::NodeKey;
+use vin_ehbp::{ENCAPSULATED_KEY, PublicKey, ReplySecret};
+use vin_support::http::describe;
 use vin_support::text::excerpt;
-use vin_x402::{Channel, ChargeError, Policy, Quote, SelectError, SignedPayment};
+use vin_x402::SignedPayment;
 
+pub(crate) use self::answer::Whole;
+pub use self::answer::{Answer, Challenge, Refusal};
+use self::incoming::Incoming;
 pub(crate) use self::live::Piece;
 use crate::NodeUrl;
 
@@ -22,49 +28,7 @@ pub struct Transport {
     http: reqwest::Client,
     max_reply_bytes: usize,
     omit_attestation: bool,
-}
-
-/// What a node answered to one `POST /v1/generate`.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub enum Answer {
-    /// 200, with its body. It has not been parsed or verified.
-    Reply(Bytes),
-    /// 402. If the call carried a payment, the node says that it has not charged it.
-    PaymentRequired(Challenge),
-    /// 429 or 503: send the same request, with the same payment, again later.
-    Later {
-        /// Why. The code `settlement_pending` means that the payment may have been charged.
-        refusal: Refusal,
-        /// How long the node asks to wait.
-        retry_after: Option<Duration>,
-    },
-    /// Any other status.
-    Refused(Refusal),
-}
-
-/// A 402 reply.
-#[derive(Clone, Debug)]
-pub struct Challenge {
-    headers: HeaderMap,
-    body: Bytes,
-}
-
-/// A status other than 200, with the node's words on one line that is safe to print.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("the node answered {status} {code}{}{message}", if message.is_empty() { "" } else { ": " })]
-#[non_exhaustive]
-pub struct Refusal {
-    /// The HTTP status.
-    pub status: u16,
-    /// The node's `error`, or else the name of the status.
-    pub code: String,
-    /// The node's `message`, or else the start of the body.
-    pub message: String,
-    /// The parameter at fault.
-    pub(crate) param: Option<String>,
-    /// Whether the node says that the sale has ended unpaid.
-    is_final: bool,
+    encryption_key: Option<PublicKey>,
 }
 
 /// A call that got no usable answer.
@@ -86,6 +50,9 @@ pub enum TransportError {
     /// Something answered `/health`, but not as a healthy node does.
     #[error("not a healthy VIN node: {0}")]
     Unhealthy(String),
+    /// The node could not open an encrypted request, and has done nothing with it.
+    #[error("the node does not hold the key that the request was encrypted to")]
+    StaleKey,
 }
 
 /// What a node says of itself. Nothing in it is signed.
@@ -111,7 +78,7 @@ impl Transport {
     /// As [`Self::new`], over a pool that must itself follow no redirect and make no retry.
     #[doc(hidden)]
     pub fn with_client(http: reqwest::Client) -> Self {
-        Self { http, max_reply_bytes: 64 << 20, omit_attestation: false }
+        Self { http, max_reply_bytes: 64 << 20, omit_attestation: false, encryption_key: None }
     }
 
     /// Gives up on a reply as soon as it passes this size.
@@ -124,25 +91,18 @@ impl Transport {
         Self { omit_attestation, ..self }
     }
 
+    /// Encrypts each request to generate to this key, if there is one.
+    pub(crate) fn encrypting_to(self, encryption_key: Option<PublicKey>) -> Self {
+        Self { encryption_key, ..self }
+    }
+
     /// `GET /health`.
     pub async fn health(
         &self,
         node: &NodeUrl,
         timeout: Duration,
     ) -> Result<Health, TransportError> {
-        let (status, headers, body) =
-            self.exchange(self.http.get(node.route("/health")), timeout).await?;
-        let unhealthy = |cause: &str| TransportError::Unhealthy(cause.to_owned());
-        if status != StatusCode::OK {
-            return Err(unhealthy(&Refusal::read(status, &headers, &body).to_string()));
-        }
-        let json = vin_core::json::parse(&body).map_err(|_| unhealthy("/health is not JSON"))?;
-        let node_key =
-            json.get("node_pubkey").and_then(Value::as_str).and_then(|key| key.parse().ok());
-        Ok(Health {
-            node_key: node_key.ok_or_else(|| unhealthy("/health has no Ed25519 node_pubkey"))?,
-            json,
-        })
+        Health::read(&self.fetch(node.route("/health"), timeout).await?)
     }
 
     /// The entries of `/v1/models`. A node that answers anything else lists none.
@@ -163,8 +123,13 @@ impl Transport {
         route: &str,
         timeout: Duration,
     ) -> Result<Value, TransportError> {
-        let (_, _, body) = self.exchange(self.http.get(node.route(route)), timeout).await?;
-        Ok(vin_core::json::parse(&body).unwrap_or_default())
+        let reply = self.fetch(node.route(route), timeout).await?;
+        Ok(vin_core::json::parse(&reply.body).unwrap_or_default())
+    }
+
+    /// One `GET`.
+    pub(crate) async fn fetch(&self, url: Url, timeout: Duration) -> Result<Whole, TransportError> {
+        self.exchange(self.http.get(url), timeout).await
     }
 
     /// One `POST /v1/generate`. `timeout` runs from connecting to the reply's last byte.
@@ -175,7 +140,8 @@ impl Transport {
         payment: Option<&SignedPayment>,
         timeout: Duration,
     ) -> Result<Answer, TransportError> {
-        self.exchange(paying(self.generation(node, body), payment), timeout).await.map(Answer::of)
+        let (request, secret) = self.generation(node, body, payment)?;
+        self.send(request.timeout(timeout), secret).await?.whole().await.map(Answer::of)
     }
 
     /// One `GET /v1/generate`: with a payment the request for a refund, and without one its terms.
@@ -199,17 +165,14 @@ impl Transport {
         timeout: Duration,
         show: impl FnMut(Piece<'_>),
     ) -> Result<Answer, TransportError> {
-        let request =
-            paying(self.generation(node, body), payment).header(ACCEPT, live::EVENT_STREAM);
-        let response = tokio::time::timeout(timeout, request.send()).await;
-        let mut response =
-            response.map_err(|_| TransportError::TimedOut)?.map_err(|error| classify(&error))?;
-        if live::is_stream(&response) {
-            let answer = live::follow(&mut response, timeout, self.max_reply_bytes, show).await?;
-            live::drain(response).await;
-            return Ok(answer);
+        let (request, secret) = self.generation(node, body, payment)?;
+        let sent = self.send(request.header(ACCEPT, live::EVENT_STREAM), secret);
+        let incoming = tokio::time::timeout(timeout, sent).await;
+        let incoming = incoming.map_err(|_| TransportError::TimedOut)??;
+        if live::is_stream(&incoming) {
+            return live::follow(incoming, timeout, self.max_reply_bytes, show).await;
         }
-        let whole = tokio::time::timeout(timeout, self.read(response)).await;
+        let whole = tokio::time::timeout(timeout, incoming.whole()).await;
         whole.map_err(|_| TransportError::TimedOut)?.map(Answer::of)
     }
 
@@ -224,50 +187,53 @@ impl Transport {
         timeout: Duration,
         mut watch: impl FnMut(&str),
     ) -> Result<Answer, TransportError> {
-        let request =
-            paying(self.generation(node, body), payment).header(ACCEPT, live::EVENT_STREAM);
-        let response = request.timeout(timeout).send().await;
-        let mut response = response.map_err(|error| classify(&error))?;
-        if !live::is_stream(&response) {
-            return self.read(response).await.map(Answer::of);
+        let (request, secret) = self.generation(node, body, payment)?;
+        let request = request.header(ACCEPT, live::EVENT_STREAM).timeout(timeout);
+        let incoming = self.send(request, secret).await?;
+        if !live::is_stream(&incoming) {
+            return incoming.whole().await.map(Answer::of);
         }
         let show = |piece: Piece<'_>| {
             if let Piece::Text(words) | Piece::Reasoning(words) = piece {
                 watch(words);
             }
         };
-        let answer = live::follow(&mut response, timeout, self.max_reply_bytes, show).await?;
-        live::drain(response).await;
-        Ok(answer)
+        live::follow(incoming, timeout, self.max_reply_bytes, show).await
     }
 
-    fn generation(&self, node: &NodeUrl, body: Bytes) -> RequestBuilder {
-        let request = self
-            .http
-            .post(node.route("/v1/generate"))
-            .header(CONTENT_TYPE, "application/json")
-            .body(body);
-        if self.omit_attestation { request.header("vin-attestation", "omit") } else { request }
+    /// The request, and if it is encrypted the secret that opens its reply.
+    fn generation(
+        &self,
+        node: &NodeUrl,
+        body: Bytes,
+        payment: Option<&SignedPayment>,
+    ) -> Result<(RequestBuilder, Option<ReplySecret>), TransportError> {
+        let request = self.http.post(node.route("/v1/generate"));
+        let mut request = paying(request, payment).header(CONTENT_TYPE, "application/json");
+        if self.omit_attestation {
+            request = request.header("vin-attestation", "omit");
+        }
+        let Some(key) = self.encryption_key else { return Ok((request.body(body), None)) };
+        let (sealed, secret) = key.seal_request(&body)?;
+        let request = request.header(ENCAPSULATED_KEY, sealed.encapsulated_key);
+        Ok((request.body(sealed.body), Some(secret)))
     }
 
     async fn exchange(
         &self,
         request: RequestBuilder,
         timeout: Duration,
-    ) -> Result<(StatusCode, HeaderMap, Bytes), TransportError> {
-        self.read(request.timeout(timeout).send().await.map_err(|error| classify(&error))?).await
+    ) -> Result<Whole, TransportError> {
+        self.send(request.timeout(timeout), None).await?.whole().await
     }
 
-    async fn read(
+    async fn send(
         &self,
-        mut response: Response,
-    ) -> Result<(StatusCode, HeaderMap, Bytes), TransportError> {
-        let (status, headers) = (response.status(), std::mem::take(response.headers_mut()));
-        match read_body(response, self.max_reply_bytes).await {
-            Ok(body) => Ok((status, headers, body)),
-            Err(BodyError::TooLarge(limit)) => Err(TransportError::TooLarge(limit)),
-            Err(BodyError::Transport(error)) => Err(classify(&error)),
-        }
+        request: RequestBuilder,
+        secret: Option<ReplySecret>,
+    ) -> Result<Incoming, TransportError> {
+        let response = request.send().await.map_err(|error| classify(&error))?;
+        Incoming::new(response, secret, self.max_reply_bytes)
     }
 }
 
@@ -276,10 +242,6 @@ fn paying(request: RequestBuilder, payment: Option<&SignedPayment>) -> RequestBu
         Some(payment) => request.header(&payment.header_name, &payment.header_value),
         None => request,
     }
-}
-
-fn param(error: &Value) -> Option<String> {
-    Some(excerpt(error.get("param")?.as_str()?, 80))
 }
 
 fn classify(error: &reqwest::Error) -> TransportError {
@@ -292,117 +254,19 @@ fn classify(error: &reqwest::Error) -> TransportError {
     }
 }
 
-impl Answer {
-    fn of((status, headers, body): (StatusCode, HeaderMap, Bytes)) -> Self {
-        match status {
-            StatusCode::OK => Self::Reply(body),
-            StatusCode::PAYMENT_REQUIRED => Self::PaymentRequired(Challenge { headers, body }),
-            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
-                let seconds = headers
-                    .get(RETRY_AFTER)
-                    .and_then(|value| value.to_str().ok()?.parse::<u32>().ok());
-                let retry_after = seconds.map(|seconds| Duration::from_secs(seconds.into()));
-                Self::Later { refusal: Refusal::read(status, &headers, &body), retry_after }
-            }
-            _ => Self::Refused(Refusal::read(status, &headers, &body)),
+impl Health {
+    pub(crate) fn read(reply: &Whole) -> Result<Self, TransportError> {
+        let unhealthy = |cause: &str| TransportError::Unhealthy(cause.to_owned());
+        if reply.status != StatusCode::OK {
+            return Err(unhealthy(&reply.refusal().to_string()));
         }
-    }
-}
-
-impl Challenge {
-    /// The offer that a policy would pay.
-    pub fn select(&self, policy: &Policy) -> Result<Quote, SelectError> {
-        policy.select(&self.headers, &self.body)
-    }
-
-    /// How long a signature must live for the node to take it, if the node says.
-    pub(crate) fn min_validity(&self) -> Option<Duration> {
-        self.member("min_validity_seconds")?.as_u64().map(Duration::from_secs)
-    }
-
-    /// The ceiling that this request has under the tariff that the node states, if it states one.
-    #[doc(hidden)]
-    pub fn estimate(&self, request: &ActionRequest) -> Option<Estimate> {
-        let stated: Estimate = serde_json::from_value(self.member("quote")?).ok()?;
-        let asked = request.llm("params").and_then(|params| params.get("max_tokens")?.as_u64());
-        let max_tokens = asked.map_or(stated.max_tokens, |asked| asked.min(stated.max_tokens));
-        Some(stated.tariff.estimate(request.inputs(), max_tokens))
-    }
-
-    /// The nonce for [`Payer::approve`](vin_x402::Payer::approve), if the node asks for an approval.
-    pub fn approval_nonce(&self) -> Option<u64> {
-        self.member("approval_nonce")?.as_u64()
-    }
-
-    /// As [`Channel::correct`], for the 402 that refused a voucher.
-    pub fn correct(&self, channel: &mut Channel) -> Result<bool, ChargeError> {
-        channel.correct(&self.headers)
-    }
-
-    fn member(&self, name: &str) -> Option<Value> {
-        Some(serde_json::from_slice::<Value>(&self.body).ok()?.get_mut(name)?.take())
-    }
-
-    /// The node's words: after a payment, why it was not taken.
-    pub fn refusal(&self) -> Refusal {
-        Refusal::read(StatusCode::PAYMENT_REQUIRED, &self.headers, &self.body)
-    }
-}
-
-impl Refusal {
-    /// Whether the node does not know yet if the payment went through.
-    pub fn is_settlement_pending(&self) -> bool {
-        self.code == "settlement_pending"
-    }
-
-    /// Whether the node is at work on this payment, and may have taken it.
-    pub(crate) fn is_under_way(&self) -> bool {
-        self.is_settlement_pending()
-            || matches!(self.code.as_str(), "store_unavailable" | "deposit_pending")
-    }
-
-    /// Whether an `upto` payment needs the approval of Permit2 added.
-    pub fn lacks_approval(&self) -> bool {
-        self.code == "permit2_allowance_required"
-    }
-
-    /// Whether the node says that the request or its generation failed, which is never charged.
-    pub fn has_charged_nothing(&self) -> bool {
-        self.is_generation_failed()
-            || matches!(self.code.as_str(), "invalid_request" | "context_length_exceeded")
-    }
-
-    /// Whether the node says that it made no text, and so charged nothing.
-    pub(crate) fn is_generation_failed(&self) -> bool {
-        self.code == "generation_failed"
-    }
-
-    /// Whether the authorization that got this 402 can still be accepted, once the payer has added
-    /// funds or waited.
-    pub(crate) fn is_curable(&self) -> bool {
-        !self.is_final && vin_x402::is_curable(&self.code)
-    }
-
-    fn read(status: StatusCode, headers: &HeaderMap, body: &[u8]) -> Self {
-        let json: Value = serde_json::from_slice(body).unwrap_or_default();
-        let field = |key| json.get(key).and_then(Value::as_str);
-        let location = headers
-            .get(LOCATION)
-            .and_then(|value| value.to_str().ok())
-            .filter(|_| status.is_redirection());
-        let message = match (location, field("message"), field("error")) {
-            (Some(location), ..) => format!("redirects are not followed; it points to {location}"),
-            (_, Some(message), _) => message.to_owned(),
-            (_, _, Some(_)) => String::new(),
-            _ => String::from_utf8_lossy(body).into_owned(),
-        };
-        let code = field("error").or(status.canonical_reason()).unwrap_or_default();
-        Self {
-            status: status.as_u16(),
-            code: excerpt(code, 80),
-            message: excerpt(&message, 400),
-            param: param(&json),
-            is_final: json.get("final").is_some_and(|said| said == true),
-        }
+        let json =
+            vin_core::json::parse(&reply.body).map_err(|_| unhealthy("/health is not JSON"))?;
+        let node_key =
+            json.get("node_pubkey").and_then(Value::as_str).and_then(|key| key.parse().ok());
+        Ok(Self {
+            node_key: node_key.ok_or_else(|| unhealthy("/health has no Ed25519 node_pubkey"))?,
+            json,
+        })
     }
 }

@@ -14,6 +14,8 @@ pub(super) struct Findings {
     rows: Vec<(&'static str, Check, String)>,
     /// The conclusion and the notes. Its own checks are not shown.
     summary: Verdict,
+    /// In hex, if the report is valid and binds one.
+    encryption_key: Option<String>,
 }
 
 impl Findings {
@@ -42,7 +44,8 @@ impl Findings {
                 );
             }
         }
-        Self { rows, summary }
+        let encryption_key = result.encryption_key().filter(|_| summary.is_valid());
+        Self { rows, summary, encryption_key: encryption_key.map(hex::encode) }
     }
 
     pub(super) fn note(&mut self, note: String) {
@@ -61,6 +64,7 @@ impl Findings {
         let details = self.rows.iter().map(|(name, _, detail)| (*name, detail.as_str())).collect();
         if let Some(members) = json.as_object_mut() {
             members.extend([("checks".to_owned(), checks), ("details".to_owned(), details)]);
+            members.insert("encryption_key".to_owned(), self.encryption_key.as_deref().into());
         }
         Ok(json)
     }
@@ -70,6 +74,7 @@ impl Findings {
         let rows = self.rows.iter().map(|(name, check, detail)| row(*check, name, width, detail));
         let notes = self.summary.notes().iter().map(|note| format!("note: {note}"));
         rows.chain([String::new()])
+            .chain(self.encryption_key.iter().map(|key| format!("encryption key: {key}")))
             .chain(notes)
             .chain([conclusion(&self.summary)])
             .collect::<Vec<_>>()

@@ -7,7 +7,7 @@ use anyhow::{Context, anyhow, bail};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD_INDIFFERENT as BASE64URL;
 use serde_json::Value;
-use vin_core::{Bundle, Digest, NodeKey, Nonce};
+use vin_core::{Bundle, NodeKey, Nonce};
 use vin_support::http;
 use vin_support::text::excerpt;
 use vin_tee::Report;
@@ -117,7 +117,7 @@ pub(super) async fn stated_key(node: &NodeUrl) -> anyhow::Result<NodeKey> {
         .node_key)
 }
 
-/// 128 random bits, stretched to the size of the field.
+/// As a buyer's, so that the quote binds the encryption key too.
 pub(super) fn random_nonce() -> anyhow::Result<[u8; 32]> {
-    Ok(*Digest::of(Nonce::random()?.as_bytes()).as_bytes())
+    Ok(vin_tee::encryption_nonce(Nonce::random()?.as_bytes()))
 }
