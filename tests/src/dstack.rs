@@ -1,11 +1,14 @@
 //! A dstack guest agent on a Unix socket and a PCCS on loopback. Intel has signed nothing that they serve.
+//!
+//! A test authority has, and a process that calls [`trust_test_root`] takes it for Intel.
 
+mod authority;
 mod hardware;
 mod pccs;
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 
 use axum::Json;
 use axum::extract::{Path, State};
@@ -21,13 +24,52 @@ pub use self::pccs::Pccs;
 pub const APP_COMPOSE: &str =
     "{\n    \"runner\": \"docker-compose\",\n    \"name\": \"test-node\"\n}";
 
+/// The id of the KMS that the app booted with.
+const KMS_ID: &str = "00";
+
+/// Makes this whole process trust the test authority's root in place of Intel's, for good.
+///
+/// Processes that it starts are not affected; `vin-under-test-root` is a `vin` that calls this.
+pub fn trust_test_root() {
+    vin_tee::dangerously_replace_root(authority::AUTHORITY.root.der());
+}
+
+/// The text of a trust file that accepts the agent's app, OS and key provider.
+pub fn trust_file() -> String {
+    let compose_hash = hex::encode(Sha256::digest(APP_COMPOSE));
+    let [mrtd, rtmr0, rtmr1, rtmr2] = hardware::OS_REGISTERS.map(hex::encode);
+    format!(
+        r#"schema = "vin.trust.v0"
+
+[[app]]
+compose_hash = "{compose_hash}"
+
+[[os]]
+mrtd = "{mrtd}"
+rtmr0 = "{rtmr0}"
+rtmr1 = "{rtmr1}"
+rtmr2 = "{rtmr2}"
+
+[[key_provider]]
+name = "kms"
+id = "{KMS_ID}"
+"#
+    )
+}
+
 /// How the agent forges its quotes.
 #[derive(Clone, Copy, Debug)]
 pub enum Forgery {
     /// Writes the report data into a quote that is already signed, as dstack's simulator does.
     Edited,
-    /// Signs each quote, under a certificate of its own making.
-    SelfSigned,
+    /// Signs each quote under the test authority, whose root no shipped binary trusts.
+    Certified,
+}
+
+impl Forgery {
+    /// The earlier name of [`Forgery::Certified`].
+    #[expect(non_upper_case_globals)]
+    pub const SelfSigned: Self = Self::Certified;
 }
 
 /// A running agent. It ends when dropped.
@@ -42,6 +84,7 @@ pub struct Agent {
 struct App {
     root_key: String,
     forgery: Forgery,
+    certified_at: AtomicU64,
     quotes: AtomicUsize,
     broken: AtomicBool,
 }
@@ -54,6 +97,7 @@ impl Agent {
         let app = Arc::new(App {
             root_key: root_key.to_owned(),
             forgery,
+            certified_at: 0.into(),
             quotes: 0.into(),
             broken: false.into(),
         });
@@ -85,6 +129,11 @@ impl Agent {
         self.app.quotes.load(Ordering::SeqCst)
     }
 
+    /// Gives later quotes a PCK certificate that was issued at this Unix time, and not at 0.
+    pub fn certify_at(&self, issued_at: u64) {
+        self.app.certified_at.store(issued_at, Ordering::SeqCst);
+    }
+
     /// Makes every call fail from now on.
     pub fn break_down(&self) {
         self.app.broken.store(true, Ordering::SeqCst);
@@ -110,11 +159,28 @@ impl App {
         report_data.resize(64, 0);
         self.quotes.fetch_add(1, Ordering::SeqCst);
         let (log, rtmr3) = event_log();
-        let quote = hardware::quote(&rtmr3, &report_data, self.forgery);
-        Some(
-            json!({"quote": hex::encode(quote), "event_log": log.to_string(), "report_data": hex::encode(report_data)}),
-        )
+        let certified_at = self.certified_at.load(Ordering::SeqCst);
+        let quote = hardware::quote(&rtmr3, &report_data, self.forgery, certified_at);
+        Some(json!({
+            "quote": hex::encode(quote),
+            "event_log": log.to_string(),
+            "report_data": hex::encode(report_data),
+            "vm_config": vm_config().to_string(),
+        }))
     }
+}
+
+/// The VM's shape, as a host states it. The registers do not follow from it.
+fn vm_config() -> Value {
+    json!({
+        "spec_version": 1,
+        "os_image_hash": hex::encode(Sha256::digest("test OS image")),
+        "cpu_count": 2,
+        "memory_size": 4_u64 << 30,
+        "qemu_version": "9.2.0",
+        "hugepages": false,
+        "num_gpus": 0,
+    })
 }
 
 async fn answer(
@@ -141,10 +207,11 @@ async fn answer(
 /// A boot's events, with empty digests as current agents send them, and the register that they replay to.
 fn event_log() -> (Value, Vec<u8>) {
     let hash = Sha256::digest(APP_COMPOSE);
+    let provider = json!({"name": "kms", "id": KMS_ID}).to_string();
     let events: [(&str, &[u8]); 4] = [
         ("app-id", &hash[..20]),
         ("compose-hash", &hash),
-        ("key-provider", br#"{"name":"kms","id":"00"}"#),
+        ("key-provider", provider.as_bytes()),
         ("system-ready", b""),
     ];
     let rtmr3 = events.iter().fold(vec![0; 48], |register, (name, payload)| {

@@ -189,7 +189,7 @@ fn a_key_file_or_passphrase_is_not_ignored_in_silence() {
 #[tokio::test]
 async fn fetched_collateral_takes_the_place_of_the_reports_own() {
     let (pccs, Cvm { node, agent: _agent, _upstream }) =
-        (Pccs::start(), cvm(Forgery::SelfSigned, &[]));
+        (Pccs::start(), cvm(Forgery::Certified, &[]));
     let bare = report(&node, "").await.1;
     for command in [&["verify", "-", "--node-key", &node.key][..], &["trust", "-"]] {
         let says = |flags: &[&str], code, words: &str| {
@@ -215,7 +215,7 @@ async fn fetched_collateral_takes_the_place_of_the_reports_own() {
 async fn collateral_is_fetched_renewed_and_kept_through_an_outage() {
     let pccs = Pccs::start();
     let Cvm { node, agent, _upstream } =
-        cvm(Forgery::SelfSigned, &["--pccs-url", &pccs.url, "--collateral-refresh", "100ms"]);
+        cvm(Forgery::Certified, &["--pccs-url", &pccs.url, "--collateral-refresh", "100ms"]);
     let logged = async |words: &str| {
         let before = node.log().matches(words).count();
         eventually(words, async || node.log().matches(words).count() > before).await;
@@ -268,7 +268,7 @@ async fn collateral_is_dropped_before_it_expires() {
         "--reply-retention",
         "1s",
     ];
-    let Cvm { node, agent: _agent, _upstream } = cvm(Forgery::SelfSigned, &flags);
+    let Cvm { node, agent: _agent, _upstream } = cvm(Forgery::Certified, &flags);
     let has_collateral = async || !report(&node, "").await.1["collateral"].is_null();
     eventually(
         "the node took collateral with just over its two minutes of margin left",
@@ -287,7 +287,7 @@ async fn every_verifier_refuses_the_test_agents_quotes() {
     let pccs = Pccs::start();
     pccs.serve(Some(now() - DAY..now() + 29 * DAY));
     for (forgery, cause) in
-        [(Forgery::Edited, "edited or simulated"), (Forgery::SelfSigned, "up to Intel's root")]
+        [(Forgery::Edited, "edited or simulated"), (Forgery::Certified, "up to Intel's root")]
     {
         let Cvm { node, agent: _agent, _upstream } = cvm(forgery, &["--pccs-url", &pccs.url]);
         let bundle = node.bundle(&request("hello")).await;
@@ -347,7 +347,7 @@ async fn a_report_that_buyers_would_refuse_stops_sales_but_not_what_is_owed() {
 
 #[tokio::test]
 async fn a_missing_report_or_collateral_is_not_checked_and_a_swapped_report_fails() {
-    let Cvm { node, agent: _agent, _upstream } = cvm(Forgery::SelfSigned, &[]);
+    let Cvm { node, agent: _agent, _upstream } = cvm(Forgery::Certified, &[]);
     let mut bundle = node.bundle(&request("hello")).await;
     let alone = vin_tee(&["verify", "-", "--node-key", &node.key, "--json"], &bundle);
     assert_eq!((alone.code, with_state(&alone.json(), "not_checked").len()), (Some(1), 8));

@@ -1,60 +1,73 @@
-//! Version 4 TDX quotes and their certificates, laid out as Intel's are, under a made-up root.
+//! Version 4 TDX quotes, laid out as Intel's are, under the test authority.
 
-use std::sync::LazyLock;
-
-use p256::ecdsa::signature::Signer;
-use p256::ecdsa::{Signature, SigningKey};
-use rcgen::{CertificateParams, CustomExtension, DnType, KeyPair};
+use sha2::{Digest, Sha256};
 
 use super::Forgery;
+use super::authority::{AUTHORITY, Key, SVN};
 
-/// The CPU family that the certificate names.
-pub(super) const FMSPC: &str = "00A1B2C3D4E5";
+/// MRTD and RTMR0 to RTMR2. No two are alike, so a verifier that mixes them up fails.
+pub(super) const OS_REGISTERS: [[u8; 48]; 4] = [[0xd0; 48], [0xa0; 48], [0xa1; 48], [0xa2; 48]];
 
-/// A self-signed PCK certificate in PEM.
-pub(super) static CERTIFICATE: LazyLock<String> = LazyLock::new(|| {
-    let der =
-        |tag: u8, content: &[u8]| [&[tag, u8::try_from(content.len()).unwrap()], content].concat();
-    let intel = b"\x2a\x86\x48\x86\xf8\x4d\x01\x0d\x01";
-    let field = |arcs: &[u8], tag, value: &[u8]| {
-        der(0x30, &[der(6, &[intel, arcs].concat()), der(tag, value)].concat())
+/// Who signed the quoting enclave.
+pub(super) const QE_SIGNER: [u8; 32] = [0x9e; 32];
+pub(super) const QE_PRODUCT: u8 = 2;
+
+/// The TDX module's major version.
+pub(super) const MODULE_VERSION: u8 = 1;
+
+/// A quote whose PCK certificate was issued at the Unix time `certified_at`.
+pub(super) fn quote(
+    rtmr3: &[u8],
+    report_data: &[u8],
+    forgery: Forgery,
+    certified_at: u64,
+) -> Vec<u8> {
+    let key = Key::named("attestation");
+    let body = header_and_report(rtmr3, report_data);
+    let signature = match forgery {
+        Forgery::Certified => key.sign_raw(&body),
+        Forgery::Edited => key.sign_raw(&header_and_report(rtmr3, &[0; 64])),
     };
-    let fields = [
-        field(&[1], 4, &[0; 16]),
-        field(&[2], 0x30, &[field(&[2, 17], 2, &[1]), field(&[2, 18], 4, &[0; 16])].concat()),
-        field(&[3], 4, &[0; 2]),
-        field(&[4], 4, &hex::decode(FMSPC).unwrap()),
-        field(&[5], 10, &[0]),
-    ]
-    .concat();
-    let content = [[0x30, 0x81, u8::try_from(fields.len()).unwrap()].as_slice(), &fields].concat();
-    let mut params = CertificateParams::default();
-    params.distinguished_name.push(DnType::CommonName, "Intel SGX PCK Platform CA");
-    params
-        .custom_extensions
-        .push(CustomExtension::from_oid_content(&[1, 2, 840, 113_741, 1, 13, 1], content));
-    params.self_signed(&KeyPair::generate().unwrap()).unwrap().pem()
-});
+    let certification = certification(&key, certified_at);
+    let auth = [&signature, key.coordinates(), &certification].concat();
+    [body, sized(&auth)].concat()
+}
 
-pub(super) fn quote(rtmr3: &[u8], report_data: &[u8], forgery: Forgery) -> Vec<u8> {
-    let mut signed = vec![0; 632];
-    signed[..8].copy_from_slice(&[4, 0, 2, 0, 0x81, 0, 0, 0]);
-    signed[12..28].copy_from_slice(&hex::decode("939a7233f79c4ca9940a0db3957f0607").unwrap());
-    signed[171] = 0x10;
-    signed[520..568].copy_from_slice(rtmr3);
-    if matches!(forgery, Forgery::SelfSigned) {
-        signed[568..].copy_from_slice(report_data);
-    }
-    let key = SigningKey::from_slice(&[7; 32]).unwrap();
-    let signature: Signature = key.sign(&signed);
-    signed[568..].copy_from_slice(report_data);
+fn header_and_report(rtmr3: &[u8], report_data: &[u8]) -> Vec<u8> {
+    let [mrtd, rtmrs @ ..] = OS_REGISTERS;
+    let mut body = vec![0; 632];
+    // Version 4, a P-256 key, TDX; then Intel's vendor id.
+    body[..8].copy_from_slice(&[4, 0, 2, 0, 0x81, 0, 0, 0]);
+    body[12..28].copy_from_slice(&hex::decode("939a7233f79c4ca9940a0db3957f0607").unwrap());
+    // TEE_TCB_SVN, whose second byte names the module.
+    body[48..64].fill(SVN);
+    body[49] = MODULE_VERSION;
+    // SEPT_VE_DISABLE, the one attribute that a verifier demands.
+    body[171] = 0x10;
+    body[184..232].copy_from_slice(&mrtd);
+    body[376..520].copy_from_slice(rtmrs.as_flattened());
+    body[520..568].copy_from_slice(rtmr3);
+    body[568..].copy_from_slice(report_data);
+    body
+}
 
-    let sized = |data: &[u8]| [&u32::try_from(data.len()).unwrap().to_le_bytes(), data].concat();
-    let enclave =
-        [[0; 384 + 64].as_slice(), &[32, 0], &[0; 32], &[5, 0], &sized(CERTIFICATE.as_bytes())]
-            .concat();
-    let point = key.verifying_key().to_sec1_point(false);
-    let auth = [signature.to_bytes().as_slice(), &point.as_bytes()[1..], &[6, 0], &sized(&enclave)]
-        .concat();
-    [signed, sized(&auth)].concat()
+/// The quoting enclave's report, which vouches for the attestation key, with the PCK's signature and chain.
+fn certification(key: &Key, certified_at: u64) -> Vec<u8> {
+    const PCK_CHAIN: [u8; 2] = [5, 0];
+    const QE_REPORT: [u8; 2] = [6, 0];
+    let auth_data = [0; 32];
+    let mut report = vec![0; 384];
+    report[128..160].copy_from_slice(&QE_SIGNER);
+    report[256] = QE_PRODUCT;
+    report[258] = SVN;
+    report[320..352].copy_from_slice(&Sha256::digest([key.coordinates(), &auth_data].concat()));
+    let signature = AUTHORITY.pck.sign_raw(&report);
+    let chain = sized(AUTHORITY.pck_chain(certified_at).as_bytes());
+    let content =
+        [report.as_slice(), &signature, &[32, 0], &auth_data, &PCK_CHAIN, &chain].concat();
+    [QE_REPORT.as_slice(), &sized(&content)].concat()
+}
+
+fn sized(data: &[u8]) -> Vec<u8> {
+    [&u32::try_from(data.len()).unwrap().to_le_bytes(), data].concat()
 }

@@ -1,16 +1,15 @@
-//! A PCCS whose collateral has the dates that a test asks for.
+//! A PCCS whose collateral the test authority signs, with the dates that a test asks for.
 
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
 
 use axum::extract::State;
 use axum::http::{StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
-use rcgen::{CertificateParams, CertificateRevocationListParams, Issuer, KeyIdMethod, KeyPair};
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::hardware::{CERTIFICATE, FMSPC};
+use super::authority::{AUTHORITY, FMSPC, SVN, crl};
+use super::hardware::{MODULE_VERSION, QE_PRODUCT, QE_SIGNER};
 use crate::served::Served;
 
 type Validity = Arc<Mutex<Option<Range<u64>>>>;
@@ -33,6 +32,8 @@ impl Pccs {
     }
 
     /// Serves collateral that is valid in these Unix seconds, or with `None` answers 503.
+    ///
+    /// It rates the test agent's platform `UpToDate`. The same range gives the same bytes.
     pub fn serve(&self, validity: Option<Range<u64>>) {
         *self.validity.lock().unwrap() = validity;
     }
@@ -42,40 +43,78 @@ async fn answer(State(validity): State<Validity>, uri: Uri) -> Response {
     let Some(valid) = validity.lock().unwrap().clone() else {
         return StatusCode::SERVICE_UNAVAILABLE.into_response();
     };
-    let chain: String = CERTIFICATE.bytes().map(|byte| format!("%{byte:02X}")).collect();
-    let date =
-        |unix: u64| jiff::Timestamp::from_second(unix.try_into().unwrap()).unwrap().to_string();
-    let dates = json!({"issueDate": date(valid.start), "nextUpdate": date(valid.end)});
-    let signed = |key: &str| json!({key: dates, "signature": "00".repeat(64)}).to_string();
+    let chain = |issued| -> String {
+        AUTHORITY.chain(issued).bytes().map(|byte| format!("%{byte:02X}")).collect()
+    };
     match (uri.path().replace("/certification/v4", "").as_str(), uri.query().unwrap_or_default()) {
         ("/sgx/pckcrl", "ca=platform&encoding=der") => {
-            ([("SGX-PCK-CRL-Issuer-Chain", chain)], crl(&valid)).into_response()
+            let header = ("SGX-PCK-CRL-Issuer-Chain", chain(&AUTHORITY.platform_ca));
+            ([header], crl(&AUTHORITY.platform_ca, &valid)).into_response()
         }
-        ("/sgx/rootcacrl", _) => hex::encode(crl(&valid)).into_response(),
+        ("/sgx/rootcacrl", _) => hex::encode(crl(&AUTHORITY.root, &valid)).into_response(),
         ("/tdx/tcb", query) if query.contains(FMSPC) => {
-            ([("TCB-Info-Issuer-Chain", chain)], signed("tcbInfo")).into_response()
+            let header = ("TCB-Info-Issuer-Chain", chain(&AUTHORITY.tcb_signer));
+            ([header], signed("tcbInfo", tcb_info(), &valid)).into_response()
         }
         ("/tdx/qe/identity", _) => {
-            ([("SGX-Enclave-Identity-Issuer-Chain", chain)], signed("enclaveIdentity"))
-                .into_response()
+            let header = ("SGX-Enclave-Identity-Issuer-Chain", chain(&AUTHORITY.tcb_signer));
+            ([header], signed("enclaveIdentity", qe_identity(), &valid)).into_response()
         }
         _ => StatusCode::NOT_FOUND.into_response(),
     }
 }
 
-fn crl(valid: &Range<u64>) -> Vec<u8> {
-    let date = |unix| rcgen::date_time_ymd(1970, 1, 1) + Duration::from_secs(unix);
-    let params = CertificateRevocationListParams {
-        this_update: date(valid.start),
-        next_update: date(valid.end),
-        crl_number: 1.into(),
-        issuing_distribution_point: None,
-        revoked_certs: Vec::new(),
-        key_identifier_method: KeyIdMethod::Sha256,
-    };
-    params
-        .signed_by(&Issuer::new(CertificateParams::default(), KeyPair::generate().unwrap()))
-        .unwrap()
-        .der()
-        .to_vec()
+/// A reply that holds a dated statement under `key`, and the signature of its exact text.
+fn signed(key: &str, mut statement: Value, valid: &Range<u64>) -> String {
+    let date =
+        |unix: u64| jiff::Timestamp::from_second(unix.try_into().unwrap()).unwrap().to_string();
+    statement["issueDate"] = date(valid.start).into();
+    statement["nextUpdate"] = date(valid.end).into();
+    let signature = AUTHORITY.tcb_signer.key().sign_raw(statement.to_string().as_bytes());
+    json!({key: statement, "signature": hex::encode(signature)}).to_string()
+}
+
+fn tcb_info() -> Value {
+    let components = vec![json!({"svn": SVN}); 16];
+    let platform =
+        json!({"sgxtcbcomponents": components, "pcesvn": SVN, "tdxtcbcomponents": components});
+    let module = json!({
+        "mrsigner": "00".repeat(48),
+        "attributes": "00".repeat(8),
+        "attributesMask": "FF".repeat(8),
+    });
+    let mut identity = module.clone();
+    identity["id"] = format!("TDX_{MODULE_VERSION:02X}").into();
+    identity["tcbLevels"] = up_to_date(json!({"isvsvn": SVN}));
+    json!({
+        "id": "TDX",
+        "version": 3,
+        "fmspc": FMSPC,
+        "pceId": "0000",
+        "tcbType": 0,
+        "tcbEvaluationDataNumber": 1,
+        "tdxModule": module,
+        "tdxModuleIdentities": [identity],
+        "tcbLevels": up_to_date(platform),
+    })
+}
+
+fn qe_identity() -> Value {
+    json!({
+        "id": "TD_QE",
+        "version": 2,
+        "tcbEvaluationDataNumber": 1,
+        "miscselect": "00".repeat(4),
+        "miscselectMask": "FF".repeat(4),
+        "attributes": "00".repeat(16),
+        "attributesMask": "FF".repeat(16),
+        "mrsigner": hex::encode_upper(QE_SIGNER),
+        "isvprodid": QE_PRODUCT,
+        "tcbLevels": up_to_date(json!({"isvsvn": SVN})),
+    })
+}
+
+/// A list of TCB levels that has only this one.
+fn up_to_date(tcb: Value) -> Value {
+    json!([{"tcb": tcb, "tcbDate": "2025-01-01T00:00:00Z", "tcbStatus": "UpToDate"}])
 }
