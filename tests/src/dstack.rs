@@ -66,12 +66,6 @@ pub enum Forgery {
     Certified,
 }
 
-impl Forgery {
-    /// The earlier name of [`Forgery::Certified`].
-    #[expect(non_upper_case_globals)]
-    pub const SelfSigned: Self = Self::Certified;
-}
-
 /// A running agent. It ends when dropped.
 pub struct Agent {
     app: Arc<App>,

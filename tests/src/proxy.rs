@@ -8,7 +8,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 use vin_chat::Dialect;
 
-use crate::binaries::{Ran, binary, show_if_failing};
+use crate::binaries::{Ran, binary_path, isolated, show_if_failing};
 use crate::facilitator::PAYER_KEY;
 use crate::node::{Answer, http};
 
@@ -18,6 +18,7 @@ pub struct Proxy {
     pub url: String,
     /// As it printed it.
     pub token: String,
+    program: PathBuf,
     args: Vec<String>,
     process: Child,
     home: TempDir,
@@ -26,16 +27,21 @@ pub struct Proxy {
 impl Proxy {
     /// It pays with [`PAYER_KEY`]. Returns once it listens.
     pub fn start(args: &[&str]) -> Self {
+        Self::start_as(binary_path("vin"), args)
+    }
+
+    /// The same, with another build of `vin`.
+    pub fn start_as(program: PathBuf, args: &[&str]) -> Self {
         let home = tempfile::tempdir().expect("a folder");
         let args: Vec<_> = args.iter().map(|arg| (*arg).to_owned()).collect();
-        let (process, url, token) = spawn(home.path(), &args);
-        Self { url, token, args, process, home }
+        let (process, url, token) = spawn(&program, home.path(), &args);
+        Self { url, token, program, args, process, home }
     }
 
     /// SIGKILL, and a start on the same folder and a new port.
     pub fn restart(&mut self) {
         self.kill();
-        (self.process, self.url, self.token) = spawn(self.home.path(), &self.args);
+        (self.process, self.url, self.token) = spawn(&self.program, self.home.path(), &self.args);
     }
 
     pub fn kill(&mut self) {
@@ -58,12 +64,14 @@ impl Proxy {
 
     /// Runs `vin ARGS` on its state folder, with its payer.
     pub fn vin(&self, args: &[&str]) -> Ran {
-        Ran::of(vin(self.home.path()).args(args))
+        Ran::of(vin(&self.program, self.home.path()).args(args))
     }
 
     /// What `vin nodes --json` gives for its own arguments.
     pub fn nodes(&self) -> Vec<Value> {
-        let ran = Ran::of(vin(self.home.path()).args(["nodes", "--json"]).args(&self.args));
+        let ran = Ran::of(
+            vin(&self.program, self.home.path()).args(["nodes", "--json"]).args(&self.args),
+        );
         serde_json::from_value(ran.json()).expect("a list")
     }
 
@@ -97,7 +105,8 @@ impl Proxy {
     pub fn bundles(&self, flags: &[&str]) -> Vec<Value> {
         let files = self.files("bundles");
         if !files.is_empty() {
-            Ran::of(vin(self.home.path()).arg("verify").args(flags).args(&files)).ok();
+            Ran::of(vin(&self.program, self.home.path()).arg("verify").args(flags).args(&files))
+                .ok();
         }
         let read = |path| serde_json::from_slice(&std::fs::read(path).expect("a bundle"));
         files.iter().map(|path| read(path).expect("JSON")).collect()
@@ -111,15 +120,15 @@ impl Drop for Proxy {
     }
 }
 
-fn vin(home: &Path) -> Command {
-    let mut command = binary("vin", home);
+fn vin(program: &Path, home: &Path) -> Command {
+    let mut command = isolated(program, home);
     command.env("VIN_PAYER_KEY", PAYER_KEY);
     command
 }
 
-fn spawn(home: &Path, args: &[String]) -> (Child, String, String) {
+fn spawn(program: &Path, home: &Path, args: &[String]) -> (Child, String, String) {
     let log = std::fs::File::options().create(true).append(true).open(home.join("log"));
-    let mut command = vin(home);
+    let mut command = vin(program, home);
     command.args(["proxy", "--listen", "127.0.0.1:0"]).args(args);
     let mut process =
         command.stdout(Stdio::piped()).stderr(log.expect("a log")).spawn().expect("spawn");

@@ -127,6 +127,19 @@ impl Client {
         Self { report: Arc::new(report), ..self }
     }
 
+    /// Shows the text while it is written, where the node streams: under the chat policy, and if it is paid, by voucher
+    /// or on credit.
+    ///
+    /// Nothing signs it until [`Self::generate`] returns, which fails unless the signed text is what was shown.
+    pub fn on_text(self, show: impl Fn(&str) + Send + Sync + 'static) -> Self {
+        let watcher = move |piece: Piece<'_>| {
+            let Piece::Text(text) = piece else { return false };
+            show(text);
+            true
+        };
+        Self { watcher: Some(Arc::new(watcher)), ..self }
+    }
+
     /// Sends an order, pays if the node asks, and verifies the reply.
     ///
     /// If the journal holds an abandoned purchase of the same order, this finishes that one instead. Dropping the

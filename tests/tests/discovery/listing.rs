@@ -50,7 +50,7 @@ fn register_prints_nothing_that_would_waste_gas() {
 
 #[test]
 fn a_node_in_a_cvm_registers_the_key_that_it_derives() {
-    let (agent, upstream) = (Agent::start("app", Forgery::SelfSigned), Upstream::start());
+    let (agent, upstream) = (Agent::start("app", Forgery::Certified), Upstream::start());
     let setup = upstream.node().flags(agent.flags()).flags(PUBLIC);
     let printed = setup.clone().flags(["--json"]).run("register").ok().json();
     assert_eq!(printed["node_pubkey"], setup.clone().start().key);

@@ -11,7 +11,7 @@ use vin_tests::dstack::{Agent, Forgery, Pccs, trust_file, trust_test_root};
 use vin_tests::node::{Node, request};
 use vin_tests::upstream::Upstream;
 
-const DAY: u64 = 86_400;
+use crate::shop::{DAY, VIN};
 
 /// A node with collateral, whose home holds `trust.toml`.
 struct Cvm {
@@ -48,7 +48,7 @@ impl Cvm {
     }
 
     fn vin_under_test_root(&self, args: &[&str]) -> Ran {
-        Ran::of(isolated(env!("CARGO_BIN_EXE_vin-under-test-root"), self.node.home()).args(args))
+        Ran::of(isolated(VIN, self.node.home()).args(args))
     }
 
     fn shipped_vin(&self, args: &[&str]) -> Ran {

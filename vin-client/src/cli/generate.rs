@@ -12,7 +12,6 @@ use super::destination::Destination;
 use super::output::{self, remark};
 use super::paying::PaymentFlags;
 use super::request::RequestFlags;
-use crate::transport::Piece;
 use crate::{Client, Error, Generation, NodeUrl, Order};
 
 #[derive(clap::Args)]
@@ -79,18 +78,13 @@ pub(super) async fn run(
 }
 
 /// Places the order, and prints the text as it comes. A paid node may send it only at the end.
-async fn watch(
-    mut client: Client,
-    order: Order,
-) -> anyhow::Result<(Result<Generation, Error>, Text)> {
+async fn watch(client: Client, order: Order) -> anyhow::Result<(Result<Generation, Error>, Text)> {
     let has_printed = Arc::new(AtomicBool::new(false));
     let printed = has_printed.clone();
-    client.watcher = Some(Arc::new(move |piece| {
-        let Piece::Text(text) = piece else { return false };
+    let client = client.on_text(move |text| {
         printed.fetch_or(!text.is_empty(), Ordering::Relaxed);
         let _reported_with_the_last_line = output::piece(text);
-        true
-    }));
+    });
     let outcome = client.generate(order).await;
     if !has_printed.load(Ordering::Relaxed) {
         return Ok((outcome, Text::Unseen));

@@ -26,6 +26,8 @@ pub(crate) enum Step {
     Page,
     EditText,
     Expired,
+    /// Dated half an hour ago, and still valid.
+    Backdated,
     NameOtherNonce,
     NameOtherAmount,
     NameNoPayment,
@@ -178,7 +180,12 @@ impl Node {
             });
             draft = draft.paid("x402", &other, &proofs["payment"]);
         }
-        let issued = vin_support::now() - if step == Step::Expired { 7_200 } else { 0 };
+        let issued = vin_support::now()
+            - match step {
+                Step::Expired => 7_200,
+                Step::Backdated => 1_800,
+                _ => 0,
+            };
         if step == Step::EditText {
             output = Output::plain("Something else.");
         }

@@ -89,16 +89,10 @@ async fn every_retry_sends_the_same_short_lived_authorization() {
 }
 
 #[tokio::test]
-async fn nothing_is_signed_for_a_high_price_or_another_node() {
-    let (dear, node, buyer) =
-        (Node::start(Some(10_001), &[]), Node::start(Some(1), &[]), Buyer::new());
+async fn nothing_is_signed_for_a_high_price() {
+    let (dear, buyer) = (Node::start(Some(10_001), &[]), Buyer::new());
     assert!(matches!(buyer.fails(prompt(&dear)).await, Error::Offer(_)));
-    let stranger = SecretKey::generate().unwrap().public();
-    assert!(matches!(
-        buyer.fails(prompt(&node).signed_by(stranger)).await,
-        Error::WrongNode { .. }
-    ));
-    assert_eq!((dear.authorizations(), node.authorizations(), buyer.pending().len()), (0, 0, 0));
+    assert_eq!((dear.authorizations(), buyer.pending().len()), (0, 0));
 }
 
 #[tokio::test]
@@ -170,13 +164,38 @@ async fn a_page_in_place_of_the_reply_leaves_the_purchase_open() {
 
 #[tokio::test]
 async fn a_reply_bought_earlier_is_delivered_and_says_so() {
-    let (node, buyer) =
-        (Node::start(Some(1_000), &[Step::NameOtherNonce, Step::Expired]), Buyer::new());
+    let steps = [Step::NameOtherNonce, Step::Refuse(500, "oops"), Step::Expired];
+    let (node, buyer) = (Node::start(Some(1_000), &steps), Buyer::new());
     let earlier = buyer.client.generate(named(&node)).await.unwrap();
     assert!(earlier.verdict().notes().concat().contains("an earlier authorization"));
+    earlier.finish().unwrap();
+    buyer.fails(prompt(&node)).await;
+    buyer.edit_saved(|saved| saved["payment"]["signed_at"] = json!(vin_support::now() - 7_200));
     let late = buyer.client.generate(prompt(&node)).await.unwrap();
     assert_eq!(late.verdict().check("time"), Check::NotChecked);
     assert!(late.verdict().notes().concat().contains("has expired"));
+}
+
+#[tokio::test]
+async fn a_receipt_that_is_older_than_its_payment_is_rejected_expired_or_not() {
+    for step in [Step::Expired, Step::Backdated] {
+        let (node, buyer) = (Node::start(Some(1_000), &[step]), Buyer::new());
+        let Error::Rejected(rejected) = buyer.fails(prompt(&node)).await else {
+            panic!("{step:?}")
+        };
+        assert_eq!(rejected.verdict.check("time"), Check::Fail);
+        assert!(rejected.to_string().contains("before you signed its payment"), "{rejected}");
+    }
+}
+
+#[tokio::test]
+async fn a_node_with_another_key_does_not_get_the_prompt() {
+    for price in [None, Some(1)] {
+        let (node, buyer) = (Node::start(price, &[]), Buyer::new());
+        let order = prompt(&node).signed_by(SecretKey::generate().unwrap().public());
+        assert!(matches!(buyer.fails(order).await, Error::WrongNode { .. }));
+        assert_eq!(node.calls().len(), 0);
+    }
 }
 
 #[tokio::test]
