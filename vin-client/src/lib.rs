@@ -61,5 +61,6 @@ pub use progress::Progress;
 pub use settlement::confirm_settlement;
 pub use spending::SpendingError;
 pub use vin_core::{ActionRequest, Bundle, Check, NodeKey, Verdict};
+pub use vin_tee::Trust;
 pub use vin_verify::{At, Verifier};
 pub use vin_x402::{Amount, Chain, Network, Payer, Policy, Scheme, Token, USDC_DECIMALS};
