@@ -95,21 +95,22 @@ async fn a_chat_completion_verifies_as_saved_streamed_or_not() {
     }
 }
 
-#[test]
-fn under_a_trust_file_neither_a_forged_nor_a_missing_attestation_passes() {
+#[tokio::test]
+async fn under_a_trust_file_neither_a_forged_nor_a_missing_attestation_passes() {
     let (upstream, agent) = (Upstream::start(), Agent::start("app", Forgery::Edited));
     let (forged, plain) = (upstream.node().flags(agent.flags()).start(), upstream.node().start());
     let strict = ["--trust", "trust.toml", "--require", "attestation"];
-    for (node, cause) in [(forged, "edited or simulated"), (plain, "attestation is required")] {
+    for (node, cause) in [(forged, "edited or simulated"), (plain, "no attestation report")] {
         std::fs::write(node.home().join("trust.toml"), "schema = 'vin.trust.v0'").unwrap();
         let refused = Ran::of(generate(&node).args(strict));
         assert!(
             refused.code == Some(1) && refused.stdout.is_empty() && refused.stderr.contains(cause),
             "{refused:?}"
         );
+        let bundle = node.bundle(&vin_tests::node::request("hello")).await;
+        std::fs::write(node.home().join("bundle.json"), bundle.to_string()).unwrap();
         let verdict =
-            vin(&node, &[&["verify", "bundle.rejected.json", "--json"][..], &strict].concat())
-                .json();
+            vin(&node, &[&["verify", "bundle.json", "--json"][..], &strict].concat()).json();
         assert_eq!(verdict["reason"], "attestation_invalid");
     }
 }

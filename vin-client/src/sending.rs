@@ -168,7 +168,11 @@ impl<'a> Sender<'a> {
         vetted: Option<Vetted>,
     ) -> Result<Answer, TransportError> {
         let encryption_key = vetted.and_then(|vetted| vetted.encryption_key);
-        let transport = self.client.transport.clone().encrypting_to(encryption_key);
+        let mut transport = self.client.transport.clone().encrypting_to(encryption_key);
+        // Without its report, the reply would be paid for and then rejected.
+        if self.client.verifier.requires("attestation") {
+            transport = transport.omit_attestation(false);
+        }
         let (node, body) = (&order.node, order.body());
         let asks_for_quote = payment.is_none() && order.listed.is_some_and(|it| it.is_paid());
         let haste = self.client.haste.filter(|_| asks_for_quote);

@@ -190,6 +190,15 @@ async fn a_check_that_cannot_be_made_is_no_pass() {
 }
 
 #[tokio::test]
+async fn a_report_that_is_required_is_not_left_out_of_the_reply() {
+    let shop = Shop::attested();
+    let lean = vin_client::transport::Transport::new().unwrap().omit_attestation(true);
+    let client = shop.careful_client(Scheme::Exact).with_transport(lean);
+    let generation = client.generate(shop.order()).await.unwrap();
+    assert_eq!(generation.verdict().check("attestation"), Check::Pass);
+}
+
+#[tokio::test]
 async fn a_node_that_is_out_of_quotes_is_waited_for() {
     let shop = Shop::attested();
     let mut is_first = true;
