@@ -2,22 +2,37 @@
 #   docker build -f compose/Dockerfile -t vin .
 # With the embedded model (--backend local):
 #   docker build -f compose/Dockerfile -t vin --build-arg FEATURES=vin-node/local .
+# So that others can get the same digest: from a commit, with its date and both base images by
+# digest. It needs BuildKit 0.13 or later, and a provenance record would differ at each build.
+#   git archive HEAD | docker buildx build -f compose/Dockerfile --platform linux/amd64 \
+#     --build-arg SOURCE_DATE_EPOCH="$(git log -1 --format=%ct)" \
+#     --build-arg BUILD_IMAGE=rust:1.95-bookworm@sha256:DIGEST \
+#     --build-arg BASE_IMAGE=debian:bookworm-slim@sha256:DIGEST \
+#     --no-cache --provenance=false \
+#     --output type=image,name=REGISTRY/vin,push=true,rewrite-timestamp=true -
 
-FROM rust:1.95-bookworm AS build
+ARG BUILD_IMAGE=rust:1.95-bookworm
+ARG BASE_IMAGE=debian:bookworm-slim
+
+FROM ${BUILD_IMAGE} AS build
 ARG FEATURES=""
+ARG SOURCE_DATE_EPOCH
 WORKDIR /src
 COPY . .
+# target/ is not cached: Cargo would reuse C objects that hold an earlier build's date.
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
-    --mount=type=cache,target=/src/target,sharing=locked \
-    cargo build --release --locked --no-default-features --features "$FEATURES" \
-        -p vin-node -p vin-client -p posw-orchestrator \
-    && install -D -t /out target/release/vin-node target/release/vin target/release/posw-orchestrator
+    sh compose/build --features "$FEATURES" \
+    && install -D -t /out target/release/vin-node target/release/vin target/release/posw-orchestrator \
+    && rm -r target
 
-FROM debian:bookworm-slim
+FROM ${BASE_IMAGE}
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /out/ /usr/local/bin/
+# Not useradd, which writes the day's date into /etc/shadow.
 # A new named volume takes its owner from the folder that it covers.
-RUN useradd --uid 10001 --no-create-home --home-dir /data vin && install -d -o vin -g vin -m 700 /data /cache
+RUN echo 'vin:*:10001:10001::/data:/usr/sbin/nologin' >> /etc/passwd \
+    && echo 'vin:*:10001:' >> /etc/group \
+    && install -d -o 10001 -g 10001 -m 700 /data /cache
 USER 10001:10001
 ENV VIN_LISTEN=0.0.0.0:3402 VIN_DATA_DIR=/data VIN_CACHE_DIR=/cache POSW_DATA_DIR=/data
 VOLUME /data
