@@ -1,5 +1,7 @@
 //! Drafting a trust file from a report, for a person to confirm.
 
+mod measure;
+
 use serde_json::Value;
 use vin_support::text::excerpt;
 
@@ -28,11 +30,16 @@ impl Draft {
     /// Drafts from a report whose quote, event log and compose hash hold `at` (Unix seconds).
     pub fn new(report: &Report, at: u64) -> Result<Self, DraftError> {
         let quote = quote::verify(report, at).map_err(|error| DraftError(error.to_string()))?;
-        Self::from_evidence(&Evidence::new(quote, report), &report.0.app_compose)
+        let evidence = Evidence::new(quote, report);
+        Self::from_evidence(&evidence, &report.0.app_compose, report.0.vm_config.as_deref())
             .map_err(DraftError)
     }
 
-    fn from_evidence(evidence: &Evidence, app_compose: &str) -> Result<Self, String> {
+    fn from_evidence(
+        evidence: &Evidence,
+        app_compose: &str,
+        vm_config: Option<&str>,
+    ) -> Result<Self, String> {
         let boot = evidence.boot.as_ref()?;
         let compose_hash = hex::encode(evidence.compose_hash(boot)?);
         let provider = &boot.key_provider;
@@ -60,6 +67,7 @@ impl Draft {
         let (provider_name, provider_id) =
             (quoted(&provider.name), quoted(&excerpt(&provider.id, 1000)));
         let provider_advice = advice(&provider.name);
+        let measure = measure::comment(vm_config);
         let text = format!(
             "\
 # A DRAFT. These values say what one CVM ran, not that it deserves trust. Confirm each before you use this file.
@@ -68,15 +76,15 @@ impl Draft {
 # Platforms that Intel does not rate UpToDate are refused, unless their status is listed here.
 allow_tcb_status = []
 # Intel's collateral lasts about 30 days, and can hide a revocation for as long. To accept only newer:
-# max_collateral_age_days = 7
+# max_collateral_age_days = 14
 
 # CONFIRM: you have read this app (vin tee trust --show-app), and each image digest is a build of code that you trust.
 [[app]]
 name = {name}
 compose_hash = \"{compose_hash}\"
 
-# CONFIRM: dstack-mr gives these values for a production dstack release, with this VM's CPUs and memory.
-# A development image lets its operator log in, and an unknown OS can fake everything else in this file.
+# CONFIRM: this command gives these values, in the folder of a production dstack release.
+{measure}# A development image lets its operator log in, and an unknown OS can fake everything else in this file.
 [[os]]
 {registers}
 # CONFIRM: {provider_advice}
@@ -113,7 +121,17 @@ mod tests {
     use crate::fixtures::{Cvm, expected};
 
     fn draft(cvm: &Cvm) -> Result<Draft, String> {
-        Draft::from_evidence(&cvm.evidence(), &cvm.app_compose)
+        Draft::from_evidence(&cvm.evidence(), &cvm.app_compose, None)
+    }
+
+    #[test]
+    fn a_draft_holds_the_command_that_confirms_its_os() {
+        let cvm = Cvm::default();
+        let config = json!({"cpu_count": 2, "memory_size": 4096, "\n[[os]]": 1}).to_string();
+        let draft = Draft::from_evidence(&cvm.evidence(), &cvm.app_compose, Some(&config));
+        let text = draft.unwrap().text;
+        assert!(text.contains("\n#   dstack-mr measure --cpu 2 --memory 4096 "), "{text}");
+        assert_eq!(Trust::parse(&text).unwrap().0.os.len(), 1);
     }
 
     #[test]
