@@ -9,8 +9,8 @@ services:
     # EDIT: your build of compose/Dockerfile, by digest. A tag would leave the code unmeasured.
     image: registry.example/vin@sha256:0000000000000000000000000000000000000000000000000000000000000000
     restart: unless-stopped
-    # Time to finish the sales that are under way.
-    stop_grace_period: 6m
+    # dstack gives all services together 90 s to stop. The node ends by itself after 75 s.
+    stop_grace_period: 80s
     read_only: true
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]

@@ -147,12 +147,13 @@ mod tests {
     }
 
     #[test]
-    fn the_shipped_cvm_file_raises_nothing_and_the_local_swarm_does() {
+    fn the_shipped_cvm_files_raise_nothing_and_the_local_swarm_does() {
         let shipped = |name| {
             std::fs::read_to_string(format!("{}/../compose/{name}", env!("CARGO_MANIFEST_DIR")))
                 .unwrap()
         };
         assert_eq!(review(&shipped("cvm.yaml")), "");
+        assert_eq!(review(&shipped("cvm-llama.yaml")), "");
         assert_eq!(review(&shipped("swarm.yaml")).matches("builds its image").count(), 4);
     }
 

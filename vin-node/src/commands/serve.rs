@@ -17,6 +17,9 @@ use crate::server::{Lanes, Patience, Server};
 /// What an answer may need beyond its generation: the payment's verification and settlement.
 const PAYMENT_ALLOWANCE: Duration = Duration::from_secs(60);
 
+/// dstack kills whatever still runs 90 s into a stop, and a backend in the CVM stops after the node.
+const CVM_STOP_LIMIT: Duration = Duration::from_secs(75);
+
 pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
     let tls = options.server.tls()?;
     let socket = options.server.bind()?;
@@ -48,7 +51,7 @@ pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
     };
     let server = Server::new(&options.server, tls, router, patience, stopping.clone());
     let _admin = admin::open(&options.storage, node.store.clone()).await?;
-    stop_on_signal(stopping)?;
+    stop_on_signal(stopping, node.issuer.tee.is_some().then_some(CVM_STOP_LIMIT))?;
     tokio::spawn(node.clone().sweep());
     if let Some(gate) = &node.gate {
         tokio::spawn(gate.clone().reconcile());
@@ -93,8 +96,9 @@ fn banner(node: &Node, options: &Options, url: &str) -> anyhow::Result<String> {
     ))
 }
 
-/// The first signal lets the work under way finish. A second one ends the process at once, which loses no paid work either.
-fn stop_on_signal(stopping: CancellationToken) -> anyhow::Result<()> {
+/// The first signal lets the work under way finish. A second one, or the end of `limit`, ends the
+/// process at once. That loses no paid work either: an answer is stored before it is charged for.
+fn stop_on_signal(stopping: CancellationToken, limit: Option<Duration>) -> anyhow::Result<()> {
     #[cfg(unix)]
     let mut signalled = {
         use tokio::signal::unix::{SignalKind, signal};
@@ -108,8 +112,65 @@ fn stop_on_signal(stopping: CancellationToken) -> anyhow::Result<()> {
         signalled().await;
         tracing::info!("stopping once the work under way is done; signal again to stop now");
         stopping.cancel();
-        signalled().await;
-        std::process::exit(130);
+        match wait_for_cut(signalled(), limit).await {
+            Cut::SecondSignal => std::process::exit(130),
+            Cut::OutOfTime => {
+                tracing::warn!(
+                    "the CVM's time to stop is over, so the work under way is cut off; \
+                     paid replies and unclaimed vouchers are kept for the next start"
+                );
+                std::process::exit(1);
+            }
+        }
     });
     Ok(())
+}
+
+/// Why a stop does not wait for the work under way.
+#[derive(Debug, PartialEq)]
+enum Cut {
+    SecondSignal,
+    OutOfTime,
+}
+
+async fn wait_for_cut(second_signal: impl Future<Output = ()>, limit: Option<Duration>) -> Cut {
+    match tokio::time::timeout(limit.unwrap_or(Duration::MAX), second_signal).await {
+        Ok(()) => Cut::SecondSignal,
+        Err(_) => Cut::OutOfTime,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::{pending, ready};
+
+    use futures::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_stop_is_cut_by_its_limit_or_by_a_second_signal() {
+        assert_eq!(wait_for_cut(pending(), Some(Duration::ZERO)).await, Cut::OutOfTime);
+        for limit in [None, Some(CVM_STOP_LIMIT)] {
+            assert_eq!(wait_for_cut(pending(), limit).now_or_never(), None);
+            assert_eq!(wait_for_cut(ready(()), limit).await, Cut::SecondSignal);
+        }
+    }
+
+    #[test]
+    fn the_cvm_files_outwait_the_node_and_stop_every_service_within_dstacks_time() {
+        for file in ["cvm.yaml", "cvm-llama.yaml"] {
+            let path = format!("{}/../compose/{file}", env!("CARGO_MANIFEST_DIR"));
+            let text = std::fs::read_to_string(path).unwrap();
+            let periods: Vec<u64> = text
+                .lines()
+                .filter_map(|line| line.strip_prefix("    stop_grace_period: "))
+                .map(|period| period.strip_suffix('s').unwrap().parse().unwrap())
+                .collect();
+            assert_eq!(periods.len(), text.matches("\n    image: ").count(), "{file}");
+            // The node is the first service.
+            assert!(periods[0] > CVM_STOP_LIMIT.as_secs(), "{file}");
+            assert!(periods.iter().sum::<u64>() < 90, "{file}");
+        }
+    }
 }
