@@ -18,6 +18,7 @@ use crate::quoting::Quotes;
 use crate::sending::{Sender, Sent};
 use crate::spending::{Admission, State};
 use crate::transport::{Answer, Challenge, Refusal, TransportError};
+use crate::vetting::Standing;
 use crate::{Client, Error, Generation, Order, Pending, Progress, Unfinished};
 
 /// How long an answer waits for the chain to confirm an `upto` charge.
@@ -52,11 +53,11 @@ impl<'a> Purchase<'a> {
     }
 
     pub(crate) async fn place(&mut self, order: Order) -> Result<Generation, Error> {
-        self.sender.begin(None);
+        self.sender.standing = Standing::NEW;
         let challenge = loop {
             match self.sender.call(&order, None).await? {
                 Answer::Reply(reply) => {
-                    let pinned = self.sender.vetted().map(|vetted| vetted.node_key);
+                    let pinned = self.sender.standing.vetted().map(|vetted| vetted.node_key);
                     return Generation::verify(
                         &self.client.verifier,
                         &order,
@@ -95,7 +96,7 @@ impl<'a> Purchase<'a> {
         pending: Pending,
     ) -> Result<Generation, Error> {
         (self.client.report)(Progress::Resuming(&pending.id));
-        self.sender.begin(pending.vetted);
+        self.sender.standing = Standing::resumed(pending.vetted, self.client);
         let signed = self.with_its_channel(claim, pending)?;
         match signed
             .pending
@@ -144,7 +145,7 @@ impl<'a> Purchase<'a> {
                 (signed, _) => (&quotes.cheapest, signed?),
             };
         let (id, tariff) = (claim.id.clone(), quotes.tariff);
-        let vetted = self.sender.vetted();
+        let vetted = self.sender.standing.vetted();
         let pending = Pending { id, order: order.clone(), payment, tariff, vetted, reply: None };
         if let Err(refusal) = self.admit(&pending, quote) {
             drawn.map(Drawn::discard).transpose()?;
@@ -290,7 +291,7 @@ impl<'a> Purchase<'a> {
     }
 
     fn verify(&self, pending: &Pending, reply: &[u8]) -> Result<Generation, Error> {
-        let pinned = self.sender.pinned_key(pending);
+        let pinned = self.sender.standing.pinned_key(pending.vetted);
         Generation::verify(&self.client.verifier, &pending.order, reply, pinned, Some(pending))
     }
 }

@@ -4,12 +4,12 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use vin_chat::Message;
-use vin_core::{NodeKey, Output};
+use vin_core::Output;
 use vin_x402::{Scheme, SignedPayment};
 
 use crate::journal::Claim;
 use crate::transport::{Answer, Challenge, Piece, Refusal, TransportError};
-use crate::vetting::{Requirements, Setback, Vetted, Vetting};
+use crate::vetting::{Setback, Standing, Vetted};
 use crate::{Client, Error, Order, Pending, Progress};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
@@ -23,17 +23,7 @@ pub(crate) struct Sender<'a> {
     /// When the first pause began.
     first_failure: Option<Instant>,
     has_paid: bool,
-    standing: Standing,
-}
-
-/// What is known of the node that the calls go to.
-#[derive(Clone, Copy)]
-enum Standing {
-    /// It must show no less than it did for this order's earlier calls, if there were any.
-    Unvetted {
-        earlier: Option<Vetted>,
-    },
-    Passed(Option<Vetted>),
+    pub(crate) standing: Standing,
 }
 
 /// The node's definite answer to a payment.
@@ -79,32 +69,8 @@ impl<'a> Sender<'a> {
             shown: Shown::default(),
             first_failure: None,
             has_paid: false,
-            standing: Standing::Unvetted { earlier: None },
+            standing: Standing::NEW,
         }
-    }
-
-    /// Begins the calls of a new purchase, or of one that was signed for a node that had proved `earlier`.
-    pub(crate) fn begin(&mut self, earlier: Option<Vetted>) {
-        self.standing = Standing::Unvetted { earlier };
-        // Only that node can open what is encrypted to it, so `vin resume` needs no flags while it has the key.
-        if earlier.is_some_and(|it| it.encryption_key.is_some())
-            && self.client.verifier.trust().is_none()
-        {
-            self.standing = Standing::Passed(earlier);
-        }
-    }
-
-    /// What the node has proved for the last call.
-    pub(crate) fn vetted(&self) -> Option<Vetted> {
-        if let Standing::Passed(vetted) = self.standing { vetted } else { None }
-    }
-
-    /// The key that must sign the reply to a payment.
-    ///
-    /// A node that has come back with a new key may owe a reply under either, and then none is pinned.
-    pub(crate) fn pinned_key(&self, pending: &Pending) -> Option<NodeKey> {
-        let paid = pending.vetted?.node_key;
-        self.vetted().is_none_or(|now| now.node_key == paid).then_some(paid)
     }
 
     /// One call to a node that has passed. If its encryption key has changed, it must pass again.
@@ -115,11 +81,13 @@ impl<'a> Sender<'a> {
     ) -> Result<Answer, Error> {
         let mut is_first = true;
         loop {
-            let vetted = match self.vet(order, payment.is_some()).await {
-                Ok(vetted) => vetted,
-                Err(Setback::Busy(later)) => return Ok(*later),
-                Err(Setback::Failed(error)) => return Err(error),
-            };
+            let patience = self.time_to_answer(true);
+            let vetted =
+                match self.standing.vet(self.client, order, payment.is_some(), patience).await {
+                    Ok(vetted) => vetted,
+                    Err(Setback::Busy(later)) => return Ok(*later),
+                    Err(Setback::Failed(error)) => return Err(error),
+                };
             let answer = self.call_vetted(order, payment, vetted).await;
             let Some(stale) = vetted.filter(|_| matches!(answer, Err(TransportError::StaleKey)))
             else {
@@ -131,33 +99,6 @@ impl<'a> Sender<'a> {
                 return Ok(answer?);
             }
         }
-    }
-
-    async fn vet(&mut self, order: &Order, is_paying: bool) -> Result<Option<Vetted>, Setback> {
-        let earlier = match self.standing {
-            Standing::Passed(vetted) => return Ok(vetted),
-            Standing::Unvetted { earlier } => earlier,
-        };
-        let client = self.client;
-        let attestation =
-            client.verifier.requires("attestation") || earlier.is_some_and(|it| it.is_attested);
-        let encryption =
-            client.needs_encryption || earlier.is_some_and(|it| it.encryption_key.is_some());
-        // A node with a new key may still owe a reply under the old one. And a free node's listing has just
-        // compared the key.
-        let is_exempt = match is_paying {
-            true => attestation || !encryption,
-            false => !attestation && !encryption && order.listed.is_some_and(|it| !it.is_paid()),
-        };
-        let node_key = order.node_key.filter(|_| !is_exempt);
-        let required = Requirements { node_key, attestation, encryption };
-        let patience =
-            self.time_left().min(client.haste.map_or(Duration::MAX, |haste| haste.quote));
-        // Boxed, so that a stream which is under way holds no room for it.
-        let vetting = Vetting { client, node: &order.node, required, patience };
-        let vetted = Box::pin(vetting.run()).await?;
-        self.standing = Standing::Passed(vetted);
-        Ok(vetted)
     }
 
     /// It streams if there is a watcher, unless that has seen a stream break off.
@@ -175,8 +116,7 @@ impl<'a> Sender<'a> {
         }
         let (node, body) = (&order.node, order.body());
         let asks_for_quote = payment.is_none() && order.listed.is_some_and(|it| it.is_paid());
-        let haste = self.client.haste.filter(|_| asks_for_quote);
-        let patience = self.time_left().min(haste.map_or(Duration::MAX, |haste| haste.quote));
+        let patience = self.time_to_answer(asks_for_quote);
         let shown = &mut self.shown;
         shown.is_broken = !shown.is_empty();
         let Some(watcher) = self.client.watcher.as_ref().filter(|_| !shown.is_broken) else {
@@ -271,6 +211,12 @@ impl<'a> Sender<'a> {
         (self.client.report)(Progress::Retrying(&cause, pause));
         tokio::time::sleep(pause).await;
         Ok(())
+    }
+
+    /// `is_quick` if the node need generate nothing.
+    fn time_to_answer(&self, is_quick: bool) -> Duration {
+        let haste = self.client.haste.filter(|_| is_quick);
+        self.time_left().min(haste.map_or(Duration::MAX, |haste| haste.quote))
     }
 
     fn time_to_retry(&mut self, cause: &Error) -> Duration {

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::Vetted;
+use super::examination::Vetted;
 use crate::NodeUrl;
 
 const KEPT_FOR: Duration = Duration::from_secs(60);
