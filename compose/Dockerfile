@@ -2,14 +2,7 @@
 #   docker build -f compose/Dockerfile -t vin .
 # With the embedded model (--backend local):
 #   docker build -f compose/Dockerfile -t vin --build-arg FEATURES=vin-node/local .
-# So that others can get the same digest: from a commit, with its date and both base images by
-# digest. It needs BuildKit 0.13 or later, and a provenance record would differ at each build.
-#   git archive HEAD | docker buildx build -f compose/Dockerfile --platform linux/amd64 \
-#     --build-arg SOURCE_DATE_EPOCH="$(git log -1 --format=%ct)" \
-#     --build-arg BUILD_IMAGE=rust:1.95-bookworm@sha256:DIGEST \
-#     --build-arg BASE_IMAGE=debian:bookworm-slim@sha256:DIGEST \
-#     --no-cache --provenance=false \
-#     --output type=image,name=REGISTRY/vin,push=true,rewrite-timestamp=true -
+# For a build that others can reproduce, see docs/cvm.md.
 
 ARG BUILD_IMAGE=rust:1.95-bookworm
 ARG BASE_IMAGE=debian:bookworm-slim
