@@ -31,8 +31,14 @@ pub enum Progress<'a> {
         /// Whether its code offers encryption, which is then used.
         is_encrypted: bool,
     },
-    /// For this cause nothing shows that, and the order goes on since attestation is not required.
-    Unattested(&'a str),
+    /// No fresh report shows that, and the order goes on since attestation is not required.
+    #[non_exhaustive]
+    Unattested {
+        /// What is missing.
+        cause: &'a str,
+        /// Whether the client encrypts all the same.
+        is_encrypted: bool,
+    },
     /// Calls are encrypted to a key that the node key has signed.
     #[non_exhaustive]
     Encrypting {
@@ -72,10 +78,14 @@ impl fmt::Display for Progress<'_> {
                 formatter,
                 "the node's enclave is verified, but its code offers no encryption: a gateway can read the call"
             ),
-            Self::Unattested(cause) => write!(
-                formatter,
-                "the node is NOT ATTESTED, and is used all the same ({cause}); --require attestation refuses such a node"
-            ),
+            Self::Unattested { cause, is_encrypted } => {
+                let how = if *is_encrypted { "all the same" } else { "UNENCRYPTED" };
+                write!(
+                    formatter,
+                    "the node is NOT ATTESTED before this call ({cause}), and gets the prompt {how}; \
+                     --require attestation prevents that"
+                )
+            }
             Self::Encrypting { is_key_pinned: true } => {
                 write!(formatter, "the call is encrypted to the node with your key")
             }

@@ -70,6 +70,34 @@ fn outside_a_cvm_the_key_outlives_a_restart() {
     shop.assert_no_word_was_seen();
 }
 
+#[test]
+fn an_unfinished_payment_is_not_encrypted_to_another_node_that_takes_over_the_url() {
+    let (shop, other) = (Shop::unattested(), Shop::unattested());
+    lose_paid_replies(&shop);
+    assert_eq!(shop.generate("--encrypt").code, Some(3));
+    shop.tap.change_replies(|_, _| {});
+    let usurper = other.node_url();
+    shop.tap.change_calls(move |call| call.node.clone_from(&usurper));
+    assert_says(shop.vin(&["resume"]).stderr, "the node that was paid no longer answers there");
+    assert_eq!(other.market.tally(), (0, 0));
+
+    shop.tap.change_calls(|_| {});
+    assert_says(shop.vin(&["resume"]).ok().stdout, ANSWER);
+}
+
+#[test]
+fn an_enclave_with_a_new_key_delivers_an_encrypted_purchase_once_it_is_verified() {
+    let mut shop = Shop::in_cvm("app", Layout::Single, &["--tee-key", "fresh"]);
+    lose_paid_replies(&shop);
+    assert_eq!(shop.generate("--encrypt").code, Some(3));
+    shop.tap.change_replies(|_, _| {});
+    shop.market.nodes[0].restart().unwrap();
+    assert_says(shop.vin(&["resume"]).stderr, "add --trust FILE --require attestation");
+    let verified = ["resume", "--trust", "trust.toml", "--require", "attestation"];
+    assert_says(shop.vin(&verified).ok().stdout, ANSWER);
+    assert_eq!(shop.market.tally(), (1, 1));
+}
+
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn replicas_open_each_others_calls_and_hand_out_each_others_replies() {

@@ -198,19 +198,20 @@ async fn a_report_that_is_required_is_not_left_out_of_the_reply() {
     assert_eq!(generation.verdict().check("attestation"), Check::Pass);
 }
 
-#[tokio::test]
-async fn a_node_that_is_out_of_quotes_is_waited_for() {
+#[test]
+fn a_node_that_is_out_of_quotes_is_waited_for() {
     let shop = Shop::attested();
-    let mut is_first = true;
-    shop.tap.change_replies(move |call, reply| {
-        if call.is_for_report() && std::mem::take(&mut is_first) {
-            reply.forge(429, &json!({"error": "rate_limited"}));
-            reply.headers.insert("retry-after", 0.into());
-        }
-    });
-    let ran = shop.generate(REQUIRING).ok();
-    assert_says(ran.stderr, "rate_limited");
-    shop.assert_no_word_was_seen();
+    for flags in [REQUIRING, "--trust trust.toml"] {
+        let mut is_first = true;
+        shop.tap.change_replies(move |call, reply| {
+            if call.is_for_report() && std::mem::take(&mut is_first) {
+                reply.forge(429, &json!({"error": "rate_limited"}));
+                reply.headers.insert("retry-after", 0.into());
+            }
+        });
+        assert_says(shop.generate(flags).ok().stderr, "rate_limited");
+        shop.assert_no_word_was_seen();
+    }
 }
 
 #[tokio::test]
@@ -231,6 +232,7 @@ async fn trust_alone_buys_from_an_unattested_node_and_says_so_first_even_when_qu
     let shop = Shop::unattested();
     let told = shop.generate("--trust trust.toml").ok().stderr;
     assert!(told.starts_with("warning: the node is NOT ATTESTED"), "{told}");
+    assert_says(told, "gets the prompt UNENCRYPTED");
     assert_says(shop.generate("--trust trust.toml --quiet").ok().stderr, "NOT ATTESTED");
 
     let proxy = shop.proxy(&["--trust", &shop.trust_path()]);

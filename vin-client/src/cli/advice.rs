@@ -13,6 +13,14 @@ pub(super) fn after(Unfinished { id, cause, replaceable_at }: &Unfinished, now: 
         Error::Transport(TransportError::TooLarge(_)) => {
             Some("the node will send the same reply each time; tell its operator".to_owned())
         }
+        Error::WrongNode { .. } => Some(format!(
+            "the node that was paid no longer answers there. Once it is back, {again}; if it is an \
+             enclave with a new key at each start, add --trust FILE --require attestation"
+        )),
+        Error::Unattested(_) | Error::Unencrypted(_) => Some(format!(
+            "this is refused alike until the node or your flags change; `vin resume {id}` asks \
+             only what the purchase began with"
+        )),
         Error::NoTrust => Some(format!(
             "the node must be verified again before it is sent the prompt: run `vin resume {id} --trust FILE`"
         )),

@@ -87,7 +87,7 @@ impl DeliveryFlags {
         client.needs_encryption = self.encrypt;
         let is_quiet = self.quiet;
         Ok(client.on_progress(move |step| match step {
-            Progress::Unattested(_) => remark(&format!("{BAD}warning: {step}{BAD:#}")),
+            Progress::Unattested { .. } => remark(&format!("{BAD}warning: {step}{BAD:#}")),
             _ if is_quiet => {}
             _ => remark(&step.to_string()),
         }))

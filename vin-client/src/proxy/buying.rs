@@ -259,7 +259,8 @@ impl Buying<'_> {
                 flight.mark_paid()
             }
             Progress::Depositing(_) => log(progress),
-            Progress::Unattested(_) | Progress::Attested { is_encrypted: false } => {
+            Progress::Attested { is_encrypted: true } => log(format_args!("{url}: {progress}")),
+            Progress::Unattested { .. } | Progress::Attested { .. } => {
                 warn(format_args!("{url}: {progress}"));
             }
             _ => {}

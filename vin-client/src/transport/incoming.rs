@@ -41,7 +41,7 @@ impl Incoming {
                 Protection::Encrypted(secret.opener(nonce.to_str().unwrap_or_default(), limit)?)
             }
             _ if status.is_success() || status == StatusCode::PAYMENT_REQUIRED => {
-                return Err(TransportError::Broken(NOT_ENCRYPTED.to_owned()));
+                return Err(TransportError::Altered(NOT_ENCRYPTED.to_owned()));
             }
             _ => Protection::Missing,
         };
@@ -90,7 +90,7 @@ impl Whole {
             || is_refusal == self.status.is_success()
         {
             let cause = "the reply's status was altered on the way";
-            return Err(TransportError::Broken(cause.to_owned()));
+            return Err(TransportError::Altered(cause.to_owned()));
         }
         self.headers.remove(PAYMENT_REQUIRED);
         let offers = offers.and_then(|offers| HeaderValue::from_str(offers.as_str()?).ok());
@@ -111,6 +111,6 @@ impl Whole {
 
 impl From<vin_ehbp::Error> for TransportError {
     fn from(error: vin_ehbp::Error) -> Self {
-        Self::Broken(error.to_string())
+        Self::Altered(error.to_string())
     }
 }

@@ -53,6 +53,9 @@ pub enum TransportError {
     /// The node could not open an encrypted request, and has done nothing with it.
     #[error("the node does not hold the key that the request was encrypted to")]
     StaleKey,
+    /// The reply to an encrypted request is not as the node sent it. The node may have the request.
+    #[error("{0}")]
+    Altered(String),
 }
 
 /// What a node says of itself. Nothing in it is signed.

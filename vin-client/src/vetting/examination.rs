@@ -99,7 +99,8 @@ impl Vetting<'_> {
                     return Ok(Vetted { node_key, encryption_key, is_attested: true });
                 }
                 Err(Obstacle::Unproven(cause)) if !self.required.attestation => {
-                    report(Progress::Unattested(&cause));
+                    let is_encrypted = self.required.encryption;
+                    report(Progress::Unattested { cause: &cause, is_encrypted });
                 }
                 Err(obstacle) => return Err(Error::Unattested(obstacle.to_string()).into()),
             }
@@ -132,8 +133,8 @@ impl Vetting<'_> {
         let mut url = self.node.route("/v1/attestation");
         url.set_query(Some(&format!("nonce={}", hex::encode(nonce))));
         let mut reply = self.fetch(url).await?;
-        // A report that is not required is not waited for.
-        if self.required.attestation {
+        // Any caller can use up the quotes, which must not turn another's encryption off.
+        if self.required.attestation || reply.status == StatusCode::TOO_MANY_REQUESTS {
             reply = unless_busy(reply)?;
         }
         if reply.status != StatusCode::OK {

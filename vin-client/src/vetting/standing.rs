@@ -56,15 +56,15 @@ impl Standing {
             client.verifier.requires("attestation") || earlier.is_some_and(|it| it.is_attested);
         let encryption =
             client.needs_encryption || earlier.is_some_and(|it| it.encryption_key.is_some());
-        let compares_key = if is_paying {
-            // A node with a new key may still owe a reply under the old one. So the key is held to
-            // only where nothing else vouches for the encryption.
-            encryption && !attestation
-        } else {
+        let node_key = match (is_paying, attestation, encryption) {
+            // Nothing but its key shows that this is the node that was paid.
+            (true, false, true) => order.node_key.or(earlier.map(|it| it.node_key)),
+            // A node that has come back with a new key may still owe a reply under the old one.
+            (true, _, _) => None,
             // The proxy compares a free node's key when it reads its list of models.
-            attestation || encryption || order.listed.is_none_or(|it| it.is_paid())
+            (false, false, false) if order.listed.is_some_and(|it| !it.is_paid()) => None,
+            (false, _, _) => order.node_key,
         };
-        let node_key = order.node_key.filter(|_| compares_key);
         let required = Requirements { node_key, attestation, encryption };
         let vetting = Vetting { client, node: &order.node, required, patience };
         // Boxed, so that a stream which is under way holds no room for it.
