@@ -19,6 +19,7 @@ use tokio::net::UnixListener;
 use tokio::runtime::Runtime;
 
 pub use self::pccs::Pccs;
+use crate::binaries::vectors;
 
 /// The measured app, spaced so that serialising it again would change its hash.
 pub const APP_COMPOSE: &str =
@@ -55,6 +56,19 @@ name = "kms"
 id = "{KMS_ID}"
 "#
     )
+}
+
+/// A report of real hardware, with its collateral, from the outside test vectors.
+pub fn genuine_report() -> Value {
+    let read = |name: &str| std::fs::read(vectors(&format!("dstack/full-chain/{name}"))).unwrap();
+    let json = |name| serde_json::from_slice::<Value>(&read(name)).unwrap();
+    json!({
+        "schema": "vin.dstack_report.v0",
+        "quote": hex::encode(read("quote.bin")),
+        "event_log": json("tcb_info.json")["event_log"],
+        "app_compose": json("tcb_info.json")["app_compose"],
+        "collateral": json("collateral.json"),
+    })
 }
 
 /// How the agent forges its quotes.

@@ -7,8 +7,8 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64URL;
 use serde_json::{Value, json};
 use vin_core::{Digest, NodeKey, SecretKey};
 use vin_support::now;
-use vin_tests::binaries::{Ran, binary, vectors, vin_verify};
-use vin_tests::dstack::{APP_COMPOSE, Agent, Forgery, Pccs};
+use vin_tests::binaries::{Ran, binary, vin_verify};
+use vin_tests::dstack::{APP_COMPOSE, Agent, Forgery, Pccs, genuine_report};
 use vin_tests::eventually;
 use vin_tests::facilitator::market::{Layout, Market, authorize, buy};
 use vin_tests::facilitator::payer;
@@ -392,18 +392,6 @@ fn what_is_not_a_report_gets_a_clear_answer() {
             .stderr
             .contains("write https://127.0.0.1:3402")
     );
-}
-
-fn genuine_report() -> Value {
-    let read = |name: &str| std::fs::read(vectors(&format!("dstack/full-chain/{name}"))).unwrap();
-    let json = |name| serde_json::from_slice::<Value>(&read(name)).unwrap();
-    json!({
-        "schema": "vin.dstack_report.v0",
-        "quote": hex::encode(read("quote.bin")),
-        "event_log": json("tcb_info.json")["event_log"],
-        "app_compose": json("tcb_info.json")["app_compose"],
-        "collateral": json("collateral.json"),
-    })
 }
 
 #[test]

@@ -8,8 +8,8 @@ use serde_json::{Value, json};
 use vin_client::{At, Check, Error, NodeKey, Scheme, Verifier};
 use vin_core::{Digest, Nonce, Output, ReceiptDraft, SecretKey};
 use vin_support::now;
-use vin_tests::binaries::{Ran, binary, vectors};
-use vin_tests::dstack::{APP_COMPOSE, trust_file};
+use vin_tests::binaries::{Ran, binary};
+use vin_tests::dstack::{APP_COMPOSE, genuine_report, trust_file};
 use vin_tests::facilitator::PAYER_KEY;
 use vin_tests::facilitator::market::Layout;
 
@@ -106,14 +106,7 @@ async fn a_node_that_takes_another_machines_key_with_its_quote_reads_nothing_and
 #[tokio::test]
 #[ignore = "needs the vectors in $VIN_VECTORS"]
 async fn a_node_with_a_quote_of_real_hardware_gets_nothing_from_the_shipped_vin() {
-    let read = |name: &str| std::fs::read(vectors(&format!("dstack/full-chain/{name}"))).unwrap();
-    let json = |name| serde_json::from_slice::<Value>(&read(name)).unwrap();
-    let report = json!({
-        "schema": "vin.dstack_report.v0", "quote": hex::encode(read("quote.bin")),
-        "event_log": json("tcb_info.json")["event_log"], "app_compose": json("tcb_info.json")["app_compose"],
-        "collateral": json("collateral.json"),
-    })
-    .to_string();
+    let report = genuine_report().to_string();
     let shop = Shop::unattested();
     let vin = || binary("vin", shop.home.path());
     let draft = Ran::fed(vin().args(["tee", "trust", "-", "--at", "issued"]), report.as_bytes());

@@ -16,8 +16,8 @@ const NOT_ENCRYPTED: &str = "the reply to an encrypted request is not encrypted"
 
 pub(super) struct Incoming {
     pub(super) response: Response,
+    pub(super) limit: usize,
     protection: Protection,
-    limit: usize,
 }
 
 enum Protection {
@@ -45,7 +45,7 @@ impl Incoming {
             }
             _ => Protection::Missing,
         };
-        Ok(Self { response, protection, limit })
+        Ok(Self { response, limit, protection })
     }
 
     /// The next part of the body, which may be empty. `None` is its end.

@@ -36,14 +36,13 @@ pub(super) fn is_stream(Incoming { response, .. }: &Incoming) -> bool {
 
 /// Shows each piece, and gives the reply that the last event carries.
 ///
-/// `patience` bounds each silence, and `limit` each event and the whole text.
+/// `patience` bounds each silence, and the reply's limit each event and the whole text.
 pub(super) async fn follow(
     mut incoming: Incoming,
     patience: Duration,
-    limit: usize,
     show: impl FnMut(Piece<'_>),
 ) -> Result<Answer, TransportError> {
-    let answer = read_events(&mut incoming, patience, limit, show).await?;
+    let answer = read_events(&mut incoming, patience, show).await?;
     // A connection is kept only once its stream has ended.
     let rest = async { while let Ok(Some(_)) = incoming.chunk().await {} };
     let _ended_or_not = tokio::time::timeout(DRAIN_TIME, rest).await;
@@ -53,9 +52,9 @@ pub(super) async fn follow(
 async fn read_events(
     incoming: &mut Incoming,
     patience: Duration,
-    limit: usize,
     mut show: impl FnMut(Piece<'_>),
 ) -> Result<Answer, TransportError> {
+    let limit = incoming.limit;
     let mut decoder = SseDecoder::with_limit(NonZeroUsize::MIN.saturating_add(limit));
     let mut shown = 0_usize;
     let mut is_first = true;

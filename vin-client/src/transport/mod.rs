@@ -173,7 +173,7 @@ impl Transport {
         let incoming = tokio::time::timeout(timeout, sent).await;
         let incoming = incoming.map_err(|_| TransportError::TimedOut)??;
         if live::is_stream(&incoming) {
-            return live::follow(incoming, timeout, self.max_reply_bytes, show).await;
+            return live::follow(incoming, timeout, show).await;
         }
         let whole = tokio::time::timeout(timeout, incoming.whole()).await;
         whole.map_err(|_| TransportError::TimedOut)?.map(Answer::of)
@@ -201,7 +201,7 @@ impl Transport {
                 watch(words);
             }
         };
-        live::follow(incoming, timeout, self.max_reply_bytes, show).await
+        live::follow(incoming, timeout, show).await
     }
 
     /// The request, and if it is encrypted the secret that opens its reply.
