@@ -1,5 +1,6 @@
 //! A stand-in for co/core: its chat API, with a provider that signs real P-256 records and publishes them.
 
+mod exchange;
 mod repos;
 #[allow(dead_code)]
 // A link to the signer of vin-cocore's own tests.
@@ -155,19 +156,6 @@ impl Cocore {
     /// The path and body of each job.
     pub fn calls(&self) -> Vec<(String, Value)> {
         self.service.calls.lock().unwrap().clone()
-    }
-
-    /// Has the exchange settle the last job, unsigned, and gives the settlement's URI.
-    pub async fn settle(&self) -> String {
-        let (repos, now) = (&self.service.repos, vin_support::now());
-        let (receipt, authorization) = self.service.work.lock().unwrap().last().unwrap().clone();
-        let policy = repos
-            .put(Owner::Exchange, signer::exchange_policy(repos.did(Owner::Exchange), now))
-            .await;
-        let settlement = repos
-            .put(Owner::Exchange, signer::settlement(&receipt, &authorization, &policy, now))
-            .await;
-        settlement["uri"].as_str().unwrap().to_owned()
     }
 }
 
