@@ -68,7 +68,7 @@ impl Answer {
                 model: text_at(stated, "model").to_owned(),
             },
             message: Message::of_output(output),
-            finish: Finish::from_name(text_at(stated, "finish_reason")).unwrap_or(implied),
+            finish: Finish::from_signed(text_at(stated, "finish_reason")).unwrap_or(implied),
             usage: stated.get("usage").and_then(|usage| Usage::deserialize(usage).ok()),
             logprobs: logprobs.and_then(|all| Vec::deserialize(all).ok()).unwrap_or_default(),
         }

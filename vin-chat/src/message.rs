@@ -92,6 +92,8 @@ pub enum Finish {
     ToolCalls,
     /// The backend's filter withheld the rest.
     ContentFilter,
+    /// The backend ended the answer, and nothing shows whether it is whole.
+    Unknown,
 }
 
 impl Message {
@@ -259,6 +261,7 @@ impl Finish {
             Self::Length => "length",
             Self::ToolCalls => "tool_calls",
             Self::ContentFilter => "content_filter",
+            Self::Unknown => "unknown",
         }
     }
 
@@ -273,7 +276,12 @@ impl Finish {
         })
     }
 
-    /// Whether the model had more to say.
+    /// Reads what a provenance says. Only a node may call a finish unknown: a server's would hide a failure.
+    pub(crate) fn from_signed(name: &str) -> Option<Self> {
+        Self::from_name(name).or((name == Self::Unknown.as_str()).then_some(Self::Unknown))
+    }
+
+    /// Whether the model is known to have had more to say.
     pub fn is_cut(self) -> bool {
         matches!(self, Self::Length | Self::ContentFilter)
     }

@@ -25,10 +25,11 @@ pub struct Provenance {
     /// Token counts, if the backend gave them.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub usage: Option<Usage>,
-    /// Whether the text was cut short by `max_tokens` or `max_chars`.
+    /// Whether the text is known to be cut short by `max_tokens` or `max_chars`.
     #[serde(default)]
     pub truncated: bool,
-    /// Why the model stopped: `stop`, `length`, `tool_calls` or `content_filter`.
+    /// Why the model stopped: `stop`, `length`, `tool_calls` or `content_filter`. It is `unknown`
+    /// where a cut would leave no trace.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub finish_reason: Option<String>,
     /// Whether the backend counted far too few tokens to have read the whole prompt.

@@ -15,7 +15,7 @@ use crate::stream::EventStream;
 
 pub(crate) fn message(answer: &Answer) -> Value {
     let blocks = Blocks::of(&answer.message, &[]).iter().map(block).collect();
-    frame(&answer.head, blocks, Some(stop_reason(answer)), answer.usage)
+    frame(&answer.head, blocks, stop_reason(answer), answer.usage)
 }
 
 pub(crate) struct Events {
@@ -137,12 +137,14 @@ fn input(arguments: &str) -> Value {
     parsed.filter(is_shallow).unwrap_or_else(|| json!({"INVALID_JSON": arguments}))
 }
 
-fn stop_reason(answer: &Answer) -> &'static str {
+/// The API has no word for a finish that is unknown, and its clients take null.
+fn stop_reason(answer: &Answer) -> Option<&'static str> {
     match answer.finish {
-        Finish::Stop if answer.message.refusal.is_empty() => "end_turn",
-        Finish::Stop | Finish::ContentFilter => "refusal",
-        Finish::Length => "max_tokens",
-        Finish::ToolCalls => "tool_use",
+        Finish::Stop if answer.message.refusal.is_empty() => Some("end_turn"),
+        Finish::Stop | Finish::ContentFilter => Some("refusal"),
+        Finish::Length => Some("max_tokens"),
+        Finish::ToolCalls => Some("tool_use"),
+        Finish::Unknown => None,
     }
 }
 

@@ -45,12 +45,14 @@ impl EventStream for Events {
     }
 
     fn end(&mut self, answer: &Answer, events: &mut Vec<Value>) {
-        let is_cut = answer.finish.is_cut();
+        let is_cut = may_be_cut(answer.finish);
         self.blocks.end(&mut |block, change| {
             let told = self.frame.tell(block, change, is_cut);
             events.extend(told.into_iter().map(|(name, body)| self.sequence.event(&name, body)));
         });
-        let name = if is_cut { "response.incomplete" } else { "response.completed" };
+        // Some clients throw an answer away at `response.incomplete`, so that needs a cut that is known.
+        let name =
+            if answer.finish.is_cut() { "response.incomplete" } else { "response.completed" };
         events.push(
             self.sequence.event(
                 name,
@@ -106,13 +108,13 @@ impl Frame {
     }
 
     fn finished(&self, blocks: &[Block], answer: &Answer) -> Value {
-        let is_cut = answer.finish.is_cut();
+        let is_cut = may_be_cut(answer.finish);
         let item =
             |block: &Block| self.item(block, Some(is_cut && block.index + 1 == blocks.len()));
         let reason = match answer.finish {
             Finish::Length => Some("max_output_tokens"),
             Finish::ContentFilter => Some("content_filter"),
-            Finish::Stop | Finish::ToolCalls => None,
+            Finish::Stop | Finish::ToolCalls | Finish::Unknown => None,
         };
         self.response(status(Some(is_cut)), blocks.iter().map(item).collect(), reason, answer.usage)
     }
@@ -206,6 +208,11 @@ impl Frame {
         };
         told.into_iter().flatten().collect()
     }
+}
+
+/// The status `completed` says that an answer is whole.
+fn may_be_cut(finish: Finish) -> bool {
+    finish.is_cut() || finish == Finish::Unknown
 }
 
 fn status(is_cut: Option<bool>) -> &'static str {

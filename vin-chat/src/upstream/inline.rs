@@ -15,16 +15,38 @@ const MAX_LEAD: usize = 16;
 /// A text that came whole, as a message. Without `reasoning`, a leading `<think>` block is that.
 pub fn whole_message(text: &str, reasoning: Option<&str>) -> Message {
     let mut deltas = Vec::new();
-    let mut think = Think::default();
-    if let Some(reasoning) = reasoning.filter(|reasoning| !reasoning.is_empty()) {
-        think.rule_out(&mut deltas);
-        deltas.push(Delta::Reasoning(reasoning.to_owned()));
-    }
-    think.push(text.to_owned(), &mut deltas);
-    think.end(&mut deltas);
+    let mut splitter = Splitter::default();
+    splitter.reasoning(reasoning.unwrap_or_default(), &mut deltas);
+    splitter.text(text, &mut deltas);
+    splitter.end(&mut deltas);
     let mut message = Message::default();
     deltas.iter().for_each(|delta| message.push(delta));
     message
+}
+
+/// [`whole_message`] for a text that comes in pieces. The two differ only if reasoning comes apart
+/// after the text has opened a block of its own.
+#[derive(Debug, Default)]
+pub struct Splitter(Think);
+
+impl Splitter {
+    /// Takes more of the text, and appends the deltas that it completes.
+    pub fn text(&mut self, text: &str, out: &mut Vec<Delta>) {
+        self.0.push(text.to_owned(), out);
+    }
+
+    /// Takes more of the reasoning that the server sends apart.
+    pub fn reasoning(&mut self, text: &str, out: &mut Vec<Delta>) {
+        if !text.is_empty() {
+            self.0.rule_out(out);
+            out.push(Delta::Reasoning(text.to_owned()));
+        }
+    }
+
+    /// Appends what is still held.
+    pub fn end(mut self, out: &mut Vec<Delta>) {
+        self.0.end(out);
+    }
 }
 
 /// The part of a message's content that a policy with a template delivers.

@@ -9,6 +9,6 @@ mod request;
 
 pub use content::Ending;
 pub use error::UpstreamError;
-pub use inline::{text_for, whole_message};
+pub use inline::{Splitter, text_for, whole_message};
 pub use reader::{MAX_REPLY_BYTES, Reader};
 pub use request::{Body, Spelling};

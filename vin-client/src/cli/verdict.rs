@@ -110,6 +110,9 @@ pub(super) fn provenance(bundle: &Bundle, verdict: &Verdict) -> Vec<String> {
     lines.extend(
         stated.truncated.then(|| "the text was cut short by max_tokens or max_chars".to_owned()),
     );
+    if stated.finish_reason.as_deref() == Some(vin_chat::Finish::Unknown.as_str()) {
+        lines.push("the node cannot tell whether the text is whole".to_owned());
+    }
     lines
 }
 
