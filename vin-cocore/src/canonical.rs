@@ -14,7 +14,12 @@ pub(crate) enum NotCanonical {
 
 /// RFC 8785, cut down to integers and ASCII keys. Unlike there, an integer past 2^53 keeps its digits.
 pub(crate) fn canonical(value: &Value) -> Result<String, NotCanonical> {
-    sorted(value).map(|value| value.to_string())
+    sorted(value, Keys::Ascii).map(|value| value.to_string())
+}
+
+/// As [`canonical`], but for any keys. Only the provider's agent hashes schemas, and it sorts their UTF-8 bytes.
+pub(crate) fn canonical_schema(value: &Value) -> Result<String, NotCanonical> {
+    sorted(value, Keys::Any).map(|value| value.to_string())
 }
 
 /// The canonical form of a record without `$type` and the named signature fields.
@@ -31,7 +36,13 @@ pub(crate) fn commitment(text: &str) -> String {
     hex::encode(Sha256::digest(text))
 }
 
-fn sorted(value: &Value) -> Result<Value, NotCanonical> {
+#[derive(Clone, Copy, PartialEq)]
+enum Keys {
+    Ascii,
+    Any,
+}
+
+fn sorted(value: &Value, keys: Keys) -> Result<Value, NotCanonical> {
     Ok(match value {
         // serde_json reads `-0` as a float.
         Value::Number(number)
@@ -42,12 +53,16 @@ fn sorted(value: &Value) -> Result<Value, NotCanonical> {
         Value::Number(number) if number.is_f64() => {
             return Err(NotCanonical::Fraction(number.clone()));
         }
-        Value::Array(items) => items.iter().map(sorted).collect::<Result<_, _>>()?,
-        Value::Object(fields) if !fields.keys().all(|key| key.is_ascii()) => {
+        Value::Array(items) => {
+            items.iter().map(|item| sorted(item, keys)).collect::<Result<_, _>>()?
+        }
+        Value::Object(fields)
+            if keys == Keys::Ascii && !fields.keys().all(|key| key.is_ascii()) =>
+        {
             return Err(NotCanonical::Key);
         }
         Value::Object(fields) => {
-            let fields = fields.iter().map(|(key, value)| Ok((key.clone(), sorted(value)?)));
+            let fields = fields.iter().map(|(key, value)| Ok((key.clone(), sorted(value, keys)?)));
             let mut fields: Map<_, _> = fields.collect::<Result<_, _>>()?;
             fields.sort_keys();
             fields.into()
@@ -75,5 +90,12 @@ mod tests {
     fn fractions_and_wide_keys_have_no_form() {
         assert!(matches!(canonical(&json!({"a": [0.5]})), Err(NotCanonical::Fraction(_))));
         assert_eq!(canonical(&json!({"é": 1})), Err(NotCanonical::Key));
+    }
+
+    /// RFC 8785 sorts UTF-16, which puts these two the other way round.
+    #[test]
+    fn a_schemas_keys_are_sorted_by_their_utf8() {
+        let text = canonical_schema(&json!({"😀": 1, "ﬁ": 2, "z": 3})).unwrap();
+        assert_eq!(text, r#"{"z":3,"ﬁ":2,"😀":1}"#);
     }
 }

@@ -33,7 +33,7 @@ mod tests;
 mod verify;
 
 pub use appraisal::{Appraisal, Confidentiality, Session, Tier, TrustLevel};
-pub use chat::{Answer, ChatClient, ChatError, ChatRequest, Pool};
+pub use chat::{Answer, ChatClient, ChatError, ChatRequest, Piece, Pool};
 pub use evidence::{Evidence, Records};
 pub use fetch::{FetchError, Fetcher};
 pub use report::{Check, Finding, Outcome, Report, Severity, Work};

@@ -1,33 +1,38 @@
 //! The client of co/core's chat API.
 
+mod conversation;
+mod error;
+mod notice;
 pub(crate) mod reply;
 pub(crate) mod request;
+mod schema;
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use reqwest::header::{CONTENT_TYPE, HeaderValue};
-use serde_json::Value;
+use serde_json::{Map, Value};
 use url::Url;
 use vin_support::http;
 
-pub use self::reply::Answer;
+pub use self::error::ChatError;
+use self::reply::EventReader;
+pub use self::reply::{Answer, Piece};
 pub use self::request::ChatRequest;
 
 /// A stream spends some 250 bytes on each of up to 32,768 tokens.
 const MAX_REPLY_BYTES: usize = 16 << 20;
-const RETRY_PAUSES: [Duration; 2] = [Duration::from_millis(300), Duration::from_secs(1)];
-
-/// The codes with which co/core says that no provider took the job.
-const NO_WORK_ACCEPTED: [&str; 8] = [
-    "no_providers_connected",
-    "no_providers_for_country",
-    "no_providers_for_version",
-    "no_friends_available",
-    "no_verified_providers",
-    "no_pro_bono_providers",
-    "provider_offline",
-    "model_unavailable",
+/// Few, because each try leaves two records in the account's public repository.
+const RETRY_PAUSES: [Duration; 5] = [
+    Duration::from_millis(300),
+    Duration::from_secs(1),
+    Duration::from_secs(2),
+    Duration::from_secs(4),
+    Duration::from_secs(8),
 ];
+/// A busy engine is soon free and gets every pause. A provider that is absent gets this many.
+const PAUSES_FOR_THE_ABSENT: usize = 2;
+/// For the calls that run no job.
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Which providers co/core picks from. The caller's own machines come first in every pool, so judge by the records.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -57,67 +62,6 @@ impl std::str::FromStr for Pool {
             "confidential" => Ok(Self::Confidential),
             "probono" | "pro-bono" => Ok(Self::ProBono),
             _ => Err("write open, private, verified, confidential or probono".to_owned()),
-        }
-    }
-}
-
-/// Why there is no answer. No variant holds the prompt or the provider's text.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum ChatError {
-    /// Nothing was sent, because co/core would not take it.
-    #[error("{0}")]
-    Request(&'static str),
-    /// No connection was made.
-    #[error("co/core is unreachable: {0}")]
-    Unreachable(String),
-    /// The connection broke, or the reply was too large.
-    #[error("co/core's reply could not be read: {0}")]
-    Transport(String),
-    /// An HTTP error without co/core's error body.
-    #[error("co/core answered HTTP {0}")]
-    Status(u16),
-    /// co/core sent an error, as a status or inside a stream.
-    #[error("co/core refused the job ({code}): {message}")]
-    Refused {
-        /// co/core's code.
-        code: String,
-        /// The start of its message.
-        message: String,
-        /// Whether a provider had begun to answer.
-        after_output: bool,
-    },
-    /// The reply does not have the shape of co/core's API.
-    #[error("co/core's reply does not have the shape of its API")]
-    Malformed,
-    /// The reply ended without its terminal frame.
-    #[error("co/core's reply was cut short")]
-    CutShort,
-    /// The provider's agent sent a refusal or an engine error in place of an answer.
-    #[error("the co/core provider sent a refusal or an engine error in place of an answer")]
-    ProviderFailed,
-    /// The model called a tool, and no commitment covers tool calls.
-    #[error("the model answered with a tool call, which no co/core receipt covers")]
-    ToolCall,
-    /// There is an answer, but nothing that signs it.
-    #[error("the co/core provider published no receipt for its answer")]
-    NoReceipt,
-}
-
-impl ChatError {
-    /// Whether co/core took no work for want of a free provider, so that a later call may succeed.
-    pub fn is_busy(&self) -> bool {
-        matches!(self, Self::Refused { .. }) && self.is_safe_to_retry()
-    }
-
-    /// co/core has no idempotency key, so anything else could be billed twice.
-    fn is_safe_to_retry(&self) -> bool {
-        match self {
-            Self::Unreachable(_) => true,
-            Self::Refused { code, after_output, .. } => {
-                !after_output && NO_WORK_ACCEPTED.contains(&code.as_str())
-            }
-            _ => false,
         }
     }
 }
@@ -162,7 +106,7 @@ impl ChatClient {
 
     /// The models on offer. This costs nothing and does not test the key.
     pub async fn models(&self) -> Result<Vec<String>, ChatError> {
-        let request = self.http.get(self.models_url.clone()).timeout(Duration::from_secs(10));
+        let request = self.http.get(self.models_url.clone()).timeout(LOOKUP_TIMEOUT);
         let response = request.send().await.map_err(no_reply)?;
         if !response.status().is_success() {
             return Err(ChatError::Status(response.status().as_u16()));
@@ -173,8 +117,35 @@ impl ChatClient {
         Ok(models.iter().filter_map(|model| Some(model.get("id")?.as_str()?.to_owned())).collect())
     }
 
-    /// Runs one job. It is tried up to three times, but again only when no provider can have taken it.
+    /// Tests the key without a job: co/core looks at the key before it refuses a request that is empty.
+    ///
+    /// An error says that the key is bad only if it [`is_key_refused`](ChatError::is_key_refused).
+    pub async fn check_key(&self) -> Result<(), ChatError> {
+        let request = self.post(&Map::new()).timeout(LOOKUP_TIMEOUT);
+        let response = request.send().await.map_err(no_reply)?;
+        let status = response.status().as_u16();
+        match (status, reply::read(status, false, &body_of(response).await?)) {
+            (400, Err(ChatError::Refused { .. })) => Ok(()),
+            (_, outcome) => outcome.and(Err(ChatError::Malformed)),
+        }
+    }
+
+    /// Runs one job. It is sent again only when nothing can have been billed: up to three times in
+    /// all if no provider took it, and six if an engine was busy.
     pub async fn complete(&self, request: &ChatRequest) -> Result<Answer, ChatError> {
+        self.stream(request, Duration::MAX, |_| {}).await
+    }
+
+    /// As [`ChatClient::complete`], and shows the words as they come. No try starts later than
+    /// `retry_for` after the first, or once anything has been shown.
+    ///
+    /// The pieces add up to the answer. They hold no provider's notice, but nothing signs them yet.
+    pub async fn stream(
+        &self,
+        request: &ChatRequest,
+        retry_for: Duration,
+        mut show: impl FnMut(Piece<'_>),
+    ) -> Result<Answer, ChatError> {
         if self.pool == Pool::ProBono
             && (request.tools.is_some() || request.output_schema.is_some())
         {
@@ -188,31 +159,51 @@ impl ChatClient {
         if self.pool == Pool::Confidential {
             body.insert("min_trust".into(), "confidential".into());
         }
-        for pause in RETRY_PAUSES {
-            match self.send(&body).await {
-                Err(error) if error.is_safe_to_retry() => {
-                    tracing::debug!(%error, "no provider took the job; retrying")
-                }
+        let started = Instant::now();
+        for (earlier, pause) in RETRY_PAUSES.into_iter().enumerate() {
+            let error = match self.send(&body, &mut show).await {
+                Err(error) if error.is_safe_to_retry() => error,
                 outcome => return outcome,
+            };
+            let has_tries =
+                earlier < PAUSES_FOR_THE_ABSENT || matches!(error, ChatError::EngineBusy);
+            if !has_tries || started.elapsed() + pause > retry_for {
+                return Err(error);
             }
+            tracing::debug!(%error, "no provider took the job; retrying");
             tokio::time::sleep(pause).await;
         }
-        self.send(&body).await
+        self.send(&body, &mut show).await
     }
 
-    async fn send(&self, body: &impl serde::Serialize) -> Result<Answer, ChatError> {
-        let request = self
-            .http
-            .post(self.url.clone())
-            .header("authorization", self.authorization.clone())
-            .json(body);
-        let response = request.send().await.map_err(no_reply)?;
+    fn post(&self, body: &Map<String, Value>) -> reqwest::RequestBuilder {
+        let request = self.http.post(self.url.clone());
+        request.header("authorization", self.authorization.clone()).json(body)
+    }
+
+    async fn send(
+        &self,
+        body: &Map<String, Value>,
+        show: &mut impl FnMut(Piece<'_>),
+    ) -> Result<Answer, ChatError> {
+        let mut response = self.post(body).send().await.map_err(no_reply)?;
         let status = response.status().as_u16();
         let streamed = response
             .headers()
             .get(CONTENT_TYPE)
             .is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"));
-        reply::read(status, streamed, &body_of(response).await?)
+        if status != 200 || !streamed {
+            let answer = reply::read(status, streamed, &body_of(response).await?)?;
+            answer.reasoning.iter().for_each(|reasoning| show(Piece::Reasoning(reasoning)));
+            show(Piece::Text(&answer.text));
+            return Ok(answer);
+        }
+        let mut reader = EventReader::new();
+        let broken = |error| ChatError::Transport(http::describe(&error));
+        while let Some(bytes) = response.chunk().await.map_err(broken)? {
+            reader.feed(&bytes, show)?;
+        }
+        reader.end(show)
     }
 }
 

@@ -3,17 +3,21 @@
 use serde_json::{Map, Value, json};
 
 use super::ChatError;
-use crate::canonical::{canonical, commitment};
+use crate::Records;
+use crate::canonical::{canonical, canonical_schema, commitment};
 
 const DEFAULT_MAX_TOKENS: u32 = 1024;
 const MAX_MESSAGES: usize = 256;
 const MAX_TEXT_BYTES: usize = 1 << 20;
+const ENVELOPE: &str = "messages-v1";
 
 /// An OpenAI-style request that co/core will take, with what its receipt must then say.
 #[derive(Clone, Debug)]
 pub struct ChatRequest {
     pub(crate) body: Map<String, Value>,
     pub(crate) input: String,
+    /// Whether the input is the `messages-v1` envelope.
+    is_enveloped: bool,
     pub(crate) max_tokens: u32,
     pub(crate) tools: Option<Value>,
     pub(crate) output_schema: Option<Value>,
@@ -41,9 +45,7 @@ impl ChatRequest {
         turns: impl IntoIterator<Item = (&'a str, &'a str)>,
         max_tokens: u32,
     ) -> Result<Self, ChatError> {
-        let mut messages = vec![
-            json!({"role": "system", "content": format!("Request reference, not to be repeated: {salt}")}),
-        ];
+        let mut messages = vec![salt_turn(salt)];
         messages.extend(
             turns.into_iter().map(|(role, content)| json!({"role": role, "content": content})),
         );
@@ -70,6 +72,25 @@ impl ChatRequest {
         self.output_schema.as_ref().and_then(schema_hash)
     }
 
+    /// The first member of the job or the receipt that shows other schemas, or another form of
+    /// input, than this request has. A [`Verifier`](crate::Verifier) holds the two only to each other.
+    pub fn differing_member(&self, records: &Records) -> Option<&'static str> {
+        let of_job = |name| records.job.value.get(name).filter(|value| !value.is_null());
+        let of_receipt = |name| records.receipt.value.get("params")?.get(name)?.as_str();
+        let format = of_job("inputFormat").map_or(Some("text"), Value::as_str);
+        let members = [
+            ("inputFormat", format == Some(if self.is_enveloped { ENVELOPE } else { "text" })),
+            ("outputSchema", of_job("outputSchema") == self.output_schema.as_ref()),
+            (
+                "outputSchemaHash",
+                of_receipt("outputSchemaHash") == self.output_schema_hash().as_deref(),
+            ),
+            ("tools", of_job("tools") == self.tools.as_ref()),
+            ("toolSchemaHash", of_receipt("toolSchemaHash") == self.tool_schema_hash().as_deref()),
+        ];
+        members.into_iter().find(|(_, is_same)| !is_same).map(|(name, _)| name)
+    }
+
     fn read(body: Map<String, Value>) -> Result<Self, &'static str> {
         body.get("model")
             .and_then(Value::as_str)
@@ -90,32 +111,39 @@ impl ChatRequest {
         let messages = body.get("messages").and_then(Value::as_array);
         let messages = messages
             .filter(|all| (1..=MAX_MESSAGES).contains(&all.len()))
-            .ok_or("send 1 to 256 messages")?;
-        Ok(Self { input: input(messages)?, max_tokens, tools, output_schema, body })
+            .ok_or("co/core takes 1 to 256 messages, a salt's included")?;
+        let messages: Vec<_> = messages.iter().map(message).collect::<Result<_, _>>()?;
+        let contents = messages.iter().filter_map(|message| message.get("content"));
+        if contents.map(text_bytes).sum::<usize>() > MAX_TEXT_BYTES {
+            return Err("co/core takes at most 1 MiB of text in messages");
+        }
+        let lines = lines(&messages);
+        let is_enveloped = lines.is_none();
+        let input = lines.map_or_else(|| envelope(messages), Ok)?;
+        Ok(Self { input, is_enveloped, max_tokens, tools, output_schema, body })
     }
+}
+
+pub(super) fn salt_turn(salt: &str) -> Value {
+    json!({"role": "system", "content": format!("Request reference, not to be repeated: {salt}")})
 }
 
 pub(crate) fn schema_hash(schema: &Value) -> Option<String> {
-    canonical(schema).ok().map(|text| commitment(&text))
+    canonical_schema(schema).ok().map(|text| commitment(&text))
 }
 
-/// `role: content` lines, or the `messages-v1` envelope once any message has an image or a tool turn.
-fn input(messages: &[Value]) -> Result<String, &'static str> {
-    let messages: Vec<_> = messages.iter().map(message).collect::<Result<_, _>>()?;
-    if messages.iter().filter_map(|message| message.get("content")).map(text_bytes).sum::<usize>()
-        > MAX_TEXT_BYTES
-    {
-        return Err("co/core takes at most 1 MiB of text");
-    }
+/// `role: content` lines, unless a message has an image or a tool turn.
+fn lines(messages: &[Map<String, Value>]) -> Option<String> {
     let line = |message: &Map<String, Value>| {
         let (role, content) = (message.get("role")?.as_str()?, message.get("content")?.as_str()?);
         (message.len() == 2).then(|| format!("{role}: {content}"))
     };
-    match messages.iter().map(line).collect::<Option<Vec<_>>>() {
-        Some(lines) => Ok(lines.join("\n")),
-        None => canonical(&json!({"v": 1, "messages": messages}))
-            .map_err(|_| "tool_calls have no canonical form"),
-    }
+    messages.iter().map(line).collect::<Option<Vec<_>>>().map(|lines| lines.join("\n"))
+}
+
+fn envelope(messages: Vec<Map<String, Value>>) -> Result<String, &'static str> {
+    canonical(&json!({"v": 1, "messages": messages}))
+        .map_err(|_| "tool_calls have no canonical form")
 }
 
 fn text_bytes(content: &Value) -> usize {

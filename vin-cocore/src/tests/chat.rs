@@ -6,7 +6,7 @@ use axum::http::{HeaderMap, StatusCode, Uri};
 use serde_json::{Value, json};
 
 use crate::chat::reply;
-use crate::{Answer, ChatClient, ChatError, ChatRequest, Pool};
+use crate::{Answer, ChatClient, ChatError, ChatRequest, Piece, Pool};
 
 const RECEIPT: &str = "at://did:web:provider.test/dev.cocore.compute.receipt/3mtestrecord2";
 
@@ -68,6 +68,61 @@ fn a_stream_cut_anywhere_is_no_answer() {
 fn a_tool_call_is_seen_even_when_the_stream_ends_in_stop() {
     let call = delta(json!({"content": "Let me see.", "tool_calls": [{"id": "1"}]}));
     assert!(matches!(read(&[call, stop(), json!("[DONE]")]), Err(ChatError::ToolCall)));
+}
+
+/// What a live reader is shown of a text that comes one character, and its stream one byte, at a time.
+fn shown(text: &str) -> (String, Result<Answer, ChatError>) {
+    let letters = text.chars().map(|letter| delta(json!({"content": letter})));
+    let body = stream(&letters.chain([stop(), json!("[DONE]")]).collect::<Vec<_>>());
+    let (mut reader, mut shown) = (reply::EventReader::new(), String::new());
+    let mut show = |piece: Piece<'_>| match piece {
+        Piece::Text(text) | Piece::Reasoning(text) => shown.push_str(text),
+    };
+    body.bytes().for_each(|byte| reader.feed(&[byte], &mut show).unwrap());
+    let outcome = reader.end(&mut show);
+    (shown, outcome)
+}
+
+#[test]
+fn a_notice_is_never_shown_and_any_other_text_is_shown_whole() {
+    for notice in ["[cocore provider] engine error", "\u{a0}\n [cocore provider]"] {
+        let (shown, outcome) = shown(notice);
+        assert_eq!(shown, "");
+        assert!(matches!(outcome, Err(ChatError::ProviderFailed)));
+    }
+    for text in ["", " \n", "[cocore prov", "[cocore proverb] é", "é [cocore provider]"] {
+        let (shown, outcome) = shown(text);
+        assert_eq!([shown, outcome.unwrap().text], [text; 2]);
+    }
+}
+
+#[test]
+fn an_engine_is_busy_only_if_nothing_was_signed_or_shown() {
+    let busy = || delta(json!({"content": "[cocore provider] engine-busy: full"}));
+    let end =
+        |extra| json!({"choices": [{"delta": {}, "finish_reason": "stop"}], "x_cocore": extra});
+    let is_busy = |frames: &[Value]| {
+        read(&[frames, &[json!("[DONE]")]].concat()).is_err_and(|error| error.is_busy())
+    };
+    assert!(is_busy(&[busy(), end(json!({}))]));
+    assert!(is_busy(&[busy(), end(json!({"receiptUri": ""}))]));
+    assert!(!is_busy(&[busy(), stop()]));
+    assert!(!is_busy(&[busy(), end(json!({"receiptUri": "not a URI"}))]));
+    assert!(!is_busy(&[busy()]));
+    assert!(!is_busy(&[delta(json!({"reasoning_content": "Hm."})), busy(), end(json!({}))]));
+}
+
+#[test]
+fn every_401_is_a_refused_key_and_one_without_a_code_is_a_lapsed_login() {
+    let refused = |code: Value| {
+        let body = json!({"error": {"type": "authentication_error", "code": code}});
+        reply::read(401, false, body.to_string().as_bytes()).unwrap_err()
+    };
+    assert!(matches!(refused(Value::Null), ChatError::LoginLapsed));
+    assert!(matches!(refused("invalid_api_key".into()), ChatError::Refused { .. }));
+    for code in [Value::Null, "invalid_api_key".into(), "a_code_of_tomorrow".into()] {
+        assert!(refused(code).is_key_refused());
+    }
 }
 
 #[test]
