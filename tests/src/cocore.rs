@@ -1,6 +1,7 @@
 //! A stand-in for co/core: its chat API, with a provider that signs real P-256 records and publishes them.
 
 mod exchange;
+mod job;
 mod repos;
 #[allow(dead_code)]
 // A link to the signer of vin-cocore's own tests.
@@ -10,13 +11,16 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use axum::extract::State;
+use axum::extract::{DefaultBodyLimit, State};
 use axum::http::{HeaderMap, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use axum::{Json, Router};
-use futures::StreamExt;
+use futures::stream::once;
+use futures::{Stream, StreamExt};
 use serde_json::{Value, json};
+use tokio::sync::Semaphore;
 
+use self::job::input;
 pub use self::repos::PdsFault;
 use self::repos::{Owner, Repos};
 use self::signer::Signer;
@@ -40,6 +44,14 @@ pub enum Act {
     Missign(fn(&mut Value)),
     /// Runs another job than the one asked for, and signs that.
     Substitute(fn(&mut Value)),
+    /// Edits the job's record before it is published.
+    Misfile(fn(&mut Value)),
+    /// Streams this text to its end, and publishes nothing.
+    Unsigned(&'static str),
+    /// Sends the words of another act, and its end only after [`Cocore::release`].
+    Hold(Box<Act>),
+    /// Writes a word every few milliseconds, for ever.
+    Ramble,
     /// Signs a part of an answer with estimated token counts, as after an engine's failure.
     FailPartWay,
     /// Has [`Cocore::brokerage`] countersign, with its own key or with another.
@@ -66,6 +78,8 @@ struct Service {
     attestation: Value,
     acts: Mutex<VecDeque<Act>>,
     calls: Mutex<Vec<(String, Value)>>,
+    key_refusal: Mutex<Option<Value>>,
+    releases: Semaphore,
     /// Each job's receipt and authorization.
     work: Mutex<Vec<(Value, Value)>>,
 }
@@ -91,12 +105,26 @@ impl Cocore {
         let attestation = repos.put(Owner::Provider, attestation).await;
         repos.put(Owner::Provider, signer.listing(now)).await;
         repos.put(Owner::Provider, Signer::new(9).listing(now)).await;
-        let (acts, calls, work) = Default::default();
-        let service = Arc::new(Service { repos, signer, attestation, acts, calls, work });
+        let (acts, calls, key_refusal, work) = Default::default();
+        let releases = Semaphore::new(0);
+        let service = Arc::new(Service {
+            repos,
+            signer,
+            attestation,
+            acts,
+            calls,
+            key_refusal,
+            releases,
+            work,
+        });
         let models =
             axum::routing::get(async || Json(json!({"object": "list", "data": [{"id": MODEL}]})));
         let server = Served::start(
-            Router::new().route("/v1/models", models).fallback(chat).with_state(service.clone()),
+            Router::new()
+                .route("/v1/models", models)
+                .fallback(chat)
+                .layer(DefaultBodyLimit::disable())
+                .with_state(service.clone()),
         );
         Self { service, server }
     }
@@ -143,6 +171,16 @@ impl Cocore {
         self.service.acts.lock().unwrap().push_back(act);
     }
 
+    /// Lets one [`Act::Hold`] end.
+    pub fn release(&self) {
+        self.service.releases.add_permits(1);
+    }
+
+    /// Answers every call with 401 and this body from now on, or takes the key again.
+    pub fn set_key_refusal(&self, body: Option<Value>) {
+        *self.service.key_refusal.lock().unwrap() = body;
+    }
+
     /// Makes the PDS double fail from now on, or heals it.
     pub fn set_pds_fault(&self, fault: Option<PdsFault>) {
         self.service.repos.shelf.lock().unwrap().fault = fault;
@@ -167,16 +205,27 @@ impl Service {
         answer: &str,
         edit: impl FnOnce(&mut Value),
     ) -> String {
+        self.publish_edited(request, answer, |_| {}, edit).await
+    }
+
+    async fn publish_edited(
+        &self,
+        request: &Value,
+        answer: &str,
+        edit_job: fn(&mut Value),
+        edit: impl FnOnce(&mut Value),
+    ) -> String {
         let (now, exchange) = (vin_support::now(), self.repos.did(Owner::Exchange));
         let mut authorization = signer::authorization(now);
         authorization["exchange"] = exchange.into();
         let authorization = self.repos.put(Owner::Requester, authorization).await;
         let mut job = signer::job(&authorization, &input(request), now);
-        job["model"] = request["model"].clone();
-        job["maxTokensOut"] = request.get("max_tokens").cloned().unwrap_or(1024.into());
+        job::add_terms(&mut job, request);
         job["acceptedExchanges"] = json!([exchange]);
+        edit_job(&mut job);
         let job = self.repos.put(Owner::Requester, job).await;
         let mut receipt = signer::receipt(&job, &self.attestation, answer, now);
+        job::add_schema_hash(&mut receipt, &job["value"]);
         edit(&mut receipt);
         let receipt =
             self.repos.put(Owner::Provider, self.signer.sign(receipt, "enclaveSignature")).await;
@@ -198,9 +247,19 @@ async fn chat(
     if headers.get("authorization").is_none_or(|key| *key != format!("Bearer {API_KEY}")) {
         return refusal(401, "invalid_api_key");
     }
+    if let Some(body) = service.key_refusal.lock().unwrap().clone() {
+        return (StatusCode::UNAUTHORIZED, Json(body)).into_response();
+    }
+    if request.get("model").is_none() {
+        return refusal(400, "model_required");
+    }
     service.calls.lock().unwrap().push((uri.path().to_owned(), request.clone()));
     let act =
         service.acts.lock().unwrap().pop_front().unwrap_or_else(|| Act::Answer(ANSWER.to_owned()));
+    let (act, is_held) = match act {
+        Act::Hold(act) => (*act, true),
+        act => (act, false),
+    };
     let signed = async |answer: &str, edit: fn(&mut Value)| {
         frames(answer, &service.publish(&request, answer, edit).await)
     };
@@ -213,6 +272,18 @@ async fn chat(
             let mut other = request.clone();
             edit(&mut other);
             (Duration::ZERO, frames(ANSWER, &service.publish(&other, ANSWER, |_| {}).await))
+        }
+        Act::Misfile(edit) => {
+            let uri = service.publish_edited(&request, ANSWER, edit, |_| {}).await;
+            (Duration::ZERO, frames(ANSWER, &uri))
+        }
+        Act::Unsigned(text) => (Duration::ZERO, frames(text, "").replace("receiptUri", "credit")),
+        Act::Hold(_) => panic!("an act is held once"),
+        Act::Ramble => {
+            return event_stream(futures::stream::repeat(word("on ")).then(|word| async {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+                word
+            }));
         }
         Act::FailPartWay => {
             let tokens = json!({"in": input(&request).len().div_ceil(4), "out": 2});
@@ -244,27 +315,32 @@ async fn chat(
     let role = frame(
         json!({"choices": [{"index": 0, "delta": {"role": "assistant"}, "finish_reason": null}]}),
     );
-    let parts = futures::stream::iter([(Duration::ZERO, role), (silence, frames)]).then(
-        |(wait, part)| async move {
-            tokio::time::sleep(wait).await;
-            Ok::<_, std::convert::Infallible>(part)
-        },
-    );
-    ([("content-type", "text/event-stream; charset=utf-8")], axum::body::Body::from_stream(parts))
-        .into_response()
+    let last_frame = frames.find(r#""finish_reason":"stop""#).unwrap_or(frames.len());
+    let (words, end) = frames.split_at(frames[..last_frame].rfind("data: ").unwrap_or(0));
+    let (words, end) = (words.to_owned(), end.to_owned());
+    let words = async move {
+        tokio::time::sleep(silence).await;
+        words
+    };
+    let end = async move {
+        if is_held {
+            service.releases.acquire().await.unwrap().forget();
+        }
+        end
+    };
+    event_stream(futures::stream::iter([role]).chain(once(words)).chain(once(end)))
 }
 
-fn input(request: &Value) -> String {
-    let line = |turn: &Value| {
-        format!("{}: {}", turn["role"].as_str().unwrap(), turn["content"].as_str().unwrap())
-    };
-    request["messages"].as_array().unwrap().iter().map(line).collect::<Vec<_>>().join("\n")
+fn event_stream(parts: impl Stream<Item = String> + Send + 'static) -> Response {
+    let body = axum::body::Body::from_stream(parts.map(Ok::<_, std::convert::Infallible>));
+    ([("content-type", "text/event-stream; charset=utf-8")], body).into_response()
+}
+
+fn word(word: &str) -> String {
+    frame(json!({"choices": [{"index": 0, "delta": {"content": word}, "finish_reason": null}]}))
 }
 
 fn frames(answer: &str, receipt_uri: &str) -> String {
-    let word = |word| {
-        frame(json!({"choices": [{"index": 0, "delta": {"content": word}, "finish_reason": null}]}))
-    };
     let last = json!({"choices": [{"index": 0, "delta": {}, "finish_reason": "stop"}], "x_cocore": {"receiptUri": receipt_uri}});
     answer
         .split_inclusive(' ')

@@ -81,9 +81,11 @@ impl Verifier {
                 ran.model
             ));
         }
-        cocore::check(bundle, provenance.as_ref(), job.as_ref(), &self.cocore, &mut verdict);
+        let is_verbatim = policy.is_some_and(Policy::is_verbatim);
+        let (stated, job) = (provenance.as_ref(), job.as_ref());
+        cocore::check(bundle, stated, job, is_verbatim, &self.cocore, &mut verdict);
         // An unchanged answer may quote a post, with that post's manifest.
-        if !policy.is_some_and(Policy::is_verbatim) {
+        if !is_verbatim {
             check_manifest(bundle, &mut verdict);
         }
         if let Some(details) = bundle.proof("payment")

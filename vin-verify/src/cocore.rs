@@ -1,6 +1,7 @@
 //! The links from a co/core provider's signed records to the bundle.
 
 use serde_json::{Value, json};
+use vin_chat::Conversation;
 use vin_chat::upstream::{text_for, whole_message};
 use vin_cocore::{ChatRequest, Evidence, Outcome, Report, Severity};
 use vin_core::{Bundle, Digest, Failure, Provenance, Verdict, clean_text, reason};
@@ -20,6 +21,7 @@ pub(crate) fn check(
     bundle: &Bundle,
     provenance: Option<&Provenance>,
     job: Option<&Job>,
+    is_verbatim: bool,
     verifier: &vin_cocore::Verifier,
     verdict: &mut Verdict,
 ) {
@@ -28,15 +30,23 @@ pub(crate) fn check(
     if !promised && bundle.proof(COCORE).is_none() {
         return;
     }
-    let (carried, evidence) = match read(bundle) {
+    let (carried, mut evidence) = match read(bundle) {
         Ok(read) => read,
         Err(failure) => return fail(verdict, PROVIDER, failure),
     };
+    // Only a conversation's input is ever left out, so that holds even under a policy that is not known here.
+    let is_conversation = is_verbatim || job.is_none() && evidence.input.is_none();
+    let sent = sent(bundle, job, is_conversation);
+    if evidence.input.is_none() {
+        evidence.input = sent.as_ref().map(|sent| sent.input().to_owned());
+    }
     // The records are history: they are judged as of when the work ended, which must be before the receipt was signed.
     let at = evidence.completed_at().unwrap_or(u64::MAX).min(bundle.receipt.iat());
     let report = verifier.verify(&evidence, at);
-    let mut links =
-        vec![(PROMPT, prompt(bundle, job, &evidence)), (ANSWER, answer(bundle, job, &evidence))];
+    let mut links = vec![
+        (PROMPT, prompt(sent.as_ref(), job, &evidence)),
+        (ANSWER, answer(bundle, job, is_verbatim, &evidence)),
+    ];
     links
         .push((IDENTITY, Ok(report.outcome(vin_cocore::Check::ProviderIdentity) == Outcome::Pass)));
     let binding = binding(provenance, carried, &evidence, &report);
@@ -82,35 +92,64 @@ fn read(bundle: &Bundle) -> Result<(&Value, Evidence), Failure> {
     Ok((carried, evidence))
 }
 
-/// Whether the provider was given this request's prompt, salted for this receipt. `false` if the policy is unknown.
-fn prompt(bundle: &Bundle, job: Option<&Job>, evidence: &Evidence) -> Result<bool, Failure> {
-    let turns = job
-        .iter()
-        .flat_map(|job| job.prompt.messages())
-        .map(|turn| (turn.role, turn.content.as_str()));
+/// What the node must have sent for this request and receipt. Under a template that is not known, that is only the salt.
+fn sent(bundle: &Bundle, job: Option<&Job>, is_conversation: bool) -> Option<ChatRequest> {
     // Neither the model nor the token limit is part of the input.
-    let expected = ChatRequest::salted(COCORE, &bundle.receipt.nonce().to_string(), turns, 1);
-    let holds =
-        expected.ok().zip(evidence.input.as_ref()).is_some_and(|(expected, input)| match job {
-            Some(_) => input == expected.input(),
-            None => input.starts_with(expected.input()),
-        });
-    let detail = || {
-        "the co/core provider was given another prompt than this request and receipt make"
-            .to_owned()
+    let salt = bundle.receipt.nonce().to_string();
+    if !is_conversation {
+        let turns = job.iter().flat_map(|job| job.prompt.messages());
+        let turns = turns.map(|turn| (turn.role, turn.content.as_str()));
+        return ChatRequest::salted(COCORE, &salt, turns, 1).ok();
+    }
+    let conversation = Conversation::of(bundle.request.inputs());
+    let format = conversation.response_format();
+    // Earlier releases sold only texts, and dropped members of a turn that are now refused.
+    if format.is_none() && conversation.images() == 0 {
+        let turns: Vec<_> = conversation.turns().collect();
+        let turns = turns.iter().map(|(role, text)| (*role, text.as_str()));
+        return ChatRequest::salted(COCORE, &salt, turns, 1).ok();
+    }
+    let format = format.map(|text| vin_core::json::parse_wide(text.as_bytes())).transpose().ok()?;
+    ChatRequest::salted_conversation(COCORE, &salt, conversation.messages(), format.as_ref(), 1)
+        .ok()
+}
+
+/// Whether the provider was given this request's prompt and schema, salted for this receipt. `false` if the policy is unknown.
+fn prompt(
+    sent: Option<&ChatRequest>,
+    job: Option<&Job>,
+    evidence: &Evidence,
+) -> Result<bool, Failure> {
+    let mismatch = |what: &str| {
+        let detail = format!(
+            "the co/core provider was given another {what} than this request and receipt make"
+        );
+        Failure::new(reason::PROMPT_MISMATCH, detail)
     };
-    Failure::unless(holds, reason::PROMPT_MISMATCH, detail).map(|()| job.is_some())
+    let (sent, input) = sent.zip(evidence.input.as_ref()).ok_or_else(|| mismatch("prompt"))?;
+    if job.is_none() {
+        return input.starts_with(sent.input()).then_some(false).ok_or_else(|| mismatch("prompt"));
+    }
+    if input != sent.input() {
+        return Err(mismatch("prompt"));
+    }
+    sent.differing_member(&evidence.records).map_or(Ok(true), |member| Err(mismatch(member)))
 }
 
 /// Whether the text is the provider's answer, cleaned as the policy says. `false` if it was cut and
 /// the policy's limit is unknown.
-fn answer(bundle: &Bundle, job: Option<&Job>, evidence: &Evidence) -> Result<bool, Failure> {
+fn answer(
+    bundle: &Bundle,
+    job: Option<&Job>,
+    is_verbatim: bool,
+    evidence: &Evidence,
+) -> Result<bool, Failure> {
     let Bundle { request, output, .. } = bundle;
     let detail = "the text is not the answer that the co/core provider signed";
     let mismatch = || Failure::new(reason::OUTPUT_HASH_MISMATCH, detail);
     let raw = evidence.output.as_deref().ok_or_else(mismatch)?;
     let message = whole_message(raw, evidence.reasoning.as_deref());
-    if request.policy_id() == vin_policies::CHAT {
+    if is_verbatim || request.policy_id() == vin_policies::CHAT {
         let signed = message.into_output();
         let is_same = signed.text == output.text && signed.clean_text == output.clean_text;
         return is_same.then_some(true).ok_or_else(mismatch);
@@ -172,6 +211,11 @@ fn add_notes(evidence: &Evidence, report: &Report, verdict: &mut Verdict) {
             "provider: the records name {}; by their evidence it is {level} and {tier}",
             work.provider
         ));
+    }
+    if report.work.as_ref().is_some_and(|work| work.tokens_in == 0 && work.tokens_out == 0) {
+        verdict.note(
+            "provider: its receipt counts no tokens, so nothing shows that the answer is whole",
+        );
     }
     if report.outcome(vin_cocore::Check::ProviderIdentity) != Outcome::Pass {
         verdict.note(format!(

@@ -1,14 +1,18 @@
 //! The co/core bridge and `vin cocore verify`, through the real binaries.
 
 mod bundles;
+mod commitments;
 mod failures;
+mod service;
 mod settings;
+mod streams;
 
 use std::path::Path;
 use std::time::Duration;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 use vin_tests::binaries::{Ran, binary};
+use vin_tests::cocore::Act;
 use vin_tests::facilitator::{FacilitatorDouble, Step, payer, sign};
 use vin_tests::node::{Answer, Node, NodeSetup, request};
 
@@ -24,13 +28,20 @@ impl Shop {
         Self { node: setup.flags(facilitator.node_flags()).start(), facilitator }
     }
 
-    async fn buy(&self) -> Answer {
-        let request = request("Say hello in French");
-        let offer = self.node.post("/v1/generate", &request).await;
+    /// A call that carries its payment.
+    async fn paying(&self, route: &str, body: &Value) -> reqwest::RequestBuilder {
+        let offer = self.node.post(route, body).await;
         let payment =
             sign(&payer(1), &offer.headers, offer.text.as_bytes(), Duration::from_secs(3600));
-        let (name, value) = (payment.header_name, payment.header_value);
-        Answer::to(self.node.request("/v1/generate").json(&request).header(name, value)).await
+        self.node.request(route).json(body).header(payment.header_name, payment.header_value)
+    }
+
+    async fn pay(&self, route: &str, body: &Value) -> Answer {
+        Answer::to(self.paying(route, body).await).await
+    }
+
+    async fn buy(&self) -> Answer {
+        self.pay("/v1/generate", &request("Say hello in French")).await
     }
 
     async fn sells(&self) -> Value {
@@ -55,6 +66,13 @@ impl Shop {
         );
         assert_eq!(self.facilitator.calls(Step::Settle), before, "{cause}");
     }
+}
+
+fn pro_bono() -> Act {
+    Act::Missign(|receipt| {
+        (receipt["proBono"], receipt["tokens"]) = (true.into(), json!({"in": 0, "out": 0}));
+        receipt["price"]["amount"] = 0.into();
+    })
 }
 
 fn cocore_verify(home: &Path, args: &[&str], input: &Value) -> Ran {

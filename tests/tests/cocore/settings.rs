@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 use vin_tests::cocore::{Act, Cocore};
 use vin_tests::node::request;
 
-use crate::{Shop, cocore_verify};
+use crate::{Shop, cocore_verify, pro_bono};
 
 const OTHER: &str = "did:web:other.test";
 
@@ -23,10 +23,7 @@ async fn the_operator_chooses_the_pool_the_providers_and_the_trust_level() {
     shop(&["--cocore-provider", OTHER]).fails("provider-not-allowed").await;
     shop(&["--cocore-min-trust", "hardware-attested"]).fails("trust-level-too-low").await;
     shop(&["--cocore-pool", "verified"]).fails("trust-level-too-low").await;
-    cocore.next(Act::Missign(|receipt| {
-        (receipt["proBono"], receipt["tokens"]) = (true.into(), json!({"in": 0, "out": 0}));
-        receipt["price"]["amount"] = 0.into();
-    }));
+    cocore.next(pro_bono());
     assert_eq!(
         shop(&["--cocore-pool", "probono"]).sells().await["proof_bundle"]["provenance"]
             .get("usage"),

@@ -30,14 +30,24 @@ pub(crate) trait Backend: Send + Sync {
     /// nobody waits for the first words, and they may come with the last.
     fn run(self: Arc<Self>, task: Arc<Task>, is_live: bool) -> Events;
 
-    /// How to sign a task that the node itself breaks off.
-    fn broken_off(&self, task: &Task) -> Ending {
-        Ending::new(Finish::Length, None, task.params.clone())
+    /// How to sign a task that the node itself breaks off. Without that, the task has failed.
+    fn broken_off(&self, _task: &Task) -> Option<Ending> {
+        None
     }
 
     /// Whether it is likely to work now, found out without spending anything. A pass may say what
     /// it could not confirm.
     async fn check(&self) -> Result<Option<String>, String>;
+
+    /// Whether a task has shown that an earlier pass of [`Backend::check`] no longer holds.
+    fn is_known_to_fail(&self) -> bool {
+        false
+    }
+
+    /// What its operator should know about settings that are allowed, but unlikely to work.
+    fn warning(&self) -> Option<&'static str> {
+        None
+    }
 }
 
 /// It ends with [`Event::End`] or an error. One that just stops has broken off.
@@ -73,6 +83,8 @@ impl Ending {
 pub(crate) struct Abilities {
     pub(crate) params: Vec<&'static str>,
     pub(crate) tools: bool,
+    /// Why it takes no tools, where there is more to say than that.
+    pub(crate) why_no_tools: Option<&'static str>,
     pub(crate) images: bool,
     pub(crate) response_format: bool,
     /// A last turn that is not the user's, and a turn's `name`.

@@ -104,9 +104,9 @@ impl Backend for Local {
         stream::once(started).try_flatten().boxed()
     }
 
-    fn broken_off(&self, task: &Task) -> Ending {
+    fn broken_off(&self, task: &Task) -> Option<Ending> {
         let details = self.model(task).map(|model| details(model)).unwrap_or_default();
-        Ending { details, ..Ending::new(Finish::Length, None, task.params.clone()) }
+        Some(Ending { details, ..Ending::new(Finish::Length, None, task.params.clone()) })
     }
 
     async fn check(&self) -> Result<Option<String>, String> {

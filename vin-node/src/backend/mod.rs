@@ -6,16 +6,24 @@ mod error;
 #[cfg(feature = "local")]
 mod local;
 mod openai;
+mod record_options;
 mod task;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 pub(crate) use cocore::Options as CocoreOptions;
 pub(crate) use contract::{Abilities, Backend, Ending, Event, Events, Kind, Spec};
 pub(crate) use error::BackendError;
+pub(crate) use record_options::RecordOptions;
 pub(crate) use task::Task;
 
-pub(crate) async fn start(spec: &Spec, cocore: &CocoreOptions) -> anyhow::Result<Arc<dyn Backend>> {
+/// `timeout` is the deadline that each of its tasks will have.
+pub(crate) async fn start(
+    spec: &Spec,
+    cocore: &CocoreOptions,
+    timeout: Duration,
+) -> anyhow::Result<Arc<dyn Backend>> {
     anyhow::ensure!(
         spec.weights.is_none() || spec.kind == Kind::Openai,
         "weights are given only for the backend openai; `local` signs its own, and co/core's are not known"
@@ -35,6 +43,6 @@ pub(crate) async fn start(spec: &Spec, cocore: &CocoreOptions) -> anyhow::Result
             )
         }
         Kind::Openai => Ok(Arc::new(openai::OpenAi::start(spec).await?)),
-        Kind::Cocore => Ok(Arc::new(cocore::Bridge::start(spec, cocore)?)),
+        Kind::Cocore => Ok(Arc::new(cocore::Bridge::start(spec, cocore, timeout)?)),
     }
 }

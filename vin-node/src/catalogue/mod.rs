@@ -41,6 +41,9 @@ impl Catalogue {
                 let is_free = catalogue.models().all(|model| model.id != id);
                 ensure!(is_free, "--model and [[models]] both have the id {id:?}; keep one");
             }
+            if let Some(warning) = source.backend.warning() {
+                tracing::warn!(models = %source, "{warning}");
+            }
             catalogue.sources.push(Arc::new(source));
         }
         Ok(catalogue)
@@ -83,6 +86,11 @@ impl Catalogue {
     pub(crate) async fn check(&self) -> Result<(), String> {
         let checks = self.sources.iter().map(|source| source.check());
         futures::future::try_join_all(checks).await.map(drop)
+    }
+
+    /// Whether a generation has shown that an earlier pass of [`Self::check`] no longer holds.
+    pub(crate) fn is_known_to_fail(&self) -> bool {
+        self.sources.iter().any(|source| source.backend.is_known_to_fail())
     }
 
     pub(crate) fn is_all_local(&self) -> bool {

@@ -44,7 +44,8 @@ pub(crate) struct Options {
     /// How long a backend may send nothing during a live stream, or a caller read nothing
     #[arg(long, value_name = "TIME", default_value = "5m", value_parser = period)]
     pub(crate) max_silence: Duration,
-    /// How many generations may run or wait at once on each backend [default: 64 for local, else 2048]
+    /// How many generations may run or wait at once on each backend [default: 2048; 64 for local;
+    /// 2 for each model of cocore]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
     max_generations: Option<u32>,
     #[command(flatten, next_help_heading = "co/core")]
@@ -90,7 +91,13 @@ impl Options {
         }))
     }
 
-    pub(super) fn max_generations(&self, kind: Kind) -> usize {
-        self.max_generations.unwrap_or(if kind == Kind::Local { 64 } else { 2048 }) as usize
+    pub(super) fn max_generations(&self, kind: Kind, models: usize) -> usize {
+        let default = match kind {
+            Kind::Local => 64,
+            // A provider's machine runs one job for each model, and queues one.
+            Kind::Cocore => 2 * models,
+            Kind::Openai => 2048,
+        };
+        self.max_generations.map_or(default, |most| most as usize)
     }
 }

@@ -41,7 +41,8 @@ impl Source {
             Some(id) => error.context(format!("the model {id:?}")),
             None => error,
         };
-        let backend = backend::start(&row.spec, &options.cocore).await.map_err(named)?;
+        let timeout = options.timeout(kind, row.tariff.is_some());
+        let backend = backend::start(&row.spec, &options.cocore, timeout).await.map_err(named)?;
         let max_tokens = row.max_tokens.or(options.max_tokens).map(NonZeroU32::get);
         let context = row.context.or(options.context).map(NonZeroU32::get);
         let own = backend.abilities();
@@ -58,10 +59,10 @@ impl Source {
         };
         let default = row.default_max_tokens.unwrap_or(options.default_max_tokens).get();
         let default = abilities.max_tokens.map_or(default, |cap| cap.min(default));
-        let max_generations = options.max_generations(kind);
+        let max_generations = options.max_generations(kind, backend.models().len());
         Ok(Self {
             ids: row.id.map_or_else(|| backend.models().to_vec(), |id| vec![id]),
-            timeout: options.timeout(kind, row.tariff.is_some()),
+            timeout,
             tariff: row.tariff,
             default_max_tokens: row.tariff.filter(|it| it.output_price != 0).map(|_| default),
             max_silence: options.max_silence,

@@ -36,6 +36,11 @@ fn note(name: &str, text: &str) {
     println!("note  {name:<12} {text}");
 }
 
+/// A line on something that is allowed, but probably not meant.
+fn warn(name: &str, text: &str) {
+    println!("warn  {name:<12} {text}");
+}
+
 pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
     let mut report = Report::default();
     let running = Door::find(&options.storage).await;
@@ -76,12 +81,11 @@ pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
 }
 
 async fn payment(terms: &Terms, models: &[(&str, Tariff)], report: &mut Report) {
-    let warn = |name: &str, text: String| println!("warn  {name:<12} {text}");
     if !models.is_empty() {
         report.line("payment", Ok(terms.summary(models)));
     }
     let tariffs: Vec<_> = models.iter().map(|(_, tariff)| *tariff).collect();
-    terms.price_warning(&tariffs).into_iter().for_each(|text| warn("price", text));
+    terms.price_warning(&tariffs).into_iter().for_each(|text| warn("price", &text));
     let supported = terms.check_facilitator().await;
     report.line("facilitator", supported.map(|()| "supports this network".to_owned()));
     if terms.config.chain.is_none() {
@@ -91,7 +95,7 @@ async fn payment(terms: &Terms, models: &[(&str, Tariff)], report: &mut Report) 
         return report.line("chain", Err(error));
     }
     report.line("chain", Ok("is this network".to_owned()));
-    terms.payee_warning().await.into_iter().for_each(|text| warn("payee", text));
+    terms.payee_warning().await.into_iter().for_each(|text| warn("payee", &text));
 }
 
 fn listen(options: &Options, running: bool) -> anyhow::Result<String> {
@@ -145,6 +149,7 @@ async fn key(options: &Options, store: Option<&dyn Store>) -> anyhow::Result<Str
 async fn backend(options: &Options, row: Row) -> anyhow::Result<(String, Option<String>)> {
     let [model, url] = row.spec.setting_names;
     let source = Source::start(&options.catalogue, row).await?;
+    source.backend.warning().into_iter().for_each(|text| warn("backend", text));
     let doubt = source.check().await.map_err(|cause| anyhow!("{cause} (see {url} and {model})"))?;
     Ok((source.to_string(), doubt.map(|doubt| format!("{doubt}; see {model}"))))
 }

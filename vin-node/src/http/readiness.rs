@@ -30,8 +30,9 @@ pub(super) struct Readiness(Mutex<Option<(Instant, Ready)>>);
 impl Readiness {
     pub(super) async fn of(&self, node: &Node) -> Ready {
         let mut last = self.0.lock().await;
+        let is_overtaken = |ready: &Ready| ready.ready && node.catalogue.is_known_to_fail();
         match &*last {
-            Some((at, ready)) if at.elapsed() < FRESH_FOR => ready.clone(),
+            Some((at, ready)) if at.elapsed() < FRESH_FOR && !is_overtaken(ready) => ready.clone(),
             _ => {
                 let ready = probe(node).await;
                 last.insert((Instant::now(), ready)).1.clone()

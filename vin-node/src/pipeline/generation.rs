@@ -91,14 +91,14 @@ impl Generation {
     }
 
     /// Ends the answer as a token limit would, if the backend was still writing when its time ran
-    /// out. Says whether it did.
+    /// out and can vouch for a part. Says whether it did.
     pub(super) fn cut_at_deadline(&mut self, last_written: Instant) -> bool {
         let Clock { started, timeout, .. } = self.clock;
         let is_cut = started.elapsed() >= timeout && last_written >= started + timeout * 9 / 10;
         if is_cut {
-            self.ending = Some(Box::new(self.plan.source.backend.broken_off(&self.plan.task)));
+            self.ending = self.plan.source.backend.broken_off(&self.plan.task).map(Box::new);
         }
-        is_cut
+        self.ending.is_some()
     }
 
     pub(super) async fn read_rest(&mut self) -> Result<(), BackendError> {

@@ -61,7 +61,9 @@ impl Plan {
 
 fn check_abilities(conversation: Conversation<'_>, able: &Abilities) -> Result<(), RequestError> {
     let (param, problem) = if !able.tools && conversation.uses_tools() {
-        ("tools", "would be ignored, and so would their calls and results; this model takes none")
+        let ignored =
+            "would be ignored, and so would their calls and results; this model takes none";
+        ("tools", able.why_no_tools.unwrap_or(ignored))
     } else if !able.response_format && conversation.response_format().is_some() {
         ("response_format", "would be ignored; this model takes none")
     } else if !able.images && conversation.images() > 0 {

@@ -52,6 +52,7 @@ impl Backend for OpenAi {
         Abilities {
             params: vin_chat::params::all().collect(),
             tools: true,
+            why_no_tools: None,
             images: true,
             response_format: true,
             any_turn: true,
@@ -65,10 +66,10 @@ impl Backend for OpenAi {
         exchange::run(self.server.clone(), task, is_live)
     }
 
-    fn broken_off(&self, task: &Task) -> Ending {
+    fn broken_off(&self, task: &Task) -> Option<Ending> {
         let mut params = task.params.clone();
         self.server.fix_sampler(&mut params, task.nonce);
-        Ending { details: self.server.details(), ..Ending::new(Finish::Length, None, params) }
+        Some(Ending { details: self.server.details(), ..Ending::new(Finish::Length, None, params) })
     }
 
     async fn check(&self) -> Result<Option<String>, String> {
