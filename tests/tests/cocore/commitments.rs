@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 use vin_chat::Dialect;
 use vin_core::{ActionRequest, Bundle, Provenance, ReceiptDraft, SecretKey};
+use vin_policies::Policies;
 use vin_tests::binaries::vin_verify;
 use vin_tests::chat::{body, every_form, verified, with};
 use vin_tests::cocore::{Act, Cocore};
@@ -201,9 +202,9 @@ fn passed_off(honest: &Value, claimed: &Value) -> Value {
     let mut bundle = Bundle::from_value(honest.clone()).unwrap();
     let mut stated =
         Provenance::verify(&bundle.proof_bundle["provenance"], &bundle.receipt).unwrap();
-    stated.prompt_hash =
-        claimed["proof_bundle"]["provenance"]["prompt_hash"].as_str().unwrap().parse().unwrap();
     bundle.request = ActionRequest::from_value(claimed["request"].clone()).unwrap();
+    stated.prompt_hash =
+        Policies::built_in().unwrap().admit(&bundle.request).unwrap().prompt.hash();
     let (key, now) = (SecretKey::generate().unwrap(), vin_support::now());
     let draft = ReceiptDraft::new(&bundle.request, &bundle.output, bundle.receipt.nonce());
     bundle.receipt = draft.sign(&key, now, now + 600);
@@ -233,4 +234,15 @@ async fn a_node_that_sent_another_schema_or_image_than_it_signs_for_is_caught() 
         assert_eq!(checks["prompt"], "pass");
         assert_eq!(checks["provider_prompt"], expected, "{honest} as {claimed}");
     }
+}
+
+#[tokio::test]
+async fn a_bundle_of_a_release_that_dropped_a_turns_refusal_still_verifies() {
+    let cocore = Cocore::start().await;
+    let turns = json!([{"role": "assistant", "content": null}, {"role": "user", "content": "Hi"}]);
+    let honest =
+        cocore.node().start().post(CHAT, &json!({"messages": turns})).await.json["x_vin"].take();
+    let mut earlier = honest.clone();
+    earlier["request"]["inputs"]["messages"][0]["refusal"] = "No.".into();
+    assert_eq!(passed_off(&honest, &earlier)["checks"]["provider_prompt"], "pass");
 }

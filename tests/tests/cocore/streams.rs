@@ -93,6 +93,35 @@ async fn a_buyer_who_hangs_up_gets_the_verified_answer_on_asking_again_and_pays_
 }
 
 #[tokio::test]
+async fn reasoning_is_streamed_and_signed_only_as_a_verifier_will_read_it() {
+    let cocore = Cocore::start().await;
+    let node = cocore.node().start();
+    let replay = |answer: &str, is_reasoning_first: bool| {
+        let mut deltas = [json!({"content": answer}), json!({"reasoning_content": "Hm."})];
+        deltas.rotate_left(is_reasoning_first.into());
+        let frames = deltas.map(|delta| json!({"choices": [{"delta": delta}]}));
+        let end =
+            json!({"choices": [{"finish_reason": "stop"}], "x_cocore": {"receiptUri": "at://"}});
+        let [first, second] = frames;
+        let body = format!("data: {first}\n\ndata: {second}\n\ndata: {end}\n\ndata: [DONE]\n\n");
+        let reply =
+            json!({"status": 200, "headers": {"content-type": "text/event-stream"}, "body": body});
+        Act::Replay { reply, answer: answer.to_owned(), reasoning: Some("Hm.".to_owned()) }
+    };
+    let tagged = "<think>So.</think>Low tide";
+    for dialect in Dialect::ALL {
+        for (answer, is_reasoning_first) in [(tagged, true), ("Low tide", false)] {
+            cocore.next(replay(answer, is_reasoning_first));
+            let bundle = verified(&ask(&node, dialect, "Hi", true).await.text);
+            assert_eq!(bundle["output"]["clean_text"], answer);
+        }
+        cocore.next(replay(tagged, false));
+        let reply = ask(&node, dialect, "Hi", true).await.text;
+        assert!(last(&reply)["error"].to_string().contains("did not come in the order"), "{reply}");
+    }
+}
+
+#[tokio::test]
 async fn a_providers_notice_is_never_streamed() {
     let cocore = Cocore::start().await;
     let node = cocore.node().start();
