@@ -3,9 +3,8 @@
 mod exchange;
 mod job;
 mod repos;
-#[allow(dead_code)]
 // A link to the signer of vin-cocore's own tests.
-mod signer;
+pub mod signer;
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
@@ -21,8 +20,8 @@ use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 
 use self::job::input;
-pub use self::repos::PdsFault;
-use self::repos::{Owner, Repos};
+use self::repos::Repos;
+pub use self::repos::{Owner, PdsFault};
 use self::signer::Signer;
 use crate::node::NodeSetup;
 use crate::pds::Pds;
@@ -56,6 +55,8 @@ pub enum Act {
     FailPartWay,
     /// Has [`Cocore::brokerage`] countersign, with its own key or with another.
     Countersign { genuine: bool },
+    /// Has it countersign for the attestation with this URI, as after a renewal.
+    CountersignFor(Value),
     /// Edits the stream of a signed answer.
     Garble(fn(String) -> String),
     /// Points to the receipt of the job before.
@@ -300,6 +301,12 @@ async fn chat(
                 .publish(&request, ANSWER, |receipt| key.countersign(receipt, &brokerage))
                 .await;
             (Duration::ZERO, frames(ANSWER, &uri))
+        }
+        Act::CountersignFor(attestation) => {
+            let (key, brokerage) = (Signer::new(repos::DOCUMENT_KEY), service.repos.web_did());
+            let witness =
+                |receipt: &mut Value| key.countersign_for(attestation, receipt, &brokerage);
+            (Duration::ZERO, frames(ANSWER, &service.publish(&request, ANSWER, witness).await))
         }
         Act::ReuseReceipt => (Duration::ZERO, frames(ANSWER, &service.last_receipt())),
         Act::Refuse(status, code) => return refusal(status, code),

@@ -16,6 +16,7 @@ pub mod proxy;
 pub mod registry;
 pub mod relay;
 pub mod served;
+pub mod stored;
 pub mod swarm;
 pub mod upstream;
 pub mod vllm;

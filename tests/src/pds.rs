@@ -112,6 +112,16 @@ impl Account {
         serde_json::from_value(reply).unwrap()
     }
 
+    /// Writes many new records, each under its own key, much faster than one by one.
+    pub async fn create_all(&self, records: &[Record]) {
+        let write = |Record { uri, value, .. }: &Record| json!({"$type": "com.atproto.repo.applyWrites#create", "collection": uri.collection(), "rkey": uri.rkey(), "value": value});
+        for batch in records.chunks(100) {
+            let body =
+                json!({"repo": self.did, "writes": batch.iter().map(write).collect::<Value>()});
+            call(&self.pds_url, "repo.applyWrites", Some(&self.token), &body).await;
+        }
+    }
+
     /// Whether the PDS still takes the token that came with the account.
     pub async fn is_logged_in(&self) -> bool {
         let request =

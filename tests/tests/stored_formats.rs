@@ -1,28 +1,18 @@
 //! What an earlier release stored still opens. The files in `fixtures/` are never made again; a new format adds its own.
 
-use std::path::{Path, PathBuf};
-use std::process::Command;
-
 use serde_json::Value;
 use vin_client::Journal;
 use vin_store::{SledStore, Store, Table};
-use vin_tests::binaries::{Ran, binary, checkout, vin_verify};
+use vin_tests::binaries::{Ran, binary, vin_verify};
 use vin_tests::eventually;
 use vin_tests::facilitator::FacilitatorDouble;
 use vin_tests::facilitator::market::{buy, sales, unclaimed};
 use vin_tests::metered::{self, USED, settlement};
 use vin_tests::node::{Answer, NodeSetup};
+use vin_tests::stored::{fixture, unpack};
 use vin_tests::swarm::{Orchestrator, Swarm};
 use vin_tests::upstream::Upstream;
 use vin_x402::Scheme::{BatchSettlement, Upto};
-
-fn fixture(name: &str) -> PathBuf {
-    checkout().join("tests/fixtures/0.1").join(name)
-}
-
-fn unpack(archive: &Path, folder: &Path) {
-    Ran::of(Command::new("tar").arg("-xzf").arg(archive).current_dir(folder)).ok();
-}
 
 fn bundle() -> Value {
     serde_json::from_slice(&std::fs::read(fixture("bundle.json")).unwrap()).unwrap()
@@ -208,4 +198,14 @@ async fn a_stored_channel_opens_on_both_sides_and_its_lost_reply_is_delivered() 
     let reply = buy(&node, lost.order.request().as_json(), &lost.payment).await;
     assert!(lost.payment.is_settled_by(&settlement(&reply.json)));
     assert_eq!(upstream.calls(), 0);
+}
+
+#[test]
+fn a_stored_cocore_bundle_and_a_stored_dispute_still_verify() {
+    let read = |name| serde_json::from_slice(&std::fs::read(fixture(name)).unwrap()).unwrap();
+    let required = ["--at", "issued", "--require", "provider,provider_prompt,provider_answer"];
+    assert_eq!(vin_verify(&read("cocore/bundle.json"), &required)["valid"], true);
+    let home = tempfile::tempdir().unwrap();
+    let args = ["cocore", "verify", "--require", "job,settlement,settlement_fee,refund,dispute"];
+    Ran::of(binary("vin", home.path()).args(args).arg(fixture("cocore/dispute.json"))).ok();
 }

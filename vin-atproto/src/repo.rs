@@ -11,6 +11,8 @@ use crate::syntax::AtUri;
 
 /// A tree of SHA-256 keys with four branches a level has at most this many.
 const MAX_TREE_DEPTH: usize = 129;
+/// More than the way through an honest tree passes.
+const MAX_NEIGHBOURS: usize = 256;
 
 /// What a signed commit says about one address. It speaks for that revision only, not for today.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -20,6 +22,8 @@ pub struct Inclusion {
     pub revision: String,
     /// The record there, or `None` when the commit proves that there is none.
     pub record: Option<Record>,
+    /// Some of the addresses that sort before it: those that the proof passes on its way.
+    pub neighbours: Vec<AtUri>,
 }
 
 /// Checks, offline, that `car` holds a commit signed by the owner of `uri`, and follows its tree to the record.
@@ -45,10 +49,13 @@ pub fn verify_inclusion(car: &[u8], uri: &AtUri, owner: &DidDocument) -> Result<
         return Err(broken("only version 3 commits are known"));
     }
     let tree = commit.link("data")?.ok_or_else(|| broken("the commit has no tree"))?;
-    let leaf = blocks.find(tree, format!("{}/{}", uri.collection(), uri.rkey()).as_bytes())?;
+    let (wanted, mut seen) = (format!("{}/{}", uri.collection(), uri.rkey()), Vec::new());
+    let leaf = blocks.find(tree, wanted.as_bytes(), &mut seen)?;
+    let address = |key| format!("at://{}/{}", uri.did(), String::from_utf8(key).ok()?).parse().ok();
     Ok(Inclusion {
         revision: commit.take("rev")?,
         record: leaf.map(|cid| blocks.record(uri, cid)).transpose()?,
+        neighbours: seen.into_iter().filter_map(address).collect(),
     })
 }
 
@@ -110,7 +117,13 @@ impl Blocks<'_> {
     }
 
     /// Walks the Merkle search tree. Each key of a node is `p` bytes of the key before it, then `k`.
-    fn find(&self, mut at: Cid, wanted: &[u8]) -> Result<Option<Cid>, Error> {
+    /// The keys that it passes, which sort before the wanted one, go into `seen`.
+    fn find(
+        &self,
+        mut at: Cid,
+        wanted: &[u8],
+        seen: &mut Vec<Vec<u8>>,
+    ) -> Result<Option<Cid>, Error> {
         for _ in 0..MAX_TREE_DEPTH {
             let mut node = self.get(at)?;
             let mut below = node.link("l")?;
@@ -129,6 +142,9 @@ impl Blocks<'_> {
                 }
                 if key.as_slice() > wanted {
                     break;
+                }
+                if seen.len() < MAX_NEIGHBOURS {
+                    seen.push(key.clone());
                 }
                 (below, previous) = (entry.link("t")?, key);
             }

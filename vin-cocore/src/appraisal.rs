@@ -155,7 +155,9 @@ impl<'a> Examined<'a> {
             if gaps.is_empty() { TrustLevel::HardwareAttested } else { TrustLevel::SelfAttested };
         gaps.extend(self.build_gaps(known));
         gaps.extend(self.posture_gaps(known));
-        gaps.extend(known.session.as_ref().and_then(|session| self.session_gap(session)));
+        gaps.extend(
+            known.session.as_ref().and_then(|session| session_gap(self.attestation, session)),
+        );
         let tier = if gaps.is_empty() { Tier::AttestedConfidential } else { Tier::BestEffort };
         Appraisal { trust_level, tier, tier_gaps: gaps }
     }
@@ -209,22 +211,23 @@ impl<'a> Examined<'a> {
         });
         posture.into_iter().chain(others).filter_map(|(found, code)| found.then_some(code))
     }
+}
 
-    fn session_gap(
-        &self,
-        Session { key, nonce, attestation_cid }: &Session,
-    ) -> Option<&'static str> {
-        if key.get("nonce").and_then(Value::as_str) != Some(nonce) {
-            return Some("session-nonce-mismatch");
-        }
-        if key.get("attestationCid").and_then(Value::as_str) != Some(attestation_cid) {
-            return Some("session-attestation-mismatch");
-        }
-        let signed = json!({"attestationCid": attestation_cid, "ephemeralPubKey": key.get("ephemeralPubKey"), "nonce": nonce});
-        let holds = canonical(&signed)
-            .is_ok_and(|text| signed_by(self.attestation, &text, key.get("signature")));
-        (!holds).then_some("session-signature-invalid")
+/// What keeps a session key from being the one that the attestation's key signed for this nonce.
+pub(crate) fn session_gap(
+    attestation: &Value,
+    Session { key, nonce, attestation_cid }: &Session,
+) -> Option<&'static str> {
+    if key.get("nonce").and_then(Value::as_str) != Some(nonce) {
+        return Some("session-nonce-mismatch");
     }
+    if key.get("attestationCid").and_then(Value::as_str) != Some(attestation_cid) {
+        return Some("session-attestation-mismatch");
+    }
+    let signed = json!({"attestationCid": attestation_cid, "ephemeralPubKey": key.get("ephemeralPubKey"), "nonce": nonce});
+    let holds =
+        canonical(&signed).is_ok_and(|text| signed_by(attestation, &text, key.get("signature")));
+    (!holds).then_some("session-signature-invalid")
 }
 
 /// `macOS 26.1` as `[26, 1, 0]`.

@@ -29,11 +29,20 @@ pub struct Evidence {
     /// The reply of `com.atproto.sync.getRecord` for the attestation: a CAR file, in base64.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub attestation_proof: Option<String>,
+    /// The attestation that the countersignature names, where the provider has renewed it since.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub countersigned_attestation: Option<Record>,
+    /// The sealed reply that `outputCipherCommitment` covers, in base64.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub output_cipher: Option<String>,
+    /// The provider's `{attestationCid, ephemeralPubKey, nonce, signature}`, which `sessionKeyCommitment` covers.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub session_key: Option<Value>,
 }
 
 /// Every version of the format that this build reads. A file without one is the first.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-enum Schema {
+pub(crate) enum Schema {
     #[default]
     #[serde(rename = "vin.cocore_evidence.v0")]
     V0,
@@ -88,6 +97,9 @@ impl Evidence {
             reasoning: None,
             did_documents,
             attestation_proof: None,
+            countersigned_attestation: None,
+            output_cipher: None,
+            session_key: None,
         }
     }
 }

@@ -42,9 +42,33 @@ pub enum Check {
     SettlementFee,
     /// The provider and its trust level are ones that the verifier asked for.
     Requirements,
+    /// The sealed reply hashes to `outputCipherCommitment`.
+    OutputCipher,
+    /// The session key that the provider signed hashes to `sessionKeyCommitment`.
+    SessionKey,
+    /// The refund reverses this settlement, and returns no more than it charged.
+    Refund,
+    /// The exchange signed the refund.
+    RefundSignature,
+    /// The dispute is the exchange's, is about this settlement, and ends in the refund that it decided.
+    Dispute,
+    /// The exchange signed the dispute.
+    DisputeSignature,
+    /// The exchange's attestation names its own policy, and a key that it publishes.
+    ExchangeAttestation,
+    /// The terms accepted are those of the exchange's policy.
+    TermsAcceptance,
+    /// The exchange signed the acceptance.
+    TermsSignature,
+    /// The grant is of the amount that the policy gives.
+    TokenGrant,
+    /// The rebate follows from the policy and from the figures that it states.
+    TokenPatronage,
+    /// The exchange's signed repository holds its policy, attestation, grant and rebate, which have no signature.
+    ExchangeRepository,
 }
 
-const NAMES: [(Check, &str); 15] = [
+const NAMES: [(Check, &str); 27] = [
     (Check::Records, "records"),
     (Check::ReceiptSignature, "receipt_signature"),
     (Check::Attestation, "attestation"),
@@ -60,6 +84,18 @@ const NAMES: [(Check, &str); 15] = [
     (Check::SettlementSignature, "settlement_signature"),
     (Check::SettlementFee, "settlement_fee"),
     (Check::Requirements, "requirements"),
+    (Check::OutputCipher, "output_cipher"),
+    (Check::SessionKey, "session_key"),
+    (Check::Refund, "refund"),
+    (Check::RefundSignature, "refund_signature"),
+    (Check::Dispute, "dispute"),
+    (Check::DisputeSignature, "dispute_signature"),
+    (Check::ExchangeAttestation, "exchange_attestation"),
+    (Check::TermsAcceptance, "terms_acceptance"),
+    (Check::TermsSignature, "terms_signature"),
+    (Check::TokenGrant, "token_grant"),
+    (Check::TokenPatronage, "token_patronage"),
+    (Check::ExchangeRepository, "exchange_repository"),
 ];
 
 impl Check {
@@ -143,9 +179,11 @@ pub struct Work {
 pub struct Report {
     /// Every check, whether or not it ran.
     pub checks: BTreeMap<Check, Outcome>,
+    /// Why a check was not made. One that is about a record which the evidence lacks has no entry.
+    pub not_checked: BTreeMap<Check, String>,
     /// Errors and warnings, in the order found.
     pub findings: Vec<Finding>,
-    /// Absent if the records could not be read.
+    /// Absent if there is no receipt, or the records could not be read.
     pub work: Option<Work>,
 }
 
@@ -175,16 +213,20 @@ impl Report {
     /// Makes it an error that `check` did not run.
     pub fn require(&mut self, check: Check) {
         if self.outcome(check) == Outcome::NotChecked {
-            self.on(check).fail(
-                "required-check",
-                format!("{} is required, and was not checked", check.name()),
+            let reason = self.not_checked.get(&check).map(|reason| format!(": {reason}"));
+            let message = format!(
+                "{} is required, and was not checked{}",
+                check.name(),
+                reason.unwrap_or_default()
             );
+            self.on(check).fail("required-check", message);
         }
     }
 
     pub(crate) fn new() -> Self {
         Self {
             checks: NAMES.map(|(check, _)| (check, Outcome::NotChecked)).into(),
+            not_checked: BTreeMap::new(),
             findings: Vec::new(),
             work: None,
         }
@@ -205,6 +247,7 @@ impl Serialize for Report {
             map.serialize_entry("detail", &error.message)?;
         }
         map.serialize_entry("checks", &self.checks)?;
+        map.serialize_entry("not_checked", &self.not_checked)?;
         map.serialize_entry("findings", &self.findings)?;
         if let Some(work) = &self.work {
             map.serialize_entry("work", work)?;
@@ -229,6 +272,7 @@ impl Notes<'_> {
 
     pub(crate) fn fail(&mut self, code: &str, message: impl AsRef<str>) {
         self.report.checks.insert(self.check, Outcome::Fail);
+        self.report.not_checked.remove(&self.check);
         self.add(Severity::Error, code, message.as_ref());
     }
 
@@ -236,9 +280,27 @@ impl Notes<'_> {
         self.add(Severity::Warning, code, message.as_ref());
     }
 
-    /// Passes the check, unless it has failed.
+    /// Keeps the check from passing, for want of evidence. It can still fail.
+    pub(crate) fn skip(&mut self, reason: impl AsRef<str>) {
+        if self.report.outcome(self.check) != Outcome::Fail {
+            self.report.checks.insert(self.check, Outcome::NotChecked);
+            self.report
+                .not_checked
+                .entry(self.check)
+                .or_insert_with(|| excerpt(reason.as_ref(), 400));
+        }
+    }
+
+    /// As [`Self::skip`], where the reader would not expect it.
+    pub(crate) fn skip_and_warn(&mut self, code: &str, reason: impl AsRef<str>) {
+        self.skip(&reason);
+        self.warn(code, reason);
+    }
+
+    /// Passes the check, unless it has failed or been skipped.
     pub(crate) fn done(&mut self) {
-        if self.report.outcome(self.check) == Outcome::NotChecked {
+        let is_skipped = self.report.not_checked.contains_key(&self.check);
+        if !is_skipped && self.report.outcome(self.check) == Outcome::NotChecked {
             self.report.checks.insert(self.check, Outcome::Pass);
         }
     }

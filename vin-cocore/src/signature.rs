@@ -1,14 +1,19 @@
 //! P-256 signatures as co/core writes them. High-S is accepted, since its signers do not normalise.
 
 use base64::Engine;
-use base64::engine::general_purpose::{STANDARD_PAD_INDIFFERENT, URL_SAFE_PAD_INDIFFERENT};
+use base64::engine::general_purpose::{
+    STANDARD_PAD_INDIFFERENT, URL_SAFE_NO_PAD, URL_SAFE_PAD_INDIFFERENT,
+};
 use ring::signature::{ECDSA_P256_SHA256_ASN1, ECDSA_P256_SHA256_FIXED, UnparsedPublicKey};
-use serde_json::Value;
+use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use vin_atproto::{Curve, DidDocument};
 
 use crate::apple::{APP_ID, cbor_field};
-use crate::canonical::signed_text;
+use crate::canonical::{canonical, signed_text};
+
+/// Bounds the work that a document can ask for.
+const MAX_FINGERPRINTED_KEYS: usize = 16;
 
 /// A field that the lexicons type as `bytes`: bare base64, as co/core writes it, or `{"$bytes": …}`.
 pub(crate) fn bytes(field: &Value) -> Option<Vec<u8>> {
@@ -43,6 +48,41 @@ impl Key {
         keys.map(|key| Self(key.to_sec1_point(false).as_bytes().to_vec()))
     }
 
+    /// Whether a document has a P-256 key beside the one with which a PDS signs the repository.
+    pub(crate) fn is_published_in(document: &DidDocument) -> bool {
+        let repository_key = document.key("atproto").ok();
+        document
+            .keys()
+            .any(|key| key.curve() == Curve::P256 && Some(&key) != repository_key.as_ref())
+    }
+
+    /// Whether a key of the document has this `signingKeyFingerprint`: the SHA-256 of its canonical JWK.
+    pub(crate) fn has_fingerprint(document: &DidDocument, fingerprint: &str) -> bool {
+        // The hash covers `alg` and `kid` if the exchange's own copy has them, which the published one need not.
+        let json = Value::from(document.clone());
+        let methods = ["verificationMethod", "assertionMethod"]
+            .into_iter()
+            .filter_map(|list| json.get(list)?.as_array());
+        let published = methods.flatten().filter_map(|method| method.get("publicKeyJwk"));
+        let likely = [json!({}), json!({"alg": "ES256"})];
+        let labels: Vec<_> = likely.iter().chain(published.take(MAX_FINGERPRINTED_KEYS)).collect();
+        let mut keys = Self::all_in(document).take(MAX_FINGERPRINTED_KEYS);
+        keys.any(|key| {
+            labels.iter().any(|label| key.fingerprint(label).as_deref() == Some(fingerprint))
+        })
+    }
+
+    fn fingerprint(&self, labelled: &Value) -> Option<String> {
+        let (x, y) = self.0.get(1..)?.split_at_checked(32)?;
+        let mut jwk = json!({"crv": "P-256", "kty": "EC", "x": URL_SAFE_NO_PAD.encode(x), "y": URL_SAFE_NO_PAD.encode(y)});
+        for name in ["alg", "kid"] {
+            if let Some(label) = labelled.get(name) {
+                jwk.as_object_mut()?.insert(name.to_owned(), label.clone());
+            }
+        }
+        Some(URL_SAFE_NO_PAD.encode(Sha256::digest(canonical(&jwk).ok()?)))
+    }
+
     pub(crate) fn point(&self) -> &[u8] {
         &self.0
     }
@@ -56,7 +96,7 @@ impl Key {
         UnparsedPublicKey::new(&ECDSA_P256_SHA256_ASN1, &self.0).verify(message, signature).is_ok()
     }
 
-    /// A settlement's form: r‖s in base64url.
+    /// An exchange's form: r‖s in base64url.
     pub(crate) fn signed_es256(&self, message: &str, signature: &str) -> bool {
         let key = UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, &self.0);
         URL_SAFE_PAD_INDIFFERENT
@@ -80,7 +120,7 @@ pub(crate) fn signed_by(attestation: &Value, message: &str, signature: Option<&V
     else {
         return false;
     };
-    match attestation.get("sigScheme").map(Value::as_str) {
+    match attestation.get("sigScheme").filter(|scheme| !scheme.is_null()).map(Value::as_str) {
         None | Some(Some("p256")) => key.signed_der(message.as_bytes(), &signature),
         Some(Some("appattest-assertion")) => key.asserted(message, &signature) == Some(true),
         Some(_) => false,

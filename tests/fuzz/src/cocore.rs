@@ -1,7 +1,7 @@
 //! co/core records: as someone in between changes them, and as a hostile provider signs them.
 
 // A link to the signer of vin-cocore's own tests.
-#[allow(dead_code)]
+#[allow(dead_code, unreachable_pub)]
 mod signer;
 
 use std::sync::LazyLock;
@@ -10,7 +10,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::{Value, json};
 use vin_atproto::Cid;
-use vin_cocore::{Check, Evidence, Outcome, Report, TrustLevel, Verifier};
+use vin_cocore::{Check, Evidence, Outcome, RecordSet, Report, TrustLevel, Verifier};
 
 use self::signer::{EXCHANGE, Signer, hash};
 use crate::{NOW, bytes};
@@ -21,10 +21,6 @@ const REQUESTER: &str = "did:web:requester.test";
 static SIGNER: LazyLock<Signer> = LazyLock::new(|| Signer::new(1));
 static VERIFIER: LazyLock<Verifier> = LazyLock::new(Verifier::default);
 static GENUINE: LazyLock<Value> = LazyLock::new(|| {
-    let store = |owner: &str, value: Value| {
-        let uri = format!("at://{owner}/{}/3mtestrecord2", value["$type"].as_str().unwrap());
-        json!({"uri": uri, "cid": Cid::of_record(&value).unwrap(), "value": value})
-    };
     let attestation = store(PROVIDER, SIGNER.sign(SIGNER.attestation(NOW), "selfSignature"));
     let authorization = store(REQUESTER, signer::authorization(NOW));
     let job = store(REQUESTER, signer::job(&authorization, "user: Hi", NOW));
@@ -44,18 +40,69 @@ static GENUINE: LazyLock<Value> = LazyLock::new(|| {
     json!({"records": records, "input": "user: Hi", "output": "Hello"})
 });
 
+static EXCHANGES: LazyLock<Value> = LazyLock::new(|| {
+    let (key, records) = (Signer::new(2), &GENUINE["records"]);
+    let (settlement, policy) = (&records["settlement"], &records["exchange_policy"]);
+    let attestation = store(EXCHANGE, key.exchange_attestation(policy, NOW));
+    let mut refund = store(EXCHANGE, key.sign_typed(signer::refund(settlement, 40, NOW)));
+    refund["uri"] = format!("{}r", refund["uri"].as_str().unwrap()).into();
+    let records = json!({
+        "dispute": store(EXCHANGE, key.sign_typed(signer::dispute(settlement, Some(&refund), NOW))),
+        "terms_acceptance": store(REQUESTER, key.sign_typed(signer::terms_acceptance(policy, &attestation, NOW))),
+        "token_grant": store(EXCHANGE, signer::token_grant(policy, REQUESTER, NOW)),
+        "token_patronage": store(EXCHANGE, signer::token_patronage(policy, REQUESTER, NOW)),
+        "settlement": settlement, "refund": refund, "exchange_policy": policy, "exchange_attestation": attestation,
+    });
+    json!({"records": records, "did_documents": {EXCHANGE: key.document(EXCHANGE)}})
+});
+
+fn store(owner: &str, value: Value) -> Value {
+    let uri = format!("at://{owner}/{}/3mtestrecord2", value["$type"].as_str().unwrap());
+    json!({"uri": uri, "cid": Cid::of_record(&value).unwrap(), "value": value})
+}
+
 pub(crate) fn seeds() -> Vec<Vec<u8>> {
     let mut bare = GENUINE.clone();
     bare["records"]
         .as_object_mut()
         .unwrap()
         .retain(|name, _| ["receipt", "job", "attestation"].contains(&&**name));
-    [&*GENUINE, &bare].map(bytes).into()
+    [&*GENUINE, &bare, &*EXCHANGES].map(bytes).into()
+}
+
+/// An exchange's records: as they are, and under their true CIDs, so that a change reaches the rules.
+fn judge_exchange(mut file: Value) -> bool {
+    let judge = |file: &Value| {
+        let Ok(set) = RecordSet::from_json(file) else { return false };
+        let report = VERIFIER.verify_set(&set, NOW);
+        for check in [
+            Check::RefundSignature,
+            Check::DisputeSignature,
+            Check::TermsSignature,
+            Check::ExchangeRepository,
+        ] {
+            assert_ne!(report.outcome(check), Outcome::Pass, "no DID document is trusted");
+        }
+        if report.outcome(Check::Refund) == Outcome::Pass {
+            let amount = |name: &str| {
+                file["records"][name]["value"]["amountCharged"]["amount"].as_u64().unwrap()
+            };
+            assert!(amount("refund") <= amount("settlement"));
+        }
+        report.is_valid()
+    };
+    let valid = judge(&file);
+    let records = file.get_mut("records").and_then(Value::as_object_mut);
+    for record in records.into_iter().flat_map(|all| all.values_mut()).filter(|it| it.is_object()) {
+        record["cid"] = json!(Cid::of_record(&record["value"]).ok());
+    }
+    judge(&file);
+    valid
 }
 
 pub(crate) fn run(input: &[u8]) -> bool {
     let Ok(file) = vin_core::json::parse(input) else { return false };
-    let Ok(mut evidence) = Evidence::from_json(&file) else { return false };
+    let Ok(mut evidence) = Evidence::from_json(&file) else { return judge_exchange(file) };
     let valid = judge(&evidence).is_valid();
     let key = &evidence.records.attestation.value["publicKey"];
     if valid && *key == STANDARD.encode(SIGNER.coordinates()) {

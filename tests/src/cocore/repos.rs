@@ -9,7 +9,7 @@ use axum::http::{HeaderMap, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use axum::{Json, Router};
 use serde_json::{Value, json};
-use vin_atproto::{Record, RecordKey};
+use vin_atproto::{AtUri, Record, RecordKey};
 
 use super::signer::Signer;
 use crate::pds::{Account, Pds};
@@ -20,7 +20,7 @@ pub(super) const DOCUMENT_KEY: u8 = 3;
 const NAMES: [&str; 3] = ["lender", "borrower", "clearer"];
 
 #[derive(Clone, Copy)]
-pub(super) enum Owner {
+pub enum Owner {
     Provider,
     Requester,
     Exchange,
@@ -39,8 +39,12 @@ pub enum PdsFault {
     Lag,
     /// Sends a body without end.
     Flood,
-    /// Serves a repository proof that is not one.
+    /// Serves a repository proof that proves nothing.
     BadProof,
+    /// Answers a request for a repository proof with its home page.
+    PageForProof,
+    /// Gives the same cursor with every page of a listing.
+    EndlessList,
     /// Puts a number in DID documents that no bundle can carry.
     HugeNumber,
 }
@@ -99,15 +103,42 @@ impl Repos {
 
     /// Stores a record and gives it back as `{uri, cid, value}`.
     pub(super) async fn put(&self, owner: Owner, value: Value) -> Value {
-        let rkey = RecordKey::tid(self.written.fetch_add(1, Ordering::Relaxed));
-        let collection = value["$type"].as_str().unwrap();
+        self.put_at(owner, self.new_record(owner, value)).await
+    }
+
+    /// Replaces any record at its address.
+    pub(super) async fn put_at(&self, owner: Owner, record: Record) -> Value {
+        let Record { uri, value, .. } = &record;
         if let Some(account) = self.accounts.get(owner as usize) {
-            return json!(account.put(collection, rkey.as_str(), &value).await);
+            return json!(account.put(uri.collection().as_str(), uri.rkey().as_str(), value).await);
         }
-        let uri = format!("at://{}/{collection}/{rkey}", self.did(owner));
-        let record = Record::new(uri.parse().unwrap(), value).unwrap();
-        self.shelf.lock().unwrap().records.push(record.clone());
+        let records = &mut self.shelf.lock().unwrap().records;
+        records.retain(|old| old.uri != *uri);
+        records.push(record.clone());
         json!(record)
+    }
+
+    pub(super) async fn put_all(&self, owner: Owner, values: Vec<Value>) -> Vec<Value> {
+        let records: Vec<_> =
+            values.into_iter().map(|value| self.new_record(owner, value)).collect();
+        match self.accounts.get(owner as usize) {
+            Some(account) => account.create_all(&records).await,
+            None => self.shelf.lock().unwrap().records.extend(records.clone()),
+        }
+        records.iter().map(|record| json!(record)).collect()
+    }
+
+    pub(super) async fn delete(&self, owner: Owner, uri: &AtUri) {
+        match self.accounts.get(owner as usize) {
+            Some(account) => account.delete(uri).await,
+            None => self.shelf.lock().unwrap().records.retain(|record| record.uri != *uri),
+        }
+    }
+
+    fn new_record(&self, owner: Owner, value: Value) -> Record {
+        let rkey = RecordKey::tid(self.written.fetch_add(1, Ordering::Relaxed));
+        let uri = format!("at://{}/{}/{rkey}", self.did(owner), value["$type"].as_str().unwrap());
+        Record::new(uri.parse().unwrap(), value).unwrap()
     }
 }
 
@@ -135,6 +166,9 @@ async fn read(
             uri.path()[1..].to_owned()
         };
         let mut document = Signer::new(DOCUMENT_KEY).document(&did);
+        let mut repository_key = Signer::new(5).document(&did)["verificationMethod"][0].take();
+        repository_key["id"] = "#atproto".into();
+        document["verificationMethod"].as_array_mut().unwrap().push(repository_key);
         document["service"] = json!([{"id": "#atproto_pds", "type": "AtprotoPersonalDataServer", "serviceEndpoint": endpoint}]);
         document["number"] = if fault == Some(PdsFault::HugeNumber) { u64::MAX } else { 0 }.into();
         return Json(document).into_response();
@@ -161,12 +195,25 @@ async fn read(
             return axum::body::Body::from_stream(blanks).into_response();
         }
         Some(PdsFault::BadProof) if method == "sync.getRecord" => {
-            return "not a CAR file".into_response();
+            return b"\x11\xa2\x65roots\x80\x67version\x01".into_response();
+        }
+        Some(PdsFault::PageForProof) if method == "sync.getRecord" => {
+            return "<!doctype html>".into_response();
+        }
+        Some(PdsFault::EndlessList) if method == "repo.listRecords" => {
+            return Json(json!({"records": records, "cursor": "again"})).into_response();
         }
         _ => {}
     }
     match (method, records.first()) {
-        ("repo.listRecords", _) => Json(json!({"records": records})).into_response(),
+        ("repo.listRecords", _) => {
+            let is_next = |record: &&Record| {
+                query.get("cursor").is_none_or(|last| record.uri.rkey().as_str() < last.as_str())
+            };
+            let page: Vec<_> = records.iter().rev().filter(is_next).take(100).collect();
+            Json(json!({"records": page, "cursor": page.last().map(|last| last.uri.rkey())}))
+                .into_response()
+        }
         ("repo.getRecord", Some(record)) => Json(record).into_response(),
         ("repo.getRecord", None) => {
             (StatusCode::BAD_REQUEST, Json(json!({"error": "RecordNotFound"}))).into_response()

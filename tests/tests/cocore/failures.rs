@@ -103,7 +103,6 @@ async fn a_pds_that_is_down_missing_the_record_or_sending_too_much_costs_the_age
         (PdsFault::Missing("attestation"), "could not read the attestation"),
         (PdsFault::Missing("receipt"), "could not read the receipt"),
         (PdsFault::Missing("job"), "could not read the job"),
-        (PdsFault::Missing("paymentAuthorization"), "could not read the authorization"),
         (PdsFault::Down, "502"),
         (PdsFault::Flood, "larger than"),
         (PdsFault::BadProof, "repo-proof-invalid"),
@@ -112,11 +111,21 @@ async fn a_pds_that_is_down_missing_the_record_or_sending_too_much_costs_the_age
         cocore.set_pds_fault(Some(fault));
         shop.fails(cause).await;
     }
-    for harmless in [PdsFault::Lag, PdsFault::Missing("provider")] {
-        cocore.set_pds_fault(Some(harmless));
+    let harmless = [
+        PdsFault::Lag,
+        PdsFault::Missing("provider"),
+        PdsFault::Missing("paymentAuthorization"),
+        PdsFault::PageForProof,
+    ];
+    for fault in harmless {
+        cocore.set_pds_fault(Some(fault));
         shop.sells().await;
     }
-    assert_eq!(cocore.calls().len(), cases.len() + 2, "reading again must not run the job again");
+    assert_eq!(
+        cocore.calls().len(),
+        cases.len() + harmless.len(),
+        "reading again must not run the job again"
+    );
     cocore.set_pds_fault(Some(PdsFault::HugeNumber));
     Shop::open(cocore.node()).fails("too odd for a bundle").await;
 }

@@ -2,6 +2,7 @@
 
 mod bundles;
 mod commitments;
+mod exchange;
 mod failures;
 mod service;
 mod settings;

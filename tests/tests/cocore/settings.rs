@@ -1,7 +1,8 @@
 //! The flags of the node and of `vin cocore verify`.
 
 use serde_json::{Value, json};
-use vin_tests::cocore::{Act, Cocore};
+use vin_tests::cocore::signer::Signer;
+use vin_tests::cocore::{Act, Cocore, Owner};
 use vin_tests::node::request;
 
 use crate::{Shop, cocore_verify, pro_bono};
@@ -35,10 +36,39 @@ async fn the_operator_chooses_the_pool_the_providers_and_the_trust_level() {
 }
 
 #[tokio::test]
-async fn a_countersignature_must_be_genuine_and_from_a_trusted_brokerage() {
+async fn a_provider_that_has_renewed_its_attestation_goes_on_selling() {
+    let (cocore, now) = (Cocore::start().await, vin_support::now());
+    let attestation =
+        |seed| Signer::new(seed).sign(Signer::new(seed).attestation(now - 86_400), "selfSignature");
+    let registered = cocore.put(Owner::Provider, attestation(1)).await;
+    let of_another_machine = cocore.put(Owner::Provider, attestation(9)).await;
+    cocore.put_all(Owner::Provider, vec![attestation(1); 150]).await;
+    let brokerage = cocore.brokerage();
+    let shop = Shop::open(cocore.node().flags(["--cocore-brokerage", &brokerage]));
+    let listings = || {
+        let is_listing =
+            |read: &&String| read.contains("listRecords") && read.contains("attestation");
+        cocore.pds_reads().iter().filter(is_listing).count()
+    };
+    for _ in 0..2 {
+        cocore.next(Act::CountersignFor(registered["uri"].clone()));
+        let bundle = shop.sells().await;
+        let evidence = &bundle["proof_bundle"]["cocore"];
+        assert_eq!(evidence["countersigned_attestation"], registered);
+        assert_eq!(evidence["did_documents"].get(&brokerage), None);
+        assert_eq!(listings(), 2, "it is looked for once");
+        let verdict = cocore_verify(shop.node.home(), &["-", "--json"], &bundle).ok().json();
+        assert_eq!(verdict["checks"]["countersignature"], "not_checked");
+    }
+    cocore.next(Act::CountersignFor(of_another_machine["uri"].clone()));
+    shop.fails("brokerage-countersignature-invalid").await;
+}
+
+#[tokio::test]
+async fn a_countersignature_must_be_genuine_for_an_operator_who_names_a_brokerage() {
     let cocore = Cocore::start().await;
     cocore.next(Act::Countersign { genuine: true });
-    Shop::open(cocore.node()).fails("brokerage-countersignature-invalid").await;
+    Shop::open(cocore.node()).sells().await;
 
     let (brokerage, plc_url) = (cocore.brokerage(), cocore.plc_url());
     let shop = Shop::open(cocore.node().flags(["--cocore-brokerage", &brokerage]));

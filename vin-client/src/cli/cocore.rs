@@ -6,7 +6,9 @@ use std::process::ExitCode;
 use anyhow::{Context, bail};
 use serde_json::Value;
 use vin_atproto::{Did, DidDocument};
-use vin_cocore::{Check, Evidence, Fetcher, Outcome, Report, Severity, TrustLevel, Verifier};
+use vin_cocore::{
+    Check, Evidence, Fetcher, Finding, Outcome, RecordSet, Report, Severity, TrustLevel, Verifier,
+};
 use vin_support::files::{self, display_name, read_text};
 use vin_support::text::excerpt;
 use vin_verify::At;
@@ -23,13 +25,13 @@ pub(crate) struct Args {
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// Check a provider's receipt and the records around it. Exits 0 if valid, 1 if not, 2 if it cannot be read
+    /// Check a provider's receipt or an exchange's record, and the records around it. Exits 0 if valid, 1 if not, 2 if it cannot be read
     Verify(Verify),
 }
 
 #[derive(clap::Args)]
 struct Verify {
-    /// A file of records or a VIN bundle (`-` is standard input; no network is used), or a receipt's at:// URI
+    /// A file of records or a VIN bundle (`-` is standard input; no network is used), or a record's at:// URI
     #[arg(value_name = "FILE|AT-URI")]
     source: PathBuf,
     /// Judge as if charged at this Unix time, or as of when the receipt was `issued`
@@ -44,7 +46,7 @@ struct Verify {
     /// The exact text that the provider answered
     #[arg(long, value_name = "FILE")]
     answer_file: Option<PathBuf>,
-    /// With an at:// URI: also fetch this settlement, and the exchange policy that it names
+    /// With an at:// URI: also fetch this settlement, refund or dispute, and the records that it names
     #[arg(long, value_name = "AT-URI")]
     settlement: Option<String>,
     /// Keep the evidence in this new file, since owners can delete their records
@@ -71,31 +73,39 @@ struct Verify {
 
 pub(crate) async fn run(Args { command: Command::Verify(args) }: Args) -> anyhow::Result<ExitCode> {
     let mut verifier = args.verifier()?;
-    let mut evidence =
+    let mut set =
         match args.source.to_str().map(str::trim).filter(|source| source.starts_with("at://")) {
             Some(address) => {
-                let evidence = args.fetch(address, &verifier).await?;
-                verifier = verifier.allow_documents_of(&evidence);
-                evidence
+                let set = args.fetch(address, &verifier).await?;
+                verifier = verifier.allow_documents(set.did_documents.values());
+                set
             }
             None if args.settlement.is_some() => {
                 bail!("--settlement needs an at:// URI; a file holds it in `records`")
             }
-            None => match input::read_json(&args.source)?.map(|json| evidence_in(&json)) {
-                Ok(Ok(evidence)) => evidence,
+            None => match input::read_json(&args.source)?.map(|json| records_in(&json)) {
+                Ok(Ok(set)) => set,
                 Ok(Err(cause)) => return verdict::print(&input::malformed(cause), args.json, &[]),
                 Err(malformed) => return verdict::print(&malformed, args.json, &[]),
             },
         };
-    evidence.input = args.input_file.as_deref().map(read_text).transpose()?.or(evidence.input);
-    evidence.output = args.answer_file.as_deref().map(read_text).transpose()?.or(evidence.output);
+    if args.input_file.is_some() || args.answer_file.is_some() {
+        let work = set
+            .work
+            .as_mut()
+            .context("there is no receipt to compare the prompt or the answer with")?;
+        work.input = args.input_file.as_deref().map(read_text).transpose()?.or(work.input.take());
+        work.output =
+            args.answer_file.as_deref().map(read_text).transpose()?.or(work.output.take());
+    }
     if let Some(path) = &args.save_evidence {
-        let saved = files::create(path, &serde_json::to_vec_pretty(&evidence)?);
+        let saved = files::create(path, &serde_json::to_vec_pretty(&set)?);
         saved.with_context(|| format!("cannot create {}", path.display()))?;
     }
 
-    let at = if let At::Unix(at) = args.at { Some(at) } else { evidence.completed_at() };
-    let mut report = verifier.verify(&evidence, at.unwrap_or_else(vin_support::now));
+    let issued = set.work.as_ref().and_then(Evidence::completed_at);
+    let at = if let At::Unix(at) = args.at { Some(at) } else { issued };
+    let mut report = verifier.verify_set(&set, at.unwrap_or_else(vin_support::now));
     // A list of providers means nothing if the records may name any of them.
     let implied = (!args.provider.is_empty()).then_some(Check::ProviderIdentity);
     args.require.iter().copied().chain(implied).for_each(|check| report.require(check));
@@ -114,14 +124,14 @@ impl Verify {
         Ok(verifier)
     }
 
-    async fn fetch(&self, address: &str, verifier: &Verifier) -> anyhow::Result<Evidence> {
+    async fn fetch(&self, address: &str, verifier: &Verifier) -> anyhow::Result<RecordSet> {
         let network = self.network.network()?;
         let fetcher = Fetcher::new(network.clone());
-        let mut evidence = fetcher.fetch(&network.locate(address).await?, verifier).await?;
-        if let Some(settlement) = &self.settlement {
-            fetcher.add_settlement(&mut evidence, &network.locate(settlement).await?).await?;
+        let mut set = RecordSet::default();
+        for address in [Some(address), self.settlement.as_deref()].into_iter().flatten() {
+            fetcher.add_record(&mut set, &network.locate(address).await?, verifier).await?;
         }
-        Ok(evidence)
+        Ok(set)
     }
 }
 
@@ -129,7 +139,7 @@ pub(super) fn read_document(path: &Path) -> anyhow::Result<DidDocument> {
     input::read_value(path)?.try_into().with_context(|| display_name(path))
 }
 
-fn evidence_in(json: &Value) -> Result<Evidence, String> {
+fn records_in(json: &Value) -> Result<RecordSet, String> {
     let bundle = json.get(vin_core::Bundle::CHAT_FIELD).unwrap_or(json);
     let carried = bundle.pointer("/proof_bundle/cocore").filter(|_| json.get("records").is_none());
     if carried.is_none()
@@ -138,22 +148,28 @@ fn evidence_in(json: &Value) -> Result<Evidence, String> {
     {
         return Err("this bundle holds no co/core records; use `vin verify`".to_owned());
     }
-    Evidence::from_json(carried.unwrap_or(json)).map_err(|cause| {
-        format!("{cause}; expected {{\"records\": {{\"receipt\", \"job\", \"attestation\"}}}}")
+    RecordSet::from_json(carried.unwrap_or(json)).map_err(|cause| {
+        format!("{cause}; expected {{\"records\": {{\"receipt\", \"job\", \"attestation\"}}}}, or records of an exchange")
     })
 }
 
 fn render(report: &Report) -> String {
-    let width = report.checks.keys().map(|check| check.name().len()).max().unwrap_or(0);
+    // A check of a record that the evidence lacks has no reason, and no row.
+    let applies = |(check, outcome): &(&Check, &Outcome)| {
+        **outcome != Outcome::NotChecked || report.not_checked.contains_key(check)
+    };
+    let shown: Vec<_> = report.checks.iter().filter(applies).collect();
+    let width = shown.iter().map(|(check, _)| check.name().len()).max().unwrap_or(0);
     let row = |(check, outcome): (&Check, &Outcome)| {
         let state = match outcome {
             Outcome::Pass => vin_core::Check::Pass,
             Outcome::Fail => vin_core::Check::Fail,
             Outcome::NotChecked => vin_core::Check::NotChecked,
         };
-        verdict::row(state, check.name(), width, claim(*check))
+        let words = report.not_checked.get(check).map_or(claim(*check), String::as_str);
+        verdict::row(state, check.name(), width, words)
     };
-    let mut lines: Vec<_> = report.checks.iter().map(row).chain([String::new()]).collect();
+    let mut lines: Vec<_> = shown.iter().copied().map(row).chain([String::new()]).collect();
     lines.extend(report.work.iter().filter(|_| report.is_valid()).map(|work| {
         let (level, tier) = (work.appraisal.trust_level, work.appraisal.tier);
         format!(
@@ -162,16 +178,19 @@ fn render(report: &Report) -> String {
             excerpt(&work.model, 100)
         )
     }));
-    lines.extend(report.findings.iter().map(|finding| {
+    let is_in_its_row =
+        |finding: &Finding| report.not_checked.get(&finding.check) == Some(&finding.message);
+    lines.extend(report.findings.iter().filter(|finding| !is_in_its_row(finding)).map(|finding| {
         let (style, word) =
             if finding.severity == Severity::Error { (BAD, "error") } else { (UNSURE, "warning") };
         format!("{style}{word}{style:#} ({}): {}", finding.code, finding.message)
     }));
-    let count = |wanted| report.checks.values().filter(|outcome| **outcome == wanted).count();
+    let count = |wanted| shown.iter().filter(|(_, outcome)| **outcome == wanted).count();
     match report.error() {
         Some(error) => lines.push(format!("{BAD}INVALID{BAD:#} ({})", error.code)),
         None => {
-            lines.extend(Report::CANNOT_KNOW.map(|limit| format!("records cannot show {limit}")));
+            let limits = report.work.iter().flat_map(|_| Report::CANNOT_KNOW);
+            lines.extend(limits.map(|limit| format!("records cannot show {limit}")));
             let (passed, open) = (count(Outcome::Pass), count(Outcome::NotChecked));
             lines.push(format!("{GOOD}valid{GOOD:#}: {passed} passed, {open} not checked"));
         }
@@ -196,6 +215,20 @@ fn claim(check: Check) -> &'static str {
         Check::SettlementSignature => "the exchange signed the settlement",
         Check::SettlementFee => "price and fee follow the exchange's policy",
         Check::Requirements => "the provider is one that you accept",
+        Check::OutputCipher => "the receipt commits to this sealed reply",
+        Check::SessionKey => "the receipt commits to this session key, which the provider signed",
+        Check::Refund => "the refund reverses that settlement, and no more",
+        Check::RefundSignature => "the exchange signed the refund",
+        Check::Dispute => "the dispute is about that settlement, and any refund is as decided",
+        Check::DisputeSignature => "the exchange signed the dispute",
+        Check::ExchangeAttestation => "the exchange's attestation names a key that it publishes",
+        Check::TermsAcceptance => "the terms accepted are the policy's",
+        Check::TermsSignature => "the exchange signed the acceptance",
+        Check::TokenGrant => "the grant is of the amount that the policy gives",
+        Check::TokenPatronage => {
+            "the rebate follows from the policy and the figures that it states"
+        }
+        Check::ExchangeRepository => "the exchange's signed repository holds its unsigned records",
         _ => "",
     }
 }

@@ -5,6 +5,8 @@ use ring::signature::{self, UnparsedPublicKey};
 use x509_parser::certificate::X509Certificate;
 use x509_parser::oid_registry::{OID_SIG_ECDSA_WITH_SHA256, OID_SIG_ECDSA_WITH_SHA384};
 
+use super::OUT_OF_DATE;
+
 /// The lexicon's limit, which also bounds the work that a record can ask for.
 const MAX_CERTIFICATES: usize = 8;
 
@@ -43,9 +45,6 @@ pub(super) fn verify<'a>(
         let validity = certificate.validity();
         (validity.not_before.timestamp()..=validity.not_after.timestamp()).contains(&at.as_second())
     };
-    if !chain.iter().all(in_date) {
-        return Err("not-valid");
-    }
     let signers = issuers.iter().map(key_of).chain([root]);
     if !chain.iter().zip(signers).all(|(certificate, signer)| is_signed(certificate, signer)) {
         return Err("bad-signature");
@@ -55,6 +54,10 @@ pub(super) fn verify<'a>(
     }
     if !issuers.iter().all(|issuer| issuer.is_ca()) {
         return Err("non-ca-issuer");
+    }
+    // Last, so that this code means a chain that is otherwise sound.
+    if !chain.iter().all(in_date) {
+        return Err(OUT_OF_DATE);
     }
     Ok(Leaf(leaf.clone()))
 }

@@ -7,6 +7,9 @@ pub(crate) mod mda;
 /// The App ID of co/core's provider agent.
 pub(crate) const APP_ID: &str = "4L45P7CP9M.dev.cocore.provider";
 
+/// The code of a chain that the root did sign, but for another time.
+pub(crate) const OUT_OF_DATE: &str = "not-valid";
+
 /// The public key of the Apple Enterprise Attestation Root CA.
 const ENTERPRISE_ROOT: &str = "04fa26282af8fb3d4380a84fcb7cabe52739eda9a13f6745a51f1a10536e0bea4865cf8d591b62521660efb5\
     ccf9364b3f61439a33ce62eb3e64c18045917078c0dbfcbbec6122729b3dc27dad8fe1bcf65dc834d0ca11377148f3c86693e3f159";

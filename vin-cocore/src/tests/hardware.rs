@@ -7,8 +7,8 @@ use rcgen::{BasicConstraints, CertificateParams, CustomExtension, IsCa, Issuer, 
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 
-use super::records::{NOW, chain};
-use super::signer::Signer;
+use super::chain::{NOW, PROVIDER, chain};
+use super::signer::{Signer, hash};
 use super::{codes, verify};
 use crate::apple::{APP_ID, Roots, app_attest};
 use crate::signature::Key;
@@ -45,6 +45,10 @@ fn as_ca(params: &mut CertificateParams) {
     params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
 }
 
+fn lapsed(params: &mut CertificateParams) {
+    params.not_after = rcgen::date_time_ymd(2020, 1, 1);
+}
+
 type Change = fn(&mut CertificateParams);
 
 /// A device's chain that vouches for the key of `Signer::new(seed)`.
@@ -62,14 +66,13 @@ fn mda(root: &Authority, seed: u8, change_leaf: Change, change_issuer: Change) -
 #[test]
 fn only_a_sound_chain_about_the_signing_key_earns_hardware_attested() {
     let root = Authority::new();
-    let lapsed: Change = |params| params.not_after = rcgen::date_time_ymd(2020, 1, 1);
     let cases = [
         (mda(&root, 1, |_| {}, as_ca), vec![]),
         (mda(&root, 9, |_| {}, as_ca), vec!["mda-not-bound"]),
         (mda(&Authority::new(), 1, |_| {}, as_ca), vec!["mda-bad-signature"]),
         (mda(&root, 1, as_ca, as_ca), vec!["mda-leaf-is-ca"]),
         (mda(&root, 1, |_| {}, |_| {}), vec!["mda-non-ca-issuer"]),
-        (mda(&root, 1, lapsed, as_ca), vec!["mda-not-valid"]),
+        (mda(&Authority::new(), 1, lapsed, as_ca), vec!["mda-bad-signature"]),
         (json!(["AAAA"]), vec!["mda-parse"]),
     ];
     for (certificates, errors) in cases {
@@ -85,6 +88,42 @@ fn only_a_sound_chain_about_the_signing_key_earns_hardware_attested() {
             !verify(&Verifier::default(), &evidence, NOW).is_valid(),
             "Apple did not sign this"
         );
+    }
+}
+
+#[test]
+fn a_genuine_chain_that_has_lapsed_earns_nothing_and_is_no_forgery() {
+    let root = Authority::new();
+    let evidence = chain(&[("attestation/mdaCertChain", mda(&root, 1, lapsed, as_ca))]);
+    let mut verifier = root.verifier();
+    let report = verify(&verifier, &evidence, NOW);
+    assert!(report.is_valid());
+    assert_eq!(report.outcome(Check::Hardware), Outcome::NotChecked);
+    verifier.min_trust = TrustLevel::HardwareAttested;
+    assert_eq!(codes(&verify(&verifier, &evidence, NOW), Severity::Error), ["trust-level-too-low"]);
+}
+
+#[test]
+fn the_serial_numbers_hash_must_be_of_the_device_that_apple_attested() {
+    let root = Authority::new();
+    let bare: Change = |params| params.custom_extensions.push(apple(&[9, 1], b"C02X".to_vec()));
+    let der: Change =
+        |params| params.custom_extensions.push(apple(&[9, 1], b"\x0c\x04C02X".to_vec()));
+    let cases = [
+        (format!("C02X|{PROVIDER}"), vec![]),
+        (format!("C02X{PROVIDER}"), vec![]),
+        (format!("C02Y|{PROVIDER}"), vec!["serial-mismatch"]),
+        ("C02X|did:web:other.test".to_owned(), vec!["serial-mismatch"]),
+    ];
+    for (leaf, (hashed, errors)) in
+        [bare, der].into_iter().flat_map(|leaf| cases.iter().map(move |case| (leaf, case)))
+    {
+        let edits = [
+            ("attestation/mdaCertChain", mda(&root, 1, leaf, as_ca)),
+            ("attestation/serialNumberHash", hash(hashed).into()),
+        ];
+        let report = verify(&root.verifier(), &chain(&edits), NOW);
+        assert_eq!(codes(&report, Severity::Error), *errors, "{hashed}");
     }
 }
 

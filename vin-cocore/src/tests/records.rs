@@ -3,71 +3,12 @@
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 use serde_json::{Value, json};
-use vin_atproto::{Cid, DidDocument};
+use vin_atproto::Cid;
 
-use super::signer::{self, EXCHANGE, Signer, hash, time};
+use super::chain::{BROKERAGE, NOW, OTHER, PROVIDER, chain, document, pinning};
+use super::signer::{EXCHANGE, Signer, hash, time};
 use super::{codes, verify};
 use crate::{Check, Evidence, Outcome, Severity, TrustLevel, Verifier};
-
-pub(super) const NOW: u64 = 1_800_000_000;
-const PROVIDER: &str = "did:web:provider.test";
-const REQUESTER: &str = "did:web:requester.test";
-const BROKERAGE: &str = "did:web:brokerage.test";
-const OTHER: &str = "did:web:other.test";
-
-/// A whole chain. Each edit, `("record/field/…", value)`, is made before that record is signed and linked to.
-/// The field `@` is the record's owner.
-pub(super) fn chain(edits: &[(&str, Value)]) -> Value {
-    let (provider, exchange) = (Signer::new(1), Signer::new(2));
-    let store = |name: &str, owner: &str, value: Value, signed: Option<(&Signer, &str)>| {
-        let mut value = value;
-        value["@"] = owner.into();
-        for (path, new) in edits {
-            if let Some(path) = path.strip_prefix(name).and_then(|path| path.strip_prefix('/')) {
-                *path.split('/').fold(&mut value, |value, key| &mut value[key]) = new.clone();
-            }
-        }
-        let owner = value.as_object_mut().unwrap().remove("@").unwrap();
-        let value =
-            signed.into_iter().fold(value, |value, (signer, field)| signer.sign(value, field));
-        let uri = format!(
-            "at://{}/{}/3mtestrecord2",
-            owner.as_str().unwrap(),
-            value["$type"].as_str().unwrap()
-        );
-        json!({"uri": uri, "cid": Cid::of_record(&value).unwrap(), "value": value})
-    };
-    let attestation = store(
-        "attestation",
-        PROVIDER,
-        provider.attestation(NOW),
-        Some((&provider, "selfSignature")),
-    );
-    let authorization = store("authorization", REQUESTER, signer::authorization(NOW), None);
-    let job = store("job", REQUESTER, signer::job(&authorization, "user: Hi", NOW), None);
-    let mut receipt = signer::receipt(&job, &attestation, "Hello", NOW);
-    Signer::new(3).countersign(&mut receipt, BROKERAGE);
-    let receipt = store("receipt", PROVIDER, receipt, Some((&provider, "enclaveSignature")));
-    let policy = store("policy", EXCHANGE, signer::exchange_policy(EXCHANGE, NOW), None);
-    let settlement = signer::settlement(&receipt, &authorization, &policy, NOW);
-    json!({
-        "records": {
-            "receipt": receipt, "job": job, "attestation": attestation, "authorization": authorization,
-            "provider": store("provider", PROVIDER, provider.listing(NOW), None), "exchange_policy": policy,
-            "settlement": store("settlement", EXCHANGE, settlement, Some((&exchange, "sig"))),
-        },
-        "input": "user: Hi", "output": "Hello", "reasoning": "",
-        "did_documents": {EXCHANGE: document(EXCHANGE, 2), BROKERAGE: document(BROKERAGE, 3)},
-    })
-}
-
-fn document(did: &str, seed: u8) -> DidDocument {
-    Signer::new(seed).document(did).try_into().unwrap()
-}
-
-fn pinning(did_documents: Vec<DidDocument>) -> Verifier {
-    Verifier { did_documents, ..Verifier::default() }
-}
 
 fn errors(verifier: &Verifier, evidence: &Value, at: u64) -> String {
     codes(&verify(verifier, evidence, at), Severity::Error).join(" ")
@@ -82,13 +23,9 @@ fn a_sound_chain_passes_what_was_checked_and_nothing_else() {
     );
     verifier.brokerages.push(BROKERAGE.parse().unwrap());
     let report = verify(&verifier, &chain(&[]), NOW);
-    let open: Vec<_> =
-        report.checks.iter().filter(|(_, outcome)| **outcome != Outcome::Pass).collect();
-    let expected = [Check::ProviderIdentity, Check::Hardware, Check::Requirements];
-    assert_eq!(
-        open,
-        expected.iter().map(|check| (check, &Outcome::NotChecked)).collect::<Vec<_>>()
-    );
+    let open: Vec<_> = report.not_checked.keys().copied().collect();
+    assert_eq!(open, [Check::ProviderIdentity, Check::Hardware, Check::ExchangeRepository]);
+    assert_eq!(report.checks.values().filter(|outcome| **outcome == Outcome::Pass).count(), 12);
     // The listing claims more.
     assert_eq!(report.work.unwrap().appraisal.trust_level, TrustLevel::SelfAttested);
 }
@@ -101,7 +38,6 @@ fn each_rule_refuses_with_its_own_code() {
         ("receipt/tokens/in", json!(-1), "non-negative-integer"),
         ("receipt/completedAt", json!("soon"), "lexicon-invalid"),
         ("job/priceCeiling", json!([100_000, "CC"]), "lexicon-invalid"),
-        ("provider/priceList", json!([[null, 1_000_000, 1_000_000, "CC"]]), "lexicon-invalid"),
         ("job/$type", json!("dev.cocore.compute.receipt"), "lexicon-invalid"),
         ("attestation/sigScheme", json!("future"), "signature-invalid"),
         ("attestation/@", json!(OTHER), "attestation-owner-mismatch"),
@@ -128,7 +64,7 @@ fn each_rule_refuses_with_its_own_code() {
         ("job/priceCeiling/amount", json!(39), "price-over-ceiling"),
         ("job/maxTokensOut", json!(2), "tokens-over-job-ceiling"),
         ("receipt/proBono", json!(true), "pro-bono-nonzero-price"),
-        ("job/tools", json!([]), "tool-schema-hash-mismatch"),
+        ("job/tools", json!([{"type": "function"}]), "tool-schema-hash-mismatch"),
         ("receipt/params/outputSchemaHash", json!(hash("x")), "output-schema-hash-mismatch"),
         ("job/expiresAt", json!(time(NOW - 1)), "job-expired"),
         ("receipt/startedAt", json!(time(NOW + 1)), "started-after-completed"),
@@ -139,6 +75,7 @@ fn each_rule_refuses_with_its_own_code() {
         ("authorization/expiresAt", json!(time(NOW - 1)), "auth-expired"),
         ("authorization/ceiling/currency", json!("USD"), "currency-mismatch-auth"),
         ("authorization/ceiling/amount", json!(39), "price-over-auth-ceiling"),
+        ("authorization/ceiling/amount", json!(99_999), "job-over-auth-ceiling"),
         ("job/acceptedExchanges", json!([OTHER]), "exchange-not-allowed"),
         ("provider/@", json!(OTHER), "provider-owner-mismatch"),
         ("settlement/receipt", other_link.clone(), "settlement-receipt-mismatch"),
@@ -157,16 +94,6 @@ fn each_rule_refuses_with_its_own_code() {
         ("policy/tokenRate/inputPricePerMTok", json!(1), "price-over-rate"),
         ("policy/fee/bps", json!(499), "fee-mismatch"),
         ("policy/fee/minMinor", json!(3), "fee-mismatch"),
-        (
-            "receipt/brokerageCountersignature/machineId",
-            json!("n"),
-            "brokerage-countersignature-invalid",
-        ),
-        (
-            "receipt/brokerageCountersignature/authority",
-            json!(OTHER),
-            "brokerage-countersignature-invalid",
-        ),
     ];
     for (path, value, code) in cases {
         let report = verify(&Verifier::default(), &chain(&[(path, value)]), NOW);

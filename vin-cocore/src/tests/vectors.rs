@@ -133,6 +133,41 @@ fn every_chain_gets_its_verdict_for_the_right_cause() {
 
 #[test]
 #[ignore = "needs the co/core vectors"]
+fn a_countersignature_for_an_earlier_attestation_is_valid_work_and_is_reported_apart() {
+    let mut sample = vector("reported/renewed-attestation");
+    let brokerage = "did:web:localhost%3A4410";
+    let insisting = Verifier {
+        brokerages: vec![brokerage.parse().unwrap()],
+        did_documents: vec![sample["did_documents"][brokerage].clone().try_into().unwrap()],
+        ..Verifier::default()
+    };
+    let at = unix(text(&sample["records"]["receipt"]["value"]["completedAt"]));
+    for verifier in [&Verifier::default(), &insisting] {
+        let report = verify(verifier, &sample, at);
+        assert!(report.is_valid(), "{:#?}", report.findings);
+        assert!(report.not_checked[&Check::Countersignature].contains("earlier attestation"));
+    }
+    for optional in ["attestation_proof", "did_documents"] {
+        sample.as_object_mut().unwrap().remove(optional);
+        assert!(verify(&Verifier::default(), &sample, at).is_valid(), "without {optional}");
+    }
+}
+
+#[test]
+#[ignore = "needs the co/core vectors"]
+fn a_settlement_whose_key_is_not_published_is_valid_and_its_signature_is_not_checked() {
+    let sample = vector("reported/exchange-without-key");
+    let report = verify(&Verifier::default(), &sample, unix("2026-12-21T16:01:01Z"));
+    assert!(report.is_valid(), "{:#?}", report.findings);
+    assert_eq!(
+        [Check::Settlement, Check::SettlementFee].map(|it| report.outcome(it)),
+        [Outcome::Pass; 2]
+    );
+    assert!(report.not_checked[&Check::SettlementSignature].contains("no P-256 signing key"));
+}
+
+#[test]
+#[ignore = "needs the co/core vectors"]
 fn every_tier_agrees() {
     let tiers = vector("generated/tiers");
     let now = text(&tiers["now"]);

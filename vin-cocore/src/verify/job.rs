@@ -1,12 +1,13 @@
 //! The receipt against the job's terms, and against the real prompt and answer.
 
 use jiff::Timestamp;
+use serde_json::Value;
 
 use super::{Chain, SKEW};
 use crate::canonical::commitment;
 use crate::chat::request::schema_hash;
 use crate::report::Notes;
-use crate::{Appraisal, Evidence};
+use crate::{Appraisal, Evidence, TrustLevel};
 
 pub(super) fn terms(
     chain @ Chain { receipt, job, .. }: &Chain,
@@ -47,12 +48,18 @@ pub(super) fn terms(
         "provider-not-accepted",
         format!("the job does not accept {}", receipt.owner()),
     );
-    let (level, least) = (appraisal.trust_level, job.accepted_trust_level);
-    notes.expect(
-        level >= least,
-        "trust-level-not-met",
-        format!("the job asks for {least}; the provider is {level}"),
-    );
+    let (level, least) = (appraisal.trust_level, &job.accepted_trust_level);
+    match least.parse::<TrustLevel>() {
+        Ok(known) => notes.expect(
+            level >= known,
+            "trust-level-not-met",
+            format!("the job asks for {least}; the provider is {level}"),
+        ),
+        Err(_) => notes.skip_and_warn(
+            "trust-level-unknown",
+            format!("the job asks for the unknown trust level {least:?}"),
+        ),
+    }
 
     price(chain, notes);
     schemas(chain, notes);
@@ -87,8 +94,13 @@ fn schemas(Chain { receipt, job, .. }: &Chain, notes: &mut Notes) {
     ];
     for (name, schema, signed) in pairs {
         let expected = schema.as_ref().and_then(schema_hash);
+        // An empty list offers no tool, and an agent may or may not hash it.
+        if signed.is_none() && schema.as_ref().and_then(Value::as_array).is_some_and(Vec::is_empty)
+        {
+            continue;
+        }
         if schema.is_some() && expected.is_none() {
-            notes.warn(
+            notes.skip_and_warn(
                 &format!("{name}-unhashable"),
                 format!("the job's {name} has no canonical form to compare"),
             );
@@ -138,7 +150,7 @@ fn expect_commitment(text: &str, signed: &str, code: &str, message: &str, notes:
 }
 
 pub(super) fn input(Chain { receipt, .. }: &Chain, evidence: &Evidence, notes: &mut Notes) {
-    let Some(input) = &evidence.input else { return };
+    let Some(input) = &evidence.input else { return notes.skip("no prompt was given") };
     let message = "the prompt does not hash to the receipt's inputCommitment";
     expect_commitment(
         input,
@@ -160,7 +172,7 @@ pub(super) fn output(Chain { receipt, .. }: &Chain, evidence: &Evidence, notes: 
             message,
         );
     }
-    let Some(output) = &evidence.output else { return };
+    let Some(output) = &evidence.output else { return notes.skip("no answer was given") };
     let message = "the answer does not hash to the receipt's outputCommitment";
     expect_commitment(
         output,

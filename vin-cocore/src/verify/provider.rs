@@ -1,6 +1,9 @@
 //! The provider's side: its signature, its attestation and its listing.
 
+use serde_json::Value;
+
 use super::Chain;
+use crate::apple::OUT_OF_DATE;
 use crate::appraisal::{Examined, UNKNOWABLE};
 use crate::canonical::signed_text;
 use crate::report::Notes;
@@ -40,13 +43,22 @@ pub(super) fn attestation(
         (attestation.attested_at, attestation.expires_at, receipt.completed_at);
     let message =
         format!("the work ended at {completed}, and the attestation holds from {from} to {to}");
-    notes.expect((from..=to).contains(&completed), "attestation-stale", message);
+    // Some agents store an attestation's time with a fraction, and a receipt's without.
+    let holds = from.as_second() <= completed.as_second() && completed <= to;
+    notes.expect(holds, "attestation-stale", message);
     notes.done();
 }
 
-/// No evidence leaves the check open. Evidence that is offered must hold.
-pub(super) fn hardware(examined: &Examined, appraisal: &Appraisal, notes: &mut Notes) {
+/// No evidence leaves the check open, as does genuine evidence that is out of date. Any other must hold.
+pub(super) fn hardware(
+    Chain { attestation, .. }: &Chain,
+    examined: &Examined,
+    appraisal: &Appraisal,
+    notes: &mut Notes,
+) {
     match (&examined.device, examined.binding) {
+        (None, _) => {}
+        (Some(Err(OUT_OF_DATE)), _) => notes.warn("mda-not-valid", "the MDA chain was out of date"),
         (Some(Err(code)), _) => {
             notes.fail(
                 &format!("mda-{code}"),
@@ -56,16 +68,35 @@ pub(super) fn hardware(examined: &Examined, appraisal: &Appraisal, notes: &mut N
         (Some(Ok(_)), Err(_)) => {
             notes.fail("mda-not-bound", "the MDA chain is not about the signing key")
         }
-        _ => {}
+        (Some(Ok(device)), Ok(())) => {
+            let hash = attestation.record.value.get("serialNumberHash").and_then(Value::as_str);
+            match hash.and_then(|hash| device.has_serial_hash(hash, attestation.owner())) {
+                Some(holds) => notes.expect(
+                    holds,
+                    "serial-mismatch",
+                    "serialNumberHash is not of the device that Apple attested",
+                ),
+                None => {
+                    notes.warn("serial-unattested", "no serial number can be compared with Apple's")
+                }
+            }
+        }
     }
-    if let Some(Err(code)) = examined.app_attest {
-        notes.fail(
+    match examined.app_attest {
+        Some(Err(OUT_OF_DATE)) => {
+            notes.warn("appattest-not-valid", "the App Attest object was out of date")
+        }
+        Some(Err(code)) => notes.fail(
             "appattest-not-bound",
             format!("the App Attest object does not vouch for the signing key ({code})"),
-        );
+        ),
+        Some(Ok(())) | None => {}
     }
-    if appraisal.trust_level == TrustLevel::HardwareAttested {
-        notes.done();
+    match appraisal.trust_level {
+        TrustLevel::HardwareAttested => notes.done(),
+        TrustLevel::SelfAttested => {
+            notes.skip("the attestation has no evidence from Apple that was in force")
+        }
     }
 }
 
@@ -95,15 +126,14 @@ pub(super) fn tier_claims(
 
 /// The listing is mutable, so it may have moved on since the receipt: a difference is only a warning.
 pub(super) fn listing(Chain { receipt, attestation, provider, .. }: &Chain, notes: &mut Notes) {
-    let Some(provider) = provider else { return };
+    let Some(provider) = provider else { return notes.skip("the evidence has no provider record") };
     let message = format!(
         "the provider record is {}'s, and the receipt is {}'s",
         provider.owner(),
         receipt.owner()
     );
     notes.expect(provider.owner() == receipt.owner(), "provider-owner-mismatch", message);
-    let rate =
-        provider.price_list.iter().find(|rate| rate.model_id.as_ref() == Some(&receipt.model));
+    let rate = provider.rate_of(&receipt.model);
     if rate.is_some_and(|rate| rate.currency == receipt.price.currency && !rate.covers(receipt)) {
         notes.warn(
             "price-over-list",
@@ -114,7 +144,7 @@ pub(super) fn listing(Chain { receipt, attestation, provider, .. }: &Chain, note
     if listed.is_some() && listed == Key::of_attestation(&attestation.record.value) {
         notes.done();
     } else {
-        notes.warn(
+        notes.skip_and_warn(
             "provider-key-differs",
             "the provider record shows another key, as it would after a rotation",
         );

@@ -3,21 +3,16 @@
 use vin_atproto::{Cid, Record};
 
 use crate::Evidence;
-use crate::lexicon::{
-    Attestation, Authorization, ExchangePolicy, Job, Kind, Provider, Receipt, Settlement,
-    StrongRef, Typed,
-};
+use crate::lexicon::{Attestation, Authorization, Job, Kind, Provider, Receipt, StrongRef, Typed};
 use crate::report::Notes;
 
-/// Records that all have their lexicon's shape.
+/// The records of one job, which all have their lexicon's shape.
 pub(super) struct Chain<'a> {
     pub(super) receipt: Typed<'a, Receipt>,
     pub(super) job: Typed<'a, Job>,
     pub(super) attestation: Typed<'a, Attestation>,
     pub(super) authorization: Option<Typed<'a, Authorization>>,
     pub(super) provider: Option<Typed<'a, Provider>>,
-    pub(super) settlement: Option<Typed<'a, Settlement>>,
-    pub(super) policy: Option<Typed<'a, ExchangePolicy>>,
 }
 
 impl<'a> Chain<'a> {
@@ -37,8 +32,6 @@ impl<'a> Chain<'a> {
                 attestation: Typed::read(&records.attestation)?,
                 authorization: records.authorization.as_ref().map(Typed::read).transpose()?,
                 provider: records.provider.as_ref().map(Typed::read).transpose()?,
-                settlement: records.settlement.as_ref().map(Typed::read).transpose()?,
-                policy: records.exchange_policy.as_ref().map(Typed::read).transpose()?,
             })
         };
         read().map_err(|cause| notes.fail("lexicon-invalid", cause)).ok()
@@ -46,22 +39,16 @@ impl<'a> Chain<'a> {
 }
 
 pub(super) fn links(chain: &Chain, notes: &mut Notes) {
-    let Chain { receipt, job, attestation, authorization, provider, settlement, policy } = chain;
+    let Chain { receipt, job, attestation, authorization, provider } = chain;
     content(Some(receipt), notes);
     content(Some(job), notes);
     content(Some(attestation), notes);
     content(authorization.as_ref(), notes);
     content(provider.as_ref(), notes);
-    content(settlement.as_ref(), notes);
-    content(policy.as_ref(), notes);
 
     let mut link = |from: &str, to: &StrongRef, record: &Record, code| {
         let given = format!("{} ({})", record.uri, record.cid);
-        notes.expect(
-            to.names(record),
-            code,
-            format!("{from} names {} ({}), not {given}", to.uri, to.cid),
-        );
+        notes.expect(to.names(record), code, format!("{from} names {to}, not {given}"));
     };
     link("receipt.job", &receipt.job, job.record, "job-cid-mismatch");
     link(
@@ -78,10 +65,9 @@ pub(super) fn links(chain: &Chain, notes: &mut Notes) {
             "auth-job-link",
         );
     }
-    notes.done();
 }
 
-fn content<T: Kind>(typed: Option<&Typed<T>>, notes: &mut Notes) {
+pub(super) fn content<T: Kind>(typed: Option<&Typed<T>>, notes: &mut Notes) {
     if let Some(Typed { record, .. }) = typed {
         notes.expect(
             is_intact(record),

@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value, json};
 use vin_chat::Finish;
-use vin_cocore::{Answer, ChatRequest, Evidence, Fetcher, Verifier, Work};
+use vin_cocore::{Answer, ChatRequest, Check, Evidence, Fetcher, Outcome, Verifier, Work};
 use vin_core::{Digest, Usage};
 
 use super::options::Options;
@@ -25,6 +25,7 @@ pub(super) struct RecordChecker {
 struct Accepted {
     work: Work,
     is_estimated: bool,
+    is_countersigned: bool,
 }
 
 impl RecordChecker {
@@ -52,6 +53,10 @@ impl RecordChecker {
         let accepted = self.accept(&evidence, task, &order.request)?;
 
         evidence.input.take_if(|_| !order.carries_input);
+        // An earlier release that finds the brokerage's key here refuses, after paying, what it cannot match to it.
+        evidence
+            .did_documents
+            .retain(|did, _| accepted.is_countersigned || *did == accepted.work.provider);
         let carried = carriable(&evidence)?;
         let receipt = &evidence.records.receipt;
         let binding = json!({
@@ -75,10 +80,7 @@ impl RecordChecker {
     ) -> Result<Accepted, BackendError> {
         let now = vin_support::now();
         let report = self.verifier.allow_documents_of(evidence).verify(evidence, now);
-        // The agent knows none of the operator's settings, and must not be sold what it would then refuse.
-        let for_agent = (!self.verifier.brokerages.is_empty())
-            .then(|| Verifier::default().verify(evidence, now));
-        if let Some(error) = report.error().or_else(|| for_agent.as_ref()?.error()) {
+        if let Some(error) = report.error() {
             tracing::warn!(receipt = %evidence.records.receipt.uri, "refused co/core records: {}", error.message);
             return Err(BackendError::Failed(format!(
                 "the co/core provider's records fail the check {} ({})",
@@ -98,8 +100,9 @@ impl RecordChecker {
         }
         let same_limit =
             evidence.records.job.value.get("maxTokensOut") == Some(&request.max_tokens().into());
+        let is_countersigned = report.outcome(Check::Countersignature) == Outcome::Pass;
         let work = report.work.filter(|work| work.model == task.model && same_limit);
-        work.map(|work| Accepted { work, is_estimated }).ok_or_else(|| {
+        work.map(|work| Accepted { work, is_estimated, is_countersigned }).ok_or_else(|| {
             let cause = "co/core ran another model, or another max_tokens, than it was asked to";
             BackendError::failed(cause)
         })

@@ -1,5 +1,9 @@
 //! Gathering a receipt's records from their owners' PDSs.
 
+mod exchange;
+mod pages;
+mod renewal;
+
 use std::time::Duration;
 
 use base64::Engine;
@@ -7,10 +11,9 @@ use base64::engine::general_purpose::STANDARD;
 use tokio::{join, try_join};
 use vin_atproto::{AtUri, Cid, Did, DidDocument, Error, Network, Record};
 
+pub(crate) use self::pages::written_at;
 use crate::cache::Cache;
-use crate::lexicon::{
-    Attestation, Authorization, ExchangePolicy, Job, Kind, Provider, Receipt, Settlement, Typed,
-};
+use crate::lexicon::{Attestation, Authorization, Job, Kind, Provider, Receipt, Typed};
 use crate::verify::{is_intact, proves};
 use crate::{Evidence, Records, Verifier};
 
@@ -34,8 +37,15 @@ pub struct FetchError {
 pub struct Fetcher {
     network: Network,
     documents: Cache<Did, DidDocument>,
-    attestations: Cache<(AtUri, Cid), Record>,
+    attestations: Cache<Wanted, Record>,
     proofs: Cache<AtUri, Vec<u8>>,
+}
+
+#[derive(Debug, PartialEq)]
+enum Wanted {
+    Exactly(AtUri, Cid),
+    /// The one that a brokerage last named in place of this one.
+    CountersignedFor(AtUri),
 }
 
 /// Whether an attempt may use remembered DID documents.
@@ -56,7 +66,7 @@ impl Fetcher {
         }
     }
 
-    /// The receipt, its job, attestation and authorization, and, where they can be had, the provider's record, a
+    /// The receipt, its job and attestation, and, where they can be had, the authorization, the provider's record, a
     /// repository proof, and the DID document of a brokerage that `verifier` trusts. Nothing is verified.
     pub async fn fetch(
         &self,
@@ -74,29 +84,6 @@ impl Fetcher {
         }
     }
 
-    /// Adds a settlement, the policy that it names and its exchange's DID document. No record points to a settlement.
-    pub async fn add_settlement(
-        &self,
-        evidence: &mut Evidence,
-        settlement: &AtUri,
-    ) -> Result<(), FetchError> {
-        let (settlement, exchange) =
-            self.record::<Settlement>(settlement, Documents::Remembered).await?;
-        if let Some(policy) = &read::<Settlement>(&settlement)?.policy {
-            let (policy, _) =
-                self.record::<ExchangePolicy>(&policy.uri, Documents::Remembered).await?;
-            // An exchange edits a policy when it retires it, and the version that was named is then gone.
-            let named = settlement
-                .value
-                .pointer("/policy/cid")
-                .is_some_and(|cid| *cid == policy.cid.to_string());
-            evidence.records.exchange_policy = named.then_some(policy);
-        }
-        evidence.records.settlement = Some(settlement);
-        evidence.did_documents.insert(exchange.id().clone(), exchange);
-        Ok(())
-    }
-
     async fn attempt(
         &self,
         uri: &AtUri,
@@ -108,7 +95,14 @@ impl Fetcher {
         let requester_side = async {
             let (job, _) = self.record::<Job>(&links.job.uri, documents).await?;
             let uri = read::<Job>(&job)?.payment_authorization.uri.clone();
-            Ok((job, self.record::<Authorization>(&uri, Documents::Remembered).await?.0))
+            let authorization = match documents {
+                Documents::Remembered => {
+                    Some(self.record::<Authorization>(&uri, documents).await?.0)
+                }
+                // It has been missed once already, so this is no lag.
+                Documents::Fresh => self.optional::<Authorization>(&uri).await?,
+            };
+            Ok((job, authorization))
         };
         let provider_side = async {
             let named = &links.attestation;
@@ -134,9 +128,9 @@ impl Fetcher {
             }
             Ok((attestation, proof, listings))
         };
+        let witness = links.countersignature();
         let brokerage = async {
-            let authority =
-                links.brokerage_countersignature.as_ref().map(|witness| &witness.authority);
+            let authority = witness.as_ref().map(|witness| &witness.authority);
             Ok(match authority.filter(|authority| verifier.names_brokerage(authority)) {
                 Some(authority) => self.document(authority, documents).await.ok(),
                 None => None,
@@ -145,20 +139,26 @@ impl Fetcher {
         let ((job, authorization), (attestation, proof, listings), brokerage) =
             try_join!(requester_side, provider_side, brokerage)?;
 
+        let countersigned = match witness.as_ref().zip(brokerage.as_ref()) {
+            Some((witness, brokerage)) => {
+                self.countersigned(&links, witness, brokerage, &owner).await
+            }
+            None => None,
+        };
         let key = attestation.value.get("publicKey");
         let provider =
             listings.into_iter().find(|listing| listing.value.get("attestationPubKey") == key);
-        let (authorization, settlement, exchange_policy) = (Some(authorization), None, None);
         let records = Records {
             receipt,
             job,
             attestation,
             authorization,
             provider,
-            settlement,
-            exchange_policy,
+            settlement: None,
+            exchange_policy: None,
         };
         let mut evidence = Evidence::new(records);
+        evidence.countersigned_attestation = countersigned;
         evidence.attestation_proof = proof.map(|car| STANDARD.encode(car));
         evidence
             .did_documents
@@ -197,8 +197,22 @@ impl Fetcher {
         get.await.map_err(|cause| FetchError { what: T::NAME, cause })
     }
 
+    /// A record that its owner may have deleted.
+    pub(crate) async fn optional<T: Kind>(
+        &self,
+        uri: &AtUri,
+    ) -> Result<Option<Record>, FetchError> {
+        let fetched = unless_gone(self.record::<T>(uri, Documents::Remembered).await)?;
+        Ok(fetched.map(|(record, _)| record))
+    }
+
+    pub(crate) async fn owner(&self, did: &Did) -> Result<DidDocument, FetchError> {
+        let document = self.document(did, Documents::Remembered).await;
+        document.map_err(|cause| FetchError { what: "DID document", cause })
+    }
+
     async fn attestation(&self, uri: &AtUri, cid: Cid) -> Result<Record, FetchError> {
-        let key = (uri.clone(), cid);
+        let key = Wanted::Exactly(uri.clone(), cid);
         if let Some(record) = self.attestations.get(&key) {
             return Ok(record);
         }
@@ -217,7 +231,7 @@ impl Fetcher {
                 .get_repository_proof(uri, owner)
                 .await
                 .ok()
-                .filter(|car| car.len() <= MAX_BYTES),
+                .filter(|car| car.len() <= MAX_BYTES && is_car(car)),
         }
     }
 
@@ -230,6 +244,21 @@ impl Fetcher {
             size(record).is_ok() && is_intact(record) && read::<Provider>(record).is_ok()
         });
         records
+    }
+}
+
+/// A server without the method may answer it with a page of its own, which is no proof of anything.
+fn is_car(reply: &[u8]) -> bool {
+    reply.windows(6).take(128).any(|key| key == b"\x65roots")
+}
+
+/// A PDS refuses with 400 for an account that has been closed.
+fn unless_gone<T>(fetched: Result<T, FetchError>) -> Result<Option<T>, FetchError> {
+    match fetched {
+        Err(FetchError {
+            cause: Error::NotFound(_) | Error::Refused { status: 400, .. }, ..
+        }) => Ok(None),
+        other => other.map(Some),
     }
 }
 

@@ -1,0 +1,108 @@
+//! What exchanges have charged one account, and the rules that hold only across records.
+
+mod account;
+mod exchange;
+mod tally;
+
+use jiff::Timestamp;
+use vin_atproto::{AtUri, Did};
+use vin_support::text::excerpt;
+
+use self::account::Account;
+use crate::verify::timestamp;
+use crate::{FetchError, Fetcher, Money, Severity};
+
+/// An account's dealings with its exchanges, as their repositories list them.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Statement {
+    /// How many jobs the account published.
+    pub jobs: usize,
+    /// Oldest first.
+    pub charges: Vec<Charge>,
+    /// What is wrong or worth a look. A [`Severity::Error`] breaks a rule of the lexicons.
+    pub remarks: Vec<Remark>,
+    /// What could not be checked, one line for each reason.
+    pub not_checked: Vec<String>,
+}
+
+/// A settlement that took money from the account, or that would have if the work had not been free.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Charge {
+    /// Its own address.
+    pub settlement: AtUri,
+    /// The work that it is for.
+    pub receipt: AtUri,
+    /// Its `settledAt`, in Unix seconds.
+    pub at: u64,
+    /// What was taken.
+    pub amount: Money,
+    /// How much of that was returned, by refunds that hold.
+    pub refunded: u64,
+    pub(crate) authorization: AtUri,
+    pub(crate) is_disputed: bool,
+}
+
+/// Something about one record.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Remark {
+    /// Whether a rule is broken.
+    pub severity: Severity,
+    /// `invalid-record`, `settled-twice`, `nonce-reused`, `session-budget-exceeded`, `refund` or `open-dispute`.
+    pub code: &'static str,
+    /// The record.
+    pub record: AtUri,
+    /// When it was written, in Unix seconds. Zero if it does not say.
+    pub at: u64,
+    /// The amount at stake, if there is one.
+    pub amount: Option<Money>,
+    /// One line, safe for a terminal.
+    pub message: String,
+}
+
+impl Fetcher {
+    /// Pages through the account's jobs and authorizations, and through the settlements and disputes of every exchange
+    /// that it authorized, back to the Unix time `since`.
+    ///
+    /// An exchange lists all its members' settlements together, so this reads them all. It fails if any listing
+    /// cannot be read to its end.
+    pub async fn statement(&self, account: &Did, since: u64) -> Result<Statement, FetchError> {
+        let (mut statement, since) = (Statement::default(), timestamp(since));
+        let mut account = Account::read(self, account, since, &mut statement).await?;
+        for exchange in account.exchanges() {
+            exchange::read(self, &exchange, &mut account, since, &mut statement).await?;
+        }
+        statement
+            .charges
+            .sort_by(|one, other| (one.at, &one.settlement).cmp(&(other.at, &other.settlement)));
+        tally::check(&account, &mut statement);
+        Ok(statement)
+    }
+}
+
+impl Remark {
+    fn error(code: &'static str, record: &AtUri, at: u64, message: impl AsRef<str>) -> Self {
+        let message = excerpt(message.as_ref(), 400);
+        Self { severity: Severity::Error, code, record: record.clone(), at, amount: None, message }
+    }
+
+    fn warning(self) -> Self {
+        Self { severity: Severity::Warning, ..self }
+    }
+
+    fn of(self, amount: &Money) -> Self {
+        Self { amount: Some(amount.clone()), ..self }
+    }
+}
+
+impl Charge {
+    fn breaks(&self, code: &'static str, message: String) -> Remark {
+        Remark::error(code, &self.settlement, self.at, message).of(&self.amount)
+    }
+}
+
+fn unix(time: Option<Timestamp>) -> u64 {
+    time.and_then(|time| time.as_second().try_into().ok()).unwrap_or(0)
+}
