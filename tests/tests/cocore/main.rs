@@ -1,5 +1,6 @@
 //! The co/core bridge and `vin cocore verify`, through the real binaries.
 
+mod audit;
 mod bundles;
 mod commitments;
 mod exchange;

@@ -1,10 +1,33 @@
-//! Entries of the ledger as cells of a table or of a spreadsheet.
+//! What the commands list, as cells of a table or of a spreadsheet, or as JSON.
 
-use std::io::{self, Write};
+use std::io::{self, BufWriter, StdoutLock, Write};
 
 use serde::Serialize;
 use serde_json::{Value, json};
 use vin_x402::{Address, Amount, Network, Token};
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub(super) enum Format {
+    Table,
+    Json,
+    Csv,
+}
+
+/// Writes to standard output. A reader that has seen enough and left is no error.
+pub(super) fn print(
+    write: impl FnOnce(&mut BufWriter<StdoutLock>) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut out = BufWriter::new(io::stdout().lock());
+    match write(&mut out).and_then(|()| out.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        result => result,
+    }
+}
+
+pub(super) fn pretty(entries: &impl Serialize, out: &mut impl Write) -> io::Result<()> {
+    serde_json::to_writer_pretty(&mut *out, entries)?;
+    writeln!(out)
+}
 
 /// A member of an entry's JSON as text. Its numbers are all times, and zero is none.
 pub(super) fn cell(entry: &Value, column: &str) -> String {

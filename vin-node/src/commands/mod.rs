@@ -1,6 +1,7 @@
 //! The command line.
 
 mod admin;
+mod audit;
 mod cells;
 mod check;
 mod ledger;
@@ -46,6 +47,8 @@ enum Command {
     SelfTest(Box<self_test::Args>),
     /// Show or export the ledger, whether or not the node is running
     Payments(payments::Args),
+    /// Set what co/core charged against this node's sales. Exits 1 for a discrepancy, 2 if it cannot finish
+    AuditCocore(Box<audit::Args>),
     /// Print the transaction that lists this node in an ERC-8004 registry, for your own wallet to send
     Register(Box<register::Args>),
     /// Exit with 0 if the node on this data folder is up and can use its store
@@ -58,7 +61,7 @@ enum Command {
 pub fn main() -> ExitCode {
     let Cli { command, options } = cli::parse_beside("VIN", &["models"]);
     let run = async {
-        match command {
+        let done = match command {
             None => {
                 start_logging(&options);
                 serve::run(&options).await
@@ -66,19 +69,21 @@ pub fn main() -> ExitCode {
             Some(Command::Check(options)) => check::run(&options).await,
             Some(Command::SelfTest(args)) => self_test::run(*args).await,
             Some(Command::Payments(args)) => payments::run(&args).await,
+            Some(Command::AuditCocore(args)) => return Ok(audit::run(&args).await),
             Some(Command::Register(args)) => register::run(*args).await,
             Some(Command::Health(target)) => admin::health(&target).await,
             Some(Command::Completions { shell }) => {
                 cli::print_completions::<Cli>(shell);
                 Ok(())
             }
-        }
+        };
+        done.map(|()| ExitCode::SUCCESS)
     };
     match tokio::runtime::Runtime::new()
         .map_err(anyhow::Error::from)
         .and_then(|runtime| runtime.block_on(run))
     {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(code) => code,
         Err(error) => {
             eprintln!("error: {error:#}");
             ExitCode::FAILURE

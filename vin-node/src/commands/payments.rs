@@ -2,13 +2,12 @@
 
 use std::io::{self, Write};
 
-use serde::Serialize;
 use serde_json::json;
 use vin_support::text::excerpt;
 use vin_x402::LedgerEntry;
 
 use super::admin::Target;
-use super::cells::{amount, cell, csv};
+use super::cells::{Format, amount, cell, csv, pretty, print};
 use super::ledger::{Ledger, is_unresolved};
 use super::{unclaimed, write_off};
 
@@ -62,13 +61,6 @@ fn share_target(flag: clap::Arg) -> clap::Arg {
     flag.global(names_the_node)
 }
 
-#[derive(Clone, Copy, Debug, clap::ValueEnum)]
-enum Format {
-    Table,
-    Json,
-    Csv,
-}
-
 pub(super) async fn run(args: &Args) -> anyhow::Result<()> {
     let ledger = Ledger::open(&args.target).await?;
     if let Some(Command::WriteOff { id }) = &args.command {
@@ -79,26 +71,14 @@ pub(super) async fn run(args: &Args) -> anyhow::Result<()> {
         true => Vec::new(),
         false => ledger.entries(|entry| !args.unresolved || is_unresolved(entry)).await?,
     };
-    let mut out = io::BufWriter::new(io::stdout().lock());
-    let written = match (args.format, args.unclaimed) {
-        (Format::Table, false) => {
-            table(&entries, &mut out).and_then(|()| unclaimed::totals(&owed, &mut out))
-        }
-        (Format::Table, true) => unclaimed::table(&owed, &mut out),
-        (Format::Json, false) => pretty(&entries, &mut out),
-        (Format::Json, true) => pretty(&owed, &mut out),
-        (Format::Csv, false) => csv(&entries, &COLUMNS, &mut out),
-        (Format::Csv, true) => csv(&owed, &unclaimed::COLUMNS, &mut out),
-    };
-    match written.and_then(|()| out.flush()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        result => Ok(result?),
-    }
-}
-
-fn pretty(entries: &impl Serialize, out: &mut impl Write) -> io::Result<()> {
-    serde_json::to_writer_pretty(&mut *out, entries)?;
-    writeln!(out)
+    Ok(print(|out| match (args.format, args.unclaimed) {
+        (Format::Table, false) => table(&entries, out).and_then(|()| unclaimed::totals(&owed, out)),
+        (Format::Table, true) => unclaimed::table(&owed, out),
+        (Format::Json, false) => pretty(&entries, out),
+        (Format::Json, true) => pretty(&owed, out),
+        (Format::Csv, false) => csv(&entries, &COLUMNS, out),
+        (Format::Csv, true) => csv(&owed, &unclaimed::COLUMNS, out),
+    })?)
 }
 
 fn table(entries: &[LedgerEntry], out: &mut impl Write) -> io::Result<()> {

@@ -1,5 +1,6 @@
 //! The settings of a paid node.
 
+mod memo;
 mod prices;
 mod schemes;
 mod terms;
@@ -11,6 +12,7 @@ use anyhow::{Context, bail, ensure};
 use vin_core::Tariff;
 use vin_x402::{Amount, Chain, Config, Credentials, Facilitator, Network, Token, parse_address};
 
+pub(crate) use self::memo::{CocoreWork, Memo};
 pub(crate) use self::prices::{Prices, decimal};
 pub(crate) use self::terms::Terms;
 use crate::settings::{period, secret};
@@ -56,9 +58,8 @@ pub(crate) struct Options {
     /// How long a paid reply can be fetched again
     #[arg(long, value_name = "TIME", default_value = "24h", value_parser = period)]
     pub(crate) reply_retention: Duration,
-    /// How long a finished sale stays in the ledger, without its text
-    #[arg(long, value_name = "TIME", default_value = "90d", value_parser = period)]
-    ledger_retention: Duration,
+    #[command(flatten)]
+    ledger: LedgerOptions,
     /// How many calls of one payer may be unsettled at once
     #[arg(long, value_name = "N", default_value_t = 32, value_parser = clap::value_parser!(u32).range(1..))]
     max_unsettled_per_payer: u32,
@@ -80,6 +81,14 @@ pub(crate) struct Options {
     /// The pause between passes over unresolved sales
     #[arg(long, value_name = "TIME", default_value = "2s", value_parser = period, hide_short_help = true)]
     reconcile_every: Duration,
+}
+
+#[derive(Debug, clap::Args)]
+#[group(skip)]
+pub(crate) struct LedgerOptions {
+    /// How long a finished sale stays in the ledger, without its text
+    #[arg(long, value_name = "TIME", default_value = "90d", value_parser = period)]
+    pub(crate) ledger_retention: Duration,
 }
 
 impl Options {
@@ -109,7 +118,8 @@ impl Options {
         let mut config = Config::new(token, pay_to, price);
         config.chain = self.rpc_url.as_deref().map(Chain::new).transpose()?;
         config.reply_retention = self.reply_retention;
-        config.ledger_retention = self.ledger_retention;
+        config.ledger_retention = self.ledger.ledger_retention;
+        config.memo = Some(Memo::of_draft);
         config.max_unsettled_per_payer = self.max_unsettled_per_payer;
         config.verify_timeout = self.verify_timeout;
         config.settle_wait = self.settle_wait;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use alloy_primitives::Address;
+use serde_json::Value;
 
 use crate::policy::{MAX_WITHDRAW_DELAY, MIN_WITHDRAW_DELAY};
 use crate::reason::Reason;
@@ -58,6 +59,8 @@ pub struct Config {
     pub lease: Duration,
     /// The pause between the reconciler's passes. Its other pauses are multiples of this. 2 s.
     pub reconcile_every: Duration,
+    /// What the ledger keeps of a draft, as a sale's [`memo`](super::LedgerEntry::memo). Nothing.
+    pub memo: Option<fn(&[u8]) -> Value>,
     /// Who is told of outcomes and timings.
     pub observer: Option<Arc<dyn Observer>>,
     /// Tells the time in Unix seconds. The system's clock.
@@ -131,6 +134,7 @@ impl Config {
             settle_timeout: Duration::from_secs(200),
             lease: Duration::from_secs(15),
             reconcile_every: Duration::from_secs(2),
+            memo: None,
             observer: None,
             clock: Arc::new(vin_support::now),
         }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use alloy_primitives::B256;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use vin_store::StoreError;
 
 use super::sale::{Ordered, Phase, Retry, Sale, State, Unresolved};
@@ -40,6 +41,9 @@ struct Stored<'a> {
     code: Option<Cow<'a, str>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     on_chain: Option<bool>,
+    /// A release that does not know it passes over it, so it needs no format of its own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    memo: Option<Cow<'a, Value>>,
 }
 
 pub(super) fn encode(sale: &Sale) -> Vec<u8> {
@@ -65,6 +69,7 @@ pub(super) fn encode(sale: &Sale) -> Vec<u8> {
         reason: phase.remark().map(Cow::from),
         code: unresolved.map(|it| it.reason.code.into()),
         on_chain: phase.on_chain(),
+        memo: sale.memo.as_deref().map(Cow::Borrowed),
     };
     let mut record = Vec::with_capacity(1024);
     record.push(match stored.state {
@@ -104,6 +109,7 @@ pub(super) fn decode(record: &[u8]) -> Result<Sale, StoreError> {
         updated_at: stored.updated_at,
         leased_until: stored.leased_until,
         phase,
+        memo: stored.memo.map(|memo| Arc::new(memo.into_owned())),
     })
 }
 

@@ -2,6 +2,7 @@
 
 use alloy_primitives::B256;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use vin_store::{Commit, Store, StoreError, Write};
 
 use super::config::CLOCK_AHEAD;
@@ -41,6 +42,9 @@ pub struct LedgerEntry {
     /// A voucher's channel.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub channel_id: Option<B256>,
+    /// What the seller noted of the work, by [`Config::memo`](super::Config::memo).
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub memo: Option<Value>,
 }
 
 /// Part of the ledger.
@@ -143,5 +147,6 @@ fn entry(sale: &Sale) -> LedgerEntry {
         on_chain: sale.phase.on_chain(),
         scheme: sale.payment.scheme(),
         channel_id,
+        memo: sale.memo.as_deref().cloned(),
     }
 }

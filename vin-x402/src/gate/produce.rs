@@ -64,6 +64,7 @@ impl Shared {
             updated_at: now,
             leased_until: self.config.lease_end(),
             phase: Phase::Working,
+            memo: None,
         };
         let gate = self.clone();
         let (report, reported) = oneshot::channel();
@@ -128,6 +129,7 @@ impl Shared {
                 return Err(self.give_up(*record, late.into()).await);
             }
         };
+        record.sale.memo = self.config.memo.map(|note| Arc::new(note(&draft)));
         let payment = payment.charged(used);
         if let Some(backing) = backing {
             return Box::pin(self.charge_voucher(*record, *backing, payment, &draft)).await;

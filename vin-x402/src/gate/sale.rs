@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use alloy_primitives::{Address, B256};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use crate::Settlement;
 use crate::reason::Reason;
@@ -27,6 +28,8 @@ pub(super) struct Sale {
     /// Through this second, the process that wrote the record is attending to it.
     pub(super) leased_until: u64,
     pub(super) phase: Phase,
+    /// The seller's own note of the work, once that is done.
+    pub(super) memo: Option<Arc<Value>>,
 }
 
 /// What was asked for.

@@ -1,0 +1,121 @@
+//! `vin-node audit-cocore`: what co/core charged, against what the node sold.
+
+mod margin;
+mod matching;
+mod render;
+
+use std::collections::BTreeSet;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use vin_atproto::Did;
+use vin_cocore::Fetcher;
+use vin_support::now;
+use vin_x402::Amount;
+
+use self::matching::{Audit, Sales};
+use super::admin::Target;
+use super::cells::{Format, print};
+use super::ledger::Ledger;
+use crate::backend::RecordOptions;
+use crate::payment::LedgerOptions;
+
+/// How long after its sale a charge can come: co/core's authorizations last an hour.
+const SETTLEMENT_LAG: u64 = 3600;
+
+#[derive(Debug, clap::Args)]
+#[group(skip)]
+pub(super) struct Args {
+    /// The co/core account that is charged [default: those of the ledger's sales]
+    #[arg(long, value_name = "DID", value_delimiter = ',')]
+    account: Vec<Did>,
+    /// Start at this UTC date, or this long ago: 2026-11-01, 7d [default: as far back as the ledger is kept]
+    #[arg(long, value_name = "DATE|TIME", value_parser = since)]
+    since: Option<u64>,
+    /// What a million CC are worth to you, in USDC. With it the margin is one figure
+    #[arg(long, value_name = "DECIMAL", value_parser = credit_price)]
+    credit_price: Option<Amount>,
+    /// How to print it
+    #[arg(long, default_value = "table")]
+    format: Format,
+    #[command(flatten)]
+    target: Target,
+    #[command(flatten)]
+    ledger: LedgerOptions,
+    #[command(flatten)]
+    records: RecordOptions,
+}
+
+/// Exits with 1 for a discrepancy, and with 2 if the audit could not be finished.
+pub(super) async fn run(args: &Args) -> ExitCode {
+    let printed = audit(args).await.and_then(|audit| {
+        print(|out| render::write(&audit, args.format, out))?;
+        Ok(audit.discrepancies())
+    });
+    match printed {
+        Ok(discrepancies) => ExitCode::from(u8::from(discrepancies > 0)),
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::from(2)
+        }
+    }
+}
+
+async fn audit(args: &Args) -> anyhow::Result<Audit> {
+    let kept_since = kept_since(args.ledger.ledger_retention);
+    let since = args.since.unwrap_or(kept_since);
+    let sold_on = read_sales(&args.target).await?.accounts();
+    let accounts: BTreeSet<Did> =
+        if args.account.is_empty() { sold_on } else { args.account.iter().cloned().collect() };
+    ensure!(
+        !accounts.is_empty(),
+        "no sale in the ledger names a co/core account; give yours as --account DID"
+    );
+
+    let fetcher = Fetcher::new(args.records.network()?);
+    let mut statements = Vec::new();
+    for account in &accounts {
+        let statement = fetcher.statement(account, since).await;
+        statements
+            .push(statement.with_context(|| format!("the audit of {account} is not complete"))?);
+    }
+    // Read again, since a running node has sold more meanwhile, and co/core has charged for it.
+    let sales = read_sales(&args.target).await?;
+    Ok(Audit::new(accounts, statements, &sales, since, kept_since, args.credit_price))
+}
+
+/// The store is closed again at once, so that a stopped node can start during an audit.
+async fn read_sales(target: &Target) -> anyhow::Result<Sales> {
+    Ok(Sales::new(Ledger::open(target).await?.entries(|_| true).await?))
+}
+
+/// From when on every charge's sale is still in the ledger.
+fn kept_since(retention: Duration) -> u64 {
+    let retention = retention.as_secs();
+    now().saturating_sub(retention - SETTLEMENT_LAG.min(retention / 2))
+}
+
+fn since(text: &str) -> Result<u64, String> {
+    let text = text.trim();
+    let is_day = text.len() == "2026-11-01".len() && text.contains('-');
+    let date =
+        format!("{text}{}", if is_day { "T00:00:00Z" } else { "" }).parse::<jiff::Timestamp>().ok();
+    // A bare number could be a year, a date or a Unix time.
+    let ago = vin_support::cli::duration(text).ok().filter(|_| text.ends_with(char::is_alphabetic));
+    let time = match (date, ago) {
+        (Some(date), _) => date.as_second().try_into().unwrap_or(0),
+        (None, Some(ago)) => now().saturating_sub(ago.as_secs()),
+        (None, None) => {
+            return Err(
+                "write a date as 2026-11-01, a time as 2026-11-01T08:00:00Z, or an age as 7d"
+                    .to_owned(),
+            );
+        }
+    };
+    (time <= now()).then_some(time).ok_or_else(|| "that is in the future".to_owned())
+}
+
+fn credit_price(text: &str) -> Result<Amount, vin_x402::InvalidValue> {
+    Amount::from_decimal(text, margin::USDC_DECIMALS)
+}

@@ -1,0 +1,65 @@
+//! What the ledger keeps of a generation after its text is gone.
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use vin_atproto::{AtUri, Did};
+use vin_cocore::Money;
+use vin_x402::LedgerEntry;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Memo {
+    pub(crate) model: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) cocore: Option<CocoreWork>,
+}
+
+/// What co/core will charge the operator for.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct CocoreWork {
+    pub(crate) account: Did,
+    pub(crate) receipt: AtUri,
+    pub(crate) price: Money,
+}
+
+/// The little of a stored draft that a memo needs.
+#[derive(Deserialize)]
+struct Draft {
+    provenance: Provenance,
+    proof: Proof,
+}
+
+#[derive(Deserialize)]
+struct Provenance {
+    model: String,
+}
+
+#[derive(Deserialize)]
+struct Proof {
+    cocore: Option<Value>,
+}
+
+impl Memo {
+    pub(super) fn of_draft(draft: &[u8]) -> Value {
+        let memo = serde_json::from_slice(draft).ok().map(|Draft { provenance, proof }| Self {
+            model: provenance.model,
+            cocore: proof.cocore.as_ref().and_then(CocoreWork::of_evidence),
+        });
+        json!(memo)
+    }
+
+    /// `None` while a sale is at work, and for one that a release without memos made.
+    pub(crate) fn of_sale(sale: &LedgerEntry) -> Option<Self> {
+        Self::deserialize(sale.memo.as_ref()?).ok()
+    }
+}
+
+impl CocoreWork {
+    fn of_evidence(evidence: &Value) -> Option<Self> {
+        let receipt = evidence.pointer("/records/receipt")?;
+        Some(Self {
+            account: Did::deserialize(receipt.pointer("/value/requester")?).ok()?,
+            receipt: AtUri::deserialize(receipt.get("uri")?).ok()?,
+            price: Money::deserialize(receipt.pointer("/value/price")?).ok()?,
+        })
+    }
+}
