@@ -155,6 +155,8 @@ fn a_bad_policy_names_file_line_and_cause() {
         typo.contains("mine.toml line 12") && typo.contains("did you mean \"max_prompt_chars\""),
         "{typo}"
     );
+    let shouted = load(OWN.replace("max_prompt_chars", "MAX-PROMPT-CHARS")).unwrap_err();
+    assert!(shouted.ends_with("did you mean \"max_prompt_chars\"?"), "{shouted}");
     assert!(load(OWN.replace("endfor", "end")).unwrap_err().contains("mine.toml line 4"));
     assert!(load(OWN.replace("policy.v0", "policy.v9")).unwrap_err().contains("vin.policy.v0"));
     assert!(

@@ -171,7 +171,7 @@ fn reword(message: &str) -> String {
         return format!("{typed} belongs above the first [[section]]");
     }
     let known: Vec<&str> = quoted.collect();
-    match suggestion(&typed.to_lowercase(), known.iter().copied()) {
+    match suggestion(typed, known.iter().copied()) {
         hint if hint.is_empty() => {
             format!("unknown key {typed:?}; the keys here are {}", known.join(", "))
         }
@@ -194,6 +194,7 @@ mod tests {
                 "[[app]]\ncompose-hash = 'a'",
                 "line 3: unknown key \"compose-hash\"; did you mean \"compose_hash\"?",
             ),
+            ("[[app]]\ncomposeHash = 'a'", "line 3: unknown key \"composeHash\"; did you mean"),
             ("\n[[apps]]", "line 3: unknown key \"apps\"; did you mean \"app\"?"),
             (
                 "[[os]]\nzebra = 1",

@@ -6,11 +6,10 @@ use std::path::{Path, PathBuf};
 
 use vin_core::Bundle;
 use vin_support::files;
+use vin_support::text::printable_json;
 
 pub(crate) fn file_bytes(bundle: &Bundle) -> io::Result<Vec<u8>> {
-    let mut bytes = serde_json::to_vec_pretty(bundle)?;
-    bytes.push(b'\n');
-    Ok(bytes)
+    Ok((printable_json(&serde_json::to_string_pretty(bundle)?) + "\n").into_bytes())
 }
 
 /// Creates `STEM.ENDING`, or the first of `STEM-2.ENDING`, `STEM-3.ENDING`, … that is free.

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind, IsTerminal, Write};
 
 use anyhow::Context;
 use clap::builder::styling::{AnsiColor, Style};
-use vin_support::text::{printable, with_causes};
+use vin_support::text::{printable, printable_json, with_causes};
 
 /// For what holds.
 pub const GOOD: Style = AnsiColor::Green.on_default();
@@ -52,7 +52,7 @@ pub(super) fn table<const N: usize>(
 
 /// A value as JSON, on standard output.
 pub fn json(value: &impl serde::Serialize) -> anyhow::Result<()> {
-    exact(&serde_json::to_string_pretty(value)?)
+    exact(&printable_json(&serde_json::to_string_pretty(value)?))
 }
 
 /// A line for a person, on standard error. Make any peer's text in it safe first.
