@@ -68,6 +68,9 @@ fn read(path: &Path, passphrase: Option<&str>) -> Result<SigningKey, String> {
         },
         (true, Some(passphrase)) => match SigningKey::from_pkcs8_encrypted_pem(&pem, passphrase) {
             Ok(key) => return Ok(key),
+            Err(_) if vin_support::secrets::unquoted(passphrase) != passphrase.trim() => {
+                "does not open with VIN_KEY_PASSPHRASE, whose quotes count as part of it; try it without them"
+            }
             Err(_) => {
                 "does not open with VIN_KEY_PASSPHRASE: the passphrase is wrong or the file is damaged"
             }
@@ -106,6 +109,8 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("node.key");
         SecretKey::load_or_create(&path, Some("right")).unwrap();
+        let quoted = SecretKey::load(&path, Some("\"right\"")).unwrap_err();
+        assert!(quoted.to_string().contains("quotes"), "{quoted}");
         assert!(
             SecretKey::load_or_create(&path, None)
                 .unwrap_err()

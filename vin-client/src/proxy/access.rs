@@ -31,7 +31,7 @@ impl Token {
                 token.bytes().all(|byte| byte.is_ascii_graphic()),
                 "{VARIABLE} must be ASCII, without blanks"
             );
-            let is_in_variable = std::env::var(VARIABLE).is_ok_and(|it| it.trim() == token);
+            let is_in_variable = std::env::var(VARIABLE).is_ok_and(|it| !it.trim().is_empty());
             let shown = if is_in_variable {
                 "$VIN_PROXY_TOKEN"
             } else {
@@ -44,7 +44,7 @@ impl Token {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
             made => made.with_context(|| format!("cannot write {}", path.display()))?,
         }
-        let token = files::read_text(&path)?.trim().to_owned();
+        let token = secrets::unquoted(&files::read_text(&path)?).to_owned();
         ensure!(
             !token.is_empty(),
             "{} is empty; delete it, and a new token is made",
@@ -70,7 +70,8 @@ impl Token {
         let bearer = text(AUTHORIZATION.as_str()).and_then(|value| value.split_once(' '));
         let bearer = bearer.filter(|(kind, _)| kind.eq_ignore_ascii_case("bearer"));
         let mut given = bearer.map(|(_, token)| token).into_iter().chain(text("x-api-key"));
-        if !given.any(|token| Digest::of(token.trim()) == self.hash) {
+        // A client may take the token from the same file, quotes and all.
+        if !given.any(|token| Digest::of(secrets::unquoted(token)) == self.hash) {
             let message = "send the token that `vin proxy` printed at its start as the API key";
             return Err(Failure::new(401, "invalid_api_key", message));
         }
@@ -85,4 +86,23 @@ fn is_loopback(host: &str) -> bool {
         address.is_ok_and(|it| it.is_loopback())
             || authority.host().eq_ignore_ascii_case("localhost")
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_token_that_was_saved_in_quotes_is_taken_with_or_without_them() {
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::write(folder.path().join("proxy.token"), "\"mine\"\n").unwrap();
+        let token = Token::load(folder.path()).unwrap();
+        let admits = |given: &str| {
+            let headers =
+                [(HOST, "localhost".to_owned()), (AUTHORIZATION, format!("Bearer {given}"))];
+            let headers = headers.map(|(name, value)| (name, value.parse().unwrap()));
+            token.admit(&HeaderMap::from_iter(headers)).is_ok()
+        };
+        assert_eq!(["mine", "\"mine\"", "\"\""].map(admits), [true, true, false]);
+    }
 }
