@@ -91,6 +91,8 @@ impl Failure {
 #[must_use]
 pub struct Verdict {
     checks: Vec<(Cow<'static, str>, Check)>,
+    /// The required links that were unchecked before anything failed.
+    unmet: Vec<(String, Failure)>,
     failure: Option<Failure>,
     signer: Option<NodeKey>,
     notes: Vec<String>,
@@ -107,12 +109,12 @@ impl Verdict {
 
     /// Whether something was checked and nothing failed.
     pub fn is_valid(&self) -> bool {
-        self.failure.is_none() && self.checks().any(|(_, check)| check == Check::Pass)
+        self.failure().is_none() && self.checks().any(|(_, check)| check == Check::Pass)
     }
 
     /// The first failure.
     pub fn failure(&self) -> Option<&Failure> {
-        self.failure.as_ref()
+        self.unmet.first().map(|(_, failure)| failure).or(self.failure.as_ref())
     }
 
     /// The key whose signature was verified. Anyone can sign: compare it with the key you expect.
@@ -144,12 +146,19 @@ impl Verdict {
         result: Result<T, Failure>,
     ) -> Option<T> {
         let (name, state) = (name.into(), if result.is_ok() { Check::Pass } else { Check::Fail });
+        let unmet = self.unmet.iter().position(|(required, _)| *required == name);
+        let was_unmet = unmet.map(|at| self.unmet.remove(at)).is_some();
+        if was_unmet || self.check(&name) != Check::Fail {
+            self.set(name, state);
+        }
+        result.map_err(|failure| self.failure.get_or_insert(failure)).ok()
+    }
+
+    fn set(&mut self, name: Cow<'static, str>, state: Check) {
         match self.checks.iter_mut().find(|(known, _)| *known == name) {
-            Some((_, Check::Fail)) => {}
             Some((_, check)) => *check = state,
             None => self.checks.push((name, state)),
         }
-        result.map_err(|failure| self.failure.get_or_insert(failure)).ok()
     }
 
     /// Records a signature check and, if it holds, its signer. With `expected`, also the `signer` link.
@@ -175,7 +184,7 @@ impl Verdict {
         self.notes.push(note.into());
     }
 
-    /// Makes the verdict invalid unless this link has passed.
+    /// Makes the verdict invalid unless this link has passed, or until it is recorded as passed.
     pub fn require(&mut self, name: &str) {
         if self.check(name) == Check::NotChecked {
             let code = if name == "attestation" {
@@ -185,7 +194,10 @@ impl Verdict {
             };
             let failure =
                 Failure::new(code, format!("{name} is required, but could not be checked"));
-            self.record::<()>(name.to_owned(), Err(failure));
+            self.set(name.to_owned().into(), Check::Fail);
+            if self.failure.is_none() {
+                self.unmet.push((name.to_owned(), failure));
+            }
         }
     }
 }
@@ -201,7 +213,7 @@ impl Serialize for Verdict {
 
         let mut map = serializer.serialize_map(None)?;
         map.serialize_entry("valid", &self.is_valid())?;
-        if let Some(failure) = &self.failure {
+        if let Some(failure) = self.failure() {
             map.serialize_entry("reason", &failure.reason)?;
             map.serialize_entry("detail", &failure.detail)?;
         }
@@ -234,5 +246,23 @@ mod tests {
         let checks = serde_json::json!({"a": "not_checked", "b": "fail", "c": "fail"});
         let expected = serde_json::json!({"valid": false, "reason": "first", "detail": "why", "checks": checks});
         assert_eq!(serde_json::to_value(&verdict).unwrap(), expected);
+    }
+
+    #[test]
+    fn a_required_link_fails_until_it_is_checked() {
+        let mut verdict = Verdict::new(&["a", "b"]);
+        verdict.require("a");
+        verdict.require("b");
+        verdict.record("a", Ok(()));
+        assert_eq!(verdict.failure().unwrap().detail, "b is required, but could not be checked");
+
+        let mut refuted = verdict.clone();
+        refuted.record::<()>("b", Err(Failure::new("refuted", "why")));
+        refuted.record("b", Ok(()));
+        assert_eq!(refuted.failure().unwrap().reason, "refuted");
+        assert_eq!(refuted.check("b"), Check::Fail);
+
+        verdict.record("b", Ok(()));
+        assert!(verdict.is_valid());
     }
 }

@@ -69,6 +69,8 @@ impl Verifier {
     }
 
     /// Fails whatever does not pass this check, even if it only could not be made.
+    ///
+    /// A check that is made afterwards, as `settlement` is, meets the demand once it is recorded in the verdict.
     pub fn requiring(mut self, check: &str) -> Self {
         self.required.push(check.to_owned());
         self
