@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::json::whole;
 use crate::{ActionRequest, Failure, Output, Provenance, Usage, reason};
 
 const MILLION: u128 = 1_000_000;
@@ -39,8 +40,10 @@ pub struct Estimate {
     /// The model's prices.
     pub tariff: Tariff,
     /// The tokens that the prompt is taken to have, from the request alone.
+    #[serde(deserialize_with = "whole::read")]
     pub input_estimate: u64,
     /// The most tokens that the answer may have. Zero where they cost nothing.
+    #[serde(deserialize_with = "whole::read")]
     pub max_tokens: u64,
     /// The cost of both.
     #[serde(with = "units")]
@@ -55,8 +58,10 @@ pub struct Charge {
     #[serde(flatten)]
     pub estimate: Estimate,
     /// The tokens read: the backend's count, or else the estimate.
+    #[serde(deserialize_with = "whole::read")]
     pub input_tokens: u64,
     /// The tokens written: the backend's count, or else one for every three bytes.
+    #[serde(deserialize_with = "whole::read")]
     pub output_tokens: u64,
     /// What was charged.
     #[serde(with = "units")]
@@ -139,7 +144,7 @@ impl Charge {
         let Estimate { tariff, max_tokens, ceiling, .. } = estimate;
         let asked = request.llm("params").and_then(|params| params.get("max_tokens"));
         let sent = ["max_tokens", "max_completion_tokens"].map(|name| provenance.params.get(name));
-        let limits = sent.into_iter().chain([asked]).filter_map(|limit| limit?.as_u64());
+        let limits = sent.into_iter().chain([asked]).filter_map(|limit| whole::of(limit?));
         unless(limits.min().is_none_or(|limit| max_tokens <= limit), &|| {
             format!("the ceiling counts {max_tokens} tokens, more than the answer was allowed")
         })?;

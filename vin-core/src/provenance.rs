@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
+use crate::json::whole;
 use crate::schema::Fields;
 use crate::{Charge, Digest, Failure, Receipt, SecretKey, reason, signed};
 
@@ -51,14 +52,18 @@ pub struct Provenance {
 #[non_exhaustive]
 pub struct Usage {
     /// Tokens read.
+    #[serde(deserialize_with = "whole::read")]
     pub prompt_tokens: u32,
     /// Tokens written.
+    #[serde(deserialize_with = "whole::read")]
     pub completion_tokens: u32,
     /// How many of those read came from the backend's cache, if it said.
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(deserialize_with = "whole::read")]
     pub cached_tokens: Option<u32>,
     /// How many of those written were reasoning, if the backend said.
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(deserialize_with = "whole::read")]
     pub reasoning_tokens: Option<u32>,
 }
 

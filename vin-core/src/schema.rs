@@ -68,10 +68,7 @@ impl<'a> Fields<'a> {
     }
 
     pub(crate) fn whole_number(self, key: &str) -> Result<u64, SchemaError> {
-        // 1.0 and 1 have one canonical form, so a file that was saved again may hold either.
-        let is_whole =
-            |number: &f64| number.fract() == 0.0 && (0.0..(1_u64 << 53) as f64).contains(number);
-        let number = self.required(key)?.as_f64().filter(is_whole).map(|number| number as u64);
+        let number = crate::json::whole::of(self.required(key)?);
         number.ok_or_else(|| self.wrong(key, "must be a whole number below 2^53"))
     }
 }

@@ -18,10 +18,11 @@ impl Verifier {
     /// As [`Verifier::verify`], and hands back the bundle if the document is a well-formed one, valid or not.
     pub fn verify_and_read(
         &self,
-        document: Value,
+        mut document: Value,
         signer: Option<NodeKey>,
         at: At,
     ) -> (Verdict, Option<Bundle>) {
+        vin_core::json::respell_integers(&mut document);
         if posw::is_named_by(&document) {
             return (self.concluded(score::verify(document, signer, at)), None);
         }

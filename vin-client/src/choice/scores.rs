@@ -115,8 +115,10 @@ impl ScoreSource {
                 read_body(response, MAX_BYTES).await.context(name.to_owned())?
             }
         };
-        vin_core::json::parse(&bytes)
-            .map_err(|error| anyhow!("{name}: {}", excerpt(&error.to_string(), 200)))
+        let mut json = vin_core::json::parse(&bytes)
+            .map_err(|error| anyhow!("{name}: {}", excerpt(&error.to_string(), 200)))?;
+        vin_core::json::respell_integers(&mut json);
+        Ok(json)
     }
 }
 

@@ -2,7 +2,9 @@
 
 mod canonical;
 mod strict;
+pub(crate) mod whole;
 
 pub(crate) use canonical::canonical_object;
 pub use canonical::{canonical, write};
 pub use strict::{JsonError, MAX_DEPTH, check_integers, parse, parse_wide};
+pub use whole::respell_integers;

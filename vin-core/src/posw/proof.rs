@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{Score, merkle};
-use crate::json::canonical;
+use crate::json::{canonical, whole};
 use crate::schema::{Fields, SchemaError};
 use crate::{Digest, Failure};
 
@@ -65,7 +65,7 @@ impl ResultProof {
     pub fn check_inclusion(&self) -> Result<(), Failure> {
         let score = self.score.as_json();
         let root = score.get("results_root").and_then(|root| Digest::deserialize(root).ok());
-        let size = score.get("results_count").and_then(Value::as_u64);
+        let size = score.get("results_count").and_then(whole::of);
         let reached = size.and_then(|size| {
             merkle::follow(Self::leaf(&self.result), self.index, size, &self.path)
         });
