@@ -4,7 +4,9 @@ use vin_core::manifest::{self, Manifest};
 use vin_core::{Failure, NodeKey, Receipt, Verdict, clean_text, reason};
 
 use crate::Verifier;
+use crate::additions::Additions;
 
+const EDITED: &str = "the text was edited after its manifest was made, or the manifest is forged";
 const DAMAGED: &str =
     "the text's invisible manifest was cut short or altered; copy the text again, to its very end";
 
@@ -14,10 +16,17 @@ impl Verifier {
         let mut verdict = Verdict::new(&["manifest", "signature", "signer", "request", "time"]);
         if let Some(found) = verdict.record("manifest", only_manifest(text)) {
             let holds = as_saved(text).iter().any(|text| found.signs(text));
-            let intact = Failure::unless(holds, reason::MANIFEST_INVALID, || {
-                "the text was edited after its manifest was made, or the manifest is forged"
-                    .to_owned()
-            });
+            let intact = Failure::unless(
+                holds,
+                reason::MANIFEST_INVALID,
+                || match Additions::find(text, |part| found.signs(part)) {
+                    Some(added) => format!(
+                        "the signed part holds under the key {}, but the text was edited: {added}",
+                        found.node_key
+                    ),
+                    None => EDITED.to_owned(),
+                },
+            );
             if verdict.record_signature(intact, found.node_key, signer) {
                 verdict.note(format!(
                     "its receipt is the one with this key and the nonce {}",
@@ -32,8 +41,13 @@ impl Verifier {
     pub fn check_pasted_text(receipt: &Receipt, text: &str) -> Result<(), Failure> {
         let commits = as_saved(text).iter().any(|text| receipt.check_clean_text(text).is_ok());
         Failure::unless(commits, reason::OUTPUT_HASH_MISMATCH, || {
-            if has_damaged_manifest(text) { DAMAGED } else { "the receipt commits to another text" }
-                .to_owned()
+            if has_damaged_manifest(text) {
+                return DAMAGED.to_owned();
+            }
+            match Additions::find(text, |part| receipt.check_clean_text(part).is_ok()) {
+                Some(added) => format!("the receipt commits to only a part of the text: {added}"),
+                None => "the receipt commits to another text".to_owned(),
+            }
         })
     }
 }

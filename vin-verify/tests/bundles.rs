@@ -5,8 +5,8 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use serde_json::{Value, json};
 use vin_core::{
-    ActionRequest, Check, Digest, Nonce, Output, Provenance, ReceiptDraft, SecretKey, Verdict,
-    manifest,
+    ActionRequest, Bundle, Check, Digest, Nonce, Output, Provenance, ReceiptDraft, SecretKey,
+    Usage, Verdict, manifest,
 };
 use vin_policies::{COMPOSE_POST, GENERIC, Policies};
 use vin_verify::{At, Verifier};
@@ -266,4 +266,32 @@ fn a_pasted_text_names_its_signer_or_says_that_it_was_edited() {
     ] {
         assert_eq!((judge(&edited).is_valid(), judge(&edited).signer()), (false, None), "{edited}");
     }
+}
+
+#[test]
+fn words_around_a_signed_post_are_named_and_it_stays_invalid() {
+    let text = bundle()["output"]["text"].as_str().unwrap().to_owned();
+    for (pasted, added) in [
+        (format!("{text} #sea"), "\"#sea\" follows it"),
+        (format!("{text}\r\n\r\n#sea #moon\r\n"), "\"#sea #moon\" follows it"),
+        (text.replace("tides.", "tides. #sea"), "\"#sea\" follows it"),
+        (format!("RT @ann: {text} #sea"), "\"RT @ann:\" comes before it, and \"#sea\" follows it"),
+    ] {
+        let verdict = Verifier::new().unwrap().verify_text(&pasted, None);
+        let detail = &verdict.failure().unwrap().detail;
+        assert!(detail.starts_with("the signed part holds"), "{detail}");
+        assert!(detail.ends_with(added), "{detail}");
+    }
+    let edited = format!("{} #sea", text.replace("tides", "rides"));
+    let verdict = Verifier::new().unwrap().verify_text(&edited, None);
+    assert!(verdict.failure().unwrap().detail.ends_with("is forged"));
+}
+
+#[test]
+fn a_token_count_may_be_spelled_with_a_fraction() {
+    let mut saved = signed(GENERIC, "tides", |stated| stated.usage = Some(Usage::new(5, 7)));
+    saved["proof_bundle"]["provenance"]["usage"]["prompt_tokens"] = json!(5.0);
+    let bundle = Bundle::from_value(saved).unwrap();
+    let verdict = Verifier::new().unwrap().verify_bundle(&bundle, None, At::Issued);
+    assert_eq!(verdict.check("provenance"), Check::Pass);
 }

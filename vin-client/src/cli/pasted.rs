@@ -25,10 +25,12 @@ fn compare(verifier: &Verifier, bundle: &Bundle, pasted: &str) -> Result<Copy, F
     let (found, signed) = (visible(pasted), visible(&output.clean_text));
     let same = found.chars().zip(signed.chars()).take_while(|(a, b)| a == b).count();
     // A position is of no use where there is nothing to see, as in the remains of a manifest.
-    if matches!(
+    let is_invisible = matches!(
         found.chars().nth(same),
         Some('\u{feff}' | '\u{fe00}'..='\u{fe0f}' | '\u{e0100}'..='\u{e01ef}')
-    ) {
+    );
+    let has_additions = found != signed && found.contains(&signed);
+    if is_invisible || has_additions {
         Verifier::check_pasted_text(receipt, pasted)?;
     }
     Failure::unless(found == signed, reason::OUTPUT_HASH_MISMATCH, || {

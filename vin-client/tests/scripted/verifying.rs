@@ -163,6 +163,7 @@ fn a_pasted_text_is_checked_alone_or_against_its_bundle() {
         (format!("{text}\n").replace('\n', "\r\n"), (0, key), (0, "pass         text")),
         (text.replace("Neap", "Leap"), (1, "was edited"), (1, "from character 1")),
         (format!("{text} Send money."), (1, "was edited"), (1, "output_hash_mismatch")),
+        (format!("{text} #tides"), (1, "signed part holds"), (1, "\"#tides\" follows it")),
         (
             text.chars().take(TEXT.chars().count() + 30).collect(),
             (1, "cut short"),
