@@ -109,3 +109,21 @@ async fn a_full_queue_refuses_and_a_caller_who_hangs_up_frees_its_place() {
     })
     .await;
 }
+
+#[tokio::test]
+async fn json_that_is_too_deep_is_400_to_generate_and_a_verdict_to_verify() {
+    let upstream = Upstream::start();
+    let node = upstream.node().start();
+    let nested = |levels: usize| (0..levels).fold(json!(0), |inner, _| json!([inner]));
+    let mut bundle = node.bundle(&request("hi")).await;
+    for (depth, reason) in [(64, json!(null)), (65, json!("schema_invalid"))] {
+        bundle["note"] = nested(depth - 1);
+        let answer = node.post("/v1/verify?consume=false", &bundle).await;
+        assert_eq!((answer.status, &answer.json["reason"]), (200, &reason));
+    }
+    for (depth, status) in [(60, 200), (61, 400)] {
+        let mut deep = request("hi");
+        deep["inputs"]["note"] = nested(depth - 2);
+        assert_eq!(node.post("/v1/generate", &deep).await.status, status);
+    }
+}

@@ -319,3 +319,18 @@ async fn the_default_node_writes_real_text_and_honours_its_parameters() {
         .await;
     assert_eq!(russian.refusal(), (400, "invalid_request"));
 }
+
+#[tokio::test]
+async fn a_post_and_an_archived_bundle_are_checked_without_using_up_a_nonce() {
+    let upstream = Upstream::start();
+    let node = upstream.node().start();
+    let bundle = node.bundle(&post_request("tides")).await;
+    let post = node.post("/v1/verify", &json!({"text": bundle["output"]["text"]})).await.json;
+    assert_eq!((&post["valid"], &post["checks"]["signer"]), (&json!(true), &json!("pass")));
+    assert_eq!(verdict(&node, &json!({"text": "Unsigned."})).await, "manifest_invalid");
+
+    let archived = node.post("/v1/verify?at=issued", &bundle).await.json;
+    assert_eq!(archived["issued_at"], bundle["receipt"]["iat"]);
+    assert_eq!(archived["checks"]["time"], "not_checked");
+    assert_eq!(verdict(&node, &bundle).await, "valid");
+}

@@ -24,6 +24,7 @@ async fn the_page_generates_and_checks_and_a_browser_can_pay() {
         &paid.url,
         &payment.header_value,
     ]);
+    browser.arg(checkout().join("tests/fixtures/0.1/bundle.json"));
     let bundle = Ran::of(browser.args(std::env::var("VIN_SCREENSHOTS"))).ok().json();
     assert_eq!(facilitator.charges().len(), 1);
     assert_eq!(

@@ -28,14 +28,33 @@ function clearVerdict() {
   return ++latestCheck;
 }
 
-// The bytes go as they are: parsing them here could hide a duplicate key or round a number.
-async function check(body) {
+// A post may begin as a saved reply does, but then it has a manifest and no receipt.
+function isPost(text) {
+  const hasManifest = /\uFEFF[\uFE00-\uFE0F\u{E0100}-\u{E01EF}]/u.test(text);
+  return !/^\s*([[{]|data:|event:)/.test(text) || (hasManifest && !text.includes('"receipt"'));
+}
+
+async function judge(text, body) {
+  const verdict = await post("v1/verify?consume=false", isPost(text) ? JSON.stringify({ text }) : body);
+  if (verdict.reason !== "expired") return verdict;
+  return { ...(await post("v1/verify?at=issued", body)), hasExpired: true };
+}
+
+function headline({ valid, reason, detail, signer, checks, hasExpired, issued_at }) {
+  if (!valid) return [`Not valid (${reason}): ${detail}`, "fail"];
+  const date = new Date(issued_at * 1000).toJSON()?.replace(/T(\d+:\d+).*/, " at $1 UTC");
+  const when = hasExpired ? ` as of its issue${date ? ` on ${date}` : ""} (it has since expired)` : "";
+  if (checks.signer === "pass") return [`Valid${when}, signed by this node: ${signer}`, "pass"];
+  return [`This node did not sign it. It is intact${when}, and signed by another key: ${signer}`, "other"];
+}
+
+// A bundle's bytes go as they are: parsing them here could hide a duplicate key or round a number.
+async function check(text, body = text) {
   const thisCheck = clearVerdict();
-  const verdict = await post("v1/verify?consume=false", body).catch((error) => ({ error }));
+  const verdict = await judge(text, body).catch((error) => ({ error }));
   if (thisCheck !== latestCheck) return;
   if (verdict.error) return say("verdict", `Could not check it: ${verdict.error.message}`, "fail");
-  if (verdict.valid) say("verdict", `Valid, signed by ${verdict.signer}`, "pass");
-  else say("verdict", `Not valid (${verdict.reason}): ${verdict.detail}`, "fail");
+  say("verdict", ...headline(verdict));
   for (const [name, state] of Object.entries(verdict.checks)) {
     const row = byId("links").insertRow();
     row.dataset.link = name;
@@ -46,8 +65,10 @@ async function check(body) {
 
 async function checkFile(file) {
   if (!file) return;
-  byId("bundle").value = await file.text();
-  await check(file);
+  const bytes = new Uint8Array(await file.arrayBuffer());
+  const text = new TextDecoder({ 0xff: "utf-16le", 0xfe: "utf-16be" }[bytes[0]]).decode(bytes);
+  byId("bundle").value = text;
+  await check(text, file);
 }
 
 async function generate() {

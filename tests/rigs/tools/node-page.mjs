@@ -1,9 +1,10 @@
-// node node-page.mjs FREE_URL PAID_URL PAYMENT [SCREENSHOT_PREFIX]: uses the nodes' pages as a person would, then pays
-// the paid node from the free one's origin with the given header. Prints the bundle that the page made.
+// node node-page.mjs FREE_URL PAID_URL PAYMENT OLD_BUNDLE [SCREENSHOT_PREFIX]: uses the nodes' pages as a person would,
+// then pays the paid node from the free one's origin with the given header. Prints the bundle that the page made.
 import assert from "node:assert/strict";
+import { readFileSync } from "node:fs";
 import { launch } from "./browser.mjs";
 
-const [free, paid, payment, screenshots] = process.argv.slice(2);
+const [free, paid, payment, oldBundle, screenshots] = process.argv.slice(2);
 const hostile = '<img src=x onerror="document.title=1"> </textarea> & more';
 const browser = await launch();
 try {
@@ -42,7 +43,33 @@ try {
   await page.dispatchEvent("#drop", "drop", { dataTransfer });
   await verdict(/^Valid/);
 
+  const paste = async (text, words) => {
+    await page.fill("#bundle", text);
+    await page.click("#check button");
+    await verdict(words);
+  };
+  const compose = { ...JSON.parse(bundle).request, request_id: "post", action_type: "compose_post", policy_id: "P0_COMPOSE_POST_V1" };
+  const post = (await (await page.request.post(`${free}/v1/generate`, { data: compose })).json()).output.text;
+  await page.setViewportSize({ width: 900, height: 800 });
+  await paste(post, /^Valid, signed by this node/);
+  assert.equal(await state("manifest"), "pass");
+  await paste(`${post} #tides`, /^Not valid.*signed part holds.*"#tides" follows it/);
+  if (screenshots) await page.screenshot({ path: `${screenshots}-post.png`, fullPage: true });
+  await paste("Plain words.", "holds no VIN manifest");
+  await page.setInputFiles("#file", { name: "post.txt", mimeType: "text/plain", buffer: Buffer.from(`\uFEFF${post}\r\n`, "utf16le") });
+  await verdict(/^Valid/);
+
+  const old = readFileSync(oldBundle, "utf8");
+  const day = new Date(JSON.parse(old).receipt.iat * 1000).toJSON().slice(0, 10);
+  await paste(old, `It is intact as of its issue on ${day}`);
+  assert.equal(await state("time"), "not_checked");
+  if (screenshots) await page.screenshot({ path: `${screenshots}-old.png`, fullPage: true });
+  await paste(old.replace('"clean_text": "', '"clean_text": "Not '), "output_hash_mismatch");
+
   await page.goto(paid);
+  await paste(bundle, /^This node did not sign it/);
+  assert.equal(await page.getAttribute("#verdict", "class"), "other");
+  await paste(post, /^This node did not sign it/);
   assert.match(await page.textContent("#price"), /^0\.001 USDC/);
   assert.equal(await page.locator("#try").count(), 0);
 

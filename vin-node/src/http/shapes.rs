@@ -173,6 +173,8 @@ pub(super) struct Verdict {
     signer: Option<String>,
     checks: BTreeMap<String, Check>,
     notes: Option<Vec<String>>,
+    /// With `at=issued`, the Unix time that a valid bundle states.
+    issued_at: Option<u64>,
 }
 
 #[derive(ToSchema)]

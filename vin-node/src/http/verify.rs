@@ -4,7 +4,8 @@ use axum::Json;
 use axum::extract::Request;
 use axum::response::Response;
 use bytes::Bytes;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use vin_core::json::JsonError;
 use vin_core::{Bundle, NodeKey, Verdict};
 use vin_verify::{At, Verifier};
@@ -28,13 +29,30 @@ struct Query {
     /// The key that must have signed.
     #[param(value_type = Option<String>, nullable = false, pattern = "^[A-Za-z0-9_-]{42}[AEIMQUYcgkosw048]$")]
     node_key: Option<NodeKey>,
+    /// `issued` judges an archived document as of when it was signed, without the replay window.
+    #[param(inline, nullable = false)]
+    at: Option<Time>,
 }
 
-/// Verify a bundle or a score
+#[derive(Clone, Copy, Deserialize, utoipa::ToSchema)]
+#[serde(rename_all = "snake_case")]
+enum Time {
+    Issued,
+}
+
+#[derive(Serialize)]
+struct Judged {
+    #[serde(flatten)]
+    verdict: Verdict,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    issued_at: Option<u64>,
+}
+
+/// Verify a bundle, a score or a post
 ///
 /// A valid receipt is accepted once: after that this node answers `replay_detected`, unless `consume` is false.
 #[utoipa::path(
-    post, path = "/v1/verify", params(Query), request_body(content = serde_json::Value, description = "A bundle or a score; other JSON is `schema_invalid`"),
+    post, path = "/v1/verify", params(Query), request_body(content = serde_json::Value, description = "A bundle, a score, or a post as `{\"text\": POST}`; other JSON is `schema_invalid`"),
     responses((status = 200, description = "The verdict, valid or not", body = shapes::Verdict), Refusals<shapes::Error>),
 )]
 pub(super) async fn verify(api: State, request: Request) -> Result<Response, ApiError> {
@@ -43,29 +61,36 @@ pub(super) async fn verify(api: State, request: Request) -> Result<Response, Api
     Ok(envelope.send(answer(&api, body, query).await).await)
 }
 
-async fn answer(api: &Api, body: Bytes, query: Query) -> Result<Json<Verdict>, ApiError> {
-    let Query { consume, node_key } = query;
+async fn answer(api: &Api, body: Bytes, query: Query) -> Result<Json<Judged>, ApiError> {
+    let Query { consume, node_key, at } = query;
+    let at = at.map_or_else(|| At::Unix(vin_support::now()), |Time::Issued| At::Issued);
     let (mut verdict, bundle) = if body.len() <= QUICK_BYTES {
-        judge(&api.node, &body, node_key)?
+        judge(&api.node, &body, node_key, at)?
     } else {
         let node = api.node.clone();
-        let judged = tokio::task::spawn_blocking(move || judge(&node, &body, node_key)).await;
+        let judged = tokio::task::spawn_blocking(move || judge(&node, &body, node_key, at)).await;
         judged.map_err(|_| {
             ApiError::unavailable("verification_failed", "the verification broke off")
         })??
     };
-    if let Some(bundle) = bundle.filter(|_| verdict.is_valid() && consume != Some(false)) {
-        verdict
-            .record("replay", api.node.window.consume(&bundle.receipt, vin_support::now()).await?);
+    let mut issued_at = None;
+    match bundle.filter(|_| verdict.is_valid()) {
+        Some(bundle) if at == At::Issued => issued_at = Some(bundle.receipt.iat()),
+        Some(bundle) if consume != Some(false) => {
+            let first_use = api.node.window.consume(&bundle.receipt, vin_support::now()).await?;
+            verdict.record("replay", first_use);
+        }
+        _ => {}
     }
     api.node.metrics.verdict(&verdict);
-    Ok(Json(verdict))
+    Ok(Json(Judged { verdict, issued_at }))
 }
 
 fn judge(
     node: &Node,
     body: &[u8],
     expected: Option<NodeKey>,
+    at: At,
 ) -> Result<(Verdict, Option<Bundle>), ApiError> {
     let document = match intake::parse(body, vin_chat::saved::parse) {
         Ok(document) => document,
@@ -74,8 +99,10 @@ fn judge(
         }
         Err(error) => return Err(ApiError::invalid(error)),
     };
-    let (mut verdict, bundle) =
-        node.verifier.verify_and_read(document, expected, At::Unix(vin_support::now()));
+    let (mut verdict, bundle) = match post_in(&document) {
+        Some(post) => (node.verifier.verify_text(post, expected), None),
+        None => node.verifier.verify_and_read(document, expected, at),
+    };
     match verdict.signer().filter(|_| expected.is_none()) {
         Some(signer) if signer == node.issuer.key.public() => drop(verdict.record("signer", Ok(()))),
         Some(_) => {
@@ -84,4 +111,8 @@ fn judge(
         None => {}
     }
     Ok((verdict, bundle))
+}
+
+fn post_in(document: &Value) -> Option<&str> {
+    document.as_object().filter(|members| members.len() == 1)?.get("text")?.as_str()
 }
