@@ -9,7 +9,22 @@ use vin_support::text::excerpt;
 
 const GENERATE: &str = "/v1/generate";
 
+/// What people paste with a node's URL: an OpenAI client's base, or a route.
+const PASTED_ENDINGS: [&str; 9] = [
+    GENERATE,
+    "/v1",
+    "/v1/chat/completions",
+    "/v1/responses",
+    "/v1/messages",
+    "/v1/models",
+    "/v1/policies",
+    "/v1/verify",
+    "/v1/attestation",
+];
+
 /// A node's base URL: `http` or `https`, perhaps with a path prefix. It prints without a final slash.
+///
+/// Parsing drops one final `/v1`, or a route under it. So a prefix that ends in `/v1` is written `/v1/v1`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct NodeUrl {
     // Kept as the route that is called most, so that a call parses nothing.
@@ -36,12 +51,13 @@ impl NodeUrl {
         }
         url
     }
-}
 
-impl FromStr for NodeUrl {
-    type Err = NodeUrlError;
+    /// Reads a URL that a program wrote, whose `/v1` is its prefix. A round's request ids depend on it.
+    pub(crate) fn stated(text: &str) -> Result<Self, NodeUrlError> {
+        Self::without(&[GENERATE], text)
+    }
 
-    fn from_str(text: &str) -> Result<Self, NodeUrlError> {
+    fn without(endings: &[&str], text: &str) -> Result<Self, NodeUrlError> {
         let text = text.trim();
         let shown = excerpt(text, 120);
         let refuse = |cause: String| Err(NodeUrlError(cause));
@@ -77,8 +93,17 @@ impl FromStr for NodeUrl {
             return refuse(format!("{shown:?} has another scheme than http or https"));
         }
         let path = url.path().trim_end_matches('/');
-        url.set_path(&format!("{}{GENERATE}", path.strip_suffix(GENERATE).unwrap_or(path)));
+        let prefix = endings.iter().find_map(|ending| path.strip_suffix(ending)).unwrap_or(path);
+        url.set_path(&format!("{prefix}{GENERATE}"));
         Ok(Self { generate: url })
+    }
+}
+
+impl FromStr for NodeUrl {
+    type Err = NodeUrlError;
+
+    fn from_str(text: &str) -> Result<Self, NodeUrlError> {
+        Self::without(&PASTED_ENDINGS, text)
     }
 }
 
@@ -96,7 +121,7 @@ impl Serialize for NodeUrl {
 
 impl<'de> Deserialize<'de> for NodeUrl {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+        Self::stated(&String::deserialize(deserializer)?).map_err(serde::de::Error::custom)
     }
 }
 
@@ -110,6 +135,9 @@ mod tests {
             "https://a.example/vin",
             " HTTPS://A.example:443/vin/ ",
             "https://a.example/vin/v1/generate",
+            "https://a.example/vin/v1",
+            "https://a.example/vin/v1/",
+            "https://a.example/vin/v1/chat/completions",
         ] {
             let url: NodeUrl = text.parse().unwrap();
             assert_eq!(url.to_string(), "https://a.example/vin");
@@ -132,5 +160,12 @@ mod tests {
         {
             assert!(!error(text).contains("secret"), "{text}");
         }
+    }
+
+    #[test]
+    fn a_stored_url_keeps_a_prefix_that_ends_in_v1() {
+        let stored: NodeUrl = serde_json::from_str("\"https://a.example/v1\"").unwrap();
+        assert_eq!(stored.as_str(), "https://a.example/v1");
+        assert_eq!("https://a.example/v1/v1".parse(), Ok(stored));
     }
 }

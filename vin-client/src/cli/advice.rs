@@ -110,10 +110,8 @@ pub(super) fn way_out(error: &Error) -> Option<String> {
         Error::Transport(TransportError::Unreachable(cause)) if is_silence(cause) => {
             "check the URL, and that the node is running"
         }
-        Error::Refused(refusal)
-            if refusal.status == 404 && !refusal.message.contains("leave /v1") =>
-        {
-            "give the node's base URL, without /v1"
+        Error::Refused(refusal) if refusal.status == 404 => {
+            "check the URL: a node answers at URL/health"
         }
         Error::Journal(Io { .. } | NoFolder) => "name another folder with --state-dir",
         Error::Journal(Unreadable { .. }) => {
