@@ -5,6 +5,7 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use serde_json::{Value, json};
+use vin_client::{Amount, Check, Client, Error, Journal, Order, Payer, Policy, confirm_settlement};
 use vin_tests::binaries::{Ran, binary};
 use vin_tests::chain::Rig;
 use vin_tests::dstack::{Agent, Forgery};
@@ -12,6 +13,8 @@ use vin_tests::eventually;
 use vin_tests::facilitator::{FacilitatorDouble, Fault, PAY_TO, PAYER_KEY, Step};
 use vin_tests::node::Node;
 use vin_tests::upstream::{Act, Upstream};
+use vin_verify::{At, Verifier};
+use vin_x402::Chain;
 
 const ANSWER: &str = "You said: tides\n";
 
@@ -218,4 +221,29 @@ async fn on_a_real_chain_a_killed_purchase_resumes_with_one_charge() {
         no_chain.code == Some(2) && no_chain.stderr.contains("cannot confirm the payment"),
         "{no_chain:?}"
     );
+}
+
+#[tokio::test]
+async fn a_required_settlement_passes_once_the_chain_is_asked() {
+    let (upstream, facilitator) = (Upstream::start(), FacilitatorDouble::start());
+    let node = upstream.node().flags(facilitator.node_flags()).start();
+    let chain = Chain::new(&facilitator.rpc_url()).unwrap();
+    let requiring = || Verifier::new().unwrap().requiring("settlement");
+    let client = Client::new()
+        .unwrap()
+        .with_journal(Journal::at(&node.home().join("buyer")))
+        .with_payer(Payer::from_hex(PAYER_KEY).unwrap(), Policy::usdc(Amount::from_units(1_000)))
+        .with_verifier(requiring());
+    let order = Order::prompt(node.url.parse().unwrap(), "tides").unwrap();
+
+    assert!(matches!(client.generate(order.clone()).await, Err(Error::Setup(_))));
+    assert_eq!(facilitator.charges().len(), 0);
+    let generation = client.with_chain(chain.clone()).generate(order).await.unwrap();
+    assert_eq!(generation.verdict().check("settlement"), Check::Pass);
+
+    let bundle = generation.finish().unwrap();
+    let mut verdict = requiring().verify_bundle(&bundle, None, At::Issued);
+    assert!(!verdict.is_valid());
+    confirm_settlement(&chain, &bundle, &mut verdict).await.unwrap();
+    assert!(verdict.is_valid(), "{verdict:?}");
 }

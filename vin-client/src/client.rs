@@ -87,7 +87,8 @@ impl Client {
         Self { daily_budget: Some(daily_budget), ..self }
     }
 
-    /// Reads here what an `upto` approval needs, and what an `upto` payment was charged.
+    /// Reads here what an `upto` approval needs, what an `upto` payment was charged, and a `settlement`
+    /// that the verifier requires.
     pub fn with_chain(self, chain: Chain) -> Self {
         Self { chain: Some(chain), ..self }
     }

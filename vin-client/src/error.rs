@@ -55,6 +55,10 @@ pub enum Error {
     #[doc(hidden)]
     #[error("not paying: the node's quote is not what it lists at /v1/models")]
     NotAsListed,
+    /// The node asks to be paid for a policy that it does not list.
+    #[doc(hidden)]
+    #[error("not paying: the node does not list this policy at /v1/policies")]
+    PolicyNotListed,
     /// The payment would pass the daily budget, so it was not sent.
     #[error(
         "not paying: the call may cost {}, and {} of the daily budget of {} is spent or at risk",

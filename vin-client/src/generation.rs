@@ -6,12 +6,12 @@ use std::path::Path;
 use vin_core::{Bundle, Failure, NodeKey, Verdict, reason};
 use vin_support::text::excerpt;
 use vin_verify::{At, Verifier};
-use vin_x402::Settlement;
+use vin_x402::{Chain, Settlement};
 
 use crate::bundle_file::{create_keeping, file_bytes};
 use crate::journal::Claim;
 use crate::sending::Shown;
-use crate::settlement::{check_is_ours, signed_settlement};
+use crate::settlement::{check_is_ours, confirm_settlement, signed_settlement};
 use crate::{Error, JournalError, Order, Pending, Rejected};
 
 /// A bundle that passed verification.
@@ -63,6 +63,21 @@ impl Generation {
             return Err(Error::Rejected(Box::new(Rejected { bundle, verdict, pending })));
         }
         Ok(Self { bundle, verdict, claim: None })
+    }
+
+    /// Takes a rejected reply after all, if it lacked only the chain's word on its payment.
+    pub(crate) async fn once_settled(
+        mut rejected: Box<Rejected>,
+        chain: &Chain,
+    ) -> Result<Self, Error> {
+        let Rejected { bundle, verdict, .. } = &mut *rejected;
+        if let Err(error) = confirm_settlement(chain, bundle, verdict).await {
+            verdict.note(format!("settlement: {error}"));
+        }
+        if !verdict.is_valid() {
+            return Err(Error::Rejected(rejected));
+        }
+        Ok(Self { bundle: rejected.bundle, verdict: rejected.verdict, claim: None })
     }
 
     /// Rejects the reply if another text than its own has been shown for it.

@@ -43,6 +43,7 @@ pub mod publishing;
 mod purchase;
 mod quoting;
 mod sending;
+mod served;
 mod settlement;
 #[doc(hidden)]
 pub mod spending;

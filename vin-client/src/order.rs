@@ -21,6 +21,8 @@ pub struct Order {
     pub(crate) filed_under: Option<String>,
     /// What the node has said that it would ask.
     pub(crate) listed: Option<ListedPrice>,
+    /// Whether `vin generate` chose the policy, and would take another that the node lists.
+    pub(crate) has_default_policy: bool,
 }
 
 impl Order {
@@ -59,6 +61,7 @@ impl Order {
             out: None,
             filed_under: None,
             listed: None,
+            has_default_policy: false,
         }
     }
 

@@ -16,6 +16,8 @@ use crate::channels::{ChannelError, Draw, Drawn, HeldChannel};
 use crate::journal::Claim;
 use crate::quoting::Quotes;
 use crate::sending::{Sender, Sent};
+use crate::served::ServedPolicies;
+use crate::settlement::SETTLEMENT;
 use crate::spending::{Admission, State};
 use crate::transport::{Answer, Challenge, Refusal, TransportError};
 use crate::vetting::Standing;
@@ -76,12 +78,32 @@ impl<'a> Purchase<'a> {
                 }
             }
         };
+        self.check_worth_paying(&order).await?;
         for _ in 0..MAX_CORRECTIONS {
             if let Collected::Reply(generation) = self.pay(&order, &challenge).await? {
                 return Ok(*generation);
             }
         }
         self.pay(&order, &challenge).await?.finally()
+    }
+
+    async fn check_worth_paying(&self, order: &Order) -> Result<(), Error> {
+        let Client { verifier, chain, payer, transport, .. } = self.client;
+        if payer.is_none() {
+            return Ok(());
+        }
+        if verifier.requires(SETTLEMENT) && chain.is_none() {
+            let cause = "its verifier requires settlement, so it needs Client::with_chain";
+            return Err(Error::Setup(cause.to_owned()));
+        }
+        // Some nodes ask to be paid before they look at the policy.
+        if order.has_default_policy {
+            let served = ServedPolicies::of(transport, &order.node).await;
+            if served.rules_out(order.request.policy_id()) {
+                return Err(Error::PolicyNotListed);
+            }
+        }
+        Ok(())
     }
 
     async fn pay(&mut self, order: &Order, challenge: &Challenge) -> Result<Collected, Error> {
@@ -98,12 +120,11 @@ impl<'a> Purchase<'a> {
         (self.client.report)(Progress::Resuming(&pending.id));
         self.sender.standing = Standing::resumed(pending.vetted, self.client);
         let signed = self.with_its_channel(claim, pending)?;
-        match signed
-            .pending
-            .reply
-            .as_ref()
-            .map(|reply| self.verify(&signed.pending, reply.as_bytes()))
-        {
+        let stored = match &signed.pending.reply {
+            Some(reply) => Some(self.verify(&signed.pending, reply.as_bytes()).await),
+            None => None,
+        };
+        match stored {
             Some(Ok(generation)) => self.book(signed, generation).await,
             // A reply that does not verify may have been damaged on the way, so the node is asked again.
             _ => self.collect(signed, true).await?.finally(),
@@ -237,7 +258,7 @@ impl<'a> Purchase<'a> {
         // The node keeps the reply too, and the caller is about to get it, so a full disk must not stop it here.
         signed.pending.reply = Some(String::from_utf8_lossy(&reply).into_owned());
         let _still_resumable = signed.claim.write(&signed.pending);
-        let generation = match self.verify(&signed.pending, &reply) {
+        let generation = match self.verify(&signed.pending, &reply).await {
             Ok(generation) if self.sender.shown.is_broken => {
                 self.show_rest(generation).map_err(unfinished)?
             }
@@ -290,9 +311,16 @@ impl<'a> Purchase<'a> {
         }
     }
 
-    fn verify(&self, pending: &Pending, reply: &[u8]) -> Result<Generation, Error> {
+    async fn verify(&self, pending: &Pending, reply: &[u8]) -> Result<Generation, Error> {
         let pinned = self.sender.standing.pinned_key(pending.vetted);
-        Generation::verify(&self.client.verifier, &pending.order, reply, pinned, Some(pending))
+        let Client { verifier, chain, .. } = self.client;
+        let outcome = Generation::verify(verifier, &pending.order, reply, pinned, Some(pending));
+        match (outcome, chain) {
+            (Err(Error::Rejected(rejected)), Some(chain)) if verifier.requires(SETTLEMENT) => {
+                Generation::once_settled(rejected, chain).await
+            }
+            (outcome, _) => outcome,
+        }
     }
 }
 

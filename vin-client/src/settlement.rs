@@ -7,6 +7,9 @@ use vin_x402::{Chain, ChainError, Settlement, Transfer, Voucher};
 use crate::Pending;
 use crate::progress::price;
 
+/// The link that only a chain can pass.
+pub(crate) const SETTLEMENT: &str = "settlement";
+
 /// How far the buyer's clock may be ahead of the node's, in seconds.
 const MAX_CLOCK_LEAD: u64 = 300;
 
@@ -35,7 +38,7 @@ pub async fn confirm_settlement(
         Failure::unless(chain.confirms(&settlement).await?, reason::PAYMENT_MISMATCH, || {
             format!("the chain does not show this transfer in the transaction {transaction}")
         });
-    if verdict.record("settlement", shown).is_some() {
+    if verdict.record(SETTLEMENT, shown).is_some() {
         verdict.note(format!(
             "settlement: {} paid {} to {}",
             transfer.payer,
@@ -57,7 +60,7 @@ async fn note_channel(
         == (transfer.payer, transfer.pay_to, transfer.asset);
     if !(is_of_these && voucher.is_genuine(transfer.network)) {
         let detail = "the voucher is not signed for a channel between these parties";
-        verdict.record::<()>("settlement", Err(Failure::new(reason::PAYMENT_MISMATCH, detail)));
+        verdict.record::<()>(SETTLEMENT, Err(Failure::new(reason::PAYMENT_MISMATCH, detail)));
         return Ok(());
     }
     let shown = chain.escrowed(transfer.network, voucher.channel_id).await?;

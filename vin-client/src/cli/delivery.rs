@@ -93,6 +93,12 @@ impl DeliveryFlags {
         }))
     }
 
+    pub(super) fn note(&self, text: &str) {
+        if !self.quiet {
+            remark(&format!("note: {text}"));
+        }
+    }
+
     /// Saves and prints what an order came to, and gives the exit code.
     pub(super) fn deliver(
         &self,

@@ -5,13 +5,17 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use anyhow::ensure;
+use anyhow::{bail, ensure};
+use vin_policies::{GENERIC, Policies};
 
 use super::delivery::{DeliveryFlags, EXIT_CODES, Text};
 use super::destination::Destination;
 use super::output::{self, remark};
 use super::paying::PaymentFlags;
 use super::request::RequestFlags;
+use super::slips::{self, Misspelt};
+use super::unused;
+use crate::served::ServedPolicies;
 use crate::{Client, Error, Generation, NodeUrl, Order};
 
 #[derive(clap::Args)]
@@ -33,8 +37,9 @@ pub(super) async fn run(
     // Parsed here rather than by clap, which would quote a URL with a password in it.
     let node: NodeUrl = url.parse()?;
     let policy = payment.policy()?;
-    let client = payment.apply(delivery.client()?)?;
-    let mut order = request.order(node, &delivery.judging.policies()?)?;
+    let mut client = payment.apply(delivery.client()?)?;
+    let policies = delivery.judging.policies()?;
+    let mut order = request.order(node, &policies)?;
     if let Some(key) = delivery.judging.node_key {
         order = order.signed_by(key);
     }
@@ -46,6 +51,12 @@ pub(super) async fn run(
     );
     order.out = destination.absolute();
 
+    let misspelt = review(&client, &order, &policies).await?;
+    if misspelt.is_some() {
+        // A free node still answers, and a payment that is already out is still finished.
+        client.payer = None;
+    }
+
     let (outcome, text) = match request.stream {
         true => {
             ensure!(
@@ -54,8 +65,20 @@ pub(super) async fn run(
             );
             watch(client, order).await?
         }
-        false => (client.generate(order).await, Text::Unseen),
+        false => {
+            let mut outcome = client.generate(order.clone()).await;
+            if let Some(served) = other_policies(&client, &order, &outcome).await {
+                let order = request.under_another_policy(order, &served, &policies)?;
+                let chosen = order.request().policy_id();
+                delivery.note(&format!("the node does not serve {GENERIC}; using {chosen}"));
+                outcome = client.generate(order).await;
+            }
+            (outcome, Text::Unseen)
+        }
     };
+    if let (Err(Error::NoPayer(_)), Some(misspelt)) = (&outcome, misspelt) {
+        bail!("not paying: {misspelt}\ncorrect the key, or rename it if it is your own");
+    }
     match &outcome {
         Err(Error::NoPayer(challenge)) => match challenge.select(&policy) {
             Ok(quote) => {
@@ -75,6 +98,47 @@ pub(super) async fn run(
         _ => {}
     }
     delivery.deliver(outcome, &destination, text).map(ExitCode::from)
+}
+
+/// Warns of all in the request that has no effect, and gives the first key that looks misspelt.
+async fn review(
+    client: &Client,
+    order: &Order,
+    policies: &Policies,
+) -> anyhow::Result<Option<Misspelt>> {
+    let request = order.request();
+    let policy = policies.get(request.policy_id());
+    let schema = match policy {
+        Some(policy) => policy.input_schema(),
+        None => {
+            let served = ServedPolicies::of(&client.transport, order.node()).await;
+            served.get(request.policy_id()).map(|it| it.inputs.clone()).unwrap_or_default()
+        }
+    };
+    let declared = slips::declared(&schema);
+    slips::without_effect(request.as_json(), &declared).iter().for_each(output::warning);
+    unused::warnings(request, policy, &declared).iter().for_each(output::warning);
+    if let Some(name) = unused::blank_prompt(request.inputs(), &declared) {
+        bail!("the prompt is empty; write what to ask in inputs.{name}");
+    }
+    Ok(slips::check_request(request.as_json(), &declared).err())
+}
+
+/// What the node serves, if the order failed unpaid for a policy that the user did not choose.
+async fn other_policies(
+    client: &Client,
+    order: &Order,
+    outcome: &Result<Generation, Error>,
+) -> Option<ServedPolicies> {
+    let is_refused = match outcome {
+        Err(Error::Refused(refusal)) => refusal.status == 403,
+        other => matches!(other, Err(Error::PolicyNotListed)),
+    };
+    if !(is_refused && order.has_default_policy) {
+        return None;
+    }
+    let served = ServedPolicies::of(&client.transport, order.node()).await;
+    served.rules_out(GENERIC).then_some(served)
 }
 
 /// Places the order, and prints the text as it comes. A paid node may send it only at the end.

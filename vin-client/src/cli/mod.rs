@@ -19,8 +19,10 @@ mod pending;
 mod proxy;
 mod publish;
 mod request;
+pub mod slips;
 mod spending;
 mod tee;
+mod unused;
 pub mod verdict;
 mod verify;
 

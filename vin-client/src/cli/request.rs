@@ -4,16 +4,14 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use serde_json::{Map, Value, json};
-use vin_policies::{CHAT, GENERIC, Policies};
+use vin_policies::{CHALLENGE_RESPONSE, CHAT, COMPOSE_POST, GENERIC, Policies};
 use vin_support::files::{display_name, read_text};
-use vin_support::text::suggestion;
+use vin_support::text::excerpt;
 
 use super::input::read_value;
+use super::slips;
+use crate::served::ServedPolicies;
 use crate::{NodeUrl, Order};
-
-/// The members of a request. A receipt commits to no other, and a node applies no other.
-const MEMBERS: [&str; 8] =
-    ["schema", "request_id", "action_type", "policy_id", "inputs", "constraints", "llm", "client"];
 
 #[derive(clap::Args)]
 #[group(required = true, multiple = false)]
@@ -33,7 +31,7 @@ pub(super) struct RequestFlags {
     /// Print the text as it is written, and so before it is verified
     #[arg(long)]
     pub(super) stream: bool,
-    /// The policy that makes the prompt [default: G0_GENERIC_V1; with --stream, C0_CHAT_V1]
+    /// The policy that makes the prompt [default: G0_GENERIC_V1, or else one that the node lists; with --stream, C0_CHAT_V1]
     #[arg(long, value_name = "ID")]
     policy: Option<String>,
     /// The policy's action type [default: that of a policy known here, else generic]
@@ -74,25 +72,42 @@ impl RequestFlags {
     }
 
     pub(super) fn order(&self, node: NodeUrl, policies: &Policies) -> anyhow::Result<Order> {
-        let order = match self.file() {
+        let mut order = match self.file() {
             Some(path) => {
                 self.complete(node, read_value(path)?, policies).with_context(|| display_name(path))
             }
-            None => self.complete(node, self.request_for(&self.prompt()?), policies),
+            None => {
+                let default = if self.stream { CHAT } else { GENERIC };
+                let policy = self.policy.as_deref().unwrap_or(default);
+                self.complete(node, request_for(policy, &self.prompt()?), policies)
+            }
         }?;
         let policy = order.request().policy_id();
         ensure!(
             !self.stream || policy == CHAT,
             "--stream needs the policy {CHAT}: {policy} trims and cuts the text once it is whole"
         );
+        order.has_default_policy = self.file().is_none() && self.policy.is_none() && !self.stream;
         Ok(order)
     }
 
-    fn request_for(&self, prompt: &str) -> Value {
-        if self.policy.as_deref().map_or(self.stream, |policy| policy == CHAT) {
-            return json!({"policy_id": CHAT, "inputs": {"messages": [{"role": "user", "content": prompt}]}});
-        }
-        json!({"policy_id": GENERIC, "inputs": {"prompt": prompt}})
+    /// The order that `--prompt` made, under the listed policy that changes a prompt least.
+    pub(super) fn under_another_policy(
+        &self,
+        order: Order,
+        served: &ServedPolicies,
+        policies: &Policies,
+    ) -> anyhow::Result<Order> {
+        let has_constraints = order.request.as_json().get("constraints").is_some();
+        let fits = |id: &&str| served.get(id).is_some() && !(*id == CHAT && has_constraints);
+        let Some(policy) = [CHAT, CHALLENGE_RESPONSE, COMPOSE_POST].into_iter().find(fits) else {
+            let listed = excerpt(&served.ids().join(", "), 300);
+            bail!("the node does not serve {GENERIC}; give --policy one of {listed}")
+        };
+        let prompt = order.request.inputs().get("prompt").and_then(Value::as_str);
+        let request = request_for(policy, prompt.unwrap_or_default());
+        let Order { request, .. } = self.complete(order.node.clone(), request, policies)?;
+        Ok(Order { request, has_default_policy: false, ..order })
     }
 
     fn prompt(&self) -> anyhow::Result<String> {
@@ -113,12 +128,6 @@ impl RequestFlags {
         let Value::Object(mut request) = request else {
             bail!("a request is a JSON object with policy_id and inputs")
         };
-        for key in request.keys().filter(|key| !MEMBERS.contains(&key.as_str())) {
-            let hint = suggestion(key, MEMBERS);
-            super::output::remark(&format!(
-                "warning: {key:?} is not part of a request, so it has no effect{hint}"
-            ));
-        }
         for (path, value) in self.settings().into_iter().filter(|(_, value)| !value.is_null()) {
             set(&mut request, path, value)?;
         }
@@ -134,7 +143,12 @@ impl RequestFlags {
                 None => drop(request.entry("action_type").or_insert("generic".into())),
             }
         }
-        Ok(Order::from_json(node, request.into())?)
+        let request = Value::from(request);
+        Order::from_json(node, request.clone()).or_else(|error| {
+            // A member that is missing may only be misspelt.
+            slips::check_request(&request, &[])?;
+            Err(error.into())
+        })
     }
 
     fn settings(&self) -> [(&'static str, Value); 11] {
@@ -152,6 +166,14 @@ impl RequestFlags {
             ("llm.params.seed", json!(self.seed)),
         ]
     }
+}
+
+fn request_for(policy: &str, prompt: &str) -> Value {
+    let inputs = match policy {
+        CHAT => json!({"messages": [{"role": "user", "content": prompt}]}),
+        _ => json!({"prompt": prompt}),
+    };
+    json!({"policy_id": policy, "inputs": inputs})
 }
 
 fn set(object: &mut Map<String, Value>, path: &str, value: Value) -> anyhow::Result<()> {

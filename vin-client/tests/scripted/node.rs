@@ -44,6 +44,8 @@ pub(crate) struct Node {
     pub(crate) url: NodeUrl,
     pub(crate) key: SecretKey,
     price: Option<u32>,
+    /// The entries of `/v1/policies`. With none, it has no such route and serves any policy.
+    pub(crate) policies: Mutex<Vec<Value>>,
     steps: Mutex<VecDeque<Step>>,
     calls: Mutex<Vec<Call>>,
 }
@@ -58,6 +60,7 @@ impl Node {
             url,
             key: SecretKey::generate().unwrap(),
             price,
+            policies: Mutex::default(),
             steps,
             calls: Mutex::default(),
         });
@@ -111,6 +114,9 @@ impl Node {
             "GET /prefix/health HTTP/1.1" => {
                 (200, json!({"ok": true, "node_pubkey": self.key.public()}).to_string())
             }
+            "GET /prefix/v1/policies HTTP/1.1" if !self.policies.lock().unwrap().is_empty() => {
+                (200, json!({"policies": *self.policies.lock().unwrap()}).to_string())
+            }
             "POST /prefix/v1/generate HTTP/1.1" => {
                 let decode =
                     |text| serde_json::from_slice(&BASE64_STANDARD.decode(text).unwrap()).unwrap();
@@ -135,6 +141,8 @@ impl Node {
         let is_unpaid = self.price.is_some() && call.payment.is_none();
         let step = if is_unpaid {
             Some(Step::Refuse(402, "payment_required"))
+        } else if !self.serves(&call.request["policy_id"]) {
+            Some(Step::Refuse(403, "policy_not_supported"))
         } else {
             self.steps.lock().unwrap().pop_front()
         };
@@ -149,6 +157,11 @@ impl Node {
             Step::Page => Some((200, "<html>Sign in to this network</html>".to_owned())),
             step => Some((200, self.reply(&call, step).to_string())),
         }
+    }
+
+    fn serves(&self, id: &Value) -> bool {
+        let policies = self.policies.lock().unwrap();
+        policies.is_empty() || policies.iter().any(|policy| policy["policy_id"] == *id)
     }
 
     fn offer(&self) -> Value {
