@@ -7,6 +7,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use vin_client::cli::input::read_value;
+use vin_client::cli::slips::check_keys;
 use vin_core::Digest;
 use vin_core::posw::Round;
 use vin_support::files::display_name;
@@ -111,10 +112,13 @@ impl Plan {
     }
 
     pub(crate) fn read(json: Value) -> Result<Self> {
-        let format = json.get("format").unwrap_or(&Value::Null);
+        // The tasks keep their spelling, which an expected answer is graded by.
+        let mut respelled = json.clone();
+        vin_core::json::respell_integers(&mut respelled);
+        let format = respelled.get("format").unwrap_or(&Value::Null);
         let rules = match format.as_u64() {
-            Some(FORMAT) => Rules::deserialize(&json)?,
-            Some(format1::FORMAT) => format1::rules(&json)?,
+            Some(FORMAT) => Rules::deserialize(&respelled)?,
+            Some(format1::FORMAT) => format1::rules(&respelled)?,
             _ => bail!("the round has format {format}, and this release reads 1 to {FORMAT}"),
         };
         let urls: HashSet<_> = rules.nodes.iter().map(|node| &node.url).collect();
@@ -142,6 +146,16 @@ impl Plan {
 fn tasks(round: &Round) -> Result<Vec<Task>> {
     let read = |(index, task)| Task::read(task).with_context(|| format!("round.tasks[{index}]"));
     round.tasks().iter().enumerate().map(read).collect()
+}
+
+/// Only for a round that is yet to run: a stored one is read as it was then.
+fn check_spelling(round: &Value) -> Result<()> {
+    check_keys(round, &["schema", "round_id", "issued_at", "expires_at", "tasks"])?;
+    let verifier = Verifier::new()?;
+    let tasks = round.get("tasks").and_then(Value::as_array).into_iter().flatten();
+    tasks.enumerate().try_for_each(|(index, task)| {
+        Task::check_spelling(task, &verifier).with_context(|| format!("round.tasks[{index}]"))
+    })
 }
 
 /// A round that may still lack its id and its times.
@@ -172,10 +186,9 @@ impl Draft {
         ] {
             trial.entry(key).or_insert(default);
         }
-        let round = Round::from_value(trial.into()).context(name.clone())?;
-        for (index, task) in round.tasks().iter().enumerate() {
-            Task::check_spelling(task).with_context(|| format!("{name}: round.tasks[{index}]"))?;
-        }
+        let trial = Value::from(trial);
+        check_spelling(&trial).context(name.clone())?;
+        let round = Round::from_value(trial).context(name.clone())?;
         tasks(&round).context(name.clone())?;
         let way_out = "leave out issued_at and expires_at to run it now";
         ensure!(
@@ -189,5 +202,51 @@ impl Draft {
             round.issued_at()
         );
         Ok(Self(members))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    /// Reads a round of one graded task, with a member added to the object at `pointer`.
+    fn read_with(pointer: &str, key: &str) -> Result<(), String> {
+        let mut round = json!({"schema": Round::SCHEMA, "tasks": [{
+            "task_id": "a", "action_type": "generic", "policy_id": "G0_GENERIC_V1", "expected": "4",
+            "inputs": {"prompt": "2 + 2?"}, "constraints": {}, "llm": {"params": {}},
+        }]});
+        round.pointer_mut(pointer).unwrap()[key] = json!("x");
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, round.to_string()).unwrap();
+        Draft::read(file.path()).map(drop).map_err(|error| format!("{error:#}"))
+    }
+
+    #[test]
+    fn a_near_miss_anywhere_in_a_round_is_refused() {
+        for (pointer, typed, meant) in [
+            ("", "expiresAt", "expires_at"),
+            ("", "round-id", "round_id"),
+            ("/tasks/0", "Expected", "expected"),
+            ("/tasks/0", "optoins", "options"),
+            ("/tasks/0", "Family", "family"),
+            ("/tasks/0/inputs", "Challenge", "challenge"),
+            ("/tasks/0/constraints", "maxChars", "max_chars"),
+            ("/tasks/0/llm", "modelId", "model_id"),
+            ("/tasks/0/llm/params", "temprature", "temperature"),
+        ] {
+            let error = read_with(pointer, typed).unwrap_err();
+            assert!(error.ends_with(&format!("{typed}\"; did you mean {meant:?}?")), "{error}");
+        }
+    }
+
+    #[test]
+    fn a_round_keeps_its_writers_own_keys() {
+        for pointer in ["", "/tasks/0", "/tasks/0/inputs", "/tasks/0/llm/params"] {
+            for key in ["note", "tags", "expected_by", "description", "speed", "$comment"] {
+                assert_eq!(read_with(pointer, key), Ok(()));
+            }
+        }
     }
 }

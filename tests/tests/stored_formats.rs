@@ -1,5 +1,7 @@
 //! What an earlier release stored still opens. The files in `fixtures/` are never made again; a new format adds its own.
 
+use std::path::{Path, PathBuf};
+
 use serde_json::Value;
 use vin_client::Journal;
 use vin_store::{SledStore, Store, Table};
@@ -208,4 +210,55 @@ fn a_stored_cocore_bundle_and_a_stored_dispute_still_verify() {
     let home = tempfile::tempdir().unwrap();
     let args = ["cocore", "verify", "--require", "job,settlement,settlement_fee,refund,dispute"];
     Ran::of(binary("vin", home.path()).args(args).arg(fixture("cocore/dispute.json"))).ok();
+}
+
+/// The JSON as a program saves it that holds every number as a double.
+fn with_fractions(json: Value) -> Value {
+    match json {
+        Value::Array(items) => items.into_iter().map(with_fractions).collect(),
+        Value::Object(members) => {
+            members.into_iter().map(|(key, value)| (key, with_fractions(value))).collect()
+        }
+        other => other.as_f64().map_or(other, Value::from),
+    }
+}
+
+fn json_files(folder: &Path) -> Vec<PathBuf> {
+    let entries = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
+    let within = |path: PathBuf| if path.is_dir() { json_files(&path) } else { vec![path] };
+    entries
+        .flat_map(within)
+        .filter(|path| path.extension().is_some_and(|it| it == "json"))
+        .collect()
+}
+
+#[test]
+fn integers_that_are_saved_as_fractions_change_no_verdict() {
+    let verifier = vin_verify::Verifier::new().unwrap();
+    let verdict = |json| verifier.verify(json, None, vin_verify::At::Issued);
+    let mut valid = 0;
+    for path in json_files(&fixture("")) {
+        let Ok(json) = vin_core::json::parse(&std::fs::read(&path).unwrap()) else { continue };
+        let stored = verdict(json.clone());
+        if stored.is_valid() {
+            assert_eq!(verdict(with_fractions(json)), stored, "{}", path.display());
+            valid += 1;
+        }
+    }
+    assert!(valid > 5, "only {valid} valid files were tried");
+}
+
+#[test]
+fn a_round_whose_integers_are_saved_as_fractions_passes_its_audit() {
+    for round in ["round", "metered/round", "references/round"] {
+        let copy = tempfile::tempdir().unwrap();
+        for entry in fixture(round).read_dir().unwrap().map(Result::unwrap) {
+            std::fs::copy(entry.path(), copy.path().join(entry.file_name())).unwrap();
+        }
+        for path in json_files(copy.path()) {
+            let json = serde_json::from_slice(&std::fs::read(&path).unwrap()).unwrap();
+            std::fs::write(path, with_fractions(json).to_string()).unwrap();
+        }
+        Ran::of(binary("posw-orchestrator", copy.path()).args(["audit", "."])).ok();
+    }
 }

@@ -9,14 +9,29 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use sha2::{Digest as _, Sha256};
 use vin_client::NodeUrl;
+use vin_client::cli::slips;
 use vin_core::{ActionRequest, Digest, NodeKey};
 use vin_reference::prompts;
 use vin_support::text::suggestion;
+use vin_verify::Verifier;
 
 use self::families::Family;
 pub(crate) use self::families::Tier;
 pub(crate) use self::grade::{Grade, Grader, Solution};
 pub(crate) use self::instance::{Adaptation, Instance, LEAST_TOKENS, Lot, stand_in};
+
+/// The members of a task.
+const MEMBERS: [&str; 9] = [
+    "task_id",
+    "action_type",
+    "policy_id",
+    "inputs",
+    "constraints",
+    "llm",
+    "expected",
+    "options",
+    "family",
+];
 
 /// The secret of one round. The round commits to it, and the evidence reveals it.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -81,17 +96,18 @@ impl Task {
         tier.families().iter().cycle().zip(1..=count).map(task).collect()
     }
 
-    /// Unknown members are allowed, but this one would leave a new task ungraded without a word.
-    pub(crate) fn check_spelling(json: &Value) -> Result<()> {
+    /// Unknown members are allowed, but no near miss, and none that may be a missing answer.
+    pub(crate) fn check_spelling(json: &Value, verifier: &Verifier) -> Result<()> {
+        let is_graded = json.get("expected").or(json.get("family")).is_some();
         let mut keys = json.as_object().into_iter().flat_map(Map::keys);
-        let is_misspelt = |key: &&String| {
-            let meant = suggestion(&key.to_lowercase(), ["expected", "expected_answer", "answer"]);
-            *key != "expected" && !meant.is_empty()
+        let is_an_answer = |key: &&String| {
+            !is_graded && !suggestion(key, ["expected", "expected_answer", "answer"]).is_empty()
         };
-        match keys.find(is_misspelt) {
-            Some(key) => bail!("{key:?} is not read; write the right answer as \"expected\""),
-            None => Ok(()),
+        if let Some(key) = keys.find(is_an_answer) {
+            bail!("{key:?} is not read; write the right answer as \"expected\"");
         }
+        slips::check_keys(json, &MEMBERS)?;
+        Ok(slips::check_parts(json, verifier.policies())?)
     }
 
     /// Reads a task of a well-formed round.
@@ -240,7 +256,10 @@ mod tests {
         for key in ["expeted", "Expected", "ANSWER"] {
             let task = json!({"task_id": "a", "action_type": "generic", "policy_id": "P", "inputs": {}, key: "4"});
             assert!(
-                Task::check_spelling(&task).unwrap_err().to_string().contains("as \"expected\"")
+                Task::check_spelling(&task, &Verifier::new().unwrap())
+                    .unwrap_err()
+                    .to_string()
+                    .contains("as \"expected\"")
             );
         }
     }

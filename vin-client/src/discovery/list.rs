@@ -10,13 +10,17 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use vin_core::NodeKey;
 use vin_support::files::{display_name, read_text};
-use vin_support::text::excerpt;
+use vin_support::text::{excerpt, near_miss};
 
 use crate::NodeUrl;
 use crate::cli::input::parse_json;
+use crate::cli::slips::check_keys;
 
 /// The file of a round's folder that lists its nodes.
 const RESULTS: &str = "nodes.json";
+
+/// The members of an entry, which are also the columns of a table.
+const MEMBERS: [&str; 5] = ["url", "node_pubkey", "key", "node_key", "pubkey"];
 
 /// A node's URL, and its key if the list pins one.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -100,11 +104,9 @@ pub fn parse_list(path: &Path, text: &str) -> Result<Vec<Listed>> {
                 "{name}: a list in JSON is an array of URLs, or of objects with one url and one node_pubkey"
             );
         };
-        let entry =
-            |item: Value| item.as_str().map_or_else(|| Ok(Listed::deserialize(&item)?), str::parse);
         let entries = items.into_iter().zip(1..);
         return entries
-            .map(|(item, number)| entry(item).with_context(|| format!("{name} entry {number}")))
+            .map(|(item, number)| entry(&item).with_context(|| format!("{name} entry {number}")))
             .collect();
     }
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
@@ -131,10 +133,25 @@ pub fn parse_list(path: &Path, text: &str) -> Result<Vec<Listed>> {
         .collect()
 }
 
+fn entry(item: &Value) -> Result<Listed> {
+    if let Some(line) = item.as_str() {
+        return line.parse();
+    }
+    check_keys(item, &MEMBERS)?;
+    let mut listed = Listed::deserialize(item)?;
+    // A round's result has a status, and names the very URL that was tested.
+    if item.get("status").is_none()
+        && let Some(typed) = item.get("url").and_then(Value::as_str)
+    {
+        listed.url = typed.parse()?;
+    }
+    Ok(listed)
+}
+
 /// Takes off Excel's first line, `sep=;`. Its line end stays, so that lines keep their numbers.
 fn stated_delimiter(text: &str) -> (Option<u8>, &str) {
     let (first, rest) = text.split_at(text.find('\n').unwrap_or(text.len()));
-    match first.trim_matches(['"', ' ']).to_ascii_lowercase().as_bytes() {
+    match first.trim_matches(['"', ' ', '\u{feff}']).to_ascii_lowercase().as_bytes() {
         // A spreadsheet that saves the file again pads the line with delimiters.
         [b's', b'e', b'p', b'=', delimiter, ..] if delimiter.is_ascii() => (Some(*delimiter), rest),
         _ => (None, text),
@@ -154,6 +171,11 @@ fn table(text: &str, delimiter: u8) -> Result<Vec<(String, u64)>> {
             .filter(|(_, name)| name.contains(word))
             .map(|(index, _)| index);
         let first = found.next();
+        let is_meant =
+            |name: &&String| near_miss(name, &MEMBERS).is_some_and(|it| it.contains(word));
+        if let Some(name) = names.iter().find(is_meant).filter(|_| first.is_none()) {
+            bail!("unknown column {:?}; did you mean {word:?}?", excerpt(name, 60));
+        }
         ensure!(found.next().is_none(), "two columns have {word:?} in their names; rename one");
         Ok(first)
     };
@@ -191,6 +213,8 @@ mod tests {
             "\u{feff}\"SEP=;\"\nOwner, or firm;URL;Key\nAnn;https://a.example;KEY\n;https://b.example/vin",
             "sep=|\nurl|key\nhttps://a.example|KEY\nhttps://b.example/vin|",
             "sep=\t\nhttps://a.example\tKEY\nhttps://b.example/vin",
+            "\u{feff}sep=;\r\nhttps://a.example/v1;KEY\r\nhttps://b.example/vin/v1/;",
+            r#"[{"url": "https://a.example/v1", "key": "KEY", "keeper": 1}, "https://b.example/vin/v1"]"#,
             "sep=|||\nhttps://a.example|KEY\nhttps://b.example/vin|",
             r#"[{"url": "https://a.example", "node_pubkey": "KEY", "sent": 5}, "https://b.example/vin"]"#,
         ] {
@@ -208,5 +232,25 @@ mod tests {
         assert_eq!(read("# none"), Ok(Vec::new()));
         let two_keys = format!("https://a.example KEY\nhttps://a.example {}", "A".repeat(43));
         assert!(read(&two_keys).unwrap_err().contains("two keys"));
+    }
+
+    #[test]
+    fn a_misspelt_key_does_not_leave_a_node_unpinned() {
+        for (text, meant) in [
+            (r#"[{"url": "https://a.example", "nodePubkey": "KEY"}]"#, "node_pubkey"),
+            (r#"[{"url": "https://a.example", "Key": "KEY"}]"#, "key"),
+            (r#"[{"URL": "https://a.example"}]"#, "url"),
+            ("url,node_pubky\nhttps://a.example,KEY", "key"),
+            ("url;kye\nhttps://a.example;KEY", "key"),
+        ] {
+            let error = read(text).unwrap_err();
+            assert!(error.ends_with(&format!("did you mean {meant:?}?")), "{error}");
+        }
+    }
+
+    #[test]
+    fn a_rounds_results_name_the_urls_that_were_tested() {
+        let listed = read(r#"[{"url": "https://a.example/v1", "status": "tested"}]"#).unwrap();
+        assert_eq!(listed[0].url.as_str(), "https://a.example/v1");
     }
 }
