@@ -23,8 +23,6 @@ const PASTED_ENDINGS: [&str; 9] = [
 ];
 
 /// A node's base URL: `http` or `https`, perhaps with a path prefix. It prints without a final slash.
-///
-/// Parsing drops one final `/v1`, or a route under it. So a prefix that ends in `/v1` is written `/v1/v1`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct NodeUrl {
     // Kept as the route that is called most, so that a call parses nothing.
@@ -52,9 +50,10 @@ impl NodeUrl {
         url
     }
 
-    /// Reads a URL that a program wrote, whose `/v1` is its prefix. A round's request ids depend on it.
-    pub(crate) fn stated(text: &str) -> Result<Self, NodeUrlError> {
-        Self::without(&[GENERATE], text)
+    /// Reads a URL that a person gave, without one final `/v1` or a route under it. To a program, and in
+    /// what is stored, a final `/v1` is the node's prefix.
+    pub(crate) fn typed(text: &str) -> Result<Self, NodeUrlError> {
+        Self::without(&PASTED_ENDINGS, text)
     }
 
     fn without(endings: &[&str], text: &str) -> Result<Self, NodeUrlError> {
@@ -103,7 +102,7 @@ impl FromStr for NodeUrl {
     type Err = NodeUrlError;
 
     fn from_str(text: &str) -> Result<Self, NodeUrlError> {
-        Self::without(&PASTED_ENDINGS, text)
+        Self::without(&[GENERATE], text)
     }
 }
 
@@ -121,7 +120,7 @@ impl Serialize for NodeUrl {
 
 impl<'de> Deserialize<'de> for NodeUrl {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Self::stated(&String::deserialize(deserializer)?).map_err(serde::de::Error::custom)
+        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
     }
 }
 
@@ -139,7 +138,7 @@ mod tests {
             "https://a.example/vin/v1/",
             "https://a.example/vin/v1/chat/completions",
         ] {
-            let url: NodeUrl = text.parse().unwrap();
+            let url = NodeUrl::typed(text).unwrap();
             assert_eq!(url.to_string(), "https://a.example/vin");
             assert_eq!(url.route("/health").as_str(), "https://a.example/vin/health");
         }
@@ -166,6 +165,7 @@ mod tests {
     fn a_stored_url_keeps_a_prefix_that_ends_in_v1() {
         let stored: NodeUrl = serde_json::from_str("\"https://a.example/v1\"").unwrap();
         assert_eq!(stored.as_str(), "https://a.example/v1");
-        assert_eq!("https://a.example/v1/v1".parse(), Ok(stored));
+        assert_eq!(stored.as_str().parse(), Ok(stored.clone()));
+        assert_eq!(NodeUrl::typed("https://a.example/v1/v1"), Ok(stored));
     }
 }

@@ -31,8 +31,8 @@ pub fn unquoted(text: &str) -> &str {
 
 fn bare<'a>(name: &str, written: &'a str) -> &'a str {
     let written = written.trim();
-    // A key may be encrypted under a passphrase with its quotes.
-    if name.ends_with("_PASSPHRASE") {
+    // What a person chose may have quotes of its own.
+    if name.ends_with("_PASSPHRASE") || name.ends_with("_PASSWORD") {
         return written;
     }
     let line = written.strip_prefix("export ").unwrap_or(written);
@@ -63,5 +63,6 @@ mod tests {
             assert_eq!(bare("VIN_TOKEN", written), written);
         }
         assert_eq!(bare("VIN_KEY_PASSPHRASE", "\"a b\"\n"), "\"a b\"");
+        assert_eq!(bare("VIN_STORE_PASSWORD", "'a b'"), "'a b'");
     }
 }

@@ -87,8 +87,7 @@ fn rounds_of_key(key: NodeKey, kept: &[Folder], record: &Record) -> Vec<Entry> {
                 result
             }
             None => {
-                let stored = || serde_json::from_value(recorded?.url_at(at_ms)?.into()).ok();
-                let url = holder.clone().or_else(stored)?;
+                let url = holder.clone().or_else(|| recorded?.url_at(at_ms)?.parse().ok())?;
                 folder.result_of(&Wanted::Url(url)).ok()??
             }
         };

@@ -35,7 +35,7 @@ pub(super) async fn run(
     Args { url, request, delivery, payment }: Args,
 ) -> anyhow::Result<ExitCode> {
     // Parsed here rather than by clap, which would quote a URL with a password in it.
-    let node: NodeUrl = url.parse()?;
+    let node = NodeUrl::typed(&url)?;
     let policy = payment.policy()?;
     let mut client = payment.apply(delivery.client()?)?;
     let policies = delivery.judging.policies()?;

@@ -116,5 +116,5 @@ fn node_of(entry: &Value) -> Option<NodeUrl> {
     }
     let resource = entry.get("resource")?.as_str().filter(|it| it.len() <= MAX_URL_BYTES)?;
     let mut routes = Dialect::ALL.map(Dialect::route).into_iter().chain(["/v1/generate"]);
-    NodeUrl::stated(routes.find_map(|route| resource.strip_suffix(route))?).ok()
+    routes.find_map(|route| resource.strip_suffix(route))?.parse().ok()
 }

@@ -135,7 +135,7 @@ impl File {
     fn node_url(&self) -> Result<NodeUrl, Doubt> {
         let endpoint = self.service("endpoint");
         let endpoint = endpoint.ok_or_else(|| Doubt::denied("its file has no VIN service"))?;
-        NodeUrl::stated(endpoint).map_err(Doubt::denied)
+        endpoint.parse().map_err(Doubt::denied)
     }
 
     /// For the file that `url` serves. A mere copy of another node's file names that node.

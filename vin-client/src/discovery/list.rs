@@ -44,7 +44,7 @@ impl FromStr for Listed {
     /// `URL`, or `URL KEY` with blanks, a comma or a semicolon between them.
     fn from_str(text: &str) -> Result<Self> {
         let mut fields = fields(text);
-        let url = fields.next().unwrap_or_default().parse()?;
+        let url = NodeUrl::typed(fields.next().unwrap_or_default())?;
         let key = |key: &str| {
             key.parse().map_err(|error| anyhow!("{:?} after the URL: {error}", excerpt(key, 60)))
         };
@@ -143,7 +143,7 @@ fn entry(item: &Value) -> Result<Listed> {
     if item.get("status").is_none()
         && let Some(typed) = item.get("url").and_then(Value::as_str)
     {
-        listed.url = typed.parse()?;
+        listed.url = NodeUrl::typed(typed)?;
     }
     Ok(listed)
 }

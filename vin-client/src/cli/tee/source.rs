@@ -34,7 +34,7 @@ pub(super) struct Found {
 impl Source {
     pub(super) fn new(argument: &Path) -> anyhow::Result<Self> {
         Ok(match argument.to_str().filter(|text| text.contains("://")) {
-            Some(url) => Self::Node(url.parse()?),
+            Some(url) => Self::Node(NodeUrl::typed(url)?),
             None if is_bare_address(argument) => {
                 bail!("{0} has no scheme; write https://{0}", argument.display())
             }
