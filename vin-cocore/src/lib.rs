@@ -41,5 +41,5 @@ pub use fetch::{FetchError, Fetcher};
 pub use lexicon::Money;
 pub use record_set::RecordSet;
 pub use report::{Check, Finding, Outcome, Report, Severity, Work};
-pub use statement::{Charge, Remark, Statement};
+pub use statement::{Charge, Dealings, Remark, Statement};
 pub use verify::Verifier;

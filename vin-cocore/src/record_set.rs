@@ -38,6 +38,9 @@ pub(crate) struct ExchangeRecords {
     pub(crate) terms_acceptance: Option<Record>,
     pub(crate) token_grant: Option<Record>,
     pub(crate) token_patronage: Option<Record>,
+    /// What the settlement names, where too much of the work has been deleted to check that.
+    pub(crate) settled_receipt: Option<Record>,
+    pub(crate) settled_authorization: Option<Record>,
 }
 
 /// The members of a file that do not belong to the work.
@@ -67,6 +70,8 @@ const EXCHANGE: [(&str, &str); 8] = [
     (Patronage::NAME, Patronage::COLLECTION),
 ];
 
+const REMAINS: [&str; 2] = ["settled_receipt", "settled_authorization"];
+
 impl RecordSet {
     /// Reads an evidence file, or one of an exchange's records as `com.atproto.repo.getRecord` returns it. The error
     /// names the field at fault.
@@ -77,7 +82,9 @@ impl RecordSet {
         let File { records, did_documents, repository_proofs, .. } = read(json)?;
         let named = json.get("records").and_then(Value::as_object);
         let named = named.ok_or("records: write an object that names each record")?;
-        let is_exchanges = |name: &str| EXCHANGE.iter().any(|(known, _)| *known == name);
+        let is_exchanges = |name: &str| {
+            REMAINS.contains(&name) || EXCHANGE.iter().any(|(known, _)| *known == name)
+        };
         if let Some(name) =
             named.keys().find(|name| !is_exchanges(name) && !WORK.contains(&name.as_str()))
         {

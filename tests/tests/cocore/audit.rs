@@ -77,6 +77,18 @@ impl Books {
         authorization
     }
 
+    /// A charge made at this time, for work that no sale has.
+    async fn charge_of_the_past(&self, time: u64) -> Value {
+        let mut authorization = self.authorization();
+        authorization["createdAt"] = signer::time(time).into();
+        let authorization = self.cocore.put(Owner::Requester, authorization).await;
+        let receipt = json!({"uri": format!("at://{STRANGER}/dev.cocore.compute.receipt/a"), "cid": self.policy["cid"]});
+        let charge = self.settlement(&(receipt, authorization), |it| {
+            it["settledAt"] = signer::time(time).into()
+        });
+        self.cocore.put(Owner::Exchange, charge).await
+    }
+
     /// Jobs that no provider took, and other members' settlements: three records for each.
     async fn pad(&self, count: usize) {
         let authorizations = (0..count).map(|_| self.authorization()).collect();
@@ -87,11 +99,6 @@ impl Books {
         let strangers = self.settlement(&(named("receipt"), named("paymentAuthorization")), |_| {});
         self.cocore.put_all(Owner::Exchange, vec![strangers; count]).await;
     }
-}
-
-/// A link to a receipt that no sale has.
-fn another(receipt: &Value) -> Value {
-    json!({"uri": format!("{}x", receipt["uri"].as_str().unwrap()), "cid": receipt["cid"]})
 }
 
 fn findings(report: &Value) -> BTreeSet<(&str, &str)> {
@@ -222,13 +229,48 @@ async fn a_forged_charge_an_unpaid_sale_and_too_many_refunds_are_discrepancies()
 }
 
 #[tokio::test]
+async fn a_second_charge_is_found_however_it_is_dated_or_authorized_and_whatever_is_deleted() {
+    let books = Books::of(Cocore::start().await).await;
+    let (cocore, mut planted) = (&books.cocore, Vec::new());
+    let work = books.sell().await;
+    books.charge(&work).await;
+    let backdated = books.settlement(&work, |it| it["settledAt"] = signer::time(0).into());
+    cocore.put(Owner::Exchange, backdated).await;
+    let others = cocore.put(Owner::Provider, books.authorization()).await;
+    let on_another_account = books.charge(&(work.0, others)).await;
+    planted.extend([
+        ("settled-twice", on_another_account.clone()),
+        ("invalid-record", on_another_account),
+    ]);
+    let greedy = books.settlement(&books.sell().await, |it| {
+        (it["providerPayout"], it["exchangeFee"]) = (credits(20), credits(20));
+    });
+    planted.push(("invalid-record", cocore.put(Owner::Exchange, greedy).await));
+    // The backdated one counts from its authorization, so either of the first two may be the later.
+    let kinds = |report: &Value| {
+        Vec::from_iter(findings(report).into_iter().map(|(kind, _)| kind.to_owned()))
+    };
+    let (_, report) = books.report(&[]);
+    assert_eq!(
+        kinds(&report),
+        ["invalid-record", "invalid-record", "settled-twice", "settled-twice"]
+    );
+    assert!(findings(&report).is_superset(&expected(&planted)), "{report}");
+
+    for (receipt, authorization) in cocore.work() {
+        cocore.delete(Owner::Requester, &authorization).await;
+        cocore.delete(Owner::Requester, &receipt["value"]["job"]).await;
+    }
+    let (code, report) = books.report(&[]);
+    assert_eq!((code, findings(&report)), (Some(1), expected(&planted)), "{report}");
+    assert!(report["not_checked"].to_string().contains("no longer has the authorization"));
+}
+
+#[tokio::test]
 async fn a_charge_from_before_the_period_or_the_ledger_is_not_called_unsold() {
     let books = Books::of(Cocore::start().await).await;
-    let (receipt, authorization) = books.sell().await;
-    let old = books.settlement(&(another(&receipt), authorization), |it| {
-        it["settledAt"] = signer::time(vin_support::now() - 100 * 86_400).into();
-    });
-    let old = [("no-sale", books.cocore.put(Owner::Exchange, old).await)];
+    books.sell().await;
+    let old = [("no-sale", books.charge_of_the_past(vin_support::now() - 100 * 86_400).await)];
 
     let (code, report) = books.report(&[]);
     assert_eq!((code, &report["not_checked"]), (Some(0), &json!([])), "{report}");
@@ -253,7 +295,8 @@ async fn an_audit_that_cannot_be_finished_reports_nothing_as_clean() {
     };
     fails(&[], "--account DID");
     fails(&["--since", "20261101"], "write a date as");
-    books.audit(&["--account", books.cocore.did(Owner::Requester)]).ok();
+    let unused = books.audit(&["--account", books.cocore.did(Owner::Requester)]).ok().stdout;
+    assert!(unused.contains("no exchange was read"), "{unused}");
     books.sell().await;
     books.cocore.set_pds_fault(Some(PdsFault::EndlessList));
     fails(&[], "does not come to the end");
@@ -276,11 +319,8 @@ async fn a_charge_beside_a_sale_of_an_earlier_release_is_not_called_unsold() {
     let folder = tempfile::tempdir().unwrap();
     let books = Books::on_stored("node-data.tar.gz", folder.path()).await;
     let sold_at = sales(&books.shop.node)[0].created_at;
-    let (receipt, authorization) = books.sell().await;
-    let charge = books.settlement(&(another(&receipt), authorization), |it| {
-        it["settledAt"] = signer::time(sold_at + 5).into();
-    });
-    books.cocore.put(Owner::Exchange, charge).await;
+    books.sell().await;
+    books.charge_of_the_past(sold_at + 5).await;
     let (code, report) = books.report(&["--ledger-retention", "36500d"]);
     assert_eq!((code, &report["charges"]), (Some(0), &json!(0)), "{report}");
     assert!(report["not_checked"][0].as_str().unwrap().contains("did not note their receipts"));

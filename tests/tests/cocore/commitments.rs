@@ -155,6 +155,7 @@ async fn what_cocore_would_drop_or_not_commit_to_is_refused_by_name_before_payme
     let answer = pro_bono.node.post(CHAT, &schema(json!({}))).await;
     assert_eq!((answer.status, &answer.json["error"]["param"]), (400, &json!("response_format")));
     assert_eq!(cocore.calls(), []);
+    assert!(pro_bono.node.get("/v1/models").await.text.contains(r#""response_format":false"#));
 }
 
 #[tokio::test]

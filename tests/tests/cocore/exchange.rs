@@ -238,6 +238,13 @@ async fn each_kind_of_record_passes_when_sound_and_fails_for_its_own_fault() {
         assert_eq!(verdict["checks"]["settlement_fee"], "not_checked");
     }
 
+    let dearer: Edit = |it| {
+        (it["amountCharged"], it["providerPayout"]) = (signer::credits(41), signer::credits(39))
+    };
+    let broken = Publisher::all(&cocore, Some(("settlement", dearer))).await;
+    cocore.delete(Owner::Requester, &broken["job"]).await;
+    assert_eq!(verify(uri(&broken["settlement"]), &pinned)["reason"], "amount-vs-price");
+
     // A file's repository proof can show the attestation that a brokerage countersigned before a renewal.
     let (machine, brokerage, now) = (Signer::new(1), Signer::new(4), vin_support::now());
     std::fs::write(home.join("brokerage.json"), brokerage.document(BROKERAGE).to_string()).unwrap();

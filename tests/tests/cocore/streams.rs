@@ -181,6 +181,8 @@ async fn stop_is_reported_only_where_a_cut_would_show() {
     }
     let limited = with(body(Dialect::Chat, "Hi", false), json!({"max_tokens": 3}));
     assert_eq!(finish(Dialect::Chat, &node.post(CHAT, &limited).await.text), "length");
+    cocore.next(Act::Missign(|receipt| receipt["params"]["maxTokens"] = 3.into()));
+    assert_eq!(finish(Dialect::Chat, &ask(&node, Dialect::Chat, "Hi", false).await.text), "length");
 
     cocore.next(pro_bono());
     let mut reply = ask(&node, Dialect::Chat, "Hi", false).await.json;

@@ -6,8 +6,8 @@ use vin_atproto::{AtUri, Error, Record};
 
 use super::{Documents, FetchError, Fetcher, read, unless_gone};
 use crate::lexicon::{
-    Dispute, ExchangeAttestation, ExchangePolicy, Kind, Patronage, Receipt, Settlement, StrongRef,
-    TermsAcceptance, TokenGrant,
+    Authorization, Dispute, ExchangeAttestation, ExchangePolicy, Kind, Patronage, Receipt,
+    Settlement, StrongRef, TermsAcceptance, TokenGrant,
 };
 use crate::record_set::ExchangeRecords;
 use crate::verify::is_policy_named;
@@ -64,7 +64,9 @@ impl Fetcher {
         self.add_named(records).await?;
         let receipt = link(&records.settlement, "/receipt").or(link(&records.refund, "/receipt"));
         if let Some(receipt) = receipt.filter(|_| set.work.is_none()) {
-            unless_gone(self.add_work(set, &receipt.uri, verifier).await)?;
+            if unless_gone(self.add_work(set, &receipt.uri, verifier).await)?.is_none() {
+                self.add_remains(&mut set.exchange, receipt).await?;
+            }
         }
         self.add_exchange(set, uri).await
     }
@@ -78,6 +80,18 @@ impl Fetcher {
         let fetched = RecordSet::from(self.fetch(receipt, verifier).await?);
         set.work = fetched.work;
         set.did_documents.extend(fetched.did_documents);
+        Ok(())
+    }
+
+    /// The work cannot be checked, but the charge can still be held to its price and its ceiling.
+    async fn add_remains(
+        &self,
+        records: &mut ExchangeRecords,
+        receipt: StrongRef,
+    ) -> Result<(), FetchError> {
+        records.settled_receipt = self.named::<Receipt>(Some(receipt)).await?;
+        let authorization = link(&records.settlement, "/requesterAuthorization");
+        records.settled_authorization = self.named::<Authorization>(authorization).await?;
         Ok(())
     }
 

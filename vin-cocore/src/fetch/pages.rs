@@ -46,18 +46,17 @@ impl Fetcher {
 }
 
 impl Pages<'_> {
-    /// The next page's records that are not known to be too old. A listing that cannot be finished is an error.
+    /// The next page, which may have records that are too old. A listing that cannot be finished is an error.
     pub(crate) async fn next(&mut self) -> Result<Option<Vec<Record>>, FetchError> {
         if self.has_ended {
             return Ok(None);
         }
         let what = self.what;
-        let Page { mut records, cursor, .. } =
+        let Page { records, cursor, .. } =
             self.fetch().await.map_err(|cause| FetchError { what, cause })?;
-        let listed = records.len();
-        records.retain(|record| written_at(record).is_none_or(|time| time >= self.since));
+        let is_old = |record| written_at(record).is_some_and(|time| time < self.since);
         // Keys follow the time of writing only roughly, so it takes a whole page of older records to end the listing.
-        self.has_ended = cursor.is_none() || (listed > 0 && records.is_empty());
+        self.has_ended = cursor.is_none() || (!records.is_empty() && records.iter().all(is_old));
         let is_new = cursor.clone().is_some_and(|cursor| self.cursors.insert(cursor));
         if !self.has_ended && (!is_new || self.cursors.len() > MAX_PAGES) {
             let cause = format!(

@@ -2,9 +2,10 @@
 
 use jiff::Timestamp;
 use serde::Deserialize;
+use serde_json::Value;
 use vin_atproto::Did;
 
-use super::{Money, Rate, StrongRef, time};
+use super::{Money, Rate, StrongRef, basis_points, from_object, if_readable, time};
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -15,8 +16,10 @@ pub(crate) struct Settlement {
     pub(crate) provider_payout: Money,
     pub(crate) exchange_fee: Money,
     pub(crate) status: String,
+    #[serde(default, deserialize_with = "if_readable")]
     pub(crate) policy: Option<StrongRef>,
     pub(crate) refund_of: Option<StrongRef>,
+    #[serde(default, deserialize_with = "if_readable")]
     pub(crate) exchange_attestation: Option<StrongRef>,
     #[serde(deserialize_with = "time")]
     pub(crate) settled_at: Timestamp,
@@ -25,6 +28,10 @@ pub(crate) struct Settlement {
 impl Settlement {
     pub(crate) fn is_settled(&self) -> bool {
         self.status == "settled"
+    }
+
+    pub(crate) fn is_disputed(&self) -> bool {
+        self.status == "disputed"
     }
 
     pub(crate) fn is_refund(&self) -> bool {
@@ -39,16 +46,21 @@ pub(crate) struct ExchangePolicy {
     pub(crate) fee: Fee,
     pub(crate) self_loop: SelfLoop,
     pub(crate) supported_currencies: Vec<String>,
-    pub(crate) token_rate: Option<Rate>,
+    token_rate: Option<Value>,
+    #[serde(default, deserialize_with = "if_readable")]
     pub(crate) terms_uri: Option<String>,
+    #[serde(default, deserialize_with = "if_readable")]
     pub(crate) terms_version: Option<String>,
+    #[serde(default, deserialize_with = "if_readable")]
     pub(crate) token_grant: Option<u64>,
+    #[serde(default, deserialize_with = "if_readable")]
     pub(crate) patronage_distribution: Option<PatronageRule>,
 }
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Fee {
+    #[serde(deserialize_with = "basis_points")]
     pub(crate) bps: u64,
     pub(crate) min_minor: u64,
 }
@@ -63,6 +75,7 @@ pub(crate) struct SelfLoop {
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct PatronageRule {
+    #[serde(deserialize_with = "basis_points")]
     pub(crate) fraction_bps: u64,
 }
 
@@ -109,6 +122,7 @@ pub(crate) struct TermsAcceptance {
     pub(crate) policy: StrongRef,
     pub(crate) terms_version: String,
     pub(crate) terms_uri: String,
+    #[serde(default, deserialize_with = "if_readable")]
     pub(crate) attestation: Option<StrongRef>,
 }
 
@@ -139,6 +153,13 @@ pub(crate) struct Period {
     pub(crate) start: Timestamp,
     #[serde(deserialize_with = "time")]
     pub(crate) end: Timestamp,
+}
+
+impl ExchangePolicy {
+    /// `None` if it has none, and `Some(None)` for one of an unknown form.
+    pub(crate) fn token_rate(&self) -> Option<Option<Rate>> {
+        self.token_rate.as_ref().map(from_object)
+    }
 }
 
 impl Dispute {

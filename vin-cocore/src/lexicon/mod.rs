@@ -8,6 +8,7 @@ mod work;
 use std::fmt;
 
 use jiff::Timestamp;
+use serde::de::DeserializeOwned;
 use serde::de::value::MapDeserializer;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
@@ -22,7 +23,7 @@ pub(crate) use self::work::{
 };
 
 /// A kind of record.
-pub(crate) trait Kind: serde::de::DeserializeOwned {
+pub(crate) trait Kind: DeserializeOwned {
     /// Its key in `records`.
     const NAME: &str;
     const COLLECTION: &str;
@@ -54,8 +55,8 @@ kinds! {
 
 /// The fields that are read into structs. Serde would fill one from a list too, where other readers find no fields.
 const OBJECTS: &str = "job attestation params tokens price priceCeiling paymentAuthorization ceiling sessionBudget \
-    receipt requesterAuthorization amountCharged providerPayout exchangeFee policy fee selfLoop tokenRate refundOf \
-    exchangeAttestation settlement reason outcome outcome/refundSettlement period patronageDistribution";
+    receipt requesterAuthorization amountCharged providerPayout exchangeFee fee selfLoop refundOf settlement reason \
+    outcome outcome/refundSettlement period policy";
 
 /// A record with its fields read.
 pub(crate) struct Typed<'a, T> {
@@ -143,6 +144,23 @@ impl fmt::Display for Money {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "{} {}", self.amount, self.currency)
     }
+}
+
+/// Serde would fill a struct from a list too.
+fn from_object<T: DeserializeOwned>(value: &Value) -> Option<T> {
+    T::deserialize(value).ok().filter(|_| !value.is_array())
+}
+
+/// For an optional field that only one check needs: one of an unknown form counts as absent.
+fn if_readable<'de, D: Deserializer<'de>, T: DeserializeOwned>(
+    deserializer: D,
+) -> Result<Option<T>, D::Error> {
+    Ok(from_object(&Value::deserialize(deserializer)?))
+}
+
+fn basis_points<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D::Error> {
+    let points = Some(u64::deserialize(deserializer)?).filter(|points| *points <= 10_000);
+    points.ok_or_else(|| serde::de::Error::custom("more than 10000, which is the whole"))
 }
 
 fn time<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Timestamp, D::Error> {

@@ -5,7 +5,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use vin_atproto::Did;
 
-use super::{Money, StrongRef, time};
+use super::{Money, StrongRef, from_object, time};
 
 #[derive(Deserialize)]
 pub(crate) struct Tokens {
@@ -143,8 +143,4 @@ impl Rate {
         let micro = micro.saturating_add(cost(tokens.out, self.output_price_per_m_tok));
         u128::from(price.amount) <= micro / 1_000_000 + 1
     }
-}
-
-fn from_object<T: serde::de::DeserializeOwned>(value: &Value) -> Option<T> {
-    T::deserialize(value).ok().filter(|_| value.is_object())
 }

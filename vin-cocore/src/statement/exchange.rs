@@ -8,28 +8,34 @@ use vin_atproto::{AtUri, Did, DidDocument, Record};
 use super::account::Account;
 use super::{Charge, Remark, Statement, unix};
 use crate::fetch::written_at;
-use crate::lexicon::{Dispute, ExchangeAttestation, Settlement, StrongRef, Typed};
+use crate::lexicon::{
+    Dispute, ExchangeAttestation, ExchangePolicy, Kind, Settlement, StrongRef, Typed,
+};
 use crate::record_set::ExchangeRecords;
-use crate::verify::under_authorization;
+use crate::verify::{is_policy_named, under_authorization};
 use crate::{Check, FetchError, Fetcher, RecordSet, Report, Severity, Verifier};
 
 /// The checks of one kind of record. Its report also covers the records that it names, which get their own.
 #[derive(Clone, Copy)]
 struct Own {
-    rules: Check,
+    rules: &'static [Check],
     signature: Check,
 }
 
-const SETTLEMENT: Own = Own { rules: Check::Settlement, signature: Check::SettlementSignature };
-const REFUND: Own = Own { rules: Check::Refund, signature: Check::RefundSignature };
-const DISPUTE: Own = Own { rules: Check::Dispute, signature: Check::DisputeSignature };
+const SETTLEMENT: Own = Own {
+    rules: &[Check::Settlement, Check::SettlementFee],
+    signature: Check::SettlementSignature,
+};
+const REFUND: Own = Own { rules: &[Check::Refund], signature: Check::RefundSignature };
+const DISPUTE: Own = Own { rules: &[Check::Dispute], signature: Check::DisputeSignature };
 
-struct Reader<'a> {
+struct Reader<'a, 'b> {
     fetcher: &'a Fetcher,
-    account: &'a mut Account,
+    account: &'a mut Account<'b>,
     /// It trusts the exchange's DID document.
     verifier: Verifier,
-    attestations: HashMap<AtUri, Option<Record>>,
+    /// The exchange's policies and attestations, of which many settlements name the same.
+    named: HashMap<AtUri, Option<Record>>,
     charges: BTreeMap<AtUri, Charge>,
     /// They are listed before the charges that they reverse, so they wait.
     refunds: BTreeMap<AtUri, Record>,
@@ -43,7 +49,7 @@ struct Reader<'a> {
 pub(super) async fn read(
     fetcher: &Fetcher,
     exchange: &Did,
-    account: &mut Account,
+    account: &mut Account<'_>,
     since: Timestamp,
     statement: &mut Statement,
 ) -> Result<(), FetchError> {
@@ -52,7 +58,7 @@ pub(super) async fn read(
         fetcher,
         account,
         verifier: Verifier::default().allow_documents([&exchange]),
-        attestations: HashMap::new(),
+        named: HashMap::new(),
         charges: BTreeMap::new(),
         refunds: BTreeMap::new(),
         disputed: BTreeSet::new(),
@@ -62,7 +68,9 @@ pub(super) async fn read(
     let mut pages = fetcher.pages::<Settlement>(&exchange, since);
     while let Some(page) = pages.next().await? {
         for record in page {
-            reader.settlement(record).await?;
+            if reader.account.time_of(&record).is_none_or(|time| time >= unix(Some(since))) {
+                reader.settlement(record).await?;
+            }
         }
     }
     for refund in std::mem::take(&mut reader.refunds).into_values() {
@@ -83,9 +91,9 @@ pub(super) async fn read(
     Ok(())
 }
 
-impl Reader<'_> {
+impl Reader<'_, '_> {
     async fn settlement(&mut self, record: Record) -> Result<(), FetchError> {
-        if !self.is_accounts(&record) || self.charges.contains_key(&record.uri) {
+        if !self.account.is_concerned_by(&record) || self.charges.contains_key(&record.uri) {
             return Ok(());
         }
         let Ok(settlement) = Typed::<Settlement>::read(&record) else {
@@ -98,38 +106,33 @@ impl Reader<'_> {
             self.refunds.insert(record.uri.clone(), record.clone());
             return Ok(());
         }
-        let is_disputed = settlement.status == "disputed";
-        if !settlement.is_settled() && !is_disputed {
+        if !settlement.is_settled() && !settlement.is_disputed() {
             self.leave_open("a settlement of an unknown status is not counted as a charge");
             return Ok(());
         }
-        let mut report = self
-            .verify_with_key(
-                &settlement,
-                ExchangeRecords { settlement: Some(record.clone()), ..Default::default() },
-            )
-            .await?;
-        match self
-            .account
-            .fetch_authorization(self.fetcher, &settlement.requester_authorization)
-            .await?
+        let records = ExchangeRecords { settlement: Some(record.clone()), ..Default::default() };
+        let mut report = self.verify_under(&settlement, records).await?;
+        let (named, mut notes) =
+            (&settlement.requester_authorization, report.on(Check::Settlement));
+        if *named.uri.did() != self.account.did {
+            let message = format!("it charges {} for this account's work", named.uri.did());
+            notes.fail("settlement-authorization-mismatch", message);
+        } else if let Some(authorization) =
+            self.account.fetch_authorization(self.fetcher, named).await?
         {
-            Some(authorization) => {
-                under_authorization(&settlement, authorization, &mut report.on(Check::Settlement))
-            }
-            None => {
-                self.leave_open("the account no longer has the authorization that a charge names")
-            }
+            under_authorization(&settlement, authorization, &mut notes);
+        } else {
+            self.leave_open("the account no longer has the authorization that a charge names");
         }
         self.note(&record, SETTLEMENT, &report);
         let charge = Charge {
             settlement: record.uri.clone(),
             receipt: settlement.receipt.uri.clone(),
-            at: unix(Some(settlement.settled_at)),
+            at: self.account.time_of(&record).unwrap_or(0),
             amount: settlement.amount_charged.clone(),
             refunded: 0,
             authorization: settlement.requester_authorization.uri.clone(),
-            is_disputed,
+            is_disputed: settlement.is_disputed(),
         };
         self.charges.insert(record.uri.clone(), charge);
         Ok(())
@@ -140,7 +143,7 @@ impl Reader<'_> {
         let settlement = self.fetcher.named::<Settlement>(refund.refund_of.clone()).await?;
         let records =
             ExchangeRecords { settlement, refund: Some(record.clone()), ..Default::default() };
-        let report = self.verify_with_key(&refund, records).await?;
+        let report = self.verify_under(&refund, records).await?;
         let holds = self.note(&record, REFUND, &report);
         let Some(original) = refund.refund_of.as_ref().filter(|_| holds) else {
             return Ok(());
@@ -148,7 +151,10 @@ impl Reader<'_> {
         let (at, returned) = (unix(Some(refund.settled_at)), &refund.amount_charged);
         let remark =
             |code, message: String| Remark::error(code, &record.uri, at, message).of(returned);
-        self.remarks.push(remark("refund", format!("it reverses {}", original.uri)).warning());
+        let is_counted = self.charges.contains_key(&original.uri);
+        let outside = if is_counted { "" } else { ", which is not among the period's charges" };
+        self.remarks
+            .push(remark("refund", format!("it reverses {}{outside}", original.uri)).warning());
         if let Some(charge) = self.charges.get_mut(&original.uri) {
             let total = charge.refunded.saturating_add(returned.amount);
             charge.refunded = total.min(charge.amount.amount);
@@ -179,7 +185,7 @@ impl Reader<'_> {
             return Ok(());
         }
         let settlement = self.fetcher.named::<Settlement>(Some(named.clone())).await?;
-        if !settlement.as_ref().is_some_and(|settlement| self.is_accounts(settlement)) {
+        if !settlement.as_ref().is_some_and(|settlement| self.account.is_concerned_by(settlement)) {
             return Ok(());
         }
         self.disputed.insert(named.uri.clone());
@@ -209,31 +215,38 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn is_accounts(&self, settlement: &Record) -> bool {
-        StrongRef::at(settlement, "/requesterAuthorization")
-            .is_some_and(|named| *named.uri.did() == self.account.did)
-    }
-
     fn verify(&self, exchange: ExchangeRecords) -> Report {
         self.verifier.verify_set(&RecordSet { exchange, ..RecordSet::default() }, 0)
     }
 
-    /// With the exchange attestation that says which key signed the settlement.
-    async fn verify_with_key(
+    /// With the policy that the settlement names, and the exchange attestation that says which key signed it.
+    async fn verify_under(
         &mut self,
         settlement: &Settlement,
         mut records: ExchangeRecords,
     ) -> Result<Report, FetchError> {
         if let Some(named) = &settlement.exchange_attestation {
-            if !self.attestations.contains_key(&named.uri) {
-                let fetched =
-                    self.fetcher.named::<ExchangeAttestation>(Some(named.clone())).await?;
-                self.attestations.insert(named.uri.clone(), fetched);
-            }
-            records.exchange_attestation =
-                self.attestations.get(&named.uri).cloned().flatten().filter(|it| named.names(it));
+            let attestation = self.fetch_named::<ExchangeAttestation>(named).await?;
+            records.exchange_attestation = attestation.filter(|it| named.names(it));
+        }
+        if let Some(named) = settlement.policy.as_ref().filter(|_| settlement.is_settled()) {
+            let policy = self.fetch_named::<ExchangePolicy>(named).await?;
+            records.exchange_policy = policy.filter(|it| is_policy_named(it, named));
+        }
+        if settlement.is_settled() && records.exchange_policy.is_none() {
+            self.leave_open("the fee is not checked, for want of the policy");
         }
         Ok(self.verify(records))
+    }
+
+    async fn fetch_named<T: Kind>(
+        &mut self,
+        link: &StrongRef,
+    ) -> Result<Option<Record>, FetchError> {
+        if !self.named.contains_key(&link.uri) {
+            self.named.insert(link.uri.clone(), self.fetcher.named::<T>(Some(link.clone())).await?);
+        }
+        Ok(self.named.get(&link.uri).cloned().flatten())
     }
 
     /// Keeps what a report says of this record, and tells whether the record holds.
@@ -242,9 +255,9 @@ impl Reader<'_> {
             self.leave_open(&format!("the signature is not checked, since {reason}"));
         }
         let mut errors = report.findings.iter().filter(|it| it.severity == Severity::Error);
-        let Some(error) =
-            errors.find(|it| [Check::Records, own.rules, own.signature].contains(&it.check))
-        else {
+        let Some(error) = errors.find(|it| {
+            [Check::Records, own.signature].contains(&it.check) || own.rules.contains(&it.check)
+        }) else {
             return true;
         };
         let message = format!("{}: {}", error.code, error.message);

@@ -4,6 +4,8 @@ mod account;
 mod exchange;
 mod tally;
 
+use std::collections::{BTreeSet, HashSet};
+
 use jiff::Timestamp;
 use vin_atproto::{AtUri, Did};
 use vin_support::text::excerpt;
@@ -26,6 +28,16 @@ pub struct Statement {
     pub not_checked: Vec<String>,
 }
 
+/// What the one who asks knows of the account's dealings, whatever has been deleted from its repository.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Dealings {
+    /// Exchanges that the account has authorized.
+    pub exchanges: BTreeSet<Did>,
+    /// Receipts that are made out to the account.
+    pub receipts: HashSet<AtUri>,
+}
+
 /// A settlement that took money from the account, or that would have if the work had not been free.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -34,7 +46,7 @@ pub struct Charge {
     pub settlement: AtUri,
     /// The work that it is for.
     pub receipt: AtUri,
-    /// Its `settledAt`, in Unix seconds.
+    /// Its `settledAt` in Unix seconds, or when its authorization was made if that is later.
     pub at: u64,
     /// What was taken.
     pub amount: Money,
@@ -68,10 +80,22 @@ impl Fetcher {
     ///
     /// An exchange lists all its members' settlements together, so this reads them all. It fails if any listing
     /// cannot be read to its end.
-    pub async fn statement(&self, account: &Did, since: u64) -> Result<Statement, FetchError> {
+    pub async fn statement(
+        &self,
+        account: &Did,
+        known: &Dealings,
+        since: u64,
+    ) -> Result<Statement, FetchError> {
         let (mut statement, since) = (Statement::default(), timestamp(since));
-        let mut account = Account::read(self, account, since, &mut statement).await?;
-        for exchange in account.exchanges() {
+        let mut account = Account::read(self, account, known, since, &mut statement).await?;
+        if account.exchanges.is_empty() {
+            let reason = format!(
+                "no exchange was read: no record of {} in the period names one",
+                account.did
+            );
+            statement.not_checked.push(reason);
+        }
+        for exchange in account.exchanges.clone() {
             exchange::read(self, &exchange, &mut account, since, &mut statement).await?;
         }
         statement

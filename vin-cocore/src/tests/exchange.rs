@@ -82,6 +82,7 @@ fn each_rule_of_an_exchange_refuses_with_its_own_code() {
         ("rebate/patronageScore", json!(71), "patronage-score"),
         ("rebate/totalPatronage", json!(0), "patronage-score"),
         ("rebate/tokensCredited", json!(687), "patronage-over-share"),
+        ("policy/fee/bps", json!(10_001), "lexicon-invalid"),
         ("policy/exchange", json!(OTHER), "policy-owner-mismatch"),
     ];
     for (path, value, code) in cases {
@@ -156,6 +157,34 @@ fn a_refund_given_as_the_settlement_is_bounded_by_the_receipts_price() {
         let report = judge(&evidence);
         assert_eq!(codes(&report, Severity::Error), errors);
         assert_eq!(report.outcome(Check::SettlementSignature), Outcome::Pass);
+    }
+}
+
+#[test]
+fn a_disputed_settlement_may_not_charge_more_than_the_price() {
+    let edits = [("settlement/status", json!("disputed")), ("receipt/price/amount", json!(39))];
+    assert_eq!(judge(&chain(&edits[..1])).outcome(Check::Settlement), Outcome::Pass);
+    assert_eq!(codes(&judge(&chain(&edits)), Severity::Error), ["amount-vs-price"]);
+}
+
+#[test]
+fn a_charge_is_held_to_what_is_left_of_its_work() {
+    let cases = [
+        ("receipt/price/amount", json!(40), vec![]),
+        ("receipt/price/amount", json!(39), vec!["amount-vs-price"]),
+        ("authorization/ceiling/amount", json!(39), vec!["over-ceiling"]),
+        ("authorization/exchange", json!(OTHER), vec!["wrong-exchange"]),
+        ("authorization/@", json!(OTHER), vec!["settlement-authorization-mismatch"]),
+        ("policy/fee/bps", json!(100), vec!["fee-mismatch"]),
+    ];
+    for (path, value, errors) in cases {
+        let whole = chain(&[(path, value)]);
+        let mut left = only(&whole, &["settlement", "exchange_policy"]);
+        left["records"]["settled_receipt"] = whole["records"]["receipt"].clone();
+        left["records"]["settled_authorization"] = whole["records"]["authorization"].clone();
+        let report = judge(&left);
+        assert_eq!(codes(&report, Severity::Error), errors, "{path}");
+        assert_ne!(report.outcome(Check::Settlement), Outcome::Pass);
     }
 }
 

@@ -40,6 +40,16 @@ fn what_cannot_be_checked_is_left_open_with_its_reason() {
         ("job/acceptedTrustLevel", json!("quantum"), Check::Job, "unknown trust level"),
         ("provider/attestationPubKey", Value::Null, Check::ProviderRecord, "another key"),
         ("settlement/policy", Value::Null, Check::SettlementFee, "names no policy"),
+        ("settlement/policy", json!("at://x"), Check::SettlementFee, "names no policy"),
+        ("settlement/status", json!("escrowed"), Check::Settlement, "under the status"),
+        ("policy/tokenRate", json!({"perModel": []}), Check::SettlementFee, "unknown form"),
+        ("policy/patronageDistribution", json!({"mode": "new"}), Check::TokenPatronage, "no rule"),
+        (
+            "policy/patronageDistribution/fractionBps",
+            json!(50_000),
+            Check::TokenPatronage,
+            "no rule",
+        ),
         ("policy/tokenRate/currency", json!("USD"), Check::SettlementFee, "not in CC"),
         (
             "receipt/outputCipherCommitment",

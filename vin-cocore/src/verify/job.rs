@@ -105,10 +105,11 @@ fn schemas(Chain { receipt, job, .. }: &Chain, notes: &mut Notes) {
                 format!("the job's {name} has no canonical form to compare"),
             );
         } else if expected != *signed {
-            notes.fail(
-                &format!("{name}-hash-mismatch"),
-                format!("the receipt's {name} hash is not the job's"),
-            );
+            let message = match signed {
+                Some(_) => format!("the receipt's {name} hash is not the job's"),
+                None => format!("the receipt does not commit to the job's {name}"),
+            };
+            notes.fail(&format!("{name}-hash-mismatch"), message);
         }
     }
 }

@@ -150,6 +150,9 @@ async fn backend(options: &Options, row: Row) -> anyhow::Result<(String, Option<
     let [model, url] = row.spec.setting_names;
     let source = Source::start(&options.catalogue, row).await?;
     source.backend.warning().into_iter().for_each(|text| warn("backend", text));
-    let doubt = source.check().await.map_err(|cause| anyhow!("{cause} (see {url} and {model})"))?;
+    let doubt = source.check().await.map_err(|cause| match source.backend.is_known_to_fail() {
+        true => anyhow!(cause),
+        false => anyhow!("{cause} (see {url} and {model})"),
+    })?;
     Ok((source.to_string(), doubt.map(|doubt| format!("{doubt}; see {model}"))))
 }

@@ -17,6 +17,8 @@ pub(crate) struct Memo {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct CocoreWork {
     pub(crate) account: Did,
+    /// Absent if its authorization could not be read.
+    pub(crate) exchange: Option<Did>,
     pub(crate) receipt: AtUri,
     pub(crate) price: Money,
 }
@@ -56,7 +58,9 @@ impl Memo {
 impl CocoreWork {
     fn of_evidence(evidence: &Value) -> Option<Self> {
         let receipt = evidence.pointer("/records/receipt")?;
+        let exchange = evidence.pointer("/records/authorization/value/exchange");
         Some(Self {
+            exchange: exchange.and_then(|exchange| Did::deserialize(exchange).ok()),
             account: Did::deserialize(receipt.pointer("/value/requester")?).ok()?,
             receipt: AtUri::deserialize(receipt.get("uri")?).ok()?,
             price: Money::deserialize(receipt.pointer("/value/price")?).ok()?,

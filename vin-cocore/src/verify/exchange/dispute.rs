@@ -18,8 +18,7 @@ impl Exchange<'_> {
             Some(settlement) if dispute.settlement.names(settlement.record) => {}
             // The lexicon lets an exchange mark the settlement itself, which changes its CID.
             Some(settlement)
-                if dispute.settlement.uri == settlement.record.uri
-                    && settlement.status == "disputed" =>
+                if dispute.settlement.uri == settlement.record.uri && settlement.is_disputed() =>
             {
                 notes.skip("the settlement has been edited since the dispute named it");
             }

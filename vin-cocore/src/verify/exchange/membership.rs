@@ -48,7 +48,7 @@ impl Exchange<'_> {
         notes.expect(score <= total && total > 0, "patronage-score", message);
         let Some(policy) = self.policy_of(&rebate.policy, &rebate.exchange, notes) else { return };
         let Some(rule) = &policy.patronage_distribution else {
-            return notes.skip("the policy has no rule for rebates");
+            return notes.skip("the policy has no rule for rebates that can be read");
         };
         let Some([exchanges, lexicons]) = shares(rebate, rule.fraction_bps) else {
             return notes.skip("the figures give no share");

@@ -1,6 +1,7 @@
 //! The exchange's records: their shapes, and which of them name which.
 
 mod dispute;
+mod fee;
 mod membership;
 mod settlement;
 mod signatures;
@@ -13,8 +14,8 @@ pub(crate) use self::settlement::under_authorization;
 use super::documents::Documents;
 use super::records::{Chain, content};
 use crate::lexicon::{
-    Dispute, ExchangeAttestation, ExchangePolicy, Patronage, Settlement, StrongRef,
-    TermsAcceptance, TokenGrant, Typed,
+    Authorization, Dispute, ExchangeAttestation, ExchangePolicy, Patronage, Receipt, Settlement,
+    StrongRef, TermsAcceptance, TokenGrant, Typed,
 };
 use crate::report::Notes;
 use crate::{Check, RecordSet, Report};
@@ -29,6 +30,8 @@ pub(super) struct Exchange<'a> {
     terms: Option<Typed<'a, TermsAcceptance>>,
     grant: Option<Typed<'a, TokenGrant>>,
     patronage: Option<Typed<'a, Patronage>>,
+    settled_receipt: Option<Typed<'a, Receipt>>,
+    settled_authorization: Option<Typed<'a, Authorization>>,
     proofs: &'a BTreeMap<AtUri, String>,
 }
 
@@ -45,6 +48,12 @@ impl<'a> Exchange<'a> {
                 terms: records.terms_acceptance.as_ref().map(Typed::read).transpose()?,
                 grant: records.token_grant.as_ref().map(Typed::read).transpose()?,
                 patronage: records.token_patronage.as_ref().map(Typed::read).transpose()?,
+                settled_receipt: records.settled_receipt.as_ref().map(Typed::read).transpose()?,
+                settled_authorization: records
+                    .settled_authorization
+                    .as_ref()
+                    .map(Typed::read)
+                    .transpose()?,
                 proofs: &set.repository_proofs,
             })
         };
@@ -83,6 +92,8 @@ impl<'a> Exchange<'a> {
         content(self.terms.as_ref(), notes);
         content(self.grant.as_ref(), notes);
         content(self.patronage.as_ref(), notes);
+        content(self.settled_receipt.as_ref(), notes);
+        content(self.settled_authorization.as_ref(), notes);
     }
 
     /// The policy that a record of `exchange` names, if it is at hand. If not, the check stays open.

@@ -1,7 +1,7 @@
-//! A settlement, its fee and its refund.
+//! A settlement and its refund.
 
 use super::Exchange;
-use crate::lexicon::{Authorization, ExchangePolicy, Receipt, Settlement, Typed};
+use crate::lexicon::{Authorization, Receipt, Settlement, Typed};
 use crate::report::Notes;
 use crate::verify::SKEW;
 use crate::verify::records::Chain;
@@ -9,7 +9,7 @@ use crate::verify::records::Chain;
 impl Exchange<'_> {
     pub(super) fn settlement(&self, chain: Option<&Chain>, notes: &mut Notes) {
         let Some(settlement) = &self.settlement else { return };
-        alone_and_for(settlement, chain, notes);
+        self.against_work(settlement, chain, notes);
         if !settlement.is_settled() {
             notes
                 .warn("not-settled", format!("the settlement's status is {:?}", settlement.status));
@@ -22,7 +22,7 @@ impl Exchange<'_> {
         let message = format!("the refund's status is {:?}", refund.status);
         notes.expect(refund.is_refund(), "not-a-refund", message);
         let Some(original) = &self.settlement else {
-            alone_and_for(refund, chain, notes);
+            self.against_work(refund, chain, notes);
             return notes.skip("the settlement that it reverses is not at hand");
         };
         // What holds between the original and the work is the check `settlement`'s to say.
@@ -48,58 +48,78 @@ impl Exchange<'_> {
         notes.done();
     }
 
-    pub(super) fn fee(&self, chain: Option<&Chain>, notes: &mut Notes) {
-        let Some(settlement) = &self.settlement else { return };
-        let Some(named) = &settlement.policy else {
-            return notes.skip("the settlement names no policy");
-        };
-        let policy = self.policy_of(named, settlement.owner(), notes);
-        match policy.zip(chain) {
-            _ if !settlement.is_settled() => notes.skip("only a settled charge has a fee"),
-            None => notes.skip("the receipt is not at hand"),
-            Some((policy, chain)) => follows(policy, settlement, &chain.receipt, notes),
+    /// The rules of one settlement, and those between it and as much of the work as is at hand.
+    fn against_work(
+        &self,
+        settlement: &Typed<Settlement>,
+        chain: Option<&Chain>,
+        notes: &mut Notes,
+    ) {
+        let receipt = chain.map(|chain| &chain.receipt).or(self.settled_receipt.as_ref());
+        let authorization = chain.and_then(|chain| chain.authorization.as_ref());
+        let authorization = authorization.or(self.settled_authorization.as_ref());
+        let named = &settlement.requester_authorization;
+        if let Some(receipt) = receipt {
+            let message = format!("the settlement is for {}", settlement.receipt);
+            notes.expect(
+                settlement.receipt.names(receipt.record),
+                "settlement-receipt-mismatch",
+                message,
+            );
         }
-        notes.done();
+        let is_jobs = match chain {
+            Some(chain) => *named == chain.job.payment_authorization,
+            None => receipt.is_none_or(|receipt| receipt.requester == *named.uri.did()),
+        };
+        notes.expect(
+            is_jobs
+                && self
+                    .settled_authorization
+                    .as_ref()
+                    .is_none_or(|given| named.names(given.record)),
+            "settlement-authorization-mismatch",
+            "the settlement draws on another job's authorization",
+        );
+        sums(settlement, notes);
+        match receipt {
+            Some(receipt) => for_price(settlement, receipt, notes),
+            None => notes.skip("it adds up, but its receipt is not at hand"),
+        }
+        match authorization {
+            Some(authorization) => under_authorization(settlement, authorization, notes),
+            None => notes
+                .skip("without the authorization, nothing says that this exchange could charge"),
+        }
+        let Some(Chain { job, .. }) = chain else {
+            return notes.skip("it fits its receipt, whose job or attestation is not at hand");
+        };
+        let exchange = settlement.owner();
+        let is_accepted =
+            job.accepted_exchanges.is_empty() || job.accepted_exchanges.contains(exchange);
+        // With an authorization, its own check holds it to the job's list.
+        let message = format!("the job does not accept {exchange}");
+        notes.expect(is_accepted || authorization.is_some(), "wrong-exchange", message);
     }
 }
 
-/// The rules of one settlement, and those between it and the work if that is at hand.
-fn alone_and_for(settlement: &Typed<Settlement>, chain: Option<&Chain>, notes: &mut Notes) {
-    let Some(Chain { receipt, job, authorization, .. }) = chain else {
-        sums(settlement, notes);
-        return notes.skip("it adds up, but its receipt is not at hand");
-    };
-    let message = format!("the settlement is for {}", settlement.receipt);
-    notes.expect(settlement.receipt.names(receipt.record), "settlement-receipt-mismatch", message);
-    notes.expect(
-        settlement.requester_authorization == job.payment_authorization,
-        "settlement-authorization-mismatch",
-        "the settlement draws on another job's authorization",
-    );
+fn for_price(settlement: &Settlement, receipt: &Receipt, notes: &mut Notes) {
     notes.expect(
         receipt.completed_at.duration_since(settlement.settled_at) <= SKEW,
         "settled-before-completed",
         "the settlement is dated before the work ended",
     );
-    sums(settlement, notes);
     let (amount, price) = (&settlement.amount_charged, &receipt.price);
-    if settlement.is_settled() {
-        let message = format!("the settlement charges {amount} for a price of {price}");
-        notes.expect(amount == price, "amount-vs-price", message);
-    } else if settlement.is_refund() {
+    if settlement.is_refund() {
         let message = format!("the refund returns {amount} of a price of {price}");
         notes.expect(amount.currency == price.currency, "currency-mismatch", &message);
-        notes.expect(amount.amount <= price.amount, "refund-over-charge", &message);
+        return notes.expect(amount.amount <= price.amount, "refund-over-charge", &message);
     }
-    let Some(authorization) = authorization else {
-        let exchange = settlement.owner();
-        let accepted =
-            job.accepted_exchanges.is_empty() || job.accepted_exchanges.contains(exchange);
-        notes.expect(accepted, "wrong-exchange", format!("the job does not accept {exchange}"));
-        return notes
-            .skip("without the authorization, nothing says that this exchange could charge");
-    };
-    under_authorization(settlement, authorization, notes);
+    let message = format!("the settlement charges {amount} for a price of {price}");
+    if settlement.is_settled() || (settlement.is_disputed() && amount.amount >= price.amount) {
+        notes.expect(amount == price, "amount-vs-price", message);
+    } else {
+        notes.skip(format!("{message}, under the status {:?}", settlement.status));
+    }
 }
 
 fn sums(settlement: &Typed<Settlement>, notes: &mut Notes) {
@@ -141,40 +161,4 @@ pub(crate) fn under_authorization(
     let message = format!("the settlement charges {charged}, and the ceiling is {ceiling}");
     notes.expect(charged.currency == ceiling.currency, "currency-mismatch", &message);
     notes.expect(charged.amount <= ceiling.amount, "over-ceiling", &message);
-}
-
-fn follows(
-    policy: &ExchangePolicy,
-    settlement: &Settlement,
-    receipt: &Typed<Receipt>,
-    notes: &mut Notes,
-) {
-    let price = &receipt.price;
-    notes.expect(
-        policy.supported_currencies.contains(&price.currency),
-        "currency-not-supported",
-        format!("the exchange's policy does not list {}", price.currency),
-    );
-    match &policy.token_rate {
-        Some(rate) if rate.currency != price.currency => {
-            notes.skip(format!("the exchange's token rate is not in {}", price.currency));
-        }
-        Some(rate) => notes.expect(
-            rate.covers(receipt),
-            "price-over-rate",
-            format!("{price} is more than the exchange's token rate asks"),
-        ),
-        None => {}
-    }
-    let due = match (*receipt.owner() == receipt.requester, policy.self_loop.fee_waived) {
-        (true, true) => 0,
-        (true, false) => policy.self_loop.min_minor.unwrap_or(0).into(),
-        (false, _) => (u128::from(price.amount) * u128::from(policy.fee.bps) / 10_000)
-            .max(policy.fee.min_minor.into()),
-    };
-    // A floor never takes more than the price, so pro bono work owes nothing.
-    let due = due.min(price.amount.into());
-    let message =
-        format!("the exchange took {}, and its policy gives {due}", settlement.exchange_fee);
-    notes.expect(due == u128::from(settlement.exchange_fee.amount), "fee-mismatch", message);
 }

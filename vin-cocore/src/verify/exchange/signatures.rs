@@ -59,7 +59,7 @@ impl Exchange<'_> {
             }
             _ => Doubt::of_signature(
                 document,
-                format!("{} did not sign this {}", signed.exchange, signed.name),
+                format!("no key that {} publishes signed this {}", signed.exchange, signed.name),
             ),
         }
     }

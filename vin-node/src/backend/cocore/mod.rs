@@ -85,7 +85,8 @@ impl Backend for Bridge {
             params: vec!["max_tokens"],
             why_no_tools: Some(NO_TOOLS),
             images: true,
-            response_format: true,
+            // That pool drops it without a word.
+            response_format: self.pool != Pool::ProBono,
             streams: true,
             max_tokens: Some(MAX_TOKENS),
             ..Abilities::default()
@@ -93,7 +94,7 @@ impl Backend for Bridge {
     }
 
     fn admit(&self, task: &mut Task) -> Result<(), BackendError> {
-        Order::new(task, self.pool).map(drop)
+        Order::new(task).map(drop)
     }
 
     /// The end comes only once the provider's records are verified. Unless `is_live`, so do the words.
@@ -142,7 +143,7 @@ impl Bridge {
         is_live: bool,
         sender: &Sender,
     ) -> Result<Ending, BackendError> {
-        let order = Order::new(task, self.pool)?;
+        let order = Order::new(task)?;
         let mut relay = is_live.then(|| Relay::new(sender));
         let answer = self.chat.stream(&order.request, self.retry_for, |piece| {
             if let Some(relay) = &mut relay {

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 use vin_chat::Conversation;
-use vin_cocore::{ChatError, ChatRequest, Pool};
+use vin_cocore::{ChatError, ChatRequest};
 
 use crate::backend::error::BackendError;
 use crate::backend::task::Task;
@@ -18,12 +18,12 @@ pub(super) struct Order {
 }
 
 impl Order {
-    pub(super) fn new(task: &Task, pool: Pool) -> Result<Self, BackendError> {
+    pub(super) fn new(task: &Task) -> Result<Self, BackendError> {
         let salt = task.nonce.to_string();
         let limit = task.params.get("max_tokens").and_then(Value::as_u64);
         let limit = limit.and_then(|limit| u32::try_from(limit).ok()).unwrap_or_default();
         if task.is_verbatim {
-            return Self::of_conversation(task, pool, &salt, limit);
+            return Self::of_conversation(task, &salt, limit);
         }
         let turns = task.job.prompt.messages().iter().map(|turn| (turn.role, &*turn.content));
         let request = ChatRequest::salted(&task.model, &salt, turns, limit).map_err(refusal)?;
@@ -36,14 +36,9 @@ impl Order {
         Ok(Self { request, carries_input: true })
     }
 
-    fn of_conversation(
-        task: &Task,
-        pool: Pool,
-        salt: &str,
-        limit: u32,
-    ) -> Result<Self, BackendError> {
+    fn of_conversation(task: &Task, salt: &str, limit: u32) -> Result<Self, BackendError> {
         let conversation = Conversation::of(task.request.inputs());
-        let format = conversation.response_format().map(|text| format(text, pool)).transpose()?;
+        let format = conversation.response_format().map(format).transpose()?;
         let turns = conversation.messages();
         let request =
             ChatRequest::salted_conversation(&task.model, salt, turns, format.as_ref(), limit)
@@ -53,12 +48,8 @@ impl Order {
     }
 }
 
-fn format(text: &str, pool: Pool) -> Result<Value, BackendError> {
+fn format(text: &str) -> Result<Value, BackendError> {
     let refused = |cause| BackendError::Refused { param: Some(FORMAT), cause };
-    if pool == Pool::ProBono {
-        let cause = format!("{FORMAT} would be dropped by co/core's pro bono pool; leave it out");
-        return Err(refused(cause));
-    }
     vin_core::json::parse_wide(text.as_bytes())
         .map_err(|error| refused(format!("{FORMAT} cannot be committed to: {error}")))
 }

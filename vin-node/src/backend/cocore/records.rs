@@ -64,7 +64,10 @@ impl RecordChecker {
             "receipt_cid": receipt.cid,
             "evidence_hash": Digest::of_json(&carried),
         });
-        let finish = accepted.finish(order.request.max_tokens());
+        // A provider may have run under a lower limit than it was asked to.
+        let applied = receipt.value.pointer("/params/maxTokens").and_then(Value::as_u64);
+        let applied = applied.and_then(|limit| u32::try_from(limit).ok()).unwrap_or(u32::MAX);
+        let finish = accepted.finish(order.request.max_tokens().min(applied));
         Ok(Ending {
             details: Map::from_iter([(NAME.to_owned(), binding)]),
             proof: Map::from_iter([(NAME.to_owned(), carried)]),

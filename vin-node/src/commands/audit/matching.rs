@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use serde::Serialize;
 use vin_atproto::{AtUri, Did};
-use vin_cocore::{Charge, Money, Remark, Severity, Statement};
+use vin_cocore::{Charge, Dealings, Money, Remark, Severity, Statement};
 use vin_support::text::excerpt;
 use vin_x402::{Amount, LedgerEntry, State};
 
@@ -74,6 +74,17 @@ impl Sales {
 
     pub(super) fn accounts(&self) -> BTreeSet<Did> {
         self.by_receipt.values().map(|sale| sale.work.account.clone()).collect()
+    }
+
+    /// What the sales since this time show of an account's dealings.
+    pub(super) fn dealings(&self, account: &Did, since: u64) -> Dealings {
+        let mut dealings = Dealings::default();
+        let sales = self.by_receipt.values().filter(|sale| sale.entry.created_at >= since);
+        for work in sales.map(|sale| &sale.work).filter(|work| work.account == *account) {
+            dealings.exchanges.extend(work.exchange.clone());
+            dealings.receipts.insert(work.receipt.clone());
+        }
+        dealings
     }
 
     /// Why the ledger cannot tell whether a charge that no sale names had one.

@@ -65,9 +65,12 @@ pub(super) async fn run(args: &Args) -> ExitCode {
 async fn audit(args: &Args) -> anyhow::Result<Audit> {
     let kept_since = kept_since(args.ledger.ledger_retention);
     let since = args.since.unwrap_or(kept_since);
-    let sold_on = read_sales(&args.target).await?.accounts();
-    let accounts: BTreeSet<Did> =
-        if args.account.is_empty() { sold_on } else { args.account.iter().cloned().collect() };
+    let sales = read_sales(&args.target).await?;
+    let accounts: BTreeSet<Did> = if args.account.is_empty() {
+        sales.accounts()
+    } else {
+        args.account.iter().cloned().collect()
+    };
     ensure!(
         !accounts.is_empty(),
         "no sale in the ledger names a co/core account; give yours as --account DID"
@@ -76,7 +79,7 @@ async fn audit(args: &Args) -> anyhow::Result<Audit> {
     let fetcher = Fetcher::new(args.records.network()?);
     let mut statements = Vec::new();
     for account in &accounts {
-        let statement = fetcher.statement(account, since).await;
+        let statement = fetcher.statement(account, &sales.dealings(account, since), since).await;
         statements
             .push(statement.with_context(|| format!("the audit of {account} is not complete"))?);
     }
