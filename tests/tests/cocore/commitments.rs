@@ -196,6 +196,8 @@ async fn work_under_another_schema_or_image_is_not_sold() {
         assert!(answer.text.contains(cause), "{cause}: {}", answer.text);
     }
     assert_eq!(shop.facilitator.charges().len(), 0);
+    cocore.next(Act::Misfile(|job| job["tools"] = json!([])));
+    shop.sells().await;
 }
 
 /// The verdict on `honest` if a node signs that its records answer the `inputs` of `claimed`.

@@ -85,7 +85,7 @@ impl ChatRequest {
                 "outputSchemaHash",
                 of_receipt("outputSchemaHash") == self.output_schema_hash().as_deref(),
             ),
-            ("tools", of_job("tools") == self.tools.as_ref()),
+            ("tools", offered(of_job("tools")) == offered(self.tools.as_ref())),
             ("toolSchemaHash", of_receipt("toolSchemaHash") == self.tool_schema_hash().as_deref()),
         ];
         members.into_iter().find(|(_, is_same)| !is_same).map(|(name, _)| name)
@@ -122,6 +122,11 @@ impl ChatRequest {
         let input = lines.map_or_else(|| envelope(messages), Ok)?;
         Ok(Self { input, is_enveloped, max_tokens, tools, output_schema, body })
     }
+}
+
+/// An empty list offers no tool.
+fn offered(tools: Option<&Value>) -> Option<&Value> {
+    tools.filter(|tools| tools.as_array().is_none_or(|list| !list.is_empty()))
 }
 
 pub(super) fn salt_turn(salt: &str) -> Value {

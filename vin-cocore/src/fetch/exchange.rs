@@ -63,10 +63,10 @@ impl Fetcher {
         }
         self.add_named(records).await?;
         let receipt = link(&records.settlement, "/receipt").or(link(&records.refund, "/receipt"));
-        if let Some(receipt) = receipt.filter(|_| set.work.is_none()) {
-            if unless_gone(self.add_work(set, &receipt.uri, verifier).await)?.is_none() {
-                self.add_remains(&mut set.exchange, receipt).await?;
-            }
+        if let Some(receipt) = receipt.filter(|_| set.work.is_none())
+            && unless_gone(self.add_work(set, &receipt.uri, verifier).await)?.is_none()
+        {
+            self.add_remains(&mut set.exchange, receipt).await?;
         }
         self.add_exchange(set, uri).await
     }
