@@ -1,12 +1,14 @@
 //! Passing a provider's words on before its records are there.
 
+use futures::channel::mpsc::UnboundedSender;
 use vin_chat::upstream::Splitter;
 use vin_chat::{Delta, Message};
 use vin_cocore::Piece;
 
-use super::Sender;
 use crate::backend::contract::Event;
 use crate::backend::error::BackendError;
+
+pub(super) type Sender = UnboundedSender<Result<Event, BackendError>>;
 
 pub(super) struct Relay<'a> {
     sender: &'a Sender,

@@ -11,12 +11,12 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use async_trait::async_trait;
-use futures::channel::mpsc::{UnboundedSender, unbounded};
+use futures::channel::mpsc::unbounded;
 use futures::{FutureExt, StreamExt, future, stream};
 use vin_chat::upstream::whole_message;
 use vin_cocore::{ChatClient, ChatError, Pool};
 
-use self::live::Relay;
+use self::live::{Relay, Sender};
 pub(crate) use self::options::Options;
 use self::order::Order;
 use self::records::RecordChecker;
@@ -34,8 +34,6 @@ const NO_TOOLS: &str = "are not sold here, nor are their calls and results: no c
 const NO_CONFIDENTIAL_WORKER: &str = "the confidential pool reaches no current worker: co/core's \
     chat API cannot encrypt to their keys, so expect every job to be refused; \
     use --cocore-pool verified";
-
-type Sender = UnboundedSender<Result<Event, BackendError>>;
 
 pub(super) struct Bridge {
     chat: ChatClient,

@@ -3,7 +3,7 @@
 use vin_atproto::Did;
 use vin_cocore::{Pool, TrustLevel, Verifier};
 
-use crate::backend::RecordOptions;
+use crate::backend::record_options::RecordOptions;
 
 #[derive(Debug, clap::Args)]
 #[group(skip)]

@@ -8,8 +8,10 @@ use crate::backend::error::BackendError;
 use crate::backend::task::Task;
 
 const FORMAT: &str = "response_format";
+/// Leaves room in the bodies that clients and `/v1/verify` take.
+pub(super) const MAX_EVIDENCE_BYTES: usize = 768 << 10;
 /// As JSON. It is half of what evidence may hold, which leaves room for the records and the answer.
-const MAX_CARRIED_INPUT_BYTES: usize = super::records::MAX_EVIDENCE_BYTES / 2;
+const MAX_CARRIED_INPUT_BYTES: usize = MAX_EVIDENCE_BYTES / 2;
 
 pub(super) struct Order {
     pub(super) request: ChatRequest,

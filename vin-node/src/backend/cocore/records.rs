@@ -6,14 +6,12 @@ use vin_cocore::{Answer, ChatRequest, Check, Evidence, Fetcher, Outcome, Verifie
 use vin_core::{Digest, Usage};
 
 use super::options::Options;
-use super::order::Order;
+use super::order::{MAX_EVIDENCE_BYTES, Order};
 use crate::backend::contract::Ending;
 use crate::backend::error::BackendError;
 use crate::backend::task::Task;
 
 const NAME: &str = "cocore";
-/// Leaves room in the bodies that clients and `/v1/verify` take.
-pub(super) const MAX_EVIDENCE_BYTES: usize = 768 << 10;
 
 pub(super) struct RecordChecker {
     fetcher: Fetcher,

@@ -8,9 +8,11 @@ use vin_cocore::{Charge, Dealings, Money, Remark, Severity, Statement};
 use vin_support::text::excerpt;
 use vin_x402::{Amount, LedgerEntry, State};
 
-use super::SETTLEMENT_LAG;
 use super::margin::{Tally, Totals};
 use crate::payment::{CocoreWork, Memo};
+
+/// How long after its sale a charge can come: co/core's authorizations last an hour.
+pub(super) const SETTLEMENT_LAG: u64 = 3600;
 
 /// The ledger, as far as it bears on co/core's charges.
 pub(super) struct Sales {

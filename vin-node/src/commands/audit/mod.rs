@@ -14,15 +14,12 @@ use vin_cocore::Fetcher;
 use vin_support::now;
 use vin_x402::Amount;
 
-use self::matching::{Audit, Sales};
+use self::matching::{Audit, SETTLEMENT_LAG, Sales};
 use super::admin::Target;
 use super::cells::{Format, print};
 use super::ledger::Ledger;
 use crate::backend::RecordOptions;
 use crate::payment::LedgerOptions;
-
-/// How long after its sale a charge can come: co/core's authorizations last an hour.
-const SETTLEMENT_LAG: u64 = 3600;
 
 #[derive(Debug, clap::Args)]
 #[group(skip)]
