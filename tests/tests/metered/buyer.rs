@@ -41,11 +41,12 @@ fn units(channels: &[Value], name: &str) -> u128 {
     channels.iter().map(|it| it[name].as_str().unwrap().parse::<u128>().unwrap()).sum()
 }
 
-/// Changes the first answer that this is true of.
-fn once(when: fn(&Answer) -> bool, change: fn(&mut Answer)) -> impl Fn(&mut Answer) + Send + Sync {
+/// Changes the first answer that holds a generation.
+fn once(change: fn(&mut Answer)) -> impl Fn(&mut Answer) + Send + Sync {
     let is_done = AtomicBool::new(false);
     move |answer| {
-        if when(answer) && !is_done.swap(true, Ordering::SeqCst) {
+        let is_generation = answer.status == 200 && answer.text.contains("\"proof_bundle\"");
+        if is_generation && !is_done.swap(true, Ordering::SeqCst) {
             change(answer);
         }
     }
@@ -106,7 +107,7 @@ fn a_failed_generation_frees_its_channel_and_a_deposit_that_never_landed_stays_c
 fn a_lost_reply_keeps_its_channel_until_it_is_fetched() {
     let market = Market::metered(Layout::Single, &[]);
     let home = market.nodes[0].home();
-    let relay = relay::before(&market.nodes[0], once(|it| it.status == 200, |it| it.status = 403));
+    let relay = relay::before(&market.nodes[0], once(|it| it.status = 403));
     assert_eq!(by_voucher(home, &relay.url(), &[]).code, Some(3));
     assert_eq!(channels(home, &[])[0]["state"], "in_use");
     assert_eq!(Ran::of(&mut vin(home, &["channels", "refund"])).code, Some(2));
@@ -120,7 +121,7 @@ fn a_lost_reply_keeps_its_channel_until_it_is_fetched() {
 fn it_never_signs_a_total_without_a_receipt_and_still_gets_the_rest_back() {
     let market = Market::metered(Layout::Single, &[]);
     let home = market.nodes[0].home();
-    let relay = relay::before(&market.nodes[0], once(|it| it.status == 200, |it| it.status = 403));
+    let relay = relay::before(&market.nodes[0], once(|it| it.status = 403));
     by_voucher(home, &relay.url(), &[]);
     let pending = Ran::of(&mut vin(home, &["pending", "--json"])).ok().json();
     Ran::of(&mut vin(home, &["pending", "--forget", pending[0]["id"].as_str().unwrap()])).ok();
@@ -174,7 +175,7 @@ fn a_stream_that_is_cut_is_completed_from_the_stored_reply() {
         let pieces = ["Say he", "llo."].map(vin_tests::upstream::Piece::text).into_iter();
         let pieces = pieces.chain([vin_tests::upstream::Piece::end("stop")]);
         market.upstream.always(Act::Stream(pieces.collect()));
-        let relay = relay::before(&market.nodes[0], once(|it| it.status == 200, cut));
+        let relay = relay::before(&market.nodes[0], once(cut));
         let ran = generate(market.nodes[0].home(), &relay.url(), scheme, &["--stream"]).ok();
         assert_eq!(ran.stdout.trim_end(), "Say hello.");
         assert!(ran.stderr.contains("trying again"), "{}", ran.stderr);
@@ -194,7 +195,7 @@ fn a_broken_stream_with_another_text_is_unfinished_and_the_next_run_prints_the_a
                 .unwrap(),
         );
     };
-    let relay = relay::before(&market.nodes[0], once(|it| it.status == 200, other));
+    let relay = relay::before(&market.nodes[0], once(other));
     let run = || by_voucher(market.nodes[0].home(), &relay.url(), &["--stream", "--quiet"]);
     let broken = run();
     assert_eq!(broken.code, Some(3), "{broken:?}");
@@ -208,7 +209,7 @@ fn a_metered_reply_that_does_not_state_its_charge_is_rejected() {
     let market = Market::metered(Layout::Single, &[]);
     let silent = |it: &mut Answer| it.json["proof_bundle"]["payment"] = Value::Null;
     for scheme in [Scheme::Upto, Scheme::BatchSettlement] {
-        let relay = relay::before(&market.nodes[0], once(|it| it.status == 200, silent));
+        let relay = relay::before(&market.nodes[0], once(silent));
         let ran = generate(market.nodes[0].home(), &relay.url(), scheme, &[]);
         assert_eq!(ran.code, Some(1));
         assert!(ran.stderr.contains("does not say what was charged"), "{}", ran.stderr);
