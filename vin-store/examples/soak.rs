@@ -10,7 +10,8 @@ use std::time::Instant;
 use futures::{StreamExt, TryStreamExt, stream};
 use vin_store::{Expect, SledStore, Store, Table, Write};
 
-const TABLE: Table = Table::new("soak");
+/// The replay window, which stays in memory.
+const TABLE: Table = Table::new("nonces");
 const CALLERS: usize = 64;
 /// The simulated seconds in a window. Each ends with a sweep.
 const SECONDS: u64 = 10;

@@ -143,6 +143,32 @@ pub enum StoreError {
     Invalid(String),
 }
 
+/// The expiry of an entry that is kept for good.
+#[cfg(feature = "sled")]
+pub(crate) const NEVER: u64 = u64::MAX;
+
+/// An [`Entry`] with its expiry.
+#[cfg(feature = "sled")]
+pub(crate) struct Row {
+    pub(crate) key: Vec<u8>,
+    pub(crate) value: Vec<u8>,
+    pub(crate) expires_at: u64,
+}
+
+/// The lowest and the highest key that a scan may give, as plain bounds for an SQL index.
+#[cfg(any(feature = "sled", feature = "postgres"))]
+pub(crate) fn bounds(prefix: &[u8], after: Option<&[u8]>) -> [Vec<u8>; 2] {
+    // A zero byte makes the next key, and none is over 512 bytes.
+    let next = after.map(|after| [after, &[0]].concat()).unwrap_or_default();
+    [next.max(prefix.to_vec()), [prefix, &[0xff; 512]].concat()]
+}
+
+/// A number as SQL keeps it.
+#[cfg(any(feature = "sled", feature = "postgres"))]
+pub(crate) fn signed(number: u64) -> i64 {
+    i64::try_from(number).unwrap_or(i64::MAX)
+}
+
 /// Refuses a commit that breaks the rules of [`Store::commit`], so that every store refuses the same ones.
 #[cfg(any(feature = "sled", feature = "postgres"))]
 pub(crate) fn validate(writes: &[Write]) -> Result<(), StoreError> {

@@ -30,14 +30,24 @@ fn copy_of(count: u32) -> Vec<u8> {
     count.to_be_bytes().repeat(count as usize * 397 % 3000)
 }
 
+/// An entry that may leave memory.
+fn lasting(key: String, filling: u8) -> Write {
+    Write::put(COPIES, key, [filling; 1000]).until(9)
+}
+
 /// Raises a counter and its bulky copy in another table, together.
 async fn step(store: &SledStore, lane: u8) -> Result<u32, StoreError> {
     let count = counter(store, lane).await? + 1;
-    let writes = vec![
+    let mut writes = vec![
         Write::put(COUNTERS, [lane], count.to_be_bytes()),
         Write::put(COPIES, [lane], copy_of(count)),
-        Write::put(COPIES, format!("{lane}/{count}"), [0; 1000]).expecting(Expect::Absent),
+        lasting(format!("{lane}/{count}"), 0).expecting(Expect::Absent),
     ];
+    // In a long run this one has left memory.
+    if count % 16 == 0 {
+        let earlier = lasting(format!("{lane}/{}", count / 16), 1);
+        writes.push(earlier.expecting(Expect::Value(vec![0; 1000])));
+    }
     assert_eq!(store.commit(writes, 0).await?, Commit::Applied);
     Ok(count)
 }
@@ -117,6 +127,7 @@ async fn a_killed_process_loses_no_commit_and_tears_none() {
         0,
         "sled does not sync these files"
     );
+    assert!(dir.join("overflow.sqlite").exists());
 }
 
 #[tokio::test]
@@ -225,11 +236,11 @@ async fn a_killed_store_whose_journal_is_damaged_is_refused() {
 async fn an_unknown_version_is_refused_and_left_alone() {
     let home = tempfile::tempdir().unwrap();
     let dir = used_store(home.path()).await;
-    fs::write(dir.with_extension("marker"), "vin-store 3\nsomething new\n").unwrap();
+    fs::write(dir.with_extension("marker"), "vin-store 4\nsomething new\n").unwrap();
     let before = fs::read(dir.join("db")).unwrap();
     let error = SledStore::open(&dir).err().unwrap();
     assert!(
-        matches!(&error, StoreError::Corrupt(cause) if cause.contains("format version 3")),
+        matches!(&error, StoreError::Corrupt(cause) if cause.contains("format version 4")),
         "{error}"
     );
     assert!(fs::read(dir.join("db")).unwrap() == before);
@@ -275,4 +286,138 @@ async fn one_changed_byte_is_refused_or_harmless() {
         }
     }
     assert!(refused > 0);
+}
+
+async fn fill(store: &SledStore, keys: std::ops::Range<u32>) {
+    let writes = keys.map(|n| lasting(format!("{n:05}"), 0)).collect();
+    assert_eq!(store.commit(writes, 0).await.unwrap(), Commit::Applied);
+    store.sweep(0).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_store_whose_overflow_is_damaged_is_refused() {
+    type Damage = fn(PathBuf);
+    let damages: [(&str, Damage); 5] = [
+        ("deleted", |file| fs::remove_file(file).unwrap()),
+        ("emptied", |file| edit(file, Vec::clear)),
+        ("truncated", |file| edit(file, |bytes| bytes.truncate(bytes.len() / 2))),
+        ("zeroed", |file| edit(file, |bytes| bytes.fill(0))),
+        ("rolled back", |file| fs::rename(file.with_extension("older"), file).unwrap()),
+    ];
+    for (name, damage) in damages {
+        let home = tempfile::tempdir().unwrap();
+        let dir = home.path().join("store");
+        let file = dir.join("overflow.sqlite");
+        for keys in [0..1100, 1100..2200] {
+            let _none_at_first = fs::copy(&file, file.with_extension("older"));
+            fill(&SledStore::open(&dir).unwrap(), keys).await;
+        }
+        damage(file);
+        for _ in 0..2 {
+            let error = SledStore::open(&dir).err();
+            assert!(matches!(&error, Some(StoreError::Corrupt(_))), "{name}: {error:?}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_store_is_of_version_3_only_once_entries_have_left_memory() {
+    let home = tempfile::tempdir().unwrap();
+    let dir = home.path().join("store");
+    let marker = || fs::read_to_string(dir.with_extension("marker")).unwrap();
+    let store = SledStore::open(&dir).unwrap();
+    let window =
+        (0..2000_u32).map(|n| Write::put(Table::new("nonces"), n.to_be_bytes(), "").until(9));
+    assert_eq!(store.commit(window.collect(), 0).await.unwrap(), Commit::Applied);
+    fill(&store, 0..1000).await;
+    assert!(marker().starts_with("vin-store 2\n"));
+    fill(&store, 1000..1100).await;
+    assert!(marker().starts_with("vin-store 3\n"));
+}
+
+/// A map in memory is the measure, through changes to old and new entries, sweeps and restarts.
+#[tokio::test]
+async fn entries_behave_alike_in_memory_and_out_of_it() {
+    let home = tempfile::tempdir().unwrap();
+    let dir = home.path().join("store");
+    let mut model = std::collections::BTreeMap::<Vec<u8>, (Vec<u8>, u64)>::new();
+    let mut seed = 1_u64;
+    let mut draw = |below: u64| {
+        seed = seed.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+        (seed >> 33) % below
+    };
+    let mut store = SledStore::open(&dir).unwrap();
+    for now in 1..=60 {
+        model.retain(|_, (_, until)| *until >= now);
+        let keys: std::collections::BTreeSet<_> = (0..200).map(|_| draw(4000)).collect();
+        let mut writes = Vec::new();
+        for key in keys.into_iter().map(|key| key.to_string().into_bytes()) {
+            let was = model.remove(&key).map(|(value, _)| value);
+            assert_eq!(store.get(COPIES, &key, now).await.unwrap(), was);
+            let value = draw(1000).to_string().into_bytes();
+            let until = if draw(20) == 0 { u64::MAX } else { now + draw(40) };
+            let write = match draw(5) {
+                0 => Write::delete(COPIES, key),
+                _ => {
+                    model.insert(key.clone(), (value.clone(), until));
+                    Write::put(COPIES, key, value).until(until)
+                }
+            };
+            writes.push(write.expecting(was.map_or(Expect::Absent, Expect::Value)));
+        }
+        assert_eq!(store.commit(writes, now).await.unwrap(), Commit::Applied);
+
+        let prefix = draw(4).to_string().into_bytes();
+        let mut found: Vec<vin_store::Entry> = Vec::new();
+        loop {
+            let after = found.last().map(|entry| entry.key.clone());
+            let page = store.scan(COPIES, &prefix, after.as_deref(), 70, now).await.unwrap();
+            if page.is_empty() {
+                break;
+            }
+            found.extend(page);
+        }
+        let expected = model.iter().filter(|(key, _)| key.starts_with(&prefix));
+        assert!(found.iter().map(|it| (&it.key, &it.value)).eq(expected.map(|(k, v)| (k, &v.0))));
+        if now % 7 == 0 {
+            store.sweep(now).await.unwrap();
+            assert_eq!(store.count(COPIES).await.unwrap(), model.len() as u64);
+        }
+        if now % 25 == 0 {
+            drop(store);
+            store = SledStore::open(&dir).unwrap();
+        }
+    }
+    assert!(dir.join("overflow.sqlite").exists());
+}
+
+#[tokio::test]
+async fn the_room_of_entries_that_have_left_is_given_back_and_later_commits_are_kept() {
+    let home = tempfile::tempdir().unwrap();
+    let dir = home.path().join("store");
+    let size = || fs::metadata(dir.join("db")).unwrap().len();
+    let store = SledStore::open(&dir).unwrap();
+    fill(&store, 0..2000).await;
+    let window = Table::new("nonces");
+    for key in 0..90 {
+        let bulk = Write::put(window, [key], vec![key; 1 << 20]).until(1);
+        assert_eq!(store.commit(vec![bulk], 0).await.unwrap(), Commit::Applied);
+    }
+    assert!(size() > 80 << 20);
+    assert_eq!(store.sweep(2).await.unwrap(), 90);
+    assert!(size() < 10 << 20, "{}", size());
+    step(&store, 0).await.unwrap();
+
+    // A copy of an idle store is what a kill would leave.
+    let killed = tempfile::tempdir().unwrap();
+    let mut copy = Command::new("cp");
+    assert!(
+        copy.arg("-R").arg(home.path().join(".")).arg(killed.path()).status().unwrap().success()
+    );
+    drop(store);
+    for dir in [dir.clone(), killed.path().join("store")] {
+        let store = SledStore::open(&dir).unwrap();
+        assert_eq!(counter(&store, 0).await.unwrap(), 1);
+        assert_eq!(store.scan(COPIES, b"", None, 9999, 0).await.unwrap().len(), 2002);
+    }
 }

@@ -17,6 +17,11 @@ use super::{Fault, once_unlocked};
 /// Keeps every page of sled below the size at which it goes to a file of its own, which sled never syncs.
 const ROW_BYTES: usize = 4096;
 const CACHE_BYTES: u64 = 2 << 20;
+/// Where a smaller copy of sled is written, and where it lies from when it is whole until it is in place.
+const UNFINISHED_COPY: &str = "shrinking";
+const WHOLE_COPY: &str = "shrunk";
+/// A file is worth replacing if it has this much room to spare, and four times what its rows could fill.
+const SPARE_BYTES: u64 = 64 << 20;
 const HEAD_KEY: &[u8] = b"head";
 /// On Linux sled stops at `sync_file_range`, which does not survive a power cut. Two segments of its log later it relies
 /// on those bytes, and recovers no prefix without them. So we sync before it has written one segment, 512 kB: it writes
@@ -37,6 +42,10 @@ pub(super) struct Span {
 }
 
 impl Span {
+    pub(super) fn len(self) -> u64 {
+        self.end - self.first
+    }
+
     fn rows(self) -> Range<u64> {
         self.first..self.end
     }
@@ -131,6 +140,7 @@ pub(super) struct Archive {
 
 impl Archive {
     pub(super) fn open(dir: &Path, must_exist: bool) -> Result<Self, Fault> {
+        put_copy_in_place(dir)?;
         let db = open_sled(dir, must_exist)?;
         let file = File::options().write(true).open(dir.join("db"))?;
         Ok(Self { rows: db.open_tree("rows")?, heads: db.open_tree("head")?, file })
@@ -188,13 +198,33 @@ impl Archive {
         self.remove(batch.retired.iter().flat_map(|span| span.rows()), batch.head.retired_list)
     }
 
+    pub(super) fn is_mostly_empty(&self, live_rows: u64) -> Result<bool, Fault> {
+        Ok(self.file.metadata()?.len() > SPARE_BYTES + 4 * live_rows * ROW_BYTES as u64)
+    }
+
+    /// Writes its rows into a new file, which the next [`Self::open`] takes in place of this one.
+    ///
+    /// sled never gives back the room of removed rows, and reads all of its file at each start.
+    pub(super) fn write_copy(&self, dir: &Path) -> Result<(), Fault> {
+        let unfinished = dir.join(UNFINISHED_COPY);
+        let (copy, mut unsynced) = (Self::open(&unfinished, false)?, 0);
+        for row in &self.rows {
+            let (key, bytes) = row?;
+            copy.pace(&mut unsynced, bytes.len() + INSERTION_BYTES)?;
+            copy.rows.insert(key, bytes)?;
+        }
+        copy.commit(self.head()?)?;
+        drop(copy);
+        sync_names(&unfinished)?;
+        fs::rename(unfinished, dir.join(WHOLE_COPY))?;
+        Ok(sync_names(dir)?)
+    }
+
     fn insert(&self, batch: &Batch) -> Result<(), Fault> {
         let (mut bytes, mut unsynced) = (Vec::new(), 0);
         for (span, record) in &batch.added {
             bytes.clear();
-            bytes.extend(
-                u32::try_from(span.end - span.first).map_err(std::io::Error::other)?.to_be_bytes(),
-            );
+            bytes.extend(u32::try_from(span.len()).map_err(std::io::Error::other)?.to_be_bytes());
             bytes.extend_from_slice(record);
             for (row, chunk) in span.rows().zip(bytes.chunks(ROW_BYTES)) {
                 self.rows.insert(row.to_be_bytes(), chunk)?;
@@ -232,6 +262,25 @@ impl Archive {
         self.rows.flush()?;
         Ok(self.file.sync_data()?)
     }
+}
+
+/// Ends what [`Archive::write_copy`] began, wherever a crash has left it.
+fn put_copy_in_place(dir: &Path) -> std::io::Result<()> {
+    let copy = dir.join(WHOLE_COPY).join("db");
+    if copy.try_exists()? {
+        // They describe the old file. sled makes one for the new.
+        for file in dir.read_dir()? {
+            let file = file?;
+            if file.file_name().as_encoded_bytes().starts_with(b"snap.") {
+                fs::remove_file(file.path())?;
+            }
+        }
+        sync_names(dir)?;
+        fs::rename(copy, dir.join("db"))?;
+        sync_names(dir)?;
+    }
+    let leftovers = [UNFINISHED_COPY, WHOLE_COPY].map(|name| dir.join(name));
+    leftovers.iter().filter(|folder| folder.exists()).try_for_each(fs::remove_dir_all)
 }
 
 fn open_sled(dir: &Path, must_exist: bool) -> Result<sled::Db, Fault> {
@@ -317,6 +366,33 @@ mod tests {
         archive.insert(&batch).and_then(|()| archive.commit(batch.head)).unwrap();
         archive.rows.remove(old.first.to_be_bytes()).unwrap();
         assert_eq!(reopened(dir.path(), archive).unwrap(), (vec![b"new".to_vec()], 1));
+    }
+
+    #[test]
+    fn a_crash_at_any_step_of_shrinking_leaves_the_records() {
+        let steps: [fn(&Path); 3] = [
+            |dir| {
+                fs::write(dir.join(WHOLE_COPY).join("db"), "half").unwrap();
+                fs::rename(dir.join(WHOLE_COPY), dir.join(UNFINISHED_COPY)).unwrap();
+            },
+            |_| {},
+            |dir| {
+                put_copy_in_place(dir).unwrap();
+                fs::create_dir(dir.join(WHOLE_COPY)).unwrap();
+            },
+        ];
+        for step in steps {
+            let home = tempfile::tempdir().unwrap();
+            let dir = home.path();
+            drop(holding(dir, b"kept"));
+            // The second start leaves a snapshot.
+            let archive = Archive::open(dir, true).unwrap();
+            archive.write_copy(dir).unwrap();
+            step(dir);
+            assert_eq!(reopened(dir, archive).unwrap(), (vec![b"kept".to_vec()], 1));
+            assert!(!dir.join(UNFINISHED_COPY).exists());
+            assert!(!dir.join(WHOLE_COPY).exists());
+        }
     }
 
     #[test]

@@ -5,9 +5,10 @@ use std::ops::{Bound, Deref};
 use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use super::archive::Span;
-use crate::Table;
+use crate::store::NEVER;
 
-pub(super) const NEVER: u64 = u64::MAX;
+/// The tables of a node's replay window, which are asked too often to leave memory.
+const RESIDENT: [&str; 2] = ["nonces", "foreign"];
 
 /// Sorts as its bytes do. Most comparisons end at `start`, without a cache miss on the rest.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -43,6 +44,12 @@ pub(super) struct Slot {
 pub(super) struct Index {
     tables: Vec<Keys>,
     by_expiry: BTreeSet<Slot>,
+    /// The entries that may leave memory, oldest first: those that expire, outside [`RESIDENT`].
+    movable: BTreeSet<Span>,
+    /// Whether any have left.
+    pub(super) has_overflowed: bool,
+    /// How many rows its entries take.
+    pub(super) rows: u64,
 }
 
 struct Keys {
@@ -53,14 +60,28 @@ struct Keys {
 }
 
 impl Index {
-    pub(super) fn live(&self, table: Table, key: &Key, now: u64) -> Option<Slot> {
-        self.keys(table)?.slots.get(key).copied().filter(|slot| slot.expires_at >= now)
+    /// An entry, live or not.
+    pub(super) fn get(&self, table: &str, key: &Key) -> Option<Slot> {
+        self.keys(table)?.slots.get(key).copied()
+    }
+
+    /// Whether it lists all of a table's entries.
+    pub(super) fn has_all(&self, table: &str) -> bool {
+        !self.has_overflowed || RESIDENT.contains(&table)
+    }
+
+    pub(super) fn tables(&self) -> impl Iterator<Item = &str> {
+        self.tables.iter().map(|keys| keys.table.as_str())
+    }
+
+    pub(super) fn movable(&self) -> impl ExactSizeIterator<Item = Span> {
+        self.movable.iter().copied()
     }
 
     /// The entries, live or not, whose keys start with `prefix` and sort after `after`.
     pub(super) fn under(
         &self,
-        table: Table,
+        table: &str,
         prefix: &Key,
         after: Option<&Key>,
     ) -> impl Iterator<Item = (&Key, &Slot)> {
@@ -70,7 +91,7 @@ impl Index {
         from_start.unwrap_or_default().take_while(|(key, _)| key.starts_with(prefix))
     }
 
-    pub(super) fn count(&self, table: Table) -> u64 {
+    pub(super) fn count(&self, table: &str) -> u64 {
         self.keys(table).map_or(0, |keys| keys.slots.len() as u64)
     }
 
@@ -80,8 +101,10 @@ impl Index {
 
     /// Gives back the slot that it replaces.
     pub(super) fn insert(&mut self, table: &str, key: Key, slot: Slot) -> Option<Slot> {
+        self.rows += slot.span.len();
         if slot.expires_at != NEVER {
             self.by_expiry.insert(slot);
+            self.movable.extend((!RESIDENT.contains(&table)).then_some(slot.span));
         }
         let Some(keys) = self.tables.iter_mut().find(|keys| keys.table == table) else {
             self.tables.push(Keys {
@@ -108,13 +131,15 @@ impl Index {
     }
 
     fn forget(&mut self, slot: &Slot) {
+        self.rows -= slot.span.len();
         if slot.expires_at != NEVER {
             self.by_expiry.remove(slot);
+            self.movable.remove(&slot.span);
         }
     }
 
-    fn keys(&self, table: Table) -> Option<&Keys> {
-        self.tables.iter().find(|keys| keys.table == table.name())
+    fn keys(&self, table: &str) -> Option<&Keys> {
+        self.tables.iter().find(|keys| keys.table == table)
     }
 }
 
@@ -136,9 +161,10 @@ impl SharedIndex {
     }
 
     /// True only if no key on disk starts with `prefix`. It never waits, so false may also mean that it cannot tell.
-    pub(super) fn surely_lacks(&self, table: Table, prefix: &Key) -> bool {
+    pub(super) fn surely_lacks(&self, table: &str, prefix: &Key) -> bool {
         self.0.try_read().is_ok_and(|index| {
-            index.keys(table).is_none_or(|keys| !keys.has_unsynced_removal)
+            index.has_all(table)
+                && index.keys(table).is_none_or(|keys| !keys.has_unsynced_removal)
                 && index.under(table, prefix, None).next().is_none()
         })
     }
@@ -157,8 +183,7 @@ mod tests {
 
     #[test]
     fn a_removal_does_not_show_before_it_is_on_disk() {
-        let (index, table, key) =
-            (SharedIndex::new(Index::default()), Table::new("t"), || Key::new(*b"key"));
+        let (index, table, key) = (SharedIndex::new(Index::default()), "t", || Key::new(*b"key"));
         assert!(index.surely_lacks(table, &key()));
         index.write().insert("t", key(), Slot { expires_at: NEVER, span: Span::default() });
         assert!(!index.surely_lacks(table, &key()));

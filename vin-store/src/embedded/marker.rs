@@ -8,8 +8,10 @@ use std::path::{Path, PathBuf};
 
 use super::{Fault, once_unlocked};
 
-/// Version 1 is the same without a journal.
-pub(super) const FORMAT: u64 = 2;
+/// A store has the lowest version that holds it. Version 1 has neither of these.
+pub(super) const WITH_JOURNAL: u64 = 2;
+pub(super) const WITH_OVERFLOW: u64 = 3;
+pub(super) const FORMAT: u64 = WITH_OVERFLOW;
 
 pub(super) struct Marker {
     file: File,
@@ -27,7 +29,7 @@ impl Marker {
             if occupied {
                 return Err(Fault::damaged("it holds files but its marker is missing"));
             }
-            match vin_support::files::create(&path, text(FORMAT, 0).as_bytes()) {
+            match vin_support::files::create(&path, text(WITH_JOURNAL, 0).as_bytes()) {
                 Err(error) if !path.exists() => return Err(error.into()),
                 _ => {}
             }
@@ -58,15 +60,16 @@ impl Marker {
         Ok(())
     }
 
-    /// Must come before the journal's first commit. A store that is only read stays fit for the release that wrote it.
-    pub(super) fn upgrade(&mut self) -> io::Result<()> {
-        if self.format != FORMAT {
+    /// Must come before the first use of what that format adds. A store that is only read stays fit for the release
+    /// that wrote it.
+    pub(super) fn upgrade(&mut self, format: u64) -> io::Result<()> {
+        if self.format < format {
             tracing::info!(
                 from = self.format,
-                to = FORMAT,
+                to = format,
                 "upgrading the store; earlier releases will refuse it"
             );
-            self.format = FORMAT;
+            self.format = format;
             self.write()?;
             self.sync()?;
         }

@@ -1,13 +1,15 @@
 //! The store in a folder, on sled.
 //!
 //! [`records`] commits numbered records to a [`journal`] and moves them on into the [`archive`], which is sled.
-//! [`tables`] finds them through an [`index`], [`writer`] runs all that on one thread and commits in groups, and
-//! [`marker`] notices when the folder comes back with less than it was given.
+//! [`tables`] finds them through an [`index`] in memory, and keeps that small by moving older entries to the
+//! [`overflow`], which is SQLite. [`writer`] runs all that on one thread and commits in groups, and [`marker`] notices
+//! when the folder comes back with less than it was given.
 
 mod archive;
 mod index;
 mod journal;
 mod marker;
+mod overflow;
 mod records;
 mod tables;
 mod writer;
@@ -22,7 +24,7 @@ use self::index::{Key, SharedIndex};
 use self::marker::Marker;
 use self::tables::Tables;
 use self::writer::Writer;
-use crate::store::validate;
+use crate::store::{Row, validate};
 use crate::{Commit, Entry, Store, StoreError, Table, Write};
 
 /// How many entries a sweep removes before it lets other commits through.
@@ -33,6 +35,9 @@ const LOCK_PATIENCE: Duration = Duration::from_secs(3);
 
 /// A [`Store`] in a folder, for one process at a time.
 ///
+/// Its memory and the time to open it grow with the entries that never expire, and with the tables `nonces` and
+/// `foreign`. Of the others it keeps only the newest thousand in memory.
+///
 /// After a failed write it refuses everything until the process is restarted: what the disk holds is then unknown.
 pub struct SledStore {
     writer: Writer,
@@ -40,7 +45,7 @@ pub struct SledStore {
 }
 
 impl SledStore {
-    /// Opens the store in `dir`, or makes it. It reads every entry, and refuses a store that has lost any.
+    /// Opens the store in `dir`, or makes it. It refuses a store that has lost commits.
     ///
     /// Beside the folder, under its name with `.marker` added, is a small file that belongs to the store.
     pub fn open(dir: &Path) -> Result<Self, StoreError> {
@@ -58,8 +63,31 @@ impl SledStore {
         opened().map_err(|fault: Fault| fault.explain(&dir))
     }
 
+    #[cfg(feature = "postgres")]
+    pub(crate) async fn tables(&self) -> Result<std::collections::BTreeSet<String>, StoreError> {
+        self.writer.read(Tables::names).await
+    }
+
+    /// As [`Store::scan`], with each entry's expiry.
+    pub(crate) async fn rows(
+        &self,
+        table: &str,
+        prefix: &[u8],
+        after: Option<&[u8]>,
+        limit: usize,
+        now: u64,
+    ) -> Result<Vec<Row>, StoreError> {
+        let (table, prefix, after) = (table.to_owned(), Key::new(prefix), after.map(Key::new));
+        if self.surely_lacks(&table, &prefix) {
+            return Ok(Vec::new());
+        }
+        self.writer
+            .read(move |tables| tables.scan(&table, &prefix, after.as_ref(), limit, now))
+            .await
+    }
+
     /// Most reads look for an id or a payment that is new, and need not wait for the writer's thread.
-    fn surely_lacks(&self, table: Table, prefix: &Key) -> bool {
+    fn surely_lacks(&self, table: &str, prefix: &Key) -> bool {
         self.writer.is_working() && self.index.surely_lacks(table, prefix)
     }
 }
@@ -68,10 +96,10 @@ impl SledStore {
 impl Store for SledStore {
     async fn get(&self, table: Table, key: &[u8], now: u64) -> Result<Option<Vec<u8>>, StoreError> {
         let key = Key::new(key);
-        if self.surely_lacks(table, &key) {
+        if self.surely_lacks(table.name(), &key) {
             return Ok(None);
         }
-        self.writer.read(move |tables| tables.get(table, &key, now)).await
+        self.writer.read(move |tables| tables.get(table.name(), &key, now)).await
     }
 
     async fn commit(&self, writes: Vec<Write>, now: u64) -> Result<Commit, StoreError> {
@@ -87,26 +115,25 @@ impl Store for SledStore {
         limit: usize,
         now: u64,
     ) -> Result<Vec<Entry>, StoreError> {
-        let (prefix, after) = (Key::new(prefix), after.map(Key::new));
-        if self.surely_lacks(table, &prefix) {
-            return Ok(Vec::new());
-        }
-        self.writer
-            .read(move |tables| tables.scan(table, &prefix, after.as_ref(), limit, now))
-            .await
+        let rows = self.rows(table.name(), prefix, after, limit, now).await?;
+        Ok(rows.into_iter().map(|row| Entry::new(row.key, row.value)).collect())
     }
 
     async fn count(&self, table: Table) -> Result<u64, StoreError> {
-        self.writer.read(move |tables| Ok(tables.index.read().count(table))).await
+        self.writer.read(move |tables| tables.count(table.name())).await
     }
 
     async fn sweep(&self, now: u64) -> Result<u64, StoreError> {
         let mut total = 0;
         loop {
-            let removed = self.writer.write(move |tables| tables.sweep(now, SWEEP_STEP)).await?;
+            let step = move |tables: &mut Tables| {
+                Ok((tables.sweep(now, SWEEP_STEP)?, tables.is_overfull()))
+            };
+            let (removed, is_overfull) = self.writer.write(step).await?;
             total += removed as u64;
-            if removed < SWEEP_STEP {
-                return Ok(total);
+            // Each write is followed by one move, so this also ends an upgrade.
+            if removed < SWEEP_STEP && !is_overfull {
+                return self.writer.write(Tables::shrink).await.map(|()| total);
             }
         }
     }

@@ -5,7 +5,7 @@
 
 use std::borrow::Cow;
 use std::collections::HashSet;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
@@ -24,6 +24,7 @@ const ADD: u8 = b'+';
 const RETIRE: u8 = b'-';
 
 pub(super) struct Records {
+    dir: PathBuf,
     archive: Arc<Archive>,
     journal: Journal,
     /// The changes of this turn.
@@ -66,7 +67,7 @@ impl Records {
         archive.apply(&recent.seal())?;
         let journal = Journal::start(dir)?;
         sync_names(dir)?;
-        Ok(Self { archive: Arc::new(archive), journal, recent, moving: None })
+        Ok(Self { dir: dir.to_owned(), archive: Arc::new(archive), journal, recent, moving: None })
     }
 
     pub(super) fn read(&self, span: Span) -> Result<Cow<'_, [u8]>, Fault> {
@@ -115,8 +116,19 @@ impl Records {
         Ok(())
     }
 
-    /// Moves everything into the archive. Nothing may be committed afterwards.
-    pub(super) fn close(&mut self) -> Result<(), Fault> {
+    /// Gives back the archive's room, if it has much more than so many rows need. A commit must come just before.
+    pub(super) fn shrink(&mut self, live_rows: u64) -> Result<(), Fault> {
+        // Elsewhere an open file cannot be replaced.
+        if cfg!(unix) && self.archive.is_mostly_empty(live_rows)? {
+            self.archive_all()?;
+            self.archive.write_copy(&self.dir)?;
+            self.archive = Arc::new(Archive::open(&self.dir, true)?);
+        }
+        Ok(())
+    }
+
+    /// Moves everything into the archive. A commit must come just before.
+    pub(super) fn archive_all(&mut self) -> Result<(), Fault> {
         self.finish_move()?;
         self.archive.apply(&self.recent.seal())
     }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
-use super::marker::Marker;
+use super::marker::{Marker, WITH_JOURNAL, WITH_OVERFLOW};
 use super::tables::Tables;
 use super::{Fault, contained};
 use crate::StoreError;
@@ -138,8 +138,9 @@ fn serve(
                 Job::Write(write) => writes.push(write),
             }
         }
-        if !writes.is_empty() {
-            marker.upgrade()?;
+        let is_written = !writes.is_empty();
+        if is_written {
+            marker.upgrade(WITH_JOURNAL)?;
         }
         let crowd = writes.len().saturating_sub(1) as u32;
         // A conflict waits for the sync too: it may have lost to a write of this group.
@@ -147,9 +148,14 @@ fn serve(
             writes.into_iter().map(|write| write(tables)).collect::<Result<Vec<_>, _>>()?;
         marker.advance(tables.commit()?)?;
         waiting.into_iter().for_each(|acknowledge| acknowledge());
+        if is_written && tables.is_overfull() {
+            marker.upgrade(WITH_OVERFLOW)?;
+            tables.spill()?;
+            marker.advance(tables.commit()?)?;
+        }
         tables.records.tidy()?;
         thread::sleep(MAX_GATHER.min(GATHER_STEP * crowd));
     }
     marker.sync()?;
-    tables.records.close()
+    tables.records.archive_all()
 }

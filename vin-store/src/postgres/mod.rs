@@ -1,5 +1,7 @@
 //! The store in PostgreSQL, which replicas share.
 
+#[cfg(feature = "sled")]
+mod copy;
 mod pool;
 mod schema;
 
@@ -13,7 +15,7 @@ use tokio_postgres::error::SqlState;
 use tokio_postgres::types::ToSql;
 use vin_support::text::{excerpt, with_causes};
 
-use crate::store::validate;
+use crate::store::{bounds, signed, validate};
 use crate::{Commit, Entry, Expect, Store, StoreError, Table, Write};
 
 /// For one call, waiting for a connection included. The server gives up on a statement a little sooner.
@@ -32,10 +34,15 @@ impl PostgresStore {
     /// TLS is always verified against the operating system's trust store. Without `sslmode` in the URL it is required,
     /// unless the server is on this machine.
     pub async fn connect(url: &str, password: Option<&str>) -> Result<Self, StoreError> {
+        let store = Self::migrated(url, password).await?;
+        store.ping().await?;
+        Ok(store)
+    }
+
+    async fn migrated(url: &str, password: Option<&str>) -> Result<Self, StoreError> {
         let config = pool::configure(url, password)?;
         let store = Self { server: pool::server_name(&config), pool: pool::build(config)? };
         store.with_client(async |client| schema::migrate(client).await).await?;
-        store.ping().await?;
         Ok(store)
     }
 
@@ -92,7 +99,7 @@ impl Store for PostgresStore {
     async fn get(&self, table: Table, key: &[u8], now: u64) -> Result<Option<Vec<u8>>, StoreError> {
         let sql = "SELECT value FROM vin_entries
                    WHERE space = $1 AND key = $2 AND (expires_at IS NULL OR expires_at >= $3)";
-        let rows = self.query(sql, &[&table.name(), &key, &bigint(now)]).await?;
+        let rows = self.query(sql, &[&table.name(), &key, &signed(now)]).await?;
         rows.first().map(|row| self.bytes(row, "value")).transpose()
     }
 
@@ -101,7 +108,7 @@ impl Store for PostgresStore {
         let tables: Vec<_> = writes.iter().map(|write| write.table.name()).collect();
         let keys: Vec<_> = writes.iter().map(|write| &write.key).collect();
         let values: Vec<_> = writes.iter().map(|write| &write.value).collect();
-        let expiries: Vec<_> = writes.iter().map(|write| write.expires_at.map(bigint)).collect();
+        let expiries: Vec<_> = writes.iter().map(|write| write.expires_at.map(signed)).collect();
         let (checked, expected): (Vec<_>, Vec<_>) = writes
             .iter()
             .map(|write| match &write.expect {
@@ -112,7 +119,7 @@ impl Store for PostgresStore {
             .unzip();
         let sql = "SELECT vin_commit($1, $2, $3, $4, $5, $6, $7)::bigint";
         let failed = self
-            .number(sql, &[&tables, &keys, &values, &expiries, &checked, &expected, &bigint(now)])
+            .number(sql, &[&tables, &keys, &values, &expiries, &checked, &expected, &signed(now)])
             .await?;
         Ok(failed.map_or(Commit::Applied, |position| Commit::Conflict(position as usize)))
     }
@@ -125,15 +132,12 @@ impl Store for PostgresStore {
         limit: usize,
         now: u64,
     ) -> Result<Vec<Entry>, StoreError> {
-        // Plain bounds, which the primary key can serve. A zero byte makes the next key; none is over 512 bytes.
-        let first =
-            after.map(|after| [after, &[0]].concat()).unwrap_or_default().max(prefix.to_vec());
-        let last = [prefix, &[0xff; 512]].concat();
+        let [first, last] = bounds(prefix, after);
         let sql = "SELECT key, value FROM vin_entries
                    WHERE space = $1 AND key BETWEEN $2 AND $3 AND (expires_at IS NULL OR expires_at >= $4)
                    ORDER BY key LIMIT $5";
         let rows = self
-            .query(sql, &[&table.name(), &first, &last, &bigint(now), &bigint(limit as u64)])
+            .query(sql, &[&table.name(), &first, &last, &signed(now), &signed(limit as u64)])
             .await?;
         rows.iter()
             .map(|row| Ok(Entry::new(self.bytes(row, "key")?, self.bytes(row, "value")?)))
@@ -158,7 +162,7 @@ impl Store for PostgresStore {
         let mut total = 0;
         loop {
             let removed =
-                self.number(sql, &[&bigint(now), &bigint(SWEEP_STEP)]).await?.unwrap_or(0);
+                self.number(sql, &[&signed(now), &signed(SWEEP_STEP)]).await?.unwrap_or(0);
             total += removed;
             if removed < SWEEP_STEP {
                 return Ok(total);
@@ -171,16 +175,13 @@ impl Store for PostgresStore {
     }
 }
 
-fn bigint(number: u64) -> i64 {
-    i64::try_from(number).unwrap_or(i64::MAX)
-}
-
 /// What went wrong, before it is put in words for the operator.
 enum Fault {
     Failed(String),
     Slow,
     Damaged(String),
     UnknownFormat(i32),
+    CopyUnfinished,
 }
 
 impl Fault {
@@ -202,6 +203,9 @@ impl Fault {
             Self::UnknownFormat(found) => StoreError::Corrupt(format!(
                 "{server} has format version {found} and this release reads version {}; run the release that wrote it",
                 schema::FORMAT
+            )),
+            Self::CopyUnfinished => StoreError::Corrupt(format!(
+                "{server}: a copy into this database has not finished; run `vin-node store copy` again"
             )),
         }
     }

@@ -29,6 +29,10 @@ pub(super) async fn migrate(client: &mut Object) -> Result<(), Fault> {
 /// Whether the tables are whole, of a known version, and open to this user's writes.
 pub(super) async fn check(client: &Object) -> Result<(), Fault> {
     version(client).await?;
+    let marked = "SELECT FROM vin_entries WHERE space = '.sentinel' AND value = 'copying'";
+    if !client.query(marked, &[]).await?.is_empty() {
+        return Err(Fault::CopyUnfinished);
+    }
     // The update matches no row, but a read-only server or a missing privilege refuses it all the same.
     let probe = "SELECT vin_check(), 'vin_commit'::regproc; UPDATE vin_entries SET value = value WHERE false";
     Ok(client.batch_execute(probe).await?)
