@@ -94,8 +94,8 @@ impl Policy {
     }
 
     fn job(&self, template: &Template, request: &ActionRequest) -> Result<Job, String> {
-        let limits = self.limits();
-        let constraints = Constraints::read(request, limits.max_chars)?;
+        // A verifier renders the prompt without knowing of any cap.
+        let constraints = Constraints::read(request, self.file.limits.max_chars)?;
         let mut turns = inputs::check(&self.file.inputs, request.inputs())?;
         let content = template
             .render(request.inputs(), turns.pop().map(|last| last.content), &constraints)
@@ -107,7 +107,7 @@ impl Policy {
         self.check_length(turns.iter().map(|turn| turn.content.chars().count()).sum())?;
         Ok(Job {
             prompt: Prompt { turns, inputs_commitment: None },
-            max_chars: constraints.max_chars,
+            max_chars: constraints.max_chars.min(self.limits.max_chars),
             language: constraints.language.map(str::to_owned),
         })
     }

@@ -11,6 +11,7 @@
 //! ```
 
 mod admit;
+mod cap;
 mod constraints;
 mod inputs;
 mod lint;

@@ -22,6 +22,8 @@ pub struct Policy {
     /// None for the policy that passes a conversation on unchanged.
     pub(crate) template: Option<Template>,
     hash: Digest,
+    /// The file's, or lower ones that an operator has set.
+    pub(crate) limits: Limits,
 }
 
 #[derive(Debug, Deserialize)]
@@ -43,7 +45,7 @@ pub(crate) struct File {
     #[serde(default)]
     pub(crate) inputs: BTreeMap<String, Input>,
     #[serde(default)]
-    limits: Limits,
+    pub(crate) limits: Limits,
     #[serde(default)]
     sampling: Sampling,
 }
@@ -95,8 +97,7 @@ pub struct Sampling {
 impl Policy {
     /// Reads a policy from its text. `name` is what messages call the file.
     pub(crate) fn parse(name: &str, text: &str) -> Result<Self, PolicyError> {
-        // An editor's line ends and trailing blanks must change neither the prompt nor the hash.
-        let text = text.split('\n').map(str::trim_end).collect::<Vec<_>>().join("\n");
+        let text = without_trailing_blanks(text);
         let at = |offset: usize, cause: String| {
             PolicyError(format!("{name} line {}: {cause}", line_at(text.as_bytes(), offset)))
         };
@@ -112,7 +113,7 @@ impl Policy {
         };
         let template = file.template.as_ref().map(compile).transpose()?;
         file.check().map_err(|cause| PolicyError(format!("{name}: {cause}")))?;
-        Ok(Self { file, template, hash })
+        Ok(Self { limits: file.limits, file, template, hash })
     }
 
     /// The `policy_id` that requests name.
@@ -157,7 +158,12 @@ impl Policy {
 
     /// Its limits.
     pub fn limits(&self) -> Limits {
-        self.file.limits
+        self.limits
+    }
+
+    /// The limit on an output's tokens, if an operator has lowered it.
+    pub fn token_cap(&self) -> Option<u32> {
+        Some(self.limits.max_tokens).filter(|cap| *cap < self.file.limits.max_tokens)
     }
 
     /// Its default sampling.
@@ -169,6 +175,11 @@ impl Policy {
     pub fn input_schema(&self) -> Value {
         inputs::json_schema(&self.file.inputs)
     }
+}
+
+/// An editor's line ends and trailing blanks must change neither the prompt nor the hash.
+pub(crate) fn without_trailing_blanks(text: &str) -> String {
+    text.split('\n').map(str::trim_end).collect::<Vec<_>>().join("\n")
 }
 
 impl File {

@@ -1,10 +1,13 @@
 //! The policies that a node serves, or that a verifier knows.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use vin_support::files::read_text;
+use vin_support::text::suggestion;
 
+use crate::cap::{self, Cap};
 use crate::{Policy, PolicyError};
 
 // Stored bundles name these by hash, so a released file never changes: a new behaviour is a new id.
@@ -17,39 +20,84 @@ const BUILT_IN: [&str; 4] = [
 
 /// A set of policies with distinct ids. Cloning is cheap.
 #[derive(Clone, Debug)]
-pub struct Policies(Vec<Arc<Policy>>);
+pub struct Policies {
+    all: Vec<Arc<Policy>>,
+    /// By a built-in policy's place in `all`.
+    caps: BTreeMap<usize, Cap>,
+}
 
 impl Policies {
-    /// The policies that every node serves.
+    /// The policies that every node knows.
     pub fn built_in() -> Result<Self, PolicyError> {
-        BUILT_IN
-            .iter()
-            .map(|text| Policy::parse("built-in policy", text).map(Arc::new))
-            .collect::<Result<_, _>>()
-            .map(Self)
+        let all = BUILT_IN.iter().map(|text| Policy::parse("built-in policy", text).map(Arc::new));
+        Ok(Self { all: all.collect::<Result<_, _>>()?, caps: BTreeMap::new() })
     }
 
     /// The built-in policies and, if a folder is given, every `.toml` file in it.
+    ///
+    /// A file with a built-in policy's id caps it or turns it off, but only in [`Self::served`].
     pub fn load(folder: Option<&Path>) -> Result<Self, PolicyError> {
         let mut policies = Self::built_in()?;
         for path in folder.map(policy_files).transpose()?.unwrap_or_default() {
-            let name = path.display().to_string();
-            let policy = Policy::parse(
-                &name,
-                &read_text(&path).map_err(|error| PolicyError(error.to_string()))?,
-            )?;
-            match policies.get(policy.id()) {
-                None => policies.0.push(Arc::new(policy)),
-                Some(known) if known.hash() == policy.hash() => {}
-                Some(known) => {
-                    let id = known.id();
-                    return Err(PolicyError(format!(
-                        "{name}: another policy has the id {id}; give this one its own"
-                    )));
+            let text = read_text(&path).map_err(|error| PolicyError(error.to_string()))?;
+            policies.add(&path.display().to_string(), &text)?;
+        }
+        Ok(policies)
+    }
+
+    /// The set as a node offers it, within the operator's caps. A verifier needs the whole set.
+    ///
+    /// # Errors
+    /// If every policy is turned off.
+    pub fn served(&self) -> Result<Self, PolicyError> {
+        let mut all = Vec::new();
+        for (place, policy) in self.all.iter().enumerate() {
+            match self.caps.get(&place).zip(BUILT_IN.get(place)) {
+                None => all.push(policy.clone()),
+                Some((Cap::Off, _)) => {}
+                Some((Cap::Limits(limits), text)) => {
+                    let mut capped = Policy::parse("built-in policy", text)?;
+                    capped.limits = *limits;
+                    all.push(Arc::new(capped));
                 }
             }
         }
-        Ok(policies)
+        if all.is_empty() {
+            return Err(PolicyError("every policy is turned off; leave one on".to_owned()));
+        }
+        Ok(Self { all, caps: BTreeMap::new() })
+    }
+
+    fn add(&mut self, name: &str, text: &str) -> Result<(), PolicyError> {
+        let id = cap::id_in(text);
+        let mut built_in = self.all.iter().zip(BUILT_IN).enumerate();
+        if let Some((place, (policy, original))) =
+            built_in.find(|(_, (policy, _))| Some(policy.id()) == id.as_deref())
+        {
+            let is_copy = Policy::parse(name, text).is_ok_and(|it| it.hash() == policy.hash());
+            if !is_copy
+                && self.caps.insert(place, Cap::parse(name, text, policy, original)?).is_some()
+            {
+                let id = policy.id();
+                return Err(PolicyError(format!("{name}: another file caps {id}; keep one")));
+            }
+            return Ok(());
+        }
+        let policy = Policy::parse(name, text).map_err(|error| {
+            let known = self.iter().take(BUILT_IN.len()).map(Policy::id);
+            PolicyError(format!("{error}{}", suggestion(&id.unwrap_or_default(), known)))
+        })?;
+        match self.get(policy.id()) {
+            None => self.all.push(Arc::new(policy)),
+            Some(known) if known.hash() == policy.hash() => {}
+            Some(known) => {
+                let id = known.id();
+                return Err(PolicyError(format!(
+                    "{name}: another policy has the id {id}; give this one its own"
+                )));
+            }
+        }
+        Ok(())
     }
 
     /// The policy with this id.
@@ -59,7 +107,7 @@ impl Policies {
 
     /// Every policy, the built-in ones first.
     pub fn iter(&self) -> impl Iterator<Item = &Policy> {
-        self.0.iter().map(Arc::as_ref)
+        self.all.iter().map(Arc::as_ref)
     }
 }
 

@@ -1,0 +1,92 @@
+//! A file that has a built-in policy's id, and lowers its limits or turns it off.
+//!
+//! Bundles name a policy by its hash, so the policy itself stays as it is. A cap only narrows what
+//! one node takes under it.
+
+use serde::Deserialize;
+use toml::{Table, Value};
+use vin_support::text::{line_at, suggestion, with_suggestion};
+
+use crate::{Limits, Policy, PolicyError};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Cap {
+    Off,
+    Limits(Limits),
+}
+
+#[derive(Deserialize)]
+struct File {
+    enabled: Option<bool>,
+    #[serde(default)]
+    limits: Lowered,
+    /// What a copy of the built-in file has besides.
+    #[serde(flatten)]
+    rest: Table,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Lowered {
+    max_prompt_chars: Option<usize>,
+    max_chars: Option<usize>,
+    max_tokens: Option<u32>,
+}
+
+impl Cap {
+    /// `original` is the text of `policy`. `name` is what messages call the file.
+    pub(crate) fn parse(
+        name: &str,
+        text: &str,
+        policy: &Policy,
+        original: &str,
+    ) -> Result<Self, PolicyError> {
+        let id = policy.id();
+        let text = &crate::policy::without_trailing_blanks(text);
+        let file: File = toml::from_str(text).map_err(|error| {
+            let line = line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
+            PolicyError(format!("{name} line {line}: {}", with_suggestion(error.message())))
+        })?;
+        let original: Table = toml::from_str(original).unwrap_or_default();
+        if let Some((key, _)) = file.rest.iter().find(|(key, it)| original.get(*key) != Some(it)) {
+            let hint = match original.contains_key(key) {
+                true => String::new(),
+                false => suggestion(key, original.keys().map(String::as_str).chain(["enabled"])),
+            };
+            return Err(PolicyError(format!(
+                "{name}: another policy has the id {id}, and only its [limits] and `enabled` can \
+                 be set, not `{key}`; for a new policy give this one its own id{hint}"
+            )));
+        }
+        let (most, asked) = (policy.limits(), file.limits);
+        let in_file = |cause: String| PolicyError(format!("{name}: {cause}"));
+        let limits = Limits {
+            max_prompt_chars: lower(
+                "max_prompt_chars",
+                asked.max_prompt_chars,
+                most.max_prompt_chars,
+            )
+            .map_err(in_file)?,
+            max_chars: lower("max_chars", asked.max_chars, most.max_chars).map_err(in_file)?,
+            max_tokens: lower("max_tokens", asked.max_tokens, most.max_tokens).map_err(in_file)?,
+        };
+        Ok(if file.enabled == Some(false) { Self::Off } else { Self::Limits(limits) })
+    }
+}
+
+/// The `id` that a file states, if it can be read.
+pub(crate) fn id_in(text: &str) -> Option<String> {
+    toml::from_str::<Table>(text).ok()?.get("id").and_then(Value::as_str).map(str::to_owned)
+}
+
+fn lower<T>(key: &str, asked: Option<T>, most: T) -> Result<T, String>
+where
+    T: Copy + Default + PartialOrd + std::fmt::Display,
+{
+    match asked {
+        Some(asked) if asked <= T::default() || asked > most => Err(format!(
+            "limits.{key} must be from 1 to {most}; a built-in policy's limits can only be lowered"
+        )),
+        asked => Ok(asked.unwrap_or(most)),
+    }
+}
