@@ -7,6 +7,7 @@ pub mod chat;
 pub mod cocore;
 pub mod dstack;
 pub mod facilitator;
+pub mod ledger;
 pub mod llama;
 pub mod metered;
 pub mod node;

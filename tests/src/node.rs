@@ -45,7 +45,14 @@ impl NodeSetup {
     /// Runs `vin-node SUBCOMMAND` with these settings, in a new folder.
     pub fn run(&self, subcommand: &str) -> Ran {
         let home = tempfile::tempdir().expect("a folder");
-        Ran::of(self.command(home.path(), "127.0.0.1:0").arg(subcommand).args(&self.flags))
+        Ran::of(&mut self.command_with(home.path(), &[subcommand]))
+    }
+
+    /// `vin-node WORDS` with these settings, and with its data folder in `home`.
+    pub fn command_with(&self, home: &Path, words: &[&str]) -> Command {
+        let mut command = self.command(home, "127.0.0.1:0");
+        command.args(words).args(&self.flags);
+        command
     }
 
     fn command(&self, home: &Path, listen: &str) -> Command {
@@ -131,6 +138,19 @@ impl Node {
     /// SIGTERM, without waiting.
     pub fn terminate(&self) {
         kill_process(Pid::from_child(&self.process), Signal::TERM).expect("the node is running");
+    }
+
+    /// SIGHUP. Gives what the node logs until it has reloaded or failed to.
+    pub async fn reload(&self) -> String {
+        let before = self.log().len();
+        kill_process(Pid::from_child(&self.process), Signal::HUP).expect("the node is running");
+        let since = || self.log().split_off(before);
+        let has_ended = |log: &str| log.contains("reloaded") || log.contains("reload failed");
+        crate::eventually("it has reloaded", async || {
+            since().rsplit_once('\n').is_some_and(|(lines, _)| has_ended(lines))
+        })
+        .await;
+        since()
     }
 
     pub fn wait(&mut self) -> ExitStatus {

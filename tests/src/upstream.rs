@@ -13,7 +13,7 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use futures::stream;
 use serde_json::{Value, json};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore};
 
 use crate::node::NodeSetup;
 use crate::served::Served;
@@ -37,6 +37,9 @@ pub enum Act {
     Raw(u16, String),
     /// Wait, then act.
     After(Duration, Box<Act>),
+    /// Wait for one of these slots, work for this long, then act. The work is done to its end even
+    /// if the caller leaves.
+    InSlot(Arc<Semaphore>, Duration, Box<Act>),
     Hang,
 }
 
@@ -84,6 +87,11 @@ impl Act {
 
     pub fn after(self, delay: Duration) -> Self {
         Self::After(delay, Box::new(self))
+    }
+
+    /// As a server that runs this many calls at once, each for this long.
+    pub fn in_slots(self, slots: usize, work: Duration) -> Self {
+        Self::InSlot(Arc::new(Semaphore::new(slots)), work, Box::new(self))
     }
 }
 
@@ -209,6 +217,14 @@ async fn complete(
             }
             Act::After(delay, then) => {
                 tokio::time::sleep(delay).await;
+                *then
+            }
+            Act::InSlot(slots, work, then) => {
+                let worked = tokio::spawn(async move {
+                    let _slot = slots.acquire().await;
+                    tokio::time::sleep(work).await;
+                });
+                worked.await.unwrap();
                 *then
             }
             Act::Hang => std::future::pending().await,

@@ -13,8 +13,8 @@ fn table(parts: &str) -> String {
 #[test]
 #[cfg(target_os = "linux")]
 fn every_part_that_needs_no_rig_gives_its_rows() {
-    let table = table("verify,latency,swarm,memory,window,soak");
-    for work in ["`/v1/verify`", "Latency", "Memory", "Window", "Soak"] {
+    let table = table("verify,latency,swarm,memory,window,soak,overload,ledger");
+    for work in ["`/v1/verify`", "Latency", "Memory", "Window", "Soak", "Goodput", "Start-up"] {
         assert!(table.contains(&format!("| {work}")), "{work} is missing from\n{table}");
     }
 }

@@ -53,12 +53,21 @@ fn a_used_store_takes_a_new_key_only_when_told_to() {
     let upstream = Upstream::start();
     let mut node = upstream.node().start();
     let (old, path) = (node.key.clone(), node.data_dir().join("node.key"));
+    let old_file = std::fs::read(&path).unwrap();
     std::fs::remove_file(&path).unwrap();
     assert!(node.restart().unwrap_err().to_string().contains("--allow-new-key") && !path.exists());
     for setup in [upstream.node().flags(["--allow-new-key"]), upstream.node()] {
         node.setup = setup;
         node.restart().unwrap();
         assert_ne!(node.key, old);
+    }
+
+    std::fs::write(&path, old_file).unwrap();
+    assert!(node.restart().unwrap_err().to_string().contains("one that it replaced"));
+    for setup in [upstream.node().flags(["--allow-new-key"]), upstream.node()] {
+        node.setup = setup;
+        node.restart().unwrap();
+        assert_eq!(node.key, old);
     }
 }
 

@@ -99,7 +99,9 @@ impl fmt::Display for Progress<'_> {
 
 /// An amount with its token and network.
 pub(crate) fn price(Transfer { network, asset, amount, .. }: &Transfer) -> String {
-    match Token::usdc_at(*network, *asset) {
+    let usdc = Token::usdc_at(*network, *asset);
+    let network = network.in_words();
+    match usdc {
         Some(usdc) => format!("{} USDC on {network}", amount.to_decimal(usdc.decimals)),
         None => format!("{amount} units of the token {asset} on {network}"),
     }

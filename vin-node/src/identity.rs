@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::bail;
 use vin_core::SecretKey;
-use vin_store::{Commit, Store, Table, Write};
+use vin_store::{Commit, Entry, Store, Table, Write};
 use vin_support::now;
 
 use crate::settings::secret;
@@ -12,6 +12,8 @@ use crate::storage;
 
 /// The public keys that have signed with this store.
 const SIGNERS: Table = Table::new("signers");
+/// The value of one that another has taken over from. It may have leaked.
+const REPLACED: &[u8] = b"replaced";
 
 #[derive(Debug, clap::Args)]
 #[group(skip)]
@@ -48,12 +50,14 @@ pub(crate) async fn find(
         .map(|_| SecretKey::load(&path, passphrase.as_deref()))
         .transpose()?;
     if let Some(store) = store.filter(|_| !options.allow_new_key) {
-        let known = store.scan(SIGNERS, &[], None, usize::from(u16::MAX), now()).await?;
-        let is_known =
-            |key: &SecretKey| known.iter().any(|entry| entry.key == key.public().as_bytes());
-        if !known.is_empty() && !key.as_ref().is_some_and(is_known) {
-            let (path, problem) =
-                (path.display(), if key.is_some() { "holds another" } else { "is missing" });
+        let known = signers(store).await?;
+        let problem = match key.as_ref().map(|key| entry_of(key, &known)) {
+            None => Some("is missing"),
+            Some(None) => Some("holds another"),
+            Some(Some(entry)) => (entry.value == REPLACED).then_some("holds one that it replaced"),
+        };
+        if let Some(problem) = problem.filter(|_| !known.is_empty()) {
+            let path = path.display();
             bail!(
                 "this store has been used with a key, but {path} {problem}; restore that key, or start once with --allow-new-key"
             );
@@ -80,9 +84,22 @@ pub(crate) async fn adopt(
     Ok(key)
 }
 
-/// Notes in the store that it is used with this key.
+/// Notes in the store that it is used with this key, and no longer with any before it.
 pub(crate) async fn record(key: &SecretKey, store: &dyn Store) -> anyhow::Result<()> {
-    let _unconditional: Commit =
-        store.commit(vec![Write::put(SIGNERS, *key.public().as_bytes(), [])], now()).await?;
+    let (own, known) = (*key.public().as_bytes(), signers(store).await?);
+    let mut writes = vec![Write::put(SIGNERS, own, [])];
+    if entry_of(key, &known).is_none_or(|entry| entry.value == REPLACED) {
+        let others = known.into_iter().filter(|entry| entry.key != own);
+        writes.extend(others.map(|entry| Write::put(SIGNERS, entry.key, REPLACED)));
+    }
+    let _unconditional: Commit = store.commit(writes, now()).await?;
     Ok(())
+}
+
+async fn signers(store: &dyn Store) -> anyhow::Result<Vec<Entry>> {
+    Ok(store.scan(SIGNERS, &[], None, usize::from(u16::MAX), now()).await?)
+}
+
+fn entry_of<'a>(key: &SecretKey, signers: &'a [Entry]) -> Option<&'a Entry> {
+    signers.iter().find(|entry| entry.key == key.public().as_bytes())
 }

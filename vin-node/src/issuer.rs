@@ -29,6 +29,9 @@ pub(crate) struct Draft {
     pub(crate) nonce: Nonce,
     pub(crate) receipt: ReceiptDraft,
     pub(crate) provenance: Provenance,
+    /// What buyers call the model, for the ledger.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) sold_as: Option<String>,
     /// The generation's members of `proof_bundle`.
     pub(crate) proof: Map<String, Value>,
 }

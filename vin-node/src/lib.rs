@@ -9,8 +9,11 @@
 //! Its interface is its command line and its HTTP routes.
 //!
 //! Its modules are floors, and none uses one above it: `commands`; `http` and `server`; `pipeline`;
-//! `node`; then `catalogue`, `backend`, `payment`, `issuer`, `tee` and the stores; and at the bottom
+//! `node`; then `catalogue`, `backend`, `payment`, `queue`, `issuer`, `tee` and the stores; and at the bottom
 //! `error` and `settings`.
+
+// They panic when the reader has left, as `head` does.
+#![deny(clippy::print_stdout, clippy::print_stderr)]
 
 mod backend;
 mod catalogue;
@@ -24,6 +27,7 @@ mod metrics;
 mod node;
 mod payment;
 mod pipeline;
+mod queue;
 mod request_ids;
 mod server;
 mod settings;

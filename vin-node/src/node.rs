@@ -1,6 +1,6 @@
 //! The parts of a running node.
 
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError, RwLock};
 use std::time::Duration;
 
 use vin_policies::Policies;
@@ -17,10 +17,16 @@ use crate::request_ids::RequestIds;
 use crate::strikes::Strikes;
 use crate::window::Window;
 
-pub(crate) struct Node {
+/// What a reload replaces.
+pub(crate) struct Offering {
+    /// As they are served, with the operator's caps.
     pub(crate) policies: Policies,
     pub(crate) verifier: Verifier,
     pub(crate) catalogue: Catalogue,
+}
+
+pub(crate) struct Node {
+    pub(crate) offering: RwLock<Arc<Offering>>,
     pub(crate) request_ids: Arc<RequestIds>,
     pub(crate) issuer: Arc<Issuer>,
     pub(crate) encryption: Encryption,
@@ -33,6 +39,16 @@ pub(crate) struct Node {
 }
 
 impl Node {
+    /// A request takes it once, and keeps it to its end.
+    pub(crate) fn offering(&self) -> Arc<Offering> {
+        self.offering.read().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+
+    pub(crate) fn offer(&self, offering: Offering) {
+        offering.catalogue.sources().for_each(|source| source.take_over());
+        *self.offering.write().unwrap_or_else(PoisonError::into_inner) = Arc::new(offering);
+    }
+
     /// Removes expired entries, for as long as the node runs.
     pub(crate) async fn sweep(self: Arc<Self>) {
         let pause =

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use vin_store::{PostgresStore, SledStore, Store};
 
 use crate::settings::secret;
@@ -33,17 +33,55 @@ impl Options {
         self.store.is_some()
     }
 
-    /// Whether opening the store would make a new one on this disk.
-    pub(crate) fn is_new(&self) -> anyhow::Result<bool> {
-        Ok(!self.is_shared() && !self.data_dir()?.join("store").exists())
+    /// Whether the data folder holds a store.
+    pub(crate) fn has_sled(&self) -> anyhow::Result<bool> {
+        Ok(self.data_dir()?.join("store").exists())
+    }
+
+    /// Leaves a note in the data folder that its store is being copied, or has been.
+    pub(crate) fn note_copy(&self, is_whole: bool) -> anyhow::Result<()> {
+        let [copying, copied] = self.copy_notes()?;
+        if !copied.exists() {
+            vin_support::files::replace(&copying, b"")?;
+            if is_whole {
+                std::fs::rename(copying, copied)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Refuses the one of two stores that would not know of all payments.
+    fn check_copy(&self) -> anyhow::Result<()> {
+        let Ok([copying, copied]) = self.copy_notes() else { return Ok(()) };
+        ensure!(
+            !(self.is_shared() && copying.exists()),
+            "a copy of the data folder's store has not finished; run `vin-node store copy` again, \
+             or delete {} to do without it",
+            copying.display()
+        );
+        ensure!(
+            self.is_shared() || !copied.exists(),
+            "this store has been copied to PostgreSQL; give --store, or delete {} if no node has \
+             run on that database",
+            copied.display()
+        );
+        Ok(())
+    }
+
+    fn copy_notes(&self) -> anyhow::Result<[PathBuf; 2]> {
+        let folder = self.data_dir()?;
+        Ok(["store.copying", "store.copied"].map(|name| folder.join(name)))
     }
 
     pub(crate) async fn open(&self) -> anyhow::Result<Arc<dyn Store>> {
-        if let Some(url) = &self.store {
-            return Ok(Arc::new(
-                PostgresStore::connect(url, secret("VIN_STORE_PASSWORD")?.as_deref()).await?,
-            ));
-        }
+        self.check_copy()?;
+        Ok(match &self.store {
+            Some(url) => Arc::new(PostgresStore::connect(url, password()?.as_deref()).await?),
+            None => Arc::new(self.open_sled().await?),
+        })
+    }
+
+    pub(crate) async fn open_sled(&self) -> anyhow::Result<SledStore> {
         let folder = self.data_dir()?;
         let mut private = std::fs::DirBuilder::new();
         #[cfg(unix)]
@@ -52,8 +90,10 @@ impl Options {
             .recursive(true)
             .create(&folder)
             .with_context(|| format!("cannot make {}", folder.display()))?;
-        Ok(Arc::new(
-            tokio::task::spawn_blocking(move || SledStore::open(&folder.join("store"))).await??,
-        ))
+        Ok(tokio::task::spawn_blocking(move || SledStore::open(&folder.join("store"))).await??)
     }
+}
+
+pub(crate) fn password() -> anyhow::Result<Option<String>> {
+    secret("VIN_STORE_PASSWORD")
 }

@@ -14,7 +14,7 @@ fn read_modules(folder: &Path, parent: &Module, found: &mut BTreeMap<Module, Str
         let module: Module = parent.iter().cloned().chain(own).collect();
         if path.is_dir() {
             read_modules(&path, &module, found);
-        } else {
+        } else if name != "tests" {
             let source = std::fs::read_to_string(&path).unwrap();
             found.insert(module, source.split("#[cfg(test)]").next().unwrap().to_owned());
         }

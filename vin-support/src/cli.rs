@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use clap::builder::BoolishValueParser;
 use clap::error::ErrorKind;
-use clap::{Arg, ArgAction, Command, CommandFactory, FromArgMatches};
+use clap::{Arg, ArgAction, ArgMatches, Command, CommandFactory, FromArgMatches};
 pub use clap_complete::Shell;
 
 use crate::files::read_text;
@@ -28,19 +28,33 @@ pub fn parse_beside<T: CommandFactory + FromArgMatches>(prefix: &str, tables: &[
     try_parse(prefix, tables, std::env::args_os().collect()).unwrap_or_else(|error| error.exit())
 }
 
+/// The flags that [`parse_beside`] would take, with the file as it is now. It does not exit.
+pub fn read<T: CommandFactory>(prefix: &str, tables: &[&str]) -> Result<ArgMatches, clap::Error> {
+    matches(T::command(), prefix, tables, std::env::args_os().collect())
+}
+
 fn try_parse<T: CommandFactory + FromArgMatches>(
     prefix: &str,
     tables: &[&str],
     words: Vec<OsString>,
 ) -> Result<T, clap::Error> {
-    let mut command = map_flags(T::command(), &|flag| with_variable(flag, prefix));
+    T::from_arg_matches(&matches(T::command(), prefix, tables, words)?)
+}
+
+fn matches(
+    command: Command,
+    prefix: &str,
+    tables: &[&str],
+    words: Vec<OsString>,
+) -> Result<ArgMatches, clap::Error> {
+    let mut command = map_flags(command, &|flag| with_variable(flag, prefix));
     if let Some(path) =
         config_path(prefix, &words).filter(|_| flag_named(&command, "config").is_some())
     {
         command = with_config(command, prefix, tables, &path)
             .map_err(|cause| clap::Error::raw(ErrorKind::Io, cause + "\n"))?;
     }
-    T::from_arg_matches(&command.try_get_matches_from(words)?)
+    command.try_get_matches_from(words)
 }
 
 /// Prints a completion script for the command.

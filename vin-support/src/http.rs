@@ -1,8 +1,10 @@
-//! HTTP clients with the project's defaults, and replies read within a bound.
+//! HTTP clients with the project's defaults, replies read within a bound, and how a server hangs up.
 
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::time::timeout;
 
 /// Makes aws-lc the process's TLS provider, unless the program has chosen one.
 pub fn install_tls_provider() {
@@ -45,6 +47,21 @@ pub async fn read_body(mut response: reqwest::Response, limit: usize) -> Result<
         body.extend_from_slice(&chunk);
     }
     Ok(body.freeze())
+}
+
+/// Ends a server's connection, and reads what the caller is still sending, for a while.
+///
+/// A refusal may come before the request's body has. Closing on unread bytes resets the connection,
+/// and the caller then sees a broken pipe in place of that refusal.
+pub async fn linger(mut stream: impl AsyncRead + AsyncWrite + Unpin) {
+    const IDLE: Duration = Duration::from_secs(2);
+    const IN_ALL: Duration = Duration::from_secs(30);
+    let drain = async {
+        let _closed_already = stream.shutdown().await;
+        let mut discarded = vec![0; 16 << 10];
+        while let Ok(Ok(1..)) = timeout(IDLE, stream.read(&mut discarded)).await {}
+    };
+    let _ended_or_not = timeout(IN_ALL, drain).await;
 }
 
 /// What the TLS and HTTP libraries say about common mistakes, and what it means.

@@ -32,6 +32,15 @@ impl Network {
         self.0
     }
 
+    /// What to show people: the name of a known network, with a warning if its money is not real.
+    pub fn in_words(self) -> String {
+        match self {
+            Self::BASE => "Base".to_owned(),
+            Self::BASE_SEPOLIA => "Base Sepolia (test money)".to_owned(),
+            other => other.to_string(),
+        }
+    }
+
     pub(crate) fn v1_name(self) -> Option<&'static str> {
         NAMES.into_iter().find(|(_, network)| *network == self).map(|(name, _)| name)
     }

@@ -71,7 +71,7 @@ impl Server {
     /// Sends the calls on a fixed schedule. Every status must be 200.
     pub async fn steadily(self, calls: &[Call], per_second: usize) -> Result<Run> {
         let client = Client::new(self.address);
-        let timed = at_rate(per_second, calls, async |call| client.fetch(call).await);
+        let timed = at_rate(per_second as f64, calls, async |call| client.fetch(call).await);
         self.measure(async { Ok(timed.await?.into_iter().map(|(_, reply)| reply).collect()) }).await
     }
 
@@ -194,7 +194,7 @@ impl Client {
 ///
 /// It returns each step's result with the time from when the step was due, so a stall counts against all that it delays.
 pub async fn at_rate<I, T>(
-    per_second: usize,
+    per_second: f64,
     items: &[I],
     step: impl AsyncFn(&I) -> Result<T>,
 ) -> Result<Vec<(Duration, T)>> {
@@ -202,12 +202,12 @@ pub async fn at_rate<I, T>(
     // A thread keeps the schedule, since tokio's timers round to a millisecond.
     std::thread::spawn(move || {
         let started = Instant::now();
-        (0..count)
-            .map(|n| started + Duration::from_secs_f64(n as f64 / per_second as f64))
-            .try_for_each(|due| {
+        (0..count).map(|n| started + Duration::from_secs_f64(n as f64 / per_second)).try_for_each(
+            |due| {
                 std::thread::sleep(due.saturating_duration_since(Instant::now()));
                 tick.unbounded_send(due)
-            })
+            },
+        )
     });
     let timed =
         async |(due, item): (Instant, _)| step(item).await.map(|result| (due.elapsed(), result));

@@ -61,7 +61,7 @@ pub async fn soak(scale: Scale) -> Result<Vec<Row>> {
     let (mut memory, mut disk) = (Vec::new(), Vec::new());
     for _ in 0..WINDOWS {
         let calls = buyer.calls(scale.of(SECONDS * RATE))?;
-        at_rate(RATE, &calls, buy_and_verify).await?;
+        at_rate(RATE as f64, &calls, buy_and_verify).await?;
         doubles.expect(calls.len(), calls.len())?;
         memory.push(memory_mb(node.pid())?);
         disk.push(disk_mb(&node.data_dir()));

@@ -3,10 +3,12 @@
 mod buyer;
 mod doubles;
 mod floor;
+pub mod ledger;
 mod load;
 pub mod measure;
 pub mod memory;
 pub mod model;
+pub mod overload;
 pub mod paid;
 pub mod proxy;
 pub mod relay;

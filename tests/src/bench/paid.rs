@@ -76,10 +76,11 @@ pub async fn latency(scale: Scale) -> Result<Vec<Row>> {
             }
             Ok(())
         };
-        let [direct_p50, direct_p99] = percentiles(&at_rate(RATE, &calls, straight).await?)?;
+        let [direct_p50, direct_p99] = percentiles(&at_rate(RATE as f64, &calls, straight).await?)?;
         let cpu_before = cpu_time(node.pid())?;
         let answers =
-            at_rate(RATE, &calls, async |call| Ok((call.clone(), ours.fetch(call).await?))).await?;
+            at_rate(RATE as f64, &calls, async |call| Ok((call.clone(), ours.fetch(call).await?)))
+                .await?;
         let cpu = (cpu_time(node.pid())? - cpu_before).as_secs_f64() * 1e6 / calls.len() as f64;
         doubles.expect(2 * calls.len(), 2 * calls.len())?;
         let [p50, p99] = percentiles(&answers)?;

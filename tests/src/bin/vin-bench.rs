@@ -5,7 +5,9 @@ use std::process::ExitCode;
 use clap::{Parser, ValueEnum};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use vin_tests::bench::measure::stolen_and_busy_ticks;
-use vin_tests::bench::{Row, Scale, memory, model, paid, proxy, relay, swarm, verify, vouchers};
+use vin_tests::bench::{
+    Row, Scale, ledger, memory, model, overload, paid, proxy, relay, swarm, verify, vouchers,
+};
 
 /// Measures the binaries beside this one on loopback, and prints a Markdown table.
 ///
@@ -32,6 +34,8 @@ enum Part {
     Memory,
     Window,
     Soak,
+    Overload,
+    Ledger,
     Model,
 }
 
@@ -49,6 +53,8 @@ impl Part {
             Self::Memory => runtime.block_on(memory::crowd(scale)),
             Self::Window => runtime.block_on(verify::window(scale)),
             Self::Soak => runtime.block_on(memory::soak(scale)),
+            Self::Overload => runtime.block_on(overload::run(scale)),
+            Self::Ledger => runtime.block_on(ledger::run(scale)),
             Self::Model => model::run(scale),
         }
     }

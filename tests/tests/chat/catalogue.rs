@@ -66,7 +66,8 @@ async fn each_model_has_its_own_backend_key_and_limits() {
         assert_eq!(refused.json["error"]["code"], code);
     }
     assert!(chat(&node, json!({"model": MODEL})).await.text.contains("use one of small, large"));
-    assert_eq!((small.calls(), large.calls()), (4, 1));
+    // One of each was `check`'s.
+    assert_eq!((small.calls(), large.calls()), (5, 2));
 
     let listed = node.get("/v1/models").await.json["data"].take();
     let limits = |model: &Value| {

@@ -117,7 +117,10 @@ async fn what_cocore_would_ignore_is_refused_and_a_bad_setup_says_what_to_do() {
     );
     assert_eq!(cocore.calls().len(), 1);
 
-    cocore.node().run("check").ok();
+    assert!(cocore.node().run("check").ok().stdout.contains("is not tried"));
+    assert_eq!(cocore.calls().len(), 1);
+    assert!(cocore.node().flags(["--allow-billed"]).run("check").ok().stdout.contains("answers"));
+    assert_eq!(cocore.calls().len(), 2);
     let unlisted = cocore.node().flags(["--model", "absent"]).run("check");
     assert!(
         unlisted.code != Some(0) && format!("{unlisted:?}").contains("does not list the model"),

@@ -144,7 +144,7 @@ impl InToken<'_> {
             |amount: Amount| amount.to_decimal(usdc.as_ref().map_or(0, |usdc| usdc.decimals));
         let name =
             if usdc.is_some() { "USDC".to_owned() } else { format!("Units of the token {asset}") };
-        output::line(&format!("{name} on {network}\n"))?;
+        output::line(&format!("{name} on {}\n", network.in_words()))?;
         let tables =
             [("DAY (UTC)", &report.by_day), ("NODE", &report.by_node), ("MODEL", &report.by_model)];
         for (heading, sums) in tables.into_iter().filter(|(_, sums)| !sums.is_empty()) {

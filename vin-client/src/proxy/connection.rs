@@ -45,14 +45,15 @@ pub(super) async fn accept(listener: TcpListener, proxy: Arc<Proxy>) {
 async fn serve(stream: TcpStream, proxy: Arc<Proxy>) {
     let _only_slower_without = stream.set_nodelay(true);
     let after_flush = AfterFlush::default();
-    let socket = TokioIo::new(Socket { stream, after_flush: after_flush.clone() });
+    let mut socket = Socket { stream, after_flush: after_flush.clone() };
     let service = service_fn(move |request| {
         let (proxy, after_flush) = (proxy.clone(), after_flush.clone());
         async move { Ok::<_, Infallible>(routes::respond(proxy, request, after_flush).await) }
     });
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new()).header_read_timeout(IDLE_TIME);
-    let _clients_hang_up = http.serve_connection(socket, service).await;
+    let _clients_hang_up = http.serve_connection(TokioIo::new(&mut socket), service).await;
+    vin_support::http::linger(socket.stream).await;
 }
 
 impl AfterFlush {

@@ -9,7 +9,7 @@ use vin_chat::{Delta, Finish};
 use vin_core::Usage;
 use vin_reference::Weights;
 
-use super::error::BackendError;
+use super::error::{BackendError, Failure};
 use super::task::Task;
 use crate::settings::secret;
 
@@ -37,7 +37,7 @@ pub(crate) trait Backend: Send + Sync {
 
     /// Whether it is likely to work now, found out without spending anything. A pass may say what
     /// it could not confirm.
-    async fn check(&self) -> Result<Option<String>, String>;
+    async fn check(&self) -> Result<Option<String>, Failure>;
 
     /// Whether a task has shown that an earlier pass of [`Backend::check`] no longer holds.
     fn is_known_to_fail(&self) -> bool {
@@ -109,6 +109,11 @@ pub(crate) enum Kind {
 }
 
 impl Kind {
+    /// Whether even the smallest generation costs the operator a job.
+    pub(crate) fn is_billed(self) -> bool {
+        self == Self::Cocore
+    }
+
     /// What the provenance calls it.
     pub(crate) fn name(self) -> &'static str {
         match self {
@@ -135,6 +140,11 @@ pub(crate) struct Spec {
 }
 
 impl Spec {
+    /// Whether both name the same models on the same server.
+    pub(crate) fn is_same_backend(&self, other: &Self) -> bool {
+        self.kind == other.kind && self.url == other.url && self.models == other.models
+    }
+
     pub(super) fn key(&self) -> anyhow::Result<Option<String>> {
         self.key_variable.as_deref().map_or(Ok(None), secret)
     }

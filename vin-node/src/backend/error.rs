@@ -16,7 +16,66 @@ pub(crate) enum BackendError {
     /// The same, for a backend that has no room for anyone.
     Busy(Option<u64>),
     /// Nothing that the caller can put right.
-    Failed(String),
+    Failed(Failure),
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{text}")]
+pub(crate) struct Failure {
+    pub(crate) cause: Cause,
+    pub(crate) text: String,
+}
+
+/// The kinds of failure that an operator tells apart.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Cause {
+    Unreachable,
+    Unauthorized,
+    NotFound,
+    Timeout,
+    Busy,
+    RateLimited,
+    Refused,
+    /// An error, or a reply that is broken or cannot be sold.
+    BadAnswer,
+}
+
+impl Cause {
+    pub(crate) fn with(self, text: impl ToString) -> Failure {
+        Failure { cause: self, text: text.to_string() }
+    }
+
+    /// Whether a backend that works may answer so, if it has other calls.
+    pub(crate) fn may_be_load(self) -> bool {
+        matches!(self, Self::Busy | Self::RateLimited | Self::Timeout)
+    }
+
+    /// Its label in metrics and in `/ready`.
+    pub(crate) fn code(self) -> &'static str {
+        match self {
+            Self::Unreachable => "unreachable",
+            Self::Unauthorized => "unauthorized",
+            Self::NotFound => "not_found",
+            Self::Timeout => "timeout",
+            Self::Busy => "busy",
+            Self::RateLimited => "rate_limited",
+            Self::Refused => "refused",
+            Self::BadAnswer => "bad_answer",
+        }
+    }
+
+    pub(crate) fn meaning(self) -> &'static str {
+        match self {
+            Self::Unreachable => "the backend cannot be reached",
+            Self::Unauthorized => "the backend refuses the node's key or account",
+            Self::NotFound => "the backend knows no such model",
+            Self::Timeout => "the backend does not answer in time",
+            Self::Busy => "the backend says that it is busy",
+            Self::RateLimited => "the backend limits the node's rate",
+            Self::Refused => "the backend refuses even a plain prompt",
+            Self::BadAnswer => "the backend answers with an error",
+        }
+    }
 }
 
 impl BackendError {
@@ -24,8 +83,17 @@ impl BackendError {
         Self::Refused { param: None, cause: cause.to_string() }
     }
 
-    pub(crate) fn failed(cause: impl ToString) -> Self {
-        Self::Failed(cause.to_string())
+    pub(crate) fn failed(text: impl ToString) -> Self {
+        Self::Failed(Cause::BadAnswer.with(text))
+    }
+
+    pub(crate) fn cause(&self) -> Cause {
+        match self {
+            Self::TooLong(_) | Self::Refused { .. } => Cause::Refused,
+            Self::RateLimited(_) => Cause::RateLimited,
+            Self::Busy(_) => Cause::Busy,
+            Self::Failed(failure) => failure.cause,
+        }
     }
 }
 
@@ -45,7 +113,7 @@ impl From<BackendError> for ApiError {
                 later(StatusCode::TOO_MANY_REQUESTS, "rate_limited", wait)
             }
             BackendError::Busy(wait) => later(StatusCode::SERVICE_UNAVAILABLE, "overloaded", wait),
-            BackendError::Failed(cause) => Self::generation_failed(cause),
+            BackendError::Failed(failure) => Self::generation_failed(failure),
         }
     }
 }

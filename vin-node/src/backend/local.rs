@@ -12,7 +12,7 @@ use vin_core::Usage;
 use vin_model::{DEFAULT_MODEL, Model, Sampling};
 
 use super::contract::{Abilities, Backend, Ending, Event, Events};
-use super::error::BackendError;
+use super::error::{BackendError, Failure};
 use super::task::Task;
 
 /// Far more than these models write before they end by themselves.
@@ -109,7 +109,7 @@ impl Backend for Local {
         Some(Ending { details, ..Ending::new(Finish::Length, None, task.params.clone()) })
     }
 
-    async fn check(&self) -> Result<Option<String>, String> {
+    async fn check(&self) -> Result<Option<String>, Failure> {
         // The weights were read and checked at start, and nothing outside the process is needed.
         Ok(None)
     }

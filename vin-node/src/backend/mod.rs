@@ -14,7 +14,7 @@ use std::time::Duration;
 
 pub(crate) use cocore::Options as CocoreOptions;
 pub(crate) use contract::{Abilities, Backend, Ending, Event, Events, Kind, Spec};
-pub(crate) use error::BackendError;
+pub(crate) use error::{BackendError, Cause, Failure};
 pub(crate) use record_options::RecordOptions;
 pub(crate) use task::Task;
 

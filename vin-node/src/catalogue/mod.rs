@@ -1,42 +1,56 @@
 //! The models on offer, each on its backend.
 
+mod health;
 mod options;
 mod rows;
 mod source;
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::ensure;
 use serde_json::Value;
 use vin_core::Tariff;
 use vin_support::text::excerpt;
 
+pub(crate) use self::health::Health;
 pub(crate) use self::options::Options;
 pub(crate) use self::rows::Row;
-pub(crate) use self::source::Source;
+pub(crate) use self::source::{Model, Source};
 use crate::backend::Kind;
 use crate::error::ApiError;
+
+/// How long after a change of prices a payment may still answer an earlier quote.
+const QUOTE_LIFE: Duration = Duration::from_secs(600);
 
 /// It has at least one model, and the first is the default.
 pub(crate) struct Catalogue {
     sources: Vec<Arc<Source>>,
+    former: Vec<FormerTariff>,
 }
 
-pub(crate) struct Model<'a> {
-    /// What buyers call it.
-    pub(crate) id: &'a str,
-    /// What its backend calls it.
-    pub(crate) upstream: &'a str,
-    pub(crate) source: &'a Arc<Source>,
+/// A tariff that a reload has replaced.
+#[derive(Clone)]
+struct FormerTariff {
+    model: String,
+    tariff: Tariff,
+    until: Instant,
 }
 
 impl Catalogue {
-    pub(crate) async fn start(options: &Options, rows: Vec<Row>) -> anyhow::Result<Self> {
-        let mut catalogue = Self { sources: Vec::new() };
+    /// What is known of each backend that `earlier` has too carries over.
+    pub(crate) async fn start(
+        options: &Options,
+        rows: Vec<Row>,
+        earlier: Option<&Self>,
+    ) -> anyhow::Result<Self> {
+        let mut catalogue = Self { sources: Vec::new(), former: Vec::new() };
+        let mut unclaimed: Vec<_> = earlier.into_iter().flat_map(Self::sources).collect();
         for row in rows {
-            let source = Source::start(options, row).await?;
+            let same = unclaimed.iter().position(|source| source.spec.is_same_backend(&row.spec));
+            let same = same.map(|place| unclaimed.remove(place).as_ref());
+            let source = Source::start(options, row, same).await?;
             for id in &source.ids {
                 let is_free = catalogue.models().all(|model| model.id != id);
                 ensure!(is_free, "--model and [[models]] both have the id {id:?}; keep one");
@@ -46,14 +60,35 @@ impl Catalogue {
             }
             catalogue.sources.push(Arc::new(source));
         }
+        if let Some(earlier) = earlier {
+            catalogue.remember_tariffs(earlier);
+        }
         Ok(catalogue)
     }
 
+    fn remember_tariffs(&mut self, earlier: &Self) {
+        let now = Instant::now();
+        let mut former = earlier.former.clone();
+        former.retain(|it| it.until > now);
+        let current = self.tariffs();
+        for (model, tariff) in earlier.tariffs().into_iter().filter(|it| !current.contains(it)) {
+            former.push(FormerTariff { model: model.to_owned(), tariff, until: now + QUOTE_LIFE });
+        }
+        self.former = former;
+    }
+
+    /// The other tariffs that a model has been quoted by of late.
+    pub(crate) fn former_tariffs(&self, id: &str) -> impl Iterator<Item = Tariff> {
+        let of_late = self.former.iter().filter(|it| it.until > Instant::now());
+        of_late.filter(move |it| it.model == id).map(|it| it.tariff)
+    }
+
+    pub(crate) fn sources(&self) -> impl Iterator<Item = &Arc<Source>> {
+        self.sources.iter()
+    }
+
     pub(crate) fn models(&self) -> impl Iterator<Item = Model<'_>> {
-        self.sources.iter().flat_map(|source| {
-            let names = source.ids.iter().zip(source.backend.models());
-            names.map(move |(id, upstream)| Model { id, upstream, source })
-        })
+        self.sources.iter().flat_map(Source::models)
     }
 
     pub(crate) fn ids(&self) -> Vec<&str> {
@@ -82,28 +117,12 @@ impl Catalogue {
         })
     }
 
-    /// Whether every backend is likely to work now.
-    pub(crate) async fn check(&self) -> Result<(), String> {
-        let checks = self.sources.iter().map(|source| source.check());
-        futures::future::try_join_all(checks).await.map(drop)
-    }
-
-    /// Whether a generation has shown that an earlier pass of [`Self::check`] no longer holds.
-    pub(crate) fn is_known_to_fail(&self) -> bool {
-        self.sources.iter().any(|source| source.backend.is_known_to_fail())
-    }
-
     pub(crate) fn is_all_local(&self) -> bool {
         self.sources.iter().all(|source| source.kind == Kind::Local)
     }
 
     pub(crate) fn longest_timeout(&self) -> Duration {
         self.sources.iter().map(|source| source.timeout).max().unwrap_or_default()
-    }
-
-    /// How many generations run or wait.
-    pub(crate) fn queue_depth(&self) -> usize {
-        self.sources.iter().map(|source| source.queue_depth()).sum()
     }
 }
 

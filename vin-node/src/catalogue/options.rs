@@ -44,6 +44,10 @@ pub(crate) struct Options {
     /// How long a backend may send nothing during a live stream, or a caller read nothing
     #[arg(long, value_name = "TIME", default_value = "5m", value_parser = period)]
     pub(crate) max_silence: Duration,
+    /// How many generations a backend is given at once; others wait, if they can finish in time
+    /// [default: learnt from how it answers]
+    #[arg(long, value_name = "N")]
+    pub(super) concurrency: Option<NonZeroU32>,
     /// How many generations may run or wait at once on each backend [default: 2048; 64 for local;
     /// 2 for each model of cocore]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
@@ -91,13 +95,13 @@ impl Options {
         }))
     }
 
-    pub(super) fn max_generations(&self, kind: Kind, models: usize) -> usize {
+    pub(super) fn max_generations(&self, kind: Kind, models: usize, concurrency: usize) -> usize {
         let default = match kind {
             Kind::Local => 64,
             // A provider's machine runs one job for each model, and queues one.
             Kind::Cocore => 2 * models,
             Kind::Openai => 2048,
         };
-        self.max_generations.map_or(default, |most| most as usize)
+        self.max_generations.map_or(default.max(concurrency), |most| most as usize)
     }
 }

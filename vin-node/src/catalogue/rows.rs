@@ -26,6 +26,7 @@ pub(crate) struct Row {
     pub(super) context: Option<NonZeroU32>,
     pub(super) max_tokens: Option<NonZeroU32>,
     pub(super) default_max_tokens: Option<NonZeroU32>,
+    pub(super) concurrency: Option<NonZeroU32>,
     pub(super) tools: Option<bool>,
     pub(super) images: Option<bool>,
 }
@@ -40,6 +41,7 @@ impl Row {
             context: None,
             max_tokens: None,
             default_max_tokens: None,
+            concurrency: None,
             tools: None,
             images: None,
         }
@@ -77,6 +79,7 @@ struct Written {
     input_price: Option<String>,
     #[serde(default, deserialize_with = "decimal", alias = "output_price")]
     output_price: Option<String>,
+    concurrency: Option<NonZeroU32>,
     tools: Option<bool>,
     images: Option<bool>,
 }
@@ -164,6 +167,7 @@ impl Written {
             context,
             max_tokens,
             default_max_tokens,
+            concurrency: self.concurrency,
             tools,
             images,
         })

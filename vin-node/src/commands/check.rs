@@ -1,18 +1,38 @@
-//! `vin-node check`: every setting and dependency, each on its own line. It generates nothing and pays nothing.
+//! `vin-node check`: every setting and dependency, each on its own line. It pays nothing, and has each
+//! model write a few tokens.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::anyhow;
+use jiff::{SignedDuration, Timestamp};
 use vin_core::Tariff;
-use vin_policies::Policies;
 use vin_store::Store;
 
 use super::admin::Door;
+use super::cells::say;
 use super::options::Options;
 use super::start;
-use crate::catalogue::{Row, Source};
+use crate::catalogue::{Catalogue, Model, Row, Source};
+use crate::error::ApiError;
 use crate::payment::Terms;
-use crate::{identity, tee};
+use crate::server::Certificate;
+use crate::{identity, pipeline, tee};
+
+/// A server may load its model at the first call.
+const GENERATION_TIMEOUT: Duration = Duration::from_secs(120);
+/// Certificates are usually renewed well before this much is left.
+const RENEWAL_OVERDUE: SignedDuration = SignedDuration::from_hours(14 * 24);
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub(super) struct Args {
+    /// Also try each co/core model, which co/core bills as a job
+    #[arg(long)]
+    allow_billed: bool,
+    #[command(flatten)]
+    options: Options,
+}
 
 #[derive(Default)]
 struct Report {
@@ -22,10 +42,10 @@ struct Report {
 impl Report {
     fn line(&mut self, name: &str, result: anyhow::Result<String>) {
         match result {
-            Ok(found) => println!("ok    {name:<12} {found}"),
+            Ok(found) => say(format_args!("ok    {name:<12} {found}")),
             Err(error) => {
                 self.failed += 1;
-                println!("FAIL  {name:<12} {error:#}");
+                say(format_args!("FAIL  {name:<12} {error:#}"));
             }
         }
     }
@@ -33,18 +53,21 @@ impl Report {
 
 /// A line on something that neither passed nor failed.
 fn note(name: &str, text: &str) {
-    println!("note  {name:<12} {text}");
+    say(format_args!("note  {name:<12} {text}"));
 }
 
 /// A line on something that is allowed, but probably not meant.
 fn warn(name: &str, text: &str) {
-    println!("warn  {name:<12} {text}");
+    say(format_args!("warn  {name:<12} {text}"));
 }
 
-pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
+pub(super) async fn run(Args { allow_billed, options }: &Args) -> anyhow::Result<()> {
     let mut report = Report::default();
     let running = Door::find(&options.storage).await;
     report.line("listen", listen(options, running.is_some()));
+    if let Some(certificate) = options.server.certificate().transpose() {
+        tls(certificate, &mut report);
+    }
     report.line("policies", policies(options));
     let opened = store(options, running).await;
     let store = opened.as_ref().ok().cloned().flatten();
@@ -67,9 +90,8 @@ pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
     let tariffs: Vec<_> = rows.iter().filter_map(|row| Some((name(row), row.tariff?))).collect();
     let tariffs: Vec<_> = tariffs.iter().map(|(id, tariff)| (id.as_str(), *tariff)).collect();
     for row in rows {
-        match backend(options, row).await {
-            Ok((_, Some(doubt))) => note("backend", &doubt),
-            checked => report.line("backend", checked.map(|(found, _)| found)),
+        if let Err(error) = backend(options, row, *allow_billed, &mut report).await {
+            report.line("backend", Err(error));
         }
     }
     match terms {
@@ -99,7 +121,6 @@ async fn payment(terms: &Terms, models: &[(&str, Tariff)], report: &mut Report) 
 }
 
 fn listen(options: &Options, running: bool) -> anyhow::Result<String> {
-    options.server.tls()?;
     let url = format!("{}://{}", options.server.scheme(), options.server.listen);
     match options.server.bind() {
         Ok(_) => Ok(format!("{url} is free")),
@@ -110,9 +131,18 @@ fn listen(options: &Options, running: bool) -> anyhow::Result<String> {
     }
 }
 
+fn tls(certificate: anyhow::Result<Certificate>, report: &mut Report) {
+    let now = Timestamp::now();
+    match certificate.and_then(|it| it.check_dates(now).map(|()| it.valid_until)) {
+        Ok(until) if now.duration_until(until) < RENEWAL_OVERDUE => {
+            warn("tls", &format!("the certificate expires on {until}; renew it, then send SIGHUP"));
+        }
+        until => report.line("tls", until.map(|until| format!("valid until {until}"))),
+    }
+}
+
 fn policies(options: &Options) -> anyhow::Result<String> {
-    let policies = Policies::load(options.policies.as_deref())?;
-    start::verifier(options, policies.clone())?;
+    let (policies, _) = start::policies(options)?;
     Ok(policies.iter().map(|policy| policy.id()).collect::<Vec<_>>().join(", "))
 }
 
@@ -145,14 +175,52 @@ async fn key(options: &Options, store: Option<&dyn Store>) -> anyhow::Result<Str
     })
 }
 
-/// What it serves, and what could not be confirmed.
-async fn backend(options: &Options, row: Row) -> anyhow::Result<(String, Option<String>)> {
-    let [model, url] = row.spec.setting_names;
-    let source = Source::start(&options.catalogue, row).await?;
+async fn backend(
+    options: &Options,
+    row: Row,
+    allow_billed: bool,
+    report: &mut Report,
+) -> anyhow::Result<()> {
+    let settings = row.spec.setting_names;
+    let catalogue = Catalogue::start(&options.catalogue, vec![row], None).await?;
+    for source in catalogue.sources() {
+        listing(source, settings, report).await?;
+    }
+    for Model { id, source, .. } in catalogue.models() {
+        if source.kind.is_billed() && !allow_billed {
+            note(
+                "model",
+                &format!("{id} is not tried, since co/core bills it; add --allow-billed"),
+            );
+        } else {
+            report.line("model", generation(&catalogue, id).await);
+        }
+    }
+    Ok(())
+}
+
+async fn listing(
+    source: &Source,
+    [model, url]: [&str; 2],
+    report: &mut Report,
+) -> anyhow::Result<()> {
     source.backend.warning().into_iter().for_each(|text| warn("backend", text));
-    let doubt = source.check().await.map_err(|cause| match source.backend.is_known_to_fail() {
-        true => anyhow!(cause),
-        false => anyhow!("{cause} (see {url} and {model})"),
-    })?;
-    Ok((source.to_string(), doubt.map(|doubt| format!("{doubt}; see {model}"))))
+    let doubt =
+        source.check().await.map_err(|failure| match source.backend.is_known_to_fail() {
+            true => anyhow!(failure),
+            false => anyhow!("{failure} (see {url} and {model})"),
+        })?;
+    match doubt {
+        Some(doubt) => note("backend", &format!("{doubt}; see {model}")),
+        None => report.line("backend", Ok(source.to_string())),
+    }
+    Ok(())
+}
+
+async fn generation(catalogue: &Catalogue, id: &str) -> anyhow::Result<String> {
+    match pipeline::try_model(catalogue, id, GENERATION_TIMEOUT).await {
+        Some(Ok(())) => Ok(format!("{id} answers")),
+        Some(Err(error)) => Err(anyhow!("{id}: {}", ApiError::from(error).reply().message)),
+        None => Err(anyhow!("{id}: no answer within {GENERATION_TIMEOUT:?}")),
+    }
 }

@@ -3,13 +3,38 @@
 use std::sync::Arc;
 
 use anyhow::ensure;
+use serde::Serialize;
 use vin_store::Store;
 use vin_support::now;
 use vin_x402::{LedgerEntry, LedgerPage, Transfer, Unclaimed};
 
 use super::admin::{Door, Target};
+use crate::payment::Memo;
 
 const PAGE_SIZE: usize = 500;
+
+/// An entry with what its memo says. A release without memos has left none of that.
+#[derive(Serialize)]
+pub(super) struct Sale {
+    #[serde(flatten)]
+    pub(super) entry: LedgerEntry,
+    pub(super) model: Option<String>,
+    pub(super) input_tokens: Option<u32>,
+    pub(super) output_tokens: Option<u32>,
+}
+
+impl From<LedgerEntry> for Sale {
+    fn from(entry: LedgerEntry) -> Self {
+        let memo = Memo::of_sale(&entry);
+        let usage = memo.as_ref().and_then(|memo| memo.usage);
+        Self {
+            entry,
+            model: memo.map(|memo| memo.sold_as.unwrap_or(memo.model)),
+            input_tokens: usage.map(|usage| usage.prompt_tokens),
+            output_tokens: usage.map(|usage| usage.completion_tokens),
+        }
+    }
+}
 
 pub(super) enum Ledger {
     Running(Door),
@@ -23,7 +48,7 @@ impl Ledger {
             return Ok(Self::Running(door));
         }
         ensure!(
-            !storage.is_new()?,
+            storage.is_shared() || storage.has_sled()?,
             "there is no store in {}; give the node's --data-dir or --store",
             storage.data_dir()?.display()
         );
@@ -36,14 +61,20 @@ impl Ledger {
         is_wanted: impl Fn(&LedgerEntry) -> bool,
     ) -> anyhow::Result<Vec<LedgerEntry>> {
         let mut entries = Vec::new();
+        self.for_each(|entry| entries.extend(Some(entry).filter(&is_wanted))).await?;
+        entries.sort_by_key(|entry| entry.created_at);
+        Ok(entries)
+    }
+
+    /// Shows every sale, in no order, and holds only a page at a time.
+    pub(super) async fn for_each(&self, mut show: impl FnMut(LedgerEntry)) -> anyhow::Result<()> {
         let mut after = None;
         loop {
             let page = self.page(after.as_deref()).await?;
-            entries.extend(page.entries.into_iter().filter(&is_wanted));
+            page.entries.into_iter().for_each(&mut show);
             after = page.next;
             if after.is_none() {
-                entries.sort_by_key(|entry| entry.created_at);
-                return Ok(entries);
+                return Ok(());
             }
         }
     }

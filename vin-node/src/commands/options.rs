@@ -14,7 +14,7 @@ pub(super) struct Options {
     /// A TOML file whose keys are these flags, and whose [[models]] each have a backend of their own
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// A folder of policy files, served beside the built-in ones
+    /// A folder of policy files, served beside the built-in ones, which such a file can cap or turn off
     #[arg(long, value_name = "DIR")]
     pub(super) policies: Option<PathBuf>,
     #[command(flatten)]

@@ -2,16 +2,19 @@
 
 use std::io::{self, Write};
 
+use anyhow::ensure;
 use serde_json::json;
 use vin_support::text::excerpt;
 use vin_x402::LedgerEntry;
 
 use super::admin::Target;
 use super::cells::{Format, amount, cell, csv, pretty, print};
-use super::ledger::{Ledger, is_unresolved};
+use super::dates::{first_second, last_second};
+use super::ledger::{Ledger, Sale, is_unresolved};
+use super::summary::{self, Summary};
 use super::{unclaimed, write_off};
 
-const COLUMNS: [&str; 13] = [
+const COLUMNS: [&str; 17] = [
     "created_at",
     "state",
     "amount",
@@ -25,6 +28,10 @@ const COLUMNS: [&str; 13] = [
     "updated_at",
     "valid_before",
     "reason",
+    "scheme",
+    "model",
+    "input_tokens",
+    "output_tokens",
 ];
 
 #[derive(Debug, clap::Args)]
@@ -40,8 +47,17 @@ pub(super) struct Args {
     #[arg(long)]
     unresolved: bool,
     /// In place of sales, the channels whose vouchers are not claimed yet
-    #[arg(long, conflicts_with = "unresolved")]
+    #[arg(long, conflicts_with_all = ["unresolved", "since", "until"])]
     unclaimed: bool,
+    /// In place of sales, what was earned on each UTC day with each model
+    #[arg(long, conflicts_with_all = ["unresolved", "unclaimed"])]
+    summary: bool,
+    /// Start at this UTC date, or this long ago: 2026-11-01, 7d
+    #[arg(long, value_name = "DATE|TIME", value_parser = first_second)]
+    since: Option<u64>,
+    /// End with this UTC date, or this long ago
+    #[arg(long, value_name = "DATE|TIME", value_parser = last_second)]
+    until: Option<u64>,
     #[command(flatten)]
     target: Target,
 }
@@ -66,32 +82,55 @@ pub(super) async fn run(args: &Args) -> anyhow::Result<()> {
     if let Some(Command::WriteOff { id }) = &args.command {
         return write_off::run(&ledger, id).await;
     }
-    let owed = ledger.unclaimed().await?;
-    let entries = match args.unclaimed {
-        true => Vec::new(),
-        false => ledger.entries(|entry| !args.unresolved || is_unresolved(entry)).await?,
+    let period = args.since.unwrap_or(0)..=args.until.unwrap_or(u64::MAX);
+    ensure!(!period.is_empty(), "--until is before --since");
+    let is_wanted = |entry: &LedgerEntry| {
+        period.contains(&entry.created_at) && (!args.unresolved || is_unresolved(entry))
     };
-    Ok(print(|out| match (args.format, args.unclaimed) {
-        (Format::Table, false) => table(&entries, out).and_then(|()| unclaimed::totals(&owed, out)),
-        (Format::Table, true) => unclaimed::table(&owed, out),
-        (Format::Json, false) => pretty(&entries, out),
-        (Format::Json, true) => pretty(&owed, out),
-        (Format::Csv, false) => csv(&entries, &COLUMNS, out),
-        (Format::Csv, true) => csv(&owed, &unclaimed::COLUMNS, out),
+    let owed = ledger.unclaimed().await?;
+    if args.unclaimed {
+        return Ok(print(|out| match args.format {
+            Format::Table => unclaimed::table(&owed, out),
+            Format::Json => pretty(&owed, out),
+            Format::Csv => csv(&owed, &unclaimed::COLUMNS, out),
+        })?);
+    }
+    if args.summary {
+        let mut summary = Summary::default();
+        let count = |entry| Some(entry).filter(is_wanted).map_or((), |it| summary.add(it.into()));
+        ledger.for_each(count).await?;
+        return Ok(print(|out| match args.format {
+            Format::Table => summary.table(out).and_then(|()| unclaimed::totals(&owed, out)),
+            Format::Json => pretty(&summary.lines(), out),
+            Format::Csv => csv(&summary.lines(), &summary::COLUMNS, out),
+        })?);
+    }
+    let sales: Vec<_> = ledger.entries(is_wanted).await?.into_iter().map(Sale::from).collect();
+    Ok(print(|out| match args.format {
+        Format::Table => table(&sales, out).and_then(|()| unclaimed::totals(&owed, out)),
+        Format::Json => pretty(&sales, out),
+        Format::Csv => csv(&sales, &COLUMNS, out),
     })?)
 }
 
-fn table(entries: &[LedgerEntry], out: &mut impl Write) -> io::Result<()> {
+fn table(sales: &[Sale], out: &mut impl Write) -> io::Result<()> {
+    let model_of = |sale: &Sale| excerpt(sale.model.as_deref().unwrap_or("-"), 48);
+    let width = sales.iter().map(|sale| model_of(sale).chars().count()).fold(5, usize::max);
     writeln!(
         out,
-        "{:<20}  {:<11}  {:>14}  {:<42}  {:<66}  REQUEST",
-        "TIME", "STATE", "AMOUNT", "PAYER", "TRANSACTION"
+        "{:<20}  {:<11}  {:>20}  {:<16}  {:<width$}  {:>13}  {:<42}  {:<66}  REQUEST",
+        "TIME", "STATE", "AMOUNT", "SCHEME", "MODEL", "TOKENS IN/OUT", "PAYER", "TRANSACTION"
     )?;
-    for entry in entries {
+    for sale in sales {
+        let entry = &sale.entry;
         let (transfer, json) = (&entry.transfer, json!(entry));
         let amount = amount(transfer.network, transfer.asset, transfer.amount);
-        let [time, state, payer, transaction] =
-            ["created_at", "state", "payer", "transaction"].map(|name| cell(&json, name));
+        let [time, state, scheme, payer, transaction] =
+            ["created_at", "state", "scheme", "payer", "transaction"].map(|name| cell(&json, name));
+        let model = model_of(sale);
+        let tokens = sale.input_tokens.zip(sale.output_tokens);
+        let tokens =
+            tokens.map_or_else(|| "-".to_owned(), |(read, written)| format!("{read}/{written}"));
         let transaction = if entry.channel_id.is_some() { "(voucher)" } else { &transaction };
         let reason = entry
             .reason
@@ -101,7 +140,8 @@ fn table(entries: &[LedgerEntry], out: &mut impl Write) -> io::Result<()> {
         let order = excerpt(&entry.order, 64);
         writeln!(
             out,
-            "{time:<20}  {state:<11}  {amount:>14}  {payer:<42}  {transaction:<66}  {order}{reason}"
+            "{time:<20}  {state:<11}  {amount:>20}  {scheme:<16}  {model:<width$}  {tokens:>13}  \
+             {payer:<42}  {transaction:<66}  {order}{reason}"
         )?;
     }
     Ok(())

@@ -7,6 +7,7 @@ use vin_core::NodeKey;
 use vin_support::guard::check_url;
 use vin_x402::Registry;
 
+use super::cells::{complain, say};
 use super::options::Options;
 use crate::{http, identity, tee};
 
@@ -33,10 +34,10 @@ pub(super) async fn run(Args { registry, json, options }: Args) -> anyhow::Resul
     check_url(&uri, true).context("--public-url")?;
     let key = node_key(&options).await?;
     if check_url(&uri, false).is_err() {
-        eprintln!(
+        complain(format_args!(
             "warning: {url} is not https on a public address, so only those who pass \
              --allow-private-network will find it"
-        );
+        ));
     }
     let transaction = registry.registration(uri.as_str(), key.as_bytes());
     let (to, data, chain_id) = (transaction.to, transaction.data, registry.network.chain_id());
@@ -45,17 +46,17 @@ pub(super) async fn run(Args { registry, json, options }: Args) -> anyhow::Resul
             "chain_id": chain_id, "to": to, "data": data,
             "registry": registry.to_string(), "uri": uri, "node_pubkey": key,
         });
-        println!("{printed:#}");
+        say(format_args!("{printed:#}"));
         return Ok(());
     }
-    println!(
+    say(format_args!(
         "To list {url} with the key {key}:\n\n\
          1. Send this from a wallet of your own, which will own the listing. It needs gas.\n   \
             chain {chain_id}\n   to    {to}\n   data  {data}\n\n\
          2. The transaction mints a token, whose id is your AGENT_ID. It is the last topic of the Transfer log.\n\n\
          3. Start the node with this --public-url and the flag below. Until then the listing does not count.\n   \
             --registration {registry}:AGENT_ID"
-    );
+    ));
     Ok(())
 }
 

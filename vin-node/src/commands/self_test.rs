@@ -8,6 +8,7 @@ use vin_core::{ActionRequest, Check, Nonce};
 use vin_policies::Policies;
 use vin_reference::{Claim, Finding, Reference, Spec, prompts};
 
+use super::cells::say;
 use super::options::Options;
 use crate::backend::Kind;
 use crate::catalogue::{Catalogue, Model, Row};
@@ -33,7 +34,7 @@ pub(super) async fn run(Args { reference, options }: Args) -> anyhow::Result<()>
     for row in rows {
         let own = own_backend(&row)?;
         let folders = row.spec.models.clone();
-        let catalogue = Catalogue::start(&options.catalogue, vec![row]).await?;
+        let catalogue = Catalogue::start(&options.catalogue, vec![row], None).await?;
         for (place, model) in catalogue.models().enumerate() {
             let name = folders.get(place).map_or(model.upstream, String::as_str);
             let spec = match &reference {
@@ -42,7 +43,11 @@ pub(super) async fn run(Args { reference, options }: Args) -> anyhow::Result<()>
                 None => own.clone(),
             };
             let spec = Spec { model: Some(name.to_owned()), ..spec };
-            println!("{}: answering and scoring {} prompts", model.id, 2 * prompts::ANSWERS);
+            say(format_args!(
+                "{}: answering and scoring {} prompts",
+                model.id,
+                2 * prompts::ANSWERS
+            ));
             let is_matched = test(&policies, &catalogue, &model, &spec).await;
             unmatched += usize::from(!is_matched.with_context(|| model.id.to_owned())?);
             tested += 1;
@@ -50,9 +55,9 @@ pub(super) async fn run(Args { reference, options }: Args) -> anyhow::Result<()>
     }
     ensure!(tested > 0, "--reference names a model that this node does not serve");
     if reference.is_none() {
-        println!(
+        say(format_args!(
             "Each backend was its own reference. To compare it with a second server, give --reference."
-        );
+        ));
     }
     ensure!(unmatched == 0, "{unmatched} of {tested} models would not pass a challenger's check");
     Ok(())
@@ -115,5 +120,5 @@ fn line(name: &str, found: &Finding) {
         Check::Fail => "FAIL",
         Check::NotChecked => "not checked",
     };
-    println!("  {state:<11}  {name:<13}  {}", found.detail);
+    say(format_args!("  {state:<11}  {name:<13}  {}", found.detail));
 }

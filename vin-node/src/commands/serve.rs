@@ -5,10 +5,12 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::Context;
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use vin_core::Nonce;
 
 use super::options::Options;
+use super::reload::{Flags, Hangups, Reloader};
 use super::{admin, start};
 use crate::http;
 use crate::node::Node;
@@ -20,8 +22,14 @@ const PAYMENT_ALLOWANCE: Duration = Duration::from_secs(60);
 /// dstack kills whatever still runs 90 s into a stop, and a backend in the CVM stops after the node.
 const CVM_STOP_LIMIT: Duration = Duration::from_secs(75);
 
-pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
-    let tls = options.server.tls()?;
+pub(super) async fn run(options: &Options, flags: Flags) -> anyhow::Result<()> {
+    let hangups = Hangups::catch()?;
+    let certificate = options.server.certificate()?;
+    if let Some(Err(error)) = certificate.as_ref().map(|it| it.check_dates(jiff::Timestamp::now()))
+    {
+        tracing::error!("callers will refuse to connect: {error}");
+    }
+    let certificate = watch::Sender::new(certificate);
     let socket = options.server.bind()?;
     let node = start::node(options).await?;
     let listener = socket
@@ -40,23 +48,25 @@ pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
     let site = http::Site {
         listening_at: url.clone(),
         request_timeout: options.server.request_timeout,
-        // Otherwise any page that the operator opens could use a private node's upstream key, and
-        // read the answers.
-        is_open_to_pages: options.payment.is_public() || node.catalogue.is_all_local(),
+        is_public: options.payment.is_public(),
     };
     let router = http::router(node.clone(), &options.http, site)?;
+    let longest_timeout = node.offering().catalogue.longest_timeout();
     let patience = Patience {
-        grace: node.catalogue.longest_timeout() + PAYMENT_ALLOWANCE,
+        grace: longest_timeout + PAYMENT_ALLOWANCE,
         unread: options.catalogue.max_silence,
     };
-    let server = Server::new(&options.server, tls, router, patience, stopping.clone());
+    let server =
+        Server::new(&options.server, certificate.subscribe(), router, patience, stopping.clone());
     let _admin = admin::open(&options.storage, node.store.clone()).await?;
     stop_on_signal(stopping, node.issuer.tee.is_some().then_some(CVM_STOP_LIMIT))?;
+    tokio::spawn(Reloader { flags, node: node.clone(), certificate, longest_timeout }.run(hangups));
     tokio::spawn(node.clone().sweep());
     if let Some(gate) = &node.gate {
         tokio::spawn(gate.clone().reconcile());
     }
-    tracing::info!(%address, node_pubkey = %node.issuer.key.public(), models = %node.catalogue, "started");
+    let models = node.offering().catalogue.to_string();
+    tracing::info!(%address, node_pubkey = %node.issuer.key.public(), %models, "started");
     // A closed standard output is no reason not to serve.
     drop(std::io::stdout().write_all(banner(&node, options, &url)?.as_bytes()));
 
@@ -70,24 +80,28 @@ pub(super) async fn run(options: &Options) -> anyhow::Result<()> {
 
 fn banner(node: &Node, options: &Options, url: &str) -> anyhow::Result<String> {
     let key = node.issuer.key.public();
+    let offering = node.offering();
     let public_url = options.http.public_url.as_deref().unwrap_or(url);
     let (price, call) = match &node.terms {
         None => {
-            let request = http::example_request(&hex::encode(Nonce::random()?.as_bytes()));
+            let request = http::example_request(
+                Some(&offering.policies),
+                &hex::encode(Nonce::random()?.as_bytes()),
+            );
             ("free".to_owned(), format!("curl {public_url}/v1/generate -d '{request}'"))
         }
         Some(terms) => {
             // Twice the least quote leaves room for a short prompt.
-            let quoted = node.catalogue.least_quote().unwrap_or_default();
-            let is_flat = node.catalogue.tariffs().first().is_none_or(|(_, it)| it.is_flat());
+            let quoted = offering.catalogue.least_quote().unwrap_or_default();
+            let is_flat = offering.catalogue.tariffs().first().is_none_or(|(_, it)| it.is_flat());
             let max_price = terms.decimal(quoted.saturating_mul(if is_flat { 1 } else { 2 }));
             let call = format!(
                 "vin generate {public_url} --prompt 'Name a colour.' --max-price {max_price} --node-key {key}"
             );
-            (terms.summary(&node.catalogue.tariffs()), call)
+            (terms.summary(&offering.catalogue.tariffs()), call)
         }
     };
-    let models = &node.catalogue;
+    let models = &offering.catalogue;
     let data = options.storage.data_dir()?;
     Ok(format!(
         "Listening on {url}\n  key    {key}\n  model  {models}\n  price  {price}\n  data   {}\n\n\

@@ -1,6 +1,7 @@
 //! Putting a node together from its settings.
 
-use std::sync::Arc;
+use std::path::Path;
+use std::sync::{Arc, RwLock};
 use std::time::Duration;
 
 use anyhow::Context;
@@ -17,7 +18,7 @@ use crate::encryption::{Encryption, Lifetime};
 use crate::identity;
 use crate::issuer::Issuer;
 use crate::metrics::Metrics;
-use crate::node::Node;
+use crate::node::{Node, Offering};
 use crate::request_ids::RequestIds;
 use crate::strikes::Strikes;
 use crate::tee::Tee;
@@ -26,8 +27,7 @@ use crate::window::Window;
 /// Mistakes in the settings are found first, and the models, which may need a download, come last.
 pub(super) async fn node(options: &Options) -> anyhow::Result<Arc<Node>> {
     let terms = options.payment.terms(options.server.listen)?;
-    let policies = Policies::load(options.policies.as_deref())?;
-    let verifier = verifier(options, policies.clone())?;
+    let (policies, verifier) = policies(options)?;
     let rows = options.rows()?;
     if let Some(terms) = &terms {
         terms.check_at_start(&Vec::from_iter(rows.iter().filter_map(|row| row.tariff))).await?;
@@ -47,11 +47,13 @@ pub(super) async fn node(options: &Options) -> anyhow::Result<Arc<Node>> {
         None => (None, identity::adopt(&options.identity, &options.storage, store.as_ref()).await?),
     };
     let window = Window::open(store.clone(), key.public(), options.max_foreign_receipts).await?;
-    let catalogue = Catalogue::start(&options.catalogue, rows).await?;
+    let catalogue = Catalogue::start(&options.catalogue, rows, None).await?;
     // A write upgrades an older store for good, so it waits until the settings have proved right.
     if tee.is_none() {
         identity::record(&key, store.as_ref()).await?;
     }
+    // It also moves the closed sales of an older store out of memory, which must not slow callers.
+    store.sweep(vin_support::now()).await?;
     let is_lone_cvm = tee.is_some() && !options.storage.is_shared();
     let lifetime = if is_lone_cvm { Lifetime::Process } else { Lifetime::NodeKey };
     let encryption = Encryption::new(&key, lifetime)?;
@@ -64,7 +66,7 @@ pub(super) async fn node(options: &Options) -> anyhow::Result<Arc<Node>> {
         // A little over, so that the backend's own time-out is the one that speaks.
         config.work_timeout = catalogue.longest_timeout() + Duration::from_millis(500);
         config.observer = Some(metrics.clone());
-        // A directory's probe names no request, and is quoted this.
+        // A refund's 402 names no request, and states this.
         config.price = catalogue.least_quote().map_or(config.price, Amount::from_units);
         options.payment.check(&config)?;
         anyhow::Ok(terms.gate(config, store.clone(), issuer.clone()))
@@ -76,9 +78,7 @@ pub(super) async fn node(options: &Options) -> anyhow::Result<Arc<Node>> {
     warn_of_stranded(store.as_ref(), gate.as_ref()).await;
     let request_ids = Arc::new(RequestIds::new(store.clone(), options.window, issuer.key.public()));
     Ok(Arc::new(Node {
-        policies,
-        verifier,
-        catalogue,
+        offering: RwLock::new(Arc::new(Offering { policies, verifier, catalogue })),
         request_ids,
         issuer,
         encryption,
@@ -107,9 +107,16 @@ async fn warn_of_stranded(store: &dyn Store, gate: Option<&Gate>) {
     }
 }
 
-pub(super) fn verifier(options: &Options, policies: Policies) -> anyhow::Result<Verifier> {
-    let verifier = Verifier::new()?.with_policies(policies);
-    let Some(path) = &options.trust else { return Ok(verifier) };
-    Ok(verifier
-        .with_trust(Trust::parse(&read_text(path)?).with_context(|| path.display().to_string())?))
+/// The policies to serve, and a verifier that knows them without the operator's caps.
+pub(super) fn policies(options: &Options) -> anyhow::Result<(Policies, Verifier)> {
+    // Deleting the last file is how an operator undoes a cap.
+    let is_empty = |folder: &Path| folder.read_dir().is_ok_and(|mut it| it.next().is_none());
+    let known = Policies::load(options.policies.as_deref().filter(|folder| !is_empty(folder)))?;
+    let served = known.served()?;
+    let mut verifier = Verifier::new()?.with_policies(known);
+    if let Some(path) = &options.trust {
+        let trust = Trust::parse(&read_text(path)?).with_context(|| path.display().to_string())?;
+        verifier = verifier.with_trust(trust);
+    }
+    Ok((served, verifier))
 }

@@ -4,6 +4,7 @@ use anyhow::{Context, bail};
 use vin_support::text::excerpt;
 use vin_x402::{B256, LedgerEntry};
 
+use super::cells::say;
 use super::ledger::{Ledger, is_unresolved};
 
 pub(super) async fn run(ledger: &Ledger, id: &str) -> anyhow::Result<()> {
@@ -24,12 +25,12 @@ pub(super) async fn run(ledger: &Ledger, id: &str) -> anyhow::Result<()> {
     };
     let written = ledger.write_off(&sale.transfer).await;
     let transfer = written.with_context(|| format!("{id:?} is not written off"))?.transfer;
-    println!(
+    say(format_args!(
         "Wrote off {id:?}. If the chain shows that {} paid {} units under the nonce {}, and it \
          has had no reply, you owe it a refund.",
         transfer.payer,
         transfer.amount.units(),
         transfer.nonce
-    );
+    ));
     Ok(())
 }

@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 use super::limiter::Limiter;
 use super::options::Options;
 use super::readiness::Readiness;
-use super::resources::Resources;
+use super::resources;
 use crate::node::Node;
 
 /// What the routes must know of the rest of the process.
@@ -19,8 +19,8 @@ pub(crate) struct Site {
     /// The base URL when neither the operator nor the request gives one.
     pub(crate) listening_at: String,
     pub(crate) request_timeout: Duration,
-    /// Whether any web page may call the node, where the operator names no origin.
-    pub(crate) is_open_to_pages: bool,
+    /// Whether the operator has chosen to serve strangers, for money or not.
+    pub(crate) is_public: bool,
 }
 
 pub(super) struct Api {
@@ -30,7 +30,7 @@ pub(super) struct Api {
     pub(super) limiter: Limiter,
     /// What is left of the memory for large requests.
     pub(super) body_room: Arc<Semaphore>,
-    pub(super) resources: Resources,
+    pub(super) resources: resources::Cache,
     pub(super) readiness: Readiness,
     pub(super) metrics_token: Option<String>,
 }

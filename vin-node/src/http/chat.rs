@@ -68,8 +68,8 @@ async fn in_dialect(dialect: Dialect, api: &Api, request: Request) -> Result<Res
 
 async fn answer(dialect: Dialect, api: &Api, received: Received) -> Result<Response, ApiError> {
     let route = dialect.route();
-    let Taken { headers, resource, body, room } =
-        api.take_order(received, api.resources.of(dialect), route)?;
+    let Taken { peer, headers, resource, body, room } =
+        api.take_order(received, |all| all.of(dialect), route)?;
     let omits_request = is_omitted(&headers, "vin-request");
     if !omits_request && headers.contains_key("vin-request") {
         return Err(ApiError::invalid("the header vin-request takes only the value omit"));
@@ -90,6 +90,7 @@ async fn answer(dialect: Dialect, api: &Api, received: Received) -> Result<Respo
 
     let purchase = Purchase {
         headers: &headers,
+        peer,
         route,
         resource: &resource,
         id: &id,

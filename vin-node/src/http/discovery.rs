@@ -5,6 +5,7 @@ use axum::http::{HeaderMap, Uri};
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 use utoipa::ToSchema;
+use vin_policies::Policy;
 use vin_x402::{Registry, Scheme};
 
 use super::api::State;
@@ -90,7 +91,8 @@ impl Price {
 /// Policies, models and price
 #[utoipa::path(get, path = "/v1/policies", responses((status = 200, description = "What is on offer", body = Catalogue)))]
 pub(super) async fn policies(api: State) -> Json<Catalogue> {
-    let policies = api.node.policies.iter().map(|policy| PolicyEntry {
+    let offering = api.node.offering();
+    let policies = offering.policies.iter().map(|policy| PolicyEntry {
         policy_id: policy.id().to_owned(),
         action_type: policy.action_type(),
         description: policy.description().to_owned(),
@@ -100,8 +102,8 @@ pub(super) async fn policies(api: State) -> Json<Catalogue> {
         manifest: policy.has_manifest(),
         allow_stripping: policy.allows_stripping(),
     });
-    let models = api.node.catalogue.ids().into_iter().map(str::to_owned).collect();
-    let default = api.node.catalogue.models().next();
+    let models = offering.catalogue.ids().into_iter().map(str::to_owned).collect();
+    let default = offering.catalogue.models().next();
     let is_applied = |name: &&str| {
         default.as_ref().is_some_and(|model| model.source.abilities.params.contains(name))
     };
@@ -154,7 +156,8 @@ struct ModelAbilities {
 /// The models in OpenAI's shape, with their limits, abilities and prices
 #[utoipa::path(get, path = "/v1/models", responses((status = 200, description = "The first is the default", body = ModelList)))]
 pub(super) async fn models(api: State) -> Json<ModelList> {
-    let chat_limits = api.node.policies.get(vin_policies::CHAT).map(|policy| policy.limits());
+    let offering = api.node.offering();
+    let chat = offering.policies.get(vin_policies::CHAT);
     let entry = |Model { id, source, .. }: Model<'_>| {
         let able = &source.abilities;
         let price = Price::of(api.node.terms.as_ref(), source);
@@ -164,8 +167,12 @@ pub(super) async fn models(api: State) -> Json<ModelList> {
             created: 0,
             owned_by: source.kind.name(),
             context_length: able.context,
-            max_output_tokens: able.max_tokens,
-            max_prompt_chars: chat_limits.map(|limits| limits.max_prompt_chars),
+            max_output_tokens: able
+                .max_tokens
+                .into_iter()
+                .chain(chat.and_then(Policy::token_cap))
+                .min(),
+            max_prompt_chars: chat.map(|policy| policy.limits().max_prompt_chars),
             max_images: if able.images { vin_chat::MAX_IMAGES } else { 0 },
             abilities: ModelAbilities {
                 tools: able.tools,
@@ -180,7 +187,7 @@ pub(super) async fn models(api: State) -> Json<ModelList> {
             price,
         }
     };
-    Json(ModelList { object: "list", data: api.node.catalogue.models().map(entry).collect() })
+    Json(ModelList { object: "list", data: offering.catalogue.models().map(entry).collect() })
 }
 
 /// The report that binds the node's key to its runtime
@@ -207,6 +214,7 @@ pub(super) async fn attestation(api: State, uri: Uri) -> Result<Json<Value>, Api
     responses((status = 200, description = "The node's endpoints, key, models and tariff", body = Object)),
 )]
 pub(super) async fn registration(api: State, headers: HeaderMap) -> Json<Value> {
+    let offering = api.node.offering();
     let url = |route| api.url(&headers, route);
     let key = api.node.issuer.key.public();
     let trust: Vec<_> = ["reputation"]
@@ -223,11 +231,11 @@ pub(super) async fn registration(api: State, headers: HeaderMap) -> Json<Value> 
     let price = |Model { id, source, .. }: Model<'_>| {
         (id.to_owned(), json!(Price::of(api.node.terms.as_ref(), source)))
     };
-    let tariff: Map<_, _> = api.node.catalogue.models().map(price).collect();
+    let tariff: Map<_, _> = offering.catalogue.models().map(price).collect();
     Json(json!({
         "type": "https://eips.ethereum.org/EIPS/eip-8004#registration-v1",
         "name": api.options.name,
-        "description": format!("Text generation with signed receipts, on {}.", api.node.catalogue.ids().join(", ")),
+        "description": format!("Text generation with signed receipts, on {}.", offering.catalogue.ids().join(", ")),
         "image": url("/logo.svg"),
         "services": [
             {"name": "web", "endpoint": url("/")},
@@ -241,7 +249,7 @@ pub(super) async fn registration(api: State, headers: HeaderMap) -> Json<Value> 
         // Of a service, agent0-sdk keeps only the name, the endpoint and the version. It keeps all of this.
         "metadata": {
             (Registry::NODE_KEY): key,
-            "vin.models": api.node.catalogue.ids(),
+            "vin.models": offering.catalogue.ids(),
             "vin.tariff": tariff,
         },
     }))

@@ -40,15 +40,21 @@ pub(super) async fn generate(api: State, request: Request) -> Result<Response, A
 }
 
 async fn answer(api: &Api, received: Received) -> Result<Response, ApiError> {
-    let Taken { headers, resource, body, room } =
-        api.take_order(received, &api.resources.generation, GENERATE)?;
+    let Taken { peer, headers, resource, body, room } =
+        api.take_order(received, |all| &all.generation, GENERATE)?;
     let request = Arc::new(intake::off_the_async_threads(&body, || read(&body))?);
     drop(body);
     let is_named = request.request_id() != EXAMPLE_ID;
     let id =
         if is_named { request.request_id().to_owned() } else { api.node.request_ids.draw()? };
-    let purchase =
-        Purchase { headers: &headers, route: GENERATE, resource: &resource, id: &id, is_named };
+    let purchase = Purchase {
+        headers: &headers,
+        peer,
+        route: GENERATE,
+        resource: &resource,
+        id: &id,
+        is_named,
+    };
     let tee = report_source(&api.node, &headers);
     match pipeline::serve(&api.node, request.clone(), purchase, accepts_events(&headers)).await? {
         Served::Whole(mut reply) => {

@@ -1,7 +1,6 @@
 //! Taking a request in: the rate limit, then a body of bounded size in bounded time.
 
-use std::borrow::Cow;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use axum::body::Body;
@@ -14,9 +13,10 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use vin_core::json::JsonError;
-use vin_x402::{Payment, Resource};
+use vin_x402::{Amount, Gate, Payment, Resource};
 
 use super::api::Api;
+use super::resources::Resources;
 use crate::error::ApiError;
 
 /// Beyond this a body draws on the room that all large bodies share, and its values are counted.
@@ -36,33 +36,36 @@ pub(super) type Room = Vec<OwnedSemaphorePermit>;
 
 /// A request whose body has arrived.
 pub(super) struct Received {
+    pub(super) peer: IpAddr,
     pub(super) headers: HeaderMap,
     pub(super) body: Bytes,
     pub(super) room: Room,
 }
 
 /// A request to generate, not yet parsed.
-pub(super) struct Taken<'a> {
+pub(super) struct Taken {
+    pub(super) peer: IpAddr,
     pub(super) headers: HeaderMap,
     /// What it would buy.
-    pub(super) resource: Cow<'a, Resource>,
+    pub(super) resource: Resource,
     pub(super) body: Bytes,
     pub(super) room: Room,
 }
 
 impl Api {
     /// An unpaid empty request gets the price, where any other bad request gets 400.
-    pub(super) fn take_order<'a>(
+    pub(super) fn take_order(
         &self,
-        Received { mut headers, body, room }: Received,
-        resource: &'a Resource,
+        Received { peer, mut headers, body, room }: Received,
+        choose: impl FnOnce(&Resources) -> &Resource,
         route: &str,
-    ) -> Result<Taken<'a>, ApiError> {
-        let mut resource = Cow::Borrowed(resource);
+    ) -> Result<Taken, ApiError> {
+        let resources = self.resources.of(&self.node.offering(), &self.options.name);
+        let mut resource = choose(&resources).clone();
         if let Some(gate) = &self.node.gate {
-            resource = Cow::Owned(resource.at(&self.url(&headers, route)));
+            resource = resource.at(&self.url(&headers, route));
             if is_probe(&body) && !Payment::is_present(&headers) {
-                return Err(gate.challenge(&resource).into());
+                return Err(self.least_quote(gate, &resource));
             }
         }
         // As they come, they keep the connection's whole read buffer for as long as the generation
@@ -70,14 +73,20 @@ impl Api {
         for value in headers.values_mut() {
             *value = HeaderValue::from_bytes(value.as_bytes()).map_err(ApiError::invalid)?;
         }
-        Ok(Taken { headers, resource, body, room })
+        Ok(Taken { peer, headers, resource, body, room })
+    }
+
+    /// The 402 for a caller who names no request, such as a directory.
+    pub(super) fn least_quote(&self, gate: &Gate, resource: &Resource) -> ApiError {
+        let least = self.node.offering().catalogue.least_quote();
+        gate.quote(resource, least.map_or(gate.config().price, Amount::from_units)).into()
     }
 
     pub(super) async fn take(&self, request: Request) -> Result<Received, ApiError> {
         let (head, body) = request.into_parts();
-        if let Some(ConnectInfo(peer)) = head.extensions.get::<ConnectInfo<SocketAddr>>() {
-            self.limiter.admit(peer.ip(), &head.headers)?;
-        }
+        let peer = head.extensions.get::<ConnectInfo<SocketAddr>>();
+        let peer = peer.map_or(Ipv4Addr::UNSPECIFIED.into(), |ConnectInfo(peer)| peer.ip());
+        let peer = self.limiter.admit(peer, &head.headers)?;
         let declared = head.headers.get(CONTENT_LENGTH);
         let declared = declared.and_then(|length| length.to_str().ok()?.parse().ok()).unwrap_or(0);
         self.check_size(declared)?;
@@ -87,7 +96,7 @@ impl Api {
                 let message = format!("the body did not arrive within {patience:?}");
                 ApiError::new(StatusCode::REQUEST_TIMEOUT, "request_timeout", message)
             })??;
-        Ok(Received { headers: head.headers, body, room })
+        Ok(Received { peer, headers: head.headers, body, room })
     }
 
     async fn read(&self, mut body: Body, declared: usize) -> Result<(Bytes, Room), ApiError> {

@@ -1,7 +1,7 @@
 //! The rate limit for each caller, and who the caller is.
 
 use std::hash::{BuildHasher, RandomState};
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::num::NonZeroU32;
 
 use axum::http::HeaderMap;
@@ -32,19 +32,21 @@ impl Limiter {
         Self { buckets, hasher: RandomState::new(), trusted_proxies }
     }
 
-    pub(super) fn admit(&self, peer: IpAddr, headers: &HeaderMap) -> Result<(), ApiError> {
-        let Some(buckets) = &self.buckets else { return Ok(()) };
-        let bucket = match self.caller(peer, headers) {
-            IpAddr::V4(address) => self.hasher.hash_one(address),
+    /// Gives the address that the request counts against.
+    pub(super) fn admit(&self, peer: IpAddr, headers: &HeaderMap) -> Result<IpAddr, ApiError> {
+        let caller = match self.caller(peer, headers) {
             // One subscriber has a whole /64.
-            IpAddr::V6(address) => self.hasher.hash_one(address.to_bits() >> 64),
+            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+            address => address,
         };
-        buckets.check_key(&(bucket as u16)).map_err(|later| {
+        let Some(buckets) = &self.buckets else { return Ok(caller) };
+        buckets.check_key(&(self.hasher.hash_one(caller) as u16)).map_err(|later| {
             ApiError::rate_limited(
                 "too many requests from this address",
                 later.wait_time_from(buckets.clock().now()),
             )
-        })
+        })?;
+        Ok(caller)
     }
 
     /// Each proxy appends the address that it saw, so the list is believed from its end, and only through trusted ones.

@@ -14,6 +14,7 @@ mod observe;
 mod openapi;
 mod operations;
 mod options;
+mod origins;
 mod page;
 mod readiness;
 mod refund;
@@ -22,18 +23,16 @@ mod shapes;
 mod verify;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::Router;
-use axum::http::header::RETRY_AFTER;
-use axum::http::{HeaderName, Method, StatusCode, Uri};
+use axum::extract::Request;
+use axum::http::{Method, StatusCode, Uri};
+use axum::middleware::{from_fn_with_state, map_request_with_state};
 use axum::routing::{MethodRouter, get, post};
-use tower_http::cors::{AllowHeaders, AllowOrigin, CorsLayer};
 use vin_chat::Dialect;
-use vin_x402::{PAYMENT_REQUIRED, PAYMENT_RESPONSE, X_PAYMENT_RESPONSE};
 
-use self::api::Api;
 pub(crate) use self::api::Site;
+use self::api::{Api, State};
 pub(crate) use self::operations::bears;
 pub(crate) use self::options::Options;
 pub(crate) use self::resources::example_request;
@@ -44,12 +43,11 @@ use crate::settings::secret;
 pub(crate) const REGISTRATION: &str = "/.well-known/agent-registration.json";
 
 pub(crate) fn router(node: Arc<Node>, options: &Options, site: Site) -> anyhow::Result<Router> {
-    let cors = cors(options, site.is_open_to_pages);
     let api = Arc::new(Api {
         options: options.clone(),
         limiter: limiter::Limiter::new(options.rate_limit, options.trusted_proxy.clone()),
         body_room: intake::body_room(options.max_body),
-        resources: resources::Resources::new(&node.catalogue, &options.name),
+        resources: resources::Cache::default(),
         readiness: readiness::Readiness::default(),
         metrics_token: secret("VIN_METRICS_TOKEN")?,
         site,
@@ -79,8 +77,17 @@ pub(crate) fn router(node: Arc<Node>, options: &Options, site: Site) -> anyhow::
         .route("/v1/verify", post(verify::verify))
         .fallback(unknown_route)
         .method_not_allowed_fallback(wrong_method)
-        .layer((cors, axum::middleware::from_fn_with_state(api.clone(), observe::observe)));
+        .layer((
+            api.cors(),
+            from_fn_with_state(api.clone(), observe::observe),
+            map_request_with_state(api.clone(), guard_origin),
+        ));
     Ok(router.with_state(api))
+}
+
+async fn guard_origin(api: State, request: Request) -> Result<Request, ApiError> {
+    api.check_origin(&request).map_err(|error| shaped_for(request.uri(), error))?;
+    Ok(request)
 }
 
 async fn unknown_route(uri: Uri) -> ApiError {
@@ -114,24 +121,4 @@ fn shaped_for(uri: &Uri, error: ApiError) -> ApiError {
     } else {
         error
     }
-}
-
-fn cors(options: &Options, is_open_by_default: bool) -> CorsLayer {
-    let origins = &options.cors_origin;
-    let any =
-        origins.iter().any(|origin| origin == "*") || origins.is_empty() && is_open_by_default;
-    CorsLayer::new()
-        .allow_origin(if any { AllowOrigin::any() } else { AllowOrigin::list(origins.clone()) })
-        .allow_methods([Method::GET, Method::POST])
-        .allow_headers(AllowHeaders::mirror_request())
-        .expose_headers([
-            PAYMENT_REQUIRED,
-            PAYMENT_RESPONSE,
-            X_PAYMENT_RESPONSE,
-            RETRY_AFTER,
-            observe::REQUEST_ID,
-            HeaderName::from_static(vin_ehbp::RESPONSE_NONCE),
-            HeaderName::from_static(vin_ehbp::KEY_SIGNATURE),
-        ])
-        .max_age(Duration::from_secs(7200))
 }

@@ -9,9 +9,10 @@ use utoipa::ToSchema;
 use vin_core::Digest;
 
 use super::api::State;
-use super::readiness::Ready;
+use super::readiness::{Ready, start_trial};
 use super::shapes;
 use crate::error::ApiError;
+use crate::metrics::ModelState;
 
 #[derive(Serialize, ToSchema)]
 pub(super) struct Health {
@@ -56,7 +57,18 @@ pub(super) async fn metrics(api: State, headers: HeaderMap) -> Result<impl IntoR
             "send VIN_METRICS_TOKEN as a bearer token",
         ));
     }
-    let text = api.node.metrics.render(api.node.catalogue.queue_depth());
+    let offering = api.node.offering();
+    let mut models = Vec::new();
+    for model in offering.catalogue.models() {
+        let is_up = model.health.failure().is_none();
+        // So that it recovers on a node whose `/ready` nobody asks.
+        if !is_up {
+            start_trial(&offering, &model);
+        }
+        models.push(ModelState { id: model.id, is_up, concurrency: model.source.queue.parallel() });
+    }
+    let depth = offering.catalogue.sources().map(|source| source.queue.depth()).sum();
+    let text = api.node.metrics.render(depth, &models);
     Ok(([(CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text))
 }
 

@@ -3,6 +3,7 @@
 use std::str::FromStr;
 
 use axum::http::HeaderValue;
+use axum::http::header::InvalidHeaderValue;
 use ipnet::IpNet;
 use serde::Serialize;
 use vin_x402::{Network, parse_address};
@@ -26,7 +27,7 @@ pub(crate) struct Options {
     #[arg(long, value_name = "BYTES", default_value_t = 32 << 20)]
     pub(super) max_body: usize,
     /// A web origin whose pages may call the node, or * [default: *, but none on a private node with a remote backend]
-    #[arg(long, value_name = "ORIGIN", value_delimiter = ',')]
+    #[arg(long, value_name = "ORIGIN", value_delimiter = ',', value_parser = origin)]
     pub(super) cors_origin: Vec<HeaderValue>,
     /// The node's name, on its page, in bazaars and in its ERC-8004 registration file
     #[arg(long, default_value = "VIN node")]
@@ -34,6 +35,12 @@ pub(crate) struct Options {
     /// Where the node is registered under ERC-8004; see `vin-node register`
     #[arg(long, value_name = "eip155:CHAIN:REGISTRY:AGENT_ID", value_delimiter = ',')]
     pub(super) registration: Vec<Registration>,
+}
+
+/// As browsers send it, also if it was copied from an address bar.
+fn origin(text: &str) -> Result<HeaderValue, InvalidHeaderValue> {
+    let origin = url::Url::parse(text).map(|url| url.origin()).ok().filter(url::Origin::is_tuple);
+    origin.map_or_else(|| text.to_owned(), |origin| origin.ascii_serialization()).try_into()
 }
 
 #[derive(Clone, Debug, Serialize)]

@@ -12,12 +12,13 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; connect-src 'self';
                       frame-ancestors 'none'; form-action 'none'";
 
 pub(super) async fn index(api: State) -> Result<impl IntoResponse, ApiError> {
+    let offering = api.node.offering();
     let facts = context! {
         name => api.options.name.clone(),
         key => api.node.issuer.key.public().to_string(),
         claims => serde_json::json!(vin_verify::CLAIMS).to_string(),
-        models => api.node.catalogue.to_string(),
-        price => api.node.terms.as_ref().map(|it| it.describe(&api.node.catalogue.tariffs())),
+        models => offering.catalogue.to_string(),
+        price => api.node.terms.as_ref().map(|it| it.describe(&offering.catalogue.tariffs())),
         schemes => api.node.terms.as_ref().map(|terms| terms.schemes().join(", ")),
         measurement => api.node.issuer.tee.as_ref().map(|tee| tee.current().1),
     };

@@ -2,7 +2,7 @@
 
 use axum::extract::Request;
 use axum::response::Response;
-use vin_x402::Resource;
+use vin_x402::{Payment, Resource};
 
 use super::api::State;
 use crate::error::ApiError;
@@ -12,5 +12,8 @@ pub(super) async fn refund(api: State, request: Request) -> Result<Response, Api
     let headers = api.take(request).await?.headers;
     let gate = api.node.gate.as_ref().ok_or_else(|| ApiError::invalid("this node is free"))?;
     let resource = Resource::new(&api.url(&headers, &route), "The refund of a channel");
+    if !Payment::is_present(&headers) {
+        return Err(api.least_quote(gate, &resource));
+    }
     Ok(gate.refund(&headers, &resource).await?)
 }

@@ -55,7 +55,7 @@ pub(super) struct Error {
 }
 
 #[derive(ToSchema)]
-#[schema(examples(json!(super::resources::example_request(super::resources::EXAMPLE_ID))))]
+#[schema(examples(json!(super::resources::example_request(None, super::resources::EXAMPLE_ID))))]
 pub(super) struct ActionRequest {
     #[schema(pattern = r"^vin\.action_request\.v0$")]
     schema: String,

@@ -99,9 +99,10 @@ fn judge(
         }
         Err(error) => return Err(ApiError::invalid(error)),
     };
+    let verifier = &node.offering().verifier;
     let (mut verdict, bundle) = match post_in(&document) {
-        Some(post) => (node.verifier.verify_text(post, expected), None),
-        None => node.verifier.verify_and_read(document, expected, at),
+        Some(post) => (verifier.verify_text(post, expected), None),
+        None => verifier.verify_and_read(document, expected, at),
     };
     match verdict.signer().filter(|_| expected.is_none()) {
         Some(signer) if signer == node.issuer.key.public() => drop(verdict.record("signer", Ok(()))),

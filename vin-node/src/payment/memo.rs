@@ -4,11 +4,18 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use vin_atproto::{AtUri, Did};
 use vin_cocore::Money;
+use vin_core::Usage;
 use vin_x402::LedgerEntry;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Memo {
+    /// As the backend named it.
     pub(crate) model: String,
+    /// As buyers name it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) sold_as: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) usage: Option<Usage>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) cocore: Option<CocoreWork>,
 }
@@ -27,12 +34,14 @@ pub(crate) struct CocoreWork {
 #[derive(Deserialize)]
 struct Draft {
     provenance: Provenance,
+    sold_as: Option<String>,
     proof: Proof,
 }
 
 #[derive(Deserialize)]
 struct Provenance {
     model: String,
+    usage: Option<Usage>,
 }
 
 #[derive(Deserialize)]
@@ -42,10 +51,13 @@ struct Proof {
 
 impl Memo {
     pub(super) fn of_draft(draft: &[u8]) -> Value {
-        let memo = serde_json::from_slice(draft).ok().map(|Draft { provenance, proof }| Self {
-            model: provenance.model,
-            cocore: proof.cocore.as_ref().and_then(CocoreWork::of_evidence),
-        });
+        let memo =
+            serde_json::from_slice(draft).ok().map(|Draft { provenance, sold_as, proof }| Self {
+                model: provenance.model,
+                sold_as,
+                usage: provenance.usage,
+                cocore: proof.cocore.as_ref().and_then(CocoreWork::of_evidence),
+            });
         json!(memo)
     }
 

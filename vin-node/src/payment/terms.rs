@@ -122,7 +122,7 @@ impl Terms {
         };
         let shown = models.iter().take(if is_one { 1 } else { models.len() });
         let prices = shown.map(named).collect::<Vec<_>>().join("; ");
-        format!("{prices} on {}", self.config.token.network)
+        format!("{prices} on {}", self.config.token.network.in_words())
     }
 
     /// The same, with the payee and any schemes beside `exact`.

@@ -24,7 +24,8 @@ pub(super) struct Written {
 pub(super) struct Finished {
     pub(super) finish: Finish,
     draft: Draft,
-    estimate: Option<Estimate>,
+    /// Those that the buyer may have been given. None on a free node.
+    quotes: Vec<Estimate>,
 }
 
 impl Finished {
@@ -65,17 +66,20 @@ impl Finished {
             manifest: plan.has_manifest,
             nonce: task.nonce,
             provenance,
+            sold_as: Some(plan.model_id.clone()),
             proof,
         };
-        Ok(Self { finish, draft, estimate: plan.estimate })
+        let quotes = plan.estimate.iter().chain(&plan.alike).copied().collect();
+        Ok(Self { finish, draft, quotes })
     }
 
     /// The draft with its charge, and that charge in units.
     pub(super) fn into_bill(self, is_metered: bool) -> (Draft, u128) {
-        let Self { mut draft, estimate, .. } = self;
+        let Self { mut draft, quotes, .. } = self;
         let text = draft.text.as_ref().unwrap_or(&draft.clean_text);
         let usage = draft.provenance.usage;
-        draft.provenance.charge = estimate.map(|it| it.charge(usage, text, is_metered));
+        let charges = quotes.iter().map(|quote| quote.charge(usage, text, is_metered));
+        draft.provenance.charge = charges.min_by_key(|charge| charge.amount);
         let amount = draft.provenance.charge.map_or(0, |charge| charge.amount);
         (draft, amount)
     }

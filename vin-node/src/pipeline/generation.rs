@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
-use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, Sleep, sleep_until};
 use vin_chat::upstream::MAX_REPLY_BYTES;
 use vin_chat::{Delta, Head};
@@ -13,12 +12,16 @@ use vin_chat::{Delta, Head};
 use super::authorized::Authorized;
 use super::finished::{Finished, Written};
 use super::plan::Plan;
-use crate::backend::{BackendError, Ending, Event, Events};
+use crate::backend::{BackendError, Cause, Ending, Event, Events};
 use crate::error::ApiError;
 use crate::metrics::Metrics;
+use crate::queue::Place;
 
 /// Proxies and clients close a connection that is idle for 30 to 60 s.
 pub(super) const TICK: Duration = Duration::from_secs(5);
+
+/// Roughly, for a backend that does not count.
+const BYTES_IN_A_TOKEN: usize = 4;
 
 pub(crate) enum Step {
     /// More of the message.
@@ -40,12 +43,15 @@ pub(super) struct Generation {
     ending: Option<Box<Ending>>,
     clock: Clock,
     metrics: Arc<Metrics>,
-    _slot: OwnedSemaphorePermit,
+    /// Held until the backend is done.
+    place: Option<Place>,
+    /// Whether the backend has been called.
+    has_begun: bool,
 }
 
 impl Generation {
     pub(super) fn start(authorized: Authorized, is_live: bool, metrics: Arc<Metrics>) -> Self {
-        let (plan, slot) = authorized.into_parts();
+        let (plan, place) = authorized.into_parts();
         let source = &plan.source;
         // Otherwise a backend that works is as silent as one that hangs.
         let max_silence = (is_live && source.abilities.streams).then_some(source.max_silence);
@@ -57,11 +63,25 @@ impl Generation {
             clock: Clock::start(source.timeout, max_silence),
             plan,
             metrics,
-            _slot: slot,
+            place,
+            has_begun: false,
         }
     }
 
     pub(super) async fn next(&mut self) -> Result<Step, BackendError> {
+        if !self.has_begun {
+            if let Some(place) = &mut self.place {
+                match tokio::time::timeout(TICK, place.turn()).await {
+                    Ok(turn) => turn.map_err(|full| BackendError::Busy(Some(full.retry_after)))?,
+                    Err(_) => return Ok(Step::Tick),
+                }
+            }
+            self.has_begun = true;
+        }
+        self.read().await.inspect_err(|error| self.note_failure(error.cause()))
+    }
+
+    async fn read(&mut self) -> Result<Step, BackendError> {
         while self.ending.is_none() {
             let event = tokio::select! {
                 biased;
@@ -78,7 +98,7 @@ impl Generation {
                     self.fold(&deltas)?;
                     return Ok(Step::Written(deltas));
                 }
-                Event::End(ending) => self.ending = Some(ending),
+                Event::End(ending) => self.end(ending),
             }
         }
         Ok(Step::Ended)
@@ -98,6 +118,9 @@ impl Generation {
         if is_cut {
             self.ending = self.plan.source.backend.broken_off(&self.plan.task).map(Box::new);
         }
+        if self.ending.is_some() {
+            self.plan.health.answered();
+        }
         self.ending.is_some()
     }
 
@@ -111,10 +134,34 @@ impl Generation {
         loop {
             match self.ending.take() {
                 Some(ending) => {
-                    return Finished::new(&self.plan, std::mem::take(&mut self.written), *ending);
+                    let written = std::mem::take(&mut self.written);
+                    return Finished::new(&self.plan, written, *ending).inspect_err(|_| {
+                        self.metrics.backend_failure(&self.plan.model_id, Cause::BadAnswer.code());
+                    });
                 }
                 None => drop(self.next().await?),
             }
+        }
+    }
+
+    fn end(&mut self, ending: Box<Ending>) {
+        let counted = ending.usage.map(|usage| usage.completion_tokens as usize);
+        if let Some(place) = self.place.take() {
+            place.finished(counted.unwrap_or(self.size / BYTES_IN_A_TOKEN));
+        }
+        self.plan.health.answered();
+        self.ending = Some(ending);
+    }
+
+    fn note_failure(&mut self, cause: Cause) {
+        if let Some(place) = self.place.take().filter(|_| cause == Cause::Timeout) {
+            place.timed_out();
+        }
+        self.metrics.backend_failure(&self.plan.model_id, cause.code());
+        let is_turned_away = matches!(cause, Cause::Busy | Cause::RateLimited);
+        // A backend that is at work on other calls is only full.
+        if !is_turned_away || self.plan.source.queue.depth() == 0 {
+            self.plan.health.failed(cause);
         }
     }
 
@@ -169,12 +216,12 @@ impl Clock {
             let now = Instant::now();
             if now >= deadline {
                 let cause = format!("the backend gave no answer within {:?}", self.timeout);
-                return Err(BackendError::Failed(cause));
+                return Err(BackendError::Failed(Cause::Timeout.with(cause)));
             }
             if now >= silence_ends {
                 let cause =
                     format!("the backend sent nothing for {:?}", silence_ends - silent_since);
-                return Err(BackendError::Failed(cause));
+                return Err(BackendError::Failed(Cause::Timeout.with(cause)));
             }
             let is_due = now >= self.next_tick;
             if is_due {

@@ -17,25 +17,24 @@ mod params;
 mod plan;
 mod reply;
 mod tokens;
+mod trial;
 
 use std::sync::Arc;
 
-use vin_core::{ActionRequest, Output, Provenance};
-use vin_policies::Policies;
+use vin_core::ActionRequest;
 
 use self::authorized::Authorized;
 use self::free::FreeCall;
-use self::generation::Generation;
 pub(crate) use self::generation::Step;
 use self::live::Begun;
 pub(crate) use self::live::LiveCall;
 pub(crate) use self::paid::{Purchase, resume};
 use self::plan::Plan;
 pub(crate) use self::reply::Reply;
-use crate::catalogue::Catalogue;
+pub(crate) use self::trial::{try_model, try_out};
 use crate::error::ApiError;
-use crate::metrics::Metrics;
 use crate::node::Node;
+use crate::queue::Caller;
 
 const MAX_REQUEST_ID_BYTES: usize = 256;
 
@@ -55,7 +54,9 @@ pub(crate) async fn serve(
     if purchase.is_named {
         node.request_ids.check_named(request.request_id())?;
     }
-    let plan = Plan::new(&node.policies, &node.catalogue, request.clone());
+    let offering = node.offering();
+    let plan = Plan::new(&offering.policies, &offering.catalogue, request.clone());
+    drop(offering);
     // Any other policy cuts and trims the text, which cannot be done to what has been sent.
     let is_live = wants_live && plan.as_ref().is_ok_and(|plan| plan.task.is_verbatim);
     if let Some(gate) = &node.gate {
@@ -69,25 +70,12 @@ pub(crate) async fn serve(
     }
     let plan = plan?;
     let id = node.request_ids.reserve(purchase.id).await?;
-    let call = FreeCall::start(node.clone(), Authorized::free(plan, &id)?, id, is_live);
+    let authorized = Authorized::free(plan, Caller::Peer(purchase.peer), &id)?;
+    let call = FreeCall::start(node.clone(), authorized, id, is_live);
     if is_live {
         return Ok(Served::Live(LiveCall::Free(Box::new(call))));
     }
     call.issue().await.map(Served::Whole)
-}
-
-/// Generates as for a buyer, but without a payment, a record or a receipt.
-pub(crate) async fn try_out(
-    policies: &Policies,
-    catalogue: &Catalogue,
-    request: Arc<ActionRequest>,
-) -> Result<(Output, Provenance), ApiError> {
-    let authorized = Authorized::trial(Plan::new(policies, catalogue, request)?)?;
-    let generation = Generation::start(authorized, false, Arc::new(Metrics::new()));
-    let draft = generation.finish().await?.into_draft();
-    let mut output = Output::plain(draft.clean_text);
-    output.text = draft.text.unwrap_or(output.text);
-    Ok((output, draft.provenance))
 }
 
 fn check_id(id: &str) -> Result<(), ApiError> {

@@ -1,5 +1,6 @@
 //! A call on a paid node. Text leaves before its payment has settled only where the gate allows it.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::http::{HeaderMap, StatusCode};
@@ -8,7 +9,9 @@ use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 use vin_chat::{Finish, Head};
 use vin_core::{ActionRequest, Digest};
 use vin_support::now;
-use vin_x402::{Admission, Amount, Gate, Order, Resource};
+use vin_x402::{
+    Admission, Amount, Gate, Order, PAYMENT_SIGNATURE, Payment, Resource, Scheme, X_PAYMENT,
+};
 
 use super::authorized::Authorized;
 use super::finished::{FILTERED, Finished};
@@ -19,6 +22,7 @@ use super::reply::Reply;
 use crate::backend::BackendError;
 use crate::error::ApiError;
 use crate::node::Node;
+use crate::queue::Caller;
 use crate::strikes::{Buyer, Outcome};
 use crate::tee::Tee;
 
@@ -27,6 +31,7 @@ use crate::tee::Tee;
 pub(crate) struct Purchase<'a> {
     /// They hold the payment.
     pub(crate) headers: &'a HeaderMap,
+    pub(crate) peer: IpAddr,
     pub(crate) route: &'static str,
     pub(crate) resource: &'a Resource,
     /// What the purchase is recorded under: the request's id, unless that is one which every caller may use.
@@ -45,6 +50,14 @@ struct Work {
 }
 
 impl<'a> Purchase<'a> {
+    /// Unverified, so it may only decide about this very request.
+    fn claimed_payer(self) -> Caller {
+        let header = self.headers.get(PAYMENT_SIGNATURE).or_else(|| self.headers.get(X_PAYMENT));
+        let schemes = [Scheme::Exact, Scheme::Upto, Scheme::BatchSettlement];
+        let payment = header.and_then(|it| Payment::parse_among(it.as_bytes(), &schemes).ok());
+        payment.map_or(Caller::Unknown, |payment| Caller::Payer(payment.payer()))
+    }
+
     fn order(self, request: &ActionRequest) -> Order<'a> {
         let id = self.id;
         if self.is_named {
@@ -72,9 +85,14 @@ pub(super) async fn sell(
     purchase: Purchase<'_>,
     wants_live: bool,
 ) -> Result<Begun, ApiError> {
-    let plan = match plan {
+    // Before the gate, so that a full node asks for no payment, verifies none and takes no deposit.
+    let with_room = |plan: Plan| {
+        plan.source.queue.check(|| purchase.claimed_payer())?;
+        Ok(plan)
+    };
+    let plan = match plan.and_then(with_room) {
         Ok(plan) => plan,
-        // It may have been sold before the model or the policies changed, and is then still owed.
+        // It may have been sold before the node filled up or its offer changed, and is then still owed.
         Err(refusal) => {
             return Box::pin(resume(gate, request, purchase))
                 .await
@@ -88,13 +106,13 @@ pub(super) async fn sell(
     let head = Head { nonce: plan.task.nonce, created: now(), model: plan.task.model.clone() };
     let (listener, news) = unbounded_channel();
     // The stream outlives this call, so it owns what it needs.
-    let Purchase { route, is_named, .. } = purchase;
+    let Purchase { peer, route, is_named, .. } = purchase;
     let (node, gate) = (node.clone(), gate.clone());
     let (headers, resource) = (purchase.headers.clone(), purchase.resource.clone());
     let id = purchase.id.to_owned();
     let sale = async move {
         let purchase =
-            Purchase { headers: &headers, route, resource: &resource, id: &id, is_named };
+            Purchase { headers: &headers, peer, route, resource: &resource, id: &id, is_named };
         run(&node, &gate, plan, purchase, Some(listener)).await
     };
     PaidCall::begin(Box::pin(sale), news, head).await
@@ -118,7 +136,8 @@ async fn run(
             let _caller_left = listener.send(News::PaymentResponse(header));
         }
         let is_metered = !admission.scheme.is_exact();
-        let work = Work { authorized: Authorized::paid(plan)?, buyer, is_metered, listener };
+        let authorized = Authorized::paid(plan, Caller::Payer(buyer.payer))?;
+        let work = Work { authorized, buyer, is_metered, listener };
         // Boxed, because the gate's futures would each hold a copy of this large one.
         Ok(Box::pin(draft(node.clone(), work)))
     };

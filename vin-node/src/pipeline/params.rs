@@ -104,7 +104,7 @@ fn limit(
     let of_policy = u64::from(policy.limits().max_tokens);
     let asked = asked.or(source.default_max_tokens.map(|default| of_policy.min(default.into())));
     if policy.is_verbatim() {
-        let asked = asked.map(|asked| asked.min(of_policy));
+        let asked = asked.map(|asked| asked.min(of_policy)).or(policy.token_cap().map(u64::from));
         return Ok(asked.into_iter().chain(source.abilities.max_tokens.map(u64::from)).min());
     }
     if asked.is_some_and(|asked| asked > of_policy) {

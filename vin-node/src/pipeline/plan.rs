@@ -4,22 +4,28 @@ use std::sync::Arc;
 
 use serde_json::Value;
 use vin_chat::{Conversation, RequestError};
-use vin_core::{ActionRequest, Digest, Estimate, Nonce};
+use vin_core::{ActionRequest, Digest, Estimate, Nonce, Tariff};
 use vin_policies::Policies;
 
 use super::{params, tokens};
 use crate::backend::{Abilities, Task};
-use crate::catalogue::{Catalogue, Source};
+use crate::catalogue::{Catalogue, Health, Source};
 use crate::error::ApiError;
 
 /// A request that the node can serve. Only [`Plan::new`] makes one.
 pub(super) struct Plan {
     pub(super) task: Arc<Task>,
+    /// What buyers call the model.
+    pub(super) model_id: String,
+    pub(super) health: Arc<Health>,
     pub(super) source: Arc<Source>,
     pub(super) policy_hash: Digest,
     pub(super) has_manifest: bool,
     /// On a paid node.
     pub(super) estimate: Option<Estimate>,
+    /// Quotes from before a reload with the same ceiling. A payment does not say which it answers,
+    /// so the charge is the least that any gives.
+    pub(super) alike: Vec<Estimate>,
 }
 
 impl Plan {
@@ -54,8 +60,20 @@ impl Plan {
         }
         let (policy_hash, has_manifest) = (policy.hash(), policy.has_manifest());
         let limit = task.params.get("max_tokens").and_then(Value::as_u64).unwrap_or_default();
-        let estimate = source.tariff.map(|tariff| tariff.estimate(task.request.inputs(), limit));
-        Ok(Self { task: Arc::new(task), source, policy_hash, has_manifest, estimate })
+        let quote = |tariff: Tariff| tariff.estimate(task.request.inputs(), limit);
+        let estimate = source.tariff.map(quote);
+        let is_alike = |former: &Estimate| estimate.is_some_and(|it| it.ceiling == former.ceiling);
+        let alike = catalogue.former_tariffs(model.id).map(quote).filter(is_alike).collect();
+        Ok(Self {
+            task: Arc::new(task),
+            model_id: model.id.to_owned(),
+            health: model.health.clone(),
+            source,
+            policy_hash,
+            has_manifest,
+            estimate,
+            alike,
+        })
     }
 }
 

@@ -17,14 +17,14 @@ use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tokio::time::{sleep, timeout};
-use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tower::ServiceExt;
 
 pub(crate) use self::lanes::Lanes;
+pub(crate) use self::tls::Certificate;
 use crate::settings::period;
 
 const MAX_HEADER_BYTES: usize = 32 << 10;
@@ -61,9 +61,9 @@ fn address(text: &str) -> Result<SocketAddr, &'static str> {
 }
 
 impl Options {
-    pub(crate) fn tls(&self) -> anyhow::Result<Option<TlsAcceptor>> {
+    pub(crate) fn certificate(&self) -> anyhow::Result<Option<Certificate>> {
         match (&self.tls_cert, &self.tls_key) {
-            (Some(chain), Some(key)) => tls::acceptor(chain, key).map(Some),
+            (Some(chain), Some(key)) => Certificate::read(chain, key).map(Some),
             (None, None) => Ok(None),
             _ => anyhow::bail!("HTTPS needs both --tls-cert and --tls-key"),
         }
@@ -97,7 +97,8 @@ pub(crate) struct Patience {
 
 pub(crate) struct Server {
     router: Router,
-    tls: Option<TlsAcceptor>,
+    /// Each new connection gets the latest.
+    certificate: watch::Receiver<Option<Certificate>>,
     proxy_protocol: bool,
     max_connections: usize,
     request_timeout: Duration,
@@ -108,14 +109,14 @@ pub(crate) struct Server {
 impl Server {
     pub(crate) fn new(
         options: &Options,
-        tls: Option<TlsAcceptor>,
+        certificate: watch::Receiver<Option<Certificate>>,
         router: Router,
         patience: Patience,
         stopping: CancellationToken,
     ) -> Self {
         Self {
             router,
-            tls,
+            certificate,
             proxy_protocol: options.proxy_protocol,
             max_connections: within_file_limit(options.max_connections.into()),
             request_timeout: options.request_timeout,
@@ -157,7 +158,7 @@ impl Server {
     fn turn_away(&self, mut stream: TcpStream) {
         const BODY: &str =
             r#"{"error":"overloaded","message":"the node has too many connections; try again"}"#;
-        if self.tls.is_some() {
+        if self.certificate.borrow().is_some() {
             return;
         }
         let head = "HTTP/1.1 503 Service Unavailable\r\ncontent-type: application/json\r\nretry-after: 2\r\nconnection: close";
@@ -180,7 +181,8 @@ impl Server {
         if self.proxy_protocol {
             peer = self.opening(proxy::read_source(&mut stream)).await?.unwrap_or(peer);
         }
-        match &self.tls {
+        let tls = self.certificate.borrow().as_ref().map(|it| it.acceptor.clone());
+        match tls {
             Some(tls) => {
                 Box::pin(async { self.serve(self.opening(tls.accept(stream)).await?, peer).await })
                     .await
@@ -198,9 +200,21 @@ impl Server {
 
     async fn serve(
         &self,
-        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        mut stream: impl AsyncRead + AsyncWrite + Unpin + Send,
         peer: SocketAddr,
     ) -> Option<()> {
+        let ended = self.answer_requests(&mut stream, peer).await?;
+        if ended.is_err_and(|error| error.is_timeout()) {
+            return None;
+        }
+        self.stopping.run_until_cancelled(Box::pin(vin_support::http::linger(stream))).await
+    }
+
+    async fn answer_requests(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send,
+        peer: SocketAddr,
+    ) -> Option<hyper::Result<()>> {
         let service =
             hyper::service::service_fn(|mut request: hyper::Request<hyper::body::Incoming>| {
                 request.extensions_mut().insert(ConnectInfo(peer));
@@ -218,10 +232,10 @@ impl Server {
         if let Some(Ok(ended)) =
             stopping.run_until_cancelled(timeout(CONNECTION_LIFE, connection.as_mut())).await
         {
-            return ended.ok();
+            return Some(ended);
         }
         connection.as_mut().graceful_shutdown();
-        timeout(self.patience.grace, connection).await.ok()?.ok()
+        timeout(self.patience.grace, connection).await.ok()
     }
 }
 

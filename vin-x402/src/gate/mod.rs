@@ -230,7 +230,12 @@ impl Gate {
 
     /// The 402 that states the price, in both versions of x402.
     pub fn challenge(&self, resource: &Resource) -> Refusal {
-        self.0.ask_for_payment(resource, self.0.config.price)
+        self.quote(resource, self.0.config.price)
+    }
+
+    /// The same for another price.
+    pub fn quote(&self, resource: &Resource, price: Amount) -> Refusal {
+        self.0.ask_for_payment(resource, price)
     }
 
     /// Answers a request that has been validated: with a new sale, with the reply of an earlier one, or with a refusal.

@@ -21,7 +21,7 @@ pub(crate) use self::options::Options;
 use self::order::Order;
 use self::records::RecordChecker;
 use super::contract::{Abilities, Backend, Ending, Event, Events, Spec};
-use super::error::BackendError;
+use super::error::{BackendError, Cause, Failure};
 use super::task::Task;
 
 /// co/core bills the operator for each token, so a longer answer is for `--max-tokens` to allow.
@@ -106,7 +106,7 @@ impl Backend for Bridge {
         stream::select(events, work.into_stream().filter_map(|()| future::ready(None))).boxed()
     }
 
-    async fn check(&self) -> Result<Option<String>, String> {
+    async fn check(&self) -> Result<Option<String>, Failure> {
         let (listed, key) = tokio::join!(self.chat.models(), self.chat.check_key());
         self.learn_of_key(key.as_ref().err());
         let doubt = match key {
@@ -114,13 +114,16 @@ impl Backend for Bridge {
             Err(error) if error.is_key_refused() => return Err(self.explain(error)),
             Err(error) if self.is_known_to_fail() => {
                 let cause = self.explain(error);
-                return Err(format!("the node's key was refused, and cannot be tested: {cause}"));
+                let text = format!("the node's key was refused, and cannot be tested: {cause}");
+                return Err(Cause::Unauthorized.with(text));
             }
             Err(error) => Some(format!("the key could not be tested: {}", self.explain(error))),
         };
         let listed = listed.map_err(|error| self.explain(error))?;
         match self.models.iter().find(|model| !listed.contains(model)) {
-            Some(missing) => Err(format!("co/core does not list the model {missing:?}")),
+            Some(missing) => {
+                Err(Cause::NotFound.with(format!("co/core does not list the model {missing:?}")))
+            }
             None => Ok(doubt),
         }
     }
@@ -178,9 +181,14 @@ impl Bridge {
     }
 
     /// co/core's own message is left out, in case it quotes the prompt or the key.
-    fn explain(&self, error: ChatError) -> String {
+    fn explain(&self, error: ChatError) -> Failure {
         let setting = &self.key_setting;
-        match error {
+        let cause = match error {
+            _ if error.is_key_refused() => Cause::Unauthorized,
+            ChatError::Unreachable(_) => Cause::Unreachable,
+            _ => Cause::BadAnswer,
+        };
+        cause.with(match error {
             ChatError::LoginLapsed => format!(
                 "the co/core login behind the node's key has lapsed; its operator should sign in \
                  again, and put a new key in {setting} if this one is still refused"
@@ -190,6 +198,6 @@ impl Bridge {
             ),
             ChatError::Refused { code, .. } => format!("co/core refused the job ({code})"),
             other => other.to_string(),
-        }
+        })
     }
 }

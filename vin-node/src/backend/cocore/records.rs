@@ -43,7 +43,7 @@ impl RecordChecker {
     ) -> Result<Ending, BackendError> {
         let fetched = self.fetcher.fetch(&answer.receipt_uri, &self.verifier).await;
         let mut evidence = fetched.map_err(|error| {
-            BackendError::Failed(format!("the co/core records are out of reach: {error}"))
+            BackendError::failed(format!("the co/core records are out of reach: {error}"))
         })?;
         evidence.input = Some(order.request.input().to_owned());
         evidence.output = Some(answer.text);
@@ -83,7 +83,7 @@ impl RecordChecker {
         let report = self.verifier.allow_documents_of(evidence).verify(evidence, now);
         if let Some(error) = report.error() {
             tracing::warn!(receipt = %evidence.records.receipt.uri, "refused co/core records: {}", error.message);
-            return Err(BackendError::Failed(format!(
+            return Err(BackendError::failed(format!(
                 "the co/core provider's records fail the check {} ({})",
                 error.check.name(),
                 error.code
@@ -97,7 +97,7 @@ impl RecordChecker {
         }
         if let Some(member) = request.differing_member(&evidence.records) {
             let cause = format!("co/core's records show another {member} than it was sent");
-            return Err(BackendError::Failed(cause));
+            return Err(BackendError::failed(cause));
         }
         let same_limit =
             evidence.records.job.value.get("maxTokensOut") == Some(&request.max_tokens().into());

@@ -15,7 +15,7 @@ use vin_support::http::{describe, read_body};
 
 use super::server::{Habits, Server, lost};
 use crate::backend::contract::{Ending, Event, Events};
-use crate::backend::error::BackendError;
+use crate::backend::error::{BackendError, Failure};
 use crate::backend::task::Task;
 
 const MAX_ERROR_BYTES: usize = 4 << 20;
@@ -56,10 +56,10 @@ struct Reply {
     reader: Reader,
 }
 
-enum Failure {
+enum Setback {
     /// What the server said, under this status and with this `Retry-After`.
     Reported(UpstreamError, StatusCode, Option<u64>),
-    Transport(String),
+    Transport(Failure),
 }
 
 impl Exchange {
@@ -75,23 +75,23 @@ impl Exchange {
             };
             match step {
                 Ok(()) => {}
-                Err(Failure::Reported(error, ..)) if self.adapt(&error) => {}
-                Err(failure) => self.ready.push_back(Err(self.sort(failure))),
+                Err(Setback::Reported(error, ..)) if self.adapt(&error) => {}
+                Err(setback) => self.ready.push_back(Err(self.sort(setback))),
             }
         }
     }
 
-    async fn send(&mut self) -> Result<Reply, Failure> {
-        self.server.learn_sampler(&self.task.model).await.map_err(Failure::Transport)?;
+    async fn send(&mut self) -> Result<Reply, Setback> {
+        self.server.learn_sampler(&self.task.model).await.map_err(Setback::Transport)?;
         let (body, prefill) = self.request();
-        let response = self.server.complete(body).await.map_err(Failure::Transport)?;
+        let response = self.server.complete(body).await.map_err(Setback::Transport)?;
         let status = response.status();
         if status.is_success() {
             return Ok(Reply { response, reader: Reader::new(self.task.nonce, prefill) });
         }
         let wait = retry_after(response.headers());
         let body = read_body(response, MAX_ERROR_BYTES).await.unwrap_or_default();
-        Err(Failure::Reported(UpstreamError::read(Some(status.as_u16()), &body), status, wait))
+        Err(Setback::Reported(UpstreamError::read(Some(status.as_u16()), &body), status, wait))
     }
 
     /// The body, and the prefill to take off the answer.
@@ -120,7 +120,7 @@ impl Exchange {
     }
 
     /// Takes the next bytes, and makes their events ready.
-    async fn read(&mut self, mut reply: Reply) -> Result<(), Failure> {
+    async fn read(&mut self, mut reply: Reply) -> Result<(), Setback> {
         let bytes = match reply.reader.is_done() {
             true => {
                 let _drained = tokio::time::timeout(DRAIN, reply.response.chunk()).await;
@@ -128,7 +128,7 @@ impl Exchange {
             }
             false => reply.response.chunk().await,
         };
-        let bytes = bytes.map_err(|error| Failure::Transport(lost(describe(&error))))?;
+        let bytes = bytes.map_err(|error| Setback::Transport(lost(describe(&error))))?;
         let mut deltas = Vec::new();
         let outcome = match &bytes {
             Some(bytes) => reply.reader.feed(bytes, &mut deltas).map(|()| None),
@@ -136,7 +136,7 @@ impl Exchange {
         };
         self.pass_on(deltas, reply.reader.model(), matches!(outcome, Ok(Some(_))));
         let reported = |error| {
-            Failure::Reported(error, reply.response.status(), retry_after(reply.response.headers()))
+            Setback::Reported(error, reply.response.status(), retry_after(reply.response.headers()))
         };
         match outcome.map_err(reported)? {
             None => self.reply = Some(reply),
@@ -178,10 +178,10 @@ impl Exchange {
         }
     }
 
-    fn sort(&self, failure: Failure) -> BackendError {
-        let (error, status, wait) = match failure {
-            Failure::Transport(cause) => return BackendError::Failed(cause),
-            Failure::Reported(error, status, wait) => (error, status, wait),
+    fn sort(&self, setback: Setback) -> BackendError {
+        let (error, status, wait) = match setback {
+            Setback::Transport(failure) => return BackendError::Failed(failure),
+            Setback::Reported(error, status, wait) => (error, status, wait),
         };
         match error {
             UpstreamError::ContextExceeded => {

@@ -12,6 +12,7 @@ use vin_support::text::excerpt;
 
 use self::server::Server;
 use super::contract::{Abilities, Backend, Ending, Events, Spec};
+use super::error::{Cause, Failure};
 use super::task::Task;
 
 pub(super) struct OpenAi {
@@ -72,7 +73,7 @@ impl Backend for OpenAi {
         Some(Ending { details: self.server.details(), ..Ending::new(Finish::Length, None, params) })
     }
 
-    async fn check(&self) -> Result<Option<String>, String> {
+    async fn check(&self) -> Result<Option<String>, Failure> {
         let listed = self.server.models().await?;
         // Ollama lists `NAME:latest` for NAME.
         let has = |model: &&String| {
@@ -85,7 +86,7 @@ impl Backend for OpenAi {
         );
         // A server with one model may answer to any name.
         if listed.len() != 1 {
-            return Err(unlisted);
+            return Err(Cause::NotFound.with(unlisted));
         }
         Ok(Some(format!("{unlisted}. Unless it answers to any name, every generation will fail")))
     }

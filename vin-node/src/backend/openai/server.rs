@@ -18,6 +18,7 @@ use vin_reference::sampler::Fixed;
 use vin_support::http::{client, describe, read_body};
 
 use crate::backend::contract::Spec;
+use crate::backend::error::{Cause, Failure};
 
 /// A router lists hundreds of models, each with a description.
 const MAX_LIST_BYTES: usize = 8 << 20;
@@ -88,17 +89,17 @@ impl Server {
             habits: Mutex::default(),
         };
         // A wrong SSL_CERT_FILE should stop the start, and not the first call.
-        server.client().map_err(anyhow::Error::msg)?;
+        server.client()?;
         Ok(server)
     }
 
-    pub(super) async fn complete(&self, body: Vec<u8>) -> Result<Response, String> {
+    pub(super) async fn complete(&self, body: Vec<u8>) -> Result<Response, Failure> {
         let json = HeaderValue::from_static("application/json");
         send(self.client()?.post(self.chat_url.clone()).header(CONTENT_TYPE, json).body(body)).await
     }
 
     /// Asks what the server is, once, if the operator has given the weights.
-    pub(super) async fn learn_sampler(&self, model: &str) -> Result<(), String> {
+    pub(super) async fn learn_sampler(&self, model: &str) -> Result<(), Failure> {
         if self.weights.is_none() {
             return Ok(());
         }
@@ -107,7 +108,7 @@ impl Server {
             let response = send(request).await?;
             // llama.cpp answers so while it loads, and must not be taken for another server for good.
             if response.status() == StatusCode::SERVICE_UNAVAILABLE {
-                return Err("the node's backend is not ready".to_owned());
+                return Err(Cause::Busy.with("the node's backend is not ready"));
             }
             let body = read_body(response, MAX_LIST_BYTES).await.map_err(lost)?;
             Ok(Fixed::of_server(&serde_json::from_slice(&body).unwrap_or_default()))
@@ -127,7 +128,7 @@ impl Server {
         weights.into_iter().chain(self.sampler.get().and_then(Fixed::detail)).collect()
     }
 
-    pub(super) async fn models(&self) -> Result<Vec<String>, String> {
+    pub(super) async fn models(&self) -> Result<Vec<String>, Failure> {
         let request = self.client()?.get(self.models_url.clone()).timeout(Duration::from_secs(10));
         let response = send(request).await?;
         if !response.status().is_success() {
@@ -135,26 +136,28 @@ impl Server {
             return Err(self.explain(status, &UpstreamError::read(Some(status.as_u16()), b"")));
         }
         let body = read_body(response, MAX_LIST_BYTES).await.map_err(lost)?;
-        let list: ModelList =
-            serde_json::from_slice(&body).map_err(|_| UpstreamError::Malformed.to_string())?;
+        let list: ModelList = serde_json::from_slice(&body)
+            .map_err(|_| Cause::BadAnswer.with(UpstreamError::Malformed))?;
         Ok(list.data.into_iter().flatten().map(|model| model.id).collect())
     }
 
     /// A failure that is not the caller's, with where the operator should look.
-    pub(super) fn explain(&self, status: StatusCode, error: &UpstreamError) -> String {
-        let setting = match error {
-            UpstreamError::Unauthorized => Some(self.key_setting.as_str()),
-            UpstreamError::NotFound => Some(self.model_settings.as_str()),
-            _ => None,
+    pub(super) fn explain(&self, status: StatusCode, error: &UpstreamError) -> Failure {
+        let (cause, setting) = match error {
+            UpstreamError::Unauthorized => (Cause::Unauthorized, Some(&self.key_setting)),
+            UpstreamError::NotFound => (Cause::NotFound, Some(&self.model_settings)),
+            UpstreamError::Busy => (Cause::Busy, None),
+            UpstreamError::RateLimited => (Cause::RateLimited, None),
+            _ => (Cause::BadAnswer, None),
         };
         let hint = setting.map(|setting| format!("; its operator should check {setting}"));
-        match status.is_success() {
+        cause.with(match status.is_success() {
             true => format!("{error}{}", hint.unwrap_or_default()),
             false => format!("the node's backend answered {status}{}", hint.unwrap_or_default()),
-        }
+        })
     }
 
-    fn client(&self) -> Result<Client, String> {
+    fn client(&self) -> Result<Client, Failure> {
         let caller = runtime::Handle::current().id();
         let clients = || self.clients.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some(known) = clients().get(&caller) {
@@ -162,7 +165,9 @@ impl Server {
         }
         let builder = client().pool_max_idle_per_host(IDLE_ON_A_THREAD);
         let built = builder.default_headers(self.headers.clone()).build();
-        let built = built.map_err(|error| format!("cannot set up HTTP: {}", describe(&error)))?;
+        let built = built.map_err(|error| {
+            Cause::Unreachable.with(format!("cannot set up HTTP: {}", describe(&error)))
+        })?;
         Ok(clients().entry(caller).or_insert(built).clone())
     }
 
@@ -179,11 +184,13 @@ impl Server {
     }
 }
 
-async fn send(request: RequestBuilder) -> Result<Response, String> {
+async fn send(request: RequestBuilder) -> Result<Response, Failure> {
     let response = request.send().await;
-    response.map_err(|error| format!("the backend did not answer: {}", describe(&error)))
+    response.map_err(|error| {
+        Cause::Unreachable.with(format!("the backend did not answer: {}", describe(&error)))
+    })
 }
 
-pub(super) fn lost(cause: impl std::fmt::Display) -> String {
-    format!("the backend's reply was lost: {cause}")
+pub(super) fn lost(cause: impl std::fmt::Display) -> Failure {
+    Cause::BadAnswer.with(format!("the backend's reply was lost: {cause}"))
 }

@@ -16,7 +16,8 @@ use vin_x402::Amount;
 
 use self::matching::{Audit, SETTLEMENT_LAG, Sales};
 use super::admin::Target;
-use super::cells::{Format, print};
+use super::cells::{Format, complain, print};
+use super::dates::past_second;
 use super::ledger::Ledger;
 use crate::backend::RecordOptions;
 use crate::payment::LedgerOptions;
@@ -28,7 +29,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "DID", value_delimiter = ',')]
     account: Vec<Did>,
     /// Start at this UTC date, or this long ago: 2026-11-01, 7d [default: as far back as the ledger is kept]
-    #[arg(long, value_name = "DATE|TIME", value_parser = since)]
+    #[arg(long, value_name = "DATE|TIME", value_parser = past_second)]
     since: Option<u64>,
     /// What a million CC are worth to you, in USDC. With it the margin is one figure
     #[arg(long, value_name = "DECIMAL", value_parser = credit_price)]
@@ -53,7 +54,7 @@ pub(super) async fn run(args: &Args) -> ExitCode {
     match printed {
         Ok(discrepancies) => ExitCode::from(u8::from(discrepancies > 0)),
         Err(error) => {
-            eprintln!("error: {error:#}");
+            complain(format_args!("error: {error:#}"));
             ExitCode::from(2)
         }
     }
@@ -94,26 +95,6 @@ async fn read_sales(target: &Target) -> anyhow::Result<Sales> {
 fn kept_since(retention: Duration) -> u64 {
     let retention = retention.as_secs();
     now().saturating_sub(retention - SETTLEMENT_LAG.min(retention / 2))
-}
-
-fn since(text: &str) -> Result<u64, String> {
-    let text = text.trim();
-    let is_day = text.len() == "2026-11-01".len() && text.contains('-');
-    let date =
-        format!("{text}{}", if is_day { "T00:00:00Z" } else { "" }).parse::<jiff::Timestamp>().ok();
-    // A bare number could be a year, a date or a Unix time.
-    let ago = vin_support::cli::duration(text).ok().filter(|_| text.ends_with(char::is_alphabetic));
-    let time = match (date, ago) {
-        (Some(date), _) => date.as_second().try_into().unwrap_or(0),
-        (None, Some(ago)) => now().saturating_sub(ago.as_secs()),
-        (None, None) => {
-            return Err(
-                "write a date as 2026-11-01, a time as 2026-11-01T08:00:00Z, or an age as 7d"
-                    .to_owned(),
-            );
-        }
-    };
-    (time <= now()).then_some(time).ok_or_else(|| "that is in the future".to_owned())
 }
 
 fn credit_price(text: &str) -> Result<Amount, vin_x402::InvalidValue> {

@@ -1,0 +1,146 @@
+//! A backend's queue: it takes the work that can be done in time, and shares it among callers.
+
+mod capacity;
+mod places;
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use tokio::time::{Instant, timeout_at};
+
+use self::capacity::Sample;
+pub(crate) use self::capacity::Settings;
+pub(crate) use self::places::Caller;
+use self::places::{Places, Ticket, Turn};
+use crate::error::ApiError;
+
+/// Clones share everything.
+#[derive(Clone)]
+pub(crate) struct Queue(Arc<Mutex<Places>>);
+
+/// A call's place, until it is dropped.
+pub(crate) struct Place {
+    queue: Queue,
+    caller: Caller,
+    ticket: Ticket,
+    stage: Stage,
+}
+
+enum Stage {
+    Waiting { turn: Turn, until: Instant },
+    Running { load: usize, since: Instant },
+}
+
+/// There is no room for a call.
+#[derive(Debug)]
+pub(crate) struct Full {
+    /// The seconds after which there may be.
+    pub(crate) retry_after: u64,
+}
+
+impl Queue {
+    pub(crate) fn new(settings: Settings) -> Self {
+        Self(Arc::new(Mutex::new(Places::new(settings))))
+    }
+
+    /// What it has learnt, and the calls under way, stay.
+    pub(crate) fn configure(&self, settings: Settings) {
+        let mut places = self.places();
+        places.capacity.configure(settings);
+        places.advance();
+    }
+
+    /// As [`Self::admit`], without taking the place. `caller` is asked only if it matters.
+    pub(crate) fn check(&self, caller: impl FnOnce() -> Caller) -> Result<(), Full> {
+        if self.places().is_roomy() {
+            return Ok(());
+        }
+        let caller = caller();
+        let mut places = self.places();
+        if places.admits(caller) { Ok(()) } else { Err(Full::of(&places)) }
+    }
+
+    pub(crate) fn admit(&self, caller: Caller) -> Result<Place, Full> {
+        let mut places = self.places();
+        if !places.admits(caller) {
+            return Err(Full::of(&places));
+        }
+        let (ticket, turn) = places.take(caller);
+        let stage = Stage::Waiting { turn, until: Instant::now() + places.patience() };
+        Ok(Place { queue: self.clone(), caller, ticket, stage })
+    }
+
+    /// How many generations run or wait.
+    pub(crate) fn depth(&self) -> usize {
+        self.places().taken()
+    }
+
+    /// How many the backend is known to run at once.
+    pub(crate) fn parallel(&self) -> usize {
+        self.places().capacity.limits.parallel
+    }
+
+    fn places(&self) -> MutexGuard<'_, Places> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Place {
+    /// Waits until the call may go to the backend. It is safe to cancel.
+    pub(crate) async fn turn(&mut self) -> Result<(), Full> {
+        let Stage::Waiting { turn, until } = &mut self.stage else { return Ok(()) };
+        let load = match timeout_at(*until, &mut *turn).await {
+            Ok(load) => load.ok(),
+            Err(_) => {
+                self.queue.places().end_wait(self.ticket);
+                turn.try_recv().ok()
+            }
+        };
+        let load = load.ok_or_else(|| Full::of(&self.queue.places()))?;
+        self.stage = Stage::Running { load, since: Instant::now() };
+        Ok(())
+    }
+
+    /// The backend has finished an answer of so many tokens.
+    pub(crate) fn finished(self, tokens: usize) {
+        self.record(Some(tokens.max(1) as f64));
+    }
+
+    pub(crate) fn timed_out(self) {
+        self.record(None);
+    }
+
+    fn record(self, tokens: Option<f64>) {
+        if let Stage::Running { load, since } = self.stage {
+            let seconds = since.elapsed().as_secs_f64().max(1e-6);
+            self.queue.places().record(Sample { load: load as f64, seconds, tokens });
+        }
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        let mut places = self.queue.places();
+        let was_running = match &mut self.stage {
+            Stage::Waiting { turn, .. } => turn.try_recv().is_ok(),
+            Stage::Running { .. } => true,
+        };
+        places.release(self.caller, self.ticket, was_running);
+    }
+}
+
+impl Full {
+    fn of(places: &Places) -> Self {
+        Self { retry_after: (places.capacity.limits.usual.as_secs() / 2).clamp(2, 60) }
+    }
+}
+
+impl From<Full> for ApiError {
+    fn from(full: Full) -> Self {
+        let message = "the node has more work than it can finish in time; nothing was charged; \
+                       try again";
+        Self::unavailable("overloaded", message).retry_after(full.retry_after)
+    }
+}
+
+#[cfg(test)]
+mod tests;
