@@ -5,8 +5,9 @@
 
 use serde::Deserialize;
 use toml::{Table, Value};
-use vin_support::text::{line_at, suggestion, with_suggestion};
+use vin_support::text::suggestion;
 
+use crate::policy::{from_toml, without_trailing_blanks};
 use crate::{Limits, Policy, PolicyError};
 
 #[derive(Clone, Copy, Debug)]
@@ -42,11 +43,7 @@ impl Cap {
         original: &str,
     ) -> Result<Self, PolicyError> {
         let id = policy.id();
-        let text = &crate::policy::without_trailing_blanks(text);
-        let file: File = toml::from_str(text).map_err(|error| {
-            let line = line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
-            PolicyError(format!("{name} line {line}: {}", with_suggestion(error.message())))
-        })?;
+        let file: File = from_toml(name, &without_trailing_blanks(text))?;
         let original: Table = toml::from_str(original).unwrap_or_default();
         if let Some((key, _)) = file.rest.iter().find(|(key, it)| original.get(*key) != Some(it)) {
             let hint = match original.contains_key(key) {

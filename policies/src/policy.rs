@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use vin_core::Digest;
@@ -98,18 +99,12 @@ impl Policy {
     /// Reads a policy from its text. `name` is what messages call the file.
     pub(crate) fn parse(name: &str, text: &str) -> Result<Self, PolicyError> {
         let text = without_trailing_blanks(text);
-        let at = |offset: usize, cause: String| {
-            PolicyError(format!("{name} line {}: {cause}", line_at(text.as_bytes(), offset)))
-        };
-        let explain = |error: toml::de::Error| {
-            at(error.span().map_or(0, |span| span.start), with_suggestion(error.message()))
-        };
-        let file: File = toml::from_str(&text).map_err(explain)?;
-        let hash = Digest::of_json(&toml::from_str::<Value>(&text).map_err(explain)?);
+        let file: File = from_toml(name, &text)?;
+        let hash = Digest::of_json(&from_toml::<Value>(name, &text)?);
         let compile = |source: &toml::Spanned<String>| {
             Template::compile(source.get_ref())
                 .and_then(|template| crate::lint::check(&template, &file.inputs).map(|()| template))
-                .map_err(|cause| at(source.span().start, cause))
+                .map_err(|cause| error_at(name, &text, source.span().start, &cause))
         };
         let template = file.template.as_ref().map(compile).transpose()?;
         file.check().map_err(|cause| PolicyError(format!("{name}: {cause}")))?;
@@ -175,6 +170,18 @@ impl Policy {
     pub fn input_schema(&self) -> Value {
         inputs::json_schema(&self.file.inputs)
     }
+}
+
+/// A failure names the file and the line.
+pub(crate) fn from_toml<T: DeserializeOwned>(name: &str, text: &str) -> Result<T, PolicyError> {
+    toml::from_str(text).map_err(|error| {
+        let offset = error.span().map_or(0, |span| span.start);
+        error_at(name, text, offset, &with_suggestion(error.message()))
+    })
+}
+
+fn error_at(name: &str, text: &str, offset: usize, cause: &str) -> PolicyError {
+    PolicyError(format!("{name} line {}: {cause}", line_at(text.as_bytes(), offset)))
 }
 
 /// An editor's line ends and trailing blanks must change neither the prompt nor the hash.

@@ -20,25 +20,20 @@ use crate::text::{line_at, suggestion};
 /// If the command has a `--config` flag, the TOML file that it names supplies defaults. A flag that repeats needs a
 /// `value_delimiter` to take several values from one variable.
 pub fn parse<T: CommandFactory + FromArgMatches>(prefix: &str) -> T {
-    parse_beside(prefix, &[])
+    try_parse(prefix, std::env::args_os().collect()).unwrap_or_else(|error| error.exit())
 }
 
-/// As [`parse`], for a command that reads these `tables` of the file itself.
-pub fn parse_beside<T: CommandFactory + FromArgMatches>(prefix: &str, tables: &[&str]) -> T {
-    try_parse(prefix, tables, std::env::args_os().collect()).unwrap_or_else(|error| error.exit())
-}
-
-/// The flags that [`parse_beside`] would take, with the file as it is now. It does not exit.
+/// The flags that [`parse`] would take, with the file as it is now, for a command that reads these `tables` of the
+/// file itself. It does not exit.
 pub fn read<T: CommandFactory>(prefix: &str, tables: &[&str]) -> Result<ArgMatches, clap::Error> {
     matches(T::command(), prefix, tables, std::env::args_os().collect())
 }
 
 fn try_parse<T: CommandFactory + FromArgMatches>(
     prefix: &str,
-    tables: &[&str],
     words: Vec<OsString>,
 ) -> Result<T, clap::Error> {
-    T::from_arg_matches(&matches(T::command(), prefix, tables, words)?)
+    T::from_arg_matches(&matches(T::command(), prefix, &[], words)?)
 }
 
 fn matches(
@@ -251,7 +246,7 @@ mod tests {
         std::fs::write(&path, text).unwrap();
         let words =
             ["x", "--config", path.to_str().unwrap()].into_iter().chain(extra.iter().copied());
-        try_parse("SUPPORT_TEST", &[], words.map(OsString::from).collect())
+        try_parse("SUPPORT_TEST", words.map(OsString::from).collect())
             .map_err(|error| error.to_string())
     }
 

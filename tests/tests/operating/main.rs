@@ -10,10 +10,13 @@ mod reloading;
 mod stores;
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
 
 use tempfile::TempDir;
+use tokio::sync::Semaphore;
 use vin_tests::node::{Node, NodeSetup};
-use vin_tests::upstream::{MODEL, Upstream};
+use vin_tests::upstream::{Act, MODEL, Upstream};
 
 /// A node's configuration file and its folder of policies.
 struct Files(TempDir);
@@ -67,6 +70,13 @@ fn model(id: &str, upstream: &Upstream) -> String {
     format!(
         "\n[[models]]\nid = '{id}'\nbackend = 'openai'\nbackend-url = '{url}'\nupstream-model = '{MODEL}'\n"
     )
+}
+
+/// Keeps every call waiting until the semaphore is given a permit, and then answers as to this prompt.
+fn hold(upstream: &Upstream, prompt: &str) -> Arc<Semaphore> {
+    let slots = Arc::new(Semaphore::new(0));
+    upstream.always(Act::InSlot(slots.clone(), Duration::ZERO, Box::new(Act::echo(prompt))));
+    slots
 }
 
 fn request_for(model: &str) -> serde_json::Value {

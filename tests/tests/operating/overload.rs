@@ -12,14 +12,7 @@ use vin_tests::metered::{Buyer, SCHEMES};
 use vin_tests::node::{Node, request};
 use vin_tests::upstream::{Act, Upstream};
 
-use crate::{Files, assert_says, model, request_for};
-
-/// Keeps every call waiting until the semaphore is given a permit.
-fn hold(upstream: &Upstream) -> Arc<Semaphore> {
-    let slots = Arc::new(Semaphore::new(0));
-    upstream.always(Act::InSlot(slots.clone(), Duration::ZERO, Box::new(Act::echo("late"))));
-    slots
-}
+use crate::{Files, assert_says, hold, model, request_for};
 
 async fn queued(node: &Node, depth: usize) {
     let line = format!("vin_queue_depth {depth}\n");
@@ -56,7 +49,7 @@ async fn a_fixed_concurrency_keeps_the_rest_waiting_in_the_node() {
     files.configure(&first, &format!("concurrency = 2\n{}concurrency = 1", model("own", &second)));
     let node = files.node().start();
     for (id, upstream, most) in [("test-model", &first, 2), ("own", &second, 1)] {
-        let slots = hold(upstream);
+        let slots = hold(upstream, "late");
         let calls = join_all((0..4).map(async |_| node.bundle(&request_for(id)).await));
         tokio::join!(calls, async {
             queued(&node, 4).await;
@@ -82,7 +75,7 @@ async fn a_full_node_asks_for_no_payment_verifies_none_and_still_delivers_what_i
         payments.push(buyer.sign(&later).await);
     }
 
-    let slots = hold(&market.upstream);
+    let slots = hold(&market.upstream, "late");
     let (mut other, slow) = (Buyer::new(node, payer(2), SCHEMES[0]), request("slow"));
     let (slow, ()) = tokio::join!(other.buy(&slow), async {
         market.upstream.reached(2).await;

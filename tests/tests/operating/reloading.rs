@@ -1,18 +1,14 @@
 //! SIGHUP.
 
-use std::sync::Arc;
-use std::time::Duration;
-
 use serde_json::json;
-use tokio::sync::Semaphore;
 use vin_tests::binaries::{Ran, binary, vin_verify};
 use vin_tests::facilitator::market::sales;
 use vin_tests::facilitator::{FacilitatorDouble, PAY_TO, payer};
 use vin_tests::metered::{Buyer, CLAIM_KEY, SCHEMES, settlement};
 use vin_tests::node::{Answer, Node, request};
-use vin_tests::upstream::{Act, Upstream};
+use vin_tests::upstream::Upstream;
 
-use crate::{Files, TLS, assert_says, model, request_for};
+use crate::{Files, TLS, assert_says, hold, model, request_for};
 
 const POLICY: &str = "schema = 'vin.policy.v0'\nid = 'MINE'\naction_type = 'generic'\ntemplate = 'Shout {{ text.prompt }}'";
 
@@ -36,8 +32,7 @@ async fn models_and_policies_come_and_go_while_a_call_is_under_way() {
     let (files, first, second) = (Files::new(), Upstream::start(), Upstream::start());
     files.configure(&first, &model("old", &second));
     let node = files.node().start();
-    let slots = Arc::new(Semaphore::new(0));
-    second.always(Act::InSlot(slots.clone(), Duration::ZERO, Box::new(Act::echo("old"))));
+    let slots = hold(&second, "old");
     let under_way = request_for("old");
     let (bundle, ()) = tokio::join!(node.bundle(&under_way), async {
         second.reached(1).await;

@@ -6,7 +6,7 @@ use anyhow::ensure;
 use serde::Serialize;
 use vin_store::Store;
 use vin_support::now;
-use vin_x402::{LedgerEntry, LedgerPage, Transfer, Unclaimed};
+use vin_x402::{LedgerEntry, LedgerPage, State, Transfer, Unclaimed};
 
 use super::admin::{Door, Target};
 use crate::payment::Memo;
@@ -61,17 +61,21 @@ impl Ledger {
         is_wanted: impl Fn(&LedgerEntry) -> bool,
     ) -> anyhow::Result<Vec<LedgerEntry>> {
         let mut entries = Vec::new();
-        self.for_each(|entry| entries.extend(Some(entry).filter(&is_wanted))).await?;
+        self.for_each(is_wanted, |entry| entries.push(entry)).await?;
         entries.sort_by_key(|entry| entry.created_at);
         Ok(entries)
     }
 
-    /// Shows every sale, in no order, and holds only a page at a time.
-    pub(super) async fn for_each(&self, mut show: impl FnMut(LedgerEntry)) -> anyhow::Result<()> {
+    /// Shows every sale that is wanted, in no order, and holds only a page at a time.
+    pub(super) async fn for_each(
+        &self,
+        is_wanted: impl Fn(&LedgerEntry) -> bool,
+        mut show: impl FnMut(LedgerEntry),
+    ) -> anyhow::Result<()> {
         let mut after = None;
         loop {
             let page = self.page(after.as_deref()).await?;
-            page.entries.into_iter().for_each(&mut show);
+            page.entries.into_iter().filter(&is_wanted).for_each(&mut show);
             after = page.next;
             if after.is_none() {
                 return Ok(());
@@ -101,6 +105,10 @@ impl Ledger {
             }
         }
     }
+}
+
+pub(super) fn is_paid(entry: &LedgerEntry) -> bool {
+    matches!(entry.state, State::Paid | State::Unsigned) && entry.on_chain != Some(false)
 }
 
 pub(super) fn is_unresolved(entry: &LedgerEntry) -> bool {

@@ -97,8 +97,7 @@ pub(super) async fn run(args: &Args) -> anyhow::Result<()> {
     }
     if args.summary {
         let mut summary = Summary::default();
-        let count = |entry| Some(entry).filter(is_wanted).map_or((), |it| summary.add(it.into()));
-        ledger.for_each(count).await?;
+        ledger.for_each(is_wanted, |entry| summary.add(entry.into())).await?;
         return Ok(print(|out| match args.format {
             Format::Table => summary.table(out).and_then(|()| unclaimed::totals(&owed, out)),
             Format::Json => pretty(&summary.lines(), out),

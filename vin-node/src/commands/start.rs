@@ -53,7 +53,9 @@ pub(super) async fn node(options: &Options) -> anyhow::Result<Arc<Node>> {
         identity::record(&key, store.as_ref()).await?;
     }
     // It also moves the closed sales of an older store out of memory, which must not slow callers.
-    store.sweep(vin_support::now()).await?;
+    if !options.storage.is_shared() {
+        store.sweep(vin_support::now()).await?;
+    }
     let is_lone_cvm = tee.is_some() && !options.storage.is_shared();
     let lifetime = if is_lone_cvm { Lifetime::Process } else { Lifetime::NodeKey };
     let encryption = Encryption::new(&key, lifetime)?;

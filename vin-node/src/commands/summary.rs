@@ -5,11 +5,11 @@ use std::io::{self, Write};
 
 use serde::Serialize;
 use vin_support::text::excerpt;
-use vin_x402::{Address, Amount, Network, State};
+use vin_x402::{Address, Amount, Network};
 
 use super::cells::amount;
 use super::dates::day_of;
-use super::ledger::Sale;
+use super::ledger::{Sale, is_paid};
 
 pub(super) const COLUMNS: [&str; 8] =
     ["day", "model", "sales", "input_tokens", "output_tokens", "amount", "network", "asset"];
@@ -45,7 +45,7 @@ impl Summary {
     /// Counts a sale if it has been paid for.
     pub(super) fn add(&mut self, sale: Sale) {
         let Sale { entry, model, input_tokens, output_tokens } = sale;
-        if !matches!(entry.state, State::Paid | State::Unsigned) || entry.on_chain == Some(false) {
+        if !is_paid(&entry) {
             return;
         }
         let transfer = entry.transfer;

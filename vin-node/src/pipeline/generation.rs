@@ -45,8 +45,6 @@ pub(super) struct Generation {
     metrics: Arc<Metrics>,
     /// Held until the backend is done.
     place: Option<Place>,
-    /// Whether the backend has been called.
-    has_begun: bool,
 }
 
 impl Generation {
@@ -64,19 +62,15 @@ impl Generation {
             plan,
             metrics,
             place,
-            has_begun: false,
         }
     }
 
     pub(super) async fn next(&mut self) -> Result<Step, BackendError> {
-        if !self.has_begun {
-            if let Some(place) = &mut self.place {
-                match tokio::time::timeout(TICK, place.turn()).await {
-                    Ok(turn) => turn.map_err(|full| BackendError::Busy(Some(full.retry_after)))?,
-                    Err(_) => return Ok(Step::Tick),
-                }
+        if let Some(place) = self.place.as_mut().filter(|place| place.is_waiting()) {
+            match tokio::time::timeout(TICK, place.turn()).await {
+                Ok(turn) => turn.map_err(|full| BackendError::Busy(Some(full.retry_after)))?,
+                Err(_) => return Ok(Step::Tick),
             }
-            self.has_begun = true;
         }
         self.read().await.inspect_err(|error| self.note_failure(error.cause()))
     }

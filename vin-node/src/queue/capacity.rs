@@ -176,7 +176,7 @@ impl Capacity {
 
     fn fixed(&self, concurrency: usize) -> Limits {
         let usual = mean(self.samples.iter().take(16).map(|sample| sample.seconds));
-        let places = self.places(concurrency as f64, concurrency as f64 / usual);
+        let places = self.places(concurrency as f64, concurrency as f64 / usual, self.budget());
         Limits {
             parallel: concurrency,
             running: concurrency,
@@ -189,14 +189,15 @@ impl Capacity {
     fn learnt(&self) -> Limits {
         let latest = || self.samples.iter().take(LATEST);
         let parallel = self.parallel();
+        let budget = self.budget();
         let rate = median(latest().map(|sample| sample.load / sample.seconds));
         let usual = Duration::from_secs_f64(median(latest().map(|sample| sample.seconds)));
         let is_overloaded = self.refused_at.is_some_and(|at| at.elapsed() < MINUTE.max(usual * 2));
-        if !is_overloaded && !latest().any(|sample| self.has_waited(sample, parallel)) {
+        if !is_overloaded && !latest().any(|sample| self.has_waited(sample, parallel, budget)) {
             let spare = self.settings.timeout.saturating_sub(usual);
             return Limits {
                 parallel: parallel as usize,
-                running: (rate * self.budget()).max(2.0 * parallel).max(4.0) as usize,
+                running: (rate * budget).max(2.0 * parallel).max(4.0) as usize,
                 places: usize::MAX,
                 usual,
                 excess: Excess::Held((usual * 3).min(spare / 2)),
@@ -204,17 +205,17 @@ impl Capacity {
         }
         let is_in_time = latest().all(|sample| sample.tokens.is_some());
         let least = if is_in_time { parallel as usize } else { 1 };
-        let places = least.max(self.places(parallel, rate) as usize);
+        let places = least.max(self.places(parallel, rate, budget) as usize);
         Limits { parallel: least, running: places, places, usual, excess: Excess::Refused }
     }
 
     /// For a backend that runs `parallel` calls at once, and ends `rate` in a second.
-    fn places(&self, parallel: f64, rate: f64) -> f64 {
+    fn places(&self, parallel: f64, rate: f64, budget: f64) -> f64 {
         let wanted = match self.timed_out_at.is_some_and(|at| at.elapsed() < MINUTE * 10) {
             true => parallel * CAUTIOUS_DEPTH,
             false => (parallel * DEPTH).max(rate * SHORT_WAIT),
         };
-        wanted.min(rate * self.budget())
+        wanted.min(rate * budget)
     }
 
     /// The seconds that a typical call may take, so that the longest of late would still end in time.
@@ -240,9 +241,9 @@ impl Capacity {
     }
 
     /// Whether a call shows that the backend had more than it can do.
-    fn has_waited(&self, sample: &Sample, parallel: f64) -> bool {
+    fn has_waited(&self, sample: &Sample, parallel: f64, budget: f64) -> bool {
         let Some((pace, tokens)) = self.pace.zip(sample.tokens) else { return sample.load > 1.0 };
-        let is_late = sample.seconds > self.budget() && sample.load > parallel;
+        let is_late = sample.seconds > budget && sample.load > parallel;
         sample.seconds - pace * tokens > NOISE
             && (is_late || sample.load >= 2.0 * parallel.max(1.5))
     }

@@ -85,6 +85,10 @@ impl Queue {
 }
 
 impl Place {
+    pub(crate) fn is_waiting(&self) -> bool {
+        matches!(self.stage, Stage::Waiting { .. })
+    }
+
     /// Waits until the call may go to the backend. It is safe to cancel.
     pub(crate) async fn turn(&mut self) -> Result<(), Full> {
         let Stage::Waiting { turn, until } = &mut self.stage else { return Ok(()) };

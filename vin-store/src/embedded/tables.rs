@@ -56,10 +56,11 @@ impl Tables {
     pub(super) fn get(&self, table: &str, key: &Key, now: u64) -> Result<Option<Vec<u8>>, Fault> {
         let slot = self.index.read().get(table, key);
         let row = match slot {
+            Some(slot) if slot.expires_at < now => None,
             Some(slot) => Some(self.row(slot)?),
-            None => self.overflowed(table, key)?,
+            None => self.overflowed(table, key)?.filter(|row| row.expires_at >= now),
         };
-        Ok(row.filter(|row| row.expires_at >= now).map(|row| row.value))
+        Ok(row.map(|row| row.value))
     }
 
     pub(super) fn scan(
@@ -192,8 +193,9 @@ impl Tables {
         if self.index.read().get(table, key).is_some() {
             return Ok(self.outdated.iter().any(|it| it.0 == table && it.1 == **key));
         }
-        let row = self.overflowed(table, key)?;
-        Ok(row.map(|row| self.outdated.push((table, row.key))).is_some())
+        let Some(row) = self.overflowed(table, key)? else { return Ok(false) };
+        self.outdated.push((table, row.key));
+        Ok(true)
     }
 
     fn overflowed(&self, table: &str, key: &Key) -> Result<Option<Row>, Fault> {

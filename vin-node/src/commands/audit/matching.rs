@@ -9,6 +9,7 @@ use vin_support::text::excerpt;
 use vin_x402::{Amount, LedgerEntry, State};
 
 use super::margin::{Tally, Totals};
+use crate::commands::ledger::is_paid;
 use crate::payment::{CocoreWork, Memo};
 
 /// How long after its sale a charge can come: co/core's authorizations last an hour.
@@ -102,15 +103,10 @@ impl Sales {
 }
 
 impl Sale {
-    fn is_paid(&self) -> bool {
-        matches!(self.entry.state, State::Paid | State::Unsigned)
-            && self.entry.on_chain != Some(false)
-    }
-
     /// What is wrong with a charge for this sale's work.
     fn faults(&self, charge: &Charge) -> impl Iterator<Item = Finding> {
         let (state, price) = (self.entry.state, &self.work.price);
-        let is_lost = !self.is_paid() && !state.is_open() && charge.amount.amount > 0;
+        let is_lost = !is_paid(&self.entry) && !state.is_open() && charge.amount.amount > 0;
         let cause = if state == State::Paid { "not on the chain" } else { state.as_str() };
         let faults = [
             is_lost.then(|| ("no-sale", format!("the buyer's payment is {cause}"))),
@@ -163,7 +159,7 @@ impl Audit {
             if !is_charged {
                 tally.add_unsettled(&sale.work.price);
             }
-            match sale.is_paid() {
+            match is_paid(&sale.entry) {
                 true => tally.add_sale(&sale.entry.transfer),
                 false => unresolved += usize::from(sale.entry.state.is_open()),
             }
