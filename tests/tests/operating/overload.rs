@@ -11,6 +11,7 @@ use vin_tests::facilitator::{Step, payer};
 use vin_tests::metered::{Buyer, SCHEMES};
 use vin_tests::node::{Node, request};
 use vin_tests::upstream::{Act, Upstream};
+use vin_x402::Scheme;
 
 use crate::{Files, assert_says, hold, model, request_for};
 
@@ -114,4 +115,38 @@ async fn a_payer_who_comes_late_goes_before_the_backlog_of_another() {
         });
     });
     assert_eq!(order.lock().unwrap()[1], "modest");
+}
+
+#[tokio::test]
+async fn a_key_that_has_its_share_is_refused_unverified_whoever_funds_its_voucher() {
+    let market = Market::metered(Layout::Single, &["--max-generations", "2"]);
+    let node = &market.nodes[0];
+    let later = request("later");
+    let mut buyer = Buyer::new(node, payer(1), Scheme::BatchSettlement);
+    let quote = buyer.quote(&later).await;
+    let mut channel = buyer.payer.open(&quote).unwrap();
+    channel.config.payer = payer(2).address();
+    buyer.channel = Some(channel);
+    let voucher = buyer.sign_for(&quote);
+
+    let call = async |prompt| {
+        let status = Buyer::new(node, payer(1), Scheme::Exact).buy(&request(prompt)).await.status;
+        assert_eq!(status, 200);
+    };
+    let first = hold(&market.upstream, "first");
+    tokio::join!(call("first"), async {
+        market.upstream.reached(1).await;
+        let second = hold(&market.upstream, "second");
+        tokio::join!(call("second"), async {
+            market.upstream.reached(2).await;
+            // Once a newcomer has been shut out, the next free place is kept for it.
+            assert_eq!(node.post("/v1/generate", &later).await.status, 503);
+            second.add_permits(1);
+        });
+        assert_eq!(node.post("/v1/generate", &later).await.status, 402);
+        let asked = [Step::Verify, Step::Settle].map(|step| market.double.calls(step));
+        assert_eq!(buyer.send(&later, &voucher).await.refusal(), (503, "overloaded"));
+        assert_eq!([Step::Verify, Step::Settle].map(|step| market.double.calls(step)), asked);
+        first.add_permits(1);
+    });
 }

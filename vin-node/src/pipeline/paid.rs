@@ -9,9 +9,7 @@ use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 use vin_chat::{Finish, Head};
 use vin_core::{ActionRequest, Digest};
 use vin_support::now;
-use vin_x402::{
-    Admission, Amount, Gate, Order, PAYMENT_SIGNATURE, Payment, Resource, Scheme, X_PAYMENT,
-};
+use vin_x402::{Admission, Amount, Gate, Order, Payment, Resource};
 
 use super::authorized::Authorized;
 use super::finished::{FILTERED, Finished};
@@ -50,14 +48,6 @@ struct Work {
 }
 
 impl<'a> Purchase<'a> {
-    /// Unverified, so it may only decide about this very request.
-    fn claimed_payer(self) -> Caller {
-        let header = self.headers.get(PAYMENT_SIGNATURE).or_else(|| self.headers.get(X_PAYMENT));
-        let schemes = [Scheme::Exact, Scheme::Upto, Scheme::BatchSettlement];
-        let payment = header.and_then(|it| Payment::parse_among(it.as_bytes(), &schemes).ok());
-        payment.map_or(Caller::Unknown, |payment| Caller::Payer(payment.payer()))
-    }
-
     fn order(self, request: &ActionRequest) -> Order<'a> {
         let id = self.id;
         if self.is_named {
@@ -87,7 +77,9 @@ pub(super) async fn sell(
 ) -> Result<Begun, ApiError> {
     // Before the gate, so that a full node asks for no payment, verifies none and takes no deposit.
     let with_room = |plan: Plan| {
-        plan.source.queue.check(|| purchase.claimed_payer())?;
+        // Unverified, so it may only decide about this very request.
+        let signer = || Payment::claimed_signer(purchase.headers);
+        plan.source.queue.check(|| signer().map_or(Caller::Unknown, Caller::Payer))?;
         Ok(plan)
     };
     let plan = match plan.and_then(with_room) {
