@@ -2,7 +2,7 @@
 #   docker build -f compose/Dockerfile -t vin .
 # With the embedded model (--backend local):
 #   docker build -f compose/Dockerfile -t vin --build-arg FEATURES=vin-node/local .
-# For a build that others can reproduce, see docs/cvm.md.
+# For a build that others can reproduce, see docs/guides/cvm.md.
 
 ARG BUILD_IMAGE=rust:1.95-bookworm
 ARG BASE_IMAGE=debian:bookworm-slim
@@ -15,7 +15,7 @@ COPY . .
 # target/ is not cached: Cargo would reuse C objects that hold an earlier build's date.
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
     sh compose/build --features "$FEATURES" \
-    && install -D -t /out target/release/vin-node target/release/vin target/release/posw-orchestrator \
+    && install -D -t /out target/dist/vin-node target/dist/vin target/dist/posw-orchestrator \
     && rm -r target
 
 FROM ${BASE_IMAGE}

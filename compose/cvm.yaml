@@ -1,4 +1,4 @@
-# One paid node in a dstack CVM; see docs/cvm.md. Replace each value marked EDIT.
+# One paid node in a dstack CVM; see docs/guides/cvm.md. Replace each value marked EDIT.
 #
 # This text is measured, and the values of variables are not: the host can choose them.
 # So whatever a client relies on is written out here, and only credentials and the node's own address are variables.

@@ -1,17 +1,34 @@
 //! A node under Chromium, schemathesis and the Python `c2pa-text` package.
 
 use std::process::Command;
+use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::sync::Notify;
 use vin_tests::binaries::{Ran, checkout, python_tool};
 use vin_tests::facilitator::{FacilitatorDouble, payer, sign};
 use vin_tests::node::{Answer, post_request};
-use vin_tests::upstream::{Act, Upstream};
+use vin_tests::upstream::{Act, Piece, Upstream};
 
 #[tokio::test]
 #[ignore = "needs Chromium and the rigs' npm packages"]
 async fn the_page_generates_and_checks_and_a_browser_can_pay() {
     let (upstream, facilitator) = (Upstream::start(), FacilitatorDouble::start());
+    let go_on = Arc::new(Notify::new());
+    upstream.script(move |prompt| match prompt {
+        "slowly" => Act::Stream(vec![
+            Piece::text("Ebb"),
+            Piece::Await(go_on.clone()),
+            Piece::text(" and flow"),
+            Piece::end("stop"),
+        ]),
+        "go on" => {
+            go_on.notify_one();
+            Act::echo(prompt)
+        }
+        "break off" => Act::Stream(vec![Piece::text("Ebb"), Piece::Break]),
+        _ => Act::echo(prompt),
+    });
     let free = upstream.node().flags(["--name", "<b>Tide</b> & co"]).start();
     let paid = upstream.node().flags(facilitator.node_flags()).start();
     let challenge = Answer::to(paid.request("/v1/generate")).await;

@@ -23,6 +23,7 @@ mod endpoint;
 pub mod json;
 mod key;
 mod keyfile;
+pub mod link;
 pub mod manifest;
 mod output;
 pub mod posw;

@@ -4,6 +4,7 @@ use serde_json::Value;
 use vin_chat::saved::Saved;
 use vin_core::{Bundle, Failure, NodeKey, SchemaError, Verdict, posw, reason};
 
+use crate::malformed::schema_invalid;
 use crate::{At, Verifier, bundle, score};
 
 impl Verifier {
@@ -56,10 +57,4 @@ fn check_shown(saved: &Saved, bundle: &Bundle, verdict: &mut Verdict) {
     if saved.is_last_event() {
         verdict.note("output: this is a stream's last event alone; to check what was streamed, save all of it");
     }
-}
-
-pub(crate) fn schema_invalid(checks: &[&'static str], error: &impl ToString) -> Verdict {
-    let mut verdict = Verdict::new(checks);
-    verdict.record::<()>("schema", Err(Failure::new(reason::SCHEMA_INVALID, error.to_string())));
-    verdict
 }

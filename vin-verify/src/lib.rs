@@ -19,6 +19,7 @@ mod charge;
 mod claims;
 mod cocore;
 mod document;
+mod malformed;
 mod score;
 mod text;
 mod verifier;

@@ -5,7 +5,7 @@ use vin_core::posw::{ResultProof, Score};
 use vin_core::{NodeKey, Verdict};
 
 use crate::At;
-use crate::document::schema_invalid;
+use crate::malformed::schema_invalid;
 
 const SCORE_CHECKS: [&str; 4] = ["schema", "time", "signature", "signer"];
 const PROOF_CHECKS: [&str; 5] = ["schema", "time", "signature", "signer", "inclusion"];

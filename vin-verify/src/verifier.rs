@@ -16,8 +16,7 @@ pub enum At {
     Unix(u64),
     /// The time that the signer states, for an archived file. `time` is then not checked.
     Issued,
-    /// The same, but no earlier than this Unix second, for a caller who knows that the receipt is no older.
-    #[doc(hidden)]
+    /// As [`At::Issued`], but no earlier than this Unix second: for a caller who knows that the receipt is no older.
     IssuedSince(u64),
 }
 
@@ -82,13 +81,11 @@ impl Verifier {
     }
 
     /// Whether [`Self::requiring`] has named this check.
-    #[doc(hidden)]
     pub fn requires(&self, check: &str) -> bool {
         self.required.iter().any(|required| required == check)
     }
 
     /// What [`Self::with_trust`] gave it.
-    #[doc(hidden)]
     pub fn trust(&self) -> Option<&Trust> {
         self.attestations.trust.as_ref()
     }

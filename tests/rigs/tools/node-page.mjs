@@ -15,14 +15,39 @@ try {
   const state = (link) => page.locator(`tr[data-link=${link}] td`).first().getAttribute("class");
   const verdict = (words) => page.locator("#verdict", { hasText: words }).waitFor();
 
+  const fact = (name) => page.textContent(`[data-fact=${name}]`);
+  const answer = (words) => page.locator("#answer", { hasText: words }).waitFor();
+
   await page.goto(free);
   assert.equal(await page.textContent("h1"), "<b>Tide</b> & co");
+
+  // The backend holds this answer after its first words, until it is asked to go on.
+  await page.fill("#prompt", "slowly");
+  await page.click("#try button");
+  await answer(/^Ebb$/);
+  assert.equal(await page.textContent("#verdict"), "");
+  await page.request.post(`${free}/v1/chat/completions`, { data: { messages: [{ role: "user", content: "go on" }] } });
+  await verdict(/^Valid/);
+  assert.equal(await page.textContent("#answer"), "Ebb and flow");
+
+  await page.fill("#prompt", "break off");
+  await page.click("#try button");
+  await page.locator("#answer.fail").waitFor();
+  assert.equal(await page.textContent("#verdict"), "");
+  assert.ok(await page.isHidden("#save"));
+
   await page.fill("#prompt", hostile);
   await page.click("#try button");
   await verdict(/^Valid/);
   assert.equal(await page.textContent("#answer"), `You said: ${hostile}`);
   assert.equal(await page.locator("section img").count(), 0);
-  assert.deepEqual([await state("signer"), await state("replay")], ["pass", "not_checked"]);
+  assert.deepEqual([await state("signer"), await state("model")], ["pass", "not_checked"]);
+  assert.match(await page.textContent("tr[data-link=model]"), /vin verify --reference/);
+  assert.match(await page.textContent("tr.folded"), /do not apply.*provider, .*settlement, attestation, replay/);
+  assert.equal(await fact("signer"), `${await page.textContent("#key")} (this node)`);
+  assert.equal(await fact("model"), '"test-model-2026" (the node\'s word)');
+  assert.match(await fact("charge"), /^none/);
+  assert.deepEqual([await fact("prompt"), await fact("text")], [hostile, `You said: ${hostile}`]);
   const bundle = await page.inputValue("#bundle");
   if (screenshots) await page.screenshot({ path: `${screenshots}-desktop.png`, fullPage: true });
 
@@ -31,6 +56,7 @@ try {
   await page.click("#check button");
   await verdict("output_hash_mismatch");
   assert.equal(await state("output"), "fail");
+  assert.equal(await page.locator("[data-fact=text]").count(), 0);
   await page.setViewportSize({ width: 360, height: 700 });
   assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth));
   if (screenshots) await page.screenshot({ path: `${screenshots}-phone.png`, fullPage: true });
@@ -48,7 +74,7 @@ try {
     await page.click("#check button");
     await verdict(words);
   };
-  const compose = { ...JSON.parse(bundle).request, request_id: "post", action_type: "compose_post", policy_id: "P0_COMPOSE_POST_V1" };
+  const compose = { ...JSON.parse(bundle).request, request_id: "post", action_type: "compose_post", policy_id: "P0_COMPOSE_POST_V1", inputs: { topic: "tides" } };
   const post = (await (await page.request.post(`${free}/v1/generate`, { data: compose })).json()).output.text;
   await page.setViewportSize({ width: 900, height: 800 });
   await paste(post, /^Valid, signed by this node/);
@@ -61,7 +87,9 @@ try {
 
   const old = readFileSync(oldBundle, "utf8");
   const day = new Date(JSON.parse(old).receipt.iat * 1000).toJSON().slice(0, 10);
-  await paste(old, `It is intact as of its issue on ${day}`);
+  await paste(old, "It is intact as of its issue");
+  assert.ok((await fact("date")).startsWith(day));
+  assert.match(await fact("charge"), /USDC/);
   assert.equal(await state("time"), "not_checked");
   if (screenshots) await page.screenshot({ path: `${screenshots}-old.png`, fullPage: true });
   await paste(old.replace('"clean_text": "', '"clean_text": "Not '), "output_hash_mismatch");

@@ -16,7 +16,6 @@ pub(super) async fn index(api: State) -> Result<impl IntoResponse, ApiError> {
     let facts = context! {
         name => api.options.name.clone(),
         key => api.node.issuer.key.public().to_string(),
-        claims => serde_json::json!(vin_verify::CLAIMS).to_string(),
         models => offering.catalogue.to_string(),
         price => api.node.terms.as_ref().map(|it| it.describe(&offering.catalogue.tariffs())),
         schemes => api.node.terms.as_ref().map(|terms| terms.schemes().join(", ")),

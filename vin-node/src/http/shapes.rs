@@ -175,6 +175,11 @@ pub(super) struct Verdict {
     notes: Option<Vec<String>>,
     /// With `at=issued`, the Unix time that a valid bundle states.
     issued_at: Option<u64>,
+    /// With `summary=true`, the verdict in words for people. Its shape and wording may change.
+    #[schema(value_type = Option<Object>)]
+    summary: Option<()>,
+    /// With `summary=true`, a valid bundle's `prompt` and `text`.
+    content: Option<BTreeMap<String, String>>,
 }
 
 #[derive(ToSchema)]

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use vin_core::json::JsonError;
 use vin_core::{Bundle, NodeKey, Verdict};
+use vin_summary::{Content, Summary};
 use vin_verify::{At, Verifier};
 
 use super::api::{Api, State};
@@ -32,6 +33,9 @@ struct Query {
     /// `issued` judges an archived document as of when it was signed, without the replay window.
     #[param(inline, nullable = false)]
     at: Option<Time>,
+    /// `true` adds `summary` and `content`, which the node's page shows.
+    #[param(nullable = false, default = false)]
+    summary: Option<bool>,
 }
 
 #[derive(Clone, Copy, Deserialize, utoipa::ToSchema)]
@@ -46,6 +50,10 @@ struct Judged {
     verdict: Verdict,
     #[serde(skip_serializing_if = "Option::is_none")]
     issued_at: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    summary: Option<Summary>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    content: Option<Content>,
 }
 
 /// Verify a bundle, a score or a post
@@ -62,7 +70,7 @@ pub(super) async fn verify(api: State, request: Request) -> Result<Response, Api
 }
 
 async fn answer(api: &Api, body: Bytes, query: Query) -> Result<Json<Judged>, ApiError> {
-    let Query { consume, node_key, at } = query;
+    let Query { consume, node_key, at, summary } = query;
     let at = at.map_or_else(|| At::Unix(vin_support::now()), |Time::Issued| At::Issued);
     let (mut verdict, bundle) = if body.len() <= QUICK_BYTES {
         judge(&api.node, &body, node_key, at)?
@@ -74,7 +82,7 @@ async fn answer(api: &Api, body: Bytes, query: Query) -> Result<Json<Judged>, Ap
         })??
     };
     let mut issued_at = None;
-    match bundle.filter(|_| verdict.is_valid()) {
+    match bundle.as_ref().filter(|_| verdict.is_valid()) {
         Some(bundle) if at == At::Issued => issued_at = Some(bundle.receipt.iat()),
         Some(bundle) if consume != Some(false) => {
             let first_use = api.node.window.consume(&bundle.receipt, vin_support::now()).await?;
@@ -83,7 +91,10 @@ async fn answer(api: &Api, body: Bytes, query: Query) -> Result<Json<Judged>, Ap
         _ => {}
     }
     api.node.metrics.verdict(&verdict);
-    Ok(Json(Judged { verdict, issued_at }))
+    let is_for_a_person = summary == Some(true);
+    let summary = is_for_a_person.then(|| Summary::of(&verdict, bundle.as_ref()));
+    let content = bundle.filter(|_| is_for_a_person).and_then(|it| Content::of(&verdict, &it));
+    Ok(Json(Judged { verdict, issued_at, summary, content }))
 }
 
 fn judge(

@@ -1,0 +1,130 @@
+//! What `vin verify` shows a person, on the stored bundles.
+
+use serde_json::{Value, json};
+use vin_tests::binaries::{Ran, binary, checkout};
+
+const FOLDED: &str = "not checked, as they do not apply:";
+
+fn fixture(name: &str) -> Value {
+    let path = checkout().join("tests/fixtures/0.1").join(name);
+    serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap()
+}
+
+fn verify(document: &Value, flags: &[&str]) -> Ran {
+    let home = tempfile::tempdir().unwrap();
+    let mut vin = binary("vin", home.path());
+    Ran::fed(
+        vin.args(["verify", "-", "--at", "issued"]).args(flags),
+        document.to_string().as_bytes(),
+    )
+}
+
+/// The rest of the one line that begins with these words, with single blanks.
+#[track_caller]
+fn after(ran: &Ran, start: &str) -> String {
+    let lines = ran.stdout.lines().map(|line| Vec::from_iter(line.split_whitespace()).join(" "));
+    let found = lines.filter_map(|line| Some(line.strip_prefix(&format!("{start} "))?.to_owned()));
+    let [rest] = Vec::from_iter(found).try_into().unwrap_or_else(|_| panic!("{start}: {ran:?}"));
+    rest
+}
+
+fn without(mut bundle: Value, proof: &str) -> Value {
+    bundle["proof_bundle"].as_object_mut().unwrap().remove(proof).unwrap();
+    bundle
+}
+
+#[test]
+fn the_verdict_and_what_was_signed_come_first() {
+    let ran = verify(&fixture("metered/upto.json"), &[]).ok();
+    let first = Vec::from_iter(ran.stdout.lines().take(6));
+    let expected = [
+        "valid: 8 passed, 5 not checked",
+        "",
+        "signer  OBVo2sRutTTTnVWD2KQ9U2yWPJCXrn8DFPS-YvxG0ko (anyone can sign, so compare it with the key you expect)",
+        "model   \"test-model-2026\" (the node's word)",
+        "charge  0.001044 USDC on Base Sepolia (test money) (the node's word)",
+        "date    2026-12-24 17:50:05 UTC (the node's clock)",
+    ];
+    assert_eq!(first, expected);
+}
+
+#[test]
+fn an_unchecked_link_that_applies_names_its_flag_and_the_others_share_a_line() {
+    let paid = verify(&fixture("metered/upto.json"), &[]).ok();
+    assert!(after(&paid, "not checked signer").ends_with("--node-key KEY"));
+    assert!(after(&paid, "not checked model").ends_with("--reference URL|local"));
+    assert!(after(&paid, "not checked settlement").ends_with("--rpc-url URL"));
+    assert_eq!(
+        after(&paid, FOLDED),
+        "provider, provider_prompt, provider_answer, provider_identity, manifest, attestation, replay"
+    );
+
+    let of_a_provider = verify(&fixture("cocore/bundle.json"), &[]).ok();
+    assert!(
+        after(&of_a_provider, "not checked provider_identity").ends_with("--did-document FILE")
+    );
+    assert!(after(&of_a_provider, FOLDED).contains("charge, payment, settlement"));
+    assert!(after(&of_a_provider, "charge").starts_with("none"));
+
+    let required = verify(&fixture("metered/upto.json"), &["--require", "settlement"]);
+    assert!(after(&required, "FAIL settlement").ends_with("--rpc-url URL"));
+}
+
+#[test]
+fn every_link_of_the_json_is_shown_once() {
+    for name in ["bundle.json", "metered/voucher.json", "cocore/bundle.json", "round/score.json"] {
+        let shown = verify(&fixture(name), &[]).ok().stdout;
+        let verdict = verify(&fixture(name), &["--json"]).ok().json();
+        for (link, state) in verdict["checks"].as_object().unwrap() {
+            let label = if state == "pass" { "  pass " } else { "  not checked " };
+            let is_row = |line: &str| {
+                line.strip_prefix(label)
+                    .is_some_and(|it| it.split_whitespace().next() == Some(link))
+            };
+            let is_folded = |line: &str| {
+                let names = line.strip_prefix(FOLDED).unwrap_or_default();
+                state == "not_checked" && names.trim().split(", ").any(|name| name == link)
+            };
+            let times = shown.lines().filter(|line| is_row(line) || is_folded(line)).count();
+            assert_eq!(times, 1, "{link} in {shown}");
+        }
+    }
+}
+
+#[test]
+fn evidence_that_was_taken_out_still_applies() {
+    let unpaid = verify(&without(fixture("metered/upto.json"), "payment"), &[]).ok();
+    assert!(after(&unpaid, "charge").starts_with("unknown"));
+    assert!(
+        after(&unpaid, "not checked settlement").ends_with("the bundle has no payment details")
+    );
+
+    let unnamed = verify(&without(fixture("metered/upto.json"), "provenance"), &[]).ok();
+    assert!(after(&unnamed, "model").starts_with("unknown"));
+    assert!(after(&unnamed, "not checked model").ends_with("needs the provenance"));
+
+    let mut stripped = fixture("bundle.json");
+    stripped["output"]["text"] = stripped["output"]["clean_text"].clone();
+    after(&verify(&stripped, &[]), "not checked manifest");
+}
+
+#[test]
+fn nothing_is_shown_as_signed_unless_its_signature_holds() {
+    let edited = |pointer: &str, value: Value| {
+        let mut bundle = fixture("metered/upto.json");
+        *bundle.pointer_mut(pointer).unwrap() = value;
+        let ran = verify(&bundle, &[]);
+        assert_eq!(ran.code, Some(1));
+        assert!(ran.stdout.starts_with("INVALID"), "{ran:?}");
+        ran
+    };
+    assert!(!edited("/proof_bundle/provenance/model", json!("gpt-9")).stdout.contains("gpt-9"));
+    let cheaper = edited("/proof_bundle/payment/amount", json!("1"));
+    assert!(after(&cheaper, "charge").starts_with("unknown"));
+
+    let forged = edited("/receipt/iat", json!(1));
+    assert!(after(&forged, "not checked, as no signature holds:").contains("settlement"));
+    for words in ["1970", "test-model", "USDC", "do not apply"] {
+        assert!(!forged.stdout.contains(words), "{forged:?}");
+    }
+}
