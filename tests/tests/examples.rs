@@ -5,11 +5,11 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 use vin_tests::binaries::{
-    Ran, binary, binary_path, checkout, vectors, verify_in_javascript, vin_verify,
+    Ran, binary, binary_path, checkout, isolated, vectors, verify_in_javascript, vin_verify,
 };
 use vin_tests::chain::Rig;
 use vin_tests::facilitator::{FacilitatorDouble, PAY_TO, PAYER_KEY};
-use vin_tests::upstream::Upstream;
+use vin_tests::upstream::{Act, MODEL, Upstream};
 
 /// A copy of the JavaScript example, with the rig's packages in place of `npm install`.
 fn javascript(home: &Path) -> Command {
@@ -65,6 +65,31 @@ async fn each_example_pays_generates_and_verifies() {
             ["signer_mismatch", "not the expected"].iter().any(|why| refused.stderr.contains(why));
         assert!(refused.code != Some(0) && refused.stdout.is_empty() && says_why, "{refused:?}");
     }
+}
+
+/// `examples/paid-call` before this backend, with `scratch` as its temporary folder.
+fn paid_call(upstream: &Upstream, scratch: &Path) -> Ran {
+    let mut example = isolated(checkout().join("examples/paid-call"), scratch);
+    example.args(["--backend", "openai", "--backend-url", &upstream.url(), "--model", MODEL]);
+    example.env("VIN_BINARIES", binary_path("vin").parent().unwrap()).env("TMPDIR", scratch);
+    // A user's own setting, which the example must not follow.
+    Ran::of(example.env("VIN_NETWORK", "base"))
+}
+
+#[test]
+#[ignore = "needs the x402 rig and curl"]
+fn the_paid_call_is_found_on_the_chain_and_leaves_nothing_behind() {
+    let (upstream, scratch) = (Upstream::start(), tempfile::tempdir().unwrap());
+    let printed = paid_call(&upstream, scratch.path()).ok().stdout;
+    assert!(printed.contains("You said: The spare key"), "{printed}");
+    assert!(printed.contains("pass         settlement"), "{printed}");
+    assert_eq!(scratch.path().read_dir().unwrap().count(), 0);
+
+    upstream.always(Act::Raw(500, "out of memory".to_owned()));
+    let failed = paid_call(&upstream, scratch.path());
+    assert_eq!(failed.code, Some(1));
+    assert!(failed.stderr.contains("the call failed"), "{failed:?}");
+    assert_eq!(scratch.path().read_dir().unwrap().count(), 0);
 }
 
 #[test]
