@@ -5,17 +5,17 @@
 use std::path::Path;
 
 use vin_tests::binaries::{Ran, binary_path, checkout, isolated};
-use vin_tests::facilitator::{FacilitatorDouble, PAY_TO, PAYER_KEY};
+use vin_tests::facilitator::{FacilitatorDouble, PAY_TO};
 use vin_tests::node::{Node, request};
 use vin_tests::proxy::Proxy;
-use vin_tests::upstream::Upstream;
+use vin_tests::upstream::{MODEL, Upstream};
 
 fn read(path: &str) -> String {
     std::fs::read_to_string(checkout().join(path)).unwrap()
 }
 
 #[tokio::test]
-#[ignore = "downloads the model"]
+#[ignore = "needs the x402 rig, and downloads the model"]
 async fn every_command_in_the_readme_works() {
     let (upstream, facilitator, home) =
         (Upstream::start(), FacilitatorDouble::start(), tempfile::tempdir().unwrap());
@@ -23,7 +23,7 @@ async fn every_command_in_the_readme_works() {
         ("ADDRESS", PAY_TO.to_owned()),
         ("FACILITATOR", facilitator.node_flags()[7].to_owned()),
         ("RPC", facilitator.rpc_url()),
-        ("PAYER_KEY", PAYER_KEY.to_owned()),
+        ("VIN_BINARIES", binary_path("vin").parent().unwrap().display().to_string()),
         (
             "PATH",
             format!(
@@ -37,52 +37,56 @@ async fn every_command_in_the_readme_works() {
         Ran::of(isolated("sh", home.path()).args(["-c", line]).envs(variables.clone())).ok()
     };
 
-    let (readme, mut node) = (read("README.md"), None::<Node>);
-    for line in readme
-        .split("```sh\n")
-        .skip(1)
-        .flat_map(|block| block.lines().take_while(|line| *line != "```"))
-    {
-        if let Some(flags) = line.strip_prefix("cargo run --release -p vin-node") {
-            let flags = flags
-                .trim_start_matches(" -- ")
-                .replace("http://127.0.0.1:11434/v1", &upstream.url());
-            let started = node.insert(
-                Node::setup()
-                    .flags(shell(&format!("echo {flags}")).stdout.split_whitespace())
-                    .start(),
-            );
+    let readme = read("README.md").replace("\\\n", "");
+    let blocks = readme.split("```sh\n").skip(1);
+    // The first node is the free one, which the later commands call.
+    let mut nodes = Vec::<Node>::new();
+    for line in blocks.flat_map(|block| block.lines().take_while(|line| *line != "```")) {
+        let line = match nodes.first() {
+            Some(node) => line.replace("http://127.0.0.1:3402", &node.url),
+            None => line.to_owned(),
+        };
+        if let Some(flags) = line.trim_start_matches("cargo run -p ").strip_prefix("vin-node") {
+            let flags = flags.replace("http://127.0.0.1:8080/v1", &upstream.url());
+            let flags = shell(&format!("echo {}", flags.replace("my-model", MODEL))).stdout;
+            let node = Node::setup().flags(flags.split_whitespace()).start();
             let expected = if flags.contains("--pay-to") { 402 } else { 200 };
             assert_eq!(
-                started.post("/v1/generate", &request("Name a colour.")).await.status,
+                node.post("/v1/generate", &request("Name a colour.")).await.status,
                 expected
             );
+            nodes.push(node);
+        } else if line.starts_with("examples/") {
+            let printed = shell(&checkout().join(&line).display().to_string()).stdout;
+            let promised = readme.split("```text\n").find(|it| it.starts_with("valid")).unwrap();
+            let promised = promised.lines().take_while(|line| *line != "```");
+            for line in promised.filter(|line| !line.starts_with("signer")) {
+                assert!(printed.contains(line), "no {line:?} in {printed}");
+            }
         } else if let Some(folder) = line.strip_prefix("cargo install --locked --path ") {
-            assert!(
-                checkout().join(folder).join("src/main.rs").exists()
-                    && read(".ci/install").contains(folder)
-            );
-        } else if let Some((_, args)) = line.split_once(" vin proxy ") {
-            let args = args.replace("http://127.0.0.1:3402", &node.as_ref().unwrap().url);
+            assert!(checkout().join(folder).join("src/main.rs").exists());
+            assert!(read(".ci/install").contains(folder));
+        } else if let Some(args) = line.strip_prefix("vin proxy ") {
             let proxy = Proxy::start(&Vec::from_iter(args.split(' ')));
             assert_eq!(proxy.ask("Name a colour.").await.status, 200);
         } else if line.starts_with("cargo ") {
-            assert!(read(".ci/run").lines().any(|step| step == line), "CI does not run {line}");
+            let is_run =
+                read(".ci/run").lines().any(|step| step.split(" | ").next() == Some(&line));
+            assert!(is_run, "CI does not run {line}");
         } else {
-            shell(&line.replace("http://127.0.0.1:3402", &node.as_ref().unwrap().url));
+            shell(&line);
         }
     }
+    assert_eq!(nodes.len(), 2);
     assert!(home.path().join("round/score.json").exists());
-    assert_eq!((upstream.calls(), facilitator.charges().len()), (1, 2));
 }
 
 #[test]
 fn every_link_in_the_manual_leads_somewhere() {
-    let pages = checkout().join("docs").read_dir().unwrap().map(|entry| entry.unwrap().path());
-    for page in pages
-        .chain([checkout().join("README.md")])
-        .filter(|path| path.extension().is_some_and(|end| end == "md"))
-    {
+    let folders = ["", "docs", "docs/guides", "docs/reference", "examples"];
+    let files = folders.into_iter().flat_map(|folder| checkout().join(folder).read_dir().unwrap());
+    let files = files.map(|entry| entry.unwrap().path());
+    for page in files.filter(|path| path.extension().is_some_and(|end| end == "md")) {
         let text = std::fs::read_to_string(&page).unwrap();
         for link in text
             .split("](")

@@ -8,7 +8,7 @@ use crate::{Files, assert_says};
 
 #[test]
 fn the_recipe_ends_in_earnings() {
-    let page = std::fs::read_to_string(checkout().join("docs/operators.md")).unwrap();
+    let page = std::fs::read_to_string(checkout().join("docs/guides/selling.md")).unwrap();
     let between = |start: &str, end: &str| {
         let (_, rest) = page.split_once(start).unwrap_or_else(|| panic!("no {start:?}"));
         rest.split_once(end).unwrap().0
