@@ -10,7 +10,7 @@ use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use sha2::{Digest as _, Sha256};
-use vin_client::NodeUrl;
+use vin_buyer::BaseUrl;
 use vin_core::{ActionRequest, Digest, NodeKey};
 use vin_x402::{Address, Amount, Scheme, Transfer};
 
@@ -31,7 +31,7 @@ pub(crate) struct Opening {
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct HealthLine {
-    pub(crate) url: NodeUrl,
+    pub(crate) url: BaseUrl,
     pub(crate) health: Identity,
 }
 
@@ -39,7 +39,7 @@ pub(crate) struct HealthLine {
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct OfferLine {
-    pub(crate) url: NodeUrl,
+    pub(crate) url: BaseUrl,
     pub(crate) offers: Option<String>,
 }
 
@@ -47,7 +47,7 @@ pub(crate) struct OfferLine {
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct ScoredLine {
-    pub(crate) url: NodeUrl,
+    pub(crate) url: BaseUrl,
     pub(crate) model_check: Scored,
 }
 
@@ -69,7 +69,7 @@ pub(crate) struct Miss {
 /// The line of one challenge. If it was answered, the line is a bundle that `vin verify` takes.
 #[derive(Serialize)]
 pub(crate) struct ChallengeLine<'a> {
-    pub(crate) url: &'a NodeUrl,
+    pub(crate) url: &'a BaseUrl,
     pub(crate) task_id: &'a str,
     pub(crate) observed: &'a Observed,
     pub(crate) request: &'a ActionRequest,

@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
 use serde_json::Value;
-use vin_client::NodeUrl;
-use vin_client::cli::input::read_value;
+use vin_buyer::BaseUrl;
+use vin_cli_support::input::read_value;
 use vin_core::NodeKey;
 use vin_core::posw::{ResultProof, Score};
 
@@ -28,7 +28,7 @@ pub(crate) struct Folder(pub(crate) PathBuf);
 /// A node, by its URL or by its key.
 #[derive(Clone, Debug)]
 pub(crate) enum Wanted {
-    Url(NodeUrl),
+    Url(BaseUrl),
     Key(NodeKey),
 }
 

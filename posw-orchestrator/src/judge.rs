@@ -3,7 +3,7 @@
 use anyhow::{Result, bail, ensure};
 use serde::Deserialize;
 use serde_json::{Map, Value};
-use vin_client::NodeUrl;
+use vin_buyer::BaseUrl;
 use vin_core::{Bundle, Check, NodeKey, Provenance, Verdict};
 use vin_reference::Claim;
 use vin_support::text::excerpt;
@@ -55,7 +55,7 @@ pub(crate) struct Outcome {
 impl Judge {
     pub(crate) fn draw<'a>(
         &self,
-        url: &'a NodeUrl,
+        url: &'a BaseUrl,
         key: NodeKey,
         model: Option<&'a str>,
     ) -> Draw<'a> {

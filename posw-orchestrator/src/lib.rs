@@ -29,6 +29,7 @@ mod money;
 mod nodes;
 mod plan;
 mod profile;
+mod publish_queue;
 mod published;
 mod references;
 mod report;

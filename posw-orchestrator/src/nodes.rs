@@ -4,9 +4,9 @@ use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use vin_client::NodeUrl;
-pub(crate) use vin_client::discovery::Listed;
-use vin_client::discovery::{Discovery, merged, parse_list, read_list};
+use vin_buyer::BaseUrl;
+pub(crate) use vin_buyer::discovery::Listed;
+use vin_buyer::discovery::{Discovery, merged, parse_list, read_list};
 use vin_core::NodeKey;
 use vin_support::files::display_name;
 
@@ -17,7 +17,7 @@ pub(crate) struct Roster {
     /// As the round publishes them. A discovered key is not pinned, since anyone can list any key.
     pub(crate) nodes: Vec<Listed>,
     /// The discovered nodes, with the keys that their listings claim.
-    pub(crate) claims: HashMap<NodeUrl, NodeKey>,
+    pub(crate) claims: HashMap<BaseUrl, NodeKey>,
 }
 
 impl Roster {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
-use vin_client::NodeUrl;
+use vin_buyer::BaseUrl;
 use vin_core::{Check, NodeKey};
 use vin_support::text::excerpt;
 use vin_x402::Amount;
@@ -23,7 +23,7 @@ use crate::{format1, stats};
 /// A listed URL, and the key that it goes by.
 #[derive(Clone)]
 pub(crate) struct Endpoint {
-    pub(crate) url: NodeUrl,
+    pub(crate) url: BaseUrl,
     pub(crate) identity: Identity,
     pub(crate) pinned: bool,
     /// The referenced model that it lists.
@@ -54,14 +54,14 @@ pub(crate) struct Counts {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct NodeResult {
-    pub(crate) url: NodeUrl,
+    pub(crate) url: BaseUrl,
     /// The key that answers for this result: pinned in the list, or proved by a receipt.
     pub(crate) node_pubkey: Option<NodeKey>,
     /// A key that the endpoint only goes by. The result says nothing about it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) claimed_pubkey: Option<NodeKey>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(crate) same_as: Option<NodeUrl>,
+    pub(crate) same_as: Option<BaseUrl>,
     pub(crate) status: Status,
     pub(crate) rank: Option<usize>,
     #[serde(flatten)]
@@ -105,7 +105,7 @@ pub(crate) struct Group {
     pub(crate) results: Vec<NodeResult>,
     pub(crate) latencies: Vec<u64>,
     /// The URL that stands for the key, once no later one can displace it.
-    settled: Option<NodeUrl>,
+    settled: Option<BaseUrl>,
 }
 
 impl Endpoint {

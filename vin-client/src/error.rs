@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
+use vin_buyer::channels::ChannelError;
+use vin_buyer::spending::SpendingError;
 use vin_core::{Bundle, NodeKey, Verdict};
 use vin_support::text::excerpt;
 use vin_x402::{Amount, SelectError, SignError};
 
+use crate::JournalError;
 use crate::transport::{Challenge, Refusal, TransportError};
-use crate::{ChannelError, JournalError, SpendingError};
 
 /// Why an order gave no verified bundle. Only [`Self::Unfinished`] and [`Self::Rejected`] leave an authorization out.
 /// A voucher that was sent stays with the node, but the next one on its channel replaces it.

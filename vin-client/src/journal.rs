@@ -9,14 +9,14 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use vin_buyer::channels::Channels;
+use vin_buyer::spending::{Entry, Spending};
+use vin_buyer::state_files::{open_lock, short};
 use vin_core::{ActionRequest, NodeKey, Tariff};
 use vin_support::files;
 use vin_support::text::excerpt;
 use vin_x402::SignedPayment;
 
-use crate::channels::Channels;
-use crate::spending::{Entry, Spending};
-use crate::state_files::{open_lock, short};
 use crate::vetting::Vetted;
 use crate::{NodeUrl, Order};
 
@@ -255,7 +255,7 @@ impl Journal {
 impl Pending {
     /// Its line in the spending record.
     pub(crate) fn entry(&self) -> Entry {
-        let mut entry = Entry::new(&self.order.node, &self.payment);
+        let mut entry = Entry::new(self.order.node.base(), &self.payment);
         entry.model = self.order.model().map(str::to_owned);
         entry
     }

@@ -23,14 +23,10 @@
 //! It pays in `exact`, unless [`Policy::scheme`] names another. Channels are kept beside the journal.
 
 mod bundle_file;
-#[doc(hidden)]
-pub mod channels;
 mod choice;
 #[doc(hidden)]
 pub mod cli;
 mod client;
-#[doc(hidden)]
-pub mod discovery;
 mod error;
 mod generation;
 mod journal;
@@ -38,20 +34,14 @@ mod node_url;
 mod order;
 mod progress;
 mod proxy;
-#[doc(hidden)]
-pub mod publishing;
 mod purchase;
 mod quoting;
 mod sending;
 mod served;
 mod settlement;
-#[doc(hidden)]
-pub mod spending;
-mod state_files;
 pub mod transport;
 mod vetting;
 
-pub use channels::ChannelError;
 pub use client::Client;
 pub use error::{Error, Rejected, Unfinished};
 pub use generation::Generation;
@@ -60,7 +50,8 @@ pub use node_url::{NodeUrl, NodeUrlError};
 pub use order::Order;
 pub use progress::Progress;
 pub use settlement::confirm_settlement;
-pub use spending::SpendingError;
+pub use vin_buyer::channels::ChannelError;
+pub use vin_buyer::spending::SpendingError;
 pub use vin_core::{ActionRequest, Bundle, Check, NodeKey, Verdict};
 pub use vin_tee::Trust;
 pub use vin_verify::{At, Verifier};

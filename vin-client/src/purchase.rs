@@ -8,17 +8,17 @@
 
 use std::time::Duration;
 
+use vin_buyer::channels::{ChannelError, Draw, Drawn, HeldChannel};
+use vin_buyer::spending::{Admission, State};
 use vin_chat::Message;
 use vin_support::now;
 use vin_x402::{Amount, B256, Payer, Quote, Scheme, Settlement, SignedPayment};
 
-use crate::channels::{ChannelError, Draw, Drawn, HeldChannel};
 use crate::journal::Claim;
 use crate::quoting::Quotes;
 use crate::sending::{Sender, Sent};
 use crate::served::ServedPolicies;
 use crate::settlement::SETTLEMENT;
-use crate::spending::{Admission, State};
 use crate::transport::{Answer, Challenge, Refusal, TransportError};
 use crate::vetting::Standing;
 use crate::{Client, Error, Generation, Order, Pending, Progress, Unfinished};
@@ -133,7 +133,7 @@ impl<'a> Purchase<'a> {
 
     fn with_its_channel(&self, claim: Claim, pending: Pending) -> Result<Signed, Error> {
         let channels = self.client.journal()?.channels();
-        let kept = |id| channels.kept_by(&pending.order.node, id, &pending.id);
+        let kept = |id| channels.kept_by(pending.order.node.base(), id, &pending.id);
         let channel = pending.payment.channel_id().map(kept).transpose()?.flatten();
         Ok(Signed { claim, pending, channel })
     }
@@ -198,7 +198,7 @@ impl<'a> Purchase<'a> {
         }
         let journal = self.client.journal()?;
         let draw = Draw {
-            node: &order.node,
+            node: order.node.base(),
             quote,
             payer,
             max_deposit: self.client.max_deposit,

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use vin_buyer::payment_flags::preference;
 use vin_core::Tariff;
 use vin_x402::{Address, Amount, Network, Policy, Quote, Scheme, SelectError};
 
@@ -77,17 +78,6 @@ impl Quotes {
                 .unwrap_or(Error::NotAsListed));
         };
         Ok(Self { cheapest, next: quotes.next(), tariff })
-    }
-}
-
-/// Among offers with one ceiling, the lowest comes first. A voucher needs no transaction, and
-/// `upto` is worth its approval only where it can charge less.
-pub(crate) fn preference(scheme: Scheme, is_flat: bool) -> u8 {
-    match scheme {
-        Scheme::BatchSettlement => 0,
-        Scheme::Upto if !is_flat => 1,
-        Scheme::Exact => 2,
-        _ => 3,
     }
 }
 

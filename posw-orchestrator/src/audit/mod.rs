@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
 use serde_json::Value;
-use vin_client::cli::input::read_value;
+use vin_cli_support::input::read_value;
 use vin_core::json::canonical;
 use vin_core::posw::Score;
 use vin_core::{Check, Digest, Failure, NodeKey, Verdict, reason};

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use rayon::iter::{ParallelBridge, ParallelIterator};
 use serde::Deserialize;
 use serde_json::Value;
-use vin_client::NodeUrl;
+use vin_buyer::BaseUrl;
 use vin_core::json::{canonical, parse};
 
 use crate::challenge::{Seed, Task};
@@ -207,7 +207,7 @@ fn follow_up(plan: &Plan, result: &mut NodeResult, lines: Lines) -> Result<()> {
 fn take<'a>(
     outcomes: &mut BTreeMap<usize, Outcome>,
     tasks: impl Iterator<Item = (usize, &'a Task)>,
-    url: &NodeUrl,
+    url: &BaseUrl,
 ) -> Result<Vec<Outcome>> {
     let take = |(index, Task { id, .. }): (usize, &Task)| {
         let missing = || format!("the line of task {id:?} at {url} is missing");

@@ -8,8 +8,8 @@ use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use sha2::{Digest as _, Sha256};
-use vin_client::NodeUrl;
-use vin_client::cli::slips;
+use vin_buyer::BaseUrl;
+use vin_cli_support::unknown_keys;
 use vin_core::{ActionRequest, Digest, NodeKey};
 use vin_reference::prompts;
 use vin_support::text::suggestion;
@@ -74,7 +74,7 @@ pub(crate) struct Draw<'a> {
     pub(crate) seed: Seed,
     pub(crate) round: Digest,
     pub(crate) key: NodeKey,
-    pub(crate) url: &'a NodeUrl,
+    pub(crate) url: &'a BaseUrl,
     /// The model to ask for, where the task names none.
     pub(crate) model: Option<&'a str>,
 }
@@ -106,8 +106,8 @@ impl Task {
         if let Some(key) = keys.find(is_an_answer) {
             bail!("{key:?} is not read; write the right answer as \"expected\"");
         }
-        slips::check_keys(json, &MEMBERS)?;
-        Ok(slips::check_parts(json, verifier.policies())?)
+        unknown_keys::check_keys(json, &MEMBERS)?;
+        Ok(unknown_keys::check_parts(json, verifier.policies())?)
     }
 
     /// Reads a task of a well-formed round.

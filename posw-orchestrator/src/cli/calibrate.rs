@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
 use indicatif::{ProgressBar, ProgressStyle};
-use vin_client::cli::output;
+use vin_cli_support::output;
 use vin_core::Check;
 use vin_reference::{
     DEFAULT_MARGIN, Judgement, Measurement, Reference, SecondServer, Spec, prompts,

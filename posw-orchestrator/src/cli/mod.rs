@@ -1,4 +1,4 @@
-//! The `posw-orchestrator` command. Not a stable interface.
+//! The `posw-orchestrator` command. It is public only so that the binary can call [`main`].
 
 mod calibrate;
 mod options;
@@ -13,8 +13,8 @@ use anyhow::{Context, Result};
 use clap::Parser;
 use futures::future::try_join_all;
 use serde_json::Value;
-use vin_client::cli::{output, verdict};
-use vin_client::publishing::PublishArgs;
+use vin_cli_support::publishing::PublishArgs;
+use vin_cli_support::{output, verdict};
 use vin_core::{Check, NodeKey, Verdict};
 use vin_reference::Spec;
 use vin_support::cli::{Shell, print_completions};

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use clap::value_parser;
-use vin_client::channels::Channels;
-use vin_client::cli::paying::{TokenFlags, payer};
-use vin_client::discovery::{DiscoverFlags, Discovery};
-use vin_client::publishing::{Outbox, PublishArgs};
+use vin_buyer::channels::Channels;
+use vin_buyer::discovery::{DiscoverFlags, Discovery, Guard};
+use vin_buyer::payment_flags::{TokenFlags, payer};
+use vin_cli_support::publishing::PublishArgs;
 use vin_core::SecretKey;
 use vin_reference::Spec;
 use vin_support::files::{display_name, read_text};
@@ -19,6 +19,7 @@ use crate::challenge::{Task, Tier};
 use crate::history::History;
 use crate::money::Allowance;
 use crate::plan::{Attestation, Draft};
+use crate::publish_queue::PublishQueue;
 use crate::run::Orchestrator;
 
 const DEFAULT_DAILY_BUDGET: &str = "10";
@@ -122,35 +123,36 @@ impl RoundOptions {
     }
 
     pub(super) fn discovery(&self) -> Result<Discovery> {
-        self.discover.open(
-            &self.data.path()?,
-            self.money.rpc_url.as_deref(),
-            self.publishing.guard(),
-        )
+        self.discover.open(&self.data.path()?, self.money.rpc_url.as_deref(), self.guard())
+    }
+
+    fn guard(&self) -> Guard {
+        Guard::new(self.publishing.allows_private_network())
     }
 
     /// Checks every flag, and makes the key on first use. Nothing is sent yet.
-    pub(super) fn open(&self) -> Result<(Orchestrator, Option<Outbox>)> {
+    pub(super) fn open(&self) -> Result<(Orchestrator, Option<PublishQueue>)> {
         let (data_dir, attestation) = (self.data.path()?, self.attestation.read()?);
         ensure!(
             attestation.trust.is_some() || !attestation.required,
             "--require-attestation needs --trust FILE"
         );
         let allowance = self.money.allowance(&data_dir)?;
-        let outbox = self.publish.then(|| self.publishing.outbox(&data_dir)).transpose()?;
+        let publish_queue =
+            self.publish.then(|| PublishQueue::open(&data_dir, &self.publishing)).transpose()?;
         let orchestrator = Orchestrator {
             key: self.data.key()?,
             history: History { root: data_dir.join("rounds"), keep: self.keep as usize },
             allowance,
             attestation,
-            guard: self.publishing.guard(),
+            guard: self.guard(),
             timeout: self.timeout,
             concurrency: self.concurrency.into(),
             burst: self.burst,
             references: self.reference.clone(),
             valid_for: self.valid_for,
         };
-        Ok((orchestrator, outbox))
+        Ok((orchestrator, publish_queue))
     }
 }
 

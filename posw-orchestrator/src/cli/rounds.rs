@@ -11,8 +11,7 @@ use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
-use vin_client::cli::output::{self, UNSURE};
-use vin_client::publishing::Outbox;
+use vin_cli_support::output::{self, UNSURE};
 use vin_core::posw::Score;
 use vin_support::text::printable;
 
@@ -20,6 +19,7 @@ use super::options::{RoundOptions, also_for_nodes, one_token, positive_duration}
 use super::table;
 use crate::folder::{REPORT, SCORE};
 use crate::nodes::{Listed, Roster, gather};
+use crate::publish_queue::PublishQueue;
 use crate::run::{Finished, Orchestrator};
 use crate::serve::Schedule;
 use crate::uptime::{Ended, UptimeFile, now_ms};
@@ -66,7 +66,7 @@ pub(super) async fn round(RoundArgs { urls, out, json, options }: RoundArgs) -> 
     );
     let (named, draft) = (gather(&urls, options.nodes.as_deref()).await?, options.draft()?);
     let discovery = options.discovery()?;
-    let (orchestrator, outbox) = prepare(&options).await?;
+    let (orchestrator, publish_queue) = prepare(&options).await?;
     if let Some(out) = &out {
         std::fs::create_dir_all(out).with_context(|| format!("--out {}", out.display()))?;
     }
@@ -84,7 +84,8 @@ pub(super) async fn round(RoundArgs { urls, out, json, options }: RoundArgs) -> 
         return Ok(ExitCode::from(INTERRUPTED));
     };
 
-    let queued = outbox.map(|outbox| outbox.add(&score).map(|()| outbox));
+    let queued =
+        publish_queue.map(|publish_queue| publish_queue.add(&score).map(|()| publish_queue));
     count_uptime(&orchestrator, Some(Ended { folder: &folder, results: &summary.results }));
     if let Some(out) = out {
         folder.copy_to(&out)?;
@@ -124,7 +125,7 @@ pub(super) async fn serve(
     let (nodes, draft) = (gather(&[], list).await?, &|| options.draft());
     draft()?;
     let discovery = options.discovery()?;
-    let (orchestrator, outbox) = prepare(&options).await?;
+    let (orchestrator, publish_queue) = prepare(&options).await?;
     let listener = tokio::net::TcpListener::bind(listen).await;
     let listener =
         listener.with_context(|| format!("cannot listen on {listen}; choose another --listen"))?;
@@ -135,8 +136,15 @@ pub(super) async fn serve(
         orchestrator.key.public()
     ))?;
     let schedule = Schedule { list, discovery, draft, every, jitter_percent: jitter };
-    crate::serve::serve(&orchestrator, schedule, nodes, listener, outbox.map(Arc::new), &stop)
-        .await?;
+    crate::serve::serve(
+        &orchestrator,
+        schedule,
+        nodes,
+        listener,
+        publish_queue.map(Arc::new),
+        &stop,
+    )
+    .await?;
     Ok(ExitCode::SUCCESS)
 }
 
@@ -151,7 +159,7 @@ fn listed(text: &str) -> Result<Listed> {
     text.parse()
 }
 
-async fn prepare(options: &RoundOptions) -> Result<(Orchestrator, Option<Outbox>)> {
+async fn prepare(options: &RoundOptions) -> Result<(Orchestrator, Option<PublishQueue>)> {
     let colour = std::io::stderr().is_terminal()
         && std::env::var_os("NO_COLOR").is_none_or(|set| set.is_empty());
     tracing_subscriber::fmt()
@@ -159,7 +167,7 @@ async fn prepare(options: &RoundOptions) -> Result<(Orchestrator, Option<Outbox>
         .with_ansi(colour)
         .with_target(false)
         .init();
-    let (mut orchestrator, outbox) = options.open()?;
+    let (mut orchestrator, publish_queue) = options.open()?;
     crate::references::prepare(&mut orchestrator.references, orchestrator.timeout).await?;
     if let Some(chain) = &orchestrator.allowance.chain {
         match chain.check(orchestrator.allowance.token.network).await {
@@ -170,13 +178,13 @@ async fn prepare(options: &RoundOptions) -> Result<(Orchestrator, Option<Outbox>
             Ok(()) => {}
         }
     }
-    Ok((orchestrator, outbox))
+    Ok((orchestrator, publish_queue))
 }
 
 /// Sends this score and any that wait from earlier rounds.
-async fn publish(outbox: &Outbox, score: &Score, json: bool) -> Result<()> {
+async fn publish(publish_queue: &PublishQueue, score: &Score, json: bool) -> Result<()> {
     let later = "the next run with --publish sends";
-    let flushed = tokio::time::timeout(PUBLISH_TIME, outbox.flush()).await;
+    let flushed = tokio::time::timeout(PUBLISH_TIME, publish_queue.flush()).await;
     let flushed =
         flushed.with_context(|| format!("the PDS did not answer in time; {later} the score"))?;
     for (round_id, uri) in &flushed.published {

@@ -1,6 +1,6 @@
 //! A round's outcome, for a terminal.
 
-use vin_client::cli::output::{BAD, GOOD, UNSURE};
+use vin_cli_support::output::{BAD, GOOD, UNSURE};
 use vin_core::Check;
 use vin_support::text::excerpt;
 

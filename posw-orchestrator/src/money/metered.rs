@@ -8,8 +8,8 @@ use std::sync::{Arc, Once};
 use anyhow::Result;
 use bytes::Bytes;
 use tokio::sync::{Mutex, OwnedMutexGuard};
-use vin_client::NodeUrl;
-use vin_client::channels::{ChannelError, Channels, Draw, Drawn, HeldChannel};
+use vin_buyer::BaseUrl;
+use vin_buyer::channels::{ChannelError, Channels, Draw, Drawn, HeldChannel};
 use vin_client::transport::Challenge;
 use vin_core::{ActionRequest, Bundle, Check};
 use vin_verify::{At, Verifier};
@@ -69,7 +69,7 @@ impl Metered {
     /// it has not refunded.
     pub(super) fn draw(
         &self,
-        node: &NodeUrl,
+        node: &BaseUrl,
         quote: &Quote,
         payer: &Payer,
     ) -> Result<Option<Drawn>> {

@@ -11,9 +11,9 @@ use anyhow::Result;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::Mutex;
-use vin_client::NodeUrl;
-use vin_client::channels::{Channels, Drawn};
-use vin_client::spending::{self, Admission, Entry, Spending, SpendingError, State};
+use vin_buyer::BaseUrl;
+use vin_buyer::channels::{Channels, Drawn};
+use vin_buyer::spending::{self, Admission, Entry, Spending, SpendingError, State};
 use vin_client::transport::Challenge;
 use vin_support::now;
 use vin_x402::{Amount, Chain, Payer, Policy, Quote, Scheme, SelectError, SignedPayment, Token};
@@ -102,7 +102,7 @@ impl Purse {
     /// A budget counts ceilings, since a node can take them whatever it signs.
     pub(crate) async fn pay(
         &self,
-        url: &NodeUrl,
+        url: &BaseUrl,
         terms: &Challenge,
         may_meter: bool,
     ) -> Result<Result<Paying, Miss>> {
@@ -211,7 +211,7 @@ impl Purse {
     /// Whether there is a chain to ask, and it shows this transfer.
     pub(crate) async fn seen_on_chain(
         &self,
-        url: &NodeUrl,
+        url: &BaseUrl,
         payment: &SignedPayment,
     ) -> Result<bool> {
         self.ask_chain(self.entry(url, payment)).await.map(|state| state == State::Paid)
@@ -228,7 +228,7 @@ impl Purse {
         Ok(state)
     }
 
-    fn entry(&self, url: &NodeUrl, payment: &SignedPayment) -> Entry {
+    fn entry(&self, url: &BaseUrl, payment: &SignedPayment) -> Entry {
         let mut entry = Entry::new(url, payment);
         entry.round_id = Some(self.round_id.clone());
         entry

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use bytes::Bytes;
+use vin_buyer::BaseUrl;
 use vin_client::NodeUrl;
 use vin_client::transport::{Answer, Refusal, Transport, TransportError};
 use vin_x402::SignedPayment;
@@ -21,7 +22,9 @@ const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
 pub(super) struct NodeConnection<'a> {
     pub(super) dialer: &'a Dialer,
     pub(super) purse: &'a Purse,
-    pub(super) url: &'a NodeUrl,
+    pub(super) url: &'a BaseUrl,
+    /// The same URL, as the transport takes it.
+    target: NodeUrl,
     transport: Transport,
     /// Whether the node asks for payment, once it has said.
     pub(super) charges: Cell<Option<bool>>,
@@ -40,11 +43,12 @@ pub(super) enum Halt {
 }
 
 impl<'a> NodeConnection<'a> {
-    pub(super) fn open(dialer: &'a Dialer, purse: &'a Purse, url: &'a NodeUrl) -> Result<Self> {
+    pub(super) fn open(dialer: &'a Dialer, purse: &'a Purse, url: &'a BaseUrl) -> Result<Self> {
         Ok(Self {
             dialer,
             purse,
             url,
+            target: url.clone().into(),
             transport: dialer.pool(url)?,
             charges: Cell::default(),
             lacks_chat: Cell::default(),
@@ -65,8 +69,10 @@ impl<'a> NodeConnection<'a> {
         loop {
             let left = deadline.saturating_duration_since(Instant::now());
             let body = request.clone();
-            let answer =
-                self.transport.generate_watched(self.url, body, payment, left, &mut watch).await;
+            let answer = self
+                .transport
+                .generate_watched(&self.target, body, payment, left, &mut watch)
+                .await;
             let pause = match &answer {
                 Ok(Answer::Later { retry_after, .. }) => {
                     retry_after.unwrap_or_default().max(SHORTEST_PAUSE)

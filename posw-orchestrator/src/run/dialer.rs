@@ -8,8 +8,8 @@ use rustix::process::{Resource, getrlimit};
 use rustls_platform_verifier::ConfigVerifierExt;
 use serde_json::Value;
 use tokio_util::sync::CancellationToken;
-use vin_client::NodeUrl;
-use vin_client::discovery::Guard;
+use vin_buyer::BaseUrl;
+use vin_buyer::discovery::Guard;
 use vin_client::transport::{Transport, TransportError};
 use vin_core::NodeKey;
 
@@ -29,7 +29,7 @@ pub(super) struct Dialer {
     unpooled: Transport,
     unpooled_guarded: Transport,
     /// The discovered nodes, with the keys that their listings claim.
-    claims: HashMap<NodeUrl, NodeKey>,
+    claims: HashMap<BaseUrl, NodeKey>,
     guard: Guard,
     timeout: Duration,
     pub(super) expires: SystemTime,
@@ -48,7 +48,7 @@ pub(super) fn bounded_concurrency(wanted: usize) -> usize {
 impl Dialer {
     pub(super) fn new(
         plan: &Plan,
-        claims: HashMap<NodeUrl, NodeKey>,
+        claims: HashMap<BaseUrl, NodeKey>,
         guard: Guard,
         stop: CancellationToken,
     ) -> Result<Self> {
@@ -68,9 +68,9 @@ impl Dialer {
         })
     }
 
-    pub(super) async fn identity(&self, url: &NodeUrl) -> Result<Identity> {
+    pub(super) async fn identity(&self, url: &BaseUrl) -> Result<Identity> {
         Ok(match self.time_allowed() {
-            Ok(allowed) => match self.unpooled(url).health(url, allowed).await {
+            Ok(allowed) => match self.unpooled(url).health(&url.clone().into(), allowed).await {
                 Ok(health) if self.claims.get(url).is_some_and(|key| *key != health.node_key) => {
                     let detail = "/health gives another key than its listing";
                     Identity::Unknown(Miss::new(Cause::Unhealthy, detail))
@@ -83,9 +83,10 @@ impl Dialer {
     }
 
     /// The models that a node lists and can run at temperature 0. None, if it does not say.
-    pub(super) async fn models(&self, url: &NodeUrl) -> Vec<String> {
+    pub(super) async fn models(&self, url: &BaseUrl) -> Vec<String> {
         let Ok(allowed) = self.time_allowed() else { return Vec::new() };
-        let listed = self.unpooled(url).models(url, allowed).await.unwrap_or_default();
+        let listed =
+            self.unpooled(url).models(&url.clone().into(), allowed).await.unwrap_or_default();
         let takes_temperature = |model: &&Value| {
             let taken = model.get("supported_parameters").and_then(Value::as_array);
             taken.is_none_or(|names| names.iter().any(|name| name == "temperature"))
@@ -95,13 +96,13 @@ impl Dialer {
     }
 
     /// A pool for one node, since a shared one would keep a socket open for every host.
-    pub(super) fn pool(&self, url: &NodeUrl) -> Result<Transport> {
+    pub(super) fn pool(&self, url: &BaseUrl) -> Result<Transport> {
         let guard = self.claims.contains_key(url).then_some(self.guard);
         transport(&self.tls, guard, self.wants_reports, 1)
     }
 
     /// A name that was public when it was discovered may lead elsewhere by now.
-    fn unpooled(&self, url: &NodeUrl) -> &Transport {
+    fn unpooled(&self, url: &BaseUrl) -> &Transport {
         if self.claims.contains_key(url) { &self.unpooled_guarded } else { &self.unpooled }
     }
 
@@ -165,7 +166,7 @@ mod tests {
     async fn the_pool_for_a_discovered_nodes_tasks_is_guarded() {
         let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
         let port = listener.local_addr().unwrap().port();
-        let url: NodeUrl = format!("https://localhost:{port}").parse().unwrap();
+        let url: BaseUrl = format!("https://localhost:{port}").parse().unwrap();
         vin_support::http::install_tls_provider();
         let tls = rustls::ClientConfig::with_platform_verifier().unwrap();
         let unguarded = transport(&tls, None, false, 0).unwrap();
@@ -180,7 +181,8 @@ mod tests {
             wants_reports: false,
             stop: CancellationToken::new(),
         };
-        let error = dialer.pool(&url).unwrap().health(&url, dialer.timeout).await.unwrap_err();
+        let error =
+            dialer.pool(&url).unwrap().health(&url.into(), dialer.timeout).await.unwrap_err();
         assert!(error.to_string().contains("has no public address"), "{error}");
     }
 }

@@ -14,7 +14,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use indicatif::ProgressBar;
 use tokio_util::sync::CancellationToken;
-use vin_client::discovery::Guard;
+use vin_buyer::discovery::Guard;
 use vin_core::posw::Score;
 use vin_core::{Digest, SecretKey};
 use vin_reference::{Spec, prompts};

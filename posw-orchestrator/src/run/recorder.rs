@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::Result;
 use tokio::sync::Semaphore;
-use vin_client::NodeUrl;
+use vin_buyer::BaseUrl;
 use vin_core::NodeKey;
 
 use super::exchange::Exchange;
@@ -26,7 +26,7 @@ impl EvidenceRecorder {
     /// The outcomes of one endpoint's exchanges, each of which comes after its task's id.
     pub(super) async fn record(
         self: &Arc<Self>,
-        url: &NodeUrl,
+        url: &BaseUrl,
         key: NodeKey,
         exchanges: Vec<(String, Exchange)>,
     ) -> Result<Vec<Outcome>> {
@@ -47,7 +47,7 @@ impl EvidenceRecorder {
 
     fn close(
         &self,
-        url: &NodeUrl,
+        url: &BaseUrl,
         key: NodeKey,
         task_id: &str,
         Exchange { instance, observed, reply }: Exchange,

@@ -17,13 +17,13 @@ use tokio::net::TcpListener;
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
-use vin_client::discovery::Discovery;
-use vin_client::publishing::Outbox;
+use vin_buyer::discovery::Discovery;
 
 use self::metrics::Metrics;
 use self::routes::Site;
 use crate::nodes::{Listed, Roster, gather};
 use crate::plan::Draft;
+use crate::publish_queue::PublishQueue;
 use crate::run::{Finished, Orchestrator};
 use crate::summary::Figures;
 use crate::uptime::{Ended, UptimeFile, now_ms};
@@ -46,7 +46,7 @@ pub(crate) async fn serve(
     schedule: Schedule<'_>,
     mut nodes: Vec<Listed>,
     listener: TcpListener,
-    outbox: Option<Arc<Outbox>>,
+    publish_queue: Option<Arc<PublishQueue>>,
     stop: &CancellationToken,
 ) -> Result<()> {
     let (history, metrics, new_score) =
@@ -59,8 +59,8 @@ pub(crate) async fn serve(
         readers: Semaphore::new(1),
     };
     tokio::spawn(axum::serve(listener, routes::router(site)).into_future());
-    if let Some(outbox) = outbox.clone() {
-        tokio::spawn(publish(outbox, Arc::clone(&new_score), Arc::clone(&metrics)));
+    if let Some(publish_queue) = publish_queue.clone() {
+        tokio::spawn(publish(publish_queue, Arc::clone(&new_score), Arc::clone(&metrics)));
     }
 
     // A restart keeps to the schedule, so a crash loop does not pay for a round at every start.
@@ -108,7 +108,7 @@ pub(crate) async fn serve(
             || orchestrator.round(roster, (schedule.draft)()?, &ProgressBar::hidden(), stop);
         match tokio::task::block_in_place(round) {
             Ok(Some(Finished { folder, score, summary })) => {
-                match outbox.as_ref().map(|outbox| outbox.add(&score)) {
+                match publish_queue.as_ref().map(|publish_queue| publish_queue.add(&score)) {
                     Some(Err(error)) => {
                         tracing::error!("this score will not be published: {error:#}")
                     }
@@ -143,9 +143,9 @@ impl Schedule<'_> {
     }
 }
 
-async fn publish(outbox: Arc<Outbox>, new_score: Arc<Notify>, metrics: Arc<Metrics>) {
+async fn publish(publish_queue: Arc<PublishQueue>, new_score: Arc<Notify>, metrics: Arc<Metrics>) {
     loop {
-        let flushed = outbox.flush().await;
+        let flushed = publish_queue.flush().await;
         for (round_id, uri) in &flushed.published {
             tracing::info!(round_id, %uri, "score published");
         }

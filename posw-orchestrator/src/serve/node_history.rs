@@ -3,7 +3,7 @@
 use anyhow::Result;
 use serde::Serialize;
 use serde_json::{Value, json};
-use vin_client::NodeUrl;
+use vin_buyer::BaseUrl;
 use vin_core::NodeKey;
 
 use crate::folder::{Folder, Wanted};
@@ -78,7 +78,7 @@ impl NodeHistory {
 /// In each round, the result of the URL that holds the key, or else of the one that last held it.
 fn rounds_of_key(key: NodeKey, kept: &[Folder], record: &Record) -> Vec<Entry> {
     let recorded = record.keys.get(&key);
-    let mut holder: Option<NodeUrl> = None;
+    let mut holder: Option<BaseUrl> = None;
     let entry = |folder: &Folder| {
         let at_ms = started_ms(folder).unwrap_or_default();
         let result = match folder.result_of(&Wanted::Key(key)).ok()? {

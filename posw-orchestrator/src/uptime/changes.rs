@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use tracing::field::display;
-use vin_client::NodeUrl;
+use vin_buyer::BaseUrl;
 use vin_core::NodeKey;
 use vin_support::text::excerpt;
 
@@ -36,7 +36,7 @@ struct Batch {
 }
 
 struct Named {
-    url: NodeUrl,
+    url: BaseUrl,
     key: Option<NodeKey>,
     change: Change,
     /// Its most frequent failure.

@@ -10,7 +10,7 @@ mod rounds;
 use std::path::Path;
 
 use clap::Parser;
-use vin_client::discovery::{DiscoverFlags, Discovery, Found, Guard};
+use vin_buyer::discovery::{DiscoverFlags, Discovery, Found, Guard};
 use vin_tests::swarm::solve;
 use vin_tests::upstream::{Act, Upstream};
 

@@ -4,7 +4,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde_json::{Value, json};
 use tempfile::TempDir;
-use vin_client::discovery::{Found, Guard};
+use vin_buyer::discovery::{Found, Guard};
 use vin_tests::binaries::checkout;
 use vin_tests::registry::SOURCE;
 

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use vin_client::channels::Channels;
+use vin_buyer::channels::Channels;
 use vin_tests::chain::Rig;
 use vin_tests::eventually;
 use vin_tests::facilitator::market::{Layout, Market};

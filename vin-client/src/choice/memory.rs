@@ -9,13 +9,13 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use vin_buyer::state_files::open_lock;
 use vin_core::NodeKey;
 use vin_support::text::excerpt;
 use vin_support::{files, now};
 
 use super::node::Node;
 use crate::NodeUrl;
-use crate::state_files::open_lock;
 
 const SCHEMA: &str = "vin.choice.v0";
 

@@ -3,9 +3,8 @@
 use std::collections::{HashMap, VecDeque};
 
 use serde::Deserialize;
+use vin_buyer::BaseUrl;
 use vin_core::{Check, Digest, NodeKey};
-
-use crate::NodeUrl;
 
 /// A small model may fail every task and still be the one that was asked for.
 const LEAST_MERIT: f64 = 0.1;
@@ -13,7 +12,7 @@ const LEAST_MERIT: f64 = 0.1;
 /// The members of a result that a buyer reads.
 #[derive(Deserialize)]
 pub(super) struct NodeResult {
-    pub(super) url: NodeUrl,
+    pub(super) url: BaseUrl,
     /// A result without one says nothing about any key.
     pub(super) node_pubkey: NodeKey,
     sent: u64,

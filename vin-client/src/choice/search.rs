@@ -5,8 +5,7 @@ use std::time::{Duration, Instant};
 
 use rand::seq::SliceRandom;
 use tokio::task::JoinHandle;
-
-use crate::discovery::{Discovery, Found};
+use vin_buyer::discovery::{Discovery, Found};
 
 const EVERY: Duration = Duration::from_secs(300);
 const UNTIL_FOUND_EVERY: Duration = Duration::from_secs(10);

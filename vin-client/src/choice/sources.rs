@@ -6,6 +6,8 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use futures::{StreamExt, stream};
+use vin_buyer::BaseUrl;
+use vin_buyer::discovery::{Discovery, Guard, Listed, merged, read_list};
 use vin_core::NodeKey;
 
 use super::demands::Demands;
@@ -14,8 +16,6 @@ use super::node::{Node, Origin};
 use super::rating::Rating;
 use super::scores::{Challenger, ScoreSource};
 use super::search::Search;
-use crate::NodeUrl;
-use crate::discovery::{Discovery, Guard, Listed, merged, read_list};
 use crate::transport::Transport;
 
 /// Each node is asked for its offers again and again, so strangers' are taken within bounds.
@@ -52,7 +52,7 @@ impl Sources {
             guard,
             http: vin_support::http::client().redirect(follows).build()?,
             open: Transport::new()?,
-            guarded: guard.transport()?,
+            guarded: Transport::guarded(guard)?,
         };
         sources.read_own()?;
         // Standard input can be read only once.
@@ -122,8 +122,8 @@ impl Sources {
 
     /// Each URL once, and a stranger's only if no earlier one goes by its key.
     fn gather(&self, warnings: &mut Vec<String>) -> Vec<Node> {
-        let node = |url: &NodeUrl, key, origin, transport: &Transport| Node {
-            url: url.clone(),
+        let node = |url: &BaseUrl, key, origin, transport: &Transport| Node {
+            url: url.clone().into(),
             key,
             origin,
             transport: transport.clone(),

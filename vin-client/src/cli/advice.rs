@@ -1,9 +1,10 @@
 //! What to do after a purchase has failed. A rerun is suggested only where one can succeed.
 
+use vin_buyer::channels::ChannelError;
 use vin_x402::SelectError;
 
 use crate::transport::{Refusal, TransportError};
-use crate::{ChannelError, Error, Unfinished};
+use crate::{Error, Unfinished};
 
 /// For a purchase whose authorization is out.
 pub(super) fn after(Unfinished { id, cause, replaceable_at }: &Unfinished, now: u64) -> String {

@@ -10,10 +10,9 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use vin_atproto::{AtUri, Did, Evidence};
+use vin_cli_support::output;
+use vin_cli_support::publishing::AuthorityArgs;
 use vin_support::files;
-
-use super::output;
-use crate::publishing::AuthorityArgs;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -95,7 +94,7 @@ fn evidence_from(mut json: serde_json::Value, repository: Option<&Did>) -> Resul
 }
 
 fn read_evidence(path: &Path, repository: Option<&Did>) -> Result<Evidence> {
-    evidence_from(super::input::read_value(path)?, repository)
+    evidence_from(vin_cli_support::input::read_value(path)?, repository)
         .with_context(|| files::display_name(path))
 }
 

@@ -5,16 +5,16 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use serde_json::{Value, json};
+use vin_buyer::channels::{HeldChannel, SavedChannel};
+use vin_buyer::payment_flags::payer;
+use vin_cli_support::output::{self, remark};
 use vin_support::now;
 use vin_support::text::excerpt;
 use vin_x402::{Amount, Chain, ChainError, Escrowed, Payer, Policy, Scheme};
 
 use super::delivery::{FAILED, JournalFlags};
-use super::output::{self, remark};
-use super::paying::payer;
-use crate::Journal;
-use crate::channels::{HeldChannel, SavedChannel};
 use crate::transport::{Answer, Transport};
+use crate::{Journal, NodeUrl};
 
 /// A refund waits for its transaction.
 const PATIENCE: Duration = Duration::from_secs(210);
@@ -265,7 +265,8 @@ async fn refund(
 }
 
 async fn ask_for_refund(mut held: HeldChannel, payer: &Payer) -> anyhow::Result<Amount> {
-    let (transport, node) = (Transport::new()?, held.saved.node.clone());
+    let transport = Transport::new()?;
+    let node = NodeUrl::from(held.saved.node.clone());
     let challenge = match transport.refund(&node, None, PATIENCE).await? {
         Answer::PaymentRequired(challenge) => challenge,
         _ => bail!("the node no longer offers batch-settlement"),

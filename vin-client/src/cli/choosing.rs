@@ -3,13 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use vin_buyer::discovery::{DiscoverFlags, Guard, Listed};
 use vin_core::NodeKey;
 
 use super::delivery::JournalFlags;
 use super::judging::JudgingFlags;
 use super::paying::PaymentFlags;
 use crate::choice::{Demands, Directory, Memory, Sources};
-use crate::discovery::{DiscoverFlags, Guard, Listed};
 use crate::transport::Transport;
 
 /// The checks that choose among nodes here. Any other that is required is made on each reply.

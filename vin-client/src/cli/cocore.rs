@@ -6,16 +6,15 @@ use std::process::ExitCode;
 use anyhow::{Context, bail};
 use serde_json::Value;
 use vin_atproto::{Did, DidDocument};
+use vin_cli_support::output::{self, BAD, GOOD, UNSURE};
+use vin_cli_support::publishing::NetworkArgs;
+use vin_cli_support::{input, verdict};
 use vin_cocore::{
     Check, Evidence, Fetcher, Finding, Outcome, RecordSet, Report, Severity, TrustLevel, Verifier,
 };
 use vin_support::files::{self, display_name, read_text};
 use vin_support::text::excerpt;
 use vin_verify::At;
-
-use super::output::{self, BAD, GOOD, UNSURE};
-use super::{input, verdict};
-use crate::publishing::NetworkArgs;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use vin_chat::Message;
+use vin_cli_support::output::{self, BAD, remark};
+use vin_cli_support::verdict;
 
+use super::advice;
 use super::destination::Destination;
 use super::judging::JudgingFlags;
-use super::output::{self, BAD, remark};
-use super::{advice, verdict};
 use crate::progress::price;
 use crate::transport::Transport;
 use crate::{Client, Error, Generation, Journal, Progress, Rejected};

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{bail, ensure};
+use vin_cli_support::output::{self, remark};
+use vin_cli_support::unknown_keys::{self, Misspelt};
 use vin_policies::{GENERIC, Policies};
 
 use super::delivery::{DeliveryFlags, EXIT_CODES, Text};
 use super::destination::Destination;
-use super::output::{self, remark};
 use super::paying::PaymentFlags;
 use super::request::RequestFlags;
-use super::slips::{self, Misspelt};
 use super::unused;
 use crate::served::ServedPolicies;
 use crate::{Client, Error, Generation, NodeUrl, Order};
@@ -115,13 +115,13 @@ async fn review(
             served.get(request.policy_id()).map(|it| it.inputs.clone()).unwrap_or_default()
         }
     };
-    let declared = slips::declared(&schema);
-    slips::without_effect(request.as_json(), &declared).iter().for_each(output::warning);
+    let declared = unknown_keys::declared(&schema);
+    unknown_keys::without_effect(request.as_json(), &declared).iter().for_each(output::warning);
     unused::warnings(request, policy, &declared).iter().for_each(output::warning);
     if let Some(name) = unused::blank_prompt(request.inputs(), &declared) {
         bail!("the prompt is empty; write what to ask in inputs.{name}");
     }
-    Ok(slips::check_request(request.as_json(), &declared).err())
+    Ok(unknown_keys::check_request(request.as_json(), &declared).err())
 }
 
 /// What the node serves, if the order failed unpaid for a policy that the user did not choose.

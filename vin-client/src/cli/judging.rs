@@ -4,12 +4,11 @@ use std::path::PathBuf;
 
 use anyhow::bail;
 use serde_json::Value;
+use vin_cli_support::input::{check_names, read_trust};
 use vin_core::{NodeKey, Verdict};
 use vin_policies::{Policies, Policy};
 use vin_tee::Trust;
 use vin_verify::{At, Verifier};
-
-use super::input::{check_names, read_trust};
 
 #[derive(clap::Args)]
 pub(super) struct JudgingFlags {

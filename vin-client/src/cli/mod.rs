@@ -1,4 +1,4 @@
-//! The `vin` command, and the parts of it that the orchestrator shares. Not a stable interface.
+//! The `vin` command. It is public only so that the binary can call [`main`].
 
 mod advice;
 mod atproto;
@@ -8,28 +8,25 @@ mod cocore;
 mod delivery;
 mod destination;
 mod generate;
-pub mod input;
 mod judging;
 mod model;
 mod nodes;
-pub mod output;
 mod pasted;
-pub mod paying;
+mod paying;
 mod pending;
 mod proxy;
 mod publish;
 mod request;
-pub mod slips;
 mod spending;
 mod tee;
 mod unused;
-pub mod verdict;
 mod verify;
 
 use std::process::ExitCode;
 
 use clap::Parser;
 use tokio::runtime::Builder;
+use vin_cli_support::output;
 use vin_support::cli::{Shell, print_completions};
 
 /// More than the cores, since each payment holds its thread until the disk has it.

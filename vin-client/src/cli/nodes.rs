@@ -4,12 +4,12 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use serde_json::{Value, json};
+use vin_cli_support::output::{self, remark};
 use vin_core::Check;
 use vin_support::now;
 use vin_x402::Amount;
 
 use super::choosing::{ChoiceFlags, OF_NODES};
-use super::output::{self, remark};
 use crate::choice::{Candidate, Need, Node, Terms};
 
 const HEADINGS: [&str; 8] =

@@ -5,11 +5,11 @@ use std::process::ExitCode;
 
 use anyhow::{Context, ensure};
 use serde_json::{Value, json};
+use vin_cli_support::output::{self, remark};
 use vin_support::text::excerpt;
 
 use super::delivery::{DeliveryFlags, EXIT_CODES, FAILED, JournalFlags, Text};
 use super::destination::Destination;
-use super::output::{self, remark};
 use crate::progress::price;
 use crate::{Error, JournalError, Pending};
 

@@ -8,13 +8,13 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use tokio::net::{TcpListener, TcpSocket};
+use vin_buyer::payment_flags::payer;
+use vin_cli_support::output::{self, remark};
 use vin_reference::Spec;
 use vin_support::cli::duration;
 use vin_x402::Scheme;
 
 use super::choosing::{ChoiceFlags, OF_NODES};
-use super::output::{self, remark};
-use super::paying::payer;
 use crate::Client;
 use crate::choice::{Directory, Need};
 use crate::proxy::{Auditor, Bundles, Proxy, Retries, Token};

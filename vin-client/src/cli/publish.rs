@@ -6,13 +6,12 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 use vin_atproto::Signed;
+use vin_cli_support::publishing::PublishArgs;
+use vin_cli_support::{input, output};
 use vin_core::posw::Score;
 use vin_core::{Bundle, Failure, Receipt};
 use vin_support::files::display_name;
 use vin_support::text::excerpt;
-
-use super::{input, output};
-use crate::publishing::PublishArgs;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -41,7 +40,7 @@ pub(crate) async fn run(args: Args) -> Result<ExitCode> {
         }
     };
     if args.dry_run {
-        output::json(&signed.to_record(&args.publishing.authority.lexicon_authority)?)?;
+        output::json(&signed.to_record(args.publishing.authority())?)?;
         return Ok(ExitCode::SUCCESS);
     }
     let (publisher, signer) = args.publishing.open(None)?;

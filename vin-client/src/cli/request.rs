@@ -4,12 +4,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use serde_json::{Map, Value, json};
+use vin_cli_support::input::read_value;
+use vin_cli_support::unknown_keys;
 use vin_policies::{CHALLENGE_RESPONSE, CHAT, COMPOSE_POST, GENERIC, Policies};
 use vin_support::files::{display_name, read_text};
 use vin_support::text::excerpt;
 
-use super::input::read_value;
-use super::slips;
 use crate::served::ServedPolicies;
 use crate::{NodeUrl, Order};
 
@@ -146,7 +146,7 @@ impl RequestFlags {
         let request = Value::from(request);
         Order::from_json(node, request.clone()).or_else(|error| {
             // A member that is missing may only be misspelt.
-            slips::check_request(&request, &[])?;
+            unknown_keys::check_request(&request, &[])?;
             Err(error.into())
         })
     }

@@ -5,14 +5,14 @@ use std::process::ExitCode;
 
 use anyhow::Context;
 use serde::Serialize;
+use vin_buyer::channels::SavedChannel;
+use vin_buyer::payment_flags::payer;
+use vin_buyer::spending::{Entry, State, date};
+use vin_cli_support::output::{self, remark};
 use vin_support::text::excerpt;
 use vin_x402::{Address, Amount, Chain, ChainError, Network, Token};
 
 use super::delivery::JournalFlags;
-use super::output::{self, remark};
-use super::paying::payer;
-use crate::channels::SavedChannel;
-use crate::spending::{Entry, State, date};
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -7,6 +7,9 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, anyhow, bail};
+use vin_cli_support::input::{VerifyFlags, malformed, read_trust};
+use vin_cli_support::output::{self, UNSURE};
+use vin_cli_support::verdict;
 use vin_core::NodeKey;
 use vin_support::text::printable;
 use vin_tee::{Draft, Expected, Pccs, Report, Verifier};
@@ -14,9 +17,6 @@ use vin_verify::At;
 
 use self::findings::Findings;
 use self::source::{Found, Source};
-use super::input::{VerifyFlags, malformed, read_trust};
-use super::output::{self, UNSURE};
-use super::verdict;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {

@@ -7,6 +7,8 @@ use anyhow::{Context, anyhow, bail, ensure};
 use serde_json::{Map, Value};
 use vin_chat::Dialect;
 use vin_chat::saved::{self, Saved, StreamError};
+use vin_cli_support::input::{VerifyFlags, malformed, read_value, sort};
+use vin_cli_support::verdict;
 use vin_core::manifest::Manifest;
 use vin_core::{Bundle, Check, Verdict};
 use vin_reference::Spec;
@@ -14,9 +16,8 @@ use vin_support::files::{display_name, read_text};
 use vin_verify::Verifier;
 use vin_x402::Chain;
 
-use super::input::{VerifyFlags, malformed, read_value, sort};
 use super::judging::JudgingFlags;
-use super::{model, pasted, verdict};
+use super::{model, pasted};
 
 const FOR_RECORDS: &str =
     "check it with `vin atproto verify`, or a co/core receipt with `vin cocore verify`";

@@ -1,12 +1,13 @@
 //! Why a call has no answer: what its client is told, and whose fault it is.
 
+use vin_buyer::channels::ChannelError;
 use vin_chat::{ErrorReply, RequestError};
 use vin_support::text::with_causes;
 use vin_x402::Address;
 
 use crate::choice::{Candidate, Exclusion};
 use crate::transport::Refusal;
-use crate::{ChannelError, Error, NodeUrl};
+use crate::{Error, NodeUrl};
 
 /// So many nodes' causes are named in one message.
 const NAMED: usize = 3;

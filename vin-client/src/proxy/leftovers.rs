@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
+use vin_buyer::spending::{State, on_chain};
 use vin_support::now;
 
 use super::call::CallKey;
@@ -10,7 +11,6 @@ use super::failure::Failure;
 use super::{Proxy, warn};
 use crate::client::Haste;
 use crate::purchase::Purchase;
-use crate::spending::{State, on_chain};
 use crate::{Error, JournalError, Pending};
 
 const EVERY: Duration = Duration::from_secs(30);

@@ -27,6 +27,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::net::TcpListener;
+use vin_cli_support::output::remark;
 use vin_support::text::printable;
 use vin_x402::Chain;
 
@@ -36,7 +37,6 @@ pub(crate) use self::bundles::Bundles;
 pub(crate) use self::flight::Flights;
 pub(crate) use self::retries::Retries;
 use crate::choice::Directory;
-use crate::cli::output::remark;
 use crate::{Client, Journal};
 
 const REFRESH_EVERY: Duration = Duration::from_secs(60);

@@ -95,7 +95,6 @@ impl Challenge {
     }
 
     /// The ceiling that this request has under the tariff that the node states, if it states one.
-    #[doc(hidden)]
     pub fn estimate(&self, request: &ActionRequest) -> Option<Estimate> {
         let stated: Estimate = serde_json::from_value(self.member("quote")?).ok()?;
         let asked = request.llm("params").and_then(|params| params.get("max_tokens")?.as_u64());

@@ -8,8 +8,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use reqwest::header::{ACCEPT, CONTENT_TYPE};
-use reqwest::{RequestBuilder, StatusCode, Url};
+use reqwest::{ClientBuilder, RequestBuilder, StatusCode, Url};
 use serde_json::Value;
+use vin_buyer::discovery::Guard;
 use vin_core::NodeKey;
 use vin_ehbp::{ENCAPSULATED_KEY, PublicKey, ReplySecret};
 use vin_support::http::describe;
@@ -71,15 +72,25 @@ pub struct Health {
 impl Transport {
     /// A pool that takes replies of up to 64 MiB, which holds the longest answer with its log probabilities.
     pub fn new() -> Result<Self, TransportError> {
-        let http = vin_support::http::client().build();
-        let http = http.map_err(|error| {
+        Self::build(vin_support::http::client())
+    }
+
+    /// A pool for the URLs that strangers list.
+    pub(crate) fn guarded(guard: Guard) -> Result<Self, TransportError> {
+        Self::build(guard.restrict(vin_support::http::client()))
+    }
+
+    fn build(http: ClientBuilder) -> Result<Self, TransportError> {
+        let http = http.build().map_err(|error| {
             TransportError::Unreachable(format!("cannot set up HTTP: {}", describe(&error)))
         })?;
         Ok(Self::with_client(http))
     }
 
-    /// As [`Self::new`], over a pool that must itself follow no redirect and make no retry.
-    #[doc(hidden)]
+    /// As [`Self::new`], over a pool that you have set up.
+    ///
+    /// Turn its redirects and its retries off: either could send a payment where, or more often
+    /// than, the caller meant.
     pub fn with_client(http: reqwest::Client) -> Self {
         Self { http, max_reply_bytes: 64 << 20, omit_attestation: false, encryption_key: None }
     }
@@ -108,8 +119,11 @@ impl Transport {
         Health::read(&self.fetch(node.route("/health"), timeout).await?)
     }
 
-    /// The entries of `/v1/models`. A node that answers anything else lists none.
-    #[doc(hidden)]
+    /// The entries of `/v1/models`, which nothing signs. A node that answers anything else lists none.
+    ///
+    /// # Errors
+    ///
+    /// Only if no whole reply comes within `timeout` and the size limit.
     pub async fn models(
         &self,
         node: &NodeUrl,
@@ -180,8 +194,7 @@ impl Transport {
     }
 
     /// As [`Self::generate`]. If the node streams, `watch` gets its reasoning and its text as they
-    /// come.
-    #[doc(hidden)]
+    /// come, unverified. `timeout` still bounds the whole call.
     pub async fn generate_watched(
         &self,
         node: &NodeUrl,

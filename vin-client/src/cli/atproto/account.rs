@@ -6,10 +6,10 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 use vin_atproto::{AtUri, Cid, Did, Error, Publisher, Record, RecordKey};
+use vin_cli_support::publishing::AccountArgs;
+use vin_cli_support::{input, output};
 
 use super::{ProofName, evidence_from};
-use crate::cli::{input, output};
-use crate::publishing::AccountArgs;
 
 #[derive(clap::Args)]
 pub(super) struct PutArgs {

@@ -6,11 +6,10 @@ use anyhow::Result;
 use serde::Serialize;
 use serde_json::Value;
 use vin_atproto::{AtUri, Attestation, Did, Encoding, Evidence, Signed};
+use vin_cli_support::{output, verdict};
 use vin_core::posw::Score;
 use vin_core::{Check, Failure, NodeKey, Receipt, Verdict, reason};
 use vin_verify::Verifier;
-
-use crate::cli::{output, verdict};
 
 /// Beside these there is `signatures.N` for each attestation.
 pub(super) const CHECKS: [&str; 7] =

@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 use vin_atproto::{Curve, Did, Metadata, Nsid, Record, RecordKey, SigningKey};
+use vin_cli_support::output;
+use vin_cli_support::publishing::{AccountArgs, AuthorityArgs, KeyArgs};
 
 use super::account::{address_for, store};
 use super::{as_address, read_evidence, write_evidence};
-use crate::cli::output;
-use crate::publishing::{AccountArgs, AuthorityArgs, KeyArgs};
 
 #[derive(clap::Args)]
 struct Common {
@@ -102,7 +102,7 @@ pub(super) async fn attest(
 ) -> Result<()> {
     let mut evidence = match as_address(&source) {
         Some(address) => {
-            let network = account.network.network()?;
+            let network = account.network()?;
             network.gather(&network.locate(address).await?, &[]).await?
         }
         None => read_evidence(&source, common.repository.as_ref())?,

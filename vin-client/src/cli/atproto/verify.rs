@@ -5,6 +5,9 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail};
 use vin_atproto::{AtUri, Did, Error, Evidence, Network};
+use vin_cli_support::input::{self, VerifyFlags};
+use vin_cli_support::publishing::{AuthorityArgs, NetworkArgs};
+use vin_cli_support::verdict;
 use vin_core::manifest::Manifest;
 use vin_core::{Failure, NodeKey, Verdict};
 use vin_support::files;
@@ -12,9 +15,6 @@ use vin_support::files;
 use super::check::{CHECKS, Expected, Findings};
 use super::{ProofName, as_address, evidence_from, write_evidence};
 use crate::cli::cocore::read_document;
-use crate::cli::input::{self, VerifyFlags};
-use crate::cli::verdict;
-use crate::publishing::{AuthorityArgs, NetworkArgs};
 
 #[derive(clap::Args)]
 pub(super) struct Args {

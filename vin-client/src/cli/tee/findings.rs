@@ -3,11 +3,10 @@
 use std::process::ExitCode;
 
 use serde_json::Value;
+use vin_cli_support::output;
+use vin_cli_support::verdict::{conclusion, exit_code, row};
 use vin_core::{Check, Failure, Verdict, reason};
 use vin_tee::Status;
-
-use crate::cli::output;
-use crate::cli::verdict::{conclusion, exit_code, row};
 
 /// Unlike a bundle, a report is invalid while any check is not made. Such a check is still not shown as failed.
 pub(super) struct Findings {

@@ -7,13 +7,13 @@ use anyhow::{Context, anyhow, bail};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD_INDIFFERENT as BASE64URL;
 use serde_json::Value;
+use vin_cli_support::input::read_json;
 use vin_core::{Bundle, NodeKey, Nonce};
 use vin_support::http;
 use vin_support::text::excerpt;
 use vin_tee::Report;
 
 use crate::NodeUrl;
-use crate::cli::input::read_json;
 use crate::transport::Transport;
 
 const TIMEOUT: Duration = Duration::from_secs(60);

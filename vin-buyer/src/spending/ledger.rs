@@ -15,12 +15,31 @@ use serde::{Deserialize, Serialize};
 use vin_x402::{Address, Amount, B256, Network};
 
 use super::entry::{Entry, State, exposure};
-use super::{Admission, SpendingError};
 use crate::state_files::open_lock;
 
 /// Format 1 is the same with a `round_id` on each line, and no model, channel or charge.
 const FORMAT: u64 = 2;
 const DAY: u64 = 86_400;
+
+/// Whether a payment may be sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Admission {
+    /// It is on disk.
+    Admitted,
+    /// It would pass the cap.
+    OverCap {
+        /// What counts without it.
+        counted: Amount,
+    },
+}
+
+/// The spending record cannot be read or written, so nothing is paid.
+#[derive(Debug, thiserror::Error)]
+#[error("nothing is paid until {} can be used: {cause}", path.display())]
+pub struct SpendingError {
+    path: PathBuf,
+    cause: io::Error,
+}
 
 #[derive(Serialize)]
 struct Line<'a> {
@@ -201,7 +220,7 @@ impl Ledger {
 }
 
 /// The UTC day of a Unix second.
-pub(crate) fn date(second: u64) -> Date {
+pub fn date(second: u64) -> Date {
     let time = second.try_into().ok().and_then(|second| Timestamp::from_second(second).ok());
     TimeZone::UTC.to_datetime(time.unwrap_or(Timestamp::MAX)).date()
 }

@@ -13,8 +13,9 @@ use vin_core::Digest;
 use vin_support::files;
 use vin_x402::{Amount, B256, Channel, ChargeError, Payer, Quote, SignError, SignedPayment, Token};
 
-use crate::NodeUrl;
-use crate::state_files::{ReadCache, open_lock, short};
+use crate::BaseUrl;
+use crate::read_cache::ReadCache;
+use crate::state_files::{open_lock, short};
 
 const SCHEMA: &str = "vin.channel.v0";
 /// Where the seller suggests no deposit.
@@ -26,7 +27,8 @@ const SHARES: u128 = 4;
 #[derive(Clone, Debug)]
 pub struct Channels {
     folder: PathBuf,
-    /// Each voucher looks at every channel, and a burst of calls leaves hundreds.
+    /// Each voucher looks at every channel, and a burst of calls leaves hundreds. Without this
+    /// cache, each would open and parse them all.
     listed: Arc<ReadCache<SavedChannel>>,
 }
 
@@ -34,14 +36,15 @@ pub struct Channels {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SavedChannel {
     schema: String,
-    pub(crate) node: NodeUrl,
+    /// The seller.
+    pub node: BaseUrl,
     /// The name and version in the token's EIP-712 domain, and its decimals.
     token: (String, String, u8),
     /// The buyer's own account of it.
     #[serde(flatten)]
     pub channel: Channel,
     /// The unfinished purchase whose charge is not booked yet.
-    pub(crate) purchase: Option<String>,
+    pub purchase: Option<String>,
     /// Whether the node counts more than the receipts support. It then takes no more calls.
     pub is_disputed: bool,
 }
@@ -70,7 +73,7 @@ pub struct Drawn {
 #[derive(Clone, Copy)]
 pub struct Draw<'a> {
     /// The seller.
-    pub node: &'a NodeUrl,
+    pub node: &'a BaseUrl,
     /// Its offer.
     pub quote: &'a Quote,
     /// Who pays.
@@ -128,7 +131,7 @@ impl Channels {
     }
 
     /// Every channel, or those with one node.
-    pub fn list(&self, node: Option<&NodeUrl>) -> Result<Vec<SavedChannel>, ChannelError> {
+    pub fn list(&self, node: Option<&BaseUrl>) -> Result<Vec<SavedChannel>, ChannelError> {
         let prefix = node.map(prefix).unwrap_or_default();
         let entries = match self.folder.read_dir() {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
@@ -194,9 +197,9 @@ impl Channels {
     }
 
     /// The channel that an unfinished purchase has kept, if it still has one.
-    pub(crate) fn kept_by(
+    pub fn kept_by(
         &self,
-        node: &NodeUrl,
+        node: &BaseUrl,
         id: B256,
         purchase: &str,
     ) -> Result<Option<HeldChannel>, ChannelError> {
@@ -210,10 +213,7 @@ impl Channels {
     }
 
     /// `None` if a run is using it.
-    pub(crate) fn try_hold(
-        &self,
-        saved: &SavedChannel,
-    ) -> Result<Option<HeldChannel>, ChannelError> {
+    pub fn try_hold(&self, saved: &SavedChannel) -> Result<Option<HeldChannel>, ChannelError> {
         let path = self.path(&saved.node, saved.channel.id());
         let lock = open_lock(&path.with_extension("lock")).map_err(failed(&path))?;
         match lock.try_lock() {
@@ -254,13 +254,14 @@ impl Channels {
         Ok(HeldChannel { _lock: wait_for(&path.with_extension("lock"))?, path, saved })
     }
 
-    fn path(&self, node: &NodeUrl, id: B256) -> PathBuf {
+    fn path(&self, node: &BaseUrl, id: B256) -> PathBuf {
         self.folder.join(format!("{}-{id:x}.json", prefix(node)))
     }
 }
 
 impl SavedChannel {
-    pub(crate) fn token(&self) -> Token {
+    /// The token that it holds.
+    pub fn token(&self) -> Token {
         let (name, version, decimals) = &self.token;
         Token::new(self.channel.network, self.channel.config.token, name, version, *decimals)
     }
@@ -311,7 +312,7 @@ fn wait_for(lock: &Path) -> Result<File, ChannelError> {
     open_lock(lock).and_then(|file| file.lock().map(|()| file)).map_err(failed(lock))
 }
 
-fn prefix(node: &NodeUrl) -> String {
+fn prefix(node: &BaseUrl) -> String {
     short(Digest::of(node.to_string()))
 }
 

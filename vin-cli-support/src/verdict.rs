@@ -7,7 +7,7 @@ use vin_core::{Bundle, Check, Provenance, Verdict, reason};
 use vin_support::text::excerpt;
 use vin_verify::CLAIMS;
 
-use super::output::{self, BAD, GOOD, UNSURE};
+use crate::output::{self, BAD, GOOD, UNSURE};
 
 /// Prints a verdict on standard output, and gives the exit code: 0 if it is valid, else 1.
 ///
@@ -19,7 +19,7 @@ pub fn print(verdict: &Verdict, json: bool, claims: &[(&str, &str)]) -> anyhow::
 
 /// As [`print`], for several files: a JSON array in which each verdict has its `file`, or a line for
 /// each, then each different note once.
-pub(super) fn print_many(verdicts: &[(String, Verdict)], json: bool) -> anyhow::Result<ExitCode> {
+pub fn print_many(verdicts: &[(String, Verdict)], json: bool) -> anyhow::Result<ExitCode> {
     #[derive(Serialize)]
     struct Named<'a> {
         file: &'a str,
@@ -85,7 +85,7 @@ pub fn render(verdict: &Verdict, claims: &[(&str, &str)]) -> String {
 }
 
 /// A valid verdict without its table.
-pub(super) fn summary(verdict: &Verdict) -> String {
+pub fn summary(verdict: &Verdict) -> String {
     let named = |state| {
         let names: Vec<&str> =
             verdict.checks().filter(|(_, check)| *check == state).map(|(name, _)| name).collect();
@@ -100,7 +100,7 @@ pub(super) fn summary(verdict: &Verdict) -> String {
 }
 
 /// What the node signed about how the text was made. Nothing, unless that signature holds.
-pub(super) fn provenance(bundle: &Bundle, verdict: &Verdict) -> Vec<String> {
+pub fn provenance(bundle: &Bundle, verdict: &Verdict) -> Vec<String> {
     let signed = bundle.proof("provenance").filter(|_| verdict.check("provenance") == Check::Pass);
     let Some(stated) = signed.and_then(|object| Provenance::deserialize(object).ok()) else {
         return Vec::new();

@@ -6,13 +6,14 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use tokio::sync::Mutex;
 use vin_atproto::{AtUri, Error, Publisher, Signed, Signer};
+use vin_cli_support::publishing::PublishArgs;
 use vin_core::Digest;
 use vin_core::posw::Score;
 use vin_support::files;
 
 /// A round adds its score and goes on. Flushing is a separate step, which may fail, be cancelled or be repeated.
 #[derive(Debug)]
-pub struct Outbox {
+pub(crate) struct PublishQueue {
     folder: PathBuf,
     publisher: Publisher,
     signer: Signer,
@@ -21,22 +22,24 @@ pub struct Outbox {
 
 /// What one flush did.
 #[derive(Debug, Default)]
-pub struct Flushed {
+pub(crate) struct FlushReport {
     /// The id of each round that was published, and where.
-    pub published: Vec<(String, AtUri)>,
+    pub(crate) published: Vec<(String, AtUri)>,
     /// How many scores still wait.
-    pub waiting: usize,
+    pub(crate) waiting: usize,
     /// Why they do.
-    pub error: Option<anyhow::Error>,
+    pub(crate) error: Option<anyhow::Error>,
 }
 
-impl Outbox {
-    pub(super) fn new(folder: PathBuf, publisher: Publisher, signer: Signer) -> Self {
-        Self { folder, publisher, signer, flushing: Mutex::default() }
+impl PublishQueue {
+    /// The queue in `data_dir`. Nothing is sent yet.
+    pub(crate) fn open(data_dir: &Path, flags: &PublishArgs) -> Result<Self> {
+        let (publisher, signer) = flags.open(Some(data_dir))?;
+        Ok(Self { folder: data_dir.join("outbox"), publisher, signer, flushing: Mutex::default() })
     }
 
     /// Queues a score, durably. It uses no network.
-    pub fn add(&self, score: &Score) -> Result<()> {
+    pub(crate) fn add(&self, score: &Score) -> Result<()> {
         let path = self.folder.join(format!(
             "{:012}-{}.json",
             score.valid_until(),
@@ -47,17 +50,17 @@ impl Outbox {
     }
 
     /// Publishes what waits, oldest first. It gives up at the first sign that the PDS is down.
-    pub async fn flush(&self) -> Flushed {
+    pub(crate) async fn flush(&self) -> FlushReport {
         let _one_at_a_time = self.flushing.lock().await;
         let queue = match self.queue() {
             Ok(queue) => queue,
-            Err(error) => return Flushed { error: Some(error), ..Flushed::default() },
+            Err(error) => return FlushReport { error: Some(error), ..FlushReport::default() },
         };
-        let mut flushed = Flushed { waiting: queue.len(), ..Flushed::default() };
+        let mut flushed = FlushReport { waiting: queue.len(), ..FlushReport::default() };
         for path in queue {
             // Apart from the write, so that a wrong password is tried once and not once for each score.
             if let Err(error) = self.publisher.session().did().await {
-                return Flushed { error: Some(error.into()), ..flushed };
+                return FlushReport { error: Some(error.into()), ..flushed };
             }
             match self.publish(&path).await {
                 Ok(published) => {
@@ -65,7 +68,7 @@ impl Outbox {
                     flushed.waiting -= 1;
                 }
                 Err(error) if matches!(error.downcast_ref(), Some(Error::Unavailable(_))) => {
-                    return Flushed { error: Some(error), ..flushed };
+                    return FlushReport { error: Some(error), ..flushed };
                 }
                 // One damaged file must not hold back the scores behind it.
                 Err(error) => flushed.error = Some(error.context(path.display().to_string())),

@@ -13,7 +13,7 @@ use vin_support::text::excerpt;
 use vin_x402::{ChainError, Registry};
 
 use super::guard::Guard;
-use crate::NodeUrl;
+use crate::BaseUrl;
 
 const WELL_KNOWN: &str = "/.well-known/agent-registration.json";
 const MAX_FILE_BYTES: usize = 256 << 10;
@@ -50,7 +50,7 @@ pub(super) struct File {
 
 /// A file that a node serves about itself.
 pub(super) struct OwnFile {
-    pub(super) url: NodeUrl,
+    pub(super) url: BaseUrl,
     pub(super) key: NodeKey,
     /// Whether the key has signed for this URL.
     pub(super) is_signed: bool,
@@ -85,7 +85,7 @@ impl Fetcher {
         if file.from == url.route(WELL_KNOWN) { file.own(url) } else { self.ask(url).await }
     }
 
-    pub(super) async fn ask(&self, node: NodeUrl) -> Result<OwnFile, Doubt> {
+    pub(super) async fn ask(&self, node: BaseUrl) -> Result<OwnFile, Doubt> {
         self.fetch(node.route(WELL_KNOWN)).await?.own(node)
     }
 
@@ -132,14 +132,14 @@ impl File {
         services.iter().find(is_ours)?.get(member)?.as_str()
     }
 
-    fn node_url(&self) -> Result<NodeUrl, Doubt> {
+    fn node_url(&self) -> Result<BaseUrl, Doubt> {
         let endpoint = self.service("endpoint");
         let endpoint = endpoint.ok_or_else(|| Doubt::denied("its file has no VIN service"))?;
         endpoint.parse().map_err(Doubt::denied)
     }
 
     /// For the file that `url` serves. A mere copy of another node's file names that node.
-    fn own(self, url: NodeUrl) -> Result<OwnFile, Doubt> {
+    fn own(self, url: BaseUrl) -> Result<OwnFile, Doubt> {
         let stated = self.node_url()?;
         if stated != url {
             return Err(Doubt::Denied(format!("{url} says that it is at {stated}")));

@@ -38,13 +38,13 @@ pub fn check_parts(request: &Value, policies: &Policies) -> Result<(), Misspelt>
 }
 
 /// Refuses a near miss anywhere in a request whose policy declares these `inputs`.
-pub(super) fn check_request(request: &Value, inputs: &[&str]) -> Result<(), Misspelt> {
+pub fn check_request(request: &Value, inputs: &[&str]) -> Result<(), Misspelt> {
     check_keys(request, &MEMBERS)?;
     parts(inputs).iter().try_for_each(|part| part.check(request))
 }
 
 /// A warning for each key outside `inputs` that has no effect.
-pub(super) fn without_effect(request: &Value, inputs: &[&str]) -> Vec<String> {
+pub fn without_effect(request: &Value, inputs: &[&str]) -> Vec<String> {
     let top = Part { prefix: "", known: MEMBERS.to_vec() };
     let all = Vec::from_iter([top].into_iter().chain(parts(inputs)));
     let mut warnings = Vec::new();
@@ -63,7 +63,7 @@ pub(super) fn without_effect(request: &Value, inputs: &[&str]) -> Vec<String> {
 }
 
 /// The inputs that a policy's JSON Schema names.
-pub(super) fn declared(schema: &Value) -> Vec<&str> {
+pub fn declared(schema: &Value) -> Vec<&str> {
     keys(schema.get("properties")).collect()
 }
 

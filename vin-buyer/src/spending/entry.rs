@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 use vin_x402::{Amount, B256, Scheme, SignedPayment, Transfer};
 
-use crate::NodeUrl;
+use crate::BaseUrl;
 
 /// A payment, and what is known of it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -15,9 +15,11 @@ pub struct Entry {
     /// The round that it paid for.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub round_id: Option<String>,
-    pub(crate) url: NodeUrl,
+    /// The node that it went to.
+    pub url: BaseUrl,
+    /// The model that the request named.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(crate) model: Option<String>,
+    pub model: Option<String>,
     /// What it allows.
     #[serde(flatten)]
     pub transfer: Transfer,
@@ -27,8 +29,9 @@ pub struct Entry {
     channel: Option<B256>,
     /// What the node has signed, or said, that it took.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(crate) charge: Option<Amount>,
-    pub(crate) signed_at: u64,
+    pub charge: Option<Amount>,
+    /// In Unix seconds.
+    pub signed_at: u64,
     pub(super) valid_before: u64,
 }
 
@@ -50,7 +53,7 @@ pub enum State {
 
 impl Entry {
     /// A payment that is about to be sent to this node.
-    pub fn new(url: &NodeUrl, payment: &SignedPayment) -> Self {
+    pub fn new(url: &BaseUrl, payment: &SignedPayment) -> Self {
         let SignedPayment { transfer, scheme, signed_at, valid_before, .. } = *payment;
         Self {
             state: State::Signed,
@@ -72,7 +75,7 @@ impl Entry {
     }
 
     /// What a receipt or the chain says was taken.
-    pub(crate) fn spent(&self) -> Option<Amount> {
+    pub fn spent(&self) -> Option<Amount> {
         self.charge.or((self.state == State::Paid).then_some(self.transfer.amount))
     }
 }

@@ -1,6 +1,4 @@
-//! The AT Protocol flags that `vin` and the orchestrator share. Not a stable interface.
-
-mod outbox;
+//! The AT Protocol flags that `vin` and the orchestrator share.
 
 use std::path::{Path, PathBuf};
 
@@ -12,9 +10,6 @@ use vin_atproto::{
     AtUri, Authority, Login, Network, NetworkOptions, Publisher, Session, Signed, Signer,
     SigningKey,
 };
-
-pub use self::outbox::{Flushed, Outbox};
-use crate::discovery::Guard;
 
 const PASSWORD: &str = "VIN_PDS_PASSWORD";
 
@@ -51,7 +46,7 @@ pub struct AccountArgs {
     #[arg(long, value_name = "HANDLE", help_heading = "AT Protocol")]
     pds_account: Option<String>,
     #[command(flatten)]
-    pub(crate) network: NetworkArgs,
+    network: NetworkArgs,
 }
 
 fn server_url(text: &str) -> Result<Url, &'static str> {
@@ -62,6 +57,11 @@ fn server_url(text: &str) -> Result<Url, &'static str> {
 }
 
 impl AccountArgs {
+    /// The guarded reader, which needs no password. Nothing is sent yet.
+    pub fn network(&self) -> Result<Network> {
+        self.network.network()
+    }
+
     /// Fails on a missing flag or password. Nothing is sent yet, so a PDS that is down does not stop a start.
     pub fn publisher(&self) -> Result<Publisher> {
         let pds = self.pds.clone().context("no PDS to write to; pass --pds URL")?;
@@ -127,7 +127,7 @@ pub struct PublishArgs {
     #[command(flatten)]
     key: KeyArgs,
     #[command(flatten)]
-    pub(crate) authority: AuthorityArgs,
+    authority: AuthorityArgs,
 }
 
 impl PublishArgs {
@@ -139,15 +139,14 @@ impl PublishArgs {
         Ok((publisher, signer))
     }
 
-    /// The guard that `--allow-private-network` lifts, for the command's other uses.
-    pub fn guard(&self) -> Guard {
-        Guard::new(self.account.network.allow_private_network)
+    /// What record types are named under.
+    pub fn authority(&self) -> &Authority {
+        &self.authority.lexicon_authority
     }
 
-    /// The queue of scores in `data_dir`. Nothing is sent yet.
-    pub fn outbox(&self, data_dir: &Path) -> Result<Outbox> {
-        let (publisher, signer) = self.open(Some(data_dir))?;
-        Ok(Outbox::new(data_dir.join("outbox"), publisher, signer))
+    /// Whether `--allow-private-network` is given, for the command's other uses.
+    pub fn allows_private_network(&self) -> bool {
+        self.account.network.allow_private_network
     }
 
     /// Endorses a score that was audited, and returns where the proof is. `published` is the record's `at://` URI or

@@ -25,7 +25,7 @@ pub fn exact(text: &str) -> anyhow::Result<()> {
 
 /// A model's text on standard output, at once and without a line break. On a terminal its escape
 /// sequences are disarmed.
-pub(super) fn piece(text: &str) -> anyhow::Result<()> {
+pub fn piece(text: &str) -> anyhow::Result<()> {
     let mut out = io::stdout();
     let disarmed = out.is_terminal().then(|| printable(&text.replace("\r\n", "\n")));
     written(
@@ -34,10 +34,7 @@ pub(super) fn piece(text: &str) -> anyhow::Result<()> {
 }
 
 /// Rows under their headings, on standard output. Make any peer's text in them safe first.
-pub(super) fn table<const N: usize>(
-    headings: [&str; N],
-    rows: &[[String; N]],
-) -> anyhow::Result<()> {
+pub fn table<const N: usize>(headings: [&str; N], rows: &[[String; N]]) -> anyhow::Result<()> {
     let headings = headings.map(str::to_owned);
     let all = || std::iter::once(&headings).chain(rows);
     let width = |column| {
@@ -61,7 +58,7 @@ pub fn remark(text: &str) {
 }
 
 /// A warning on standard error, whoever wrote its words.
-pub(super) fn warning(text: impl AsRef<str>) {
+pub fn warning(text: impl AsRef<str>) {
     remark(&format!("warning: {}", printable(text.as_ref())));
 }
 

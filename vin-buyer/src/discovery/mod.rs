@@ -1,5 +1,4 @@
 //! Where nodes are found: in lists that people write, in ERC-8004 registries and in x402 bazaars.
-//! Not a stable interface.
 //!
 //! Anyone can list any URL or key. So a listing is passed on only if the node at that URL confirms
 //! it, and its key is still a claim, which the caller must have a receipt prove.

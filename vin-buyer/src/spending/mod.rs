@@ -1,10 +1,9 @@
-//! The one record of what a buyer has signed, and the cap on a day's sum. Not a stable interface.
+//! The one record of what a buyer has signed, and the cap on a day's sum.
 
 mod entry;
 mod ledger;
 
-use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use vin_support::now;
@@ -12,31 +11,11 @@ use vin_x402::{Address, Amount, Chain, ChainError, Network, Scheme, Usage};
 
 pub use self::entry::{Entry, State};
 use self::ledger::Ledger;
-pub(crate) use self::ledger::date;
+pub use self::ledger::{Admission, SpendingError, date};
 
 /// The record in one state folder. Any number of processes may share it. Each call blocks on the disk.
 #[derive(Clone, Debug)]
 pub struct Spending(Arc<Mutex<Ledger>>);
-
-/// Whether a payment may be sent.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Admission {
-    /// It is on disk.
-    Admitted,
-    /// It would pass the cap.
-    OverCap {
-        /// What counts without it.
-        counted: Amount,
-    },
-}
-
-/// The spending record cannot be read or written, so nothing is paid.
-#[derive(Debug, thiserror::Error)]
-#[error("nothing is paid until {} can be used: {cause}", path.display())]
-pub struct SpendingError {
-    path: PathBuf,
-    cause: io::Error,
-}
 
 impl Spending {
     /// The record in this folder, which is made when first needed.
@@ -55,11 +34,7 @@ impl Spending {
     }
 
     /// What counts against the cap now.
-    pub(crate) fn counted(
-        &self,
-        network: Network,
-        asset: Address,
-    ) -> Result<Amount, SpendingError> {
+    pub fn counted(&self, network: Network, asset: Address) -> Result<Amount, SpendingError> {
         self.ledger().counted(network, asset, now())
     }
 
@@ -69,15 +44,12 @@ impl Spending {
     }
 
     /// Shows each payment that was ever recorded, once, in its last state.
-    pub(crate) fn for_each(&self, visit: impl FnMut(Entry)) -> Result<(), SpendingError> {
+    pub fn for_each(&self, visit: impl FnMut(Entry)) -> Result<(), SpendingError> {
         self.ledger().for_each(visit)
     }
 
     /// Frees what the chain shows to have expired unused. It gives the chain's first error, if any.
-    pub(crate) async fn reconcile(
-        &self,
-        chain: &Chain,
-    ) -> Result<Option<ChainError>, SpendingError> {
+    pub async fn reconcile(&self, chain: &Chain) -> Result<Option<ChainError>, SpendingError> {
         let mut first_error = None;
         for mut entry in self.lapsed()? {
             match on_chain(chain, &entry).await {

@@ -8,13 +8,13 @@ use std::str::FromStr;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use vin_cli_support::input::parse_json;
+use vin_cli_support::unknown_keys::check_keys;
 use vin_core::NodeKey;
 use vin_support::files::{display_name, read_text};
 use vin_support::text::{excerpt, near_miss};
 
-use crate::NodeUrl;
-use crate::cli::input::parse_json;
-use crate::cli::slips::check_keys;
+use crate::BaseUrl;
 
 /// The file of a round's folder that lists its nodes.
 const RESULTS: &str = "nodes.json";
@@ -26,7 +26,7 @@ const MEMBERS: [&str; 5] = ["url", "node_pubkey", "key", "node_key", "pubkey"];
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Listed {
     /// Where it is.
-    pub url: NodeUrl,
+    pub url: BaseUrl,
     /// What it must sign with.
     #[serde(
         default,
@@ -44,7 +44,7 @@ impl FromStr for Listed {
     /// `URL`, or `URL KEY` with blanks, a comma or a semicolon between them.
     fn from_str(text: &str) -> Result<Self> {
         let mut fields = fields(text);
-        let url = NodeUrl::typed(fields.next().unwrap_or_default())?;
+        let url = BaseUrl::typed(fields.next().unwrap_or_default())?;
         let key = |key: &str| {
             key.parse().map_err(|error| anyhow!("{:?} after the URL: {error}", excerpt(key, 60)))
         };
@@ -143,7 +143,7 @@ fn entry(item: &Value) -> Result<Listed> {
     if item.get("status").is_none()
         && let Some(typed) = item.get("url").and_then(Value::as_str)
     {
-        listed.url = NodeUrl::typed(typed)?;
+        listed.url = BaseUrl::typed(typed)?;
     }
     Ok(listed)
 }

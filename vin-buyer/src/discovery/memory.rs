@@ -13,7 +13,7 @@ use vin_support::files::read_text;
 use vin_support::text::excerpt;
 
 use super::file::OwnFile;
-use crate::NodeUrl;
+use crate::BaseUrl;
 
 const SCHEMA: &str = "vin.discovery.v0";
 const MAX_LISTINGS: usize = 50_000;
@@ -51,13 +51,13 @@ pub(super) struct Cursor {
 #[serde(untagged)]
 pub(super) enum Listing {
     Agent(u64),
-    Url(NodeUrl),
+    Url(BaseUrl),
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Confirmed {
     pub(super) listing: Listing,
-    pub(super) url: NodeUrl,
+    pub(super) url: BaseUrl,
     pub(super) node_pubkey: NodeKey,
     /// Whether the key has signed for this URL.
     pub(super) is_signed: bool,
@@ -124,7 +124,7 @@ impl Memory {
         // A listing that changes its URL or its key starts again at the back.
         self.deny(listing);
         ensure!(self.nodes.len() < MAX_NODES, "{MAX_NODES} nodes are known already");
-        let host = |url: &NodeUrl| url.route("/").host_str().map(|it| it.trim_matches('.').into());
+        let host = |url: &BaseUrl| url.route("/").host_str().map(|it| it.trim_matches('.').into());
         let its_host: Option<String> = host(&node.url);
         let neighbours = self.nodes.iter().filter(|known| host(&known.url) == its_host).count();
         ensure!(neighbours < MAX_NODES_ON_A_HOST, "its host has {neighbours} nodes already");

@@ -1,13 +1,9 @@
-//! What the folders of a buyer's state share.
+//! A cache of parsed files, keyed by the time at which each was written.
 
 use std::collections::HashMap;
-use std::fs::File;
-use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, SystemTime};
-
-use vin_core::Digest;
 
 /// Two writes this close together can leave a file with the same time.
 const CLOCK_GRAIN: Duration = Duration::from_secs(2);
@@ -39,14 +35,6 @@ impl<T: Clone> ReadCache<T> {
         cache().insert(path, (written, value.clone()));
         Ok(value)
     }
-}
-
-pub(crate) fn open_lock(path: &Path) -> io::Result<File> {
-    File::options().create(true).truncate(false).write(true).open(path)
-}
-
-pub(crate) fn short(digest: Digest) -> String {
-    digest.to_string().chars().take(12).collect()
 }
 
 #[cfg(test)]

@@ -48,7 +48,7 @@ pub fn parse_json(path: &Path, text: &str) -> anyhow::Result<Result<Value, Verdi
 }
 
 /// Sorts what a parser made of the text of `path`, as [`read_json`] does.
-pub(super) fn sort(
+pub fn sort(
     path: &Path,
     text: &str,
     parsed: Result<Value, JsonError>,

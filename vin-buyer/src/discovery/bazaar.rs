@@ -15,7 +15,7 @@ use vin_support::http;
 
 use super::file::{Doubt, Fetcher, MAX_URL_BYTES, OwnFile};
 use super::memory::{Listing, Memory};
-use crate::NodeUrl;
+use crate::BaseUrl;
 
 const ROUTE: &str = "/discovery/resources";
 const PAGE_ENTRIES: u64 = 100;
@@ -96,7 +96,7 @@ impl Bazaar {
 }
 
 /// Any payer can put any URL in a bazaar, a free node's too.
-pub(super) async fn confirm(url: &NodeUrl, fetcher: &Fetcher) -> Result<OwnFile, Doubt> {
+pub(super) async fn confirm(url: &BaseUrl, fetcher: &Fetcher) -> Result<OwnFile, Doubt> {
     let file = fetcher.ask(url.clone()).await?;
     if file.takes_payment() {
         Ok(file)
@@ -106,7 +106,7 @@ pub(super) async fn confirm(url: &NodeUrl, fetcher: &Fetcher) -> Result<OwnFile,
 }
 
 /// The node whose route an entry is. Not every bazaar keeps tags, and older nodes send none.
-fn node_of(entry: &Value) -> Option<NodeUrl> {
+fn node_of(entry: &Value) -> Option<BaseUrl> {
     let tags = entry.get("tags").and_then(Value::as_array);
     let is_tagged = tags.is_some_and(|tags| tags.iter().any(|tag| tag == "vin"));
     let descriptions = ["/description", "/accepts/0/description"].into_iter();
