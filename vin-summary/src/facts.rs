@@ -45,7 +45,7 @@ fn signer(verdict: &Verdict) -> Option<Fact> {
         Check::Fail => "not known to be the key that you expect",
         Check::NotChecked => "anyone can sign, so compare it with the key you expect",
     };
-    Some(Fact { name: "signer", value: verdict.signer()?.to_string(), basis })
+    Some(Fact { name: link::SIGNER, value: verdict.signer()?.to_string(), basis })
 }
 
 fn model(verdict: &Verdict, signed: &Signed) -> Fact {

@@ -6,12 +6,11 @@ use std::time::Duration;
 use anyhow::{Context, anyhow};
 use vin_chat::Message;
 use vin_cli_support::output::{self, BAD, remark};
-use vin_cli_support::verdict;
+use vin_summary::price;
 
-use super::advice;
 use super::destination::Destination;
 use super::judging::JudgingFlags;
-use crate::progress::price;
+use super::{advice, summary};
 use crate::transport::Transport;
 use crate::{Client, Error, Generation, Journal, Progress, Rejected};
 
@@ -152,8 +151,10 @@ impl DeliveryFlags {
             Err(error) => return Err(error).context("cannot save the bundle"),
         };
         if !self.quiet {
-            remark(&verdict::summary(generation.verdict()));
-            verdict::provenance(bundle, generation.verdict()).iter().for_each(|line| remark(line));
+            let verdict = generation.verdict();
+            remark(&summary::in_brief(verdict, bundle));
+            summary::stated_model(verdict, bundle).iter().for_each(|line| remark(line));
+            summary::stated_cuts(verdict, bundle).into_iter().for_each(remark);
             if let Some(paid) = settlement {
                 let how = match paid.voucher {
                     Some(voucher) => format!(" by voucher, on the channel {}", voucher.channel_id),
@@ -181,7 +182,7 @@ impl DeliveryFlags {
 fn reject(Rejected { bundle, verdict, pending }: &Rejected, to: &Destination, text: Text) -> u8 {
     let fate =
         if text == Text::Streamed { "do not use the text above" } else { "the text is withheld" };
-    remark(&verdict::render(verdict, &[]));
+    remark(&summary::in_full(verdict, Some(bundle)));
     match to.save_rejected(bundle) {
         Ok(path) => {
             remark(&format!("{fate}; the reply is saved as evidence in {}", path.display()))

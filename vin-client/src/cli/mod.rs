@@ -18,6 +18,7 @@ mod proxy;
 mod publish;
 mod request;
 mod spending;
+mod summary;
 mod tee;
 mod unused;
 mod verify;

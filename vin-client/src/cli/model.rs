@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use indicatif::{ProgressBar, ProgressStyle};
-use vin_core::{Bundle, Check, Failure, Verdict, reason};
+use vin_core::{Bundle, Check, Failure, Verdict, link, reason};
 use vin_policies::Policies;
 use vin_reference::{Claim, Finding, Reference, Spec};
 
@@ -13,13 +13,15 @@ use vin_reference::{Claim, Finding, Reference, Spec};
 const PATIENCE: Duration = Duration::from_secs(300);
 const UNSIGNED: &str = "model: only a bundle whose text, provenance and prompt all hold is scored";
 
-/// Judges together the answers that one key signed under one model's name.
+/// Judges together the answers that one key signed under one model's name. Unless `notes_counts`,
+/// token counts that hold get no note.
 ///
 /// It fails if the reference is out of reach or refuses every answer, which says nothing about any bundle.
 pub(super) async fn check(
     spec: &Spec,
     policies: &Policies,
     documents: &mut [(Verdict, Option<Bundle>)],
+    notes_counts: bool,
 ) -> anyhow::Result<()> {
     let mut groups = BTreeMap::<_, (Vec<Claim>, Vec<&mut Verdict>)>::new();
     for (verdict, bundle) in documents {
@@ -48,9 +50,11 @@ pub(super) async fn check(
         let findings = reference.judge(&measured).each.into_iter().zip(measured);
         for (verdict, (model, measured)) in verdicts.into_iter().zip(findings) {
             let has_own_cause = measured.usage.detail != model.detail;
-            record(verdict, "model", reason::MODEL_MISMATCH, model);
-            if has_own_cause {
-                record(verdict, "usage", reason::USAGE_MISMATCH, measured.usage);
+            record(verdict, link::MODEL, reason::MODEL_MISMATCH, model);
+            if has_own_cause && !notes_counts && measured.usage.check == Check::Pass {
+                verdict.record(link::USAGE, Ok(()));
+            } else if has_own_cause {
+                record(verdict, link::USAGE, reason::USAGE_MISMATCH, measured.usage);
             }
         }
     }

@@ -4,11 +4,12 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, anyhow, bail, ensure};
+use serde::Serialize;
 use serde_json::{Map, Value};
 use vin_chat::Dialect;
 use vin_chat::saved::{self, Saved, StreamError};
 use vin_cli_support::input::{VerifyFlags, malformed, read_value, sort};
-use vin_cli_support::verdict;
+use vin_cli_support::{output, verdict};
 use vin_core::manifest::Manifest;
 use vin_core::{Bundle, Check, Verdict};
 use vin_reference::Spec;
@@ -17,7 +18,7 @@ use vin_verify::Verifier;
 use vin_x402::Chain;
 
 use super::judging::JudgingFlags;
-use super::{model, pasted};
+use super::{model, pasted, summary};
 
 const FOR_RECORDS: &str =
     "check it with `vin atproto verify`, or a co/core receipt with `vin cocore verify`";
@@ -49,6 +50,21 @@ pub(super) struct Args {
     flags: VerifyFlags,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Layout {
+    Json,
+    InFull,
+    LineEach,
+}
+
+/// An entry of `--json` for several files.
+#[derive(Serialize)]
+struct NamedVerdict<'a> {
+    file: &'a str,
+    #[serde(flatten)]
+    verdict: &'a Verdict,
+}
+
 pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let inputs = args.files.iter().chain(&args.request).chain(&args.text);
     let piped = inputs.filter(|path| path.as_os_str() == "-").count();
@@ -67,12 +83,18 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
         let text = text.as_deref().unwrap_or_default();
         documents.push((verifier.verify_text(text, args.judging.node_key), None));
     }
+    let layout = match (args.flags.json, documents.len()) {
+        (true, _) => Layout::Json,
+        (false, 1) => Layout::InFull,
+        (false, _) => Layout::LineEach,
+    };
     for (verdict, bundle) in &mut documents {
         args.judging.check_names(&verifier, verdict)?;
         let Some(bundle) = bundle else { continue };
-        for line in verdict::provenance(bundle, verdict) {
-            verdict.note(line);
-        }
+        // In full, the model has a line of its own.
+        let model = summary::stated_model(verdict, bundle).filter(|_| layout != Layout::InFull);
+        model.into_iter().for_each(|line| verdict.note(line));
+        summary::stated_cuts(verdict, bundle).into_iter().for_each(|line| verdict.note(line));
         if let Some(text) = &text {
             pasted::check(&verifier, bundle, text, verdict);
         }
@@ -82,7 +104,9 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
         }
     }
     if let Some(reference) = &args.reference {
-        model::check(reference, verifier.policies(), &mut documents).await?;
+        // Counts that hold differ from file to file, and would bury the other notes.
+        let notes_counts = layout != Layout::LineEach;
+        model::check(reference, verifier.policies(), &mut documents, notes_counts).await?;
     }
     for (verdict, bundle) in &mut documents {
         for name in &args.judging.require {
@@ -94,12 +118,22 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
             verdict.note("settlement: no payment was confirmed; to make that a failure, add --require settlement");
         }
     }
-    if let [(verdict, _)] = documents.as_slice() {
-        return verdict::print(verdict, args.flags.json, &[]);
+    print(&args, &documents)?;
+    Ok(verdict::exit_code(documents.iter().all(|(verdict, _)| verdict.is_valid())))
+}
+
+fn print(args: &Args, documents: &[(Verdict, Option<Bundle>)]) -> anyhow::Result<()> {
+    let files = Vec::from_iter(args.files.iter().map(|file| display_name(file)));
+    match (documents, args.flags.json) {
+        ([(verdict, _)], true) => output::json(verdict),
+        ([(verdict, bundle)], false) => output::line(&summary::in_full(verdict, bundle.as_ref())),
+        (_, true) => {
+            let named = files.iter().zip(documents);
+            let named = named.map(|(file, (verdict, _))| NamedVerdict { file, verdict });
+            output::json(&Vec::from_iter(named))
+        }
+        (_, false) => output::line(&summary::of_many(&files, documents)),
     }
-    let named = args.files.iter().zip(documents);
-    let named = named.map(|(file, (verdict, _))| (display_name(file), verdict));
-    verdict::print_many(&Vec::from_iter(named), args.flags.json)
 }
 
 fn verify_file(

@@ -1,0 +1,106 @@
+//! Verified documents on the terminal: one in full, one in brief, or many with a line each.
+
+use vin_cli_support::output::{GOOD, UNSURE};
+use vin_cli_support::verdict::{conclusion_with, notes, row};
+use vin_core::{Bundle, Check, Verdict, link};
+use vin_summary::{Fact, Link, Signed, Summary};
+use vin_support::text::excerpt;
+
+/// The verdict, what was signed, the links that apply, and the notes.
+pub(super) fn in_full(verdict: &Verdict, bundle: Option<&Bundle>) -> String {
+    let summary = Summary::of(verdict, bundle);
+    let width = summary.links.iter().map(|link| link.name.chars().count()).max().unwrap_or(0);
+    let rows = summary.links.iter().map(|Link { name, state, claim, hint }| {
+        let words = hint.map_or_else(|| (*claim).to_owned(), |hint| format!("{claim}: {hint}"));
+        row(*state, name, width, &words)
+    });
+    let folded = [
+        ("they do not apply", &summary.not_applicable),
+        ("no signature holds", &summary.not_reached),
+    ];
+    let folded = folded.into_iter().filter(|(_, names)| !names.is_empty());
+    let folded =
+        folded.map(|(cause, names)| format!("not checked, as {cause}: {}", names.join(", ")));
+    let paragraphs = [
+        vec![headline(verdict, &summary)],
+        summary.facts.iter().map(fact).collect(),
+        rows.collect(),
+        folded.chain(notes(verdict)).collect(),
+    ];
+    let paragraphs = paragraphs.iter().filter(|lines| !lines.is_empty());
+    Vec::from_iter(paragraphs.map(|lines| lines.join("\n"))).join("\n\n")
+}
+
+/// A valid verdict in a few lines, without the links that do not apply.
+pub(super) fn in_brief(verdict: &Verdict, bundle: &Bundle) -> String {
+    let summary = Summary::of(verdict, Some(bundle));
+    let named = |state| {
+        let links = summary.links.iter().filter(|link| link.state == state);
+        Vec::from_iter(links.map(|link| link.name.as_str())).join(", ")
+    };
+    let links = [
+        format!("{GOOD}verified{GOOD:#}: {}", named(Check::Pass)),
+        format!("{UNSURE}not checked{UNSURE:#}: {}", named(Check::NotChecked)),
+    ];
+    let lines = links.into_iter().chain(signed_by(&summary)).chain(notes(verdict));
+    Vec::from_iter(lines).join("\n")
+}
+
+/// A line for each file, then each different note once.
+pub(super) fn of_many(files: &[String], documents: &[(Verdict, Option<Bundle>)]) -> String {
+    let mut lines = Vec::new();
+    let mut remarks = Vec::<(String, Vec<&str>)>::new();
+    for (file, (verdict, bundle)) in files.iter().zip(documents) {
+        let summary = Summary::of(verdict, bundle.as_ref());
+        let links = [link::MODEL, link::USAGE].map(|name| row(verdict.check(name), name, 0, ""));
+        lines.push(format!("{}: {}", excerpt(file, 200), headline(verdict, &summary)));
+        lines.push(links.join("  "));
+        for remark in signed_by(&summary).into_iter().chain(notes(verdict)) {
+            match remarks.iter_mut().find(|(known, _)| *known == remark) {
+                Some((_, files)) => files.push(file),
+                None => remarks.push((remark, vec![file])),
+            }
+        }
+    }
+    lines.push(String::new());
+    lines.extend(remarks.into_iter().map(|(remark, its_files)| {
+        match its_files.len() == files.len() {
+            true => remark,
+            false => format!("{remark} [{}]", excerpt(&its_files.join(", "), 200)),
+        }
+    }));
+    let valid = documents.iter().filter(|(verdict, _)| verdict.is_valid()).count();
+    lines.push(format!("{valid} of {} files are valid", files.len()));
+    lines.join("\n")
+}
+
+/// The model that the node signed for, as a sentence.
+pub(super) fn stated_model(verdict: &Verdict, bundle: &Bundle) -> Option<String> {
+    let stated = Signed::of(bundle, verdict)?.provenance?;
+    Some(format!("the node says that it ran the model \"{}\"", excerpt(&stated.model, 200)))
+}
+
+/// What the node signed about a text that may not be whole.
+pub(super) fn stated_cuts(verdict: &Verdict, bundle: &Bundle) -> Vec<&'static str> {
+    let Some(stated) = Signed::of(bundle, verdict).and_then(|signed| signed.provenance) else {
+        return Vec::new();
+    };
+    let is_unknown = stated.finish_reason.as_deref() == Some(vin_chat::Finish::Unknown.as_str());
+    let cut = stated.truncated.then_some("the text was cut short by max_tokens or max_chars");
+    let unsure = is_unknown.then_some("the node cannot tell whether the text is whole");
+    cut.into_iter().chain(unsure).collect()
+}
+
+fn headline(verdict: &Verdict, summary: &Summary) -> String {
+    let unchecked = summary.links.iter().filter(|link| link.state == Check::NotChecked);
+    conclusion_with(verdict, unchecked.count() + summary.not_reached.len())
+}
+
+fn fact(Fact { name, value, basis }: &Fact) -> String {
+    format!("{name:<6}  {value} ({basis})")
+}
+
+fn signed_by(summary: &Summary) -> Option<String> {
+    let signer = summary.facts.iter().find(|fact| fact.name == link::SIGNER)?;
+    Some(format!("signed by {} ({})", signer.value, signer.basis))
+}
