@@ -4,9 +4,10 @@ use vin_chat::Conversation;
 use vin_core::ActionRequest;
 use vin_support::text::excerpt;
 
-use crate::constraints::Constraints;
+use crate::constraints::{ConstraintError, Constraints};
+use crate::inputs::{self, InputError};
 use crate::template::Template;
-use crate::{Message, Policies, Policy, Prompt, inputs};
+use crate::{Message, Policies, Policy, Prompt};
 
 /// A request that its policy admits.
 #[derive(Clone, Debug)]
@@ -35,6 +36,21 @@ pub enum AdmitError {
     TooLong(String),
 }
 
+/// Why a request gives no prompt. [`AdmitError`] carries its message.
+#[derive(Debug, thiserror::Error)]
+enum PromptError {
+    #[error(transparent)]
+    Constraint(#[from] ConstraintError),
+    #[error(transparent)]
+    Input(#[from] InputError),
+    #[error("policy {policy} cannot render these inputs: {source}")]
+    Render { policy: String, source: minijinja::Error },
+    #[error("the prompt is empty")]
+    Empty,
+    #[error("the prompt has {length} characters; policy {policy} allows {allowed}")]
+    TooLong { policy: String, length: usize, allowed: usize },
+}
+
 impl Policies {
     /// The policy that a request names.
     pub fn for_request(&self, request: &ActionRequest) -> Result<&Policy, AdmitError> {
@@ -55,6 +71,9 @@ impl Policies {
 
 impl Policy {
     /// Checks a request and renders its prompt. Requests with equal commitments give equal prompts.
+    ///
+    /// # Errors
+    /// If the request has another action type, or its inputs or constraints break the policy.
     pub fn admit(&self, request: &ActionRequest) -> Result<Job, AdmitError> {
         if request.action_type() != self.action_type() {
             let (id, expected) = (self.id(), self.action_type());
@@ -63,7 +82,9 @@ impl Policy {
             )));
         }
         match &self.template {
-            Some(template) => self.job(template, request).map_err(AdmitError::Invalid),
+            Some(template) => {
+                self.job(template, request).map_err(|error| AdmitError::Invalid(error.to_string()))
+            }
             None => self.verbatim_job(request),
         }
     }
@@ -78,30 +99,31 @@ impl Policy {
             )));
         }
         let conversation = Conversation::of(request.inputs());
-        self.check_length(conversation.chars()).map_err(AdmitError::TooLong)?;
+        self.check_length(conversation.chars())
+            .map_err(|error| AdmitError::TooLong(error.to_string()))?;
         conversation.check().map_err(|error| AdmitError::Invalid(error.message))?;
         let turns = conversation.turns().map(|(role, content)| Message { role, content }).collect();
         let prompt = Prompt { turns, inputs_commitment: Some(request.inputs_commitment()) };
         Ok(Job { prompt, max_chars: limits.max_chars, language: None })
     }
 
-    fn check_length(&self, length: usize) -> Result<(), String> {
+    fn check_length(&self, length: usize) -> Result<(), PromptError> {
         let allowed = self.limits().max_prompt_chars;
         if length <= allowed {
             return Ok(());
         }
-        Err(format!("the prompt has {length} characters; policy {} allows {allowed}", self.id()))
+        Err(PromptError::TooLong { policy: self.id().to_owned(), length, allowed })
     }
 
-    fn job(&self, template: &Template, request: &ActionRequest) -> Result<Job, String> {
+    fn job(&self, template: &Template, request: &ActionRequest) -> Result<Job, PromptError> {
         // A verifier renders the prompt without knowing of any cap.
         let constraints = Constraints::read(request, self.file.limits.max_chars)?;
         let mut turns = inputs::check(&self.file.inputs, request.inputs())?;
         let content = template
             .render(request.inputs(), turns.pop().map(|last| last.content), &constraints)
-            .map_err(|cause| format!("policy {} cannot render these inputs: {cause}", self.id()))?;
+            .map_err(|source| PromptError::Render { policy: self.id().to_owned(), source })?;
         if content.is_empty() {
-            return Err("the prompt is empty".to_owned());
+            return Err(PromptError::Empty);
         }
         turns.push(Message { role: "user", content });
         self.check_length(turns.iter().map(|turn| turn.content.chars().count()).sum())?;

@@ -55,18 +55,8 @@ impl Cap {
                  be set, not `{key}`; for a new policy give this one its own id{hint}"
             )));
         }
-        let (most, asked) = (policy.limits(), file.limits);
-        let in_file = |cause: String| PolicyError(format!("{name}: {cause}"));
-        let limits = Limits {
-            max_prompt_chars: lower(
-                "max_prompt_chars",
-                asked.max_prompt_chars,
-                most.max_prompt_chars,
-            )
-            .map_err(in_file)?,
-            max_chars: lower("max_chars", asked.max_chars, most.max_chars).map_err(in_file)?,
-            max_tokens: lower("max_tokens", asked.max_tokens, most.max_tokens).map_err(in_file)?,
-        };
+        let limits = file.limits.apply_to(policy.limits());
+        let limits = limits.map_err(|cause| PolicyError(format!("{name}: {cause}")))?;
         Ok(if file.enabled == Some(false) { Self::Off } else { Self::Limits(limits) })
     }
 }
@@ -76,14 +66,35 @@ pub(crate) fn id_in(text: &str) -> Option<String> {
     toml::from_str::<Table>(text).ok()?.get("id").and_then(Value::as_str).map(str::to_owned)
 }
 
-fn lower<T>(key: &str, asked: Option<T>, most: T) -> Result<T, String>
+impl Lowered {
+    fn apply_to(&self, most: Limits) -> Result<Limits, LimitOutOfRange> {
+        Ok(Limits {
+            max_prompt_chars: lower(
+                "max_prompt_chars",
+                self.max_prompt_chars,
+                most.max_prompt_chars,
+            )?,
+            max_chars: lower("max_chars", self.max_chars, most.max_chars)?,
+            max_tokens: lower("max_tokens", self.max_tokens, most.max_tokens)?,
+        })
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("limits.{key} must be from 1 to {most}; a built-in policy's limits can only be lowered")]
+struct LimitOutOfRange {
+    key: &'static str,
+    most: String,
+}
+
+fn lower<T>(key: &'static str, asked: Option<T>, most: T) -> Result<T, LimitOutOfRange>
 where
     T: Copy + Default + PartialOrd + std::fmt::Display,
 {
     match asked {
-        Some(asked) if asked <= T::default() || asked > most => Err(format!(
-            "limits.{key} must be from 1 to {most}; a built-in policy's limits can only be lowered"
-        )),
+        Some(asked) if asked <= T::default() || asked > most => {
+            Err(LimitOutOfRange { key, most: most.to_string() })
+        }
         asked => Ok(asked.unwrap_or(most)),
     }
 }

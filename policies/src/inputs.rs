@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use crate::prompt::{Message, ROLES};
+use crate::prompt::{ConversationError, Message, ROLES};
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -72,21 +72,32 @@ impl Kind {
     }
 }
 
+/// How a request's inputs differ from those that its policy declares.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum InputError {
+    #[error("inputs must be a JSON object")]
+    NotAnObject,
+    #[error("inputs.{0} is missing")]
+    Missing(String),
+    #[error("inputs.{name} must be of type {expected}")]
+    WrongType { name: String, expected: &'static str },
+    #[error(transparent)]
+    Conversation(#[from] ConversationError),
+}
+
 /// Checks the declared inputs, and returns the conversation among them, which is empty if there is none.
 pub(crate) fn check(
     declared: &BTreeMap<String, Input>,
     inputs: &Value,
-) -> Result<Vec<Message>, String> {
-    let inputs = inputs.as_object().ok_or("inputs must be a JSON object")?;
+) -> Result<Vec<Message>, InputError> {
+    let inputs = inputs.as_object().ok_or(InputError::NotAnObject)?;
     let mut conversation = Vec::new();
     for (name, input) in declared {
         match inputs.get(name).filter(|value| !value.is_null()) {
-            None if input.required => return Err(format!("inputs.{name} is missing")),
+            None if input.required => return Err(InputError::Missing(name.clone())),
             Some(value) if !input.kind.fits(value) => {
-                return Err(format!(
-                    "inputs.{name} must be of type {}",
-                    input.kind.json_type().unwrap_or_default()
-                ));
+                let expected = input.kind.json_type().unwrap_or_default();
+                return Err(InputError::WrongType { name: name.clone(), expected });
             }
             Some(Value::Array(turns)) if input.is_conversation() => {
                 conversation = Message::conversation(name, turns)?

@@ -11,6 +11,7 @@
 //! ```
 
 mod admit;
+mod built_in;
 mod cap;
 mod constraints;
 mod inputs;
@@ -21,15 +22,7 @@ mod set;
 mod template;
 
 pub use admit::{AdmitError, Job};
+pub use built_in::{CHALLENGE_RESPONSE, CHAT, COMPOSE_POST, GENERIC};
 pub use policy::{Limits, Policy, PolicyError, Sampling};
 pub use prompt::{Message, Prompt};
 pub use set::Policies;
-
-/// The id of the built-in policy for short posts.
-pub const COMPOSE_POST: &str = "P0_COMPOSE_POST_V1";
-/// The id of the built-in policy for Proof-of-Swarm challenges.
-pub const CHALLENGE_RESPONSE: &str = "P1_CHALLENGE_RESP_V1";
-/// The id of the built-in policy for any prompt or conversation.
-pub const GENERIC: &str = "G0_GENERIC_V1";
-/// The id of the built-in policy of the chat routes, which changes nothing in either direction.
-pub const CHAT: &str = vin_chat::POLICY;

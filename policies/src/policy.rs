@@ -8,7 +8,9 @@ use serde_json::Value;
 use vin_core::Digest;
 use vin_support::text::{line_at, with_suggestion};
 
+use crate::built_in::CHAT;
 use crate::inputs::{self, Input};
+use crate::lint::{self, TemplateError};
 use crate::template::Template;
 
 /// A policy that could not be loaded. The text names the file, the line where there is one, and the cause.
@@ -102,9 +104,8 @@ impl Policy {
         let file: File = from_toml(name, &text)?;
         let hash = Digest::of_json(&from_toml::<Value>(name, &text)?);
         let compile = |source: &toml::Spanned<String>| {
-            Template::compile(source.get_ref())
-                .and_then(|template| crate::lint::check(&template, &file.inputs).map(|()| template))
-                .map_err(|cause| error_at(name, &text, source.span().start, &cause))
+            compile_and_lint(source.get_ref(), &file.inputs)
+                .map_err(|cause| error_at(name, &text, source.span().start, &cause.to_string()))
         };
         let template = file.template.as_ref().map(compile).transpose()?;
         file.check().map_err(|cause| PolicyError(format!("{name}: {cause}")))?;
@@ -172,6 +173,15 @@ impl Policy {
     }
 }
 
+fn compile_and_lint(
+    source: &str,
+    declared: &BTreeMap<String, Input>,
+) -> Result<Template, TemplateError> {
+    let template = Template::compile(source)?;
+    lint::check(&template, declared)?;
+    Ok(template)
+}
+
 /// A failure names the file and the line.
 pub(crate) fn from_toml<T: DeserializeOwned>(name: &str, text: &str) -> Result<T, PolicyError> {
     toml::from_str(text).map_err(|error| {
@@ -194,7 +204,7 @@ impl File {
         let Limits { max_prompt_chars, max_chars, max_tokens } = self.limits;
         let id_char = |c: char| c.is_ascii_alphanumeric() || "_-.".contains(c);
         let rules = [
-            (!self.verbatim || self.id == crate::CHAT, "only the built-in chat policy is verbatim"),
+            (!self.verbatim || self.id == CHAT, "only the built-in chat policy is verbatim"),
             (self.verbatim || self.template.is_some(), "missing field `template`"),
             (
                 (1..=64).contains(&self.id.len()) && self.id.chars().all(id_char),

@@ -50,26 +50,53 @@ impl Prompt {
     }
 }
 
+/// Why an input of type `messages` is refused.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ConversationError {
+    #[error("{name}[{index}]: {source}")]
+    Turn { name: String, index: usize, source: TurnError },
+    #[error("{name} must end with a turn whose role is \"user\"")]
+    LastTurn { name: String },
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum TurnError {
+    #[error("role must be one of {}", ROLES.join(", "))]
+    Role,
+    #[error("{0} is not supported")]
+    Unsupported(&'static str),
+    #[error("content must be a string or a list of text parts")]
+    Content,
+}
+
 impl Message {
     /// Reads turns in OpenAI's shape. What a text model would never see is refused, not dropped.
-    pub(crate) fn conversation(name: &str, turns: &[Value]) -> Result<Vec<Self>, String> {
-        let read =
-            |(index, turn)| Self::read(turn).map_err(|cause| format!("{name}[{index}]: {cause}"));
+    pub(crate) fn conversation(
+        name: &str,
+        turns: &[Value],
+    ) -> Result<Vec<Self>, ConversationError> {
+        let read = |(index, turn)| {
+            Self::read(turn).map_err(|source| ConversationError::Turn {
+                name: name.to_owned(),
+                index,
+                source,
+            })
+        };
         let messages = turns.iter().enumerate().map(read).collect::<Result<Vec<_>, _>>()?;
         match messages.last() {
             Some(last) if last.role == "user" => Ok(messages),
-            _ => Err(format!("{name} must end with a turn whose role is \"user\"")),
+            _ => Err(ConversationError::LastTurn { name: name.to_owned() }),
         }
     }
 
-    fn read(turn: &Value) -> Result<Self, String> {
+    fn read(turn: &Value) -> Result<Self, TurnError> {
         let role =
             ROLES.into_iter().find(|role| turn.get("role").is_some_and(|given| given == role));
-        let role = role.ok_or_else(|| format!("role must be one of {}", ROLES.join(", ")))?;
+        let role = role.ok_or(TurnError::Role)?;
         let used =
             |key: &&str| turn.get(key).is_some_and(|value| !value.is_null() && *value != json!([]));
         if let Some(key) = ["name", "tool_calls", "function_call", "audio"].into_iter().find(used) {
-            return Err(format!("{key} is not supported"));
+            return Err(TurnError::Unsupported(key));
         }
         let content = match turn.get("content") {
             Some(Value::String(text)) => Some(text.clone()),
@@ -79,9 +106,6 @@ impl Message {
             }
             _ => None,
         };
-        Ok(Self {
-            role,
-            content: content.ok_or("content must be a string or a list of text parts")?,
-        })
+        Ok(Self { role, content: content.ok_or(TurnError::Content)? })
     }
 }

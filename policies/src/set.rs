@@ -7,16 +7,9 @@ use std::sync::Arc;
 use vin_support::files::read_text;
 use vin_support::text::suggestion;
 
+use crate::built_in::BUILT_IN;
 use crate::cap::{self, Cap};
 use crate::{Policy, PolicyError};
-
-// Stored bundles name these by hash, so a released file never changes: a new behaviour is a new id.
-const BUILT_IN: [&str; 4] = [
-    include_str!("../builtin/P0_COMPOSE_POST_V1.toml"),
-    include_str!("../builtin/P1_CHALLENGE_RESP_V1.toml"),
-    include_str!("../builtin/G0_GENERIC_V1.toml"),
-    include_str!("../builtin/C0_CHAT_V1.toml"),
-];
 
 /// A set of policies with distinct ids. Cloning is cheap.
 #[derive(Clone, Debug)]

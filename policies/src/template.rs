@@ -19,12 +19,10 @@ pub(crate) const VARIABLES: [&str; 7] =
 pub(crate) struct Template(Environment<'static>);
 
 impl Template {
-    pub(crate) fn compile(source: &str) -> Result<Self, String> {
+    pub(crate) fn compile(source: &str) -> Result<Self, Error> {
         let mut environment = Environment::new();
         environment.set_auto_escape_callback(|_| AutoEscape::None);
-        environment
-            .add_template_owned(NAME, source.to_owned())
-            .map_err(|error| error.to_string())?;
+        environment.add_template_owned(NAME, source.to_owned())?;
         Ok(Self(environment))
     }
 
