@@ -103,8 +103,13 @@ impl Agent {
         Ok(report)
     }
 
-    /// As [`Self::report`], for a caller's nonce. It binds `encryption_key` if the nonce asks for that.
-    #[doc(hidden)]
+    /// As [`Self::report`], for a caller's nonce. The quote binds `node_key` and `nonce`.
+    ///
+    /// If the nonce is an [`encryption_nonce`](crate::encryption_nonce), the quote also binds the
+    /// X25519 key `encryption_key`, and the report states that key.
+    ///
+    /// # Errors
+    /// If the agent cannot be reached, does not answer in time, or gives no quote and event log.
     pub async fn fresh_report(
         &self,
         node_key: &[u8; 32],

@@ -1,25 +1,36 @@
 //! The checks that follow the quote's signature.
 
+use std::error::Error;
+
 use crate::binding::binding;
 use crate::collateral::date;
-use crate::events::{self, Boot, Provider};
-use crate::quote::Genuine;
+use crate::events::{self, Boot, EventLogError, Provider};
+use crate::quote::VerifiedQuote;
 use crate::trust::{Os, Pins, bare_hex};
 use crate::verdict::Status::{Fail, NotChecked, Pass};
-use crate::verdict::{Finding, Verdict};
+use crate::verdict::{Check, Finding, Verdict, needs};
 use crate::{Expected, Report};
 
 /// What a report with a genuine quote shows, whoever asks.
 #[derive(Clone, Debug)]
 pub(crate) struct Evidence {
-    pub(crate) quote: Genuine,
-    pub(crate) boot: Result<Boot, String>,
+    pub(crate) quote: VerifiedQuote,
+    pub(crate) boot: Result<Boot, EventLogError>,
     claimed_compose_hash: [u8; 32],
     claimed_encryption_key: Option<[u8; 32]>,
 }
 
+/// Why a report's `app_compose` is not the one that was measured.
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum ComposeHashError {
+    #[error("app_compose hashes to {}, but the CVM booted {}", hex::encode(.claimed), hex::encode(.booted))]
+    NotBooted { claimed: [u8; 32], booted: Vec<u8> },
+    #[error("the quote's mr_config_id names another compose hash than the event log")]
+    ConfigId,
+}
+
 impl Evidence {
-    pub(crate) fn new(quote: Genuine, report: &Report) -> Self {
+    pub(crate) fn new(quote: VerifiedQuote, report: &Report) -> Self {
         let boot = events::replay(report.0.event_log.get(), &quote.td.rt_mr3);
         let claimed_encryption_key = report.0.encryption_key.map(|key| key.0);
         Self { quote, boot, claimed_compose_hash: report.compose_hash(), claimed_encryption_key }
@@ -28,7 +39,6 @@ impl Evidence {
     pub(crate) fn appraise(&self, expected: &Expected<'_>) -> Verdict {
         let nothing = Pins::default();
         let pins = expected.trust.map_or(&nothing, |trust| &trust.0);
-        let needs = |check: &str| (NotChecked, format!("needs {check} to pass"));
         let boot = self.boot.as_ref();
         let compose = boot.ok().map(|boot| self.compose_hash(boot));
         let measurement = compose.clone().and_then(Result::ok);
@@ -43,13 +53,15 @@ impl Evidence {
             self.tcb_status(pins, expected.at),
             self.key_binding(expected),
             judged(
-                boot.map(|boot| format!("replays to RTMR3; app id {}", hex::encode(&boot.app_id)))
-                    .map_err(Clone::clone),
+                boot.map(|boot| format!("replays to RTMR3; app id {}", hex::encode(&boot.app_id))),
             ),
-            compose.map_or_else(|| needs("event_log"), |hash| judged(hash.map(hex::encode))),
-            measurement.map_or_else(|| needs("compose_hash"), |hash| app_trusted(pins, &hash)),
+            compose.map_or_else(|| needs(Check::EVENT_LOG), |hash| judged(hash.map(hex::encode))),
+            measurement.map_or_else(|| needs(Check::COMPOSE_HASH), |hash| app_trusted(pins, &hash)),
             os_trusted(pins, &self.os_registers()),
-            boot.map_or_else(|_| needs("event_log"), |boot| key_provider(pins, &boot.key_provider)),
+            boot.map_or_else(
+                |_| needs(Check::EVENT_LOG),
+                |boot| key_provider(pins, &boot.key_provider),
+            ),
         ];
         Verdict::new(findings, measurement, self.claimed_encryption_key)
     }
@@ -59,17 +71,15 @@ impl Evidence {
         [td.mr_td, td.rt_mr0, td.rt_mr1, td.rt_mr2]
     }
 
-    pub(crate) fn compose_hash(&self, boot: &Boot) -> Result<[u8; 32], String> {
+    pub(crate) fn compose_hash(&self, boot: &Boot) -> Result<[u8; 32], ComposeHashError> {
         let claimed = self.claimed_compose_hash;
         if boot.compose_hash != claimed {
-            let (claimed, booted) = (hex::encode(claimed), hex::encode(&boot.compose_hash));
-            return Err(format!("app_compose hashes to {claimed}, but the CVM booted {booted}"));
+            return Err(ComposeHashError::NotBooted { claimed, booted: boot.compose_hash.clone() });
         }
         // Only this form of the register holds the plain hash.
         match self.quote.td.mr_config_id {
             [1, repeated @ ..] if !repeated.starts_with(&claimed) => {
-                Err("the quote's mr_config_id names another compose hash than the event log"
-                    .to_owned())
+                Err(ComposeHashError::ConfigId)
             }
             _ => Ok(claimed),
         }
@@ -84,7 +94,7 @@ impl Evidence {
     }
 
     fn tcb_status(&self, pins: &Pins, at: u64) -> Finding {
-        let Genuine { td, tcb_status, collateral_issued_at, .. } = &self.quote;
+        let VerifiedQuote { td, tcb_status, collateral_issued_at, .. } = &self.quote;
         // dcap-qvl refuses this too. It is too grave to rest on another crate's default.
         if matches!(td.td_attributes, [first, ..] if first & 1 == 1) {
             return (Fail, "the CVM is in debug mode, so its host can read its memory".to_owned());
@@ -139,8 +149,8 @@ impl Evidence {
     }
 }
 
-fn judged(result: Result<String, String>) -> Finding {
-    result.map_or_else(|cause| (Fail, cause), |detail| (Pass, detail))
+fn judged(result: Result<String, impl Error>) -> Finding {
+    result.map_or_else(|cause| (Fail, cause.to_string()), |detail| (Pass, detail))
 }
 
 fn unpinned(section: &str) -> Finding {

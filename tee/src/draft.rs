@@ -5,9 +5,10 @@ mod measure;
 use serde_json::Value;
 use vin_support::text::excerpt;
 
-use crate::checks::Evidence;
+use crate::checks::{ComposeHashError, Evidence};
+use crate::events::EventLogError;
 use crate::trust::{KEY_PROVIDERS, Os, SCHEMA};
-use crate::{Report, quote, review};
+use crate::{Report, review};
 
 /// A trust file that accepts what one report shows.
 #[derive(Clone, Debug)]
@@ -21,30 +22,47 @@ pub struct Draft {
     pub app_compose: String,
 }
 
+/// [`Draft`], under a name that says what it is a draft of.
+pub type TrustDraft = Draft;
+
 /// Why a report is no basis for a trust file.
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("no trust file can be drafted from this report: {}", excerpt(.0, 600))]
 pub struct DraftError(String);
 
-impl Draft {
+/// What stands against a report whose quote is genuine.
+#[derive(Debug, thiserror::Error)]
+enum EvidenceError {
+    #[error(transparent)]
+    EventLog(#[from] EventLogError),
+    #[error(transparent)]
+    ComposeHash(#[from] ComposeHashError),
+    #[error("its key provider {0:?} cannot be trusted on TDX")]
+    KeyProvider(String),
+}
+
+impl TrustDraft {
     /// Drafts from a report whose quote, event log and compose hash hold `at` (Unix seconds).
+    ///
+    /// # Errors
+    /// If one of the three does not hold, or the key provider is not one for TDX.
     pub fn new(report: &Report, at: u64) -> Result<Self, DraftError> {
-        let quote = quote::verify(report, at).map_err(|error| DraftError(error.to_string()))?;
+        let quote = report.verify_quote(at).map_err(|error| DraftError(error.to_string()))?;
         let evidence = Evidence::new(quote, report);
         Self::from_evidence(&evidence, &report.0.app_compose, report.0.vm_config.as_deref())
-            .map_err(DraftError)
+            .map_err(|error| DraftError(error.to_string()))
     }
 
     fn from_evidence(
         evidence: &Evidence,
         app_compose: &str,
         vm_config: Option<&str>,
-    ) -> Result<Self, String> {
-        let boot = evidence.boot.as_ref()?;
+    ) -> Result<Self, EvidenceError> {
+        let boot = evidence.boot.as_ref().map_err(Clone::clone)?;
         let compose_hash = hex::encode(evidence.compose_hash(boot)?);
         let provider = &boot.key_provider;
         if !KEY_PROVIDERS.contains(&provider.name.as_str()) {
-            return Err(format!("its key provider {:?} cannot be trusted on TDX", provider.name));
+            return Err(EvidenceError::KeyProvider(provider.name.clone()));
         }
         let app: Value = serde_json::from_str(app_compose).unwrap_or_default();
         let mut warnings = review::warnings(&app);
@@ -120,15 +138,15 @@ mod tests {
     use crate::Trust;
     use crate::fixtures::{Cvm, expected};
 
-    fn draft(cvm: &Cvm) -> Result<Draft, String> {
-        Draft::from_evidence(&cvm.evidence(), &cvm.app_compose, None)
+    fn draft(cvm: &Cvm) -> Result<TrustDraft, EvidenceError> {
+        TrustDraft::from_evidence(&cvm.evidence(), &cvm.app_compose, None)
     }
 
     #[test]
     fn a_draft_holds_the_command_that_confirms_its_os() {
         let cvm = Cvm::default();
         let config = json!({"cpu_count": 2, "memory_size": 4096, "\n[[os]]": 1}).to_string();
-        let draft = Draft::from_evidence(&cvm.evidence(), &cvm.app_compose, Some(&config));
+        let draft = TrustDraft::from_evidence(&cvm.evidence(), &cvm.app_compose, Some(&config));
         let text = draft.unwrap().text;
         assert!(text.contains("\n#   dstack-mr measure --cpu 2 --memory 4096 "), "{text}");
         assert_eq!(Trust::parse(&text).unwrap().0.os.len(), 1);
@@ -164,6 +182,6 @@ mod tests {
     #[test]
     fn nothing_is_drafted_from_an_app_text_that_was_not_measured() {
         let cvm = Cvm { app_compose: "{}".to_owned(), ..Cvm::default() };
-        assert!(draft(&cvm).unwrap_err().contains("but the CVM booted"));
+        assert!(draft(&cvm).unwrap_err().to_string().contains("but the CVM booted"));
     }
 }

@@ -1,5 +1,9 @@
 //! Replaying RTMR3, and reading what the OS measured before it started the app.
 
+use std::error::Error;
+use std::fmt;
+use std::sync::Arc;
+
 use serde::Deserialize;
 use serde_json::json;
 use sha2::{Digest, Sha384};
@@ -36,26 +40,47 @@ struct Entry {
     version: Option<u64>,
 }
 
+/// Why a log does not show what the OS measured.
+#[derive(Clone, Debug)]
+pub(crate) enum EventLogError {
+    Malformed(Arc<serde_json::Error>),
+    Event { name: String, cause: EventError },
+    WrongRegister,
+    NoSystemReady,
+    NotOnce { name: &'static str, count: usize },
+    KeyProvider(Arc<serde_json::Error>),
+}
+
+/// Why one event has no digest. Its message follows the event's name.
+#[derive(Clone, Debug)]
+pub(crate) enum EventError {
+    Type(u32),
+    ColonInName,
+    Version(u64),
+    Encoding(Arc<serde_json::Error>),
+    WrongDigest,
+}
+
 /// Replays `log` against the quote's `rtmr3`.
-pub(crate) fn replay(log: &str, rtmr3: &[u8; 48]) -> Result<Boot, String> {
-    let mut entries: Vec<Entry> = serde_json::from_str(log)
-        .map_err(|error| format!("the event log is malformed: {error}"))?;
+pub(crate) fn replay(log: &str, rtmr3: &[u8; 48]) -> Result<Boot, EventLogError> {
+    let mut entries: Vec<Entry> =
+        serde_json::from_str(log).map_err(|error| EventLogError::Malformed(error.into()))?;
     entries.retain(|entry| entry.imr == 3);
     let mut register = [0; 48];
     for entry in &entries {
         let digest = entry
             .digest()
-            .map_err(|cause| format!("event {:?} {cause}", excerpt(&entry.event, 40)))?;
+            .map_err(|cause| EventLogError::Event { name: excerpt(&entry.event, 40), cause })?;
         register = Sha384::new_with_prefix(register).chain_update(digest).finalize().into();
     }
     if register != *rtmr3 {
-        return Err("the event log does not replay to the quote's RTMR3".to_owned());
+        return Err(EventLogError::WrongRegister);
     }
     // The app can append whatever it likes after this marker.
     let ready = entries.iter().position(|entry| entry.event == "system-ready");
-    entries.truncate(ready.ok_or("the event log has no system-ready event")?);
+    entries.truncate(ready.ok_or(EventLogError::NoSystemReady)?);
     let key_provider = serde_json::from_slice(only(&entries, "key-provider")?)
-        .map_err(|error| format!("the key-provider event is malformed: {error}"))?;
+        .map_err(|error| EventLogError::KeyProvider(error.into()))?;
     Ok(Boot {
         compose_hash: only(&entries, "compose-hash")?.to_vec(),
         app_id: only(&entries, "app-id")?.to_vec(),
@@ -63,27 +88,22 @@ pub(crate) fn replay(log: &str, rtmr3: &[u8; 48]) -> Result<Boot, String> {
     })
 }
 
-fn only<'a>(boot: &'a [Entry], name: &str) -> Result<&'a [u8], String> {
+fn only<'a>(boot: &'a [Entry], name: &'static str) -> Result<&'a [u8], EventLogError> {
     match boot.iter().filter(|entry| entry.event == name).collect::<Vec<_>>().as_slice() {
         [entry] => Ok(&entry.event_payload),
-        found => {
-            Err(format!("there must be one {name} event before system-ready, not {}", found.len()))
-        }
+        found => Err(EventLogError::NotOnce { name, count: found.len() }),
     }
 }
 
 impl Entry {
     /// Always computed: a supplied digest says nothing about the name and payload beside it.
-    fn digest(&self) -> Result<[u8; 48], String> {
+    fn digest(&self) -> Result<[u8; 48], EventError> {
         if self.event_type != RUNTIME_EVENT {
-            return Err(format!(
-                "has type {:#x}, which dstack does not put in RTMR3",
-                self.event_type
-            ));
+            return Err(EventError::Type(self.event_type));
         }
         // The colon separates name from payload, so one in a name could move bytes between them.
         if self.event.contains(':') {
-            return Err("has a colon in its name".to_owned());
+            return Err(EventError::ColonInName);
         }
         let measured = match self.version {
             None | Some(1) => {
@@ -95,16 +115,50 @@ impl Entry {
                 serde_jcs::to_vec(
                     &json!({"name": self.event, "payload": payload, "type": RUNTIME_EVENT}),
                 )
-                .map_err(|error| error.to_string())?
+                .map_err(|error| EventError::Encoding(error.into()))?
             }
             Some(version) => {
-                return Err(format!("has version {version}, which this release does not know"));
+                return Err(EventError::Version(version));
             }
         };
         let digest: [u8; 48] = Sha384::digest(measured).into();
         if !self.digest.is_empty() && self.digest != digest {
-            return Err("carries a digest that is not that of its name and payload".to_owned());
+            return Err(EventError::WrongDigest);
         }
         Ok(digest)
+    }
+}
+
+// Not derived: the fuzz crate compiles this file too, and does not depend on `thiserror`.
+impl Error for EventLogError {}
+
+impl fmt::Display for EventLogError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Malformed(cause) => write!(f, "the event log is malformed: {cause}"),
+            Self::Event { name, cause } => write!(f, "event {name:?} {cause}"),
+            Self::WrongRegister => write!(f, "the event log does not replay to the quote's RTMR3"),
+            Self::NoSystemReady => write!(f, "the event log has no system-ready event"),
+            Self::NotOnce { name, count } => {
+                write!(f, "there must be one {name} event before system-ready, not {count}")
+            }
+            Self::KeyProvider(cause) => write!(f, "the key-provider event is malformed: {cause}"),
+        }
+    }
+}
+
+impl fmt::Display for EventError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Type(kind) => write!(f, "has type {kind:#x}, which dstack does not put in RTMR3"),
+            Self::ColonInName => write!(f, "has a colon in its name"),
+            Self::Version(version) => {
+                write!(f, "has version {version}, which this release does not know")
+            }
+            Self::Encoding(cause) => write!(f, "{cause}"),
+            Self::WrongDigest => {
+                write!(f, "carries a digest that is not that of its name and payload")
+            }
+        }
     }
 }

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use sha2::{Digest, Sha256, Sha384};
 
 use crate::checks::Evidence;
-use crate::quote::Genuine;
+use crate::quote::VerifiedQuote;
 use crate::{Expected, Report, Trust, report_data};
 
 pub(crate) const KEY: [u8; 32] = [7; 32];
@@ -106,7 +106,7 @@ impl Cvm {
     }
 
     pub(crate) fn evidence(&self) -> Evidence {
-        let quote = Genuine {
+        let quote = VerifiedQuote {
             td: self.td,
             tcb_status: self.tcb_status.to_owned(),
             advisories: (self.tcb_status != "UpToDate")

@@ -23,6 +23,7 @@ mod checks;
 mod collateral;
 mod draft;
 mod events;
+mod expected;
 #[cfg(test)]
 mod fixtures;
 mod pccs;
@@ -38,11 +39,12 @@ mod verifier;
 pub use agent::{Agent, AgentError};
 pub use binding::{encryption_nonce, report_data};
 pub use collateral::Collateral;
-pub use draft::{Draft, DraftError};
+pub use draft::{Draft, DraftError, TrustDraft};
+pub use expected::Expected;
 pub use pccs::{Pccs, PccsError};
 #[cfg(feature = "dangerous-test-root")]
 pub use quote::dangerously_replace_root;
 pub use report::{Report, ReportError};
 pub use trust::{Trust, TrustError};
 pub use verdict::{Check, Status, Verdict};
-pub use verifier::{Expected, Verifier};
+pub use verifier::Verifier;

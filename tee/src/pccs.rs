@@ -59,7 +59,7 @@ impl Pccs {
 
     /// The current collateral for the machine that made the report's quote.
     pub async fn fetch(&self, report: &Report) -> Result<Collateral, PccsError> {
-        let quote = quote::decode(&report.0.quote).map_err(PccsError)?;
+        let quote = quote::decode(&report.0.quote).map_err(|error| PccsError(error.to_string()))?;
         // Most quotes carry their certificate; the others name it by an encrypted platform id.
         let fetched_chain = match quote.raw_cert_chain() {
             Ok(_) => None,

@@ -8,8 +8,7 @@ use dcap_qvl::verify::QuoteVerifier;
 use ring::signature::{ECDSA_P256_SHA256_FIXED, UnparsedPublicKey};
 use x509_parser::pem::Pem;
 
-use crate::collateral::date;
-use crate::{Collateral, Report};
+use crate::collateral::{Collateral, date};
 
 const MAX_QUOTE_BYTES: usize = 64 << 10;
 
@@ -25,7 +24,7 @@ pub fn dangerously_replace_root(der: &[u8]) {
 
 /// A trust domain's state, as genuine TDX hardware signed it.
 #[derive(Clone, Debug)]
-pub(crate) struct Genuine {
+pub(crate) struct VerifiedQuote {
     pub(crate) td: TDReport10,
     pub(crate) tcb_status: String,
     pub(crate) advisories: Vec<String>,
@@ -34,31 +33,45 @@ pub(crate) struct Genuine {
     pub(crate) window: Range<u64>,
 }
 
-#[derive(Clone, Debug, thiserror::Error)]
+/// Why nothing shows that genuine TDX hardware made a quote.
+#[derive(Debug, thiserror::Error)]
 pub(crate) enum QuoteError {
+    #[error("the quote is larger than {MAX_QUOTE_BYTES} bytes")]
+    TooLarge,
+    #[error("these {length} bytes do not decode as a DCAP quote")]
+    Undecodable { length: usize },
+    #[error("this is an SGX quote, not a TDX one")]
+    Sgx,
+    #[error("this is not a TDX quote")]
+    NotTdx,
+    #[error("the quote's signature does not match its content: it was edited or simulated")]
+    Edited,
     #[error("the report has no collateral, so nothing shows that Intel hardware made the quote")]
     NoCollateral,
-    #[error("{0}")]
-    Refused(String),
+    #[error("the collateral expired at {}", date(*.at))]
+    CollateralExpired { at: u64 },
+    #[error("the collateral's dates cannot be read")]
+    CollateralDates,
+    /// `cause` is dcap-qvl's message, with its causes.
+    #[error("the quote does not verify up to Intel's root at {}: {cause}", date(*.at))]
+    Chain { at: u64, cause: String },
 }
 
-pub(crate) fn verify(report: &Report, at: u64) -> Result<Genuine, QuoteError> {
-    check_own_signature(&report.0.quote).map_err(QuoteError::Refused)?;
-    let collateral = report.0.collateral.as_ref().ok_or(QuoteError::NoCollateral)?;
-    check_chain(&report.0.quote, collateral, at).map_err(QuoteError::Refused)
+pub(crate) fn verify(
+    raw: &[u8],
+    collateral: Option<&Collateral>,
+    at: u64,
+) -> Result<VerifiedQuote, QuoteError> {
+    check_own_signature(raw)?;
+    check_chain(raw, collateral.ok_or(QuoteError::NoCollateral)?, at)
 }
 
-pub(crate) fn decode(raw: &[u8]) -> Result<Quote, String> {
+pub(crate) fn decode(raw: &[u8]) -> Result<Quote, QuoteError> {
     if raw.len() > MAX_QUOTE_BYTES {
-        return Err(format!("the quote is larger than {MAX_QUOTE_BYTES} bytes"));
+        return Err(QuoteError::TooLarge);
     }
-    let quote = Quote::parse(raw)
-        .map_err(|_| format!("these {} bytes do not decode as a DCAP quote", raw.len()))?;
-    if quote.report.is_sgx() {
-        Err("this is an SGX quote, not a TDX one".to_owned())
-    } else {
-        Ok(quote)
-    }
+    let quote = Quote::parse(raw).map_err(|_| QuoteError::Undecodable { length: raw.len() })?;
+    if quote.report.is_sgx() { Err(QuoteError::Sgx) } else { Ok(quote) }
 }
 
 /// When the newest certificate behind a quote was issued.
@@ -81,7 +94,7 @@ pub(crate) fn certified_at(raw: &[u8], collateral: &Collateral) -> Option<u64> {
 }
 
 /// Passing this proves nothing. It tells an edited quote, as a simulator makes, from one that only lacks collateral.
-fn check_own_signature(raw: &[u8]) -> Result<(), String> {
+fn check_own_signature(raw: &[u8]) -> Result<(), QuoteError> {
     let quote = decode(raw)?;
     let signed = raw.get(..quote.signed_length()).unwrap_or_default();
     let auth = quote.auth_data.into_v3();
@@ -90,9 +103,7 @@ fn check_own_signature(raw: &[u8]) -> Result<(), String> {
         [[4].as_slice(), &auth.ecdsa_attestation_key].concat(),
     )
     .verify(signed, &auth.ecdsa_signature)
-    .map_err(|_| {
-        "the quote's signature does not match its content: it was edited or simulated".to_owned()
-    })
+    .map_err(|_| QuoteError::Edited)
 }
 
 fn rooted_verifier() -> QuoteVerifier {
@@ -103,23 +114,19 @@ fn rooted_verifier() -> QuoteVerifier {
     QuoteVerifier::new_prod()
 }
 
-fn check_chain(raw: &[u8], collateral: &Collateral, at: u64) -> Result<Genuine, String> {
+fn check_chain(raw: &[u8], collateral: &Collateral, at: u64) -> Result<VerifiedQuote, QuoteError> {
     // The TCB status is a check of its own, so no policy is applied here.
     let claims = rooted_verifier()
         .verify_with_policy(raw, &collateral.0, at, &QuotePolicy::claims_only(at))
         .map_err(|error| match collateral.validity() {
-            Some(valid) if valid.end <= at => {
-                format!("the collateral expired at {}", date(valid.end))
-            }
-            _ => format!("the quote does not verify up to Intel's root at {}: {error:#}", date(at)),
+            Some(valid) if valid.end <= at => QuoteError::CollateralExpired { at: valid.end },
+            _ => QuoteError::Chain { at, cause: format!("{error:#}") },
         })?;
-    Ok(Genuine {
-        td: *claims.report.as_td10().ok_or("this is not a TDX quote")?,
+    Ok(VerifiedQuote {
+        td: *claims.report.as_td10().ok_or(QuoteError::NotTdx)?,
         tcb_status: claims.tcb.status.to_string(),
         advisories: claims.tcb.advisory_ids,
-        collateral_issued_at: collateral
-            .issued_at()
-            .ok_or("the collateral's dates cannot be read")?,
+        collateral_issued_at: collateral.issued_at().ok_or(QuoteError::CollateralDates)?,
         window: claims.latest_issue_date..claims.earliest_expiration_date,
     })
 }

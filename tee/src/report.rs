@@ -5,7 +5,8 @@ use serde_json::value::RawValue;
 use sha2::{Digest, Sha256};
 use vin_support::text::excerpt;
 
-use crate::{Collateral, quote};
+use crate::Collateral;
+use crate::quote::{self, QuoteError, VerifiedQuote};
 
 const SCHEMA: &str = "vin.dstack_report.v0";
 
@@ -55,6 +56,9 @@ impl Report {
     }
 
     /// Reads a report's bytes.
+    ///
+    /// # Errors
+    /// If they are over 1 MiB, are not the JSON of a report, or name another schema.
     pub fn parse(bytes: &[u8]) -> Result<Self, ReportError> {
         #[derive(Deserialize)]
         #[serde(expecting = "a JSON object")]
@@ -102,6 +106,10 @@ impl Report {
     /// the verified one.
     pub fn claimed_measurement(&self) -> String {
         hex::encode(self.compose_hash())
+    }
+
+    pub(crate) fn verify_quote(&self, at: u64) -> Result<VerifiedQuote, QuoteError> {
+        quote::verify(&self.0.quote, self.collateral(), at)
     }
 
     pub(crate) fn compose_hash(&self) -> [u8; 32] {

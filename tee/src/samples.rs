@@ -132,7 +132,7 @@ fn up_to_date_quotes_give_the_listed_registers() {
             &if file.ends_with(".bin") { read(file) } else { agent.clone() },
             collateral,
         ));
-        let genuine = quote::verify(&report, at).unwrap();
+        let genuine = report.verify_quote(at).unwrap();
         assert_eq!(
             (genuine.tcb_status.as_str(), genuine.advisories.len(), &genuine.window),
             ("UpToDate", 0, &window)
@@ -321,7 +321,7 @@ async fn collateral_fetched_from_a_pccs_verifies_the_quote() {
         let bare = report.with_collateral(None);
         let collateral = pccs.fetch(&bare).await.unwrap();
         let served = Report::parse(&bare.with_collateral(Some(collateral)).to_bytes()).unwrap();
-        assert_eq!(quote::verify(&served, FULL_CHAIN_AT).unwrap().tcb_status, "UpToDate");
+        assert_eq!(served.verify_quote(FULL_CHAIN_AT).unwrap().tcb_status, "UpToDate");
     }
 }
 

@@ -160,6 +160,8 @@ pub(crate) fn bare_hex(text: &str) -> &str {
 }
 
 /// Turns serde's "unknown field `x`, expected one of `a`, `b`" into a suggestion.
+///
+/// serde tells these mistakes apart only by its words, so they are matched here, and a test holds each.
 fn reword(message: &str) -> String {
     if message.starts_with("invalid type: map, expected a sequence") {
         return "this section can repeat, so it takes double brackets, as in [[app]]".to_owned();

@@ -4,14 +4,14 @@ use vin_support::text::excerpt;
 
 /// The checks, in the order in which they are made.
 pub(crate) const CHECKS: [&str; 8] = [
-    "quote",
-    "tcb_status",
-    "key_binding",
-    "event_log",
-    "compose_hash",
-    "app_trusted",
-    "os_trusted",
-    "key_provider",
+    Check::QUOTE,
+    Check::TCB_STATUS,
+    Check::KEY_BINDING,
+    Check::EVENT_LOG,
+    Check::COMPOSE_HASH,
+    Check::APP_TRUSTED,
+    Check::OS_TRUSTED,
+    Check::KEY_PROVIDER,
 ];
 
 /// How a check ended.
@@ -38,6 +38,25 @@ pub struct Check {
     pub detail: String,
 }
 
+impl Check {
+    /// The quote's signature verifies up to Intel's root.
+    pub const QUOTE: &str = "quote";
+    /// The platform is up to date, or its status is allowed, and the CVM is not in debug mode.
+    pub const TCB_STATUS: &str = "tcb_status";
+    /// The quote binds the node key and the nonce.
+    pub const KEY_BINDING: &str = "key_binding";
+    /// The event log replays to the quote's RTMR3.
+    pub const EVENT_LOG: &str = "event_log";
+    /// The report's `app-compose.json` is the one that the CVM booted.
+    pub const COMPOSE_HASH: &str = "compose_hash";
+    /// The trust file lists the app.
+    pub const APP_TRUSTED: &str = "app_trusted";
+    /// The trust file lists the OS.
+    pub const OS_TRUSTED: &str = "os_trusted";
+    /// The trust file lists the key provider.
+    pub const KEY_PROVIDER: &str = "key_provider";
+}
+
 /// Every check of one report.
 #[derive(Clone, Debug)]
 #[must_use]
@@ -48,6 +67,11 @@ pub struct Verdict {
 }
 
 pub(crate) type Finding = (Status, String);
+
+/// The finding of a check that cannot be made, because an earlier one did not pass.
+pub(crate) fn needs(earlier: &str) -> Finding {
+    (Status::NotChecked, format!("needs {earlier} to pass"))
+}
 
 impl Verdict {
     pub(crate) fn new(

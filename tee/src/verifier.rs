@@ -1,46 +1,19 @@
-//! The one way in to the checks, with a memory of the quotes that it has verified.
+//! The one way in to the checks, with a cache of the quotes that it has verified.
 
 use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use sha2::{Digest, Sha256};
+use vin_support::text::excerpt;
 
 use crate::checks::Evidence;
-use crate::quote::{self, QuoteError};
-use crate::verdict::{Status, Verdict};
-use crate::{Report, Trust};
+use crate::quote::QuoteError;
+use crate::verdict::{Check, Status, Verdict, needs};
+use crate::{Expected, Report, ReportError};
 
 /// How many reports a verifier remembers, at about 1 KB each.
 const CAPACITY: usize = 4096;
-
-/// What the caller, never the node, brings to a verification.
-#[derive(Clone, Copy, Debug)]
-pub struct Expected<'a> {
-    pub(crate) node_key: [u8; 32],
-    pub(crate) at: u64,
-    pub(crate) nonce: Option<[u8; 32]>,
-    pub(crate) trust: Option<&'a Trust>,
-}
-
-impl<'a> Expected<'a> {
-    /// Expects a quote that binds this Ed25519 public key, with collateral that is valid `at` (Unix seconds).
-    pub fn new(node_key: &[u8; 32], at: u64) -> Self {
-        Self { node_key: *node_key, at, nonce: None, trust: None }
-    }
-
-    /// Expects the quote to bind the nonce that the caller sent, if any.
-    #[must_use]
-    pub fn nonce(self, nonce: Option<[u8; 32]>) -> Self {
-        Self { nonce, ..self }
-    }
-
-    /// Compares app, OS and key provider with a trust file. Without one no report is valid.
-    #[must_use]
-    pub fn trust(self, trust: Option<&'a Trust>) -> Self {
-        Self { trust, ..self }
-    }
-}
 
 /// Verifies reports offline.
 ///
@@ -48,20 +21,44 @@ impl<'a> Expected<'a> {
 /// are compared anew on each call.
 #[derive(Debug, Default)]
 pub struct Verifier {
-    memory: Mutex<Memory>,
+    cache: Mutex<Cache>,
 }
 
-type Examined = Result<Arc<Evidence>, QuoteError>;
+type Examination = Result<Arc<Evidence>, Refusal>;
+
+/// How the `quote` check ended, for a report that did not pass it.
+#[derive(Clone, Debug)]
+struct Refusal {
+    status: Status,
+    /// Cut short, since it is cached and may quote the report.
+    detail: String,
+}
+
+impl From<ReportError> for Refusal {
+    fn from(error: ReportError) -> Self {
+        Self { status: Status::Fail, detail: excerpt(&error.to_string(), 600) }
+    }
+}
+
+impl From<QuoteError> for Refusal {
+    fn from(error: QuoteError) -> Self {
+        let status = match error {
+            QuoteError::NoCollateral => Status::NotChecked,
+            _ => Status::Fail,
+        };
+        Self { status, detail: excerpt(&error.to_string(), 600) }
+    }
+}
 
 #[derive(Debug, Default)]
-struct Memory {
-    entries: HashMap<[u8; 32], Remembered>,
+struct Cache {
+    entries: HashMap<[u8; 32], CacheEntry>,
     calls: u64,
 }
 
 #[derive(Debug)]
-struct Remembered {
-    examined: Examined,
+struct CacheEntry {
+    examined: Examination,
     holds: Range<u64>,
     last_call: u64,
 }
@@ -69,26 +66,25 @@ struct Remembered {
 impl Verifier {
     /// Makes every check on a report's bytes. Bytes that are no report fail `quote`.
     pub fn verify(&self, report: &[u8], expected: &Expected<'_>) -> Verdict {
-        let error = match self
-            .recall_or(Sha256::digest(report).into(), expected.at, || examine(report, expected.at))
-        {
+        let hash = Sha256::digest(report).into();
+        let refusal = match self.recall_or(hash, expected.at, || examine(report, expected.at)) {
             Ok(evidence) => return evidence.appraise(expected),
-            Err(error) => error,
-        };
-        let status = if matches!(error, QuoteError::NoCollateral) {
-            Status::NotChecked
-        } else {
-            Status::Fail
+            Err(refusal) => refusal,
         };
         let finding = |index| match index {
-            0 => (status, error.to_string()),
-            _ => (Status::NotChecked, "needs quote to pass".to_owned()),
+            0 => (refusal.status, refusal.detail.clone()),
+            _ => needs(Check::QUOTE),
         };
         Verdict::new(std::array::from_fn(finding), None, None)
     }
 
-    fn recall_or(&self, hash: [u8; 32], at: u64, examine: impl FnOnce() -> Examined) -> Examined {
-        if let Some(examined) = self.memory().recall(&hash, at) {
+    fn recall_or(
+        &self,
+        hash: [u8; 32],
+        at: u64,
+        examine: impl FnOnce() -> Examination,
+    ) -> Examination {
+        if let Some(examined) = self.cache().recall(&hash, at) {
             return examined;
         }
         let examined = examine();
@@ -96,35 +92,31 @@ impl Verifier {
         let holds = examined
             .as_ref()
             .map_or(at..at.saturating_add(1), |evidence| evidence.quote.window.clone());
-        self.memory().remember(hash, examined.clone(), holds);
+        self.cache().remember(hash, examined.clone(), holds);
         examined
     }
 
-    fn memory(&self) -> MutexGuard<'_, Memory> {
-        self.memory.lock().unwrap_or_else(PoisonError::into_inner)
+    fn cache(&self) -> MutexGuard<'_, Cache> {
+        self.cache.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-fn examine(bytes: &[u8], at: u64) -> Examined {
-    let refused = |cause: String| QuoteError::Refused(vin_support::text::excerpt(&cause, 600));
-    let report = Report::parse(bytes).map_err(|error| refused(error.to_string()))?;
-    match quote::verify(&report, at) {
-        Ok(quote) => Ok(Arc::new(Evidence::new(quote, &report))),
-        Err(QuoteError::Refused(cause)) => Err(refused(cause)),
-        Err(other) => Err(other),
-    }
+fn examine(bytes: &[u8], at: u64) -> Examination {
+    let report = Report::parse(bytes)?;
+    let quote = report.verify_quote(at)?;
+    Ok(Arc::new(Evidence::new(quote, &report)))
 }
 
-impl Memory {
-    fn recall(&mut self, hash: &[u8; 32], at: u64) -> Option<Examined> {
+impl Cache {
+    fn recall(&mut self, hash: &[u8; 32], at: u64) -> Option<Examination> {
         self.calls += 1;
         let entry = self.entries.get_mut(hash).filter(|entry| entry.holds.contains(&at))?;
         entry.last_call = self.calls;
         Some(entry.examined.clone())
     }
 
-    fn remember(&mut self, hash: [u8; 32], examined: Examined, holds: Range<u64>) {
-        self.entries.insert(hash, Remembered { examined, holds, last_call: self.calls });
+    fn remember(&mut self, hash: [u8; 32], examined: Examination, holds: Range<u64>) {
+        self.entries.insert(hash, CacheEntry { examined, holds, last_call: self.calls });
         if self.entries.len() > CAPACITY {
             // Refusals go first: junk is free to make, and must not push out genuine reports.
             let least_useful = self
@@ -143,7 +135,7 @@ mod tests {
     use super::*;
     use crate::fixtures::{Cvm, WINDOW};
 
-    fn examines(verifier: &Verifier, report: usize, at: u64, outcome: &Examined) -> bool {
+    fn examines(verifier: &Verifier, report: usize, at: u64, outcome: &Examination) -> bool {
         let mut examined = false;
         let _ = verifier.recall_or(Sha256::digest(report.to_le_bytes()).into(), at, || {
             examined = true;
@@ -164,8 +156,10 @@ mod tests {
 
     #[test]
     fn a_refusal_is_remembered_for_its_second_only() {
-        let (verifier, refused) =
-            (Verifier::default(), Err(QuoteError::Refused("too early".to_owned())));
+        let (verifier, refused) = (
+            Verifier::default(),
+            Err(QuoteError::Chain { at: 7, cause: "too early".to_owned() }.into()),
+        );
         assert_eq!([7, 7, 8].map(|at| examines(&verifier, 0, at, &refused)), [true, false, true]);
     }
 
@@ -174,9 +168,9 @@ mod tests {
         let (verifier, genuine) = (Verifier::default(), Ok(Arc::new(Cvm::default().evidence())));
         examines(&verifier, 0, WINDOW.start, &genuine);
         for junk in 1..CAPACITY + 50 {
-            examines(&verifier, junk, WINDOW.start, &Err(QuoteError::NoCollateral));
+            examines(&verifier, junk, WINDOW.start, &Err(QuoteError::NoCollateral.into()));
         }
-        assert_eq!(verifier.memory().entries.len(), CAPACITY);
+        assert_eq!(verifier.cache().entries.len(), CAPACITY);
         assert!(!examines(&verifier, 0, WINDOW.start, &genuine));
     }
 }

@@ -7,7 +7,7 @@ mod events;
 
 use serde_json::{Value, json};
 use sha2::{Digest, Sha384};
-use vin_tee::{Draft, Expected, Report, Status, Trust, Verifier};
+use vin_tee::{Expected, Report, Status, Trust, TrustDraft, Verifier};
 
 use crate::{NOW, assert_printable, bytes};
 
@@ -89,7 +89,7 @@ pub(crate) fn report(input: &[u8]) -> bool {
         .as_ref()
         .and_then(|report| report.collateral()?.validity())
         .map_or(NOW, |valid| valid.start);
-    let draft = parsed.as_ref().and_then(|report| Draft::new(report, at).ok());
+    let draft = parsed.as_ref().and_then(|report| TrustDraft::new(report, at).ok());
     let trust = draft.map(|draft| Trust::parse(&draft.text).expect("a draft is a trust file"));
 
     let verdict =
