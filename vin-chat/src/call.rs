@@ -34,7 +34,7 @@ pub struct Delivery {
 
 /// A request while it is being translated.
 #[derive(Default)]
-pub(crate) struct Builder {
+pub(crate) struct CallBuilder {
     pub(crate) messages: Vec<Value>,
     pub(crate) tools: Vec<Value>,
     pub(crate) response_format: Option<Value>,
@@ -43,7 +43,7 @@ pub(crate) struct Builder {
     params: Map<String, Value>,
 }
 
-impl Builder {
+impl CallBuilder {
     /// Takes a top-level member that means the same in every dialect.
     pub(crate) fn member(&mut self, name: &str, value: Value) -> Result<(), RequestError> {
         match name {

@@ -8,7 +8,7 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Map, Value};
 
 use crate::error::RequestError;
-use crate::fields::{items_at, member, text_at};
+use crate::fields::{items_at, text_at};
 
 /// How many images one request may hold.
 pub const MAX_IMAGES: usize = 20;
@@ -80,14 +80,14 @@ impl<'a> Conversation<'a> {
     /// Whether it offers tools, or holds their calls or results.
     pub fn uses_tools(self) -> bool {
         let is_of_tool =
-            |turn: &Value| member(turn, "tool_calls").is_some() || text_at(turn, "role") == "tool";
+            |turn: &Value| turn.get("tool_calls").is_some() || text_at(turn, "role") == "tool";
         self.0.get("tools").is_some() || self.messages().iter().any(is_of_tool)
     }
 
     /// Whether it ends with the user's turn, and no turn has a `name`.
     pub fn has_plain_turns(self) -> bool {
         self.messages().last().is_some_and(|last| text_at(last, "role") == "user")
-            && self.messages().iter().all(|turn| member(turn, "name").is_none())
+            && self.messages().iter().all(|turn| turn.get("name").is_none())
     }
 
     /// The start of the answer, if the last turn is the assistant's.
@@ -124,7 +124,7 @@ impl<'a> Conversation<'a> {
     }
 
     fn raw(self, key: &str) -> Option<&'a str> {
-        member(self.0, key)?.as_str()
+        self.0.get(key)?.as_str()
     }
 }
 
@@ -135,7 +135,7 @@ fn role(turn: &Value) -> Option<&'static str> {
 
 fn content_texts(turn: &Value) -> impl Iterator<Item = &str> {
     let parts = items_at(turn, "content").iter().filter_map(|part| part.get("text")?.as_str());
-    member(turn, "content").and_then(Value::as_str).into_iter().chain(parts)
+    turn.get("content").and_then(Value::as_str).into_iter().chain(parts)
 }
 
 fn turn_text(turn: &Value) -> String {
@@ -191,8 +191,21 @@ fn check_format(format: &Outline) -> Result<(), RequestError> {
     Err(RequestError::new("response_format", problem))
 }
 
-fn check_turn(turn: &Value) -> Result<(), String> {
-    let role = role(turn).ok_or_else(|| format!("needs a role among {}", ROLES.join(", ")))?;
+/// What is wrong with a turn. Its message follows the turn's place, as in `messages[2]`.
+#[derive(Debug, thiserror::Error)]
+enum TurnError {
+    #[error("needs a role among {}", ROLES.join(", "))]
+    Role,
+    #[error("has a {0} that is not as Chat Completions writes it")]
+    Member(String),
+    #[error("needs a content")]
+    NoContent,
+    #[error("needs a tool_call_id")]
+    NoToolCallId,
+}
+
+fn check_turn(turn: &Value) -> Result<(), TurnError> {
+    let role = role(turn).ok_or(TurnError::Role)?;
     for (key, value) in turn.as_object().into_iter().flat_map(Map::iter) {
         let fits = match (key.as_str(), value) {
             ("role", _) | ("content", Value::String(_) | Value::Null) => true,
@@ -202,15 +215,14 @@ fn check_turn(turn: &Value) -> Result<(), String> {
             (key, value) => TEXTS.contains(&key) && value.is_string(),
         };
         if !fits {
-            let key = vin_support::text::excerpt(key, 48);
-            return Err(format!("has a {key} that is not as Chat Completions writes it"));
+            return Err(TurnError::Member(vin_support::text::excerpt(key, 48)));
         }
     }
-    if role != "assistant" && member(turn, "content").is_none_or(Value::is_null) {
-        return Err("needs a content".to_owned());
+    if role != "assistant" && turn.get("content").is_none_or(Value::is_null) {
+        return Err(TurnError::NoContent);
     }
-    if role == "tool" && member(turn, "tool_call_id").is_none() {
-        return Err("needs a tool_call_id".to_owned());
+    if role == "tool" && turn.get("tool_call_id").is_none() {
+        return Err(TurnError::NoToolCallId);
     }
     Ok(())
 }

@@ -4,7 +4,7 @@ use serde_json::{Map, Value};
 use vin_core::ActionRequest;
 
 use crate::answer::{Answer, Head};
-use crate::call::{Builder, Call, Delivery};
+use crate::call::{Call, CallBuilder, Delivery};
 use crate::error::{ErrorReply, RequestError};
 use crate::stream::EventStream;
 use crate::{chat, messages, responses};
@@ -45,7 +45,7 @@ impl Dialect {
         let is_given =
             |value: &Value| !value.is_null() && value.as_array().is_none_or(|all| !all.is_empty());
         let has_conversation = members.get(conversation).is_some_and(is_given);
-        let mut builder = Builder::default();
+        let mut builder = CallBuilder::default();
         for (name, value) in members.into_iter().filter(|(_, value)| !value.is_null()) {
             match self {
                 Self::Chat => chat::take(&mut builder, &name, value),

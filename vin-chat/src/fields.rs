@@ -88,20 +88,12 @@ pub(crate) fn object<const N: usize>(members: [(&str, Value); N]) -> Value {
     members.into_iter().filter(|(_, value)| !value.is_null()).collect()
 }
 
-/// As `Value::get`. In the small objects of a conversation, comparing keys is faster than hashing.
-pub(crate) fn member<'a>(value: &'a Value, key: &str) -> Option<&'a Value> {
-    match value.as_object()? {
-        few if few.len() <= 8 => few.iter().find(|(name, _)| *name == key).map(|(_, value)| value),
-        many => many.get(key),
-    }
-}
-
 /// A string member, or the empty string.
 pub(crate) fn text_at<'a>(value: &'a Value, key: &str) -> &'a str {
-    member(value, key).and_then(Value::as_str).unwrap_or_default()
+    value.get(key).and_then(Value::as_str).unwrap_or_default()
 }
 
 /// The items of a list member, or none.
 pub(crate) fn items_at<'a>(value: &'a Value, key: &str) -> &'a [Value] {
-    member(value, key).and_then(Value::as_array).map_or(&[], Vec::as_slice)
+    value.get(key).and_then(Value::as_array).map_or(&[], Vec::as_slice)
 }

@@ -8,7 +8,6 @@ use crate::answer::{Answer, Head};
 use crate::call::Delivery;
 use crate::dialect::Dialect;
 use crate::error::ErrorReply;
-use crate::fields::member;
 use crate::message::Delta;
 use crate::stream::EventStream;
 
@@ -82,7 +81,7 @@ impl Writer {
 }
 
 fn write_event(event: &Value, data: impl FnOnce(&mut Vec<u8>), out: &mut Vec<u8>) {
-    if let Some(name) = member(event, "type").and_then(Value::as_str) {
+    if let Some(name) = event.get("type").and_then(Value::as_str) {
         out.extend_from_slice(b"event: ");
         out.extend_from_slice(name.as_bytes());
         out.push(b'\n');

@@ -12,15 +12,17 @@ fn statement(endpoint: &str) -> Vec<u8> {
 
 impl SecretKey {
     /// Signs that this URL is the node's own.
-    #[doc(hidden)]
+    ///
+    /// The message is the canonical JSON of `{"schema": "vin.endpoint.v0", "endpoint": URL}`.
     pub fn sign_endpoint(&self, endpoint: &str) -> Signature {
         self.sign(&statement(endpoint))
     }
 }
 
 impl NodeKey {
-    /// Whether this key signed that the URL is its own.
-    #[doc(hidden)]
+    /// Whether this key signed that the URL is its own, with [`SecretKey::sign_endpoint`].
+    ///
+    /// The URL is not normalised: it must be spelled as it was signed.
     pub fn signed_endpoint(&self, endpoint: &str, signature: &Signature) -> bool {
         self.signed(&statement(endpoint), signature)
     }

@@ -9,7 +9,8 @@
 //! let output = Output::plain("Neap.");
 //! let receipt = ReceiptDraft::new(&request, &output, Nonce::random()?).sign(&key, 1_790_000_000, 1_790_000_600);
 //!
-//! assert!(receipt.check_signature().is_ok() && receipt.check_request(&request).is_ok());
+//! assert!(receipt.check_signature().is_ok());
+//! assert!(receipt.check_request(&request).is_ok());
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
@@ -18,6 +19,7 @@
 mod bundle;
 mod bytes;
 mod charge;
+mod charge_check;
 mod encryption_key;
 mod endpoint;
 pub mod json;
@@ -31,7 +33,9 @@ mod receipt;
 mod request;
 mod schema;
 mod signed;
+mod usage;
 mod verdict;
+mod wrapper;
 
 pub use bundle::Bundle;
 pub use bytes::{Digest, EncodingError, NodeKey, Nonce, RandomError, Signature};
@@ -39,11 +43,9 @@ pub use charge::{Charge, Estimate, Tariff};
 pub use key::SecretKey;
 pub use keyfile::KeyFileError;
 pub use output::{Output, clean_text};
-pub use provenance::{Provenance, Usage};
-pub use receipt::{Receipt, ReceiptDraft};
+pub use provenance::Provenance;
+pub use receipt::{PROTOCOL_VERSION, Receipt, ReceiptDraft};
 pub use request::ActionRequest;
 pub use schema::SchemaError;
+pub use usage::Usage;
 pub use verdict::{Check, Failure, Verdict, reason};
-
-/// The protocol version that receipts and `/health` state.
-pub const PROTOCOL_VERSION: &str = "0.1";

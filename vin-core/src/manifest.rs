@@ -5,13 +5,12 @@
 //! `vin.manifest.v0`, those 49 bytes and the SHA-256 of the visible text. The receipt covers the text with its
 //! manifest, so the manifest cannot name the receipt's hash; key and nonce identify the receipt instead.
 
-use std::ops::Range;
-
+pub use crate::wrapper::strip;
+use crate::wrapper::wrappers;
 use crate::{Digest, NodeKey, Nonce, Output, SecretKey, Signature};
 
 const VERSION: u8 = 1;
 const DOMAIN: &[u8] = b"vin.manifest.v0";
-const MARK: char = '\u{feff}';
 
 /// A manifest found in a text. Finding one proves nothing until [`Manifest::signs`] says so.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -57,31 +56,10 @@ pub fn attach(clean_text: String, nonce: &Nonce, key: &SecretKey) -> Output {
     output
 }
 
-/// The text without its well-formed wrappers. Every other selector stays, and nothing is normalised.
-pub fn strip(text: &str) -> String {
-    let (mut visible, mut from) = (String::with_capacity(text.len()), 0);
-    for (span, _) in wrappers(text) {
-        visible += text.get(from..span.start).unwrap_or_default();
-        from = span.end;
-    }
-    visible + text.get(from..).unwrap_or_default()
-}
-
 fn header(key: &NodeKey, nonce: &Nonce) -> Vec<u8> {
     [&[VERSION][..], key.as_bytes(), nonce.as_bytes()].concat()
 }
 
 fn message(header: &[u8], clean_text: &str) -> Vec<u8> {
     [DOMAIN, header, Digest::of(clean_text).as_bytes()].concat()
-}
-
-/// Hands the library one run of selectors at a time: given a whole text it rewrites it, and refuses a second wrapper.
-fn wrappers(text: &str) -> impl Iterator<Item = (Range<usize>, Vec<u8>)> {
-    let is_selector = |c: &char| matches!(c, '\u{fe00}'..='\u{fe0f}' | '\u{e0100}'..='\u{e01ef}');
-    text.match_indices(MARK).filter_map(move |(start, mark)| {
-        let selectors = text.get(start + mark.len()..)?.chars().take_while(is_selector);
-        let span = start..start + mark.len() + selectors.map(char::len_utf8).sum::<usize>();
-        let payload = c2pa_text::extract_manifest(text.get(span.clone())?).ok()?.manifest?;
-        Some((span, payload))
-    })
 }

@@ -5,8 +5,8 @@ use serde_json::Value;
 use unicode_normalization::UnicodeNormalization;
 use unicode_segmentation::UnicodeSegmentation;
 
-use crate::manifest;
 use crate::schema::{Fields, SchemaError};
+use crate::wrapper;
 
 const SCHEMA: &str = "vin.output.v0";
 
@@ -52,7 +52,8 @@ impl Output {
 /// The cut falls at a word boundary where there is one, and never inside a grapheme. Stored bundles are verified with
 /// this function, so its results must not change.
 pub fn clean_text(raw: &str, max_chars: usize) -> String {
-    let stripped = manifest::strip(raw);
+    let stripped = wrapper::strip(raw);
+    // ASCII is in NFC already.
     let normal: String = if stripped.is_ascii() { stripped } else { stripped.nfc().collect() };
     cut(normal.trim(), max_chars).trim_end().to_owned()
 }

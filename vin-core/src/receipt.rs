@@ -7,10 +7,10 @@ use serde_json::{Value, json};
 
 use crate::json::canonical_object;
 use crate::schema::{Fields, SchemaError, as_received, text_at};
-use crate::{
-    ActionRequest, Digest, Failure, NodeKey, Nonce, Output, PROTOCOL_VERSION, SecretKey, Signature,
-    reason,
-};
+use crate::{ActionRequest, Digest, Failure, NodeKey, Nonce, Output, SecretKey, Signature, reason};
+
+/// The protocol version that receipts and `/health` state.
+pub const PROTOCOL_VERSION: &str = "0.1";
 
 const SCHEMA: &str = "vin.receipt.v0";
 const NAMES: [&str; 3] = ["request_id", "action_type", "policy_id"];

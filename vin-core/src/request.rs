@@ -55,7 +55,7 @@ impl ActionRequest {
                 "the request is nested more than {MAX_DEPTH} levels deep"
             )));
         }
-        check_integers(&json).map_err(SchemaError)?;
+        check_integers(&json).map_err(|error| SchemaError(error.to_string()))?;
         let members_of = |key: &str, committed: fn(&str) -> bool| {
             let object = fields.optional(key).map(|value| {
                 value.as_object().ok_or_else(|| fields.wrong(key, "must be an object"))
@@ -163,10 +163,8 @@ mod tests {
             request().with("inputs", (1..levels).fold(json!(0), |inner, _| json!([inner])))
         };
         let saved = json!({"x_vin": {"request": nested(MAX_DEPTH).unwrap()}});
-        assert!(
-            crate::json::parse(saved.to_string().as_bytes()).is_ok()
-                && nested(MAX_DEPTH + 1).is_err()
-        );
+        assert!(crate::json::parse(saved.to_string().as_bytes()).is_ok());
+        assert!(nested(MAX_DEPTH + 1).is_err());
     }
 
     #[test]

@@ -2,15 +2,15 @@
 
 use serde_json::Value;
 
-use crate::call::{Builder, image_part, text_part};
+use crate::call::{CallBuilder, image_part, text_part};
 use crate::conversation::TEXTS;
 use crate::error::RequestError;
-use crate::fields::{Fields, member, object};
+use crate::fields::{Fields, object};
 use crate::message::ToolCall;
 use crate::params::is_neutral;
 
 /// Takes one top-level member.
-pub(crate) fn take(call: &mut Builder, name: &str, value: Value) -> Result<(), RequestError> {
+pub(crate) fn take(call: &mut CallBuilder, name: &str, value: Value) -> Result<(), RequestError> {
     match name {
         "messages" => {
             let Value::Array(turns) = value else {
@@ -43,7 +43,7 @@ pub(crate) fn take(call: &mut Builder, name: &str, value: Value) -> Result<(), R
 /// Most turns are a role and a text, and need not be taken apart.
 fn is_tidy(turn: &Value) -> bool {
     turn.as_object().is_some_and(|members| members.len() == 2)
-        && ["role", "content"].iter().all(|key| member(turn, key).is_some_and(Value::is_string))
+        && ["role", "content"].iter().all(|key| turn.get(key).is_some_and(Value::is_string))
 }
 
 fn turn(mut given: Fields) -> Result<Value, RequestError> {

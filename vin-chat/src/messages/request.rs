@@ -2,14 +2,14 @@
 
 use serde_json::{Value, json};
 
-use crate::call::{Builder, content, function_tool, image_part, text_part, tool_result, turn};
+use crate::call::{CallBuilder, content, function_tool, image_part, text_part, tool_result, turn};
 use crate::error::RequestError;
 use crate::fields::{Fields, items_at, object, text_at};
 use crate::message::ToolCall;
 use crate::params::ECHO;
 
 /// Takes one top-level member.
-pub(crate) fn take(call: &mut Builder, name: &str, value: Value) -> Result<(), RequestError> {
+pub(crate) fn take(call: &mut CallBuilder, name: &str, value: Value) -> Result<(), RequestError> {
     match name {
         "system" => {
             let parts = parts(name, value)?;
@@ -143,7 +143,7 @@ fn tool(mut given: Fields) -> Result<Value, RequestError> {
     given.finish().map(|()| function_tool(function))
 }
 
-fn tool_choice(call: &mut Builder, mut given: Fields) -> Result<(), RequestError> {
+fn tool_choice(call: &mut CallBuilder, mut given: Fields) -> Result<(), RequestError> {
     let choice = match given.text("type")?.as_str() {
         same @ ("auto" | "none") => same.into(),
         "any" => "required".into(),
@@ -157,7 +157,7 @@ fn tool_choice(call: &mut Builder, mut given: Fields) -> Result<(), RequestError
 }
 
 /// Chat has no budget, so the nearest effort stands for it.
-fn thinking(call: &mut Builder, mut given: Fields) -> Result<(), RequestError> {
+fn thinking(call: &mut CallBuilder, mut given: Fields) -> Result<(), RequestError> {
     let effort = match given.text("type")?.as_str() {
         "adaptive" => return Ok(()),
         "disabled" => "none",

@@ -14,24 +14,28 @@ use crate::stream::EventStream;
 
 pub(crate) fn response(request: &ActionRequest, answer: &Answer) -> Value {
     let blocks = Blocks::of(&answer.message, &answer.logprobs);
-    Frame::new(answer.head.clone(), request).finished(&blocks, answer)
+    FixedMembers::new(answer.head.clone(), request).finished(&blocks, answer)
 }
 
 pub(crate) struct Events {
-    frame: Frame,
+    fixed: FixedMembers,
     blocks: Blocks,
     sequence: Sequence,
 }
 
 impl Events {
     pub(crate) fn new(head: Head, request: &ActionRequest) -> Self {
-        Self { frame: Frame::new(head, request), blocks: Blocks::default(), sequence: Sequence(0) }
+        Self {
+            fixed: FixedMembers::new(head, request),
+            blocks: Blocks::default(),
+            sequence: Sequence(0),
+        }
     }
 }
 
 impl EventStream for Events {
     fn start(&mut self, events: &mut Vec<Value>) {
-        let response = self.frame.response("in_progress", Vec::new(), None, None);
+        let response = self.fixed.response("in_progress", Vec::new(), None, None);
         for name in ["response.created", "response.in_progress"] {
             events.push(self.sequence.event(name, json!({"response": response})));
         }
@@ -39,7 +43,7 @@ impl EventStream for Events {
 
     fn delta(&mut self, delta: &Delta, events: &mut Vec<Value>) {
         self.blocks.push(delta, &mut |block, change| {
-            let told = self.frame.tell(block, change, false);
+            let told = self.fixed.tell(block, change, false);
             events.extend(told.into_iter().map(|(name, body)| self.sequence.event(&name, body)));
         });
     }
@@ -47,7 +51,7 @@ impl EventStream for Events {
     fn end(&mut self, answer: &Answer, events: &mut Vec<Value>) {
         let is_cut = may_be_cut(answer.finish);
         self.blocks.end(&mut |block, change| {
-            let told = self.frame.tell(block, change, is_cut);
+            let told = self.fixed.tell(block, change, is_cut);
             events.extend(told.into_iter().map(|(name, body)| self.sequence.event(&name, body)));
         });
         // Some clients throw an answer away at `response.incomplete`, so that needs a cut that is known.
@@ -56,7 +60,7 @@ impl EventStream for Events {
         events.push(
             self.sequence.event(
                 name,
-                json!({"response": self.frame.finished(self.blocks.closed(), answer)}),
+                json!({"response": self.fixed.finished(self.blocks.closed(), answer)}),
             ),
         );
     }
@@ -81,13 +85,13 @@ impl Sequence {
 }
 
 /// What a response states from its first event on.
-struct Frame {
+struct FixedMembers {
     head: Head,
     /// The members of the request that typed clients demand of a response.
     settings: Value,
 }
 
-impl Frame {
+impl FixedMembers {
     fn new(head: Head, request: &ActionRequest) -> Self {
         let flat = |mut nested: Value| match nested.get_mut("function").map(Value::take) {
             Some(function) => merged(json!({"type": "function"}), function),

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::call::{Builder, content, function_tool, image_part, text_part, tool_result, turn};
+use crate::call::{CallBuilder, content, function_tool, image_part, text_part, tool_result, turn};
 use crate::error::RequestError;
 use crate::fields::{Fields, object};
 use crate::message::ToolCall;
@@ -11,7 +11,7 @@ const STATELESS: &str =
     "the node keeps no conversation; send all of it in input, with store: false";
 
 /// Takes one top-level member.
-pub(crate) fn take(call: &mut Builder, name: &str, value: Value) -> Result<(), RequestError> {
+pub(crate) fn take(call: &mut CallBuilder, name: &str, value: Value) -> Result<(), RequestError> {
     match name {
         "instructions" if value.is_string() => call.messages.insert(0, turn("system", value)),
         "instructions" => return Err(RequestError::new(name, "must be a string")),
@@ -61,7 +61,7 @@ pub(crate) fn take(call: &mut Builder, name: &str, value: Value) -> Result<(), R
     Ok(())
 }
 
-fn text_options(call: &mut Builder, mut options: Fields) -> Result<(), RequestError> {
+fn text_options(call: &mut CallBuilder, mut options: Fields) -> Result<(), RequestError> {
     if let Some(verbosity) = options.take("verbosity") {
         call.param("text.verbosity", "verbosity", verbosity)?;
     }

@@ -4,32 +4,34 @@ use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
 use super::compare::is_blank;
+use super::error::{ChunkError, SplitError};
 use crate::message::{Delta, Message};
 
 /// The completion that a stream adds up to.
-pub(super) fn fold(chunks: &[Value]) -> Result<Value, String> {
+pub(super) fn fold(chunks: &[Value]) -> Result<Value, SplitError> {
     // OpenAI's stream helper skips a chunk that does not say what it is.
     let is_chunk =
         |chunk: &Value| chunk.get("object").is_some_and(|kind| kind == "chat.completion.chunk");
     if !chunks.iter().all(is_chunk) && chunks.iter().any(|chunk| chunk.get("object").is_some()) {
-        return Err("not every event says that it is a chat.completion.chunk".to_owned());
+        return Err(SplitError::UnmarkedChunk);
     }
-    let mut sum = Sum::default();
+    let mut completion = PartialCompletion::default();
     for (chunk, number) in chunks.iter().zip(1..) {
-        sum.add(chunk).map_err(|cause| format!("event {number}: {cause}"))?;
+        completion.add(chunk).map_err(|cause| SplitError::Chunk { number, cause })?;
     }
-    let mut message = sum.message.to_json();
+    let mut message = completion.message.to_json();
     if let Some(members) = message.as_object_mut() {
-        members.extend(sum.unknown);
+        members.extend(completion.unknown);
     }
-    let logprobs = json!({"content": sum.logprobs});
-    let choice = json!({"message": message, "finish_reason": sum.finish, "logprobs": logprobs});
-    sum.members.insert("choices".to_owned(), json!([choice]));
-    Ok(sum.members.into())
+    let logprobs = json!({"content": completion.logprobs});
+    let choice =
+        json!({"message": message, "finish_reason": completion.finish, "logprobs": logprobs});
+    completion.members.insert("choices".to_owned(), json!([choice]));
+    Ok(completion.members.into())
 }
 
 #[derive(Default)]
-struct Sum {
+struct PartialCompletion {
     members: Map<String, Value>,
     message: Message,
     /// Whatever else the deltas held.
@@ -72,8 +74,8 @@ struct Function {
     arguments: Option<String>,
 }
 
-impl Sum {
-    fn add(&mut self, chunk: &Value) -> Result<(), String> {
+impl PartialCompletion {
+    fn add(&mut self, chunk: &Value) -> Result<(), ChunkError> {
         for key in ["id", "model", "usage", "error"] {
             chunk.get(key).map(|value| keep(&mut self.members, key, value)).transpose()?;
         }
@@ -82,17 +84,17 @@ impl Sum {
             None if choices.is_null() => Ok(()),
             Some([]) => Ok(()),
             Some([only]) if only.is_object() => self.add_choice(read(only)?),
-            _ => Err("its choices are not a list of one".to_owned()),
+            _ => Err(ChunkError::Choices),
         }
     }
 
-    fn add_choice(&mut self, choice: Choice) -> Result<(), String> {
+    fn add_choice(&mut self, choice: Choice) -> Result<(), ChunkError> {
         if choice.message.is_some() || choice.index.is_some_and(|index| index > 0) {
-            return Err("it has a whole message or a second answer".to_owned());
+            return Err(ChunkError::SecondAnswer);
         }
         for (key, value) in choice.delta.iter().flatten().filter(|(_, value)| !is_blank(value)) {
             if self.finish.is_some() {
-                return Err("it goes on after the finish".to_owned());
+                return Err(ChunkError::AfterFinish);
             }
             match key.as_str() {
                 "content" => self.message.push(&Delta::text(read::<String>(value)?)),
@@ -114,7 +116,7 @@ impl Sum {
         self.logprobs
             .extend(choice.logprobs.and_then(|logprobs| logprobs.content).unwrap_or_default());
         match choice.finish_reason.and_then(|finish| self.finish.replace(finish)) {
-            Some(_) => Err("it has a second finish_reason".to_owned()),
+            Some(_) => Err(ChunkError::SecondFinish),
             None => Ok(()),
         }
     }
@@ -122,14 +124,14 @@ impl Sum {
     fn add_call(
         &mut self,
         Fragment { index, id, r#type, function }: Fragment,
-    ) -> Result<(), String> {
+    ) -> Result<(), ChunkError> {
         let known = self.message.tool_calls.len();
         match (id, r#type.as_deref(), function.name) {
             (Some(id), Some("function"), Some(name)) if index == known => {
                 self.message.push(&Delta::Call { id, name });
             }
             (None, None, None) if index < known => {}
-            _ => return Err("its tool call neither starts the next nor continues one".to_owned()),
+            _ => return Err(ChunkError::ToolCall),
         }
         self.message
             .push(&Delta::Arguments { index, text: function.arguments.unwrap_or_default() });
@@ -137,18 +139,15 @@ impl Sum {
     }
 }
 
-fn read<'a, T: Deserialize<'a>>(value: &'a Value) -> Result<T, String> {
-    T::deserialize(value).map_err(|_| "its choice is not as a node writes one".to_owned())
+fn read<'a, T: Deserialize<'a>>(value: &'a Value) -> Result<T, ChunkError> {
+    T::deserialize(value).map_err(ChunkError::MalformedChoice)
 }
 
 /// Keeps a member that a completion holds once. Of two values, one would go unchecked.
-fn keep(members: &mut Map<String, Value>, key: &str, value: &Value) -> Result<(), String> {
+fn keep(members: &mut Map<String, Value>, key: &str, value: &Value) -> Result<(), ChunkError> {
     if value.is_null() || members.entry(key).or_insert_with(|| value.clone()) == value {
         Ok(())
     } else {
-        Err(format!(
-            "its {:?} differs from an earlier event's",
-            vin_support::text::excerpt(key, 48)
-        ))
+        Err(ChunkError::Changed(vin_support::text::excerpt(key, 48)))
     }
 }

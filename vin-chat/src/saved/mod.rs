@@ -6,9 +6,11 @@
 mod chunks;
 mod compare;
 mod completion;
+mod error;
 mod events;
 mod reply;
 
 pub use compare::Mismatch;
+pub use error::{ChunkError, SplitError};
 pub use events::{StreamError, events, is_stream};
 pub use reply::{Saved, parse};

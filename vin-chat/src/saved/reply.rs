@@ -7,6 +7,7 @@ use vin_core::{Bundle, json};
 use super::compare::{
     Mismatch, compare, compare_lists, is_parsed_from, require, require_provenance,
 };
+use super::error::SplitError;
 use super::{chunks, completion};
 use crate::answer::Answer;
 use crate::call::Delivery;
@@ -45,10 +46,16 @@ enum Shown {
 }
 
 impl Saved {
+    /// As [`Self::take_apart`], with the error as its message.
+    pub fn split(document: Value) -> Result<(Self, Value), String> {
+        Self::take_apart(document).map_err(|error| error.to_string())
+    }
+
     /// Takes a document apart into what it shows and the JSON of its bundle.
     ///
-    /// An error says why a stream, or the bundle in a reply, is not well-formed.
-    pub fn split(mut document: Value) -> Result<(Self, Value), String> {
+    /// # Errors
+    /// If a stream, or the bundle in a reply, is not well-formed.
+    pub fn take_apart(mut document: Value) -> Result<(Self, Value), SplitError> {
         let (shown, bundle) = match document {
             Value::Array(events) => split_stream(events)?,
             _ => match take_bundle(&mut document) {
@@ -115,23 +122,22 @@ fn dialect_of(reply: &Value) -> Dialect {
     }
 }
 
-fn split_stream(mut events: Vec<Value>) -> Result<(Shown, Value), String> {
+fn split_stream(mut events: Vec<Value>) -> Result<(Shown, Value), SplitError> {
     let ping = serde_json::json!({"type": "ping"});
     events.retain(|event| *event != ping);
     let has_failed = events.last().is_some_and(|last| last.get("error").is_some());
     let mut bundles =
         events.iter_mut().filter_map(|event| Some((take_bundle(event)?, dialect_of(event))));
     let (bundle, dialect) = bundles.next().ok_or(match has_failed {
-        true => "the stream ends in an error, so it has no receipt",
-        false => "the stream ends without its x_vin bundle; save it to its last event, and not through a \
-                  client's stream helper, which drops it",
+        true => SplitError::Failed,
+        false => SplitError::NoBundle,
     })?;
     if bundles.next().is_some() {
-        return Err("the stream carries a second bundle; save each to its own file".to_owned());
+        return Err(SplitError::SecondBundle);
     }
     let shown = match dialect {
         Dialect::Chat if events.iter().any(|event| event.get("type").is_some()) => {
-            return Err("the stream mixes the events of two dialects".to_owned());
+            return Err(SplitError::MixedDialects);
         }
         Dialect::Chat => Shown::Object(chunks::fold(&events)?),
         _ => Shown::Events(dialect, events),

@@ -11,7 +11,7 @@ use vin_support::text::excerpt;
 
 use super::calls::{Calls, Fragment};
 use super::error::UpstreamError;
-use super::inline::{Echo, Think, emit};
+use super::inline::{PrefillStripper, Think, emit};
 use super::request::Spelling;
 use crate::fields::{items_at, text_at};
 use crate::message::{Delta, Finish, Logprob};
@@ -69,7 +69,7 @@ struct Logprobs {
 }
 
 pub(super) struct Content {
-    echo: Echo,
+    echo: PrefillStripper,
     think: Think,
     calls: Calls,
     has_begun: bool,
@@ -82,7 +82,7 @@ pub(super) struct Content {
 impl Content {
     pub(super) fn new(nonce: Nonce, prefill: Option<String>) -> Self {
         Self {
-            echo: prefill.map(Echo::of).unwrap_or_default(),
+            echo: prefill.map(PrefillStripper::of).unwrap_or_default(),
             think: Think::default(),
             calls: Calls::new(nonce.to_string()),
             has_begun: false,

@@ -176,13 +176,13 @@ pub(super) fn emit(delta: Delta, out: &mut Vec<Delta>) {
 
 /// Takes a prefill off the start of a text that repeats it whole.
 #[derive(Debug, Default)]
-pub(super) struct Echo {
+pub(super) struct PrefillStripper {
     prefill: String,
     /// How many of its bytes the text has repeated so far.
     matched: usize,
 }
 
-impl Echo {
+impl PrefillStripper {
     pub(super) fn of(prefill: String) -> Self {
         Self { prefill, matched: 0 }
     }

@@ -4,7 +4,6 @@ use serde_json::{Map, Value};
 use vin_core::json::write;
 
 use crate::conversation::Conversation;
-use crate::fields::member;
 use crate::params::ECHO;
 
 /// The name under which a server writes reasoning, and so reads it back.
@@ -71,7 +70,7 @@ impl Body<'_> {
 
     /// The turn with its reasoning under the server's name, if that changes it.
     fn respelled(&self, turn: &Value) -> Option<Value> {
-        let reasoning = member(turn, "reasoning_content")?;
+        let reasoning = turn.get("reasoning_content")?;
         if self.spelling == Some(Spelling::ReasoningContent) {
             return None;
         }

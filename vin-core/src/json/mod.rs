@@ -3,8 +3,10 @@
 mod canonical;
 mod strict;
 pub(crate) mod whole;
+mod writer;
 
+pub use canonical::canonical;
 pub(crate) use canonical::canonical_object;
-pub use canonical::{canonical, write};
-pub use strict::{JsonError, MAX_DEPTH, check_integers, parse, parse_wide};
+pub use strict::{IntegerError, JsonError, MAX_DEPTH, check_integers, parse, parse_wide};
 pub use whole::respell_integers;
+pub use writer::write;

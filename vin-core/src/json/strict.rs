@@ -1,6 +1,6 @@
 //! A parser that refuses JSON which two readers could take for two different things.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::fmt;
 
 use serde::de::{self, DeserializeSeed, MapAccess, SeqAccess, Visitor};
@@ -14,9 +14,6 @@ pub const MAX_DEPTH: usize = 64;
 /// From here on, not every integer is a double.
 const EXACT_BELOW: f64 = 9_007_199_254_740_992.0;
 
-/// So many members of an object are read before its map is made, which then seldom has to grow.
-const GATHERED_MEMBERS: usize = 24;
-
 /// Why a text was refused.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -29,14 +26,29 @@ pub enum JsonError {
     Refused(String),
 }
 
+/// An integer that canonical JSON would round to another, since it writes every number as a double.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("the integer {} would change in canonical JSON; send it as a string", excerpt(.literal, 40))]
+pub struct IntegerError {
+    literal: String,
+}
+
 /// Parses JSON that is safe to commit to.
+///
+/// # Errors
+/// If the text is not JSON, has a duplicate key or an integer that the canonical form would change,
+/// or nests more than [`MAX_DEPTH`] levels deep.
 pub fn parse(text: &[u8]) -> Result<Value, JsonError> {
     parse_with(text, check_integer)
 }
 
 /// As [`parse`], but it takes every 64-bit integer, as tools' schemas and arguments hold them.
-/// Pass what is committed to through [`check_integers`].
-#[doc(hidden)]
+///
+/// The result is not safe to commit to. Pass any part that is hashed or signed through
+/// [`check_integers`].
+///
+/// # Errors
+/// Those of [`parse`], except for an integer that fits an `i64` or a `u64`.
 pub fn parse_wide(text: &[u8]) -> Result<Value, JsonError> {
     parse_with(text, |literal| {
         let is_kept = literal.parse::<u64>().is_ok() || literal.parse::<i64>().is_ok();
@@ -44,56 +56,50 @@ pub fn parse_wide(text: &[u8]) -> Result<Value, JsonError> {
     })
 }
 
-type IntegerRule = fn(&str) -> Result<(), String>;
+type IntegerRule = fn(&str) -> Result<(), IntegerError>;
 
 fn parse_with(text: &[u8], rule: IntegerRule) -> Result<Value, JsonError> {
-    let (saw_large_number, gathered) =
-        (Cell::new(false), RefCell::new(Vec::with_capacity(GATHERED_MEMBERS)));
+    let saw_large_number = Cell::new(false);
     let mut reader = serde_json::Deserializer::from_slice(text);
-    let value = Strict { depth: 0, saw_large_number: &saw_large_number, gathered: &gathered }
+    let value = Strict { depth: 0, saw_large_number: &saw_large_number }
         .deserialize(&mut reader)
         .and_then(|value| reader.end().map(|()| value))
         .map_err(|error| match error.is_data() {
             true => JsonError::Refused(error.to_string()),
             false => JsonError::Syntax(error.to_string()),
         })?;
+    // Few texts have such a number, so most are spared a second pass over every byte.
     if saw_large_number.get() {
-        check_integer_literals(text, rule).map_err(JsonError::Refused)?;
+        check_integer_literals(text, rule)?;
     }
     Ok(value)
 }
 
-/// The integer rule, for a value that a program built rather than parsed.
-#[doc(hidden)]
-pub fn check_integers(value: &Value) -> Result<(), String> {
+/// Applies the integer rule of [`parse`] to a value that was built, or read by [`parse_wide`].
+///
+/// # Errors
+/// For the first integer that the canonical form would change, such as 2^53 + 1.
+pub fn check_integers(value: &Value) -> Result<(), IntegerError> {
     match value {
-        Value::Number(number) if number.is_f64() || number.as_i64().is_some_and(is_small) => Ok(()),
-        Value::Number(number) => check_integer(&number.to_string()),
+        Value::Number(number) if !number.is_f64() => check_integer(&number.to_string()),
         Value::Array(items) => items.iter().try_for_each(check_integers),
         Value::Object(members) => members.values().try_for_each(check_integers),
         _ => Ok(()),
     }
 }
 
-fn is_small(integer: i64) -> bool {
-    integer.unsigned_abs() < 1 << 53
-}
-
-fn check_integer(literal: &str) -> Result<(), String> {
+fn check_integer(literal: &str) -> Result<(), IntegerError> {
     // Rust prints a double's shortest digits padded with zeros, which is the value that RFC 8785 writes.
     if literal.len() < 16
         || literal.parse::<f64>().is_ok_and(|double| double.to_string() == literal)
     {
         return Ok(());
     }
-    Err(format!(
-        "the integer {} would change in canonical JSON; send it as a string",
-        excerpt(literal, 40)
-    ))
+    Err(IntegerError { literal: literal.to_owned() })
 }
 
 /// Reads the text itself, since a parser hands over an integer beyond 64 bits already rounded.
-fn check_integer_literals(text: &[u8], rule: IntegerRule) -> Result<(), String> {
+fn check_integer_literals(text: &[u8], rule: IntegerRule) -> Result<(), JsonError> {
     let in_number = |byte: &u8| byte.is_ascii_digit() || b"+-.eE".contains(byte);
     let (mut at, mut in_string) = (0, false);
     while let Some(rest @ [byte, ..]) = text.get(at..) {
@@ -108,8 +114,9 @@ fn check_integer_literals(text: &[u8], rule: IntegerRule) -> Result<(), String> 
                     .map(|b| char::from(*b))
                     .collect();
                 if !literal.contains(['.', 'e', 'E']) {
-                    rule(&literal)
-                        .map_err(|cause| format!("line {}: {cause}", line_at(text, at)))?;
+                    rule(&literal).map_err(|cause| {
+                        JsonError::Refused(format!("line {}: {cause}", line_at(text, at)))
+                    })?;
                 }
                 length = literal.len();
             }
@@ -124,8 +131,6 @@ fn check_integer_literals(text: &[u8], rule: IntegerRule) -> Result<(), String> 
 struct Strict<'a> {
     depth: usize,
     saw_large_number: &'a Cell<bool>,
-    /// The first members of each object that is still open, the innermost last.
-    gathered: &'a RefCell<Vec<(String, Value)>>,
 }
 
 impl Strict<'_> {
@@ -192,24 +197,12 @@ impl<'de> Visitor<'de> for Strict<'_> {
         let inner = self.deeper()?;
         let twice =
             |key: &str| de::Error::custom(format!("the key {:?} appears twice", excerpt(key, 40)));
-        let (start, mut next) = (self.gathered.borrow().len(), members.next_key::<String>()?);
-        while let Some(key) =
-            next.take_if(|_| self.gathered.borrow().len() - start < GATHERED_MEMBERS)
-        {
-            if self.gathered.borrow().iter().skip(start).any(|(earlier, _)| *earlier == key) {
-                return Err(twice(&key));
-            }
-            let value = members.next_value_seed(inner)?;
-            self.gathered.borrow_mut().push((key, value));
-            next = members.next_key()?;
-        }
-        let mut object: Map<_, _> = self.gathered.borrow_mut().drain(start..).collect();
-        while let Some(key) = next {
+        let mut object = Map::new();
+        while let Some(key) = members.next_key::<String>()? {
             match object.entry(key) {
                 Entry::Vacant(free) => free.insert(members.next_value_seed(inner)?),
                 Entry::Occupied(taken) => return Err(twice(taken.key())),
             };
-            next = members.next_key()?;
         }
         Ok(Value::Object(object))
     }
@@ -233,7 +226,7 @@ mod tests {
 
     #[test]
     fn a_duplicate_is_found_in_an_object_of_any_size_and_only_within_it() {
-        for size in 1..2 * GATHERED_MEMBERS {
+        for size in 1..48 {
             let members: String =
                 (0..size).map(|n| format!(r#""{n}": {{"{n}": 0, "0 ": 1}}, "#)).collect();
             let whole = format!(r#"{{{members}"last": 2}}"#);

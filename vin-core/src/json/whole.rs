@@ -11,8 +11,10 @@ pub(crate) fn of(value: &Value) -> Option<u64> {
     value.as_f64().filter(is_whole).map(|number| number as u64)
 }
 
-/// Writes each whole number as an integer, for typed readers. No hash or signature changes.
-#[doc(hidden)]
+/// Turns `5.0` and `5e0` into `5` throughout a value, so that serde can read them as integers.
+///
+/// Only whole numbers that are not negative and are below 2^53 are changed. The canonical form
+/// stays the same, and so does every hash and signature.
 pub fn respell_integers(value: &mut Value) {
     match value {
         Value::Array(items) => items.iter_mut().for_each(respell_integers),

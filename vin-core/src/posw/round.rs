@@ -43,7 +43,7 @@ impl Round {
                 return Err(task.wrong("task_id", "is that of an earlier task"));
             }
         }
-        check_integers(&json).map_err(SchemaError)?;
+        check_integers(&json).map_err(|error| SchemaError(error.to_string()))?;
         Ok(Self { json, issued_at, expires_at })
     }
 
