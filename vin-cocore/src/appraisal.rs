@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use crate::apple::{Roots, app_attest, mda};
 use crate::canonical::canonical;
+use crate::codes;
 use crate::signature::{Key, is_self_signed, signed_by};
 
 /// How well a provider's machine is vouched for.
@@ -97,7 +98,7 @@ pub struct Appraisal {
 }
 
 /// Gaps that come from what the verifier was not told, and so say nothing against the provider.
-pub(crate) const UNKNOWABLE: [&str; 2] = ["no-known-good-set", "code-not-attested"];
+pub(crate) const UNKNOWABLE: [&str; 2] = [codes::NO_KNOWN_GOOD_SET, codes::CODE_NOT_ATTESTED];
 
 /// Each posture field, its safe value, and the code when it is anything else or absent.
 const POSTURE: [(&str, bool, &str); 9] = [
@@ -113,7 +114,7 @@ const POSTURE: [(&str, bool, &str); 9] = [
 ];
 
 /// An attestation's signature and Apple evidence, each checked once. `None` is evidence that was not offered.
-pub(crate) struct Examined<'a> {
+pub(crate) struct ExaminedAttestation<'a> {
     attestation: &'a Value,
     at: Timestamp,
     pub(crate) self_signed: bool,
@@ -122,7 +123,7 @@ pub(crate) struct Examined<'a> {
     pub(crate) app_attest: Option<Result<(), &'static str>>,
 }
 
-impl<'a> Examined<'a> {
+impl<'a> ExaminedAttestation<'a> {
     pub(crate) fn new(attestation: &'a Value, roots: &Roots, at: Timestamp) -> Self {
         let key = Key::of_attestation(attestation);
         let offered =
@@ -131,11 +132,11 @@ impl<'a> Examined<'a> {
         let binding = match (&device, &key) {
             (None, _) => Err("no-mda-chain"),
             (Some(Err(_)), _) => Err("mda-invalid"),
-            (Some(Ok(_)), None) => Err("mda-unbound"),
+            (Some(Ok(_)), None) => Err(codes::MDA_UNBOUND),
             (Some(Ok(device)), Some(key)) => device.vouches_for(key),
         };
         let app_attest = offered("appAttest").map(|evidence| {
-            app_attest::verify(evidence, key.as_ref().ok_or("shape")?, &roots.app_attest, at)
+            app_attest::verify(evidence, key.as_ref().ok_or(codes::SHAPE)?, &roots.app_attest, at)
         });
         Self {
             attestation,
@@ -175,10 +176,10 @@ impl<'a> Examined<'a> {
             }
         };
         let unpinned =
-            if self.text("cdHash").is_some() { "no-known-good-set" } else { "no-cdhash" };
+            if self.text("cdHash").is_some() { codes::NO_KNOWN_GOOD_SET } else { codes::NO_CDHASH };
         let gaps = [
             known.cd_hashes.is_empty().then_some(unpinned),
-            pinned("cdHash", &known.cd_hashes, "no-cdhash", "cdhash-unknown"),
+            pinned("cdHash", &known.cd_hashes, codes::NO_CDHASH, "cdhash-unknown"),
             pinned("metallibHash", &known.metallib_hashes, "no-metallib-hash", "metallib-unknown"),
             pinned(
                 "engineLibHash",
@@ -186,7 +187,7 @@ impl<'a> Examined<'a> {
                 "no-engine-lib-hash",
                 "engine-lib-unknown",
             ),
-            (!known.code_attested).then_some("code-not-attested"),
+            (!known.code_attested).then_some(codes::CODE_NOT_ATTESTED),
         ];
         gaps.into_iter().flatten()
     }

@@ -23,6 +23,7 @@ mod appraisal;
 mod cache;
 mod canonical;
 mod chat;
+mod codes;
 mod evidence;
 mod fetch;
 mod lexicon;

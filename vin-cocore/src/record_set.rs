@@ -72,28 +72,44 @@ const EXCHANGE: [(&str, &str); 8] = [
 
 const REMAINS: [&str; 2] = ["settled_receipt", "settled_authorization"];
 
+/// Why some JSON is not a set of records.
+#[derive(Debug, thiserror::Error)]
+enum FileError {
+    #[error("{}", excerpt(&.0.to_string(), 300))]
+    Malformed(#[from] serde_path_to_error::Error<serde_json::Error>),
+    #[error("records: write an object that names each record")]
+    NotAnObject,
+    #[error("records: {:?} is none of {}", .0, record_names().join(", "))]
+    UnknownRecord(String),
+    #[error("a {collection} record cannot be checked alone")]
+    NotAlone { collection: String },
+}
+
+fn record_names() -> Vec<&'static str> {
+    WORK.into_iter().chain(EXCHANGE.map(|(name, _)| name)).collect()
+}
+
 impl RecordSet {
     /// Reads an evidence file, or one of an exchange's records as `com.atproto.repo.getRecord` returns it. The error
     /// names the field at fault.
     pub fn from_json(json: &Value) -> Result<Self, String> {
+        Self::from_file(json).map_err(|error| error.to_string())
+    }
+
+    fn from_file(json: &Value) -> Result<Self, FileError> {
         if json.get("records").is_none() && json.get("value").is_some() {
-            return Self::from_json(&file_of(json)?);
+            return Self::from_file(&file_of(json)?);
         }
         let File { records, did_documents, repository_proofs, .. } = read(json)?;
         let named = json.get("records").and_then(Value::as_object);
-        let named = named.ok_or("records: write an object that names each record")?;
+        let named = named.ok_or(FileError::NotAnObject)?;
         let is_exchanges = |name: &str| {
             REMAINS.contains(&name) || EXCHANGE.iter().any(|(known, _)| *known == name)
         };
         if let Some(name) =
             named.keys().find(|name| !is_exchanges(name) && !WORK.contains(&name.as_str()))
         {
-            let known = WORK.into_iter().chain(EXCHANGE.map(|(name, _)| name)).collect::<Vec<_>>();
-            return Err(format!(
-                "records: {:?} is none of {}",
-                excerpt(name, 60),
-                known.join(", ")
-            ));
+            return Err(FileError::UnknownRecord(excerpt(name, 60)));
         }
         let mut of_work = named.clone();
         of_work.retain(|_, record| !record.is_null());
@@ -103,8 +119,7 @@ impl RecordSet {
             .iter()
             .any(|name| json.get(name).is_some_and(|it| !it.is_null()));
         let needs_work = count == 0 || has_texts || !of_work.is_empty();
-        let work =
-            needs_work.then(|| Evidence::from_json(&with_work(json, of_work))).transpose()?;
+        let work = needs_work.then(|| read::<Evidence>(&with_work(json, of_work))).transpose()?;
         Ok(Self { work, did_documents, exchange: records, repository_proofs })
     }
 }
@@ -140,8 +155,8 @@ impl Serialize for RecordSet {
     }
 }
 
-fn read<T: serde::de::DeserializeOwned>(json: &Value) -> Result<T, String> {
-    serde_path_to_error::deserialize(json).map_err(|error| excerpt(&error.to_string(), 300))
+fn read<T: serde::de::DeserializeOwned>(json: &Value) -> Result<T, FileError> {
+    Ok(serde_path_to_error::deserialize(json)?)
 }
 
 fn members(json: Value) -> Map<String, Value> {
@@ -157,11 +172,11 @@ fn with_work(file: &Value, records: Map<String, Value>) -> Value {
 }
 
 /// A file that holds this one record.
-fn file_of(json: &Value) -> Result<Value, String> {
+fn file_of(json: &Value) -> Result<Value, FileError> {
     let Record { uri, .. } = read(json)?;
     let collection = uri.collection().as_str();
     match EXCHANGE.iter().find(|(_, known)| *known == collection) {
         Some((name, _)) => Ok(json!({"records": {*name: json}})),
-        None => Err(format!("a {collection} record cannot be checked alone")),
+        None => Err(FileError::NotAlone { collection: collection.to_owned() }),
     }
 }

@@ -5,6 +5,7 @@ use serde_json::Value;
 use sha2::{Digest, Sha256};
 
 use super::{APP_ID, cbor_field, chain};
+use crate::codes;
 use crate::signature::{Key, bytes};
 
 const NONCE: &str = "1.2.840.113635.100.8.2";
@@ -20,29 +21,30 @@ pub(crate) fn verify(
     root: &[u8],
     at: Timestamp,
 ) -> Result<(), &'static str> {
-    let field = |name| evidence.get(name).and_then(bytes).ok_or("shape");
+    let field = |name| evidence.get(name).and_then(bytes).ok_or(codes::SHAPE);
     let object: ciborium::Value =
         ciborium::from_reader(field("object")?.as_slice()).map_err(|_| "cbor")?;
     ensure(
         cbor_field(&object, "fmt").and_then(|fmt| fmt.as_text()) == Some("apple-appattest"),
         "bad-fmt",
     )?;
-    let (certificates, auth_data) = statement(&object).ok_or("shape")?;
+    let (certificates, auth_data) = statement(&object).ok_or(codes::SHAPE)?;
     let leaf = chain::verify(&certificates, root, at)?;
 
     let nonce = leaf.extension(NONCE).ok_or("no-nonce-extension")?;
     let nonce = nonce.strip_prefix(&NONCE_HEADER).ok_or("bad-nonce-extension")?;
     ensure(*nonce == *Sha256::digest([auth_data, &key.digest()].concat()), "nonce-mismatch")?;
 
-    let (app, rest) = auth_data.split_first_chunk::<32>().ok_or("short-auth-data")?;
-    let ([flags, _counter @ ..], rest) = rest.split_first_chunk::<5>().ok_or("short-auth-data")?;
+    let (app, rest) = auth_data.split_first_chunk::<32>().ok_or(codes::SHORT_AUTH_DATA)?;
+    let ([flags, _counter @ ..], rest) =
+        rest.split_first_chunk::<5>().ok_or(codes::SHORT_AUTH_DATA)?;
     ensure(*app == *Sha256::digest(APP_ID), "app-id-mismatch")?;
     ensure(flags & HAS_CREDENTIAL != 0, "no-attested-credential-data")?;
-    let (aaguid, rest) = rest.split_first_chunk::<16>().ok_or("short-auth-data")?;
+    let (aaguid, rest) = rest.split_first_chunk::<16>().ok_or(codes::SHORT_AUTH_DATA)?;
     ensure(aaguid == PRODUCTION_AAGUID, "bad-aaguid")?;
-    let (length, rest) = rest.split_first_chunk::<2>().ok_or("short-auth-data")?;
+    let (length, rest) = rest.split_first_chunk::<2>().ok_or(codes::SHORT_AUTH_DATA)?;
     let credential =
-        rest.get(..usize::from(u16::from_be_bytes(*length))).ok_or("short-auth-data")?;
+        rest.get(..usize::from(u16::from_be_bytes(*length))).ok_or(codes::SHORT_AUTH_DATA)?;
     ensure(*credential == *Sha256::digest(leaf.key()), "cred-id-mismatch")?;
     ensure(credential == field("keyId")?, "key-id-mismatch")
 }

@@ -5,7 +5,8 @@ use ring::signature::{self, UnparsedPublicKey};
 use x509_parser::certificate::X509Certificate;
 use x509_parser::oid_registry::{OID_SIG_ECDSA_WITH_SHA256, OID_SIG_ECDSA_WITH_SHA384};
 
-use super::OUT_OF_DATE;
+/// The code of a chain that the root did sign, but for another time.
+pub(crate) const OUT_OF_DATE: &str = "not-valid";
 
 /// The lexicon's limit, which also bounds the work that a record can ask for.
 const MAX_CERTIFICATES: usize = 8;

@@ -6,6 +6,7 @@ use sha2::{Digest, Sha256};
 use vin_atproto::Did;
 
 use super::chain;
+use crate::codes;
 use crate::signature::{Key, bytes};
 
 const SERIAL: &str = "1.2.840.113635.100.8.9.1";
@@ -51,7 +52,7 @@ impl Device {
                 Ok(())
             }
             None if self.key.len() != key.point().len() => Err("mda-no-binding-material"),
-            _ => Err("mda-unbound"),
+            _ => Err(codes::MDA_UNBOUND),
         }
     }
 }

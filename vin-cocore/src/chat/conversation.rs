@@ -3,8 +3,8 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::{Map, Value, json};
-use vin_support::text::excerpt;
 
+use super::members::refuse_others;
 use super::request::salt_turn;
 use super::{ChatError, ChatRequest, schema};
 
@@ -95,23 +95,4 @@ fn image(source: &Value, place: &str, image_bytes: &mut usize) -> Result<Value, 
         return Err(wrong("url", "must hold the image in padded base64, without line breaks"));
     }
     Ok(json!({"type": "image_url", "image_url": {"url": url}}))
-}
-
-/// Refuses any member of `object` that says something and is not `known`.
-pub(super) fn refuse_others(
-    object: &Value,
-    known: &[&str],
-    member: &'static str,
-    place: &str,
-) -> Result<(), ChatError> {
-    let is_blank = |value: &Value| value.is_null() || value == "" || value == false;
-    let mut members = object.as_object().into_iter().flatten();
-    match members.find(|(key, value)| !known.contains(&key.as_str()) && !is_blank(value)) {
-        None => Ok(()),
-        Some((key, _)) => Err(ChatError::unsupported(
-            member,
-            format_args!("{place}.{}", excerpt(key, 48)),
-            "would be dropped by co/core; leave it out",
-        )),
-    }
 }

@@ -2,6 +2,7 @@
 
 mod conversation;
 mod error;
+mod members;
 mod notice;
 pub(crate) mod reply;
 pub(crate) mod request;
@@ -15,12 +16,10 @@ use url::Url;
 use vin_support::http;
 
 pub use self::error::ChatError;
-use self::reply::EventReader;
 pub use self::reply::{Answer, Piece};
+use self::reply::{EventReader, MAX_REPLY_BYTES};
 pub use self::request::ChatRequest;
 
-/// A stream spends some 250 bytes on each of up to 32,768 tokens.
-const MAX_REPLY_BYTES: usize = 16 << 20;
 /// Few, because each try leaves two records in the account's public repository.
 const RETRY_PAUSES: [Duration; 5] = [
     Duration::from_millis(300),

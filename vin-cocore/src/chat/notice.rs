@@ -15,14 +15,14 @@ pub(super) fn is_engine_busy(text: &str) -> bool {
 
 /// A text that grows, and whose start is held back until it is known to be no notice.
 #[derive(Default)]
-pub(super) struct Screened {
+pub(super) struct ScreenedText {
     pub(super) text: String,
     /// How many of its first bytes are known to be blank, so that they are not scanned again.
     blank: usize,
     is_cleared: bool,
 }
 
-impl Screened {
+impl ScreenedText {
     /// Adds to the text, and gives what may now be shown.
     pub(super) fn push(&mut self, more: &str) -> Option<&str> {
         let shown = if self.is_cleared { self.text.len() } else { 0 };

@@ -8,9 +8,12 @@ use sse_core::{SseDecoder, SseEvent};
 use vin_atproto::AtUri;
 use vin_support::text::excerpt;
 
+use super::ChatError;
 pub(crate) use super::notice::is_provider_notice;
-use super::notice::{Screened, is_engine_busy};
-use super::{ChatError, MAX_REPLY_BYTES};
+use super::notice::{ScreenedText, is_engine_busy};
+
+/// A stream spends some 250 bytes on each of up to 32,768 tokens.
+pub(super) const MAX_REPLY_BYTES: usize = 16 << 20;
 
 /// More of an answer that is being written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,9 +61,9 @@ struct Message {
 }
 
 #[derive(Default)]
-struct Gathered {
-    text: Screened,
-    reasoning: Screened,
+struct PartialAnswer {
+    text: ScreenedText,
+    reasoning: ScreenedText,
     called_a_tool: bool,
     finished: bool,
     receipt_uri: Option<String>,
@@ -86,7 +89,7 @@ pub(crate) fn read(status: u16, streamed: bool, body: &[u8]) -> Result<Answer, C
         reader.feed(body, ignore)?;
         return reader.end(ignore);
     }
-    let mut gathered = Gathered::default();
+    let mut gathered = PartialAnswer::default();
     gathered.add(body, ignore)?;
     gathered.into_answer(ignore)
 }
@@ -94,7 +97,7 @@ pub(crate) fn read(status: u16, streamed: bool, body: &[u8]) -> Result<Answer, C
 /// Reads a stream as its bytes come.
 pub(crate) struct EventReader {
     decoder: SseDecoder,
-    gathered: Gathered,
+    gathered: PartialAnswer,
     size: usize,
     is_done: bool,
 }
@@ -102,7 +105,7 @@ pub(crate) struct EventReader {
 impl EventReader {
     pub(crate) fn new() -> Self {
         let decoder = SseDecoder::with_limit(NonZeroUsize::MIN.saturating_add(MAX_REPLY_BYTES));
-        Self { decoder, gathered: Gathered::default(), size: 0, is_done: false }
+        Self { decoder, gathered: PartialAnswer::default(), size: 0, is_done: false }
     }
 
     pub(crate) fn feed(
@@ -140,7 +143,7 @@ impl EventReader {
     }
 }
 
-impl Gathered {
+impl PartialAnswer {
     fn add(&mut self, frame: &[u8], show: &mut impl FnMut(Piece<'_>)) -> Result<(), ChatError> {
         // serde's message could quote the answer, which must stay out of logs and away from an agent that has not paid.
         let frame: Frame = serde_json::from_slice(frame).map_err(|_| ChatError::Malformed)?;

@@ -4,7 +4,7 @@ use serde_json::{Map, Number, Value, json};
 use vin_support::text::excerpt;
 
 use super::ChatError;
-use super::conversation::refuse_others;
+use super::members::refuse_others;
 
 pub(super) const FORMAT: &str = "response_format";
 const MAX_NAME_BYTES: usize = 256;

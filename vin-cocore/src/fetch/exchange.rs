@@ -4,7 +4,8 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use vin_atproto::{AtUri, Error, Record};
 
-use super::{Documents, FetchError, Fetcher, read, unless_gone};
+use super::error::{FetchError, unless_gone};
+use super::fetcher::{Fetcher, Freshness, read};
 use crate::lexicon::{
     Authorization, Dispute, ExchangeAttestation, ExchangePolicy, Kind, Patronage, Receipt,
     Settlement, StrongRef, TermsAcceptance, TokenGrant,
@@ -21,7 +22,7 @@ impl Fetcher {
         settlement: &AtUri,
     ) -> Result<(), FetchError> {
         let (settlement, exchange) =
-            self.record::<Settlement>(settlement, Documents::Remembered).await?;
+            self.record::<Settlement>(settlement, Freshness::Cached).await?;
         if let Some(named) = &read::<Settlement>(&settlement)?.policy {
             evidence.records.exchange_policy = self.policy(named).await?;
         }
@@ -179,7 +180,7 @@ impl Fetcher {
 
     /// The record that the caller asked for, which must exist.
     async fn given<T: Kind>(&self, uri: &AtUri) -> Result<Option<Record>, FetchError> {
-        Ok(Some(self.record::<T>(uri, Documents::Remembered).await?.0))
+        Ok(Some(self.record::<T>(uri, Freshness::Cached).await?.0))
     }
 
     /// A link into another collection leads to nothing.

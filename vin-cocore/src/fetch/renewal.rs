@@ -2,7 +2,7 @@
 
 use vin_atproto::{DidDocument, Record};
 
-use super::{Fetcher, Wanted, size};
+use super::fetcher::{CacheKey, Fetcher, size};
 use crate::lexicon::{Attestation, Countersignature, Kind, Receipt};
 use crate::signature::Key;
 use crate::verify::is_countersigned;
@@ -26,7 +26,7 @@ impl Fetcher {
             return None;
         }
         let is_named = |record: &Record| is_countersigned(receipt, witness, &record.uri, brokerage);
-        let wanted = Wanted::CountersignedFor(current.clone());
+        let wanted = CacheKey::CountersignedFor(current.clone());
         if let Some(remembered) = self.attestations.get(&wanted).filter(is_named) {
             return Some(remembered);
         }

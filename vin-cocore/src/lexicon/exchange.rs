@@ -5,7 +5,8 @@ use serde::Deserialize;
 use serde_json::Value;
 use vin_atproto::Did;
 
-use super::{Money, Rate, StrongRef, basis_points, from_object, if_readable, time};
+use super::fields::{Money, StrongRef, basis_points, from_object, if_readable, time};
+use super::work::Rate;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]

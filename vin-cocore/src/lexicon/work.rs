@@ -5,7 +5,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use vin_atproto::Did;
 
-use super::{Money, StrongRef, from_object, time};
+use super::fields::{Money, StrongRef, from_object, time};
 
 #[derive(Deserialize)]
 pub(crate) struct Tokens {

@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use jiff::{SignedDuration, Timestamp};
 use vin_atproto::{AtUri, Cid, Did, Record};
 
-use super::{Dealings, Remark, Statement, unix};
+use super::entries::{Dealings, Remark, Statement, unix};
 use crate::fetch::written_at;
 use crate::lexicon::{Authorization, Job, StrongRef, Typed};
-use crate::{FetchError, Fetcher};
+use crate::{FetchError, Fetcher, codes};
 
 /// How much older than its charge an authorization usually can be. One that is older still is fetched by itself.
 const LEAD: SignedDuration = SignedDuration::from_hours(24);
@@ -18,10 +18,10 @@ pub(super) struct Account<'a> {
     pub(super) exchanges: BTreeSet<Did>,
     receipts: &'a HashSet<AtUri>,
     /// `None` is one that was looked for, and is gone or malformed.
-    authorizations: HashMap<AtUri, Option<Held>>,
+    authorizations: HashMap<AtUri, Option<KnownAuthorization>>,
 }
 
-struct Held {
+struct KnownAuthorization {
     cid: Cid,
     /// In Unix seconds.
     made_at: u64,
@@ -50,7 +50,7 @@ impl<'a> Account<'a> {
             (fetcher.pages::<Authorization>(&owner, earlier), Nonces::default());
         while let Some(page) = pages.next().await? {
             for record in &page {
-                let held = Held::read(record);
+                let held = KnownAuthorization::read(record);
                 let fields = held.as_ref().map(|held| &held.fields);
                 nonces.add(record, fields.and_then(|it| it.nonce.clone()));
                 exchanges.extend(
@@ -101,7 +101,8 @@ impl<'a> Account<'a> {
     ) -> Result<Option<&Authorization>, FetchError> {
         if !self.authorizations.contains_key(&named.uri) {
             let fetched = fetcher.named::<Authorization>(Some(named.clone())).await?;
-            self.authorizations.insert(named.uri.clone(), fetched.as_ref().and_then(Held::read));
+            self.authorizations
+                .insert(named.uri.clone(), fetched.as_ref().and_then(KnownAuthorization::read));
         }
         Ok(self.held(&named.uri).filter(|held| held.cid == named.cid).map(|held| &held.fields))
     }
@@ -110,12 +111,12 @@ impl<'a> Account<'a> {
         Some(&self.held(uri)?.fields)
     }
 
-    fn held(&self, uri: &AtUri) -> Option<&Held> {
+    fn held(&self, uri: &AtUri) -> Option<&KnownAuthorization> {
         self.authorizations.get(uri)?.as_ref()
     }
 }
 
-impl Held {
+impl KnownAuthorization {
     fn read(record: &Record) -> Option<Self> {
         let fields = Typed::<Authorization>::read(record).ok()?.into_fields();
         Some(Self { cid: record.cid, made_at: unix(written_at(record)), fields })
@@ -136,8 +137,9 @@ impl Nonces {
             let Some((_, first)) = uses.next() else { continue };
             let message = format!("this {kind} has the nonce of {first}");
             let later = uses.filter(|(at, _)| *at >= unix(Some(since)));
-            remarks
-                .extend(later.map(|(at, uri)| Remark::error("nonce-reused", uri, *at, &message)));
+            remarks.extend(
+                later.map(|(at, uri)| Remark::error(codes::NONCE_REUSED, uri, *at, &message)),
+            );
         }
         remarks
     }

@@ -6,28 +6,29 @@ use jiff::Timestamp;
 use vin_atproto::{AtUri, Did, DidDocument, Record};
 
 use super::account::Account;
-use super::{Charge, Remark, Statement, unix};
+use super::entries::{Charge, Remark, Statement, unix};
 use crate::fetch::written_at;
 use crate::lexicon::{
     Dispute, ExchangeAttestation, ExchangePolicy, Kind, Settlement, StrongRef, Typed,
 };
 use crate::record_set::ExchangeRecords;
 use crate::verify::{is_policy_named, under_authorization};
-use crate::{Check, FetchError, Fetcher, RecordSet, Report, Severity, Verifier};
+use crate::{Check, FetchError, Fetcher, RecordSet, Report, Severity, Verifier, codes};
 
 /// The checks of one kind of record. Its report also covers the records that it names, which get their own.
 #[derive(Clone, Copy)]
-struct Own {
+struct OwnChecks {
     rules: &'static [Check],
     signature: Check,
 }
 
-const SETTLEMENT: Own = Own {
+const SETTLEMENT: OwnChecks = OwnChecks {
     rules: &[Check::Settlement, Check::SettlementFee],
     signature: Check::SettlementSignature,
 };
-const REFUND: Own = Own { rules: &[Check::Refund], signature: Check::RefundSignature };
-const DISPUTE: Own = Own { rules: &[Check::Dispute], signature: Check::DisputeSignature };
+const REFUND: OwnChecks = OwnChecks { rules: &[Check::Refund], signature: Check::RefundSignature };
+const DISPUTE: OwnChecks =
+    OwnChecks { rules: &[Check::Dispute], signature: Check::DisputeSignature };
 
 struct Reader<'a, 'b> {
     fetcher: &'a Fetcher,
@@ -84,7 +85,7 @@ pub(super) async fn read(
     let message = "the settlement is marked as disputed, and no dispute names it";
     statement
         .remarks
-        .extend(marked.map(|it| it.breaks("open-dispute", message.to_owned()).warning()));
+        .extend(marked.map(|it| it.breaks(codes::OPEN_DISPUTE, message.to_owned()).warning()));
     statement.charges.extend(charges.into_values());
     let line = |(reason, count)| format!("{count} of the records of {}: {reason}", exchange.id());
     statement.not_checked.extend(open.into_iter().map(line));
@@ -116,7 +117,7 @@ impl Reader<'_, '_> {
             (&settlement.requester_authorization, report.on(Check::Settlement));
         if *named.uri.did() != self.account.did {
             let message = format!("it charges {} for this account's work", named.uri.did());
-            notes.fail("settlement-authorization-mismatch", message);
+            notes.fail(codes::SETTLEMENT_AUTHORIZATION_MISMATCH, message);
         } else if let Some(authorization) =
             self.account.fetch_authorization(self.fetcher, named).await?
         {
@@ -161,7 +162,7 @@ impl Reader<'_, '_> {
             if total > charge.amount.amount {
                 let message =
                     format!("refund-over-charge: the refunds of {} come to {total}", charge.amount);
-                self.remarks.push(remark("invalid-record", message));
+                self.remarks.push(remark(codes::INVALID_RECORD, message));
             }
         }
         Ok(())
@@ -208,8 +209,12 @@ impl Reader<'_, '_> {
         {
             let (party, category) = (&dispute.raised_by, &dispute.reason.category);
             let message = format!("{party} disputes {} ({category})", named.uri);
-            let remark =
-                Remark::error("open-dispute", &record.uri, unix(Some(dispute.raised_at)), message);
+            let remark = Remark::error(
+                codes::OPEN_DISPUTE,
+                &record.uri,
+                unix(Some(dispute.raised_at)),
+                message,
+            );
             self.remarks.push(Remark { amount, ..remark.warning() });
         }
         Ok(())
@@ -250,7 +255,7 @@ impl Reader<'_, '_> {
     }
 
     /// Keeps what a report says of this record, and tells whether the record holds.
-    fn note(&mut self, record: &Record, own: Own, report: &Report) -> bool {
+    fn note(&mut self, record: &Record, own: OwnChecks, report: &Report) -> bool {
         if let Some(reason) = report.not_checked.get(&own.signature) {
             self.leave_open(&format!("the signature is not checked, since {reason}"));
         }
@@ -262,7 +267,7 @@ impl Reader<'_, '_> {
         };
         let message = format!("{}: {}", error.code, error.message);
         self.remarks.push(Remark::error(
-            "invalid-record",
+            codes::INVALID_RECORD,
             &record.uri,
             unix(written_at(record)),
             message,

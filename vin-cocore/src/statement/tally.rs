@@ -3,8 +3,9 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::Statement;
 use super::account::Account;
+use super::entries::Statement;
+use crate::codes;
 
 /// The charges must be oldest first.
 pub(super) fn check(account: &Account, Statement { charges, remarks, .. }: &mut Statement) {
@@ -33,7 +34,7 @@ pub(super) fn check(account: &Account, Statement { charges, remarks, .. }: &mut 
                 if *first != charge.settlement {
                     let message =
                         format!("its authorization is for a single job, and {first} spent it");
-                    remarks.push(charge.breaks("nonce-reused", message));
+                    remarks.push(charge.breaks(codes::NONCE_REUSED, message));
                 }
             }
             Some(("session", Some(budget))) => {
@@ -44,7 +45,7 @@ pub(super) fn check(account: &Account, Statement { charges, remarks, .. }: &mut 
                         "it brings the session {} to {total}, and the budget is {budget}",
                         charge.authorization
                     );
-                    remarks.push(charge.breaks("session-budget-exceeded", message));
+                    remarks.push(charge.breaks(codes::SESSION_BUDGET_EXCEEDED, message));
                 }
             }
             _ => {}

@@ -2,17 +2,18 @@
 
 use jiff::Timestamp;
 
-use super::Chain;
+use super::records::ReceiptChain;
+use crate::codes;
 use crate::lexicon::Settlement;
 use crate::report::Notes;
 
 pub(super) fn check(
-    chain: &Chain,
+    chain: &ReceiptChain,
     settlement: Option<&Settlement>,
     at: Timestamp,
     notes: &mut Notes,
 ) {
-    let Chain { receipt, job, authorization: Some(authorization), .. } = chain else {
+    let ReceiptChain { receipt, job, authorization: Some(authorization), .. } = chain else {
         return notes.skip("the evidence has no authorization");
     };
     let (owner, requester) = (authorization.owner(), &receipt.requester);
@@ -47,7 +48,7 @@ pub(super) fn check(
     notes.expect(asked.amount <= ceiling.amount, "job-over-auth-ceiling", message);
     if let Some(budget) = authorization.session_budget.as_ref().filter(|_| scope == "session") {
         let message = format!("the price is {price}, and the whole session's budget is {budget}");
-        notes.expect(price.amount <= budget.amount, "session-budget-exceeded", message);
+        notes.expect(price.amount <= budget.amount, codes::SESSION_BUDGET_EXCEEDED, message);
     }
     let accepted = job.accepted_exchanges.is_empty()
         || job.accepted_exchanges.contains(&authorization.exchange);

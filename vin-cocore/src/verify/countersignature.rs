@@ -4,10 +4,11 @@
 //! and is an error only for a verifier that asked for a brokerage.
 
 use serde_json::json;
-use vin_atproto::{AtUri, DidDocument};
+use vin_atproto::{AtUri, Did, DidDocument};
 
-use super::documents::{Documents, Doubt};
-use super::records::{Chain, is_intact};
+use super::documents::DidDocuments;
+use super::error::{SignatureError, Unverified};
+use super::records::{ReceiptChain, is_intact};
 use super::repository;
 use crate::Evidence;
 use crate::canonical::canonical;
@@ -17,39 +18,52 @@ use crate::signature::{Key, bytes, is_self_signed};
 
 const INVALID: &str = "brokerage-countersignature-invalid";
 
-pub(super) fn check(chain: &Chain, evidence: &Evidence, documents: &Documents, notes: &mut Notes) {
+#[derive(Debug, thiserror::Error)]
+enum CountersignatureError {
+    #[error("the countersignature is not of a known form")]
+    UnknownForm,
+    #[error("the receipt is countersigned by {0}, not a trusted brokerage")]
+    Untrusted(Did),
+    #[error(transparent)]
+    Signature(#[from] SignatureError),
+}
+
+pub(super) fn check(
+    chain: &ReceiptChain,
+    evidence: &Evidence,
+    documents: &DidDocuments,
+    notes: &mut Notes,
+) {
     if chain.receipt.brokerage_countersignature.is_none() {
         return notes.skip("the receipt has no countersignature");
     }
     let witness = chain.receipt.countersignature();
     let outcome = match &witness {
         Some(witness) => examine(witness, chain, evidence, documents, notes),
-        None => Err("the countersignature is not of a known form".to_owned()),
+        None => Err(CountersignatureError::UnknownForm),
     };
     let authority = witness.as_ref().map(|witness| &witness.authority);
     match outcome {
         Ok(()) => notes.done(),
         Err(cause) if documents.verifier.insists_on_brokerage(authority) => {
-            notes.fail(INVALID, cause)
+            notes.fail(INVALID, cause.to_string())
         }
-        Err(cause) => notes.skip_and_warn("countersignature-unverified", cause),
+        Err(cause) => notes.skip_and_warn("countersignature-unverified", cause.to_string()),
     }
 }
 
 fn examine(
     witness: &Countersignature,
-    chain @ Chain { receipt, .. }: &Chain,
+    chain @ ReceiptChain { receipt, .. }: &ReceiptChain,
     evidence: &Evidence,
-    documents: &Documents,
+    documents: &DidDocuments,
     notes: &mut Notes,
-) -> Result<(), String> {
+) -> Result<(), CountersignatureError> {
     let authority = &witness.authority;
     let is_trusted = documents.verifier.names_brokerage(authority);
     let document = documents.find(authority);
     if !is_trusted && (document.is_none() || !documents.verifier.brokerages.is_empty()) {
-        return Err(format!(
-            "the receipt is countersigned by {authority}, not a trusted brokerage"
-        ));
+        return Err(CountersignatureError::Untrusted(authority.clone()));
     }
     let names =
         |uri: &AtUri, document: &DidDocument| is_countersigned(receipt, witness, uri, document);
@@ -65,12 +79,10 @@ fn examine(
         return Ok(());
     }
     documents.apply(authority, notes, |document| {
-        let cause = format!(
-            "{authority} did not countersign this job for any attestation of this key at hand"
-        );
+        let cause = SignatureError::NotCountersigned(authority.clone());
         names(&receipt.attestation.uri, document)
             .then_some(())
-            .ok_or_else(|| Doubt::of_signature(document, cause))
+            .ok_or_else(|| Unverified::of_signature(document, cause))
     })?;
     if !is_trusted {
         // Knowing a DID's key is not trusting it as a witness: a provider could countersign for itself.
@@ -81,9 +93,9 @@ fn examine(
 
 /// The attestations that the countersignature may name in place of the receipt's.
 fn earlier(
-    Chain { attestation, .. }: &Chain,
+    ReceiptChain { attestation, .. }: &ReceiptChain,
     evidence: &Evidence,
-    documents: &Documents,
+    documents: &DidDocuments,
 ) -> Vec<AtUri> {
     let Some(earlier) = &evidence.countersigned_attestation else {
         return repository::earlier_attestations(evidence, documents);

@@ -3,14 +3,15 @@
 use jiff::Timestamp;
 use serde_json::Value;
 
-use super::{Chain, SKEW};
+use super::records::ReceiptChain;
+use super::time::SKEW;
 use crate::canonical::commitment;
 use crate::chat::request::schema_hash;
 use crate::report::Notes;
-use crate::{Appraisal, Evidence, TrustLevel};
+use crate::{Appraisal, Evidence, TrustLevel, codes};
 
 pub(super) fn terms(
-    chain @ Chain { receipt, job, .. }: &Chain,
+    chain @ ReceiptChain { receipt, job, .. }: &ReceiptChain,
     appraisal: &Appraisal,
     notes: &mut Notes,
 ) {
@@ -66,10 +67,10 @@ pub(super) fn terms(
     notes.done();
 }
 
-fn price(Chain { receipt, job, .. }: &Chain, notes: &mut Notes) {
+fn price(ReceiptChain { receipt, job, .. }: &ReceiptChain, notes: &mut Notes) {
     let (price, ceiling, tokens) = (&receipt.price, &job.price_ceiling, &receipt.tokens);
     let message = format!("the price is {price}, and the job's ceiling is {ceiling}");
-    notes.expect(price.currency == ceiling.currency, "currency-mismatch", &message);
+    notes.expect(price.currency == ceiling.currency, codes::CURRENCY_MISMATCH, &message);
     notes.expect(price.amount <= ceiling.amount, "price-over-ceiling", &message);
     let message = format!(
         "the receipt counts {} tokens out, and the job allows {}",
@@ -87,7 +88,7 @@ fn price(Chain { receipt, job, .. }: &Chain, notes: &mut Notes) {
     }
 }
 
-fn schemas(Chain { receipt, job, .. }: &Chain, notes: &mut Notes) {
+fn schemas(ReceiptChain { receipt, job, .. }: &ReceiptChain, notes: &mut Notes) {
     let pairs = [
         ("tool-schema", &job.tools, &receipt.params.tool_schema_hash),
         ("output-schema", &job.output_schema, &receipt.params.output_schema_hash),
@@ -114,7 +115,11 @@ fn schemas(Chain { receipt, job, .. }: &Chain, notes: &mut Notes) {
     }
 }
 
-pub(super) fn times(Chain { receipt, job, .. }: &Chain, at: Timestamp, notes: &mut Notes) {
+pub(super) fn times(
+    ReceiptChain { receipt, job, .. }: &ReceiptChain,
+    at: Timestamp,
+    notes: &mut Notes,
+) {
     let (started, completed) = (receipt.started_at, receipt.completed_at);
     let ended = |rest: String| format!("the work ended at {completed}, {rest}");
     notes.expect(
@@ -150,7 +155,11 @@ fn expect_commitment(text: &str, signed: &str, code: &str, message: &str, notes:
     }
 }
 
-pub(super) fn input(Chain { receipt, .. }: &Chain, evidence: &Evidence, notes: &mut Notes) {
+pub(super) fn input(
+    ReceiptChain { receipt, .. }: &ReceiptChain,
+    evidence: &Evidence,
+    notes: &mut Notes,
+) {
     let Some(input) = &evidence.input else { return notes.skip("no prompt was given") };
     let message = "the prompt does not hash to the receipt's inputCommitment";
     expect_commitment(
@@ -163,7 +172,11 @@ pub(super) fn input(Chain { receipt, .. }: &Chain, evidence: &Evidence, notes: &
     notes.done();
 }
 
-pub(super) fn output(Chain { receipt, .. }: &Chain, evidence: &Evidence, notes: &mut Notes) {
+pub(super) fn output(
+    ReceiptChain { receipt, .. }: &ReceiptChain,
+    evidence: &Evidence,
+    notes: &mut Notes,
+) {
     if let Some(reasoning) = &evidence.reasoning {
         let expected = (!reasoning.is_empty()).then(|| commitment(reasoning));
         let message = "the reasoning does not hash to the receipt's reasoningCommitment";

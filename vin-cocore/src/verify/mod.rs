@@ -3,52 +3,30 @@
 mod authorization;
 mod countersignature;
 mod documents;
+mod error;
 mod exchange;
 mod job;
 mod provider;
 mod records;
 mod repository;
 mod sealing;
+mod time;
+mod verifier;
 
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 use serde_json::Value;
-use vin_atproto::{Did, DidDocument};
 
 pub(crate) use self::countersignature::is_countersigned;
-use self::documents::Documents;
+use self::documents::DidDocuments;
 use self::exchange::Exchange;
 pub(crate) use self::exchange::{is_policy_named, under_authorization};
-use self::records::Chain;
+use self::records::ReceiptChain;
 pub(crate) use self::records::is_intact;
 pub(crate) use self::repository::proves;
-use crate::apple::Roots;
-use crate::appraisal::Examined;
-use crate::{Appraisal, Check, Confidentiality, Evidence, RecordSet, Report, TrustLevel, Work};
-
-/// How far the clocks of two parties may differ.
-const SKEW: SignedDuration = SignedDuration::from_mins(5);
-
-/// co/core's own matchmaker.
-const DEFAULT_BROKERAGE: &str = "did:web:advisor.cocore.dev";
-
-/// What the one who verifies trusts and demands. The default trusts Apple's roots and demands nothing more.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct Verifier {
-    /// The least trust level accepted.
-    pub min_trust: TrustLevel,
-    /// If not empty, the only providers accepted.
-    pub providers: Vec<Did>,
-    /// The only brokerages accepted. If empty, co/core's is trusted, and any other's countersignature is not checked.
-    pub brokerages: Vec<Did>,
-    /// DID documents that the verifier pinned or resolved itself. They win over those in the evidence.
-    pub did_documents: Vec<DidDocument>,
-    /// What is known about agent builds, for the tier.
-    pub confidentiality: Confidentiality,
-    pub(crate) roots: Roots,
-    /// Whose documents came from [`Self::allow_documents_of`], and so were not chosen one by one.
-    pub(crate) resolved: Vec<Did>,
-}
+pub(crate) use self::time::timestamp;
+pub use self::verifier::Verifier;
+use crate::appraisal::ExaminedAttestation;
+use crate::{Appraisal, Check, Evidence, RecordSet, Report, Work};
 
 impl Verifier {
     /// Checks the evidence at the Unix time `at`, with no network.
@@ -65,14 +43,14 @@ impl Verifier {
         let mut notes = report.on(Check::Records);
         let work = match &set.work {
             Some(evidence) => {
-                Chain::read(evidence, &mut notes).map(|chain| Some((chain, evidence)))
+                ReceiptChain::read(evidence, &mut notes).map(|chain| Some((chain, evidence)))
             }
             None => Some(None),
         };
         let Some((work, exchange)) = work.zip(Exchange::read(set, &mut notes)) else {
             return report;
         };
-        let documents = Documents { verifier: self, carried: &set.did_documents };
+        let documents = DidDocuments { verifier: self, carried: &set.did_documents };
         match &work {
             Some((chain, evidence)) => {
                 self.work(chain, evidence, &documents, timestamp(at), &mut report);
@@ -98,14 +76,17 @@ impl Verifier {
 
     fn work(
         &self,
-        chain: &Chain,
+        chain: &ReceiptChain,
         evidence: &Evidence,
-        documents: &Documents,
+        documents: &DidDocuments,
         at: Timestamp,
         report: &mut Report,
     ) {
-        let examined =
-            Examined::new(&chain.attestation.record.value, &self.roots, chain.receipt.completed_at);
+        let examined = ExaminedAttestation::new(
+            &chain.attestation.record.value,
+            &self.roots,
+            chain.receipt.completed_at,
+        );
         let appraisal = examined.appraise(&self.confidentiality);
 
         provider::receipt_signature(chain, &mut report.on(Check::ReceiptSignature));
@@ -141,42 +122,8 @@ impl Verifier {
 
     /// What an attestation record's value supports at the Unix time `at`, apart from any receipt.
     pub fn appraise(&self, attestation: &Value, at: u64) -> Appraisal {
-        Examined::new(attestation, &self.roots, timestamp(at)).appraise(&self.confidentiality)
-    }
-
-    /// A copy that also trusts the evidence's DID documents. Only for evidence that the caller has itself just fetched.
-    pub fn allow_documents_of(&self, fetched: &Evidence) -> Self {
-        self.allow_documents(fetched.did_documents.values())
-    }
-
-    /// As [`Self::allow_documents_of`], for documents that the caller has itself just resolved.
-    pub fn allow_documents<'a>(&self, resolved: impl IntoIterator<Item = &'a DidDocument>) -> Self {
-        let mut verifier = self.clone();
-        for document in resolved {
-            if !self.did_documents.iter().any(|pinned| pinned.id() == document.id()) {
-                verifier.resolved.push(document.id().clone());
-                verifier.did_documents.push(document.clone());
-            }
-        }
-        verifier
-    }
-
-    /// Whether the user named a brokerage, or pinned the document of this one or of co/core's.
-    fn insists_on_brokerage(&self, authority: Option<&Did>) -> bool {
-        let pinned = self.did_documents.iter().map(DidDocument::id);
-        let mut pinned = pinned.filter(|did| !self.resolved.contains(did));
-        !self.brokerages.is_empty()
-            || pinned.any(|did| Some(did) == authority || self.names_brokerage(did))
-    }
-
-    fn has_requirements(&self) -> bool {
-        !self.providers.is_empty() || self.min_trust != TrustLevel::SelfAttested
-    }
-
-    /// Whether this brokerage was chosen, by name or by default.
-    pub(crate) fn names_brokerage(&self, authority: &Did) -> bool {
-        self.brokerages.contains(authority)
-            || (self.brokerages.is_empty() && authority.as_str() == DEFAULT_BROKERAGE)
+        ExaminedAttestation::new(attestation, &self.roots, timestamp(at))
+            .appraise(&self.confidentiality)
     }
 
     fn requirements(&self, Work { provider, appraisal, .. }: &Work, report: &mut Report) {
@@ -204,8 +151,4 @@ impl Verifier {
         }
         notes.done();
     }
-}
-
-pub(crate) fn timestamp(at: u64) -> Timestamp {
-    i64::try_from(at).ok().and_then(|at| Timestamp::from_second(at).ok()).unwrap_or(Timestamp::MAX)
 }

@@ -2,15 +2,18 @@
 
 use serde_json::Value;
 
-use super::Chain;
+use super::records::ReceiptChain;
 use crate::apple::OUT_OF_DATE;
-use crate::appraisal::{Examined, UNKNOWABLE};
+use crate::appraisal::{ExaminedAttestation, UNKNOWABLE};
 use crate::canonical::signed_text;
 use crate::report::Notes;
 use crate::signature::{Key, bytes, is_blank, signed_by};
 use crate::{Appraisal, Tier, TrustLevel};
 
-pub(super) fn receipt_signature(Chain { receipt, attestation, .. }: &Chain, notes: &mut Notes) {
+pub(super) fn receipt_signature(
+    ReceiptChain { receipt, attestation, .. }: &ReceiptChain,
+    notes: &mut Notes,
+) {
     let signature = receipt.record.value.get("enclaveSignature");
     match signed_text(&receipt.record.value, &["enclaveSignature", "brokerageCountersignature"]) {
         Err(cause) => {
@@ -25,8 +28,8 @@ pub(super) fn receipt_signature(Chain { receipt, attestation, .. }: &Chain, note
 }
 
 pub(super) fn attestation(
-    Chain { receipt, attestation, .. }: &Chain,
-    examined: &Examined,
+    ReceiptChain { receipt, attestation, .. }: &ReceiptChain,
+    examined: &ExaminedAttestation,
     notes: &mut Notes,
 ) {
     if is_blank(attestation.record.value.get("selfSignature")) {
@@ -51,8 +54,8 @@ pub(super) fn attestation(
 
 /// No evidence leaves the check open, as does genuine evidence that is out of date. Any other must hold.
 pub(super) fn hardware(
-    Chain { attestation, .. }: &Chain,
-    examined: &Examined,
+    ReceiptChain { attestation, .. }: &ReceiptChain,
+    examined: &ExaminedAttestation,
     appraisal: &Appraisal,
     notes: &mut Notes,
 ) {
@@ -102,7 +105,7 @@ pub(super) fn hardware(
 
 /// The lexicon calls an attestation's tier advisory. A receipt's is a signed statement about this job.
 pub(super) fn tier_claims(
-    Chain { receipt, attestation, .. }: &Chain,
+    ReceiptChain { receipt, attestation, .. }: &ReceiptChain,
     appraisal: &Appraisal,
     notes: &mut Notes,
 ) {
@@ -125,7 +128,10 @@ pub(super) fn tier_claims(
 }
 
 /// The listing is mutable, so it may have moved on since the receipt: a difference is only a warning.
-pub(super) fn listing(Chain { receipt, attestation, provider, .. }: &Chain, notes: &mut Notes) {
+pub(super) fn listing(
+    ReceiptChain { receipt, attestation, provider, .. }: &ReceiptChain,
+    notes: &mut Notes,
+) {
     let Some(provider) = provider else { return notes.skip("the evidence has no provider record") };
     let message = format!(
         "the provider record is {}'s, and the receipt is {}'s",

@@ -2,12 +2,14 @@
 
 use vin_atproto::{Cid, Record};
 
-use crate::Evidence;
-use crate::lexicon::{Attestation, Authorization, Job, Kind, Provider, Receipt, StrongRef, Typed};
+use crate::lexicon::{
+    Attestation, Authorization, Job, Kind, LexiconError, Provider, Receipt, StrongRef, Typed,
+};
 use crate::report::Notes;
+use crate::{Evidence, codes};
 
 /// The records of one job, which all have their lexicon's shape.
-pub(super) struct Chain<'a> {
+pub(super) struct ReceiptChain<'a> {
     pub(super) receipt: Typed<'a, Receipt>,
     pub(super) job: Typed<'a, Job>,
     pub(super) attestation: Typed<'a, Attestation>,
@@ -15,7 +17,7 @@ pub(super) struct Chain<'a> {
     pub(super) provider: Option<Typed<'a, Provider>>,
 }
 
-impl<'a> Chain<'a> {
+impl<'a> ReceiptChain<'a> {
     pub(super) fn read(Evidence { records, .. }: &'a Evidence, notes: &mut Notes) -> Option<Self> {
         for count in ["/price/amount", "/tokens/in", "/tokens/out"] {
             let holds = records.receipt.value.pointer(count).is_none_or(|number| number.is_u64());
@@ -25,7 +27,7 @@ impl<'a> Chain<'a> {
                 format!("the receipt's {count} is not a whole number"),
             );
         }
-        let read = || -> Result<_, String> {
+        let read = || -> Result<_, LexiconError> {
             Ok(Self {
                 receipt: Typed::read(&records.receipt)?,
                 job: Typed::read(&records.job)?,
@@ -34,12 +36,12 @@ impl<'a> Chain<'a> {
                 provider: records.provider.as_ref().map(Typed::read).transpose()?,
             })
         };
-        read().map_err(|cause| notes.fail("lexicon-invalid", cause)).ok()
+        read().map_err(|cause| notes.fail(codes::LEXICON_INVALID, cause.to_string())).ok()
     }
 }
 
-pub(super) fn links(chain: &Chain, notes: &mut Notes) {
-    let Chain { receipt, job, attestation, authorization, provider } = chain;
+pub(super) fn links(chain: &ReceiptChain, notes: &mut Notes) {
+    let ReceiptChain { receipt, job, attestation, authorization, provider } = chain;
     content(Some(receipt), notes);
     content(Some(job), notes);
     content(Some(attestation), notes);

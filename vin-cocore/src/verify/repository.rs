@@ -2,17 +2,18 @@
 
 use vin_atproto::{AtUri, DidDocument, Record, verify_inclusion};
 
-use super::documents::{Documents, Doubt};
-use super::records::Chain;
+use super::documents::DidDocuments;
+use super::error::{MissingKey, ProofError, Unverified};
+use super::records::ReceiptChain;
 use crate::Evidence;
 use crate::report::Notes;
 use crate::signature::bytes;
 
 /// Record signatures name no DID. Only the repository's own signature ties the attestation's key to one.
 pub(super) fn provider(
-    Chain { attestation, .. }: &Chain,
+    ReceiptChain { attestation, .. }: &ReceiptChain,
     evidence: &Evidence,
-    documents: &Documents,
+    documents: &DidDocuments,
     notes: &mut Notes,
 ) {
     let Some(proof) = &evidence.attestation_proof else {
@@ -24,30 +25,30 @@ pub(super) fn provider(
 }
 
 /// Checks a proof, in base64, that its owner's repository holds `record`.
-pub(super) fn holds(record: &Record, proof: &str, documents: &Documents, notes: &mut Notes) {
+pub(super) fn holds(record: &Record, proof: &str, documents: &DidDocuments, notes: &mut Notes) {
     let check = |document: &DidDocument| {
         if document.key("atproto").is_err() {
-            let owner = document.id();
-            return Err(Doubt::NoKey(format!("the DID document of {owner} has no repository key")));
+            return Err(Unverified::NoKey(MissingKey::Repository(document.id().clone())));
         }
-        let car = bytes(&proof.into()).ok_or("the repository proof is not base64".to_owned());
-        car.and_then(|car| proves(&car, record, document)).map_err(Doubt::Invalid)
+        let car = bytes(&proof.into()).ok_or(ProofError::NotBase64);
+        let proved = car.and_then(|car| proves(&car, record, document));
+        proved.map_err(|cause| Unverified::Invalid(cause.into()))
     };
     if let Err(cause) = documents.apply(record.uri.did(), notes, check) {
-        notes.fail("repo-proof-invalid", cause);
+        notes.fail("repo-proof-invalid", cause.to_string());
     }
 }
 
 /// Whether `car` shows exactly this record under a commit signed by the document's owner.
-pub(crate) fn proves(car: &[u8], record: &Record, owner: &DidDocument) -> Result<(), String> {
-    match verify_inclusion(car, &record.uri, owner).map_err(|error| error.to_string())?.record {
+pub(crate) fn proves(car: &[u8], record: &Record, owner: &DidDocument) -> Result<(), ProofError> {
+    match verify_inclusion(car, &record.uri, owner)?.record {
         Some(held) if held.cid == record.cid => Ok(()),
-        _ => Err(format!("the signed repository of {} does not hold {}", owner.id(), record.uri)),
+        _ => Err(ProofError::NotHeld { owner: owner.id().clone(), uri: record.uri.clone().into() }),
     }
 }
 
 /// Those of the provider's earlier attestations whose addresses its repository proof happens to show.
-pub(super) fn earlier_attestations(evidence: &Evidence, documents: &Documents) -> Vec<AtUri> {
+pub(super) fn earlier_attestations(evidence: &Evidence, documents: &DidDocuments) -> Vec<AtUri> {
     let uri = &evidence.records.attestation.uri;
     let shown = || {
         let car = bytes(&evidence.attestation_proof.as_deref()?.into())?;

@@ -3,13 +3,17 @@
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
-use super::records::Chain;
+use super::records::ReceiptChain;
 use crate::appraisal::session_gap;
 use crate::report::Notes;
 use crate::signature::bytes;
 use crate::{Evidence, Session};
 
-pub(super) fn output_cipher(Chain { receipt, .. }: &Chain, evidence: &Evidence, notes: &mut Notes) {
+pub(super) fn output_cipher(
+    ReceiptChain { receipt, .. }: &ReceiptChain,
+    evidence: &Evidence,
+    notes: &mut Notes,
+) {
     match (&receipt.output_cipher_commitment, &evidence.output_cipher) {
         (None, None) => {}
         (None, Some(_)) => notes.skip("the receipt does not commit to the sealed reply"),
@@ -27,7 +31,7 @@ pub(super) fn output_cipher(Chain { receipt, .. }: &Chain, evidence: &Evidence, 
 }
 
 pub(super) fn session_key(
-    Chain { receipt, attestation, .. }: &Chain,
+    ReceiptChain { receipt, attestation, .. }: &ReceiptChain,
     evidence: &Evidence,
     notes: &mut Notes,
 ) {

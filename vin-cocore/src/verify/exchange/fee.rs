@@ -1,12 +1,12 @@
 //! A settlement under the policy that it names.
 
-use super::Exchange;
+use super::records::Exchange;
 use crate::lexicon::{ExchangePolicy, Receipt, Settlement};
 use crate::report::Notes;
-use crate::verify::records::Chain;
+use crate::verify::records::ReceiptChain;
 
 impl Exchange<'_> {
-    pub(super) fn fee(&self, chain: Option<&Chain>, notes: &mut Notes) {
+    pub(super) fn fee(&self, chain: Option<&ReceiptChain>, notes: &mut Notes) {
         let Some(settlement) = &self.settlement else { return };
         let Some(named) = &settlement.policy else {
             return notes.skip("the settlement names no policy");

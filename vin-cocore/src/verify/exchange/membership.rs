@@ -1,6 +1,6 @@
 //! What passes between an exchange and a member apart from jobs: its terms, the first grant, and rebates.
 
-use super::{Exchange, is_own};
+use super::records::{Exchange, is_own};
 use crate::lexicon::Patronage;
 use crate::report::Notes;
 

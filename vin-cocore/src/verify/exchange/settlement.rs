@@ -1,13 +1,14 @@
 //! A settlement and its refund.
 
-use super::Exchange;
+use super::records::Exchange;
+use crate::codes;
 use crate::lexicon::{Authorization, Receipt, Settlement, Typed};
 use crate::report::Notes;
-use crate::verify::SKEW;
-use crate::verify::records::Chain;
+use crate::verify::records::ReceiptChain;
+use crate::verify::time::SKEW;
 
 impl Exchange<'_> {
-    pub(super) fn settlement(&self, chain: Option<&Chain>, notes: &mut Notes) {
+    pub(super) fn settlement(&self, chain: Option<&ReceiptChain>, notes: &mut Notes) {
         let Some(settlement) = &self.settlement else { return };
         self.against_work(settlement, chain, notes);
         if !settlement.is_settled() {
@@ -17,7 +18,7 @@ impl Exchange<'_> {
         notes.done();
     }
 
-    pub(super) fn refund(&self, chain: Option<&Chain>, notes: &mut Notes) {
+    pub(super) fn refund(&self, chain: Option<&ReceiptChain>, notes: &mut Notes) {
         let Some(refund) = &self.refund else { return };
         let message = format!("the refund's status is {:?}", refund.status);
         notes.expect(refund.is_refund(), "not-a-refund", message);
@@ -37,8 +38,8 @@ impl Exchange<'_> {
         );
         let (returned, charged) = (&refund.amount_charged, &original.amount_charged);
         let message = format!("the refund returns {returned} of a charge of {charged}");
-        notes.expect(returned.currency == charged.currency, "currency-mismatch", &message);
-        notes.expect(returned.amount <= charged.amount, "refund-over-charge", &message);
+        notes.expect(returned.currency == charged.currency, codes::CURRENCY_MISMATCH, &message);
+        notes.expect(returned.amount <= charged.amount, codes::REFUND_OVER_CHARGE, &message);
         let is_in_order = original.settled_at.duration_since(refund.settled_at) <= SKEW;
         notes.expect(
             is_in_order,
@@ -52,7 +53,7 @@ impl Exchange<'_> {
     fn against_work(
         &self,
         settlement: &Typed<Settlement>,
-        chain: Option<&Chain>,
+        chain: Option<&ReceiptChain>,
         notes: &mut Notes,
     ) {
         let receipt = chain.map(|chain| &chain.receipt).or(self.settled_receipt.as_ref());
@@ -77,7 +78,7 @@ impl Exchange<'_> {
                     .settled_authorization
                     .as_ref()
                     .is_none_or(|given| named.names(given.record)),
-            "settlement-authorization-mismatch",
+            codes::SETTLEMENT_AUTHORIZATION_MISMATCH,
             "the settlement draws on another job's authorization",
         );
         sums(settlement, notes);
@@ -90,7 +91,7 @@ impl Exchange<'_> {
             None => notes
                 .skip("without the authorization, nothing says that this exchange could charge"),
         }
-        let Some(Chain { job, .. }) = chain else {
+        let Some(ReceiptChain { job, .. }) = chain else {
             return notes.skip("it fits its receipt, whose job or attestation is not at hand");
         };
         let exchange = settlement.owner();
@@ -98,7 +99,7 @@ impl Exchange<'_> {
             job.accepted_exchanges.is_empty() || job.accepted_exchanges.contains(exchange);
         // With an authorization, its own check holds it to the job's list.
         let message = format!("the job does not accept {exchange}");
-        notes.expect(is_accepted || authorization.is_some(), "wrong-exchange", message);
+        notes.expect(is_accepted || authorization.is_some(), codes::WRONG_EXCHANGE, message);
     }
 }
 
@@ -111,8 +112,8 @@ fn for_price(settlement: &Settlement, receipt: &Receipt, notes: &mut Notes) {
     let (amount, price) = (&settlement.amount_charged, &receipt.price);
     if settlement.is_refund() {
         let message = format!("the refund returns {amount} of a price of {price}");
-        notes.expect(amount.currency == price.currency, "currency-mismatch", &message);
-        return notes.expect(amount.amount <= price.amount, "refund-over-charge", &message);
+        notes.expect(amount.currency == price.currency, codes::CURRENCY_MISMATCH, &message);
+        return notes.expect(amount.amount <= price.amount, codes::REFUND_OVER_CHARGE, &message);
     }
     let message = format!("the settlement charges {amount} for a price of {price}");
     if settlement.is_settled() || (settlement.is_disputed() && amount.amount >= price.amount) {
@@ -127,7 +128,7 @@ fn sums(settlement: &Typed<Settlement>, notes: &mut Notes) {
         (&settlement.amount_charged, &settlement.provider_payout, &settlement.exchange_fee);
     let message = format!("the settlement splits {amount} into {payout} and {fee}");
     let is_one_currency = [payout, fee].iter().all(|part| part.currency == amount.currency);
-    notes.expect(is_one_currency, "currency-mismatch", &message);
+    notes.expect(is_one_currency, codes::CURRENCY_MISMATCH, &message);
     let parts = payout.amount.checked_add(fee.amount);
     // A refund is all in `amountCharged`: nobody is paid out of it.
     let adds_up = parts == Some(amount.amount) || (settlement.is_refund() && parts == Some(0));
@@ -157,8 +158,8 @@ pub(crate) fn under_authorization(
         (settlement.owner(), &settlement.amount_charged, &authorization.ceiling);
     let message =
         format!("{exchange} settled, and the requester authorized {}", authorization.exchange);
-    notes.expect(*exchange == authorization.exchange, "wrong-exchange", message);
+    notes.expect(*exchange == authorization.exchange, codes::WRONG_EXCHANGE, message);
     let message = format!("the settlement charges {charged}, and the ceiling is {ceiling}");
-    notes.expect(charged.currency == ceiling.currency, "currency-mismatch", &message);
+    notes.expect(charged.currency == ceiling.currency, codes::CURRENCY_MISMATCH, &message);
     notes.expect(charged.amount <= ceiling.amount, "over-ceiling", &message);
 }

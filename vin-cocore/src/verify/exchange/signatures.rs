@@ -3,14 +3,15 @@
 use serde_json::Value;
 use vin_atproto::{Did, DidDocument, Record};
 
-use super::{Exchange, is_own};
+use super::records::{Exchange, is_own};
 use crate::canonical::{canonical, signed_text};
 use crate::lexicon::{ExchangeAttestation, StrongRef};
 use crate::report::Notes;
 use crate::signature::Key;
-use crate::verify::documents::{Documents, Doubt};
+use crate::verify::documents::DidDocuments;
+use crate::verify::error::{MissingKey, SignatureError, Unverified};
 use crate::verify::repository;
-use crate::{Check, Report};
+use crate::{Check, Report, codes};
 
 /// The length of a SHA-256 in base64url.
 const FINGERPRINT_LENGTH: usize = 43;
@@ -26,7 +27,7 @@ struct Signed<'a> {
 }
 
 impl Exchange<'_> {
-    pub(super) fn signatures(&self, documents: &Documents, report: &mut Report) {
+    pub(super) fn signatures(&self, documents: &DidDocuments, report: &mut Report) {
         for signed in self.signed() {
             let Signed { check, name, record, exchange, .. } = signed;
             let mut notes = report.on(check);
@@ -41,35 +42,39 @@ impl Exchange<'_> {
             };
             let verify = |document: &DidDocument| match is_signed(record, signature, document) {
                 true => Ok(()),
-                false => Err(self.doubt(&signed, document)),
+                false => Err(self.why_unverified(&signed, document)),
             };
             if let Err(cause) = documents.apply(exchange, &mut notes, verify) {
-                notes.fail(&format!("{name}-signature-invalid"), cause);
+                notes.fail(&format!("{name}-signature-invalid"), cause.to_string());
             }
             notes.done();
         }
     }
 
     /// An exchange that has changed its key need not publish the old one, which its attestation still names.
-    fn doubt(&self, signed: &Signed, document: &DidDocument) -> Doubt {
+    fn why_unverified(&self, signed: &Signed, document: &DidDocument) -> Unverified {
         let fingerprint = self.attestation_of(signed).map(|it| it.signing_key_fingerprint.as_str());
         match fingerprint.filter(|fingerprint| fingerprint.len() == FINGERPRINT_LENGTH) {
             Some(fingerprint) if !Key::has_fingerprint(document, fingerprint) => {
                 no_key(document, fingerprint)
             }
-            _ => Doubt::of_signature(
+            _ => Unverified::of_signature(
                 document,
-                format!("no key that {} publishes signed this {}", signed.exchange, signed.name),
+                SignatureError::NotSigned { exchange: signed.exchange.clone(), name: signed.name },
             ),
         }
     }
 
-    pub(super) fn attestation(&self, documents: &Documents, notes: &mut Notes) {
+    pub(super) fn attestation(&self, documents: &DidDocuments, notes: &mut Notes) {
         let Some(attestation) = &self.attestation else { return };
         let exchange = &attestation.exchange;
-        is_own(attestation.record, exchange, "exchange-attestation-owner-mismatch", notes);
+        is_own(attestation.record, exchange, codes::EXCHANGE_ATTESTATION_OWNER_MISMATCH, notes);
         let message = format!("the policy {} is not one of {exchange}", attestation.policy.uri);
-        notes.expect(attestation.policy.uri.did() == exchange, "policy-owner-mismatch", message);
+        notes.expect(
+            attestation.policy.uri.did() == exchange,
+            codes::POLICY_OWNER_MISMATCH,
+            message,
+        );
         if self.policy.is_some() && self.policy_links().next().is_none() {
             self.policy_of(&attestation.policy, exchange, notes);
         }
@@ -89,12 +94,12 @@ impl Exchange<'_> {
                 false => Err(no_key(document, fingerprint)),
             };
         if let Err(cause) = documents.apply(exchange, notes, is_published) {
-            notes.fail("exchange-attestation-owner-mismatch", cause);
+            notes.fail(codes::EXCHANGE_ATTESTATION_OWNER_MISMATCH, cause.to_string());
         }
         notes.done();
     }
 
-    pub(super) fn repository(&self, documents: &Documents, notes: &mut Notes) {
+    pub(super) fn repository(&self, documents: &DidDocuments, notes: &mut Notes) {
         let unsigned = [
             self.policy.as_ref().map(|policy| policy.record),
             self.attestation.as_ref().map(|attestation| attestation.record),
@@ -153,11 +158,9 @@ impl Exchange<'_> {
     }
 }
 
-fn no_key(document: &DidDocument, fingerprint: &str) -> Doubt {
-    let exchange = document.id();
-    Doubt::NoKey(format!(
-        "the DID document of {exchange} has no key with the fingerprint {fingerprint}"
-    ))
+fn no_key(document: &DidDocument, fingerprint: &str) -> Unverified {
+    let did = document.id().clone();
+    Unverified::NoKey(MissingKey::Fingerprint { did, fingerprint: fingerprint.to_owned() })
 }
 
 /// The exchange leaves `$type` out of what it signs for a settlement, and in for the rest.
