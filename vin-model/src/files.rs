@@ -58,17 +58,18 @@ impl ModelFiles {
     }
 
     /// Reads one of the JSON files and parses it. Also gives its SHA-256.
-    pub(crate) fn parse<T>(
+    pub(crate) fn parse<T, E: std::error::Error>(
         &self,
         name: &str,
-        parse: fn(&str) -> Result<T, String>,
+        parse: fn(&str) -> Result<T, E>,
     ) -> Result<(T, [u8; 32]), ModelError> {
         let path = self.folder.join(name);
         let bytes = std::fs::read(&path).map_err(|error| ModelError::file(&path, error))?;
         let digest = Sha256::digest(&bytes).into();
         self.check(name, &digest)?;
-        let parsed = vin_support::files::decode(&bytes).and_then(|text| parse(&text));
-        Ok((parsed.map_err(|cause| ModelError::file(&path, cause))?, digest))
+        let text =
+            vin_support::files::decode(&bytes).map_err(|cause| ModelError::file(&path, cause))?;
+        Ok((parse(&text).map_err(|cause| ModelError::file(&path, cause))?, digest))
     }
 
     pub(crate) fn check(&self, name: &str, digest: &[u8; 32]) -> Result<(), ModelError> {

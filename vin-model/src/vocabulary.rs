@@ -24,24 +24,33 @@ pub(crate) struct Vocabulary {
     end: u32,
 }
 
+/// Why a `tokenizer.json` does not serve the model.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum TokenizerError {
+    #[error("not a tokenizer: {0}")]
+    Malformed(#[source] tokenizers::Error),
+    #[error(transparent)]
+    Truncation(tokenizers::Error),
+    #[error("this is not a T5 tokenizer: it has no <unk>")]
+    NoUnknownToken,
+    #[error("it has more tokens than the model's {vocab_size}; is it from another model?")]
+    TooManyTokens { vocab_size: usize },
+}
+
 impl Vocabulary {
-    pub(crate) fn parse_tokenizer(text: &str) -> Result<Tokenizer, String> {
-        let mut tokenizer: Tokenizer =
-            text.parse().map_err(|error| format!("not a tokenizer: {error}"))?;
+    pub(crate) fn parse_tokenizer(text: &str) -> Result<Tokenizer, TokenizerError> {
+        let mut tokenizer: Tokenizer = text.parse().map_err(TokenizerError::Malformed)?;
         // A tokenizer saved after training often has these on, and would cut prompts short without a word.
-        tokenizer.with_padding(None).with_truncation(None).map_err(|error| error.to_string())?;
+        tokenizer.with_padding(None).with_truncation(None).map_err(TokenizerError::Truncation)?;
         Ok(tokenizer)
     }
 
-    pub(crate) fn new(tokenizer: Tokenizer, config: &Config) -> Result<Self, String> {
+    pub(crate) fn new(tokenizer: Tokenizer, config: &Config) -> Result<Self, TokenizerError> {
         let unknown =
             tokenizer.token_to_id("<unk>").filter(|id| (*id as usize) < config.vocab_size);
-        let unknown = unknown.ok_or("this is not a T5 tokenizer: it has no <unk>")?;
+        let unknown = unknown.ok_or(TokenizerError::NoUnknownToken)?;
         if tokenizer.id_to_token(config.vocab_size as u32).is_some() {
-            return Err(format!(
-                "it has more tokens than the model's {}; is it from another model?",
-                config.vocab_size
-            ));
+            return Err(TokenizerError::TooManyTokens { vocab_size: config.vocab_size });
         }
         let added = tokenizer.get_added_tokens_decoder();
         let pieces = (0..config.vocab_size as u32).map(|id| {

@@ -2,6 +2,7 @@
 
 use super::checkpoint::Checkpoint;
 use super::config::Config;
+use super::error::CheckpointError;
 use super::layers::Norm;
 use super::matrix::Matrix;
 
@@ -21,7 +22,7 @@ impl Attention {
         layer: &str,
         kind: &str,
         config: &Config,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, CheckpointError> {
         let (inner, outer) = (config.d_attention(), config.d_model);
         Ok(Self {
             norm: Norm::take(checkpoint, &format!("{layer}.layer_norm"), config)?,
@@ -48,7 +49,7 @@ impl PositionBias {
         checkpoint: &mut Checkpoint,
         stack: &str,
         config: &Config,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, CheckpointError> {
         let (buckets, heads) = (config.relative_attention_num_buckets, config.num_heads);
         let name = format!("{stack}.block.0.layer.0.SelfAttention.relative_attention_bias");
         let table = checkpoint.exact(&name, &[buckets, heads])?;

@@ -6,6 +6,7 @@ use std::io::{self, Read};
 use half::{bf16, f16};
 use serde::Deserialize;
 
+use super::error::{CheckpointError, TensorError};
 use super::kernel::PANEL;
 use super::matrix::Matrix;
 
@@ -27,16 +28,16 @@ pub(super) struct Checkpoint {
 }
 
 impl Checkpoint {
-    pub(super) fn read(source: &mut dyn Read) -> Result<Self, String> {
+    pub(super) fn read(source: &mut dyn Read) -> Result<Self, CheckpointError> {
         let mut checkpoint = Self::default();
         let mut position = 0;
         for (name, entry) in read_header(source)? {
             let (start, end) = entry.data_offsets;
             let mut data = source.take(end.saturating_sub(start));
             let added = checkpoint.add(&name, entry, &mut data);
-            added.map_err(|cause| format!("tensor {name:?} {cause}"))?;
+            added.map_err(|source| CheckpointError::Tensor { name: name.clone(), source })?;
             if start != position || data.limit() != 0 {
-                return Err(format!("tensor {name:?} has offsets that do not fit its shape"));
+                return Err(CheckpointError::Tensor { name, source: TensorError::Offsets });
             }
             position = end;
         }
@@ -48,26 +49,30 @@ impl Checkpoint {
         layer: &str,
         rows: usize,
         columns: usize,
-    ) -> Result<Matrix, String> {
+    ) -> Result<Matrix, CheckpointError> {
         take(&mut self.matrices, layer, &[rows, columns])
     }
 
     /// One of the small tensors that are kept unrounded.
-    pub(super) fn exact(&mut self, layer: &str, shape: &[usize]) -> Result<Vec<f32>, String> {
+    pub(super) fn exact(
+        &mut self,
+        layer: &str,
+        shape: &[usize],
+    ) -> Result<Vec<f32>, CheckpointError> {
         take(&mut self.exact, layer, shape)
     }
 
-    fn add(&mut self, name: &str, entry: Entry, data: &mut dyn Read) -> Result<(), String> {
+    fn add(&mut self, name: &str, entry: Entry, data: &mut dyn Read) -> Result<(), TensorError> {
         let read_floats: fn(&mut dyn Read, usize) -> _ = match entry.dtype.as_str() {
             "F32" => |data, count| read_floats(data, count, f32::from_le_bytes),
             "F16" => |data, count| read_floats(data, count, |raw| f16::from_le_bytes(raw).into()),
             "BF16" => |data, count| read_floats(data, count, |raw| bf16::from_le_bytes(raw).into()),
-            other => return Err(format!("is {other:?}; save the model as F32, F16 or BF16")),
+            other => return Err(TensorError::DataType(other.to_owned())),
         };
         let (rows, columns) = match *entry.shape {
             [columns @ 1..=MAX_COLUMNS] => (1, columns),
             [rows, columns @ 1..=MAX_COLUMNS] => (rows, columns),
-            _ => return Err(format!("has the shape {:?}, which no T5 tensor has", entry.shape)),
+            _ => return Err(TensorError::Shape(entry.shape)),
         };
         let panels =
             (0..rows).step_by(PANEL).map(|row| read_floats(data, PANEL.min(rows - row) * columns));
@@ -87,31 +92,28 @@ fn take<T>(
     tensors: &mut HashMap<(String, Vec<usize>), T>,
     layer: &str,
     shape: &[usize],
-) -> Result<T, String> {
-    tensors.remove(&(format!("{layer}.weight"), shape.to_vec())).ok_or_else(|| {
-        format!("no tensor {layer}.weight of shape {shape:?}; are these the weights for its config.json?")
-    })
+) -> Result<T, CheckpointError> {
+    let found = tensors.remove(&(format!("{layer}.weight"), shape.to_vec()));
+    found.ok_or_else(|| CheckpointError::Missing { layer: layer.to_owned(), shape: shape.to_vec() })
 }
 
 /// The tensors in the order of their data.
-fn read_header(source: &mut dyn Read) -> Result<Vec<(String, Entry)>, String> {
-    let foreign =
-        || "this is not a safetensors file; if it came from Git, run `git lfs pull`".to_owned();
+fn read_header(source: &mut dyn Read) -> Result<Vec<(String, Entry)>, CheckpointError> {
     let mut length = [0; 8];
-    source.read_exact(&mut length).map_err(|_| foreign())?;
+    source.read_exact(&mut length).map_err(|_| CheckpointError::NotSafetensors)?;
     let length = Some(u64::from_le_bytes(length))
         .filter(|length| *length <= MAX_HEADER_BYTES)
-        .ok_or_else(foreign)?;
+        .ok_or(CheckpointError::NotSafetensors)?;
     let mut header = vec![0; length as usize];
-    source.read_exact(&mut header).map_err(|_| foreign())?;
+    source.read_exact(&mut header).map_err(|_| CheckpointError::NotSafetensors)?;
 
     let mut header: HashMap<String, serde_json::Value> =
-        serde_json::from_slice(&header).map_err(|_| foreign())?;
+        serde_json::from_slice(&header).map_err(|_| CheckpointError::NotSafetensors)?;
     header.remove("__metadata__");
-    let entries = header
-        .into_iter()
-        .map(|(name, entry)| Ok((name, Entry::deserialize(entry).map_err(|_| foreign())?)));
-    let mut entries = entries.collect::<Result<Vec<_>, String>>()?;
+    let entries = header.into_iter().map(|(name, entry)| {
+        Ok((name, Entry::deserialize(entry).map_err(|_| CheckpointError::NotSafetensors)?))
+    });
+    let mut entries = entries.collect::<Result<Vec<_>, CheckpointError>>()?;
     entries.sort_by_key(|(_, entry)| entry.data_offsets);
     Ok(entries)
 }
@@ -120,16 +122,16 @@ fn read_floats<const BYTES: usize>(
     data: &mut dyn Read,
     count: usize,
     decode: impl Fn([u8; BYTES]) -> f32,
-) -> Result<Vec<f32>, String> {
+) -> Result<Vec<f32>, TensorError> {
     let mut raw = vec![[0; BYTES]; count];
     data.read_exact(raw.as_flattened_mut()).map_err(|error| match error.kind() {
-        io::ErrorKind::UnexpectedEof => "is cut short; copy the file again".to_owned(),
-        _ => format!("cannot be read: {error}"),
+        io::ErrorKind::UnexpectedEof => TensorError::Truncated,
+        _ => TensorError::Read(error),
     })?;
     let floats: Vec<f32> = raw.into_iter().map(decode).collect();
     if super::math::largest_magnitude(&floats).is_finite() {
         Ok(floats)
     } else {
-        Err("holds NaN or infinity".to_owned())
+        Err(TensorError::NotFinite)
     }
 }

@@ -3,6 +3,7 @@
 use super::attention::{Attention, PositionBias};
 use super::checkpoint::Checkpoint;
 use super::config::Config;
+use super::error::CheckpointError;
 use super::layers::{FeedForward, Norm};
 use super::math::{add, dot, softmax};
 use super::matrix::Matrix;
@@ -26,19 +27,22 @@ pub(crate) struct Decoding<'a> {
     decoder: &'a Decoder,
     embedding: &'a Matrix,
     /// For each block, the answer so far and the prompt.
-    memories: Vec<(Memory, Memory)>,
+    memories: Vec<(KvCache, KvCache)>,
     tokens: usize,
 }
 
 /// The keys and values of tokens already seen, each computed once.
 #[derive(Clone, Default)]
-struct Memory {
+struct KvCache {
     keys: Vec<f32>,
     values: Vec<f32>,
 }
 
 impl Decoder {
-    pub(super) fn take(checkpoint: &mut Checkpoint, config: &Config) -> Result<Self, String> {
+    pub(super) fn take(
+        checkpoint: &mut Checkpoint,
+        config: &Config,
+    ) -> Result<Self, CheckpointError> {
         let mut blocks = Vec::new();
         for block in 0..config.num_decoder_layers.unwrap_or(config.num_layers) {
             let layer = |layer| format!("decoder.block.{block}.layer.{layer}");
@@ -58,9 +62,9 @@ impl Decoder {
 
     pub(super) fn start<'a>(&'a self, embedding: &'a Matrix, encoded: &[f32]) -> Decoding<'a> {
         let memories = self.blocks.iter().map(|block| {
-            let mut prompt = Memory::default();
+            let mut prompt = KvCache::default();
             prompt.remember(&block.to_prompt, encoded);
-            (Memory::default(), prompt)
+            (KvCache::default(), prompt)
         });
         Decoding { decoder: self, embedding, memories: memories.collect(), tokens: 0 }
     }
@@ -86,7 +90,7 @@ impl Decoding<'_> {
     }
 }
 
-impl Memory {
+impl KvCache {
     fn remember(&mut self, attention: &Attention, tokens: &[f32]) {
         self.keys.extend(attention.key.apply(tokens));
         self.values.extend(attention.value.apply(tokens));

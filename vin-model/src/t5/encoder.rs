@@ -3,6 +3,7 @@
 use super::attention::{Attention, PositionBias};
 use super::checkpoint::Checkpoint;
 use super::config::Config;
+use super::error::CheckpointError;
 use super::layers::{FeedForward, Norm};
 use super::math::add;
 use super::self_attention::attend;
@@ -15,7 +16,10 @@ pub(super) struct Encoder {
 }
 
 impl Encoder {
-    pub(super) fn take(checkpoint: &mut Checkpoint, config: &Config) -> Result<Self, String> {
+    pub(super) fn take(
+        checkpoint: &mut Checkpoint,
+        config: &Config,
+    ) -> Result<Self, CheckpointError> {
         let mut blocks = Vec::new();
         for block in 0..config.num_layers {
             blocks.push((

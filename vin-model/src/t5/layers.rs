@@ -2,6 +2,7 @@
 
 use super::checkpoint::Checkpoint;
 use super::config::Config;
+use super::error::CheckpointError;
 use super::math::{add, dot, gelu};
 use super::matrix::Matrix;
 
@@ -16,7 +17,7 @@ impl Norm {
         checkpoint: &mut Checkpoint,
         name: &str,
         config: &Config,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, CheckpointError> {
         Ok(Self {
             gains: checkpoint.exact(name, &[config.d_model])?,
             epsilon: config.layer_norm_epsilon,
@@ -45,7 +46,7 @@ impl FeedForward {
         checkpoint: &mut Checkpoint,
         layer: &str,
         config: &Config,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, CheckpointError> {
         Ok(Self {
             norm: Norm::take(checkpoint, &format!("{layer}.layer_norm"), config)?,
             gate: checkpoint.matrix(

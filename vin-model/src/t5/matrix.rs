@@ -5,6 +5,7 @@
 
 use rayon::prelude::*;
 
+use super::error::TensorError;
 use super::kernel::{Activations, GROUP, Kernel, PANEL, Portable, Weights};
 use super::math::{largest_magnitude, nearest};
 
@@ -34,8 +35,8 @@ impl Matrix {
     /// Builds a matrix from its rows, given [`PANEL`] at a time.
     pub(super) fn round(
         columns: usize,
-        panels: impl Iterator<Item = Result<Vec<f32>, String>>,
-    ) -> Result<Self, String> {
+        panels: impl Iterator<Item = Result<Vec<f32>, TensorError>>,
+    ) -> Result<Self, TensorError> {
         let mut matrix = Self { rows: 0, columns, blocks: Vec::new() };
         for panel in panels {
             matrix.push(&panel?);

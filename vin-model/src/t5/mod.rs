@@ -10,6 +10,7 @@ mod checkpoint;
 mod config;
 mod decoder;
 mod encoder;
+mod error;
 mod kernel;
 mod layers;
 mod math;
@@ -23,6 +24,7 @@ pub(crate) use config::Config;
 use decoder::Decoder;
 pub(crate) use decoder::Decoding;
 use encoder::Encoder;
+use error::CheckpointError;
 pub(crate) use math::exp;
 use matrix::Matrix;
 
@@ -34,7 +36,7 @@ pub(crate) struct T5 {
 
 impl T5 {
     /// Reads a safetensors file.
-    pub(crate) fn read(config: &Config, weights: &mut dyn Read) -> Result<Self, String> {
+    pub(crate) fn read(config: &Config, weights: &mut dyn Read) -> Result<Self, CheckpointError> {
         let checkpoint = &mut Checkpoint::read(weights)?;
         Ok(Self {
             embedding: checkpoint.matrix("shared", config.vocab_size, config.d_model)?,
