@@ -9,7 +9,8 @@ use hkdf::Hkdf;
 use sha2::Sha256;
 use zeroize::Zeroizing;
 
-use crate::{Error, RESPONSE_NONCE, frames, header_bytes};
+use crate::http::{RESPONSE_NONCE, header_bytes};
+use crate::{Error, frames};
 
 /// A reader holds a whole frame before it can use any of it.
 const FRAME_BYTES: usize = 1 << 20;

@@ -9,7 +9,8 @@ use hpke::{Deserializable, HpkeError, Kem, OpModeR, OpModeS, Serializable};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::{ENCAPSULATED_KEY, Error, ReplySecret, frames, header_bytes};
+use crate::http::{ENCAPSULATED_KEY, header_bytes};
+use crate::{Error, ReplySecret, frames};
 
 const INFO: &[u8] = b"ehbp request";
 const EXPORT_LABEL: &[u8] = b"ehbp response";

@@ -31,6 +31,7 @@ mod scoring;
 mod second;
 mod server;
 mod spec;
+mod spec_error;
 mod usage;
 mod weights;
 
@@ -40,5 +41,6 @@ pub use judgement::{DEFAULT_MARGIN, Judgement};
 pub use measurement::{Finding, Measurement};
 pub use reference::Reference;
 pub use second::SecondServer;
-pub use spec::{Spec, SpecError};
+pub use spec::Spec;
+pub use spec_error::SpecError;
 pub use weights::{WEIGHTS_SHA256, Weights};

@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::{Endpoint, Question, Tokenized};
+use super::Endpoint;
+use super::calls::{ScoringRequest, Tokenized};
 use crate::ReferenceError;
 use crate::margins::{Candidate, Position, Token};
 
@@ -62,15 +63,15 @@ impl Llama {
     pub(super) async fn positions(
         &self,
         endpoint: &Endpoint,
-        question: Question<'_>,
+        request: ScoringRequest<'_>,
     ) -> Result<Vec<Position>, ReferenceError> {
-        let mut read = question.prompt.to_vec();
-        let mut positions = Vec::with_capacity(question.written.len());
-        for written in question.written {
+        let mut read = request.prompt.to_vec();
+        let mut positions = Vec::with_capacity(request.written.len());
+        for written in request.written {
             let body = json!({
-                "model": question.model, "prompt": read, "cache_prompt": true,
+                "model": request.model, "prompt": read, "cache_prompt": true,
                 "n_predict": 1, "temperature": 0, "logit_bias": [[self.filler, 1000]],
-                "n_probs": question.candidates, "post_sampling_probs": false,
+                "n_probs": request.candidates, "post_sampling_probs": false,
                 "response_fields": ["completion_probabilities"],
             });
             let reply: Completion = endpoint.post("completion", body.to_string()).await?;

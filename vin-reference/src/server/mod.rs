@@ -1,14 +1,15 @@
 //! A server that has the claimed weights, and tells how likely each token of a given text is.
 
+mod calls;
 mod endpoint;
 mod llama;
 mod vllm;
 
-use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use vin_chat::Conversation;
 use vin_chat::upstream::Body;
 
+use self::calls::{ScoringRequest, Tokenized};
 pub(crate) use self::endpoint::Endpoint;
 use self::llama::Llama;
 use crate::margins::{Position, Token};
@@ -35,11 +36,6 @@ enum Kind {
 pub(crate) struct Prompt {
     pub(crate) tokens: Vec<Token>,
     pub(crate) ending: String,
-}
-
-#[derive(Deserialize)]
-struct Tokenized {
-    tokens: Vec<Token>,
 }
 
 impl Server {
@@ -122,10 +118,10 @@ impl Server {
         written: &[Option<Token>],
         candidates: usize,
     ) -> Result<Vec<Position>, ReferenceError> {
-        let question = Question { model: &self.model, prompt, written, candidates };
+        let request = ScoringRequest { model: &self.model, prompt, written, candidates };
         let mut positions = match &self.kind {
-            Kind::Llama(llama) => llama.positions(&self.endpoint, question).await?,
-            Kind::Vllm => vllm::positions(&self.endpoint, question).await?,
+            Kind::Llama(llama) => llama.positions(&self.endpoint, request).await?,
+            Kind::Vllm => vllm::positions(&self.endpoint, request).await?,
         };
         for position in &mut positions {
             position.candidates.sort_by(|one, other| other.logprob.total_cmp(&one.logprob));
@@ -146,12 +142,4 @@ impl Server {
         };
         Ok(self.endpoint.post::<Tokenized>("tokenize", body.to_string()).await?.tokens)
     }
-}
-
-#[derive(Clone, Copy)]
-struct Question<'a> {
-    model: &'a str,
-    prompt: &'a [Token],
-    written: &'a [Option<Token>],
-    candidates: usize,
 }

@@ -6,7 +6,8 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::{Endpoint, Question};
+use super::Endpoint;
+use super::calls::ScoringRequest;
 use crate::ReferenceError;
 use crate::margins::{Candidate, Position, Token};
 
@@ -31,13 +32,13 @@ struct Likely {
 
 pub(super) async fn positions(
     endpoint: &Endpoint,
-    question: Question<'_>,
+    request: ScoringRequest<'_>,
 ) -> Result<Vec<Position>, ReferenceError> {
-    let answer = || question.written.iter().flatten().copied();
-    let tokens: Vec<Token> = question.prompt.iter().copied().chain(answer()).collect();
+    let answer = || request.written.iter().flatten().copied();
+    let tokens: Vec<Token> = request.prompt.iter().copied().chain(answer()).collect();
     let body = json!({
-        "model": question.model, "prompt": tokens, "max_tokens": 1, "temperature": 0,
-        "prompt_logprobs": question.candidates,
+        "model": request.model, "prompt": tokens, "max_tokens": 1, "temperature": 0,
+        "prompt_logprobs": request.candidates,
     });
     let reply: Completion = endpoint.post(ROUTE, body.to_string()).await?;
     let [Choice { prompt_logprobs }] = reply.choices;
@@ -50,7 +51,7 @@ pub(super) async fn positions(
         logprob: likely.logprob,
         text: likely.decoded_token.unwrap_or_default().into_bytes(),
     };
-    let scored = prompt_logprobs.into_iter().skip(question.prompt.len()).zip(answer());
+    let scored = prompt_logprobs.into_iter().skip(request.prompt.len()).zip(answer());
     let position = |(likely, written): (Option<BTreeMap<_, _>>, Token)| Position {
         written: Some(written),
         candidates: likely.into_iter().flatten().map(candidate).collect(),
