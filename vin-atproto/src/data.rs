@@ -102,7 +102,7 @@ pub(crate) fn encode(record: &Value, encoding: Encoding) -> Result<Vec<u8>, Erro
     match convert(record, encoding, 0) {
         Ok(map @ Ipld::Map(_)) => encode_ipld(&map),
         Ok(_) => Err(Error::invalid("a record must be a JSON object")),
-        Err(Fault { path, cause }) => {
+        Err(FieldError { path, cause }) => {
             Err(Error::Invalid(format!("record{}: {cause}", excerpt(&path, 120))))
         }
     }
@@ -114,12 +114,12 @@ pub(crate) fn encode_ipld(value: &Ipld) -> Result<Vec<u8>, Error> {
 }
 
 /// What is wrong, and where in the record.
-struct Fault {
+struct FieldError {
     path: String,
     cause: String,
 }
 
-impl Fault {
+impl FieldError {
     fn new(cause: impl ToString) -> Self {
         Self { path: String::new(), cause: cause.to_string() }
     }
@@ -129,9 +129,9 @@ impl Fault {
     }
 }
 
-fn convert(value: &Value, encoding: Encoding, depth: usize) -> Result<Ipld, Fault> {
+fn convert(value: &Value, encoding: Encoding, depth: usize) -> Result<Ipld, FieldError> {
     if depth > MAX_DEPTH {
-        return Err(Fault::new("nested too deeply"));
+        return Err(FieldError::new("nested too deeply"));
     }
     Ok(match value {
         Value::Null => Ipld::Null,
@@ -160,30 +160,32 @@ fn convert(value: &Value, encoding: Encoding, depth: usize) -> Result<Ipld, Faul
     })
 }
 
-fn integer(number: &Number) -> Result<i64, Fault> {
+fn integer(number: &Number) -> Result<i64, FieldError> {
     let whole =
         number.as_f64().filter(|float| float.fract() == 0.0 && float.abs() <= MAX_INTEGER as f64);
     whole.map(|float| float as i64).ok_or_else(|| {
-        Fault::new(format!(
+        FieldError::new(format!(
             "{number} cannot be stored: a record holds only whole numbers below 2^53; write it as a string"
         ))
     })
 }
 
 /// The bytes or link that an object stands for, if any. Also checks the other fields that have a fixed meaning.
-fn wrapped(fields: &Map<String, Value>) -> Result<Option<Ipld>, Fault> {
+fn wrapped(fields: &Map<String, Value>) -> Result<Option<Ipld>, FieldError> {
     let alone = |name: &str| match fields.get(name) {
         None => Ok(None),
         Some(Value::String(text)) if fields.len() == 1 => Ok(Some(text)),
-        Some(_) => Err(Fault::new(format!("{name} must be a string, and alone in its object"))),
+        Some(_) => {
+            Err(FieldError::new(format!("{name} must be a string, and alone in its object")))
+        }
     };
     if let Some(text) = alone("$bytes")? {
         return Ok(Some(Ipld::Bytes(
-            from_base64(text).ok_or_else(|| Fault::new("$bytes is not base64"))?,
+            from_base64(text).ok_or_else(|| FieldError::new("$bytes is not base64"))?,
         )));
     }
     if let Some(text) = alone("$link")? {
-        return Ok(Some(Ipld::Link(text.parse::<Cid>().map_err(Fault::new)?.0)));
+        return Ok(Some(Ipld::Link(text.parse::<Cid>().map_err(FieldError::new)?.0)));
     }
     let is_blob = || {
         fields.get("ref").is_some_and(|link| link.get("$link").is_some())
@@ -191,9 +193,9 @@ fn wrapped(fields: &Map<String, Value>) -> Result<Option<Ipld>, Fault> {
             && fields.get("size").is_some_and(Value::is_number)
     };
     match fields.get("$type").map(Value::as_str) {
-        Some(None | Some("")) => Err(Fault::new("$type must be a string that is not empty")),
+        Some(None | Some("")) => Err(FieldError::new("$type must be a string that is not empty")),
         Some(Some("blob")) if !is_blob() => {
-            Err(Fault::new("a blob needs a link as ref, a mimeType and a size"))
+            Err(FieldError::new("a blob needs a link as ref, a mimeType and a size"))
         }
         _ => Ok(None),
     }
@@ -246,10 +248,8 @@ mod tests {
             let error = Cid::of_record(&json!({"signals": {"rates": [1, number]}}))
                 .unwrap_err()
                 .to_string();
-            assert!(
-                error.starts_with("record.signals.rates[1]: ") && error.ends_with("as a string"),
-                "{error}"
-            );
+            assert!(error.starts_with("record.signals.rates[1]: "), "{error}");
+            assert!(error.ends_with("as a string"), "{error}");
         }
         assert!(Cid::of_record(&json!({"n": MAX_INTEGER})).is_ok());
     }
