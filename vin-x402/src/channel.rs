@@ -1,6 +1,6 @@
 //! A buyer's own account of a `batch-settlement` channel.
 
-use alloy_primitives::{Address, B256, Bytes};
+use alloy_primitives::B256;
 use alloy_sol_types::SolCall;
 use http::HeaderMap;
 use serde::{Deserialize, Serialize};
@@ -9,7 +9,7 @@ use crate::escrow::{ChannelConfig, ESCROW, Voucher, abi};
 use crate::policy::Method;
 use crate::reason::{Kind, Reason};
 use crate::wire::{self, ChannelState, Offer, PAYMENT_REQUIRED, PAYMENT_RESPONSE};
-use crate::{Amount, Escrowed, Network, Quote, Settlement, SignedPayment};
+use crate::{Amount, Escrowed, Network, Quote, Settlement, SignedPayment, Transaction};
 
 /// How much less is deposited after the account could not cover a deposit, and how much more once
 /// it could.
@@ -73,16 +73,6 @@ pub enum ChargeError {
         /// The buyer's.
         supported: Amount,
     },
-}
-
-/// A transaction for the payer to send from a wallet. It needs gas.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-pub struct Transaction {
-    /// The contract.
-    pub to: Address,
-    /// The call.
-    pub data: Bytes,
 }
 
 impl Channel {

@@ -35,11 +35,13 @@ mod captures;
 mod chain;
 mod channel;
 mod eip3009;
+mod endpoint;
 mod escrow;
 #[cfg(feature = "gate")]
 mod facilitator;
 #[cfg(feature = "gate")]
 mod gate;
+mod invalid;
 mod payer;
 mod payment;
 mod permit2;
@@ -50,17 +52,18 @@ mod resource;
 #[cfg(feature = "gate")]
 mod scheme;
 mod settlement;
+mod signed_payment;
 mod signing;
 mod token;
+mod transaction;
+mod transfer;
 mod wire;
 
 pub use alloy_primitives::{Address, B256};
 
 pub use amount::Amount;
-#[doc(hidden)]
-pub use chain::Registry;
-pub use chain::{Chain, ChainError, Escrowed, Usage};
-pub use channel::{Channel, ChargeError, Transaction};
+pub use chain::{Chain, ChainError, Escrowed, Registry, Usage};
+pub use channel::{Channel, ChargeError};
 pub use escrow::{ChannelConfig, Voucher};
 #[cfg(feature = "gate")]
 pub use facilitator::{Credentials, Facilitator, FacilitatorError};
@@ -69,35 +72,18 @@ pub use gate::{
     Admission, Batching, Config, Gate, LedgerEntry, LedgerPage, ORDERS, Observer, Order, Outcome,
     Refusal, SaleError, Sold, Stage, State, Unclaimed, WriteOffError, ledger, unclaimed, write_off,
 };
-pub use payer::{Payer, SignError, SignedPayment};
+pub use invalid::InvalidValue;
+pub use payer::{Payer, SignError};
 pub use payment::{Payment, PaymentError};
 pub use policy::{Policy, Quote, SelectError};
 pub use reason::is_curable;
 #[cfg(feature = "gate")]
 pub use resource::Resource;
-pub use settlement::{Settlement, Transfer};
+pub use settlement::Settlement;
+pub use signed_payment::SignedPayment;
 pub use token::{Network, Token, USDC_DECIMALS, parse_address};
+pub use transaction::Transaction;
+pub use transfer::Transfer;
 pub use wire::{
     PAYMENT_REQUIRED, PAYMENT_RESPONSE, PAYMENT_SIGNATURE, Scheme, X_PAYMENT, X_PAYMENT_RESPONSE,
 };
-
-/// A setting that cannot be used. The text says why and what to write instead, and holds no secret.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct InvalidValue(String);
-
-/// The URL of a service. It is never quoted back, since it may hold a key.
-fn service_url(text: &str, service: &str) -> Result<url::Url, InvalidValue> {
-    url::Url::parse(text.trim())
-        .ok()
-        .filter(|url| matches!(url.scheme(), "http" | "https"))
-        .ok_or_else(|| {
-            InvalidValue(format!("the {service} URL is not valid; write it as https://HOST/PATH"))
-        })
-}
-
-fn http_client() -> Result<reqwest::Client, InvalidValue> {
-    vin_support::http::client().build().map_err(|error| {
-        InvalidValue(format!("cannot set up HTTP: {}", vin_support::http::describe(&error)))
-    })
-}

@@ -3,7 +3,6 @@
 use std::fmt;
 
 use alloy_primitives::{Address, B256, Bytes, U256};
-use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Value, json};
 
 use crate::channel::Depositing;
@@ -16,48 +15,14 @@ use crate::permit2::{
     Approval, GAS_SPONSORING, PERMIT2, PROXY, Permit, Permitted, SignedPermit, Witness,
 };
 use crate::policy::Method;
+use crate::signed_payment::OnChannel;
 use crate::signing::Key;
 use crate::wire::{self, PAYMENT_SIGNATURE, Uint, Version, X_PAYMENT};
-use crate::{Amount, Channel, InvalidValue, Quote, Scheme, Settlement, Token, Transfer};
+use crate::{Amount, Channel, InvalidValue, Quote, Scheme, SignedPayment, Token, Transfer};
 
 /// A key that pays. It signs only a [`Quote`], which only a [`Policy`](crate::Policy) makes.
 #[derive(Clone)]
 pub struct Payer(Key);
-
-/// A signed authorization with the header that carries it.
-///
-/// Save it before sending it, and send the same one on every retry. Whoever holds it can make the transfer until
-/// `valid_before`, so count it as spent until the [`Chain`](crate::Chain) shows otherwise.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct SignedPayment {
-    /// 1 for `exact`, which releases without the other schemes can read; otherwise 2.
-    #[serde(deserialize_with = "known_format")]
-    format: u32,
-    /// `payment-signature`, or `x-payment` for version 1.
-    pub header_name: String,
-    /// The header's value.
-    pub header_value: String,
-    /// What it allows.
-    #[serde(flatten)]
-    pub transfer: Transfer,
-    /// When it was signed, in Unix seconds.
-    pub signed_at: u64,
-    /// The first second at which it is void. A voucher never is; this is then its deposit's.
-    pub valid_before: u64,
-    /// How it pays.
-    #[serde(default, skip_serializing_if = "Scheme::is_exact")]
-    pub scheme: Scheme,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(crate) channel: Option<OnChannel>,
-}
-
-/// A voucher's channel, with its total when the voucher was signed.
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct OnChannel {
-    pub(crate) id: B256,
-    pub(crate) total: Amount,
-}
 
 /// Why nothing was signed: the system gave no random bytes, or the offer is of another scheme.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -278,18 +243,6 @@ impl Payer {
     }
 }
 
-impl SignedPayment {
-    /// The channel that a voucher draws on.
-    pub fn channel_id(&self) -> Option<B256> {
-        self.channel.map(|on| on.id)
-    }
-
-    /// Whether a settlement is of this very payment, for no more than it allows.
-    pub fn is_settled_by(&self, settlement: &Settlement) -> bool {
-        settlement.uses(self.scheme, &self.transfer)
-    }
-}
-
 fn random() -> Result<B256, Cause> {
     let mut bytes = B256::ZERO;
     getrandom::fill(bytes.as_mut_slice()).map_err(Cause::Random)?;
@@ -326,26 +279,8 @@ fn envelope(quote: &Quote, payload: Value, nonce: B256) -> (String, Value) {
     (PAYMENT_SIGNATURE.to_string(), fields.collect())
 }
 
-fn known_format<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
-    match u32::deserialize(deserializer)? {
-        format @ (1 | 2) => Ok(format),
-        other => Err(serde::de::Error::custom(format!(
-            "a saved payment of format {other} needs a newer release"
-        ))),
-    }
-}
-
 impl fmt::Debug for Payer {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.debug_struct("Payer").field("address", &self.address()).finish_non_exhaustive()
-    }
-}
-
-impl fmt::Debug for SignedPayment {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter
-            .debug_struct("SignedPayment")
-            .field("transfer", &self.transfer)
-            .finish_non_exhaustive()
     }
 }

@@ -290,8 +290,12 @@ impl Fault {
 }
 
 /// Whether an authorization that got a 402 with this code can still be accepted, once the payer
-/// has added funds, approved Permit2 or waited.
-#[doc(hidden)]
+/// has added funds, approved Permit2 or waited. It is false for a code that is not known.
+///
+/// ```
+/// assert!(vin_x402::is_curable("insufficient_funds"));
+/// assert!(!vin_x402::is_curable("invalid_signature"));
+/// ```
 pub fn is_curable(code: &str) -> bool {
     Reason::parse(code).is_some_and(|reason| {
         matches!(reason.kind, Kind::NoFunds | Kind::NotValidYet | Kind::NoAllowance)

@@ -3,7 +3,7 @@
 use alloy_primitives::{Address, B256, Bytes, U256, b256};
 use alloy_sol_types::{SolCall, SolValue, sol};
 
-use super::{Chain, ChainError};
+use super::rpc::{Chain, ChainError};
 use crate::Amount;
 
 /// Ends a signature that ERC-6492 has wrapped, for a wallet that was not deployed yet.
@@ -30,7 +30,9 @@ impl Chain {
     }
 
     /// How much of a token an account holds.
-    #[doc(hidden)]
+    ///
+    /// # Errors
+    /// [`ChainError::Unusable`] if no contract at `token` answers `balanceOf`.
     pub async fn balance(&self, token: Address, account: Address) -> Result<Amount, ChainError> {
         let word = self.getter(token, balanceOfCall { account }).await?;
         let word = word.ok_or_else(|| ChainError::Unusable("tells no balance".to_owned()))?;

@@ -4,7 +4,7 @@ use alloy_primitives::{B256, U256};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Chain, ChainError};
+use super::rpc::{Chain, ChainError};
 use crate::escrow::{ESCROW, abi};
 use crate::wire::Uint;
 use crate::{Amount, Network};

@@ -8,7 +8,9 @@ use alloy_sol_types::{SolCall, SolEvent, SolValue};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{CLOCK_SLACK, Chain, ChainError, Log, MOVED, Receipt, Search, Usage};
+use super::authorizations::Usage;
+use super::logs::{CLOCK_SLACK, Log, MOVED, Receipt, Search};
+use super::rpc::{Chain, ChainError};
 use crate::permit2::{PERMIT2, PROXY, abi};
 use crate::{Amount, Settlement, Transfer};
 

@@ -4,13 +4,13 @@ use std::fmt;
 use std::ops::RangeInclusive;
 use std::str::FromStr;
 
-use alloy_primitives::{Address, Bytes, U64, U256, address, keccak256};
+use alloy_primitives::{Address, B256, Bytes, U64, U256, address, keccak256};
 use alloy_sol_types::{SolCall, SolEvent};
 use serde::Deserialize;
 use serde_json::json;
 
-use super::{Chain, ChainError, has_reverted, result};
-use crate::{B256, InvalidValue, Network, Transaction, parse_address};
+use super::rpc::{Chain, ChainError, has_reverted, result};
+use crate::{InvalidValue, Network, Transaction, parse_address};
 
 mod abi {
     alloy_sol_types::sol! {
@@ -36,9 +36,12 @@ const KNOWN: [Registry; 2] = [
     },
 ];
 
+/// An ERC-8004 identity registry, in which VIN nodes are listed as agents.
+///
 /// It parses from `base`, `base-sepolia` or `eip155:CHAIN:ADDRESS`, each with an optional
 /// `@FIRST_BLOCK`, and prints as a registration file names it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Registry {
     /// Its chain.
     pub network: Network,
@@ -70,7 +73,11 @@ impl Registry {
         Transaction { to: self.address, data: call.abi_encode().into() }
     }
 
-    /// The latest block, if the endpoint serves this chain and shows a contract here.
+    /// The number of the latest block.
+    ///
+    /// # Errors
+    /// [`ChainError::WrongChain`] if the endpoint serves another chain, and
+    /// [`ChainError::Unusable`] if it shows no contract at the registry's address.
     pub async fn last_block(&self, chain: &Chain) -> Result<u64, ChainError> {
         chain.check(self.network).await?;
         if chain.call::<Bytes>("eth_getCode", json!([self.address, "latest"])).await?.is_empty() {
@@ -79,7 +86,10 @@ impl Registry {
         Ok(chain.call::<U64>("eth_blockNumber", json!([])).await?.to())
     }
 
-    /// The agents that set a node's key in these blocks. Providers cap the range.
+    /// The ids of the agents that set a node's key in these blocks.
+    ///
+    /// # Errors
+    /// [`ChainError::Unusable`] if the endpoint refuses the query, as providers do with a long range.
     pub async fn nodes_in(
         &self,
         chain: &Chain,

@@ -6,7 +6,7 @@ mod reply;
 use std::fmt;
 use std::time::Duration;
 
-use alloy_primitives::B256;
+use alloy_primitives::{Address, B256};
 use bytes::Bytes;
 use http::header::{AUTHORIZATION, CONTENT_TYPE, LOCATION};
 use http::{HeaderValue, Method};
@@ -21,10 +21,11 @@ use vin_support::text::excerpt;
 pub use self::credentials::Credentials;
 use self::reply::VerifyReply;
 pub(crate) use self::reply::{Failure, SettleReply};
+use crate::endpoint::{http_client, service_url};
 use crate::permit2::GAS_SPONSORING;
 use crate::reason::Reason;
 use crate::wire::{Offer, to_json};
-use crate::{Address, InvalidValue, Network, Resource, Scheme};
+use crate::{InvalidValue, Network, Resource, Scheme};
 
 const MAX_REPLY_BYTES: usize = 256 << 10;
 const SUPPORTED_TIMEOUT: Duration = Duration::from_secs(10);
@@ -85,13 +86,13 @@ enum CallError {
 impl Facilitator {
     /// The facilitator whose routes are under `url`.
     pub fn new(url: &str, credentials: Credentials) -> Result<Self, InvalidValue> {
-        let base = crate::service_url(url, "facilitator")?;
+        let base = service_url(url, "facilitator")?;
         let [supported, verify, settle] = ["supported", "verify", "settle"].map(|route| {
             let mut url = base.clone();
             url.set_path(&format!("{}/{route}", base.path().trim_end_matches('/')));
             url
         });
-        Ok(Self { http: crate::http_client()?, credentials, supported, verify, settle })
+        Ok(Self { http: http_client()?, credentials, supported, verify, settle })
     }
 
     /// Asks `/supported` whether it settles `exact` payments on this network.

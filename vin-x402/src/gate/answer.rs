@@ -9,8 +9,9 @@ use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 use vin_store::StoreError;
 
-use super::Config;
+use super::config::Config;
 use crate::reason::{Fault, Reason};
+use crate::scheme::Payable;
 use crate::wire::{
     self, ChannelState, Offer, PAYMENT_REQUIRED, PAYMENT_RESPONSE, Version, X_PAYMENT_RESPONSE,
 };
@@ -235,6 +236,10 @@ impl Refusal {
         Self::new(StatusCode::CONFLICT, "written_off", message)
     }
 
+    pub(super) fn invalid_payment(message: &str) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, "invalid_payment", message)
+    }
+
     pub(super) fn replay(message: &str) -> Self {
         Self::new(StatusCode::CONFLICT, "replay_detected", message)
     }
@@ -288,4 +293,20 @@ impl IntoResponse for Refusal {
         let body = axum::Json(self.body());
         (self.0.status, self.0.headers, body).into_response()
     }
+}
+
+/// The answer to a payment whose slot among the open sales is taken.
+pub(super) fn no_slot(payment: &dyn Payable, cap: u32) -> Refusal {
+    let message = match (payment.voucher(), payment.exclusive()) {
+        (Some(_), _) => return channel_busy(),
+        (None, Some(_)) => {
+            "an approval covers one call, and this payer has one that is not settled; \
+                            wait for it, or approve Permit2 on the chain"
+                .to_owned()
+        }
+        (None, None) => format!(
+            "this payer already has {cap} calls that are not settled; wait for one to finish"
+        ),
+    };
+    Refusal::new(StatusCode::TOO_MANY_REQUESTS, "too_many_unsettled", &message).retry_after(1)
 }

@@ -33,7 +33,7 @@ struct Streak {
 
 /// Leave to start one sale. Keep it until the sale's first attempt to settle has ended: if it is a
 /// trial, there is no other meanwhile.
-pub(super) struct Admitted(Option<Breaker>);
+pub(super) struct BreakerPermit(Option<Breaker>);
 
 impl Breaker {
     pub(super) fn new(period: u64) -> Self {
@@ -41,17 +41,17 @@ impl Breaker {
     }
 
     /// Lets one new sale start, or says why not.
-    pub(super) fn admit(&self, payer: Address, now: u64) -> Result<Admitted, Reason> {
+    pub(super) fn admit(&self, payer: Address, now: u64) -> Result<BreakerPermit, Reason> {
         let mut streak = self.streak();
         let Some(streak) = streak.as_mut().filter(|streak| streak.sales >= FAILURES) else {
-            return Ok(Admitted(None));
+            return Ok(BreakerPermit(None));
         };
         let is_due = now >= streak.next_trial || streak.only_payer.is_some_and(|it| it != payer);
         if streak.has_trial || !is_due {
             return Err(streak.reason);
         }
         streak.has_trial = true;
-        Ok(Admitted(Some(self.clone())))
+        Ok(BreakerPermit(Some(self.clone())))
     }
 
     /// Why settlements fail. It lapses once nothing is left to try, since a seller that is not
@@ -101,7 +101,7 @@ impl Breaker {
     }
 }
 
-impl Drop for Admitted {
+impl Drop for BreakerPermit {
     fn drop(&mut self) {
         if let Some(breaker) = &self.0
             && let Some(streak) = breaker.streak().as_mut()

@@ -1,4 +1,4 @@
-//! One request with a payment: finding the sale that it belongs to, or making one.
+//! One request with a payment, and what has been learnt of it so far.
 //!
 //! Until it is verified, a header is only a claim to be someone. It writes nothing and takes
 //! nothing.
@@ -6,20 +6,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, timeout_at};
+use bytes::Bytes;
+use tokio::time::Instant;
 
-use super::answer::{Paid, PaymentResponse};
+use super::answer::{Paid, Refusal};
 use super::locks::SaleLock;
-use super::prior::Prior;
-use super::produce::{Launch, NewSale};
-use super::sale::{Ordered, SaleKey, sale_key};
-use super::verify::Verdict;
-use super::{Admission, Order, Refusal, SaleError, Shared, Sold};
-use crate::scheme::Payable;
+use super::order::Order;
+use super::sale::{Sale, SaleKey, sale_key};
+use super::shared::Shared;
+use crate::reason::Reason;
 use crate::{Amount, Payment};
-
-/// How many races a request may lose before it is told to come back.
-const MAX_RACES: u32 = 8;
 
 pub(super) enum Step {
     Answer(Box<Paid>),
@@ -39,14 +35,14 @@ pub(super) struct Call<'a> {
     /// Whether the header's voucher has bought another sale than this request's.
     pub(super) is_voucher_used: bool,
     /// Why the payment will not do, unless a second look finds that it has a sale.
-    refusal: Option<Refusal>,
+    pub(super) refusal: Option<Refusal>,
     /// The unnamed sale whose reply this request is waiting for.
     pub(super) awaited: Option<SaleLock>,
-    /// The facilitator is asked once.
-    pub(super) verdict: Option<Verdict>,
+    /// The body that passed `/verify`, or why it did not. The facilitator is asked once.
+    pub(super) verdict: Option<Result<Bytes, Reason>>,
     pub(super) has_retried_settlement: bool,
     /// When to stop waiting for a sale that is under way.
-    deadline: Option<Instant>,
+    pub(super) deadline: Option<Instant>,
 }
 
 impl<'a> Call<'a> {
@@ -66,131 +62,26 @@ impl<'a> Call<'a> {
         }
     }
 
-    pub(super) async fn answer<E, Work>(
-        mut self,
-        start: impl FnOnce(Admission) -> Result<Work, E>,
-    ) -> Result<Sold, SaleError<E>>
-    where
-        E: Send + 'static,
-        Work: Future<Output = Result<(Vec<u8>, Amount), E>> + Send + 'static,
-    {
-        let mut start = Some(start);
-        let mut races = 0;
-        while races < MAX_RACES {
-            let step = match self.prior().await.map_err(Refusal::store)? {
-                Prior::None => self.buy(&mut start).await?,
-                Prior::Sale(record, taken) => self.follow(*record, taken).await?,
-                Prior::Taken(taken) => return Err(self.gate.reject(Refusal::replay(taken)).into()),
-            };
-            match step {
-                Step::Answer(paid) => return Ok(self.hand_over(*paid)),
-                Step::LookAgain => {}
-                Step::LostRace => races += 1,
-            }
-        }
-        Err(Refusal::pending().into())
-    }
-
-    /// As [`Self::answer`], but it gives `None` rather than start a sale or report a collision.
-    pub(super) async fn resume(mut self) -> Option<Result<Sold, Refusal>> {
-        let mut races = 0;
-        while races < MAX_RACES {
-            let step = match self.prior().await {
-                Ok(Prior::Sale(record, taken)) if self.repeats(&record.sale) => {
-                    self.follow(*record, taken).await
-                }
-                Ok(_) => return None,
-                Err(error) => Err(Refusal::store(error)),
-            };
-            match step {
-                Ok(Step::Answer(paid)) => return Some(Ok(self.hand_over(*paid))),
-                Ok(Step::LookAgain) => {}
-                Ok(Step::LostRace) => races += 1,
-                Err(refusal) => return Some(Err(refusal)),
-            }
-        }
-        Some(Err(Refusal::pending()))
-    }
-
-    /// A new sale, from the offer to the reply.
-    async fn buy<E, Work>(
-        &mut self,
-        start: &mut Option<impl FnOnce(Admission) -> Result<Work, E>>,
-    ) -> Result<Step, SaleError<E>>
-    where
-        E: Send + 'static,
-        Work: Future<Output = Result<(Vec<u8>, Amount), E>> + Send + 'static,
-    {
-        let gate = self.gate;
-        if let Some(refusal) = self.refusal.take() {
-            return Err(gate.turn_down(refusal).into());
-        }
-        let (payment, request) = match self.qualify().await {
-            Ok(verified) => verified.into_parts(),
-            // A twin of this request may have spent the payment since the store was read.
-            Err(refusal) => {
-                self.refusal = Some(refusal);
-                return Ok(Step::LookAgain);
-            }
-        };
-        let lock = match gate.locks.take(self.key) {
-            Ok(lock) => lock,
-            Err(twin) => {
-                let deadline = self.deadline_within(gate.config.settle_wait);
-                let _done_or_not = timeout_at(deadline, twin.cancelled()).await;
-                return Ok(Step::LostRace);
-            }
-        };
-        let admitted = gate.admit(payment.as_ref())?;
-        let admission = self.admission(payment.as_ref()).await?;
-        let order = self.ordered(admission.is_live && payment.voucher().is_some());
-        let start = start.take().ok_or_else(Refusal::pending)?;
-        let work = start(admission).map_err(SaleError::Work)?;
-        self.awaited = self.is_unnamed().then(|| gate.awaited.take(self.key).ok()).flatten();
-        let resource = self.order.resource.clone();
-        let sale = NewSale { lock, admitted, order, payment, request, resource };
-        let settling = match gate.launch(sale, work).await? {
-            Launch::Settling(task) => task,
-            Launch::Overtaken => return Ok(Step::LostRace),
-        };
-        self.deadline = None;
-        match timeout_at(self.deadline_within(gate.config.settle_wait), settling).await {
-            Ok(Ok(Some(paid))) => Ok(Step::Answer(paid)),
-            _ => Ok(Step::LookAgain),
-        }
-    }
-
-    async fn admission(&self, payment: &dyn Payable) -> Result<Admission, Refusal> {
-        let transfer = payment.transfer();
-        let voucher = payment.voucher();
-        let is_live = self.order.wants_live
-            && (voucher.is_some()
-                || self.gate.sales.has_credit(transfer.payer).await.map_err(Refusal::store)?);
-        let version = self.header.version;
-        let taken = || PaymentResponse::of(&transfer, version).header(version);
-        Ok(Admission {
-            scheme: payment.scheme(),
-            signer: voucher.map_or(transfer.payer, |voucher| voucher.channel.payer_authorizer),
-            nonce: transfer.nonce,
-            is_live,
-            header: (is_live && voucher.is_some()).then(taken),
-        })
-    }
-
-    fn ordered(&self, is_live: bool) -> Ordered {
-        Ordered {
-            id: self.order.id.to_owned(),
-            fingerprint: self.order.fingerprint.into(),
-            identifier: self.header.identifier.clone(),
-            is_unnamed: self.is_unnamed(),
-            url: self.order.resource.url.to_string(),
-            is_live,
-        }
-    }
-
     /// The deadline, brought forward to at most `wait` from now.
     pub(super) fn deadline_within(&mut self, wait: Duration) -> Instant {
         let latest = Instant::now() + wait;
         *self.deadline.insert(self.deadline.map_or(latest, |deadline| deadline.min(latest)))
+    }
+
+    pub(super) fn is_unnamed(&self) -> bool {
+        !self.order.is_named && self.header.identifier.is_none()
+    }
+
+    /// Settling publishes the authorization, so the request has to match as well as the payer.
+    pub(super) fn repeats(&self, sale: &Sale) -> bool {
+        let is_same_payer = match sale.key() == self.key {
+            true => sale.payment.is_in(&self.header),
+            false => sale.payer() == self.header.payer(),
+        };
+        is_same_payer && sale.order.fingerprint == self.order.fingerprint
+    }
+
+    pub(super) fn decline(&self, code: &str, message: &str) -> Refusal {
+        self.gate.ask(self.order.resource, self.ceiling, code, message)
     }
 }

@@ -4,7 +4,8 @@ use alloy_primitives::B256;
 use vin_store::{Commit, StoreError, Table, Write};
 
 use super::accounts::{Account, AccountRecord};
-use super::{Interrupted, Shared};
+use super::interrupted::Interrupted;
+use super::shared::Shared;
 use crate::escrow::ChannelConfig;
 use crate::{Amount, Chain, ChainError};
 

@@ -13,8 +13,9 @@ use vin_store::{Commit, Expect, StoreError, Table, Write};
 
 use super::accounts::{Account, Unclaimed, unclaimed};
 use super::channels::PAYOUTS;
-use super::config::Batching;
-use super::{Interrupted, Shared, Stage};
+use super::config::{Batching, Stage};
+use super::interrupted::Interrupted;
+use super::shared::Shared;
 use crate::escrow::{abi, escrow_domain};
 use crate::facilitator::{self, Failure};
 use crate::reason::Reason;
@@ -119,7 +120,7 @@ impl Shared {
             owed.retain(|owed| owed.claim_by.is_some());
         }
         let is_idle = owed.is_empty() && self.sales.scan(PAYOUTS, &[], None, 1).await?.is_empty();
-        if is_idle || !self.take_turn().await? {
+        if is_idle || !self.take_claim_lease().await? {
             return Ok(Round::Done);
         }
         self.claim_and_pay_out(chain, batching, &owed).await
@@ -129,12 +130,12 @@ impl Shared {
         (owed.network, owed.claim_key) == (self.config.token.network, batching.key.address)
     }
 
-    async fn take_turn(&self) -> Result<bool, StoreError> {
+    async fn take_claim_lease(&self) -> Result<bool, StoreError> {
         if self.config.sole_owner {
             return Ok(true);
         }
-        let turn = Write::put(CLAIMING, "", "").until(self.config.lease_end());
-        Ok(self.sales.commit(vec![turn.expecting(Expect::Absent)]).await? == Commit::Applied)
+        let lease = Write::put(CLAIMING, "", "").until(self.config.lease_end());
+        Ok(self.sales.commit(vec![lease.expecting(Expect::Absent)]).await? == Commit::Applied)
     }
 
     async fn claim_and_pay_out(

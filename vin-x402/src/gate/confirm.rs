@@ -4,9 +4,11 @@
 use futures::{StreamExt, TryStreamExt, stream};
 use vin_store::{Commit, Entry, StoreError, Write};
 
+use super::config::Outcome;
+use super::interrupted::Interrupted;
 use super::sale::{Phase, Sale};
+use super::shared::Shared;
 use super::store::UNCONFIRMED;
-use super::{Interrupted, Outcome, Shared};
 use crate::Chain;
 
 const PAGE: usize = 256;

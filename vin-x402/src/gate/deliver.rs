@@ -4,9 +4,10 @@ use alloy_primitives::B256;
 use tokio::time::sleep;
 
 use super::answer::Paid;
+use super::config::Outcome;
 use super::sale::Phase;
+use super::shared::Shared;
 use super::store::{Change, Record};
-use super::{Outcome, Shared};
 
 impl Shared {
     /// Makes the reply and stores it. This process may be the only one that knows the hash, so it

@@ -5,11 +5,11 @@ use std::time::Duration;
 use alloy_primitives::B256;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
-use super::answer::Paid;
+use super::answer::{Paid, Refusal};
 use super::call::{Call, Step};
+use super::config::Outcome;
 use super::sale::{Phase, Sale};
 use super::store::Record;
-use super::{Outcome, Refusal};
 use crate::reason::Reason;
 
 /// How long a caller waits for one more attempt at a settlement that is already unknown.
@@ -57,15 +57,6 @@ impl Call<'_> {
             }
             Phase::Unknown(_) | Phase::Unsigned { .. } => self.wait_for(record, UNKNOWN_WAIT).await,
         }
-    }
-
-    /// Settling publishes the authorization, so the request has to match as well as the payer.
-    pub(super) fn repeats(&self, sale: &Sale) -> bool {
-        let is_same_payer = match sale.key() == self.key {
-            true => sale.payment.is_in(&self.header),
-            false => sale.payer() == self.header.payer(),
-        };
-        is_same_payer && sale.order.fingerprint == self.order.fingerprint
     }
 
     async fn replay(&self, sale: &Sale, transaction: B256) -> Result<Step, Refusal> {

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use vin_store::StoreError;
 
-use super::sale::{Ordered, Phase, Retry, Sale, State, Unresolved};
+use super::sale::{Phase, Retry, Sale, State, StoredOrder, Unresolved};
 use crate::reason::Reason;
 use crate::scheme::Saved;
 
@@ -93,7 +93,7 @@ pub(super) fn decode(record: &[u8]) -> Result<Sale, StoreError> {
         [] => return Err(corrupt("is empty".to_owned())),
     };
     let phase = phase(&stored).ok_or_else(|| corrupt("is paid by no transaction".to_owned()))?;
-    let order = Ordered {
+    let order = StoredOrder {
         id: stored.order.into_owned(),
         fingerprint: stored.fingerprint,
         identifier: stored.identifier.map(Cow::into_owned),

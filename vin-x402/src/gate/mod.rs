@@ -15,51 +15,44 @@ mod confirm;
 mod deliver;
 mod follow;
 mod format;
+mod interrupted;
+mod lease;
 mod ledger;
 mod locks;
 mod offers;
+mod order;
 mod prior;
 mod produce;
+mod purchase;
+mod qualify;
 mod reconcile;
 mod redeem;
 mod refund;
 mod sale;
 mod settle;
+mod shared;
 mod store;
 mod verify;
 mod voucher;
 
-use std::sync::{Arc, RwLock};
+use std::sync::Arc;
 
 use axum::response::Response;
 use futures::TryFutureExt;
-use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
-use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
-use vin_store::{Store, StoreError};
+use http::HeaderMap;
+use vin_store::Store;
 
 pub use self::accounts::{Unclaimed, unclaimed};
 pub use self::answer::{Refusal, SaleError, Sold};
-use self::breaker::{Admitted, Breaker};
 use self::call::Call;
 pub use self::config::{Batching, Config, Observer, Outcome, Stage};
 pub use self::ledger::{LedgerEntry, LedgerPage, WriteOffError, ledger, write_off};
-use self::locks::SaleLocks;
+pub use self::order::{Admission, Order};
 pub use self::sale::State;
+use self::shared::Shared;
 pub use self::store::ORDERS;
-use self::store::SaleStore;
 use crate::escrow::Purpose;
-use crate::facilitator::Spender;
-use crate::scheme::Payable;
-use crate::{
-    Address, Amount, B256, ChainError, Facilitator, Payment, PaymentError, Resource, Scheme,
-    Settlement,
-};
-
-/// How many of the reconciler's pauses lie between two trials, while settlements fail.
-const PASSES_TO_A_TRIAL: u32 = 30;
-
-type Finisher = dyn Fn(&[u8], &Settlement) -> Result<Vec<u8>, String> + Send + Sync;
+use crate::{Amount, Facilitator, Payment, Resource, Scheme, Settlement};
 
 /// Sells work for x402 payments. Clones share everything; gates on one store act as one.
 ///
@@ -115,86 +108,6 @@ type Finisher = dyn Fn(&[u8], &Settlement) -> Result<Vec<u8>, String> + Send + S
 #[derive(Clone)]
 pub struct Gate(Arc<Shared>);
 
-struct Shared {
-    config: Arc<Config>,
-    schemes: Vec<Scheme>,
-    /// `upto` is offered once this is known.
-    spender: RwLock<Option<Spender>>,
-    started_at: u64,
-    facilitator: Facilitator,
-    sales: SaleStore,
-    finisher: Box<Finisher>,
-    /// The sales that a task here is changing. Between processes the store's conditions decide.
-    locks: SaleLocks,
-    /// The unnamed sales that a request here is waiting for.
-    awaited: SaleLocks,
-    breaker: Breaker,
-    tasks: TaskTracker,
-    stopping: CancellationToken,
-}
-
-/// What a request asks for.
-#[derive(Clone, Copy, Debug)]
-pub struct Order<'a> {
-    id: &'a str,
-    fingerprint: [u8; 32],
-    resource: &'a Resource,
-    is_named: bool,
-    price: Option<Amount>,
-    wants_live: bool,
-}
-
-/// What the work of a new sale is told of its payment.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Admission {
-    /// How it pays.
-    pub scheme: Scheme,
-    /// Whose signature was verified: the payer, or the key that signs its vouchers.
-    pub signer: Address,
-    /// The payment's name.
-    pub nonce: B256,
-    /// Whether the work may be shown while it is done. It is polled only once its sale is stored.
-    pub is_live: bool,
-    /// The payment response for a reply that starts before its charge is known, if it has one.
-    pub header: Option<(HeaderName, HeaderValue)>,
-}
-
-/// Why work in the background has to wait.
-#[derive(Debug, thiserror::Error)]
-enum Interrupted {
-    #[error(transparent)]
-    Store(#[from] StoreError),
-    #[error(transparent)]
-    Chain(#[from] ChainError),
-}
-
-impl<'a> Order<'a> {
-    /// `id` is served once in the id window, and is at most 512 bytes. Two requests are the same if their fingerprints
-    /// are, so it must cover all that the buyer sent, the id too.
-    pub fn new(id: &'a str, fingerprint: [u8; 32], resource: &'a Resource) -> Self {
-        Self { id, fingerprint, resource, is_named: true, price: None, wants_live: false }
-    }
-
-    /// An order whose id the seller made up for this try, and left out of the fingerprint.
-    ///
-    /// The same payer with the same fingerprint then resumes a sale whose reply was never handed over and that no
-    /// request here is waiting for. Otherwise it makes a new purchase.
-    pub fn unnamed(id: &'a str, fingerprint: [u8; 32], resource: &'a Resource) -> Self {
-        Self { is_named: false, ..Self::new(id, fingerprint, resource) }
-    }
-
-    /// Its own price, in place of the gate's. `exact` charges this, and the other schemes at most this.
-    pub fn priced(self, ceiling: Amount) -> Self {
-        Self { price: Some(ceiling), ..self }
-    }
-
-    /// Asks to show the work while it is done. [`Admission::is_live`] says whether that is granted.
-    pub fn live(self, wants_live: bool) -> Self {
-        Self { wants_live, ..self }
-    }
-}
-
 impl Gate {
     /// A gate. Spawn [`Gate::reconcile`] beside it.
     ///
@@ -206,21 +119,7 @@ impl Gate {
         store: Arc<dyn Store>,
         finisher: impl Fn(&[u8], &Settlement) -> Result<Vec<u8>, String> + Send + Sync + 'static,
     ) -> Self {
-        let config = Arc::new(config);
-        Self(Arc::new(Shared {
-            schemes: config.schemes(),
-            spender: RwLock::default(),
-            started_at: config.now(),
-            sales: SaleStore { store, config: config.clone() },
-            breaker: Breaker::new(config.passes(PASSES_TO_A_TRIAL).max(1)),
-            config,
-            facilitator,
-            finisher: Box::new(finisher),
-            locks: SaleLocks::default(),
-            awaited: SaleLocks::default(),
-            tasks: TaskTracker::new(),
-            stopping: CancellationToken::new(),
-        }))
+        Self(Arc::new(Shared::new(config, facilitator, store, Box::new(finisher))))
     }
 
     /// The settings.
@@ -290,7 +189,7 @@ impl Gate {
         let asked = payment.channel().filter(|payload| payload.purpose == Purpose::Refund);
         let Some((channels, payload)) = gate.config.channels().zip(asked) else {
             let message = "a GET takes only a refund; send a call by POST";
-            return Err(Refusal::new(StatusCode::BAD_REQUEST, "invalid_payment", message));
+            return Err(Refusal::invalid_payment(message));
         };
         gate.refund(channels, payload, resource).await
     }
@@ -347,71 +246,5 @@ impl Gate {
         if let Some((chain, batching)) = self.0.config.channels() {
             self.0.claim_all(chain, batching).await;
         }
-    }
-}
-
-impl Shared {
-    fn ask_for_payment(&self, resource: &Resource, ceiling: Amount) -> Refusal {
-        self.config.count(Outcome::Challenged);
-        self.ask(resource, ceiling, "payment_required", "this call needs an x402 payment")
-    }
-
-    fn ask_for_another_scheme(&self, resource: &Resource, ceiling: Amount) -> Refusal {
-        let message = PaymentError::UnsupportedScheme.to_string();
-        self.ask(resource, ceiling, "unsupported_scheme", &message)
-    }
-
-    fn payment(
-        &self,
-        headers: &HeaderMap,
-        resource: &Resource,
-        ceiling: Amount,
-    ) -> Result<Payment, Refusal> {
-        let refusal = match Payment::among(headers, &self.schemes) {
-            Ok(Some(payment)) => return Ok(payment),
-            Ok(None) => return Err(self.ask_for_payment(resource, ceiling)),
-            Err(PaymentError::UnsupportedScheme) => match Payment::among(headers, &Scheme::ALL) {
-                // It may have bought a sale while its scheme was offered.
-                Ok(Some(payment)) => return Ok(payment),
-                _ => self.ask_for_another_scheme(resource, ceiling),
-            },
-            Err(error) => {
-                Refusal::new(StatusCode::BAD_REQUEST, "invalid_payment", &error.to_string())
-            }
-        };
-        Err(self.reject(refusal))
-    }
-
-    /// Lets one new sale start. A voucher needs no settlement, so it passes while they fail.
-    fn admit(&self, payment: &dyn Payable) -> Result<Option<Admitted>, Refusal> {
-        if self.stopping.is_cancelled() {
-            let message = "the seller is stopping; nothing was charged";
-            return Err(Refusal::unavailable("shutting_down", message));
-        }
-        if payment.voucher().is_some() {
-            return Ok(None);
-        }
-        self.breaker.admit(payment.transfer().payer, self.config.now()).map(Some).map_err(
-            |reason| {
-                let message = format!(
-                    "the seller cannot settle payments just now ({}), so it takes no new work; \
-                 nothing was charged",
-                    reason.code
-                );
-                self.reject(
-                    Refusal::unavailable("settlement_unavailable", &message).retry_after(10),
-                )
-            },
-        )
-    }
-
-    /// Counts a refusal as a rejection, unless it is the seller who is failing.
-    fn turn_down(&self, refusal: Refusal) -> Refusal {
-        if refusal.status().is_server_error() { refusal } else { self.reject(refusal) }
-    }
-
-    fn reject(&self, refusal: Refusal) -> Refusal {
-        self.config.count(Outcome::Rejected);
-        refusal
     }
 }

@@ -2,10 +2,14 @@
 
 use std::sync::PoisonError;
 
-use super::{Refusal, Shared};
+use http::HeaderMap;
+
+use super::answer::Refusal;
+use super::config::Outcome;
+use super::shared::Shared;
 use crate::scheme::{self, Price};
 use crate::wire::Offer;
-use crate::{Amount, Resource};
+use crate::{Amount, Payment, PaymentError, Resource, Scheme};
 
 /// How many of the reconciler's pauses lie between two looks at a facilitator that has answered.
 const PASSES_TO_A_LOOK: u32 = 150;
@@ -71,5 +75,35 @@ impl Shared {
             let passes = if self.learn_spender().await { PASSES_TO_A_LOOK } else { 5 };
             tokio::time::sleep(self.config.reconcile_every.saturating_mul(passes)).await;
         }
+    }
+
+    pub(super) fn ask_for_payment(&self, resource: &Resource, ceiling: Amount) -> Refusal {
+        self.config.count(Outcome::Challenged);
+        self.ask(resource, ceiling, "payment_required", "this call needs an x402 payment")
+    }
+
+    pub(super) fn ask_for_another_scheme(&self, resource: &Resource, ceiling: Amount) -> Refusal {
+        let message = PaymentError::UnsupportedScheme.to_string();
+        self.ask(resource, ceiling, "unsupported_scheme", &message)
+    }
+
+    /// A request's payment, or else the 402 or the 400 to answer it with.
+    pub(super) fn payment(
+        &self,
+        headers: &HeaderMap,
+        resource: &Resource,
+        ceiling: Amount,
+    ) -> Result<Payment, Refusal> {
+        let refusal = match Payment::among(headers, &self.schemes) {
+            Ok(Some(payment)) => return Ok(payment),
+            Ok(None) => return Err(self.ask_for_payment(resource, ceiling)),
+            Err(PaymentError::UnsupportedScheme) => match Payment::among(headers, &Scheme::ALL) {
+                // It may have bought a sale while its scheme was offered.
+                Ok(Some(payment)) => return Ok(payment),
+                _ => self.ask_for_another_scheme(resource, ceiling),
+            },
+            Err(error) => Refusal::invalid_payment(&error.to_string()),
+        };
+        Err(self.reject(refusal))
     }
 }

@@ -2,8 +2,7 @@
 
 use vin_store::{StoreError, Table, Write};
 
-use super::Sold;
-use super::answer::Paid;
+use super::answer::{Paid, Sold};
 use super::call::Call;
 use super::sale::Sale;
 use super::store::{IDENTIFIERS, ORDERS, Record, UNCOLLECTED, identifier_key, uncollected_key};
@@ -90,10 +89,6 @@ impl Call<'_> {
             }
         }
         Ok(Prior::None)
-    }
-
-    pub(super) fn is_unnamed(&self) -> bool {
-        !self.order.is_named && self.header.identifier.is_none()
     }
 
     /// A sale of the same content whose caller has gone. While that caller waits, a second request is no retry but

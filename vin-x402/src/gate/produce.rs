@@ -1,8 +1,7 @@
 //! From the claim to the stored draft, in a task that outlives the connection.
 
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use http::StatusCode;
@@ -12,23 +11,23 @@ use tokio::time::timeout;
 use tracing::Instrument;
 
 use super::accounts::AccountRecord;
-use super::answer::Paid;
-use super::breaker::Admitted;
+use super::answer::{Paid, Refusal, SaleError, no_slot};
+use super::breaker::BreakerPermit;
+use super::config::Outcome;
 use super::locks::SaleLock;
 use super::redeem::Redeemed;
-use super::sale::{Ordered, Phase, Sale};
+use super::sale::{Phase, Sale, StoredOrder};
 use super::settle::Attempt;
+use super::shared::Shared;
 use super::store::{Change, Claim, Record};
-use super::verify::no_place;
-use super::{Outcome, Refusal, SaleError, Shared};
 use crate::scheme::Payable;
 use crate::{Amount, Resource};
 
 /// A sale that may start.
 pub(super) struct NewSale {
     pub(super) lock: SaleLock,
-    pub(super) admitted: Option<Admitted>,
-    pub(super) order: Ordered,
+    pub(super) admitted: Option<BreakerPermit>,
+    pub(super) order: StoredOrder,
     pub(super) payment: Arc<dyn Payable>,
     /// What `/verify` was asked, which `/settle` repeats in `exact`.
     pub(super) request: Bytes,
@@ -108,9 +107,9 @@ impl Shared {
         let mut record = match self.sales.claim(sale).await.map_err(Refusal::store)? {
             Claim::Made(record) => record,
             Claim::Lost => return Ok(Produced::Overtaken),
-            Claim::NoPlace => {
+            Claim::NoSlot => {
                 let cap = self.config.max_unsettled_per_payer;
-                return Err(self.reject(no_place(payment.as_ref(), cap)).into());
+                return Err(self.reject(no_slot(payment.as_ref(), cap)).into());
             }
         };
         let backing = self.backing(&record.sale).await.map_err(Refusal::store)?.map(Box::new);
@@ -170,35 +169,6 @@ impl Shared {
             tracing::warn!(%error, "a failed sale stays claimed until its lease ends");
         }
         error
-    }
-
-    /// A sale in this phase, under a fresh lease of this process.
-    pub(super) fn leased(&self, sale: &Sale, phase: Phase) -> Sale {
-        Sale { leased_until: self.config.lease_end(), ..sale.moved_to(phase, self.config.now()) }
-    }
-
-    /// Runs a step, renewing the sale's lease meanwhile. If the lease is lost, the next change to
-    /// the sale fails.
-    pub(super) async fn holding<T>(
-        &self,
-        record: &mut Record,
-        mut step: Pin<&mut impl Future<Output = T>>,
-    ) -> T {
-        if self.config.sole_owner {
-            return step.await;
-        }
-        let period = self.config.lease.max(Duration::from_secs(1)) / 3;
-        loop {
-            if let Ok(result) = timeout(period, &mut step).await {
-                return result;
-            }
-            let renewed = self.leased(&record.sale, record.sale.phase.clone());
-            match self.sales.update(record, renewed, None).await {
-                Ok(Change::Made) => {}
-                Ok(Change::Overtaken) => return step.await,
-                Err(error) => tracing::warn!(%error, "a sale's lease could not be renewed"),
-            }
-        }
     }
 }
 

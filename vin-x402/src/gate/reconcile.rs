@@ -5,10 +5,10 @@ use std::sync::Arc;
 use tokio::sync::Semaphore;
 use vin_store::StoreError;
 
-use super::Shared;
 use super::locks::SaleLock;
-use super::sale::{Phase, Sale};
+use super::sale::Phase;
 use super::settle::Attempt;
+use super::shared::Shared;
 use super::store::{Change, OPEN, Record};
 use crate::Resource;
 
@@ -18,12 +18,12 @@ const AT_ONCE: usize = 32;
 
 impl Shared {
     pub(super) async fn reconcile(self: &Arc<Self>) {
-        let places = Arc::new(Semaphore::new(AT_ONCE));
+        let permits = Arc::new(Semaphore::new(AT_ONCE));
         // A restart may have brought what was missing, such as an RPC URL, so the first pass skips
         // the back-off.
         let mut is_first = true;
         loop {
-            match self.pass(&places, is_first).await {
+            match self.pass(&permits, is_first).await {
                 Ok(()) => is_first = false,
                 Err(error) => tracing::warn!(%error, "open sales could not be read"),
             }
@@ -33,7 +33,7 @@ impl Shared {
 
     async fn pass(
         self: &Arc<Self>,
-        places: &Arc<Semaphore>,
+        permits: &Arc<Semaphore>,
         is_first: bool,
     ) -> Result<(), StoreError> {
         let is_due =
@@ -42,7 +42,7 @@ impl Shared {
         loop {
             let mut page = self.sales.scan(OPEN, &[], after.as_deref(), PAGE).await?;
             for entry in page.iter().filter(|entry| !self.locks.is_taken(&entry.value)) {
-                let place = places.clone().acquire_owned().await;
+                let permit = permits.clone().acquire_owned().await;
                 let record = match self.sales.sale(&entry.value).await {
                     // One unreadable sale must not hold up the others.
                     Err(error @ StoreError::Corrupt(_)) => {
@@ -55,7 +55,7 @@ impl Shared {
                     && let Some(lock) = self.take_over(&record.sale)
                 {
                     let attended = self.clone().attend(lock, record);
-                    self.tasks.spawn(async move { (attended.await, drop(place)) });
+                    self.tasks.spawn(async move { (attended.await, drop(permit)) });
                 }
             }
             if page.len() < PAGE {
@@ -63,12 +63,6 @@ impl Shared {
             }
             after = page.pop().map(|entry| entry.key);
         }
-    }
-
-    /// The lock on an open sale, if no task here and no live replica has it.
-    pub(super) fn take_over(&self, sale: &Sale) -> Option<SaleLock> {
-        let is_unleased = self.config.sole_owner || sale.leased_until < self.config.now();
-        (sale.is_open() && is_unleased).then(|| self.locks.take(sale.key()).ok())?
     }
 
     pub(super) async fn attend(self: Arc<Self>, _lock: SaleLock, record: Record) {

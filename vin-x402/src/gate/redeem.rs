@@ -8,9 +8,10 @@ use vin_store::StoreError;
 use super::accounts::AccountRecord;
 use super::answer::Paid;
 use super::channels::{MAX_RACES, contended};
+use super::config::Outcome;
 use super::sale::{Phase, Sale};
+use super::shared::Shared;
 use super::store::{Change, Record};
-use super::{Outcome, Shared};
 use crate::scheme::Payable;
 
 pub(super) enum Redeemed {

@@ -5,17 +5,16 @@
 
 use alloy_sol_types::SolStruct;
 use axum::response::{IntoResponse, Response};
-use http::StatusCode;
 use serde_json::json;
 use vin_store::{Commit, Expect, Write};
 
 use super::accounts::{Account, SignedRefund};
-use super::answer::{NO_STORE, channel_busy};
+use super::answer::{NO_STORE, Refusal, channel_busy};
 use super::claims::signed_claims;
 use super::config::Batching;
 use super::sale::sale_key;
+use super::shared::Shared;
 use super::store::{OPEN, SALES};
-use super::{Refusal, Shared};
 use crate::escrow::{ChannelConfig, ChannelPayload, abi, escrow_domain};
 use crate::reason::Reason;
 use crate::wire::{self, PAYMENT_RESPONSE};
@@ -126,7 +125,7 @@ impl Shared {
             && account.last_refund.is_some_and(|last| last.total == account.total);
         if amount < left && has_had_one {
             let message = "a part was refunded since the last call; ask for all that is left";
-            return Err(Refusal::new(StatusCode::BAD_REQUEST, "invalid_payment", message));
+            return Err(Refusal::invalid_payment(message));
         }
         Ok(amount)
     }

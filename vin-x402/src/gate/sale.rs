@@ -19,9 +19,9 @@ pub(super) fn sale_key(payer: Address, nonce: B256) -> SaleKey {
 
 #[derive(Clone)]
 pub(super) struct Sale {
-    pub(super) order: Arc<Ordered>,
+    pub(super) order: Arc<StoredOrder>,
     pub(super) payment: Arc<dyn Payable>,
-    /// Which of the payer's places for unsettled work it takes.
+    /// Which of the payer's slots for unsettled work it takes.
     pub(super) slot: u32,
     pub(super) created_at: u64,
     pub(super) updated_at: u64,
@@ -33,7 +33,7 @@ pub(super) struct Sale {
 }
 
 /// What was asked for.
-pub(super) struct Ordered {
+pub(super) struct StoredOrder {
     pub(super) id: String,
     pub(super) fingerprint: B256,
     pub(super) identifier: Option<String>,

@@ -11,9 +11,10 @@ use bytes::Bytes;
 use tokio::time::sleep;
 
 use super::answer::Paid;
-use super::sale::{Phase, Retry, Sale, Unresolved};
+use super::config::{Outcome, Stage};
+use super::sale::{Phase, Sale, Unresolved};
+use super::shared::Shared;
 use super::store::{Change, Record};
-use super::{Outcome, Shared, Stage};
 use crate::facilitator::Failure;
 use crate::reason::{Fault, Kind, Reason};
 use crate::{Amount, Chain, ChainError, Usage};
@@ -205,18 +206,6 @@ impl Shared {
             detail: failure.detail,
             retry: self.next_retry(sale),
         }
-    }
-
-    /// The pauses double, but stay short while the payment can be settled. One ends as it expires,
-    /// and from there they grow with its age.
-    pub(super) fn next_retry(&self, sale: &Sale) -> Retry {
-        let now = self.config.now();
-        let attempts = sale.phase.retry().attempts;
-        let pause = match sale.valid_before().saturating_sub(now) {
-            0 => (now - sale.valid_before()).min(self.config.passes(256)),
-            left => self.config.passes(1 << attempts.min(3)).min(left),
-        };
-        Retry { at: now.saturating_add(pause), attempts: attempts.saturating_add(1) }
     }
 }
 

@@ -40,8 +40,8 @@ pub(super) enum Claim {
     Made(Box<Record>),
     /// Another request has the authorization, the order id or the payment identifier.
     Lost,
-    /// The payer has no place left, or the one that this payment needs is taken.
-    NoPlace,
+    /// The payer has no slot left, or the one that this payment needs is taken.
+    NoSlot,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -94,7 +94,7 @@ impl SaleStore {
             let stored = encode(&sale);
             let mut writes = vec![Write::put(SALES, key, stored.clone())];
             writes.extend(links(&sale).map(|(table, name)| Write::put(table, name, key)));
-            writes.push(Write::put(OPEN, place(&sale), key));
+            writes.push(Write::put(OPEN, open_key(&sale), key));
             let slot_write = writes.len() - 1;
             let writes = writes.into_iter().map(|write| write.expecting(Expect::Absent));
             match self.commit(writes.collect()).await? {
@@ -113,7 +113,7 @@ impl SaleStore {
             let Some(slot) = (guess..cap).chain(0..guess).find(is_free) else { break };
             sale.slot = slot;
         }
-        Ok(Claim::NoPlace)
+        Ok(Claim::NoSlot)
     }
 
     /// Puts `next` in a record's place, with its draft or its reply if one is given.
@@ -183,7 +183,7 @@ impl SaleStore {
             writes.push(self.confirm_at(sale, sale.updated_at));
         }
         if was.is_open() {
-            writes.push(Write::delete(OPEN, place(sale)));
+            writes.push(Write::delete(OPEN, open_key(sale)));
             writes.extend(links(sale).map(|(table, name)| {
                 let kept = if table == ORDERS { config.id_window } else { config.reply_retention };
                 Write::put(table, name, sale.key()).until(after(kept))
@@ -242,7 +242,7 @@ impl SaleStore {
 
 /// The writes that give up all that an open sale holds: its draft, its slot and its names.
 pub(super) fn release(sale: &Sale) -> impl Iterator<Item = Write> {
-    let held = [(CONTENTS, sale.key().to_vec()), (OPEN, place(sale))];
+    let held = [(CONTENTS, sale.key().to_vec()), (OPEN, open_key(sale))];
     held.into_iter().chain(links(sale)).map(|(table, key)| Write::delete(table, key))
 }
 
@@ -267,7 +267,7 @@ pub(super) fn identifier_key(payer: Address, identifier: &str) -> Vec<u8> {
 }
 
 /// Its key among the open sales.
-fn place(sale: &Sale) -> Vec<u8> {
+fn open_key(sale: &Sale) -> Vec<u8> {
     let own = sale.payment.exclusive().map(|name| name.to_vec());
     own.unwrap_or_else(|| slot_key(sale.payer(), sale.slot))
 }

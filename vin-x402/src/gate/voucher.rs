@@ -10,14 +10,17 @@ use serde_json::json;
 use vin_store::StoreError;
 
 use super::accounts::Account;
+use super::answer::Refusal;
 use super::call::Call;
+use super::config::Stage;
+use super::interrupted::Interrupted;
 use super::sale::Sale;
+use super::shared::Shared;
 use super::store::SALES;
 use super::verify::Verified;
-use super::{Interrupted, Refusal, Shared, Stage};
 use crate::escrow::{ChannelPayload, SignedVoucher};
 use crate::reason::{Fault, Reason};
-use crate::scheme::{Drawn, Payable};
+use crate::scheme::{Payable, VoucherPayment};
 use crate::{Amount, Chain, Resource};
 
 /// How many amounts in a row may have been used before a buyer is refused.
@@ -53,13 +56,14 @@ impl Call<'_> {
             }
         }
         let config = &gate.config;
-        let drawn = Drawn::accept(payload, config.asked(self.ceiling), config.channel_terms());
-        let drawn = drawn.map_err(|mismatch| self.decline(mismatch.code, &mismatch.message))?;
+        let payment =
+            VoucherPayment::accept(payload, config.asked(self.ceiling), config.channel_terms());
+        let payment = payment.map_err(|mismatch| self.decline(mismatch.code, &mismatch.message))?;
         // One that is not needed is left alone: it may repeat a deposit whose answer was lost.
         let missing = voucher.max.saturating_sub(account.covered());
         let deposit = payload.deposit.as_ref().map_or(Amount::ZERO, |deposit| deposit.amount);
         if missing != Amount::ZERO && missing <= deposit {
-            Box::pin(self.deposit(chain, payload, &drawn)).await?;
+            Box::pin(self.deposit(chain, payload, &payment)).await?;
         } else if missing != Amount::ZERO {
             let message = match account.escrowed.withdrawing_since {
                 0 => format!("the channel lacks {missing} units; add a deposit"),
@@ -67,7 +71,7 @@ impl Call<'_> {
             };
             return Err(self.correct(account, &message));
         }
-        Ok(Verified::voucher(Arc::new(drawn.after(account.total))))
+        Ok(Verified::voucher(Arc::new(payment.after(account.total))))
     }
 
     /// A voucher for another request shows who asks, if its key is the payer's or the sale's.
@@ -100,14 +104,14 @@ impl Call<'_> {
         &self,
         chain: &Chain,
         payload: &ChannelPayload,
-        drawn: &Drawn,
+        payment: &VoucherPayment,
     ) -> Result<(), Refusal> {
         let gate = self.gate;
         let config = &gate.config;
-        let request = drawn.request(self.order.resource, config.time_offered());
+        let request = payment.request(self.order.resource, config.time_offered());
         let verifying = gate.facilitator.verify(request.clone(), config.verify_timeout);
         if let Err(failure) = config.timed(Stage::Verify, verifying).await {
-            return Err(self.refuse(self.explain(drawn, failure).await));
+            return Err(self.refuse(self.explain(payment, failure).await));
         }
         let settling = gate.facilitator.settle(request, config.settle_wait);
         let failure = config.timed(Stage::Settle, settling).await.err();
@@ -123,7 +127,7 @@ impl Call<'_> {
         }
         if let Some(failure) = failure {
             let is_refusal = failure.is_refusal();
-            let reason = self.explain(drawn, failure).await;
+            let reason = self.explain(payment, failure).await;
             if is_refusal || reason.fault() == Fault::Operator {
                 return Err(self.refuse(reason));
             }
@@ -179,18 +183,5 @@ impl Shared {
             max = max.saturating_add(Amount::from_units(1));
         }
         Ok(max)
-    }
-}
-
-impl From<Interrupted> for Refusal {
-    fn from(interrupted: Interrupted) -> Self {
-        match interrupted {
-            Interrupted::Store(error) => Self::store(error),
-            Interrupted::Chain(error) => {
-                tracing::warn!(%error, "a channel could not be read from the chain");
-                let message = "the seller cannot read the chain; nothing was charged; try again";
-                Self::unavailable("chain_unavailable", message)
-            }
-        }
     }
 }

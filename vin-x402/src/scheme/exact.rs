@@ -3,26 +3,16 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use alloy_primitives::Bytes;
 use async_trait::async_trait;
-use serde::{Deserialize, Serialize};
 
-use super::{Domain, Mismatch, Payable, Price, Saved, exact_offer, mismatch, token_obstacle};
+use super::offer::{Mismatch, Price, exact_offer, mismatch};
+use super::payable::{Payable, token_obstacle};
+use super::saved::{Domain, Exact, Saved};
 use crate::chain::is_wrapped;
 use crate::eip3009::{Authorization, Signed};
 use crate::payment::Payload;
 use crate::reason::Reason;
-use crate::wire::Uint;
 use crate::{Amount, Chain, ChainError, Payment, Resource, Scheme, Transfer, Usage, facilitator};
-
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Exact {
-    transfer: Transfer,
-    domain: Domain,
-    valid_after: Uint,
-    valid_before: Uint,
-    signature: Bytes,
-}
 
 impl Exact {
     pub(super) fn accept(signed: &Signed, price: Price<'_>) -> Result<Self, Mismatch> {

@@ -5,24 +5,17 @@ use std::sync::Arc;
 
 use alloy_primitives::{B256, keccak256};
 use async_trait::async_trait;
-use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Domain, Mismatch, Payable, Price, Saved, mismatch, token_obstacle, upto_offer};
+use super::offer::{Mismatch, Price, mismatch, upto_offer};
+use super::payable::{Payable, token_obstacle};
+use super::saved::{Domain, Saved, Upto};
 use crate::payment::Payload;
 use crate::permit2::{Approval, GAS_SPONSORING, PERMIT2, PROXY, SignedPermit};
 use crate::reason::Reason;
 use crate::{
     Amount, Chain, ChainError, Payment, Resource, Scheme, Transfer, Usage, facilitator, signing,
 };
-
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Upto {
-    transfer: Transfer,
-    domain: Domain,
-    permit: SignedPermit,
-    approval: Option<Approval>,
-}
 
 impl Upto {
     /// Which facilitator it names is for the facilitator to judge, since that may have several

@@ -5,43 +5,17 @@ use std::sync::Arc;
 
 use alloy_primitives::B256;
 use async_trait::async_trait;
-use serde::{Deserialize, Serialize};
 
-use super::{ChannelTerms, Domain, Mismatch, Payable, Price, Saved, mismatch, token_obstacle};
-use crate::escrow::{ChannelPayload, Deposit, Purpose, SignedVoucher};
+use super::offer::{ChannelTerms, Mismatch, Price, mismatch, voucher_offer};
+use super::payable::{Payable, token_obstacle};
+use super::saved::{Domain, Saved, VoucherPayment};
+use crate::escrow::{ChannelPayload, Purpose, SignedVoucher};
 use crate::reason::Reason;
-use crate::wire::{Extra, Offer};
 use crate::{
     Amount, Chain, ChainError, Payment, Resource, Scheme, Transfer, Usage, Voucher, facilitator,
 };
 
-/// Stock clients deposit what the offer suggests, and each deposit is a transaction.
-const CEILINGS_IN_A_DEPOSIT: u128 = 50;
-
-/// Its voucher's total always counts its transfer's amount.
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Drawn {
-    transfer: Transfer,
-    voucher: Voucher,
-    /// It lands before the sale starts, so a stored sale needs neither it nor the domain.
-    #[serde(skip)]
-    deposit: Option<Deposit>,
-    #[serde(skip)]
-    domain: Domain,
-}
-
-pub(crate) fn offer(price: Price<'_>, seconds: u64, terms: ChannelTerms) -> Offer {
-    let deposit = price.amount.units().saturating_mul(CEILINGS_IN_A_DEPOSIT);
-    let extra = Extra {
-        receiver_authorizer: Some(terms.authorizer.to_string()),
-        withdraw_delay: Some(terms.withdraw_delay),
-        min_deposit: Some(Amount::from_units(deposit)),
-        ..Extra::default()
-    };
-    super::offer(Scheme::BatchSettlement, price, seconds, extra)
-}
-
-impl Drawn {
+impl VoucherPayment {
     /// Whether its amount is right depends on the channel's total, which [`Self::after`] sets.
     pub(crate) fn accept(
         payload: &ChannelPayload,
@@ -64,15 +38,15 @@ impl Drawn {
         let SignedVoucher { channel_id, max, signature } = voucher;
         let voucher = Voucher { channel_id, channel, max_claimable: max, signature, total: max };
         let deposit = payload.deposit.clone();
-        let drawn = Self { transfer, voucher, deposit, domain: Domain::of(token) };
-        if Some(drawn.terms()) != asked {
+        let payment = Self { transfer, voucher, deposit, domain: Domain::of(token) };
+        if Some(payment.terms()) != asked {
             let code = "invalid_batch_settlement_evm_receiver_authorizer_mismatch";
             return mismatch(
                 code,
                 "open a channel with the offer's receiverAuthorizer and withdrawDelay",
             );
         }
-        Ok(drawn)
+        Ok(payment)
     }
 
     /// The same, on a channel that has been charged this much.
@@ -91,7 +65,7 @@ impl Drawn {
 }
 
 #[async_trait]
-impl Payable for Drawn {
+impl Payable for VoucherPayment {
     fn scheme(&self) -> Scheme {
         Scheme::BatchSettlement
     }
@@ -111,10 +85,10 @@ impl Payable for Drawn {
     }
 
     fn charged(self: Arc<Self>, used: Amount) -> Arc<dyn Payable> {
-        let mut drawn = Arc::unwrap_or_clone(self);
-        let before = drawn.voucher.total.saturating_sub(drawn.transfer.amount);
-        drawn.transfer.amount = used.min(drawn.transfer.amount);
-        Arc::new(drawn.after(before))
+        let mut payment = Arc::unwrap_or_clone(self);
+        let before = payment.voucher.total.saturating_sub(payment.transfer.amount);
+        payment.transfer.amount = used.min(payment.transfer.amount);
+        Arc::new(payment.after(before))
     }
 
     fn exclusive(&self) -> Option<B256> {
@@ -129,7 +103,7 @@ impl Payable for Drawn {
     fn request(&self, resource: &Resource, offered: u64) -> bytes::Bytes {
         let Transfer { pay_to, amount, .. } = self.transfer;
         let price = Price { token: &self.domain.token(&self.transfer), pay_to, amount };
-        let offer = offer(price, offered, self.terms());
+        let offer = voucher_offer(price, offered, self.terms());
         let payload = ChannelPayload {
             purpose: Purpose::Deposit,
             channel: self.voucher.channel,
