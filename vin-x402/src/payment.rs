@@ -180,8 +180,12 @@ impl Payment {
     /// Whose signature a request says it carries, in any scheme: the payer's, or that of the key
     /// that signs the payer's vouchers. Nothing is verified.
     pub fn claimed_signer(headers: &HeaderMap) -> Option<Address> {
-        let payment = Self::among(headers, &Scheme::ALL).ok()??;
-        Some(payment.channel().map_or(payment.payer(), |it| it.channel.payer_authorizer))
+        Some(Self::among(headers, &Scheme::ALL).ok()??.signer())
+    }
+
+    /// Who has to sign it: the payer, or for a voucher the key that its channel names.
+    pub(crate) fn signer(&self) -> Address {
+        self.channel().map_or(self.payer(), |it| it.channel.payer_authorizer)
     }
 
     /// The authorization's nonce. A voucher's follows from its channel, amount and signature.

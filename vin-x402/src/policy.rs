@@ -69,6 +69,27 @@ pub enum SelectError {
     NotAllowed(String),
 }
 
+/// Why one offer cannot be paid.
+#[derive(Debug, thiserror::Error)]
+enum OfferError {
+    #[error("an offer is malformed: {0}")]
+    Malformed(serde_json::Error),
+    #[error("an offer is of scheme {offered:?}, not {wanted}")]
+    OtherScheme { offered: String, wanted: Scheme },
+    #[error("an offer of {0} does not move the token by {method}", method = .0.transfer_method())]
+    OtherTransferMethod(Scheme),
+    #[error("an offer of {scheme} needs x402 v2 and a {member}")]
+    NoAddress { scheme: Scheme, member: &'static str },
+    #[error("a withdrawal would wait {0} s, and not 15 minutes to 7 days")]
+    WithdrawDelay(u32),
+    #[error("the token {asset} on {network} is not allowed")]
+    OtherToken { asset: String, network: String },
+    #[error("the seller has the token's domain wrong: it is {name:?}, {version:?}")]
+    WrongDomain { name: String, version: String },
+    #[error("{0:?} is not an address")]
+    BadPayee(String),
+}
+
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct Challenge {
@@ -126,7 +147,7 @@ impl Policy {
         for offer in challenge.accepts {
             match self.judge(offer, version) {
                 Ok(candidate) => usable.push(candidate),
-                Err(cause) => causes.push(cause),
+                Err(cause) => causes.push(cause.to_string()),
             }
         }
         match usable
@@ -151,13 +172,12 @@ impl Policy {
     }
 
     /// An offer as a quote, after its token's rank and price limit.
-    fn judge(&self, raw: Value, version: Version) -> Result<(usize, Amount, Quote), String> {
-        let offer =
-            Offer::deserialize(&raw).map_err(|error| format!("an offer is malformed: {error}"))?;
+    fn judge(&self, raw: Value, version: Version) -> Result<(usize, Amount, Quote), OfferError> {
+        let offer = Offer::deserialize(&raw).map_err(OfferError::Malformed)?;
         let extra = offer.extra.unwrap_or_default();
         let scheme = self.scheme;
         if offer.scheme != scheme.as_str() {
-            return Err(format!("an offer is of scheme {:?}, not {scheme}", offer.scheme));
+            return Err(OfferError::OtherScheme { offered: offer.scheme, wanted: scheme });
         }
         let method = Method::of(scheme, &extra, version)?;
         let offered = |token: &Token| {
@@ -166,18 +186,18 @@ impl Policy {
         let Some((rank, (token, limit))) =
             self.allowed.iter().enumerate().find(|(_, (token, _))| offered(token))
         else {
-            return Err(format!("the token {} on {} is not allowed", offer.asset, offer.network));
+            return Err(OfferError::OtherToken { asset: offer.asset, network: offer.network });
         };
         if extra.name.is_some_and(|name| name != token.name)
             || extra.version.is_some_and(|it| it != token.version)
         {
-            return Err(format!(
-                "the seller has the token's domain wrong: it is {:?}, {:?}",
-                token.name, token.version
-            ));
+            return Err(OfferError::WrongDomain {
+                name: token.name.clone(),
+                version: token.version.clone(),
+            });
         }
         let pay_to =
-            offer.pay_to.parse().map_err(|_| format!("{:?} is not an address", offer.pay_to))?;
+            offer.pay_to.parse().map_err(|_| OfferError::BadPayee(offer.pay_to.clone()))?;
         let valid_for = offer.max_timeout_seconds.min(self.max_validity.as_secs());
         let (token, amount) = (token.clone(), offer.amount);
         Ok((
@@ -199,15 +219,15 @@ impl Policy {
 }
 
 impl Method {
-    fn of(scheme: Scheme, extra: &Extra, version: Version) -> Result<Self, String> {
+    fn of(scheme: Scheme, extra: &Extra, version: Version) -> Result<Self, OfferError> {
         let wanted = scheme.transfer_method();
         if extra.asset_transfer_method.as_ref().is_some_and(|method| method != wanted) {
-            return Err(format!("an offer of {scheme} does not move the token by {wanted}"));
+            return Err(OfferError::OtherTransferMethod(scheme));
         }
-        let address = |given: &Option<String>, name: &str| {
+        let address = |given: &Option<String>, member: &'static str| {
             let address = given.as_ref().and_then(|text| text.parse::<Address>().ok());
             let address = address.filter(|address| !address.is_zero() && version == Version::V2);
-            address.ok_or_else(|| format!("an offer of {scheme} needs x402 v2 and a {name}"))
+            address.ok_or(OfferError::NoAddress { scheme, member })
         };
         Ok(match scheme {
             Scheme::Exact => Self::Exact,
@@ -217,9 +237,7 @@ impl Method {
             Scheme::BatchSettlement => {
                 let withdraw_delay = extra.withdraw_delay.unwrap_or(MIN_WITHDRAW_DELAY);
                 if !(MIN_WITHDRAW_DELAY..=MAX_WITHDRAW_DELAY).contains(&withdraw_delay) {
-                    return Err(format!(
-                        "a withdrawal would wait {withdraw_delay} s, and not 15 minutes to 7 days"
-                    ));
+                    return Err(OfferError::WithdrawDelay(withdraw_delay));
                 }
                 let authorizer = address(&extra.receiver_authorizer, "receiverAuthorizer")?;
                 Self::Channel { authorizer, withdraw_delay, min_deposit: extra.min_deposit }

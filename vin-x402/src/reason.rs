@@ -93,14 +93,14 @@ const CODES: [(Kind, &[&str]); 10] = [
             "invalid_signature",
             "recipient_mismatch",
             "eip2612_asset_mismatch",
-            "eip2612_deadline_expired",
+            Reason::APPROVAL_EXPIRED.code,
             "eip2612_from_mismatch",
             "eip2612_spender_not_permit2",
             "invalid_eip2612_extension_format",
             "invalid_permit2_recipient_mismatch",
             "invalid_permit2_signature",
             "permit2_2612_amount_mismatch",
-            "permit2_amount_mismatch",
+            Reason::WRONG_CEILING.code,
             "permit2_deadline_expired",
             "permit2_token_mismatch",
             "upto_facilitator_mismatch",
@@ -139,8 +139,8 @@ const CODES: [(Kind, &[&str]); 10] = [
             "invalid_exact_evm_scheme",
             "invalid_exact_evm_token_name_mismatch",
             "invalid_exact_evm_token_version_mismatch",
-            "invalid_network",
-            "invalid_payment_requirements",
+            Reason::WRONG_NETWORK.code,
+            Reason::WRONG_TERMS.code,
             "invalid_request",
             "invalid_scheme",
             "invalid_x402_version",
@@ -149,11 +149,11 @@ const CODES: [(Kind, &[&str]); 10] = [
             "unsupported_asset",
             "unsupported_network",
             "unsupported_payload_type",
-            "unsupported_scheme",
+            Reason::WRONG_SCHEME.code,
             "invalid_batch_settlement_evm_authorizer_address_mismatch",
             "invalid_batch_settlement_evm_missing_eip712_domain",
             "invalid_batch_settlement_evm_network_mismatch",
-            "invalid_batch_settlement_evm_payload_type",
+            Reason::WRONG_PAYLOAD_TYPE.code,
             "invalid_batch_settlement_evm_scheme",
             "invalid_upto_evm_network_mismatch",
             "invalid_upto_evm_scheme",
@@ -210,6 +210,10 @@ const CODES: [(Kind, &[&str]); 10] = [
     ),
 ];
 
+/// The code for a channel that names another claim key, or another withdrawal delay, than the offer.
+pub(crate) const WRONG_CHANNEL_TERMS: &str =
+    "invalid_batch_settlement_evm_receiver_authorizer_mismatch";
+
 /// The reasons that the gate gives itself.
 impl Reason {
     pub(crate) const NO_FUNDS: Self = Self::new("insufficient_funds", Kind::NoFunds);
@@ -224,6 +228,14 @@ impl Reason {
         Self::new("invalid_exact_evm_payload_authorization_value_mismatch", Kind::BadPayment);
     pub(crate) const WRONG_PAYEE: Self =
         Self::new("invalid_exact_evm_payload_recipient_mismatch", Kind::BadPayment);
+    pub(crate) const WRONG_NETWORK: Self = Self::new("invalid_network", Kind::Settings);
+    pub(crate) const WRONG_TERMS: Self = Self::new("invalid_payment_requirements", Kind::Settings);
+    pub(crate) const WRONG_SCHEME: Self = Self::new("unsupported_scheme", Kind::Settings);
+    pub(crate) const WRONG_PAYLOAD_TYPE: Self =
+        Self::new("invalid_batch_settlement_evm_payload_type", Kind::Settings);
+    pub(crate) const WRONG_CEILING: Self = Self::new("permit2_amount_mismatch", Kind::BadPayment);
+    pub(crate) const APPROVAL_EXPIRED: Self =
+        Self::new("eip2612_deadline_expired", Kind::BadPayment);
     pub(crate) const NO_ALLOWANCE: Self =
         Self::new("permit2_allowance_required", Kind::NoAllowance);
     pub(crate) const BAD_VOUCHER: Self =

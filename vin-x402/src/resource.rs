@@ -1,6 +1,6 @@
 //! What is for sale, as challenges and directories describe it.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use serde::Serialize;
 use serde_json::value::{RawValue, to_raw_value};
@@ -42,15 +42,13 @@ struct Service {
 impl Resource {
     /// A route at its public URL. The description is cut to 500 characters.
     pub fn new(url: &str, description: &str) -> Self {
-        static PLAIN: LazyLock<Arc<RawValue>> =
-            LazyLock::new(|| raw(&json!({ PAYMENT_IDENTIFIER: identifier() })));
         let description: String = description.chars().take(MAX_DESCRIPTION_CHARS).collect();
         Self {
             url: url.into(),
             description: description.into(),
             mime_type: "application/json",
             service: None,
-            extensions: PLAIN.clone(),
+            extensions: raw(&json!({ PAYMENT_IDENTIFIER: identifier() })),
         }
     }
 

@@ -7,6 +7,7 @@ use http::HeaderMap;
 use super::answer::Refusal;
 use super::config::Outcome;
 use super::shared::Shared;
+use crate::reason::Reason;
 use crate::scheme::{self, Price};
 use crate::wire::Offer;
 use crate::{Amount, Payment, PaymentError, Resource, Scheme};
@@ -84,7 +85,7 @@ impl Shared {
 
     pub(super) fn ask_for_another_scheme(&self, resource: &Resource, ceiling: Amount) -> Refusal {
         let message = PaymentError::UnsupportedScheme.to_string();
-        self.ask(resource, ceiling, "unsupported_scheme", &message)
+        self.ask(resource, ceiling, Reason::WRONG_SCHEME.code, &message)
     }
 
     /// A request's payment, or else the 402 or the 400 to answer it with.

@@ -119,7 +119,7 @@ impl Call<'_> {
         let taken = || PaymentResponse::of(&transfer, version).header(version);
         Ok(Admission {
             scheme: payment.scheme(),
-            signer: voucher.map_or(transfer.payer, |voucher| voucher.channel.payer_authorizer),
+            signer: self.header.signer(),
             nonce: transfer.nonce,
             is_live,
             header: (is_live && voucher.is_some()).then(taken),

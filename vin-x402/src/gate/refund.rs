@@ -16,7 +16,7 @@ use super::sale::sale_key;
 use super::shared::Shared;
 use super::store::{OPEN, SALES};
 use crate::escrow::{ChannelConfig, ChannelPayload, abi, escrow_domain};
-use crate::reason::Reason;
+use crate::reason::{Reason, WRONG_CHANNEL_TERMS};
 use crate::wire::{self, PAYMENT_RESPONSE};
 use crate::{Amount, Chain, Resource};
 
@@ -30,9 +30,8 @@ impl Shared {
         let price = self.config.price;
         self.check_voucher(payload, resource, price)?;
         if payload.channel.receiver_authorizer != batching.key.address {
-            let code = "invalid_batch_settlement_evm_receiver_authorizer_mismatch";
             let message = "this seller does not have that channel's key; withdraw from it instead";
-            return Err(self.ask(resource, price, code, message));
+            return Err(self.ask(resource, price, WRONG_CHANNEL_TERMS, message));
         }
         // Reading a channel stores it, and has its payee paid out at this seller's cost.
         let ChannelConfig { receiver, token, .. } = payload.channel;
@@ -41,7 +40,7 @@ impl Shared {
             && known.map_err(Refusal::store)?.is_none()
         {
             let message = "that channel has another payee or token; withdraw from it instead";
-            return Err(self.ask(resource, price, "invalid_payment_requirements", message));
+            return Err(self.ask(resource, price, Reason::WRONG_TERMS.code, message));
         }
         let record = self.read_channel(chain, payload.channel).await?;
         let account = record.account;

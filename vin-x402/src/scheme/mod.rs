@@ -38,7 +38,7 @@ pub(crate) fn accept(
 ) -> Result<Arc<dyn Payable>, Mismatch> {
     let token = price.token;
     if header.network != Some(token.network) {
-        return mismatch("invalid_network", format!("pay on {}", token.network));
+        return mismatch(Reason::WRONG_NETWORK.code, format!("pay on {}", token.network));
     }
     let (asset, payee) = match &header.payload {
         Payload::Exact(signed) => (token.address, signed.authorization.to),
@@ -48,7 +48,7 @@ pub(crate) fn accept(
     let names_another = |named: &String| named.parse() != Ok(token.address);
     if asset != token.address || header.asset.as_ref().is_some_and(names_another) {
         let message = format!("pay in the token at {}", token.address);
-        return mismatch("invalid_payment_requirements", message);
+        return mismatch(Reason::WRONG_TERMS.code, message);
     }
     if payee != price.pay_to {
         return mismatch(Reason::WRONG_PAYEE.code, format!("pay to {}", price.pay_to));

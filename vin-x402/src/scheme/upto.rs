@@ -32,11 +32,11 @@ impl Upto {
         if permit.permitted.amount != amount {
             let given = permit.permitted.amount;
             let message = format!("the ceiling is exactly {amount} units, not {given}");
-            return mismatch("permit2_amount_mismatch", message);
+            return mismatch(Reason::WRONG_CEILING.code, message);
         }
         if approval.is_some_and(|approval| approval.deadline < permit.deadline) {
             return mismatch(
-                "eip2612_deadline_expired",
+                Reason::APPROVAL_EXPIRED.code,
                 "the approval must last as the permit does",
             );
         }

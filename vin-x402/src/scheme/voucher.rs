@@ -10,7 +10,7 @@ use super::offer::{ChannelTerms, Mismatch, Price, mismatch, voucher_offer};
 use super::payable::{Payable, token_obstacle};
 use super::saved::{Domain, Saved, VoucherPayment};
 use crate::escrow::{ChannelPayload, Purpose, SignedVoucher};
-use crate::reason::Reason;
+use crate::reason::{Reason, WRONG_CHANNEL_TERMS};
 use crate::{
     Amount, Chain, ChainError, Payment, Resource, Scheme, Transfer, Usage, Voucher, facilitator,
 };
@@ -24,7 +24,7 @@ impl VoucherPayment {
     ) -> Result<Self, Mismatch> {
         let ChannelPayload { channel, voucher, .. } = *payload;
         if payload.purpose == Purpose::Refund {
-            let code = "invalid_batch_settlement_evm_payload_type";
+            let code = Reason::WRONG_PAYLOAD_TYPE.code;
             return mismatch(code, "ask for a refund by GET");
         }
         let transfer = Transfer {
@@ -40,9 +40,8 @@ impl VoucherPayment {
         let deposit = payload.deposit.clone();
         let payment = Self { transfer, voucher, deposit, domain: Domain::of(token) };
         if Some(payment.terms()) != asked {
-            let code = "invalid_batch_settlement_evm_receiver_authorizer_mismatch";
             return mismatch(
-                code,
+                WRONG_CHANNEL_TERMS,
                 "open a channel with the offer's receiverAuthorizer and withdrawDelay",
             );
         }
