@@ -12,7 +12,7 @@ use std::fs::{self, File};
 use std::ops::Range;
 use std::path::Path;
 
-use super::{Fault, once_unlocked};
+use super::fault::{Fault, once_unlocked};
 
 /// Keeps every page of sled below the size at which it goes to a file of its own, which sled never syncs.
 const ROW_BYTES: usize = 4096;

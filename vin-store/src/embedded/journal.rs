@@ -1,6 +1,6 @@
-//! The commits that sled may not have yet, in two files that take turns.
+//! The commits that sled may not have yet, in two files that are written in rotation.
 //!
-//! A file is a salt and then frames: a checksum, a length, the commit's number and its bytes. Each turn writes over the
+//! A file is a salt and then frames: a checksum, a length, the commit's number and its bytes. Each segment overwrites the
 //! one before last, because syncing a file that has not grown costs the file system no commit of its own.
 
 use std::collections::BTreeMap;
@@ -9,23 +9,23 @@ use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Seek, SeekFrom, Write};
 use std::path::Path;
 
-use super::Fault;
+use super::fault::Fault;
 
 const NAMES: [&str; 2] = ["journal.0", "journal.1"];
 const HEADER_BYTES: usize = 4 + 8 + 8;
 const USUAL_FRAME_BYTES: usize = 256 << 10;
 
-/// Unknown to clients, so that nothing they had stored in an earlier turn can pass for a frame.
+/// Unknown to clients, so that nothing they had stored in an earlier segment can pass for a frame.
 type Salt = [u8; 8];
 
 pub(super) struct Journal {
-    current: Part,
-    other: Part,
+    current: Segment,
+    other: Segment,
     /// Room for a header, then the next commit so far.
     frame: Vec<u8>,
 }
 
-struct Part {
+struct Segment {
     file: File,
     salt: Salt,
     written: usize,
@@ -38,7 +38,7 @@ impl Journal {
             let (mut file, salt) =
                 (File::create(dir.join(name))?, RandomState::new().hash_one(name).to_be_bytes());
             file.write_all(&salt)?;
-            file.sync_data().map(|()| Part { file, salt, written: 0 })
+            file.sync_data().map(|()| Segment { file, salt, written: 0 })
         });
         Ok(Self { current: current?, other: other?, frame: vec![0; HEADER_BYTES] })
     }
@@ -67,13 +67,13 @@ impl Journal {
         current.file.sync_data()
     }
 
-    /// The bytes written in this turn.
+    /// The bytes written in this segment.
     pub(super) fn written(&self) -> usize {
         self.current.written
     }
 
     /// Goes on in the other file. sled must have every commit that is in it.
-    pub(super) fn turn(&mut self) -> io::Result<()> {
+    pub(super) fn rotate(&mut self) -> io::Result<()> {
         std::mem::swap(&mut self.current, &mut self.other);
         self.current.written = 0;
         self.current.file.seek(SeekFrom::Start(size_of::<Salt>() as u64)).map(drop)
@@ -143,7 +143,7 @@ mod tests {
         for (number, text) in (1..).zip(["one", "two", "333", "444", "555"]) {
             journal.append(number, text.as_bytes()).unwrap();
             if number % 2 == 0 {
-                journal.turn().unwrap();
+                journal.rotate().unwrap();
             }
         }
         assert_eq!(texts(dir.path(), 2), ["333", "444", "555"]);
@@ -176,7 +176,7 @@ mod tests {
         let forged = fs::read(theirs.path().join(NAMES[0])).unwrap().split_off(size_of::<Salt>());
         let mut journal = Journal::start(ours.path()).unwrap();
         journal.append(1, &forged).unwrap();
-        journal.turn().and_then(|()| journal.turn()).unwrap();
+        journal.rotate().and_then(|()| journal.rotate()).unwrap();
         // It ends where the value of the first commit began.
         journal.append(2, b"").unwrap();
         assert_eq!(texts(ours.path(), 1), [""]);

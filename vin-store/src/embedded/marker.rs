@@ -4,14 +4,10 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Read, Seek, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use super::{Fault, once_unlocked};
-
-/// A store has the lowest version that holds it. Version 1 has neither of these.
-pub(super) const WITH_JOURNAL: u64 = 2;
-pub(super) const WITH_OVERFLOW: u64 = 3;
-pub(super) const FORMAT: u64 = WITH_OVERFLOW;
+use super::fault::{Fault, once_unlocked};
+use super::layout::{FORMAT, WITH_JOURNAL, marker_path};
 
 pub(super) struct Marker {
     file: File,
@@ -22,7 +18,7 @@ pub(super) struct Marker {
 impl Marker {
     /// Takes the marker of the store in `dir` for this process, making it only if there is no store yet.
     pub(super) fn lock(dir: &Path) -> Result<Self, Fault> {
-        let path = path_beside(dir);
+        let path = marker_path(dir);
         // Looked at first: a rival that is making the store writes the marker before anything else.
         let occupied = fs::read_dir(dir).is_ok_and(|mut files| files.next().is_some());
         if !path.try_exists()? {
@@ -84,10 +80,6 @@ impl Marker {
     pub(super) fn sync(&self) -> io::Result<()> {
         self.file.sync_data()
     }
-}
-
-pub(super) fn path_beside(dir: &Path) -> PathBuf {
-    dir.with_added_extension("marker")
 }
 
 /// Always the same length, and less than a sector, so that it is overwritten in one piece.

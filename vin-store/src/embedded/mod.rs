@@ -6,8 +6,10 @@
 //! when the folder comes back with less than it was given.
 
 mod archive;
+mod fault;
 mod index;
 mod journal;
+mod layout;
 mod marker;
 mod overflow;
 mod records;
@@ -15,11 +17,10 @@ mod tables;
 mod writer;
 
 use std::path::Path;
-use std::time::{Duration, Instant};
-use std::{io, panic, thread};
 
 use async_trait::async_trait;
 
+use self::fault::{Fault, contained};
 use self::index::{Key, SharedIndex};
 use self::marker::Marker;
 use self::tables::Tables;
@@ -29,9 +30,6 @@ use crate::{Commit, Entry, Store, StoreError, Table, Write};
 
 /// How many entries a sweep removes before it lets other commits through.
 const SWEEP_STEP: usize = 1024;
-
-/// How long a process that has just been killed may take to let go of the folder.
-const LOCK_PATIENCE: Duration = Duration::from_secs(3);
 
 /// A [`Store`] in a folder, for one process at a time.
 ///
@@ -140,85 +138,5 @@ impl Store for SledStore {
 
     async fn ping(&self) -> Result<(), StoreError> {
         self.writer.read(|_| Ok(())).await
-    }
-}
-
-/// What went wrong, before it is put in words for the operator.
-#[derive(Debug)]
-enum Fault {
-    Io(io::Error),
-    Locked,
-    Damaged(String),
-    UnknownFormat(u64),
-}
-
-impl Fault {
-    fn damaged(cause: &str) -> Self {
-        Self::Damaged(cause.to_owned())
-    }
-
-    fn garbled() -> Self {
-        Self::damaged("sled could not make sense of its files")
-    }
-
-    fn explain(self, dir: &Path) -> StoreError {
-        let marker = marker::path_beside(dir);
-        let (dir, marker) = (dir.display(), marker.display());
-        match self {
-            Self::Io(error) => StoreError::Unavailable(format!(
-                "{dir}: {error}; see that the disk has room and the folder can be written, then restart"
-            )),
-            Self::Locked => StoreError::Unavailable(format!(
-                "{dir} is in use by another process; stop it, or give each node its own data folder (--data-dir)"
-            )),
-            Self::Damaged(cause) => StoreError::Corrupt(format!(
-                "{dir} is damaged: {cause}. Restore it and {marker} from a backup. To start afresh instead, \
-                 forgetting every payment, request id and nonce, move both away"
-            )),
-            Self::UnknownFormat(found) => StoreError::Corrupt(format!(
-                "{dir} has format version {found} and this release reads up to version {}; run the release that wrote it",
-                marker::FORMAT
-            )),
-        }
-    }
-}
-
-impl From<io::Error> for Fault {
-    fn from(error: io::Error) -> Self {
-        Self::Io(error)
-    }
-}
-
-impl From<sled::Error> for Fault {
-    fn from(error: sled::Error) -> Self {
-        match error {
-            // sled tells a held lock from other failures by its words alone.
-            sled::Error::Io(error) if error.to_string().starts_with("could not acquire lock") => {
-                Self::Locked
-            }
-            sled::Error::Io(error) if error.kind() != io::ErrorKind::UnexpectedEof => {
-                Self::Io(error)
-            }
-            sled::Error::Corruption { .. } => Self::garbled(),
-            other => Self::Damaged(format!("sled reports: {other}")),
-        }
-    }
-}
-
-/// Runs work on sled, which panics on some damaged files.
-fn contained<T>(work: impl FnOnce() -> Result<T, Fault>) -> Result<T, Fault> {
-    panic::catch_unwind(panic::AssertUnwindSafe(work)).unwrap_or_else(|_| Err(Fault::garbled()))
-}
-
-/// Tries again for a short while as long as a lock is held.
-fn once_unlocked<T>(mut attempt: impl FnMut() -> Result<T, Fault>) -> Result<T, Fault> {
-    let started = Instant::now();
-    loop {
-        match attempt() {
-            Err(Fault::Locked) if started.elapsed() < LOCK_PATIENCE => {
-                thread::sleep(Duration::from_millis(20))
-            }
-            outcome => return outcome,
-        }
     }
 }

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 
 use rusqlite::{Connection, ErrorCode, OptionalExtension, params};
 
-use super::Fault;
 use super::archive::sync_names;
+use super::fault::Fault;
 use crate::store::{Row, signed};
 
 const NAME: &str = "overflow.sqlite";

@@ -1,6 +1,6 @@
 //! Numbered records that never change, added and retired in atomic, durable commits.
 //!
-//! A commit is one write to the [`Journal`]. Its records stay in memory until the journal's turn ends, and a thread
+//! A commit is one write to the [`Journal`]. Its records stay in memory until the journal's segment ends, and a thread
 //! then moves those that are still live into the [`Archive`]. Most of what a sale writes is replaced before that.
 
 use std::borrow::Cow;
@@ -9,14 +9,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
-use super::Fault;
 use super::archive::{Archive, Batch, Span, lost, sync_names};
+use super::fault::Fault;
 use super::journal::{self, Journal};
 
-/// The length of the journal's turn.
-const TURN_BYTES: usize = 2 << 20;
-/// If sled is still busy with the turn before, this one goes on until here, and then commits wait.
-const LONGEST_TURN_BYTES: usize = 2 * TURN_BYTES;
+/// The length of the journal's segment.
+const SEGMENT_BYTES: usize = 2 << 20;
+/// If sled is still busy with the segment before, this one goes on until here, and then commits wait.
+const LONGEST_SEGMENT_BYTES: usize = 2 * SEGMENT_BYTES;
 
 /// In a commit, followed by a record's first row, its length and the record.
 const ADD: u8 = b'+';
@@ -27,9 +27,9 @@ pub(super) struct Records {
     dir: PathBuf,
     archive: Arc<Archive>,
     journal: Journal,
-    /// The changes of this turn.
+    /// The changes of this segment.
     recent: Batch,
-    /// The changes of the turn before, on their way into the archive.
+    /// The changes of the segment before, on their way into the archive.
     moving: Option<Move>,
 }
 
@@ -98,20 +98,20 @@ impl Records {
         Ok(self.recent.head.commits)
     }
 
-    /// Learns how the last move went, and ends the journal's turn if that is due.
+    /// Learns how the last move went, and ends the journal's segment if that is due.
     pub(super) fn tidy(&mut self) -> Result<(), Fault> {
         let written = self.journal.written();
-        if written >= LONGEST_TURN_BYTES
+        if written >= LONGEST_SEGMENT_BYTES
             || self.moving.as_ref().is_some_and(|moving| moving.thread.is_finished())
         {
             self.finish_move()?;
         }
-        if written >= TURN_BYTES && self.moving.is_none() {
+        if written >= SEGMENT_BYTES && self.moving.is_none() {
             let (archive, batch) = (self.archive.clone(), Arc::new(self.recent.seal()));
             let (mover, moved) =
                 (thread::Builder::new().name("vin-store-sled".to_owned()), batch.clone());
             self.moving = Some(Move { batch, thread: mover.spawn(move || archive.apply(&moved))? });
-            self.journal.turn()?;
+            self.journal.rotate()?;
         }
         Ok(())
     }
@@ -198,7 +198,7 @@ mod tests {
         let [first, _] = [b"first", b"stays"].map(|record| records.add(record.into()));
         records.commit().unwrap();
         drop(records.recent.seal());
-        records.journal.turn().unwrap();
+        records.journal.rotate().unwrap();
         let [second, _] = [b"later", b"final"].map(|record| records.add(record.into()));
         records.retire(first);
         records.retire(second);
@@ -215,7 +215,7 @@ mod tests {
         let (mut records, _) = open(dir.path());
         let [kept, while_moving, once_moved] =
             [b"a", b"b", b"c"].map(|record| records.add(record.into()));
-        let filler = records.add(vec![0; TURN_BYTES]);
+        let filler = records.add(vec![0; SEGMENT_BYTES]);
         records.retire(filler);
         assert_eq!(*records.read(kept).unwrap(), *b"a");
         records.commit().and_then(|_| records.tidy()).unwrap();

@@ -7,7 +7,7 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use super::Fault;
+use super::fault::Fault;
 use super::index::{Index, Key, SharedIndex, Slot};
 use super::overflow::Overflow;
 use super::records::Records;

@@ -7,13 +7,14 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::oneshot;
 
-use super::marker::{Marker, WITH_JOURNAL, WITH_OVERFLOW};
+use super::fault::{Fault, contained};
+use super::layout::{WITH_JOURNAL, WITH_OVERFLOW};
+use super::marker::Marker;
 use super::tables::Tables;
-use super::{Fault, contained};
 use crate::StoreError;
 
 const DEADLINE: Duration = Duration::from_secs(30);
-const CLOSING_PATIENCE: Duration = Duration::from_secs(10);
+const CLOSING_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_GROUP: usize = 1024;
 
 /// A sync costs as much CPU as dozens of writes, so after a crowded group the thread waits for the next to fill: this
@@ -118,7 +119,7 @@ impl Drop for Writer {
         self.jobs = None;
         // Not a join: on a full or stalled disk sled may never finish closing, and nothing is lost by leaving it.
         let started = Instant::now();
-        while !self.thread.is_finished() && started.elapsed() < CLOSING_PATIENCE {
+        while !self.thread.is_finished() && started.elapsed() < CLOSING_TIMEOUT {
             thread::sleep(Duration::from_millis(1));
         }
     }

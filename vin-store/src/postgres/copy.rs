@@ -1,8 +1,8 @@
 //! Filling a new database from a sled store, in one transaction.
 
-use deadpool_postgres::Transaction;
+use deadpool_postgres::{Pool, Transaction};
 
-use super::{Fault, PostgresStore};
+use super::fault::Fault;
 use crate::store::{NEVER, Row, signed};
 use crate::{SledStore, StoreError};
 
@@ -17,7 +17,7 @@ const MARK_WHOLE: &str = "UPDATE vin_entries SET value = '' WHERE space = '.sent
 const BEGIN: &str = "SET LOCAL statement_timeout = 0; SET LOCAL enable_seqscan = off;
     SET LOCAL idle_in_transaction_session_timeout = '60s'; LOCK TABLE vin_entries IN EXCLUSIVE MODE";
 
-enum CopyError {
+pub(super) enum CopyError {
     Source(StoreError),
     Target(Fault),
     Occupied,
@@ -30,68 +30,53 @@ impl<T: Into<Fault>> From<T> for CopyError {
     }
 }
 
-impl PostgresStore {
-    /// Copies every entry of `source` that is live at `now` into the empty database at `url`, reads
-    /// it back, and says how many there are. Nothing may write to `source` meanwhile.
-    ///
-    /// A copy that is cut short leaves a database which [`Self::connect`] refuses, and can be made
-    /// again. A database that holds just these entries already is left as it is.
-    ///
-    /// # Errors
-    /// [`StoreError::Invalid`] if the database holds anything else.
-    pub async fn copy_from(
-        source: &SledStore,
-        url: &str,
-        password: Option<&str>,
-        now: u64,
-    ) -> Result<u64, StoreError> {
-        let target = Self::migrated(url, password).await?;
-        let server = &target.server;
-        target.fill(source, now).await.map_err(|error| match error {
-            CopyError::Source(error) => error,
-            CopyError::Target(fault) => fault.explain(server),
-            CopyError::Occupied => StoreError::Invalid(format!(
+impl CopyError {
+    pub(super) fn explain(self, server: &str) -> StoreError {
+        match self {
+            Self::Source(error) => error,
+            Self::Target(fault) => fault.explain(server),
+            Self::Occupied => StoreError::Invalid(format!(
                 "{server} holds other entries already; name a new, empty database"
             )),
-            CopyError::Differs => StoreError::Corrupt(format!(
+            Self::Differs => StoreError::Corrupt(format!(
                 "{server} did not give back what was copied to it, so none of that was kept"
             )),
-        })
+        }
     }
+}
 
-    async fn fill(&self, source: &SledStore, now: u64) -> Result<u64, CopyError> {
-        let mut client = self.pool.get().await?;
-        client.batch_execute(&format!("{MARK_COPYING} AND {IS_EMPTY}")).await?;
+/// Copies the entries that are live at `now`, reads them back, and says how many there are.
+pub(super) async fn fill(pool: &Pool, source: &SledStore, now: u64) -> Result<u64, CopyError> {
+    let mut client = pool.get().await?;
+    client.batch_execute(&format!("{MARK_COPYING} AND {IS_EMPTY}")).await?;
 
-        let copy = client.transaction().await?;
-        copy.batch_execute(BEGIN).await?;
-        let is_empty: bool =
-            copy.query_one(&format!("SELECT {IS_EMPTY}"), &[]).await?.try_get(0)?;
-        let differs = || if is_empty { CopyError::Differs } else { CopyError::Occupied };
-        let mut copied = 0;
-        for table in source.tables().await.map_err(CopyError::Source)? {
-            let page = async |after: Option<&[u8]>| {
-                source.rows(&table, &[], after, PAGE, now).await.map_err(CopyError::Source)
-            };
-            let mut rows = page(None).await?;
-            while let Some(last) = rows.last() {
-                if is_empty {
-                    insert(&copy, &table, &rows).await?;
-                }
-                if !holds(&copy, &table, &rows, now).await? {
-                    return Err(differs());
-                }
-                copied += rows.len() as u64;
-                rows = page(Some(&last.key)).await?;
+    let copy = client.transaction().await?;
+    copy.batch_execute(BEGIN).await?;
+    let is_empty: bool = copy.query_one(&format!("SELECT {IS_EMPTY}"), &[]).await?.try_get(0)?;
+    let differs = || if is_empty { CopyError::Differs } else { CopyError::Occupied };
+    let mut copied = 0;
+    for table in source.tables().await.map_err(CopyError::Source)? {
+        let page = async |after: Option<&[u8]>| {
+            source.rows(&table, &[], after, PAGE, now).await.map_err(CopyError::Source)
+        };
+        let mut rows = page(None).await?;
+        while let Some(last) = rows.last() {
+            if is_empty {
+                insert(&copy, &table, &rows).await?;
             }
+            if !holds(&copy, &table, &rows, now).await? {
+                return Err(differs());
+            }
+            copied += rows.len() as u64;
+            rows = page(Some(&last.key)).await?;
         }
-        if count_live(&copy, now).await? != copied {
-            return Err(differs());
-        }
-        copy.batch_execute(MARK_WHOLE).await?;
-        copy.commit().await?;
-        Ok(copied)
     }
+    if count_live(&copy, now).await? != copied {
+        return Err(differs());
+    }
+    copy.batch_execute(MARK_WHOLE).await?;
+    copy.commit().await?;
+    Ok(copied)
 }
 
 async fn insert(copy: &Transaction<'_>, table: &str, rows: &[Row]) -> Result<(), Fault> {

@@ -2,19 +2,20 @@
 
 #[cfg(feature = "sled")]
 mod copy;
+mod fault;
 mod pool;
 mod schema;
 
 use std::time::Duration;
 
 use async_trait::async_trait;
-use deadpool_postgres::{Object, Pool, PoolError};
+use deadpool_postgres::{Object, Pool};
 use tokio::time::{Instant, timeout_at};
 use tokio_postgres::Row;
-use tokio_postgres::error::SqlState;
 use tokio_postgres::types::ToSql;
-use vin_support::text::{excerpt, with_causes};
+use vin_support::text::with_causes;
 
+use self::fault::Fault;
 use crate::store::{bounds, signed, validate};
 use crate::{Commit, Entry, Expect, Store, StoreError, Table, Write};
 
@@ -39,6 +40,25 @@ impl PostgresStore {
         Ok(store)
     }
 
+    /// Copies every entry of `source` that is live at `now` into the empty database at `url`, reads
+    /// it back, and says how many there are. Nothing may write to `source` meanwhile.
+    ///
+    /// A copy that is cut short leaves a database which [`Self::connect`] refuses, and can be made
+    /// again. A database that holds just these entries already is left as it is.
+    ///
+    /// # Errors
+    /// [`StoreError::Invalid`] if the database holds anything else.
+    #[cfg(feature = "sled")]
+    pub async fn copy_from(
+        source: &crate::SledStore,
+        url: &str,
+        password: Option<&str>,
+        now: u64,
+    ) -> Result<u64, StoreError> {
+        let target = Self::migrated(url, password).await?;
+        copy::fill(&target.pool, source, now).await.map_err(|error| error.explain(&target.server))
+    }
+
     async fn migrated(url: &str, password: Option<&str>) -> Result<Self, StoreError> {
         let config = pool::configure(url, password)?;
         let store = Self { server: pool::server_name(&config), pool: pool::build(config)? };
@@ -52,9 +72,11 @@ impl PostgresStore {
     ) -> Result<T, StoreError> {
         let deadline = Instant::now() + DEADLINE;
         let attempt = async {
-            let mut client =
-                timeout_at(deadline, self.pool.get()).await.map_err(|_| Fault::Slow)??;
-            let outcome = timeout_at(deadline, work(&mut client)).await.unwrap_or(Err(Fault::Slow));
+            let mut client = timeout_at(deadline, self.pool.get())
+                .await
+                .map_err(|_| Fault::Slow(DEADLINE))??;
+            let outcome =
+                timeout_at(deadline, work(&mut client)).await.unwrap_or(Err(Fault::Slow(DEADLINE)));
             if outcome.is_err() {
                 // It may be stuck, or lead to a server that is no longer the primary.
                 drop(Object::take(client));
@@ -172,66 +194,5 @@ impl Store for PostgresStore {
 
     async fn ping(&self) -> Result<(), StoreError> {
         self.with_client(async |client| schema::check(client).await).await
-    }
-}
-
-/// What went wrong, before it is put in words for the operator.
-enum Fault {
-    Failed(String),
-    Slow,
-    Damaged(String),
-    UnknownFormat(i32),
-    CopyUnfinished,
-}
-
-impl Fault {
-    fn explain(self, server: &str) -> StoreError {
-        match self {
-            Self::Failed(cause) if cause.contains("TLS") => StoreError::Unavailable(format!(
-                "{server}: {cause}; name the server's authority in SSL_CERT_FILE, \
-                 or on a private network add ?sslmode=disable to the URL"
-            )),
-            Self::Failed(cause) => StoreError::Unavailable(format!("{server}: {cause}")),
-            Self::Slow => StoreError::Unavailable(format!(
-                "{server}: no answer within {} s",
-                DEADLINE.as_secs()
-            )),
-            Self::Damaged(cause) => StoreError::Corrupt(format!(
-                "{server}: {cause}. Restore the database from a backup. To start afresh instead, \
-                 forgetting every payment, request id and nonce, name a new, empty database"
-            )),
-            Self::UnknownFormat(found) => StoreError::Corrupt(format!(
-                "{server} has format version {found} and this release reads version {}; run the release that wrote it",
-                schema::FORMAT
-            )),
-            Self::CopyUnfinished => StoreError::Corrupt(format!(
-                "{server}: a copy into this database has not finished; run `vin-node store copy` again"
-            )),
-        }
-    }
-}
-
-impl From<tokio_postgres::Error> for Fault {
-    fn from(error: tokio_postgres::Error) -> Self {
-        let Some(refusal) = error.as_db_error() else { return Self::Failed(with_causes(&error)) };
-        // The message alone: the detail can quote a stored value.
-        let message = excerpt(refusal.message(), 300);
-        match *refusal.code() {
-            SqlState::UNDEFINED_TABLE
-            | SqlState::UNDEFINED_COLUMN
-            | SqlState::UNDEFINED_FUNCTION
-            | SqlState::DATA_CORRUPTED
-            | SqlState::INDEX_CORRUPTED => Self::Damaged(message),
-            _ => Self::Failed(message),
-        }
-    }
-}
-
-impl From<PoolError> for Fault {
-    fn from(error: PoolError) -> Self {
-        match error {
-            PoolError::Backend(error) => error.into(),
-            other => Self::Failed(with_causes(&other)),
-        }
     }
 }

@@ -2,11 +2,11 @@
 
 use deadpool_postgres::{GenericClient, Object};
 
-use super::Fault;
+use super::fault::Fault;
 
 /// The step at index `n` takes format version `n` to `n + 1`. A released step never changes.
 const MIGRATIONS: &[&str] = &[include_str!("v1.sql")];
-pub(super) const FORMAT: usize = MIGRATIONS.len();
+const FORMAT: usize = MIGRATIONS.len();
 
 /// Brings the database to [`FORMAT`] in one transaction. Replicas that start together take turns.
 pub(super) async fn migrate(client: &mut Object) -> Result<(), Fault> {
@@ -46,5 +46,5 @@ async fn version(client: &impl GenericClient) -> Result<usize, Fault> {
     usize::try_from(found)
         .ok()
         .filter(|found| (1..=FORMAT).contains(found))
-        .ok_or(Fault::UnknownFormat(found))
+        .ok_or(Fault::UnknownFormat { found, known: FORMAT })
 }
