@@ -12,7 +12,7 @@ use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, ArgMatches, Command, CommandFactory, FromArgMatches};
 pub use clap_complete::Shell;
 
-use crate::files::read_text;
+use crate::files::{ReadError, read_text};
 use crate::text::{line_at, suggestion};
 
 /// Parses the process's arguments, or exits with a message. `--data-dir` is also `PREFIX_DATA_DIR`.
@@ -47,7 +47,7 @@ fn matches(
         config_path(prefix, &words).filter(|_| flag_named(&command, "config").is_some())
     {
         command = with_config(command, prefix, tables, &path)
-            .map_err(|cause| clap::Error::raw(ErrorKind::Io, cause + "\n"))?;
+            .map_err(|error| clap::Error::raw(ErrorKind::Io, format!("{error}\n")))?;
     }
     command.try_get_matches_from(words)
 }
@@ -75,6 +75,35 @@ pub fn duration(text: &str) -> Result<Duration, String> {
         })
         .map(Duration::from_millis)
         .ok_or_else(|| "write a whole number of seconds, or 500ms, 90s, 5m, 24h, 7d".to_owned())
+}
+
+/// Why the file of `--config` cannot be used. `place` is its name and a line's number.
+#[derive(Debug, thiserror::Error)]
+enum ConfigError {
+    #[error(transparent)]
+    Read(#[from] ReadError),
+    #[error("{place}: {}", error.message())]
+    Syntax { place: String, error: Box<toml::de::Error> },
+    #[error("{place}: unknown key {key:?}{advice}")]
+    UnknownKey { place: String, key: String, advice: String },
+    #[error("{place}: {key}: {error}")]
+    Value { place: String, key: String, error: ValueError },
+}
+
+/// Why a flag does not take a value from the file.
+#[derive(Debug, thiserror::Error)]
+enum ValueError {
+    #[error("write the decimal in quotes, \"{0}\", to keep it exact")]
+    Decimal(Box<toml::Value>),
+    #[error("expected one string, number or boolean")]
+    NotScalar,
+    #[error("{}", without_framing(.0))]
+    Refused(clap::Error),
+}
+
+/// clap's message, without its prefix and the name of the stand-in flag that `flag_values` tries.
+fn without_framing(error: &clap::Error) -> String {
+    error.to_string().trim_start_matches("error: ").trim().replace(" for '[value]'", "")
 }
 
 fn map_flags(command: Command, change: &dyn Fn(Arg) -> Arg) -> Command {
@@ -128,13 +157,14 @@ fn with_config(
     prefix: &str,
     tables: &[&str],
     path: &Path,
-) -> Result<Command, String> {
-    let text = read_text(path).map_err(|error| error.to_string())?;
+) -> Result<Command, ConfigError> {
+    let text = read_text(path)?;
     let place =
         |offset: usize| format!("{} line {}", path.display(), line_at(text.as_bytes(), offset));
     let table: std::collections::BTreeMap<toml::Spanned<String>, toml::Value> =
         toml::from_str(&text).map_err(|error| {
-            format!("{}: {}", place(error.span().map_or(0, |span| span.start)), error.message())
+            let place = place(error.span().map_or(0, |span| span.start));
+            ConfigError::Syntax { place, error: Box::new(error) }
         })?;
     for (key, value) in
         table.into_iter().filter(|(key, _)| !tables.contains(&key.get_ref().as_str()))
@@ -153,10 +183,10 @@ fn with_config(
                 }
                 false => suggestion(&name, known),
             };
-            return Err(format!("{place}: unknown key {key:?}{advice}"));
+            return Err(ConfigError::UnknownKey { place, key, advice });
         };
         let values =
-            flag_values(flag, value).map_err(|cause| format!("{place}: {key}: {cause}"))?;
+            flag_values(flag, value).map_err(|error| ConfigError::Value { place, key, error })?;
         let is_path = flag.get_value_parser().type_id() == TypeId::of::<PathBuf>();
         let values: Vec<OsString> = values
             .into_iter()
@@ -193,7 +223,7 @@ pub fn is_url(text: &str) -> bool {
 }
 
 /// A TOML value as the words that the flag would take, checked here so that an error can name the line.
-fn flag_values(flag: &Arg, value: toml::Value) -> Result<Vec<String>, String> {
+fn flag_values(flag: &Arg, value: toml::Value) -> Result<Vec<String>, ValueError> {
     let values = match value {
         toml::Value::Array(items) if matches!(flag.get_action(), ArgAction::Append) => items,
         one => vec![one],
@@ -205,19 +235,11 @@ fn flag_values(flag: &Arg, value: toml::Value) -> Result<Vec<String>, String> {
         let word = match value {
             toml::Value::String(text) => text,
             toml::Value::Integer(_) | toml::Value::Boolean(_) => value.to_string(),
-            toml::Value::Float(_) => {
-                return Err(format!("write the decimal in quotes, \"{value}\", to keep it exact"));
-            }
-            _ => return Err("expected one string, number or boolean".to_owned()),
+            toml::Value::Float(_) => return Err(ValueError::Decimal(Box::new(value))),
+            _ => return Err(ValueError::NotScalar),
         };
-        match probe.clone().try_get_matches_from([&word]) {
-            Ok(_) => Ok(word),
-            Err(error) => Err(error
-                .to_string()
-                .trim_start_matches("error: ")
-                .trim()
-                .replace(" for '[value]'", "")),
-        }
+        probe.clone().try_get_matches_from([&word]).map_err(ValueError::Refused)?;
+        Ok(word)
     };
     values.into_iter().map(word).collect()
 }
@@ -240,14 +262,13 @@ mod tests {
         data_dir: Option<PathBuf>,
     }
 
-    fn with_file(text: &str, extra: &[&str]) -> Result<Options, String> {
+    fn with_file(text: &str, extra: &[&str]) -> Result<Options, clap::Error> {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("node.toml");
         std::fs::write(&path, text).unwrap();
         let words =
             ["x", "--config", path.to_str().unwrap()].into_iter().chain(extra.iter().copied());
         try_parse("SUPPORT_TEST", words.map(OsString::from).collect())
-            .map_err(|error| error.to_string())
     }
 
     #[test]
@@ -263,7 +284,7 @@ mod tests {
 
     #[test]
     fn a_bad_key_or_value_names_its_line() {
-        let unknown = with_file("free = true\nrate-limt = 5", &[]).unwrap_err();
+        let unknown = with_file("free = true\nrate-limt = 5", &[]).unwrap_err().to_string();
         assert!(
             unknown.contains(
                 "node.toml line 2: unknown key \"rate-limt\"; did you mean \"rate-limit\"?"
@@ -272,6 +293,7 @@ mod tests {
         assert!(
             with_file("\n\nrate-limit = 'many'", &[])
                 .unwrap_err()
+                .to_string()
                 .contains("line 3: rate-limit: invalid value")
         );
     }
@@ -285,8 +307,9 @@ mod tests {
 
     #[test]
     fn a_secret_in_the_file_is_sent_to_its_variable() {
-        let error = with_file("backend_api_key = 'sk-1'", &[]).unwrap_err();
-        assert!(error.contains("SUPPORT_TEST_BACKEND_API_KEY") && !error.contains("sk-1"));
+        let error = with_file("backend_api_key = 'sk-1'", &[]).unwrap_err().to_string();
+        assert!(error.contains("SUPPORT_TEST_BACKEND_API_KEY"));
+        assert!(!error.contains("sk-1"));
     }
 
     #[test]

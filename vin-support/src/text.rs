@@ -82,6 +82,8 @@ fn typos(typed: &str, meant: &str) -> Option<usize> {
 }
 
 /// Serde's message with a [`suggestion`]. It quotes an unknown name and then the known ones.
+///
+/// Serde's errors have no kinds or fields, so this goes by their words.
 pub fn with_suggestion(message: &str) -> String {
     let mut names = message.split('`').skip(1).step_by(2);
     let typed = names.next().filter(|_| message.starts_with("unknown "));
@@ -120,6 +122,13 @@ mod tests {
     fn only_a_close_name_is_suggested() {
         assert_eq!(suggestion("lisen", ["listen", "price"]), "; did you mean \"listen\"?");
         assert_eq!(suggestion("zebra", ["listen", "price"]), "");
+    }
+
+    #[test]
+    fn serdes_words_for_an_unknown_name_are_known() {
+        let unknown = "unknown field `lisen`, expected `listen` or `price`";
+        assert_eq!(with_suggestion(unknown), format!("{unknown}; did you mean \"listen\"?"));
+        assert_eq!(with_suggestion("missing field `listen`"), "missing field `listen`");
     }
 
     #[test]
