@@ -50,14 +50,16 @@ pub(crate) struct Settled<'a> {
     settlement: Option<&'a Settlement>,
 }
 
+/// A stored draft that cannot be parsed. The ledger shows only the message, since the source may
+/// quote the generated text.
+#[derive(Debug, thiserror::Error)]
+#[error("a stored draft is not of a format that this release reads")]
+pub(crate) struct UnreadableDraft(#[from] serde_json::Error);
+
 impl<'a> Settled<'a> {
     /// `draft` is as the gate stored it.
-    pub(crate) fn paid(draft: &[u8], settlement: &'a Settlement) -> Result<Self, String> {
-        let unknown = |_| "a stored draft is not of a format that this release reads".to_owned();
-        Ok(Self {
-            draft: serde_json::from_slice(draft).map_err(unknown)?,
-            settlement: Some(settlement),
-        })
+    pub(crate) fn paid(draft: &[u8], settlement: &'a Settlement) -> Result<Self, UnreadableDraft> {
+        Ok(Self { draft: serde_json::from_slice(draft)?, settlement: Some(settlement) })
     }
 
     /// A free call settles nothing, but its id must be taken for good.

@@ -34,6 +34,13 @@ pub(crate) struct Query {
     hash: Option<String>,
 }
 
+/// The report that receipts name would not pass a buyer's verifier.
+#[derive(Debug, thiserror::Error)]
+#[error("the node's attestation report fails ({failed_check})")]
+pub(crate) struct InvalidReport {
+    failed_check: String,
+}
+
 pub(crate) struct Tee {
     cvm: Cvm,
     measurement: String,
@@ -133,10 +140,10 @@ impl Tee {
     }
 
     /// Refuses while a buyer would pay for a bundle that its own verifier rejects.
-    pub(crate) fn check_fit_to_sell(&self) -> Result<(), String> {
+    pub(crate) fn check_fit_to_sell(&self) -> Result<(), InvalidReport> {
         match &self.reports.current().fault {
             Some(fault) if !self.allow_invalid_report => {
-                Err(format!("the node's attestation report fails ({fault})"))
+                Err(InvalidReport { failed_check: fault.clone() })
             }
             _ => Ok(()),
         }

@@ -103,6 +103,7 @@ pub(super) fn read(path: &Path) -> anyhow::Result<Vec<Row>> {
     Ok(rows)
 }
 
+/// A message of the TOML parser, with advice. Its errors have no kinds, so this goes by their words.
 fn explain(message: &str) -> String {
     let explained = with_suggestion(message);
     if message.ends_with("expected a sequence") {
@@ -171,5 +172,20 @@ impl Written {
             tools,
             images,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn explained(text: &str) -> String {
+        explain(toml::from_str::<File>(text).err().unwrap().message())
+    }
+
+    #[test]
+    fn the_parsers_words_for_two_common_mistakes_get_their_advice() {
+        assert!(explained("[models]\nid = 'a'").contains("with two brackets"));
+        assert!(explained("[[models]]\nlisten = 'a'").contains("above the first [[models]]"));
     }
 }

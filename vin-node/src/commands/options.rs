@@ -77,10 +77,8 @@ impl Options {
     }
 }
 
-fn window(text: &str) -> Result<Duration, String> {
-    let window = duration(text)?;
-    (1..=MAX_VALIDITY)
-        .contains(&window.as_secs())
-        .then_some(window)
-        .ok_or_else(|| "write from 1s to 24h".to_owned())
+fn window(text: &str) -> anyhow::Result<Duration> {
+    let window = duration(text).map_err(anyhow::Error::msg)?;
+    anyhow::ensure!((1..=MAX_VALIDITY).contains(&window.as_secs()), "write from 1s to 24h");
+    Ok(window)
 }

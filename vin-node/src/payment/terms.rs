@@ -24,7 +24,8 @@ impl Terms {
     /// `config` is these terms' own, with what the rest of the node decides.
     pub(crate) fn gate(&self, config: Config, store: Arc<dyn Store>, issuer: Arc<Issuer>) -> Gate {
         Gate::new(config, self.facilitator.clone(), store, move |draft, settlement| {
-            Ok(issuer.issue(Settled::paid(draft, settlement)?).to_bytes())
+            let settled = Settled::paid(draft, settlement).map_err(|error| error.to_string())?;
+            Ok(issuer.issue(settled).to_bytes())
         })
     }
 

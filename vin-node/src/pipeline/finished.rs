@@ -89,10 +89,27 @@ impl Finished {
     }
 }
 
-pub(super) const FILTERED: &str = "the backend broke off its answer (content_filter)";
+/// Why what a backend wrote is not sold.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum AnswerError {
+    #[error("the backend broke off its answer (content_filter)")]
+    Filtered,
+    #[error("the answer has more than {max_chars} characters")]
+    TooLong { max_chars: usize },
+    #[error("the model reached max_tokens before its answer began")]
+    NotBegun,
+    #[error("the model's answer is empty")]
+    Empty,
+    #[error("nothing of the answer fits max_chars")]
+    NothingFits,
+}
 
 /// Whatever the backend finished is an answer, even if it is empty.
-fn unchanged(task: &Task, message: Message, ending: &Ending) -> Result<(Output, Finish), String> {
+fn unchanged(
+    task: &Task,
+    message: Message,
+    ending: &Ending,
+) -> Result<(Output, Finish), AnswerError> {
     // Some servers say `tool_calls` although the limit fell inside a call.
     let limit = task.params.get("max_tokens").and_then(Value::as_u64);
     let is_at_limit = ending
@@ -106,25 +123,28 @@ fn unchanged(task: &Task, message: Message, ending: &Ending) -> Result<(Output, 
 
     let output = message.into_output();
     if output.text.chars().count() > task.job.max_chars {
-        return Err(format!("the answer has more than {} characters", task.job.max_chars));
+        return Err(AnswerError::TooLong { max_chars: task.job.max_chars });
     }
     Ok((output, finish))
 }
 
 /// A policy with a template delivers a text, without any reasoning, and never an empty one.
-fn cleaned(task: &Task, message: &Message, finish: Finish) -> Result<(Output, Finish), String> {
+fn cleaned(
+    task: &Task,
+    message: &Message,
+    finish: Finish,
+) -> Result<(Output, Finish), AnswerError> {
     if finish == Finish::ContentFilter {
-        return Err(FILTERED.to_owned());
+        return Err(AnswerError::Filtered);
     }
     let text = &text_for(task.request.action_type(), &message.content);
     let output = Output::plain(clean_text(text, task.job.max_chars));
     if output.clean_text.is_empty() {
-        let cause = match text.trim().is_empty() {
-            true if finish.is_cut() => "the model reached max_tokens before its answer began",
-            true => "the model's answer is empty",
-            false => "nothing of the answer fits max_chars",
-        };
-        return Err(cause.to_owned());
+        return Err(match text.trim().is_empty() {
+            true if finish.is_cut() => AnswerError::NotBegun,
+            true => AnswerError::Empty,
+            false => AnswerError::NothingFits,
+        });
     }
     let is_cut =
         output.clean_text != text.trim() && output.clean_text != clean_text(text, usize::MAX);

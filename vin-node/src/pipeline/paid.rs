@@ -12,7 +12,7 @@ use vin_support::now;
 use vin_x402::{Admission, Amount, Gate, Order, Payment, Resource};
 
 use super::authorized::Authorized;
-use super::finished::{FILTERED, Finished};
+use super::finished::{AnswerError, Finished};
 use super::generation::Generation;
 use super::live::{Begun, News, PaidCall, relay};
 use super::plan::Plan;
@@ -177,7 +177,7 @@ async fn generate(node: &Node, work: Work) -> Result<Finished, ApiError> {
     })?;
     let finished = generation.finish().await.and_then(|finished| match finished.finish {
         // A buyer is not charged for an answer that was withheld.
-        Finish::ContentFilter => Err(ApiError::generation_failed(FILTERED)),
+        Finish::ContentFilter => Err(ApiError::generation_failed(AnswerError::Filtered)),
         _ => Ok(finished),
     });
     record(if finished.is_ok() { Outcome::Answered } else { Outcome::Wasted });

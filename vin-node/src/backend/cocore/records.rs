@@ -11,6 +11,9 @@ use crate::backend::contract::Ending;
 use crate::backend::error::BackendError;
 use crate::backend::task::Task;
 
+/// The code of the finding that a provider signed token counts which it had only estimated.
+const TOKENS_ESTIMATED: &str = "tokens-estimated";
+
 const NAME: &str = "cocore";
 
 pub(super) struct RecordChecker {
@@ -89,7 +92,7 @@ impl RecordChecker {
                 error.code
             )));
         }
-        let is_estimated = report.findings.iter().any(|finding| finding.code == "tokens-estimated");
+        let is_estimated = report.findings.iter().any(|finding| finding.code == TOKENS_ESTIMATED);
         if is_estimated && !self.allow_estimated_tokens {
             return Err(BackendError::failed(
                 "the co/core provider's engine seems to have failed part-way (tokens-estimated)",
