@@ -20,6 +20,7 @@ mod catalogue;
 mod commands;
 mod encryption;
 mod error;
+mod failure_limiter;
 mod http;
 mod identity;
 mod issuer;
@@ -32,7 +33,6 @@ mod request_ids;
 mod server;
 mod settings;
 mod storage;
-mod strikes;
 mod tee;
 mod window;
 

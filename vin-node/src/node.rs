@@ -10,11 +10,11 @@ use vin_x402::Gate;
 
 use crate::catalogue::Catalogue;
 use crate::encryption::Encryption;
+use crate::failure_limiter::FailureLimiter;
 use crate::issuer::Issuer;
 use crate::metrics::Metrics;
 use crate::payment::Terms;
 use crate::request_ids::RequestIds;
-use crate::strikes::Strikes;
 use crate::window::Window;
 
 /// What a reload replaces.
@@ -34,7 +34,7 @@ pub(crate) struct Node {
     pub(crate) window: Window,
     pub(crate) terms: Option<Terms>,
     pub(crate) gate: Option<Gate>,
-    pub(crate) strikes: Strikes,
+    pub(crate) failure_limiter: FailureLimiter,
     pub(crate) metrics: Arc<Metrics>,
 }
 

@@ -23,14 +23,14 @@ pub(crate) struct Health {
 #[derive(Default)]
 struct State {
     /// Since the last answer.
-    run: Run,
+    run: FailureStreak,
     is_on_trial: bool,
     last_trial: Option<Instant>,
     has_passed_trial: bool,
 }
 
 #[derive(Default)]
-struct Run {
+struct FailureStreak {
     failures: u32,
     refusals: u32,
     latest: Option<(Cause, Instant)>,
@@ -42,7 +42,7 @@ impl Health {
     }
 
     pub(crate) fn answered(&self) {
-        self.state().run = Run::default();
+        self.state().run = FailureStreak::default();
     }
 
     pub(crate) fn failed(&self, cause: Cause) {
@@ -87,7 +87,8 @@ impl Health {
         state.is_on_trial = false;
         state.last_trial = Some(Instant::now());
         if let Some(cause) = failure {
-            state.run = Run { failures: RUN, refusals: 0, latest: Some((cause, Instant::now())) };
+            state.run =
+                FailureStreak { failures: RUN, refusals: 0, latest: Some((cause, Instant::now())) };
         }
         state.has_passed_trial = state.run.failures == 0;
     }

@@ -51,14 +51,14 @@ impl Row {
 #[derive(Deserialize)]
 struct File {
     #[serde(default)]
-    models: Vec<Spanned<Written>>,
+    models: Vec<Spanned<ModelTable>>,
 }
 
 /// Like the file's other keys, these may be written with underscores.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 #[serde(expecting = "a [[models]] table; for a list of names the key is `model`")]
-struct Written {
+struct ModelTable {
     id: String,
     backend: Kind,
     #[serde(alias = "backend_url")]
@@ -92,9 +92,9 @@ pub(super) fn read(path: &Path) -> anyhow::Result<Vec<Row>> {
         anyhow!("{place}: {}", explain(error.message()))
     })?;
     let mut rows: Vec<Row> = Vec::new();
-    for written in file.models {
-        let place = place(written.span().start);
-        let row = written.into_inner().check(path).with_context(|| place.clone())?;
+    for table in file.models {
+        let place = place(table.span().start);
+        let row = table.into_inner().check(path).with_context(|| place.clone())?;
         if let Some(id) = row.id.as_ref().filter(|_| rows.iter().any(|other| other.id == row.id)) {
             bail!("{place}: another model has the id {id:?}; give this one its own");
         }
@@ -115,7 +115,7 @@ fn explain(message: &str) -> String {
     format!("{explained}\nthe node's own settings go above the first [[models]]")
 }
 
-impl Written {
+impl ModelTable {
     fn check(self, config: &Path) -> anyhow::Result<Row> {
         let Self {
             id, backend: kind, context, max_tokens, default_max_tokens, tools, images, ..

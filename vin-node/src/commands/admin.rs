@@ -40,15 +40,15 @@ pub(super) struct Target {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Door {
+pub(super) struct AdminEndpoint {
     port: u16,
     token: String,
 }
 
 /// Removes `admin.json` when dropped.
-pub(super) struct Opened(PathBuf);
+pub(super) struct EndpointFile(PathBuf);
 
-impl Drop for Opened {
+impl Drop for EndpointFile {
     fn drop(&mut self) {
         drop(std::fs::remove_file(&self.0));
     }
@@ -61,17 +61,17 @@ fn door_file(storage: &storage::Options) -> anyhow::Result<PathBuf> {
 pub(super) async fn open(
     storage: &storage::Options,
     store: Arc<dyn Store>,
-) -> anyhow::Result<Opened> {
+) -> anyhow::Result<EndpointFile> {
     let listener =
         TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.context("cannot open a loopback port")?;
-    let (door, path) = (
-        Door { port: listener.local_addr()?.port(), token: Nonce::random()?.to_string() },
+    let (endpoint, path) = (
+        AdminEndpoint { port: listener.local_addr()?.port(), token: Nonce::random()?.to_string() },
         door_file(storage)?,
     );
-    files::replace(&path, &serde_json::to_vec(&door)?)
+    files::replace(&path, &serde_json::to_vec(&endpoint)?)
         .with_context(|| format!("cannot write {}", path.display()))?;
     let guard = move |request: Request, next: Next| {
-        let is_known = bears(request.headers(), &door.token);
+        let is_known = bears(request.headers(), &endpoint.token);
         async move { if is_known { Ok(next.run(request).await) } else { Err(StatusCode::UNAUTHORIZED) } }
     };
     let routes = Router::new()
@@ -81,7 +81,7 @@ pub(super) async fn open(
         .layer(from_fn(guard))
         .with_state(store);
     tokio::spawn(axum::serve(listener, routes).into_future());
-    Ok(Opened(path))
+    Ok(EndpointFile(path))
 }
 
 type Answer<T> = Result<Json<T>, (StatusCode, String)>;
@@ -110,13 +110,13 @@ async fn write_off(
     written.map(Json).map_err(|error| (StatusCode::CONFLICT, error.to_string()))
 }
 
-impl Door {
-    /// The door of the node that runs on this data folder, if one does. A killed node leaves its file behind.
+impl AdminEndpoint {
+    /// The endpoint of the node that runs on this data folder, if one does. A killed node leaves its file behind.
     pub(super) async fn find(storage: &storage::Options) -> Option<Self> {
-        let door: Self =
+        let endpoint: Self =
             serde_json::from_slice(&std::fs::read(door_file(storage).ok()?).ok()?).ok()?;
-        let status = door.ask(LEDGER, &(None::<&[u8]>, 1)).await.ok()?.status();
-        matches!(status, StatusCode::OK | StatusCode::SERVICE_UNAVAILABLE).then_some(door)
+        let status = endpoint.ask(LEDGER, &(None::<&[u8]>, 1)).await.ok()?.status();
+        matches!(status, StatusCode::OK | StatusCode::SERVICE_UNAVAILABLE).then_some(endpoint)
     }
 
     pub(super) async fn ledger(
@@ -173,8 +173,8 @@ async fn read<T: DeserializeOwned>(response: reqwest::Response) -> anyhow::Resul
 
 pub(super) async fn health(target: &Target) -> anyhow::Result<()> {
     let folder = target.storage.data_dir()?;
-    let door = Door::find(&target.storage)
+    let endpoint = AdminEndpoint::find(&target.storage)
         .await
         .with_context(|| format!("no node is running on {}", folder.display()))?;
-    door.ledger(None, 1).await.map(drop)
+    endpoint.ledger(None, 1).await.map(drop)
 }

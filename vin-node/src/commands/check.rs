@@ -9,7 +9,7 @@ use jiff::{SignedDuration, Timestamp};
 use vin_core::Tariff;
 use vin_store::Store;
 
-use super::admin::Door;
+use super::admin::AdminEndpoint;
 use super::cells::say;
 use super::options::Options;
 use super::start;
@@ -63,7 +63,7 @@ fn warn(name: &str, text: &str) {
 
 pub(super) async fn run(Args { allow_billed, options }: &Args) -> anyhow::Result<()> {
     let mut report = Report::default();
-    let running = Door::find(&options.storage).await;
+    let running = AdminEndpoint::find(&options.storage).await;
     report.line("listen", listen(options, running.is_some()));
     if let Some(certificate) = options.server.certificate().transpose() {
         tls(certificate, &mut report);
@@ -147,9 +147,12 @@ fn policies(options: &Options) -> anyhow::Result<String> {
 }
 
 /// The store, unless a running node holds it.
-async fn store(options: &Options, running: Option<Door>) -> anyhow::Result<Option<Arc<dyn Store>>> {
-    if let Some(door) = running.filter(|_| !options.storage.is_shared()) {
-        return door.ledger(None, 1).await.map(|_| None);
+async fn store(
+    options: &Options,
+    running: Option<AdminEndpoint>,
+) -> anyhow::Result<Option<Arc<dyn Store>>> {
+    if let Some(endpoint) = running.filter(|_| !options.storage.is_shared()) {
+        return endpoint.ledger(None, 1).await.map(|_| None);
     }
     let store = options.storage.open().await?;
     store.ping().await?;

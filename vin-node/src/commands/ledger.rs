@@ -8,7 +8,7 @@ use vin_store::Store;
 use vin_support::now;
 use vin_x402::{LedgerEntry, LedgerPage, State, Transfer, Unclaimed};
 
-use super::admin::{Door, Target};
+use super::admin::{AdminEndpoint, Target};
 use crate::payment::Memo;
 
 const PAGE_SIZE: usize = 500;
@@ -37,15 +37,16 @@ impl From<LedgerEntry> for Sale {
 }
 
 pub(super) enum Ledger {
-    Running(Door),
+    Running(AdminEndpoint),
     Stored(Arc<dyn Store>),
 }
 
 impl Ledger {
     /// With `--store` it is that database, whatever node runs on the data folder.
     pub(super) async fn open(Target { storage, .. }: &Target) -> anyhow::Result<Self> {
-        if let Some(door) = Door::find(storage).await.filter(|_| !storage.is_shared()) {
-            return Ok(Self::Running(door));
+        if let Some(endpoint) = AdminEndpoint::find(storage).await.filter(|_| !storage.is_shared())
+        {
+            return Ok(Self::Running(endpoint));
         }
         ensure!(
             storage.is_shared() || storage.has_sled()?,
@@ -85,21 +86,21 @@ impl Ledger {
 
     pub(super) async fn unclaimed(&self) -> anyhow::Result<Vec<Unclaimed>> {
         match self {
-            Self::Running(door) => door.unclaimed().await,
+            Self::Running(endpoint) => endpoint.unclaimed().await,
             Self::Stored(store) => Ok(vin_x402::unclaimed(store.as_ref(), now()).await?),
         }
     }
 
     pub(super) async fn write_off(&self, transfer: &Transfer) -> anyhow::Result<LedgerEntry> {
         match self {
-            Self::Running(door) => door.write_off(transfer).await,
+            Self::Running(endpoint) => endpoint.write_off(transfer).await,
             Self::Stored(store) => Ok(vin_x402::write_off(store.as_ref(), transfer, now()).await?),
         }
     }
 
     async fn page(&self, after: Option<&[u8]>) -> anyhow::Result<LedgerPage> {
         match self {
-            Self::Running(door) => door.ledger(after, PAGE_SIZE).await,
+            Self::Running(endpoint) => endpoint.ledger(after, PAGE_SIZE).await,
             Self::Stored(store) => {
                 Ok(vin_x402::ledger(store.as_ref(), after, PAGE_SIZE, now()).await?)
             }

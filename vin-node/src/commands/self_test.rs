@@ -14,7 +14,7 @@ use crate::backend::Kind;
 use crate::catalogue::{Catalogue, Model, Row};
 use crate::pipeline;
 
-const PATIENCE: Duration = Duration::from_secs(120);
+const REFERENCE_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -74,7 +74,8 @@ async fn test(
     model: &Model<'_>,
     spec: &Spec,
 ) -> anyhow::Result<bool> {
-    let reference = Reference::open(spec, PATIENCE).await.context("give another --reference")?;
+    let reference =
+        Reference::open(spec, REFERENCE_TIMEOUT).await.context("give another --reference")?;
     let mut is_matched = true;
     for is_greedy in [true, false] {
         let mut claims = Vec::new();

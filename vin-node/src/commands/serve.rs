@@ -14,7 +14,7 @@ use super::reload::{Flags, Hangups, Reloader};
 use super::{admin, start};
 use crate::http;
 use crate::node::Node;
-use crate::server::{Lanes, Patience, Server};
+use crate::server::{Server, Timeouts, Workers};
 
 /// What an answer may need beyond its generation: the payment's verification and settlement.
 const PAYMENT_ALLOWANCE: Duration = Duration::from_secs(60);
@@ -43,7 +43,7 @@ pub(super) async fn run(options: &Options, flags: Flags) -> anyhow::Result<()> {
     };
     let url = format!("{}://{reachable}", options.server.scheme());
 
-    let lanes = Lanes::start().context("cannot start the threads that serve connections")?;
+    let workers = Workers::start().context("cannot start the threads that serve connections")?;
     let stopping = CancellationToken::new();
     let site = http::Site {
         listening_at: url.clone(),
@@ -52,12 +52,12 @@ pub(super) async fn run(options: &Options, flags: Flags) -> anyhow::Result<()> {
     };
     let router = http::router(node.clone(), &options.http, site)?;
     let longest_timeout = node.offering().catalogue.longest_timeout();
-    let patience = Patience {
+    let timeouts = Timeouts {
         grace: longest_timeout + PAYMENT_ALLOWANCE,
         unread: options.catalogue.max_silence,
     };
     let server =
-        Server::new(&options.server, certificate.subscribe(), router, patience, stopping.clone());
+        Server::new(&options.server, certificate.subscribe(), router, timeouts, stopping.clone());
     let _admin = admin::open(&options.storage, node.store.clone()).await?;
     stop_on_signal(stopping, node.issuer.tee.is_some().then_some(CVM_STOP_LIMIT))?;
     tokio::spawn(Reloader { flags, node: node.clone(), certificate, longest_timeout }.run(hangups));
@@ -70,7 +70,7 @@ pub(super) async fn run(options: &Options, flags: Flags) -> anyhow::Result<()> {
     // A closed standard output is no reason not to serve.
     drop(std::io::stdout().write_all(banner(&node, options, &url)?.as_bytes()));
 
-    server.run(listener, &lanes).await;
+    server.run(listener, &workers).await;
     if let Some(gate) = &node.gate {
         gate.drain().await;
     }
@@ -126,9 +126,9 @@ fn stop_on_signal(stopping: CancellationToken, limit: Option<Duration>) -> anyho
         signalled().await;
         tracing::info!("stopping once the work under way is done; signal again to stop now");
         stopping.cancel();
-        match wait_for_cut(signalled(), limit).await {
-            Cut::SecondSignal => std::process::exit(130),
-            Cut::OutOfTime => {
+        match wait_for_forced_stop(signalled(), limit).await {
+            ForcedStop::SecondSignal => std::process::exit(130),
+            ForcedStop::OutOfTime => {
                 tracing::warn!(
                     "the CVM's time to stop is over, so the work under way is cut off; \
                      paid replies and unclaimed vouchers are kept for the next start"
@@ -142,15 +142,18 @@ fn stop_on_signal(stopping: CancellationToken, limit: Option<Duration>) -> anyho
 
 /// Why a stop does not wait for the work under way.
 #[derive(Debug, PartialEq)]
-enum Cut {
+enum ForcedStop {
     SecondSignal,
     OutOfTime,
 }
 
-async fn wait_for_cut(second_signal: impl Future<Output = ()>, limit: Option<Duration>) -> Cut {
+async fn wait_for_forced_stop(
+    second_signal: impl Future<Output = ()>,
+    limit: Option<Duration>,
+) -> ForcedStop {
     match tokio::time::timeout(limit.unwrap_or(Duration::MAX), second_signal).await {
-        Ok(()) => Cut::SecondSignal,
-        Err(_) => Cut::OutOfTime,
+        Ok(()) => ForcedStop::SecondSignal,
+        Err(_) => ForcedStop::OutOfTime,
     }
 }
 
@@ -164,10 +167,13 @@ mod tests {
 
     #[tokio::test]
     async fn a_stop_is_cut_by_its_limit_or_by_a_second_signal() {
-        assert_eq!(wait_for_cut(pending(), Some(Duration::ZERO)).await, Cut::OutOfTime);
+        assert_eq!(
+            wait_for_forced_stop(pending(), Some(Duration::ZERO)).await,
+            ForcedStop::OutOfTime
+        );
         for limit in [None, Some(CVM_STOP_LIMIT)] {
-            assert_eq!(wait_for_cut(pending(), limit).now_or_never(), None);
-            assert_eq!(wait_for_cut(ready(()), limit).await, Cut::SecondSignal);
+            assert_eq!(wait_for_forced_stop(pending(), limit).now_or_never(), None);
+            assert_eq!(wait_for_forced_stop(ready(()), limit).await, ForcedStop::SecondSignal);
         }
     }
 

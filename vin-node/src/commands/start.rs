@@ -15,12 +15,12 @@ use vin_x402::{Amount, Gate};
 use super::options::Options;
 use crate::catalogue::Catalogue;
 use crate::encryption::{Encryption, Lifetime};
+use crate::failure_limiter::FailureLimiter;
 use crate::identity;
 use crate::issuer::Issuer;
 use crate::metrics::Metrics;
 use crate::node::{Node, Offering};
 use crate::request_ids::RequestIds;
-use crate::strikes::Strikes;
 use crate::tee::Tee;
 use crate::window::Window;
 
@@ -88,7 +88,7 @@ pub(super) async fn node(options: &Options) -> anyhow::Result<Arc<Node>> {
         window,
         terms,
         gate,
-        strikes: Strikes::default(),
+        failure_limiter: FailureLimiter::default(),
         metrics,
     }))
 }

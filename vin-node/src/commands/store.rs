@@ -3,7 +3,7 @@
 use anyhow::ensure;
 use vin_store::PostgresStore;
 
-use super::admin::{Door, Target};
+use super::admin::{AdminEndpoint, Target};
 use super::cells::say;
 use crate::storage;
 
@@ -30,7 +30,7 @@ pub(super) async fn run(Command::Copy { to, target }: Command) -> anyhow::Result
         target.storage.has_sled()?,
         "there is no store in {folder}; give the node's --data-dir"
     );
-    let is_stopped = Door::find(&target.storage).await.is_none();
+    let is_stopped = AdminEndpoint::find(&target.storage).await.is_none();
     ensure!(is_stopped, "a node is running on {folder}; stop it first");
     let source = target.storage.open_sled().await?;
     let password = storage::password()?;

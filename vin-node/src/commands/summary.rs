@@ -34,7 +34,7 @@ struct Totals {
 }
 
 #[derive(Serialize)]
-pub(super) struct Line<'a> {
+pub(super) struct SummaryRow<'a> {
     #[serde(flatten)]
     group: &'a Group,
     #[serde(flatten)]
@@ -59,8 +59,8 @@ impl Summary {
         });
     }
 
-    pub(super) fn lines(&self) -> Vec<Line<'_>> {
-        self.0.iter().map(|(group, totals)| Line { group, totals }).collect()
+    pub(super) fn lines(&self) -> Vec<SummaryRow<'_>> {
+        self.0.iter().map(|(group, totals)| SummaryRow { group, totals }).collect()
     }
 
     /// It ends with a total for each token.

@@ -8,7 +8,7 @@ use axum::response::{AppendHeaders, IntoResponse, Response};
 use vin_chat::{Answer, Conversation, Delivery, Dialect, Head, Writer};
 use vin_core::ActionRequest;
 
-use super::intake::Room;
+use super::intake::BodyPermits;
 use crate::error::ApiError;
 use crate::issuer::Issued;
 use crate::node::Node;
@@ -25,7 +25,7 @@ pub(super) struct Rendering {
     pub(super) omits_request: bool,
     /// Where the attestation report comes from, if it is wanted.
     pub(super) tee: Option<Arc<Tee>>,
-    pub(super) _room: Room,
+    pub(super) _room: BodyPermits,
 }
 
 pub(super) fn is_omitted(headers: &HeaderMap, header: &str) -> bool {

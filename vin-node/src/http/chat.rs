@@ -11,7 +11,7 @@ use vin_x402::Payment;
 
 use super::api::{Api, State};
 use super::bundle::{Rendering, is_omitted, report_source};
-use super::intake::{self, Received, Taken};
+use super::intake::{self, GenerateRequest, Received};
 use super::shapes::{self, Refusals};
 use super::{earlier, live};
 use crate::error::ApiError;
@@ -68,7 +68,7 @@ async fn in_dialect(dialect: Dialect, api: &Api, request: Request) -> Result<Res
 
 async fn answer(dialect: Dialect, api: &Api, received: Received) -> Result<Response, ApiError> {
     let route = dialect.route();
-    let Taken { peer, headers, resource, body, room } =
+    let GenerateRequest { peer, headers, resource, body, room } =
         api.take_order(received, |all| all.of(dialect), route)?;
     let omits_request = is_omitted(&headers, "vin-request");
     if !omits_request && headers.contains_key("vin-request") {

@@ -11,7 +11,7 @@ use vin_core::ActionRequest;
 
 use super::api::{Api, State};
 use super::bundle::{Rendering, report_source};
-use super::intake::{self, Received, Taken};
+use super::intake::{self, GenerateRequest, Received};
 use super::live;
 use super::resources::{EXAMPLE_ID, GENERATE};
 use super::shapes::{self, Refusals};
@@ -40,7 +40,7 @@ pub(super) async fn generate(api: State, request: Request) -> Result<Response, A
 }
 
 async fn answer(api: &Api, received: Received) -> Result<Response, ApiError> {
-    let Taken { peer, headers, resource, body, room } =
+    let GenerateRequest { peer, headers, resource, body, room } =
         api.take_order(received, |all| &all.generation, GENERATE)?;
     let request = Arc::new(intake::off_the_async_threads(&body, || read(&body))?);
     drop(body);

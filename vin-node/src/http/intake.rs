@@ -32,24 +32,24 @@ pub(super) fn body_room(max_body: usize) -> Arc<Semaphore> {
 }
 
 /// A large body's share of that room. Keep it for as long as what was parsed from the body.
-pub(super) type Room = Vec<OwnedSemaphorePermit>;
+pub(super) type BodyPermits = Vec<OwnedSemaphorePermit>;
 
 /// A request whose body has arrived.
 pub(super) struct Received {
     pub(super) peer: IpAddr,
     pub(super) headers: HeaderMap,
     pub(super) body: Bytes,
-    pub(super) room: Room,
+    pub(super) room: BodyPermits,
 }
 
 /// A request to generate, not yet parsed.
-pub(super) struct Taken {
+pub(super) struct GenerateRequest {
     pub(super) peer: IpAddr,
     pub(super) headers: HeaderMap,
     /// What it would buy.
     pub(super) resource: Resource,
     pub(super) body: Bytes,
-    pub(super) room: Room,
+    pub(super) room: BodyPermits,
 }
 
 impl Api {
@@ -59,7 +59,7 @@ impl Api {
         Received { peer, mut headers, body, room }: Received,
         choose: impl FnOnce(&Resources) -> &Resource,
         route: &str,
-    ) -> Result<Taken, ApiError> {
+    ) -> Result<GenerateRequest, ApiError> {
         let resources = self.resources.of(&self.node.offering(), &self.options.name);
         let mut resource = choose(&resources).clone();
         if let Some(gate) = &self.node.gate {
@@ -73,7 +73,7 @@ impl Api {
         for value in headers.values_mut() {
             *value = HeaderValue::from_bytes(value.as_bytes()).map_err(ApiError::invalid)?;
         }
-        Ok(Taken { peer, headers, resource, body, room })
+        Ok(GenerateRequest { peer, headers, resource, body, room })
     }
 
     /// The 402 for a caller who names no request, such as a directory.
@@ -90,16 +90,20 @@ impl Api {
         let declared = head.headers.get(CONTENT_LENGTH);
         let declared = declared.and_then(|length| length.to_str().ok()?.parse().ok()).unwrap_or(0);
         self.check_size(declared)?;
-        let patience = self.site.request_timeout;
+        let limit = self.site.request_timeout;
         let (body, room) =
-            tokio::time::timeout(patience, self.read(body, declared)).await.map_err(|_| {
-                let message = format!("the body did not arrive within {patience:?}");
+            tokio::time::timeout(limit, self.read(body, declared)).await.map_err(|_| {
+                let message = format!("the body did not arrive within {limit:?}");
                 ApiError::new(StatusCode::REQUEST_TIMEOUT, "request_timeout", message)
             })??;
         Ok(Received { peer, headers: head.headers, body, room })
     }
 
-    async fn read(&self, mut body: Body, declared: usize) -> Result<(Bytes, Room), ApiError> {
+    async fn read(
+        &self,
+        mut body: Body,
+        declared: usize,
+    ) -> Result<(Bytes, BodyPermits), ApiError> {
         let mut bytes = BytesMut::new();
         let mut room = Vec::new();
         while let Some(frame) = body.frame().await {

@@ -32,7 +32,7 @@ pub(crate) struct CocoreWork {
 
 /// The little of a stored draft that a memo needs.
 #[derive(Deserialize)]
-struct Draft {
+struct DraftExcerpt {
     provenance: Provenance,
     sold_as: Option<String>,
     proof: Proof,
@@ -51,13 +51,14 @@ struct Proof {
 
 impl Memo {
     pub(super) fn of_draft(draft: &[u8]) -> Value {
-        let memo =
-            serde_json::from_slice(draft).ok().map(|Draft { provenance, sold_as, proof }| Self {
+        let memo = serde_json::from_slice(draft).ok().map(
+            |DraftExcerpt { provenance, sold_as, proof }| Self {
                 model: provenance.model,
                 sold_as,
                 usage: provenance.usage,
                 cocore: proof.cocore.as_ref().and_then(CocoreWork::of_evidence),
-            });
+            },
+        );
         json!(memo)
     }
 

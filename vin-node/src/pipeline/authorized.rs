@@ -1,13 +1,13 @@
 //! The right to start work.
 
 use super::plan::Plan;
-use crate::queue::{Caller, Full, Place};
+use crate::queue::{Caller, Full, Permit};
 use crate::request_ids::Reserved;
 
-/// A plan that may run, with its place in the backend's queue.
+/// A plan that may run, with its permit from the backend's queue.
 pub(super) struct Authorized {
     plan: Plan,
-    place: Option<Place>,
+    permit: Option<Permit>,
 }
 
 impl Authorized {
@@ -22,14 +22,14 @@ impl Authorized {
 
     /// For the node's own test, whose answer is not signed. It does not queue.
     pub(super) fn trial(plan: Plan) -> Self {
-        Self { plan, place: None }
+        Self { plan, permit: None }
     }
 
-    pub(super) fn into_parts(self) -> (Plan, Option<Place>) {
-        (self.plan, self.place)
+    pub(super) fn into_parts(self) -> (Plan, Option<Permit>) {
+        (self.plan, self.permit)
     }
 
     fn queued(plan: Plan, caller: Caller) -> Result<Self, Full> {
-        Ok(Self { place: Some(plan.source.queue.admit(caller)?), plan })
+        Ok(Self { permit: Some(plan.source.queue.admit(caller)?), plan })
     }
 }

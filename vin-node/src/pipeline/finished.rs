@@ -14,7 +14,7 @@ use crate::issuer::{Draft, DraftSchema};
 
 /// All that a backend wrote.
 #[derive(Default)]
-pub(super) struct Written {
+pub(super) struct Completion {
     pub(super) model: String,
     pub(super) message: Message,
     pub(super) logprobs: Vec<Logprob>,
@@ -29,7 +29,7 @@ pub(super) struct Finished {
 }
 
 impl Finished {
-    pub(super) fn new(plan: &Plan, written: Written, ending: Ending) -> Result<Self, ApiError> {
+    pub(super) fn new(plan: &Plan, written: Completion, ending: Ending) -> Result<Self, ApiError> {
         let task = &plan.task;
         let (output, finish) = match task.is_verbatim {
             true => unchanged(task, written.message, &ending),

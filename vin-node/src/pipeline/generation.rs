@@ -10,12 +10,12 @@ use vin_chat::upstream::MAX_REPLY_BYTES;
 use vin_chat::{Delta, Head};
 
 use super::authorized::Authorized;
-use super::finished::{Finished, Written};
+use super::finished::{Completion, Finished};
 use super::plan::Plan;
 use crate::backend::{BackendError, Cause, Ending, Event, Events};
 use crate::error::ApiError;
 use crate::metrics::Metrics;
-use crate::queue::Place;
+use crate::queue::Permit;
 
 /// Proxies and clients close a connection that is idle for 30 to 60 s.
 pub(super) const TICK: Duration = Duration::from_secs(5);
@@ -38,36 +38,36 @@ pub(crate) enum Step {
 pub(super) struct Generation {
     plan: Plan,
     events: Events,
-    written: Written,
+    written: Completion,
     size: usize,
     ending: Option<Box<Ending>>,
     clock: Clock,
     metrics: Arc<Metrics>,
     /// Held until the backend is done.
-    place: Option<Place>,
+    permit: Option<Permit>,
 }
 
 impl Generation {
     pub(super) fn start(authorized: Authorized, is_live: bool, metrics: Arc<Metrics>) -> Self {
-        let (plan, place) = authorized.into_parts();
+        let (plan, permit) = authorized.into_parts();
         let source = &plan.source;
         // Otherwise a backend that works is as silent as one that hangs.
         let max_silence = (is_live && source.abilities.streams).then_some(source.max_silence);
         Self {
             events: source.backend.clone().run(plan.task.clone(), is_live),
-            written: Written { model: plan.task.model.clone(), ..Written::default() },
+            written: Completion { model: plan.task.model.clone(), ..Completion::default() },
             size: 0,
             ending: None,
             clock: Clock::start(source.timeout, max_silence),
             plan,
             metrics,
-            place,
+            permit,
         }
     }
 
     pub(super) async fn next(&mut self) -> Result<Step, BackendError> {
-        if let Some(place) = self.place.as_mut().filter(|place| place.is_waiting()) {
-            match tokio::time::timeout(TICK, place.turn()).await {
+        if let Some(permit) = self.permit.as_mut().filter(|permit| permit.is_waiting()) {
+            match tokio::time::timeout(TICK, permit.ready()).await {
                 Ok(turn) => turn.map_err(|full| BackendError::Busy(Some(full.retry_after)))?,
                 Err(_) => return Ok(Step::Tick),
             }
@@ -140,16 +140,16 @@ impl Generation {
 
     fn end(&mut self, ending: Box<Ending>) {
         let counted = ending.usage.map(|usage| usage.completion_tokens as usize);
-        if let Some(place) = self.place.take() {
-            place.finished(counted.unwrap_or(self.size / BYTES_IN_A_TOKEN));
+        if let Some(permit) = self.permit.take() {
+            permit.finished(counted.unwrap_or(self.size / BYTES_IN_A_TOKEN));
         }
         self.plan.health.answered();
         self.ending = Some(ending);
     }
 
     fn note_failure(&mut self, cause: Cause) {
-        if let Some(place) = self.place.take().filter(|_| cause == Cause::Timeout) {
-            place.timed_out();
+        if let Some(permit) = self.permit.take().filter(|_| cause == Cause::Timeout) {
+            permit.timed_out();
         }
         self.metrics.backend_failure(&self.plan.model_id, cause.code());
         let is_turned_away = matches!(cause, Cause::Busy | Cause::RateLimited);

@@ -22,7 +22,7 @@ pub(crate) enum LiveCall {
 pub(crate) struct PaidCall {
     sale: BoxFuture<'static, Result<Reply, ApiError>>,
     /// It holds no more than the answer, whose size is bounded.
-    news: UnboundedReceiver<News>,
+    progress: UnboundedReceiver<Progress>,
     first: Option<Step>,
     head: Head,
     payment_response: Option<(HeaderName, HeaderValue)>,
@@ -30,7 +30,7 @@ pub(crate) struct PaidCall {
 }
 
 /// What a sale's work tells its caller.
-pub(super) enum News {
+pub(super) enum Progress {
     PaymentResponse((HeaderName, HeaderValue)),
     Head(Head),
     Step(Step),
@@ -78,11 +78,11 @@ impl PaidCall {
     /// Runs a sale until it has something to show.
     pub(super) async fn begin(
         sale: BoxFuture<'static, Result<Reply, ApiError>>,
-        news: UnboundedReceiver<News>,
+        progress: UnboundedReceiver<Progress>,
         head: Head,
     ) -> Result<Begun, ApiError> {
         let mut call =
-            Self { sale, news, first: None, head, payment_response: None, outcome: None };
+            Self { sale, progress, first: None, head, payment_response: None, outcome: None };
         call.first = call.step().await;
         match call.outcome.take() {
             Some(outcome) => outcome.map(Begun::Ended),
@@ -105,10 +105,10 @@ impl PaidCall {
         loop {
             tokio::select! {
                 biased;
-                Some(news) = self.news.recv() => match news {
-                    News::PaymentResponse(header) => self.payment_response = Some(header),
-                    News::Head(head) => self.head = head,
-                    News::Step(step) => return Some(step),
+                Some(progress) = self.progress.recv() => match progress {
+                    Progress::PaymentResponse(header) => self.payment_response = Some(header),
+                    Progress::Head(head) => self.head = head,
+                    Progress::Step(step) => return Some(step),
                 },
                 outcome = &mut self.sale, if self.outcome.is_none() => self.outcome = Some(outcome),
                 else => return None,
@@ -122,7 +122,7 @@ impl PaidCall {
 /// A buyer can ask for more than fits the time limit. Were that a failure, it would read for free.
 pub(super) async fn relay(
     generation: &mut Generation,
-    to: &UnboundedSender<News>,
+    to: &UnboundedSender<Progress>,
 ) -> Result<(), BackendError> {
     let mut last_written = None;
     loop {
@@ -134,11 +134,11 @@ pub(super) async fn relay(
             step => step?,
         };
         if last_written.is_none() {
-            let _caller_left = to.send(News::Head(generation.head()));
+            let _caller_left = to.send(Progress::Head(generation.head()));
         }
         if let Step::Written(_) = step {
             last_written = Some(Instant::now());
         }
-        let _caller_left = to.send(News::Step(step));
+        let _caller_left = to.send(Progress::Step(step));
     }
 }

@@ -14,14 +14,14 @@ use vin_x402::{Admission, Amount, Gate, Order, Payment, Resource};
 use super::authorized::Authorized;
 use super::finished::{AnswerError, Finished};
 use super::generation::Generation;
-use super::live::{Begun, News, PaidCall, relay};
+use super::live::{Begun, PaidCall, Progress, relay};
 use super::plan::Plan;
 use super::reply::Reply;
 use crate::backend::BackendError;
 use crate::error::ApiError;
+use crate::failure_limiter::{Buyer, Outcome};
 use crate::node::Node;
 use crate::queue::Caller;
-use crate::strikes::{Buyer, Outcome};
 use crate::tee::Tee;
 
 /// What tells one purchase from another, beside the request.
@@ -44,7 +44,7 @@ struct Work {
     buyer: Buyer,
     is_metered: bool,
     /// Where its words go while they are written.
-    listener: Option<UnboundedSender<News>>,
+    listener: Option<UnboundedSender<Progress>>,
 }
 
 impl<'a> Purchase<'a> {
@@ -96,7 +96,7 @@ pub(super) async fn sell(
         return run(node, gate, plan, purchase, None).await.map(Begun::Ended);
     }
     let head = Head { nonce: plan.task.nonce, created: now(), model: plan.task.model.clone() };
-    let (listener, news) = unbounded_channel();
+    let (listener, progress) = unbounded_channel();
     // The stream outlives this call, so it owns what it needs.
     let Purchase { peer, route, is_named, .. } = purchase;
     let (node, gate) = (node.clone(), gate.clone());
@@ -107,7 +107,7 @@ pub(super) async fn sell(
             Purchase { headers: &headers, peer, route, resource: &resource, id: &id, is_named };
         run(&node, &gate, plan, purchase, Some(listener)).await
     };
-    PaidCall::begin(Box::pin(sale), news, head).await
+    PaidCall::begin(Box::pin(sale), progress, head).await
 }
 
 async fn run(
@@ -115,7 +115,7 @@ async fn run(
     gate: &Gate,
     plan: Plan,
     purchase: Purchase<'_>,
-    listener: Option<UnboundedSender<News>>,
+    listener: Option<UnboundedSender<Progress>>,
 ) -> Result<Reply, ApiError> {
     let (request, estimate) = (plan.task.request.clone(), plan.estimate);
     let ceiling = estimate.map_or(gate.config().price, |it| Amount::from_units(it.ceiling));
@@ -125,7 +125,7 @@ async fn run(
         let buyer = admit_buyer(node, &admission)?;
         let listener = listener.filter(|_| admission.is_live);
         if let Some((listener, header)) = listener.as_ref().zip(admission.header.take()) {
-            let _caller_left = listener.send(News::PaymentResponse(header));
+            let _caller_left = listener.send(Progress::PaymentResponse(header));
         }
         let is_metered = !admission.scheme.is_exact();
         let authorized = Authorized::paid(plan, Caller::Payer(buyer.payer))?;
@@ -150,7 +150,7 @@ pub(crate) async fn resume(
 /// The gate has verified the payment by now, so nobody can run up another payer's count.
 fn admit_buyer(node: &Node, admission: &Admission) -> Result<Buyer, ApiError> {
     let buyer = Buyer { payer: admission.signer, nonce: admission.nonce };
-    node.strikes.admit(buyer, now()).map_err(|wait| {
+    node.failure_limiter.admit(buyer, now()).map_err(|wait| {
         tracing::warn!(payer = %buyer.payer, wait, "a payer waits after too many failed generations");
         node.metrics.payment("throttled");
         let message = format!(
@@ -164,7 +164,7 @@ fn admit_buyer(node: &Node, admission: &Admission) -> Result<Buyer, ApiError> {
 /// An answer that may be charged for.
 async fn generate(node: &Node, work: Work) -> Result<Finished, ApiError> {
     let Work { authorized, buyer, listener, .. } = work;
-    let record = |outcome| node.strikes.record(buyer, outcome, now());
+    let record = |outcome| node.failure_limiter.record(buyer, outcome, now());
     let mut generation = Generation::start(authorized, listener.is_some(), node.metrics.clone());
     let read = match &listener {
         Some(listener) => relay(&mut generation, listener).await,

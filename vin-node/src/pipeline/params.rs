@@ -25,7 +25,7 @@ const NEVER_SENT: [&str; 11] = [
     "tool_choice",
 ];
 
-pub(super) struct Chosen {
+pub(super) struct ChosenParams {
     pub(super) params: Map<String, Value>,
     pub(super) is_capped_by_node: bool,
 }
@@ -49,7 +49,7 @@ pub(super) fn choose(
     request: &ActionRequest,
     policy: &Policy,
     source: &Source,
-) -> Result<Chosen, RequestError> {
+) -> Result<ChosenParams, RequestError> {
     let taken = &source.abilities.params;
     let sampling = policy.sampling();
     let defaults = [("temperature", sampling.temperature), ("top_p", sampling.top_p)].into_iter();
@@ -81,7 +81,7 @@ pub(super) fn choose(
     let asked = chosen.get(LIMIT).and_then(Value::as_u64);
     let limit = limit(asked, policy, source)?;
     chosen.extend(limit.map(|limit| (LIMIT.to_owned(), limit.into())));
-    Ok(Chosen { params: chosen, is_capped_by_node: limit != asked })
+    Ok(ChosenParams { params: chosen, is_capped_by_node: limit != asked })
 }
 
 fn advice(name: &str, is_known: bool, taken: &[&str]) -> String {

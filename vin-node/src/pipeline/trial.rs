@@ -27,17 +27,17 @@ pub(crate) async fn try_out(
     Ok((output, draft.provenance))
 }
 
-/// Has a model write a few tokens. `None` if it has not done so within `patience`.
+/// Has a model write a few tokens. `None` if it has not done so within `limit`.
 pub(crate) async fn try_model(
     catalogue: &Catalogue,
     id: &str,
-    patience: Duration,
+    limit: Duration,
 ) -> Option<Result<(), BackendError>> {
     let plan = match greeting(catalogue, id) {
         Ok(plan) => plan,
         Err(error) => return Some(Err(BackendError::Failed(Cause::Refused.with(error)))),
     };
-    tokio::time::timeout(patience, start(plan).read_rest()).await.ok()
+    tokio::time::timeout(limit, start(plan).read_rest()).await.ok()
 }
 
 /// Under the chat policy, whether or not it is served: there an answer may be empty, or all reasoning.

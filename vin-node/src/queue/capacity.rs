@@ -53,7 +53,7 @@ pub(super) struct Limits {
     /// How many it is given at once.
     pub(super) running: usize,
     /// How many may run or wait.
-    pub(super) places: usize,
+    pub(super) slots: usize,
     /// How long a call usually takes there.
     pub(super) usual: Duration,
     pub(super) excess: Excess,
@@ -156,7 +156,7 @@ impl Capacity {
         self.limits = self.estimate();
     }
 
-    /// During a probe, the load beyond which a caller gets no second place.
+    /// During a probe, the load beyond which a caller gets no second slot.
     pub(super) fn probe_load(&self) -> Option<usize> {
         self.is_probing.then(|| self.light_load())
     }
@@ -176,11 +176,11 @@ impl Capacity {
 
     fn fixed(&self, concurrency: usize) -> Limits {
         let usual = mean(self.samples.iter().take(16).map(|sample| sample.seconds));
-        let places = self.places(concurrency as f64, concurrency as f64 / usual, self.budget());
+        let slots = self.slots(concurrency as f64, concurrency as f64 / usual, self.budget());
         Limits {
             parallel: concurrency,
             running: concurrency,
-            places: concurrency.max(places as usize),
+            slots: concurrency.max(slots as usize),
             usual: Duration::from_secs_f64(usual),
             excess: Excess::Queued,
         }
@@ -198,19 +198,19 @@ impl Capacity {
             return Limits {
                 parallel: parallel as usize,
                 running: (rate * budget).max(2.0 * parallel).max(4.0) as usize,
-                places: usize::MAX,
+                slots: usize::MAX,
                 usual,
                 excess: Excess::Held((usual * 3).min(spare / 2)),
             };
         }
         let is_in_time = latest().all(|sample| sample.tokens.is_some());
         let least = if is_in_time { parallel as usize } else { 1 };
-        let places = least.max(self.places(parallel, rate, budget) as usize);
-        Limits { parallel: least, running: places, places, usual, excess: Excess::Refused }
+        let slots = least.max(self.slots(parallel, rate, budget) as usize);
+        Limits { parallel: least, running: slots, slots, usual, excess: Excess::Refused }
     }
 
     /// For a backend that runs `parallel` calls at once, and ends `rate` in a second.
-    fn places(&self, parallel: f64, rate: f64, budget: f64) -> f64 {
+    fn slots(&self, parallel: f64, rate: f64, budget: f64) -> f64 {
         let wanted = match self.timed_out_at.is_some_and(|at| at.elapsed() < MINUTE * 10) {
             true => parallel * CAUTIOUS_DEPTH,
             false => (parallel * DEPTH).max(rate * SHORT_WAIT),
@@ -260,7 +260,7 @@ impl Limits {
         Self {
             parallel: settings.concurrency.unwrap_or(1),
             running: settings.concurrency.unwrap_or(usize::MAX),
-            places: usize::MAX,
+            slots: usize::MAX,
             usual: Duration::ZERO,
             excess: Excess::Queued,
         }

@@ -1,7 +1,7 @@
 //! A backend's queue: it takes the work that can be done in time, and shares it among callers.
 
 mod capacity;
-mod places;
+mod scheduler;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -9,16 +9,16 @@ use tokio::time::{Instant, timeout_at};
 
 use self::capacity::Sample;
 pub(crate) use self::capacity::Settings;
-pub(crate) use self::places::Caller;
-use self::places::{Places, Ticket, Turn};
+pub(crate) use self::scheduler::Caller;
+use self::scheduler::{Scheduler, StartSignal, Ticket};
 use crate::error::ApiError;
 
 /// Clones share everything.
 #[derive(Clone)]
-pub(crate) struct Queue(Arc<Mutex<Places>>);
+pub(crate) struct Queue(Arc<Mutex<Scheduler>>);
 
-/// A call's place, until it is dropped.
-pub(crate) struct Place {
+/// A call's slot in the queue or at the backend, until it is dropped.
+pub(crate) struct Permit {
     queue: Queue,
     caller: Caller,
     ticket: Ticket,
@@ -26,7 +26,7 @@ pub(crate) struct Place {
 }
 
 enum Stage {
-    Waiting { turn: Turn, until: Instant },
+    Waiting { signal: StartSignal, until: Instant },
     Running { load: usize, since: Instant },
 }
 
@@ -39,67 +39,67 @@ pub(crate) struct Full {
 
 impl Queue {
     pub(crate) fn new(settings: Settings) -> Self {
-        Self(Arc::new(Mutex::new(Places::new(settings))))
+        Self(Arc::new(Mutex::new(Scheduler::new(settings))))
     }
 
     /// What it has learnt, and the calls under way, stay.
     pub(crate) fn configure(&self, settings: Settings) {
-        let mut places = self.places();
-        places.capacity.configure(settings);
-        places.advance();
+        let mut scheduler = self.scheduler();
+        scheduler.capacity.configure(settings);
+        scheduler.advance();
     }
 
-    /// As [`Self::admit`], without taking the place. `caller` is asked only if it matters.
+    /// As [`Self::admit`], without taking the permit. `caller` is asked only if it matters.
     pub(crate) fn check(&self, caller: impl FnOnce() -> Caller) -> Result<(), Full> {
-        if self.places().is_roomy() {
+        if self.scheduler().has_room_for_all() {
             return Ok(());
         }
         let caller = caller();
-        let mut places = self.places();
-        if places.admits(caller) { Ok(()) } else { Err(Full::of(&places)) }
+        let mut scheduler = self.scheduler();
+        if scheduler.admits(caller) { Ok(()) } else { Err(Full::of(&scheduler)) }
     }
 
-    pub(crate) fn admit(&self, caller: Caller) -> Result<Place, Full> {
-        let mut places = self.places();
-        if !places.admits(caller) {
-            return Err(Full::of(&places));
+    pub(crate) fn admit(&self, caller: Caller) -> Result<Permit, Full> {
+        let mut scheduler = self.scheduler();
+        if !scheduler.admits(caller) {
+            return Err(Full::of(&scheduler));
         }
-        let (ticket, turn) = places.take(caller);
-        let stage = Stage::Waiting { turn, until: Instant::now() + places.patience() };
-        Ok(Place { queue: self.clone(), caller, ticket, stage })
+        let (ticket, signal) = scheduler.take(caller);
+        let stage = Stage::Waiting { signal, until: Instant::now() + scheduler.max_wait() };
+        Ok(Permit { queue: self.clone(), caller, ticket, stage })
     }
 
     /// How many generations run or wait.
     pub(crate) fn depth(&self) -> usize {
-        self.places().taken()
+        self.scheduler().taken()
     }
 
     /// How many the backend is known to run at once.
     pub(crate) fn parallel(&self) -> usize {
-        self.places().capacity.limits.parallel
+        self.scheduler().capacity.limits.parallel
     }
 
-    fn places(&self) -> MutexGuard<'_, Places> {
+    fn scheduler(&self) -> MutexGuard<'_, Scheduler> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl Place {
+impl Permit {
     pub(crate) fn is_waiting(&self) -> bool {
         matches!(self.stage, Stage::Waiting { .. })
     }
 
     /// Waits until the call may go to the backend. It is safe to cancel.
-    pub(crate) async fn turn(&mut self) -> Result<(), Full> {
-        let Stage::Waiting { turn, until } = &mut self.stage else { return Ok(()) };
-        let load = match timeout_at(*until, &mut *turn).await {
+    pub(crate) async fn ready(&mut self) -> Result<(), Full> {
+        let Stage::Waiting { signal, until } = &mut self.stage else { return Ok(()) };
+        let load = match timeout_at(*until, &mut *signal).await {
             Ok(load) => load.ok(),
             Err(_) => {
-                self.queue.places().end_wait(self.ticket);
-                turn.try_recv().ok()
+                self.queue.scheduler().end_wait(self.ticket);
+                signal.try_recv().ok()
             }
         };
-        let load = load.ok_or_else(|| Full::of(&self.queue.places()))?;
+        let load = load.ok_or_else(|| Full::of(&self.queue.scheduler()))?;
         self.stage = Stage::Running { load, since: Instant::now() };
         Ok(())
     }
@@ -116,25 +116,25 @@ impl Place {
     fn record(self, tokens: Option<f64>) {
         if let Stage::Running { load, since } = self.stage {
             let seconds = since.elapsed().as_secs_f64().max(1e-6);
-            self.queue.places().record(Sample { load: load as f64, seconds, tokens });
+            self.queue.scheduler().record(Sample { load: load as f64, seconds, tokens });
         }
     }
 }
 
-impl Drop for Place {
+impl Drop for Permit {
     fn drop(&mut self) {
-        let mut places = self.queue.places();
+        let mut scheduler = self.queue.scheduler();
         let was_running = match &mut self.stage {
-            Stage::Waiting { turn, .. } => turn.try_recv().is_ok(),
+            Stage::Waiting { signal, .. } => signal.try_recv().is_ok(),
             Stage::Running { .. } => true,
         };
-        places.release(self.caller, self.ticket, was_running);
+        scheduler.release(self.caller, self.ticket, was_running);
     }
 }
 
 impl Full {
-    fn of(places: &Places) -> Self {
-        Self { retry_after: (places.capacity.limits.usual.as_secs() / 2).clamp(2, 60) }
+    fn of(scheduler: &Scheduler) -> Self {
+        Self { retry_after: (scheduler.capacity.limits.usual.as_secs() / 2).clamp(2, 60) }
     }
 }
 

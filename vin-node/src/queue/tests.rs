@@ -86,14 +86,14 @@ impl Rig {
     /// `None` for a refusal, or else whether it was answered.
     async fn call(self, payer: u8, (seconds, tokens): Call) -> Option<bool> {
         let started = Instant::now();
-        let mut place = self.queue.admit(payer_of(payer)).ok()?;
-        place.turn().await.ok()?;
+        let mut permit = self.queue.admit(payer_of(payer)).ok()?;
+        permit.ready().await.ok()?;
         let left = self.deadline.saturating_sub(started.elapsed());
         let is_answered = timeout(left, self.server.work(seconds)).await.is_ok();
         if is_answered {
-            place.finished(tokens)
+            permit.finished(tokens)
         } else {
-            place.timed_out()
+            permit.timed_out()
         }
         Some(is_answered)
     }
@@ -285,10 +285,10 @@ async fn callers_take_turns_and_one_who_leaves_frees_its_place() {
         [1, 1, 2].map(|payer| queue.admit(payer_of(payer)).unwrap());
     drop(first);
     let moment = Duration::from_secs(1);
-    assert!(timeout(moment, second.turn()).await.is_err());
-    third.turn().await.unwrap();
+    assert!(timeout(moment, second.ready()).await.is_err());
+    third.ready().await.unwrap();
     drop(third);
-    second.turn().await.unwrap();
+    second.ready().await.unwrap();
     drop(second);
     assert_eq!(queue.depth(), 0);
 }

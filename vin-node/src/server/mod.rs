@@ -1,8 +1,8 @@
 //! Connections: accepting them within limits, and ending them cleanly.
 
-mod lanes;
 mod proxy;
 mod tls;
+mod workers;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -23,8 +23,8 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 use tower::ServiceExt;
 
-pub(crate) use self::lanes::Lanes;
 pub(crate) use self::tls::Certificate;
+pub(crate) use self::workers::Workers;
 use crate::settings::period;
 
 const MAX_HEADER_BYTES: usize = 32 << 10;
@@ -88,7 +88,7 @@ impl Options {
 }
 
 /// How long the server waits for what it does not control.
-pub(crate) struct Patience {
+pub(crate) struct Timeouts {
     /// For an answer, once its connection is to be closed.
     pub(crate) grace: Duration,
     /// For a caller who reads nothing, and would hold a place at the backend meanwhile.
@@ -102,7 +102,7 @@ pub(crate) struct Server {
     proxy_protocol: bool,
     max_connections: usize,
     request_timeout: Duration,
-    patience: Patience,
+    timeouts: Timeouts,
     stopping: CancellationToken,
 }
 
@@ -111,7 +111,7 @@ impl Server {
         options: &Options,
         certificate: watch::Receiver<Option<Certificate>>,
         router: Router,
-        patience: Patience,
+        timeouts: Timeouts,
         stopping: CancellationToken,
     ) -> Self {
         Self {
@@ -120,27 +120,27 @@ impl Server {
             proxy_protocol: options.proxy_protocol,
             max_connections: within_file_limit(options.max_connections.into()),
             request_timeout: options.request_timeout,
-            patience,
+            timeouts,
             stopping,
         }
     }
 
     /// Serves until told to stop, then waits for the requests under way.
-    pub(crate) async fn run(self, listener: TcpListener, lanes: &Lanes) {
-        let (places, connections) =
+    pub(crate) async fn run(self, listener: TcpListener, workers: &Workers) {
+        let (permits, connections) =
             (Arc::new(Semaphore::new(self.max_connections)), TaskTracker::new());
         let server = Arc::new(self);
         while let Some(accepted) = server.stopping.run_until_cancelled(listener.accept()).await {
-            match (accepted, places.clone().try_acquire_owned()) {
-                (Ok((stream, peer)), Ok(place)) => {
+            match (accepted, permits.clone().try_acquire_owned()) {
+                (Ok((stream, peer)), Ok(permit)) => {
                     let server = server.clone();
                     // A socket belongs to the runtime that polls it, so it leaves this one.
                     let stream = stream.into_std();
-                    lanes.spawn(connections.track_future(async move {
+                    workers.spawn(connections.track_future(async move {
                         if let Ok(stream) = stream.and_then(TcpStream::from_std) {
                             server.connection(stream, peer).await;
                         }
-                        drop(place);
+                        drop(permit);
                     }));
                 }
                 (Ok((stream, _)), Err(_)) => server.turn_away(stream),
@@ -174,7 +174,7 @@ impl Server {
         stream.set_nodelay(true).ok()?;
         #[cfg(target_os = "linux")]
         {
-            let millis = i32::try_from(self.patience.unread.as_millis()).unwrap_or(i32::MAX);
+            let millis = i32::try_from(self.timeouts.unread.as_millis()).unwrap_or(i32::MAX);
             let _bounded_by_the_grace_anyway =
                 rustix::net::sockopt::set_tcp_user_timeout(&stream, millis.unsigned_abs());
         }
@@ -235,7 +235,7 @@ impl Server {
             return Some(ended);
         }
         connection.as_mut().graceful_shutdown();
-        timeout(self.patience.grace, connection).await.ok()
+        timeout(self.timeouts.grace, connection).await.ok()
     }
 }
 

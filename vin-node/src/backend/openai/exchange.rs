@@ -13,7 +13,7 @@ use vin_chat::upstream::{Body, Reader, UpstreamError};
 use vin_chat::{Conversation, Delta};
 use vin_support::http::{describe, read_body};
 
-use super::server::{Habits, Server, lost};
+use super::server::{Quirks, Server, lost};
 use crate::backend::contract::{Ending, Event, Events};
 use crate::backend::error::{BackendError, Failure};
 use crate::backend::task::Task;
@@ -26,7 +26,7 @@ const OTHER_LIMIT: &str = "max_completion_tokens";
 
 pub(super) fn run(server: Arc<Server>, task: Arc<Task>, is_live: bool) -> Events {
     let exchange = Box::new(Exchange {
-        habits: server.habits(&task.model),
+        quirks: server.quirks(&task.model),
         is_unlimited: false,
         reply: None,
         has_written: false,
@@ -43,7 +43,7 @@ struct Exchange {
     server: Arc<Server>,
     task: Arc<Task>,
     is_live: bool,
-    habits: Habits,
+    quirks: Quirks,
     /// Whether the node's own cap is left out, because the server has less room than that.
     is_unlimited: bool,
     reply: Option<Reply>,
@@ -56,7 +56,7 @@ struct Reply {
     reader: Reader,
 }
 
-enum Setback {
+enum ExchangeError {
     /// What the server said, under this status and with this `Retry-After`.
     Reported(UpstreamError, StatusCode, Option<u64>),
     Transport(Failure),
@@ -75,23 +75,27 @@ impl Exchange {
             };
             match step {
                 Ok(()) => {}
-                Err(Setback::Reported(error, ..)) if self.adapt(&error) => {}
-                Err(setback) => self.ready.push_back(Err(self.sort(setback))),
+                Err(ExchangeError::Reported(error, ..)) if self.adapt(&error) => {}
+                Err(failure) => self.ready.push_back(Err(self.sort(failure))),
             }
         }
     }
 
-    async fn send(&mut self) -> Result<Reply, Setback> {
-        self.server.learn_sampler(&self.task.model).await.map_err(Setback::Transport)?;
+    async fn send(&mut self) -> Result<Reply, ExchangeError> {
+        self.server.learn_sampler(&self.task.model).await.map_err(ExchangeError::Transport)?;
         let (body, prefill) = self.request();
-        let response = self.server.complete(body).await.map_err(Setback::Transport)?;
+        let response = self.server.complete(body).await.map_err(ExchangeError::Transport)?;
         let status = response.status();
         if status.is_success() {
             return Ok(Reply { response, reader: Reader::new(self.task.nonce, prefill) });
         }
         let wait = retry_after(response.headers());
         let body = read_body(response, MAX_ERROR_BYTES).await.unwrap_or_default();
-        Err(Setback::Reported(UpstreamError::read(Some(status.as_u16()), &body), status, wait))
+        Err(ExchangeError::Reported(
+            UpstreamError::read(Some(status.as_u16()), &body),
+            status,
+            wait,
+        ))
     }
 
     /// The body, and the prefill to take off the answer.
@@ -103,7 +107,7 @@ impl Exchange {
             conversation,
             params: &self.params(),
             is_streamed: self.is_live,
-            spelling: self.habits.spelling,
+            spelling: self.quirks.spelling,
         };
         let is_trimmed = self.task.params.get(ECHO).is_some_and(|echo| echo == false);
         (body.to_bytes(), is_trimmed.then(|| conversation.prefill()).flatten())
@@ -111,7 +115,7 @@ impl Exchange {
 
     fn params(&self) -> Map<String, Value> {
         let mut params = self.task.params.clone();
-        if self.is_unlimited || self.habits.has_other_limit_name {
+        if self.is_unlimited || self.quirks.has_other_limit_name {
             let limit = params.shift_remove(LIMIT).filter(|_| !self.is_unlimited);
             params.extend(limit.map(|limit| (OTHER_LIMIT.to_owned(), limit)));
         }
@@ -120,7 +124,7 @@ impl Exchange {
     }
 
     /// Takes the next bytes, and makes their events ready.
-    async fn read(&mut self, mut reply: Reply) -> Result<(), Setback> {
+    async fn read(&mut self, mut reply: Reply) -> Result<(), ExchangeError> {
         let bytes = match reply.reader.is_done() {
             true => {
                 let _drained = tokio::time::timeout(DRAIN, reply.response.chunk()).await;
@@ -128,7 +132,7 @@ impl Exchange {
             }
             false => reply.response.chunk().await,
         };
-        let bytes = bytes.map_err(|error| Setback::Transport(lost(describe(&error))))?;
+        let bytes = bytes.map_err(|error| ExchangeError::Transport(lost(describe(&error))))?;
         let mut deltas = Vec::new();
         let outcome = match &bytes {
             Some(bytes) => reply.reader.feed(bytes, &mut deltas).map(|()| None),
@@ -136,13 +140,17 @@ impl Exchange {
         };
         self.pass_on(deltas, reply.reader.model(), matches!(outcome, Ok(Some(_))));
         let reported = |error| {
-            Setback::Reported(error, reply.response.status(), retry_after(reply.response.headers()))
+            ExchangeError::Reported(
+                error,
+                reply.response.status(),
+                retry_after(reply.response.headers()),
+            )
         };
         match outcome.map_err(reported)? {
             None => self.reply = Some(reply),
             Some(ended) => {
-                self.habits.spelling = ended.spelling.or(self.habits.spelling);
-                self.server.learn(&self.task.model, self.habits);
+                self.quirks.spelling = ended.spelling.or(self.quirks.spelling);
+                self.server.learn(&self.task.model, self.quirks);
                 let ending = Ending::new(ended.finish, ended.usage, self.params());
                 let ending = Ending { details: self.server.details(), ..ending };
                 self.ready.push_back(Ok(Event::End(Box::new(ending))));
@@ -167,7 +175,7 @@ impl Exchange {
         }
         match error {
             UpstreamError::OtherLimitName => {
-                !std::mem::replace(&mut self.habits.has_other_limit_name, true)
+                !std::mem::replace(&mut self.quirks.has_other_limit_name, true)
             }
             // The server's own limit is then lower than the cap, so the cap still holds.
             UpstreamError::ContextExceeded | UpstreamError::LimitTooHigh => {
@@ -178,10 +186,10 @@ impl Exchange {
         }
     }
 
-    fn sort(&self, setback: Setback) -> BackendError {
-        let (error, status, wait) = match setback {
-            Setback::Transport(failure) => return BackendError::Failed(failure),
-            Setback::Reported(error, status, wait) => (error, status, wait),
+    fn sort(&self, failure: ExchangeError) -> BackendError {
+        let (error, status, wait) = match failure {
+            ExchangeError::Transport(failure) => return BackendError::Failed(failure),
+            ExchangeError::Reported(error, status, wait) => (error, status, wait),
         };
         match error {
             UpstreamError::ContextExceeded => {

@@ -39,11 +39,11 @@ pub(super) struct Server {
     /// Where to look when the server knows no such model.
     model_settings: String,
     /// By model, since a router's models differ.
-    habits: Mutex<HashMap<String, Habits>>,
+    quirks: Mutex<HashMap<String, Quirks>>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
-pub(super) struct Habits {
+pub(super) struct Quirks {
     pub(super) spelling: Option<Spelling>,
     /// Whether it takes its limit only as `max_completion_tokens`.
     pub(super) has_other_limit_name: bool,
@@ -86,7 +86,7 @@ impl Server {
             weights,
             sampler: OnceCell::new(),
             key_setting,
-            habits: Mutex::default(),
+            quirks: Mutex::default(),
         };
         // A wrong SSL_CERT_FILE should stop the start, and not the first call.
         server.client()?;
@@ -171,15 +171,15 @@ impl Server {
         Ok(clients().entry(caller).or_insert(built).clone())
     }
 
-    pub(super) fn habits(&self, model: &str) -> Habits {
-        let habits = self.habits.lock().unwrap_or_else(PoisonError::into_inner);
-        habits.get(model).copied().unwrap_or_default()
+    pub(super) fn quirks(&self, model: &str) -> Quirks {
+        let quirks = self.quirks.lock().unwrap_or_else(PoisonError::into_inner);
+        quirks.get(model).copied().unwrap_or_default()
     }
 
-    pub(super) fn learn(&self, model: &str, seen: Habits) {
-        if seen != self.habits(model) {
-            let mut habits = self.habits.lock().unwrap_or_else(PoisonError::into_inner);
-            habits.insert(model.to_owned(), seen);
+    pub(super) fn learn(&self, model: &str, seen: Quirks) {
+        if seen != self.quirks(model) {
+            let mut quirks = self.quirks.lock().unwrap_or_else(PoisonError::into_inner);
+            quirks.insert(model.to_owned(), seen);
         }
     }
 }

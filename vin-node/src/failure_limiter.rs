@@ -36,7 +36,7 @@ pub(crate) enum Outcome {
 }
 
 #[derive(Default)]
-pub(crate) struct Strikes(Mutex<Counts>);
+pub(crate) struct FailureLimiter(Mutex<Counts>);
 
 #[derive(Default)]
 struct Counts {
@@ -77,7 +77,7 @@ impl Count {
     }
 }
 
-impl Strikes {
+impl FailureLimiter {
     /// Lets one generation start, or gives the seconds to wait.
     pub(crate) fn admit(&self, buyer: Buyer, now: u64) -> Result<(), u64> {
         let by_key = &mut self.counts(now).by_key;
@@ -150,10 +150,17 @@ mod tests {
     }
 
     /// How many generations run if `buyer_at` tries once a second for 300 s.
-    fn runs(strikes: &Strikes, outcome: Outcome, buyer_at: impl Fn(u64) -> Buyer) -> usize {
+    fn runs(
+        failure_limiter: &FailureLimiter,
+        outcome: Outcome,
+        buyer_at: impl Fn(u64) -> Buyer,
+    ) -> usize {
         let ran = |now: &u64| {
             let buyer = buyer_at(*now);
-            strikes.admit(buyer, *now).map(|()| strikes.record(buyer, outcome, *now)).is_ok()
+            failure_limiter
+                .admit(buyer, *now)
+                .map(|()| failure_limiter.record(buyer, outcome, *now))
+                .is_ok()
         };
         (0..300).filter(ran).count()
     }
@@ -161,40 +168,40 @@ mod tests {
     #[test]
     fn one_authorization_is_bounded_however_it_fails() {
         for outcome in [Outcome::Wasted, Outcome::Broke, Outcome::Refused] {
-            assert_eq!(runs(&Strikes::default(), outcome, |_| buyer(1, 0)), 17);
+            assert_eq!(runs(&FailureLimiter::default(), outcome, |_| buyer(1, 0)), 17);
         }
     }
 
     #[test]
     fn one_payer_is_bounded_over_new_authorizations_and_others_are_not() {
-        let strikes = Strikes::default();
-        assert_eq!(runs(&strikes, Outcome::Wasted, |now| buyer(1, now)), 22);
-        assert!(strikes.admit(buyer(1, 300), 300).is_err());
-        assert_eq!(strikes.admit(buyer(2, 300), 300), Ok(()));
+        let failure_limiter = FailureLimiter::default();
+        assert_eq!(runs(&failure_limiter, Outcome::Wasted, |now| buyer(1, now)), 22);
+        assert!(failure_limiter.admit(buyer(1, 300), 300).is_err());
+        assert_eq!(failure_limiter.admit(buyer(2, 300), 300), Ok(()));
     }
 
     #[test]
     fn an_outage_is_not_held_against_a_payer() {
-        assert_eq!(runs(&Strikes::default(), Outcome::Broke, |now| buyer(1, now)), 300);
+        assert_eq!(runs(&FailureLimiter::default(), Outcome::Broke, |now| buyer(1, now)), 300);
     }
 
     #[test]
     fn failures_count_when_the_backend_answers_others_meanwhile() {
-        let strikes = Strikes::default();
+        let failure_limiter = FailureLimiter::default();
         let beside_others = |now| {
-            strikes.record(buyer(2, now), Outcome::Answered, now);
+            failure_limiter.record(buyer(2, now), Outcome::Answered, now);
             buyer(1, now)
         };
-        assert_eq!(runs(&strikes, Outcome::Broke, beside_others), 23);
+        assert_eq!(runs(&failure_limiter, Outcome::Broke, beside_others), 23);
     }
 
     #[test]
     fn one_wait_lets_one_call_through_and_its_answer_clears_the_count() {
-        let strikes = Strikes::default();
-        (0..10).for_each(|nonce| strikes.record(buyer(1, nonce), Outcome::Wasted, 0));
-        assert_eq!(strikes.admit(buyer(1, 10), 2), Ok(()));
-        assert_eq!(strikes.admit(buyer(1, 11), 2), Err(2));
-        strikes.record(buyer(1, 10), Outcome::Answered, 2);
-        assert_eq!(strikes.admit(buyer(1, 11), 2), Ok(()));
+        let failure_limiter = FailureLimiter::default();
+        (0..10).for_each(|nonce| failure_limiter.record(buyer(1, nonce), Outcome::Wasted, 0));
+        assert_eq!(failure_limiter.admit(buyer(1, 10), 2), Ok(()));
+        assert_eq!(failure_limiter.admit(buyer(1, 11), 2), Err(2));
+        failure_limiter.record(buyer(1, 10), Outcome::Answered, 2);
+        assert_eq!(failure_limiter.admit(buyer(1, 11), 2), Ok(()));
     }
 }

@@ -1,4 +1,4 @@
-//! Who holds a backend's places, and whose turn is next.
+//! Which calls a backend's queue admits, and which starts next: round-robin among callers.
 
 use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
@@ -30,13 +30,13 @@ pub(crate) enum Caller {
 pub(super) type Ticket = (u64, u64);
 
 /// Gives the backend's load when a call may start. It is closed for one that never will.
-pub(super) type Turn = oneshot::Receiver<usize>;
+pub(super) type StartSignal = oneshot::Receiver<usize>;
 
-pub(super) struct Places {
+pub(super) struct Scheduler {
     pub(super) capacity: Capacity,
     running: usize,
     waiting: BTreeMap<Ticket, Waiting>,
-    holders: HashMap<Caller, Holding>,
+    shares: HashMap<Caller, Share>,
     /// That of the calls that are being started.
     round: u64,
     issued: u64,
@@ -50,18 +50,18 @@ struct Waiting {
 }
 
 #[derive(Default)]
-struct Holding {
-    places: usize,
+struct Share {
+    slots: usize,
     next_round: u64,
 }
 
-impl Places {
+impl Scheduler {
     pub(super) fn new(settings: Settings) -> Self {
         Self {
             capacity: Capacity::new(settings),
             running: 0,
             waiting: BTreeMap::new(),
-            holders: HashMap::new(),
+            shares: HashMap::new(),
             round: 0,
             issued: 0,
             shut_out: None,
@@ -73,21 +73,21 @@ impl Places {
         self.running + self.waiting.len()
     }
 
-    /// Whether every caller would get a place.
-    pub(super) fn is_roomy(&self) -> bool {
-        let places = self.capacity.limits.places.min(self.capacity.settings.max_generations);
-        2 * self.taken() < places && self.capacity.probe_load().is_none()
+    /// Whether every caller would get a slot.
+    pub(super) fn has_room_for_all(&self) -> bool {
+        let slots = self.capacity.limits.slots.min(self.capacity.settings.max_generations);
+        2 * self.taken() < slots && self.capacity.probe_load().is_none()
     }
 
     /// Nobody may hold more than twice what is left, so some is always left for a newcomer.
     pub(super) fn admits(&mut self, caller: Caller) -> bool {
-        let held = self.holders.get(&caller).map_or(0, |holding| holding.places);
+        let held = self.shares.get(&caller).map_or(0, |share| share.slots);
         let taken = self.taken();
         if taken == 0 && self.last_release.elapsed() >= REST {
             self.capacity.rested();
         }
         let limits = self.capacity.limits;
-        let is_within_share = held / 2 < limits.places.saturating_sub(taken);
+        let is_within_share = held / 2 < limits.slots.saturating_sub(taken);
         let spoils_probe = held > 0 && self.capacity.probe_load().is_some_and(|load| taken >= load);
         if spoils_probe || !is_within_share && taken >= limits.parallel {
             self.capacity.refused();
@@ -102,22 +102,22 @@ impl Places {
         left > if is_contested { held } else { 0 }
     }
 
-    pub(super) fn take(&mut self, caller: Caller) -> (Ticket, Turn) {
-        let holding = self.holders.entry(caller).or_default();
-        let ticket = (holding.next_round.max(self.round), self.issued);
-        holding.places += 1;
-        holding.next_round = ticket.0 + 1;
+    pub(super) fn take(&mut self, caller: Caller) -> (Ticket, StartSignal) {
+        let share = self.shares.entry(caller).or_default();
+        let ticket = (share.next_round.max(self.round), self.issued);
+        share.slots += 1;
+        share.next_round = ticket.0 + 1;
         self.issued += 1;
-        let (start, turn) = oneshot::channel();
+        let (start, signal) = oneshot::channel();
         self.waiting.insert(ticket, Waiting { since: Instant::now(), start });
         self.fill();
-        (ticket, turn)
+        (ticket, signal)
     }
 
     /// How long a new call may wait.
-    pub(super) fn patience(&self) -> Duration {
+    pub(super) fn max_wait(&self) -> Duration {
         match self.capacity.limits.excess {
-            Excess::Held(patience) => patience,
+            Excess::Held(max_wait) => max_wait,
             Excess::Queued | Excess::Refused => self.latest_start(),
         }
     }
@@ -138,9 +138,9 @@ impl Places {
         self.waiting.remove(&ticket);
         self.last_release = Instant::now();
         self.running -= usize::from(was_running);
-        match self.holders.get_mut(&caller) {
-            Some(holding) if holding.places > 1 => holding.places -= 1,
-            _ => drop(self.holders.remove(&caller)),
+        match self.shares.get_mut(&caller) {
+            Some(share) if share.slots > 1 => share.slots -= 1,
+            _ => drop(self.shares.remove(&caller)),
         }
         self.advance();
     }
