@@ -18,6 +18,7 @@ use sha2::{Digest, Sha256, Sha384};
 use tokio::net::UnixListener;
 use tokio::runtime::Runtime;
 
+pub use self::hardware::Forgery;
 pub use self::pccs::Pccs;
 use crate::binaries::vectors;
 
@@ -69,15 +70,6 @@ pub fn genuine_report() -> Value {
         "app_compose": json("tcb_info.json")["app_compose"],
         "collateral": json("collateral.json"),
     })
-}
-
-/// How the agent forges its quotes.
-#[derive(Clone, Copy, Debug)]
-pub enum Forgery {
-    /// Writes the report data into a quote that is already signed, as dstack's simulator does.
-    Edited,
-    /// Signs each quote under the test authority, whose root no shipped binary trusts.
-    Certified,
 }
 
 /// A running agent. It ends when dropped.

@@ -8,19 +8,14 @@ use vin_support::now;
 use vin_x402::{Amount, Channel, Payer, Policy, Quote, Scheme, Settlement, SignedPayment};
 
 use crate::facilitator::market::paid;
+pub use crate::facilitator::settings::{CLAIM_KEY, FLAGS, SCHEMES};
 use crate::node::{Answer, Node};
 use crate::upstream::Act;
 
-/// One of anvil's public development keys, for `VIN_CLAIM_KEY`.
-pub const CLAIM_KEY: &str = "8b3a350cf5c34c9194ca85829a2df0ec3153be0318b5e2d3348e872092edffba";
-/// Beside a price of 0.001 a call. A node also needs `--rpc-url`.
-pub const FLAGS: [&str; 6] =
-    ["--scheme", "upto,batch-settlement", "--input-price", "2", "--output-price", "10"];
-/// What those flags come to.
+/// What [`FLAGS`] come to.
 pub const TARIFF: Tariff = Tariff::new(1_000, 2_000_000, 10_000_000);
 /// A metered call that the backend's double answers, with its 7 and 3 tokens.
 pub const USED: u128 = 1_044;
-pub const SCHEMES: [Scheme; 3] = [Scheme::Exact, Scheme::Upto, Scheme::BatchSettlement];
 
 /// A request under the chat policy, which can be streamed, with a fresh id.
 pub fn chat_request(prompt: &str) -> Value {

@@ -21,6 +21,7 @@ use vin_x402::{Network, Token};
 
 pub use self::front::{Call, Front, Move};
 pub use self::orchestrator::{Orchestrator, Round, Serving};
+use self::solver::question;
 pub use self::solver::solve;
 use crate::facilitator::{NETWORK, PAY_TO};
 use crate::served::Served;
@@ -135,12 +136,6 @@ async fn generate(
     let reply = tokio::task::spawn_blocking(reply).await.unwrap();
     tokio::time::sleep_until(due).await;
     reply
-}
-
-/// A request's question, under either policy that a round uses.
-fn question(request: &Value) -> Option<&str> {
-    let inputs = &request["inputs"];
-    inputs["messages"][0]["content"].as_str().or(inputs["challenge"].as_str())
 }
 
 fn signed(

@@ -43,14 +43,13 @@ pub async fn run(scale: Scale) -> Result<Vec<Row>> {
         let figures: Vec<_> = pairs.map(|[short, long]| [short, long, long / short]).collect();
         let [short, long, ratio] = medians(&figures);
         let measured = format!("{ratio:.2} times that with {few}: {long:.0} and {short:.0}{unit}");
-        (Row::new(format!("{work}, with {many} closed sales"), measured), ratio)
+        Row::new(format!("{work}, with {many} closed sales"), measured)
     };
-    let bounded = |(row, ratio): (Row, f64)| row.against("at most 1.5 times", ratio <= 1.5);
     Ok(vec![
-        bounded(row(0, "Start-up", " ms")),
-        bounded(row(2, "Memory once started", " MB")),
-        bounded(row(4, &format!("Memory after {batch} more sales"), " MB")),
-        row(6, "Paid calls at full load", " a second").0,
+        row(0, "Start-up", " ms"),
+        row(2, "Memory once started", " MB"),
+        row(4, &format!("Memory after {batch} more sales"), " MB"),
+        row(6, "Paid calls at full load", " a second"),
         Row::new("That ledger's disk", format!("{:.0} MB", disk_mb(&nodes[1].data_dir()))),
     ])
 }

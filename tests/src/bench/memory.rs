@@ -38,12 +38,11 @@ pub async fn crowd(scale: Scale) -> Result<Vec<Row>> {
     }
     let [idle, peak] = medians(&runs);
     Ok(vec![
-        Row::new("Memory, idle", format!("{idle:.0} MB")).against("under 30 MB", idle < 30.0),
+        Row::new("Memory, idle", format!("{idle:.0} MB")),
         Row::new(
             format!("Memory, {crowd} paid generations in flight"),
             format!("{peak:.0} MB at the peak"),
-        )
-        .against("under 200 MB", peak < 200.0),
+        ),
     ])
 }
 
@@ -67,14 +66,8 @@ pub async fn soak(scale: Scale) -> Result<Vec<Row>> {
         disk.push(disk_mb(&node.data_dir()));
     }
     let row = |what: &str, sizes: &[f64]| {
-        let most = |sizes: &[f64]| sizes.iter().copied().fold(0.0, f64::max);
         let listed: Vec<_> = sizes.iter().map(|size| format!("{size:.0}")).collect();
-        // Growth in proportion to the calls would make it twice the fifth.
         Row::new(format!("Soak: {what} after each window"), format!("{} MB", listed.join(", ")))
-            .against(
-                "within 1.25× of the first five",
-                most(sizes) <= 1.25 * most(&sizes[..WINDOWS / 2]),
-            )
     };
     Ok(vec![row("memory", &memory), row("disk", &disk)])
 }

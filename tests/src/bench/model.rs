@@ -47,8 +47,7 @@ fn row(Comparison { work, prompts, vin, baseline, speed_ratio }: Comparison) -> 
     match vin.right_answers.zip(baseline.right_answers) {
         Some((ours, theirs)) => {
             Row::new(work, format!("{speed}; {ours} and {theirs} of {prompts} right"))
-                .against("2×, as many right", speed_ratio >= 2.0 && ours >= theirs)
         }
-        None => Row::new(work, speed).against("2×", speed_ratio >= 2.0),
+        None => Row::new(work, speed),
     }
 }

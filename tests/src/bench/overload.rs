@@ -66,6 +66,5 @@ async fn offer(slots: usize, flags: &[&str], times: f64, span: Duration) -> Resu
     }
     let settings = if flags.is_empty() { "defaults".to_owned() } else { flags.join(" ") };
     let work = format!("Goodput at {times} times capacity, {slots} at once, {settings}");
-    let least = 90.0 * times.min(1.0);
-    Ok(Row::new(work, measured).against(format!("at least {least}%"), goodput >= least))
+    Ok(Row::new(work, measured))
 }

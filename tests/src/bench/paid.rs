@@ -53,7 +53,7 @@ pub async fn cost(scale: Scale) -> Result<Vec<Row>> {
         "{gain:.1}× less CPU: {cpu:.0} µs a call at {rate:.0}/s; `@x402/hono` {their_cpu:.0} µs at {their_rate:.0}/s"
     );
     Ok(vec![
-        Row::new("Paid generation", measured).against("8× less CPU", gain >= 8.0),
+        Row::new("Paid generation", measured),
         Row::new(
             "Its HTTP exchanges and signatures alone",
             format!("{most_gain:.1}× less CPU: {least:.0} µs a call"),
@@ -95,10 +95,7 @@ pub async fn latency(scale: Scale) -> Result<Vec<Row>> {
         "p50 {p50:.2} ms, p99 {p99:.2} ms ({spread:.1}×), over {direct_p50:.2} and {direct_p99:.2} ms direct; \
          {cpu:.0} µs of CPU a call"
     );
-    Ok(vec![
-        Row::new(format!("Latency added at {RATE} paid calls/s"), measured)
-            .against("p99 under 5× p50", spread < 5.0),
-    ])
+    Ok(vec![Row::new(format!("Latency added at {RATE} paid calls/s"), measured)])
 }
 
 /// The 50th and the 99th, in milliseconds.

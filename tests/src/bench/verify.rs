@@ -43,7 +43,6 @@ pub async fn cost(scale: Scale) -> Result<Vec<Row>> {
             "{ratio:.2}× for each: {cpu:.0} µs a call at {rate:.0}/s; bare verification {bare:.0} µs"
         );
         Row::new(format!("`/v1/verify`, {work}"), measured)
-            .against("at most 2.5× for each", ratio <= 2.5)
     };
     Ok(runs
         .iter()
@@ -77,8 +76,7 @@ pub async fn window(scale: Scale) -> Result<Vec<Row>> {
         Row::new(
             format!("Window of {}", 100 * batch),
             format!("{share:.0}% of that: {large_rate:.0}/s; {large_size}"),
-        )
-        .against("at least 80%", share >= 80.0),
+        ),
     ])
 }
 

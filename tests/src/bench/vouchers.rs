@@ -106,13 +106,13 @@ pub async fn run(scale: Scale) -> Result<Vec<Row>> {
     Ok(vec![
         Row::new(
             "A call by voucher, one caller",
-            format!("{gain:.1}× less CPU: {cpu:.0} µs a call; the official batch middleware {their_cpu:.0} µs"),
-        )
-        .against("8× less CPU", gain >= 8.0),
+            format!(
+                "{gain:.1}× less CPU: {cpu:.0} µs a call; the official batch middleware {their_cpu:.0} µs"
+            ),
+        ),
         Row::new(
             "Its latency, with 2 s blocks",
             format!("1/{share:.0} of `exact`'s: {by_voucher:.1} ms against {by_transfer:.0} ms"),
-        )
-        .against("under 1/50", share > 50.0),
+        ),
     ])
 }

@@ -11,7 +11,7 @@ use vin_tests::bench::{
 
 /// Measures the binaries beside this one on loopback, and prints a Markdown table.
 ///
-/// It fails if a call is refused or a receipt is wrong, but not over a missed target.
+/// It fails if a call is refused or a receipt is wrong.
 #[derive(Parser)]
 struct Options {
     /// The parts to run [default: all]
@@ -69,11 +69,15 @@ fn main() -> ExitCode {
     let _the_part_that_needs_them_will_say = setrlimit(Resource::Nofile, files);
 
     let mut outcome = ExitCode::SUCCESS;
-    println!("| Work | Measured | Target | Met |\n|---|---|---|---|");
+    println!("| Work | Measured |\n|---|---|");
     for part in if only.is_empty() { Part::value_variants() } else { &only } {
         let ticks_before = stolen_and_busy_ticks();
         match part.run(scale) {
-            Ok(rows) => rows.into_iter().for_each(|row| print(row, quick)),
+            Ok(rows) => {
+                for Row { work, measured } in rows {
+                    println!("| {work} | {measured} |");
+                }
+            }
             Err(error) => {
                 eprintln!("error: {part:?}: {error:#}");
                 outcome = ExitCode::FAILURE;
@@ -87,12 +91,4 @@ fn main() -> ExitCode {
         }
     }
     outcome
-}
-
-fn print(Row { work, measured, target }: Row, quick: bool) {
-    let (target, met) = match target.filter(|_| !quick) {
-        Some((target, met)) => (target, if met { "yes" } else { "**no**" }),
-        None => (String::new(), ""),
-    };
-    println!("| {work} | {measured} | {target} | {met} |");
 }

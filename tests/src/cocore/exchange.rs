@@ -3,7 +3,7 @@
 use serde_json::Value;
 use vin_atproto::Record;
 
-use super::Cocore;
+use super::double::Cocore;
 use super::repos::{DOCUMENT_KEY, Owner};
 use super::signer::{self, Signer};
 

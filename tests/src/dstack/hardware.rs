@@ -2,7 +2,6 @@
 
 use sha2::{Digest, Sha256};
 
-use super::Forgery;
 use super::authority::{AUTHORITY, Key, SVN};
 
 /// MRTD and RTMR0 to RTMR2. No two are alike, so a verifier that mixes them up fails.
@@ -14,6 +13,15 @@ pub(super) const QE_PRODUCT: u8 = 2;
 
 /// The TDX module's major version.
 pub(super) const MODULE_VERSION: u8 = 1;
+
+/// How the agent forges its quotes.
+#[derive(Clone, Copy, Debug)]
+pub enum Forgery {
+    /// Writes the report data into a quote that is already signed, as dstack's simulator does.
+    Edited,
+    /// Signs each quote under the test authority, whose root no shipped binary trusts.
+    Certified,
+}
 
 /// A quote whose PCK certificate was issued at the Unix time `certified_at`.
 pub(super) fn quote(

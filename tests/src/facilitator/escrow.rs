@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use serde_json::{Value, json};
 use vin_x402::{B256, ChannelConfig, Network, Voucher};
 
-use super::parsed;
+use super::calls::parsed;
 
 const NETWORK: Network = Network::BASE_SEPOLIA;
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde_json::Value;
 use vin_x402::{Payer, SignedPayment};
 
+use super::settings::{CLAIM_KEY, FLAGS};
 use super::{FacilitatorDouble, sign};
 use crate::node::{Answer, Node, http};
 use crate::postgres::Postgres;
@@ -37,7 +38,7 @@ impl Market {
             .node()
             .flags(double.node_flags())
             .flags(["--rpc-url", &double.rpc_url()])
-            .env("VIN_CLAIM_KEY", crate::metered::CLAIM_KEY)
+            .env("VIN_CLAIM_KEY", CLAIM_KEY)
             .flags(flags);
         if let Some(postgres) = &postgres {
             setup = setup
@@ -55,10 +56,7 @@ impl Market {
 
     /// The same with [a tariff in all schemes](crate::metered::FLAGS), and a quick reconciler.
     pub fn metered(layout: Layout, flags: &[&str]) -> Self {
-        Self::start(
-            layout,
-            &[&crate::metered::FLAGS[..], &["--reconcile-every", "100ms"], flags].concat(),
-        )
+        Self::start(layout, &[&FLAGS[..], &["--reconcile-every", "100ms"], flags].concat())
     }
 
     /// Generations and charges so far.

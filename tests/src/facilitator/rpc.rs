@@ -10,7 +10,8 @@ use serde_json::{Value, json};
 use vin_x402::{Address, B256, Scheme};
 
 use self::Contracts::ContractsCalls as Call;
-use super::{Books, Key, Spend, World, parsed};
+use super::calls::parsed;
+use super::state::{ChainState, Key, SharedState, Spend};
 
 const USED: &str = "0x98de503528ee59b575ef0c0a2576a82497bfc029a5685b209e9ec333479b10a5";
 const CANCELED: &str = "0x1cdd46ff242716cdaa72d159d339a485b3438398348d68f09d7c8c0a59353d81";
@@ -41,9 +42,12 @@ sol! {
     }
 }
 
-pub(super) async fn answer(State(world): State<World>, Json(call): Json<Value>) -> Json<Value> {
+pub(super) async fn answer(
+    State(shared): State<SharedState>,
+    Json(call): Json<Value>,
+) -> Json<Value> {
     let method = call["method"].as_str().unwrap_or_default();
-    let (name, member) = match result(&world.lock(), method, &call["params"]) {
+    let (name, member) = match result(&shared.lock(), method, &call["params"]) {
         Some(result) => ("result", result),
         None if method == "eth_call" => {
             ("error", json!({ "code": 3, "message": "execution reverted" }))
@@ -53,12 +57,12 @@ pub(super) async fn answer(State(world): State<World>, Json(call): Json<Value>) 
     Json(json!({ "jsonrpc": "2.0", "id": call["id"], name: member }))
 }
 
-fn result(books: &Books, method: &str, params: &Value) -> Option<Value> {
+fn result(state: &ChainState, method: &str, params: &Value) -> Option<Value> {
     let mined = |hash: &Value| {
-        let found = books
+        let found = state
             .by_hash
             .get(&parsed::<B256>(hash)?)
-            .and_then(|key| books.spent.get_key_value(key));
+            .and_then(|key| state.spent.get_key_value(key));
         found.filter(|(_, spend)| has_landed(spend))
     };
     Some(match method {
@@ -66,15 +70,15 @@ fn result(books: &Books, method: &str, params: &Value) -> Option<Value> {
         "eth_getCode" => json!("0x00"),
         "eth_getBlockByNumber" => {
             // The chain stands still while a transaction is pending, as one that nobody mines does.
-            let slow = books.slow.iter().map(|key| &books.spent[key]);
+            let slow = state.slow.iter().map(|key| &state.spent[key]);
             let pending = slow.filter(|spend| !has_landed(spend)).map(|spend| spend.second).min();
             let number =
-                format!("{:#x}", block(&params[0]).or(pending).unwrap_or_else(|| books.now()));
+                format!("{:#x}", block(&params[0]).or(pending).unwrap_or_else(|| state.now()));
             json!({ "number": number, "timestamp": number })
         }
         "eth_call" => {
             let call = Call::abi_decode(&parsed::<Bytes>(&params[0]["data"])?).ok()?;
-            json!(Bytes::from(read(books, call, block(&params[1]).unwrap_or(u64::MAX))?))
+            json!(Bytes::from(read(state, call, block(&params[1]).unwrap_or(u64::MAX))?))
         }
         "eth_getLogs" => {
             let (filter, topics) = (&params[0], &params[0]["topics"]);
@@ -87,11 +91,11 @@ fn result(books: &Books, method: &str, params: &Value) -> Option<Value> {
                 true => B256::ZERO..=B256::repeat_byte(0xff),
                 false => parsed(&topics[2])?..=parsed(&topics[2])?,
             };
-            let found = books.spent.range((payer, *nonces.start())..=(payer, *nonces.end()));
+            let found = state.spent.range((payer, *nonces.start())..=(payer, *nonces.end()));
             let mut found: Vec<_> =
                 found.filter(|(_, it)| has_landed(it) && blocks.contains(&it.second)).collect();
             found.sort_by_key(|(_, spend)| spend.lands);
-            found.retain(|_| !books.has_late_logs);
+            found.retain(|_| !state.has_late_logs);
             if topics[0] == json!(UnorderedNonceInvalidation::SIGNATURE_HASH) {
                 return Some(found.into_iter().filter_map(invalidation).collect());
             }
@@ -111,20 +115,20 @@ fn result(books: &Books, method: &str, params: &Value) -> Option<Value> {
 }
 
 /// Every payer has approved Permit2.
-fn read(books: &Books, call: Call, at: u64) -> Option<Vec<u8>> {
+fn read(state: &ChainState, call: Call, at: u64) -> Option<Vec<u8>> {
     let is_spent = |spend: &Spend| has_landed(spend) && spend.second <= at;
-    let funds = |id| books.escrow.channels.get(&id).copied().unwrap_or_default();
+    let funds = |id| state.escrow.channels.get(&id).copied().unwrap_or_default();
     Some(match call {
         Call::balanceOf(it) => {
-            B256::repeat_byte((!books.broke.contains(&it.owner)).into()).to_vec()
+            B256::repeat_byte((!state.broke.contains(&it.owner)).into()).to_vec()
         }
         Call::allowance(_) => U256::MAX.abi_encode(),
         Call::authorizationState(it) => {
-            books.spent.get(&(it.owner, it.nonce)).is_some_and(is_spent).abi_encode()
+            state.spent.get(&(it.owner, it.nonce)).is_some_and(is_spent).abi_encode()
         }
         Call::nonceBitmap(it) => {
             let nonce = |bit: u8| (it.owner, B256::from(it.word << 8 | U256::from(bit)));
-            let spent = books.spent.range(nonce(0)..=nonce(255)).filter(|(_, it)| is_spent(it));
+            let spent = state.spent.range(nonce(0)..=nonce(255)).filter(|(_, it)| is_spent(it));
             spent.map(|((_, nonce), _)| U256::ONE << nonce[31]).sum::<U256>().abi_encode()
         }
         Call::channels(it) => (funds(it.id).balance, funds(it.id).claimed).abi_encode(),

@@ -8,7 +8,7 @@ use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
 use serde_json::Value;
 
-use super::{question, solve};
+use super::solver::{question, solve};
 use crate::node::{Answer, Node, http};
 use crate::served::Served;
 

@@ -1,5 +1,7 @@
 //! Answers a challenge from its text alone, sharing no code with the orchestrator.
 
+use serde_json::Value;
+
 use std::collections::HashMap;
 
 pub fn solve(challenge: &str) -> Option<String> {
@@ -47,4 +49,10 @@ pub fn solve(challenge: &str) -> Option<String> {
         _ => None,
     };
     answer.map(str::to_owned)
+}
+
+/// A request's question, under either policy that a round uses.
+pub(super) fn question(request: &Value) -> Option<&str> {
+    let inputs = &request["inputs"];
+    inputs["messages"][0]["content"].as_str().or(inputs["challenge"].as_str())
 }

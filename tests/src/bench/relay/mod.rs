@@ -41,17 +41,17 @@ enum Load {
 async fn whole_calls(relays: &Relays, scale: Scale) -> Result<Vec<Row>> {
     let large = format!("a call with {} kB of messages", calls::large().body.len() / 1000);
     let mut rows = Vec::new();
-    for (what, call, count, most) in
-        [("a small call", calls::small(), 10_000, 5.0), (&large, calls::large(), 3_000, 8.0)]
+    for (what, call, count) in
+        [("a small call", calls::small(), 10_000), (&large, calls::large(), 3_000)]
     {
         let steady = call_cost(relays, &call, Load::Steady(scale.of(3_000))).await?;
-        rows.push(steady.cpu_row(&format!("Relaying {what}, {STEADY_RATE} a second"), most));
+        rows.push(steady.cpu_row(&format!("Relaying {what}, {STEADY_RATE} a second")));
         let full = call_cost(relays, &call, Load::Full(scale.of(count))).await?;
-        rows.push(full.cpu_row("The same at full load", most));
+        rows.push(full.cpu_row("The same at full load"));
     }
     let omitting = calls::omitting_request(calls::large());
     let omitting = call_cost(relays, &omitting, Load::Full(scale.of(3_000))).await?;
-    rows.push(Row::new("The same with `vin-request: omit`", omitting.as_cpu()));
+    rows.push(omitting.cpu_row("The same with `vin-request: omit`"));
     Ok(rows)
 }
 

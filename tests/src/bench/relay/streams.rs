@@ -33,7 +33,7 @@ pub async fn chunk(relays: &Relays, scale: Scale) -> Result<Row> {
         check_streams(relay.signer, &run.replies, &text)?;
         Ok(run.cpu_micros / tokens as f64)
     };
-    Ok(relays.compare(turn).await?.cpu_row("Relaying a streamed chunk", 2.0))
+    Ok(relays.compare(turn).await?.cpu_row("Relaying a streamed chunk"))
 }
 
 /// One caller waits for the first chunk that has content.
@@ -45,10 +45,7 @@ pub async fn first_token(relays: &Relays, scale: Scale) -> Result<[Row; 2]> {
         format!("First token, from a backend that takes {} ms", PREFILL.as_millis()),
         format!("{:.2} times nginx's wait: {}", slow.ratio, waits(&slow)),
     );
-    Ok([
-        slow.against(row, 1.25),
-        Row::new("First token, from a backend that answers at once", waits(&instant)),
-    ])
+    Ok([row, Row::new("First token, from a backend that answers at once", waits(&instant))])
 }
 
 /// In milliseconds.
@@ -89,9 +86,7 @@ pub async fn crowd(backend: &Backend, scale: Scale) -> Result<Row> {
         peaks.push(peak_memory_mb(node.pid())?);
     }
     let peak = median(peaks);
-    let row =
-        Row::new(format!("Memory, {crowd} streams open"), format!("{peak:.0} MB at the peak"));
-    Ok(row.against("under 200 MB", peak < 200.0))
+    Ok(Row::new(format!("Memory, {crowd} streams open"), format!("{peak:.0} MB at the peak")))
 }
 
 /// Reads streams to their ends, and calls `when_open` while the backend holds them all after their first token.

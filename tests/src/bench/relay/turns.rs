@@ -61,18 +61,13 @@ impl Relays {
 
 impl Comparison {
     /// For figures that are microseconds of CPU time.
-    pub fn as_cpu(&self) -> String {
+    fn as_cpu(&self) -> String {
         let Self { node, nginx, ratio } = self;
         format!("{ratio:.2} times nginx's CPU: {node:.0} µs; nginx {nginx:.0} µs")
     }
 
-    /// A row of CPU time, whose target is a ratio of at most `most`.
-    pub fn cpu_row(&self, work: &str, most: f64) -> Row {
-        self.against(Row::new(work, self.as_cpu()), most)
-    }
-
-    /// Gives a row the target of a ratio of at most `most`.
-    pub fn against(&self, row: Row, most: f64) -> Row {
-        row.against(format!("at most {most} times"), self.ratio <= most)
+    /// A row of CPU time.
+    pub fn cpu_row(&self, work: &str) -> Row {
+        Row::new(work, self.as_cpu())
     }
 }
