@@ -12,7 +12,7 @@ use crate::facilitator::SettleReply;
 use crate::payment::Payload;
 use crate::scheme::{self, Mismatch, Payable, Price};
 use crate::wire;
-use crate::{Amount, Network, PAYMENT_REQUIRED, Payer, Payment, Policy, Resource, Token};
+use crate::{Amount, Network, PAYMENT_REQUIRED, Payer, Payment, PaymentPolicy, Resource, Token};
 
 const PAY_TO: &str = "0x3C44CdDdB6a900fa2b585dd299e03d12FA4293BC";
 const PRICE: Amount = Amount::from_units(1_000);
@@ -130,7 +130,7 @@ fn every_recorded_challenge_can_be_paid() {
             .map(|_| (HeaderMap::new(), response["body"].to_string()));
         for (challenge, seen) in [v2, v1].into_iter().zip(&mut seen) {
             let Some((headers, body)) = challenge else { continue };
-            let quote = Policy::usdc(PRICE).select(&headers, body.as_bytes()).unwrap();
+            let quote = PaymentPolicy::usdc(PRICE).select(&headers, body.as_bytes()).unwrap();
             assert_eq!((quote.amount(), quote.pay_to().to_string().as_str()), (PRICE, PAY_TO));
             *seen += 1;
         }

@@ -1,7 +1,7 @@
 //! x402 payments, versions 2 and 1, on EVM chains, in the three [`Scheme`]s.
 //!
 //! A seller puts work behind a `Gate`, whose page has an example. A buyer picks an offer under a
-//! [`Policy`] and signs it with a [`Payer`], as a voucher on a [`Channel`] if the scheme is
+//! [`PaymentPolicy`] and signs it with a [`Payer`], as a voucher on a [`Channel`] if the scheme is
 //! `batch-settlement`. Either can ask the [`Chain`] what became of an
 //! authorization.
 //!
@@ -9,12 +9,12 @@
 //! nor a store.
 //!
 //! ```no_run
-//! use vin_x402::{Amount, Payer, Policy, USDC_DECIMALS};
+//! use vin_x402::{Amount, Payer, PaymentPolicy, USDC_DECIMALS};
 //!
 //! # async fn buy(http: reqwest::Client, url: &str, key: &str, now: u64) -> Result<(), Box<dyn std::error::Error>> {
 //! let challenge = http.post(url).body("{}").send().await?;
 //! let headers = challenge.headers().clone();
-//! let policy = Policy::usdc(Amount::from_decimal("0.01", USDC_DECIMALS)?);
+//! let policy = PaymentPolicy::usdc(Amount::from_decimal("0.01", USDC_DECIMALS)?);
 //! let quote = policy.select(&headers, &challenge.bytes().await?)?;
 //!
 //! let payment = Payer::from_hex(key)?.sign(&quote, now)?;
@@ -62,7 +62,7 @@ mod wire;
 pub use alloy_primitives::{Address, B256};
 
 pub use amount::Amount;
-pub use chain::{Chain, ChainError, Escrowed, Registry, Usage};
+pub use chain::{AuthorizationStatus, Chain, ChainError, Escrowed, Registry, Usage};
 pub use channel::{Channel, ChargeError};
 pub use escrow::{ChannelConfig, Voucher};
 #[cfg(feature = "gate")]
@@ -75,7 +75,7 @@ pub use gate::{
 pub use invalid::InvalidValue;
 pub use payer::{Payer, SignError};
 pub use payment::{Payment, PaymentError};
-pub use policy::{Policy, Quote, SelectError};
+pub use policy::{PaymentPolicy, Policy, Quote, SelectError};
 pub use reason::is_curable;
 #[cfg(feature = "gate")]
 pub use resource::Resource;

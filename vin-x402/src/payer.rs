@@ -20,7 +20,7 @@ use crate::signing::Key;
 use crate::wire::{self, PAYMENT_SIGNATURE, Uint, Version, X_PAYMENT};
 use crate::{Amount, Channel, InvalidValue, Quote, Scheme, SignedPayment, Token, Transfer};
 
-/// A key that pays. It signs only a [`Quote`], which only a [`Policy`](crate::Policy) makes.
+/// A key that pays. It signs only a [`Quote`], which only a [`PaymentPolicy`](crate::PaymentPolicy) makes.
 #[derive(Clone)]
 pub struct Payer(Key);
 

@@ -24,7 +24,10 @@ pub struct Policy {
     scheme: Scheme,
 }
 
-/// An offer that a [`Policy`] accepted. Nothing has been signed yet.
+/// [`Policy`], by a name that is not also that of a node's rules for a prompt.
+pub type PaymentPolicy = Policy;
+
+/// An offer that a [`PaymentPolicy`] accepted. Nothing has been signed yet.
 #[derive(Clone, Debug)]
 pub struct Quote {
     pub(crate) token: Token,

@@ -1,8 +1,8 @@
 //! Answers a challenge from its text alone, sharing no code with the orchestrator.
 
-use serde_json::Value;
-
 use std::collections::HashMap;
+
+use serde_json::Value;
 
 pub fn solve(challenge: &str) -> Option<String> {
     let text = challenge.split_once('?')?.0.replace("Mr. ", "Mr ");

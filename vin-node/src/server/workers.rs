@@ -18,7 +18,8 @@ impl Workers {
         let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
         let mut workers = Self(Vec::new());
         for _ in 0..cores.min(MAX_WORKERS) {
-            // Of this kind, so that work on a large body can step aside for the worker's other tasks.
+            // Only a multi-thread runtime allows `block_in_place`, by which work on a large body
+            // makes way for the worker's other tasks.
             let mut worker = Builder::new_multi_thread();
             workers.0.push(worker.worker_threads(1).thread_name("vin-lane").enable_all().build()?);
         }

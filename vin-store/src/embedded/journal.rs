@@ -1,7 +1,8 @@
 //! The commits that sled may not have yet, in two files that are written in rotation.
 //!
-//! A file is a salt and then frames: a checksum, a length, the commit's number and its bytes. Each segment overwrites the
-//! one before last, because syncing a file that has not grown costs the file system no commit of its own.
+//! A file is a salt and then frames: a checksum, a length, the commit's number and its bytes. What one
+//! file holds is a segment. Each segment overwrites the one before last, because syncing a file that has not grown
+//! costs the file system no commit of its own.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};

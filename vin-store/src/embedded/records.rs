@@ -219,7 +219,8 @@ mod tests {
         records.retire(filler);
         assert_eq!(*records.read(kept).unwrap(), *b"a");
         records.commit().and_then(|_| records.tidy()).unwrap();
-        assert!(records.moving.is_some() && *records.read(kept).unwrap() == *b"a");
+        assert!(records.moving.is_some());
+        assert_eq!(*records.read(kept).unwrap(), *b"a");
         records.retire(while_moving);
         records.finish_move().unwrap();
         assert!(matches!(records.read(kept).unwrap(), Cow::Owned(record) if record == b"a"));

@@ -26,6 +26,9 @@ pub enum Usage {
     Voided,
 }
 
+/// [`Usage`], by a name that is not also that of a model's token counts.
+pub type AuthorizationStatus = Usage;
+
 impl Chain {
     /// What became of an `exact` authorization that was unused at `since` and is void from `valid_before` (Unix seconds).
     pub async fn usage(
@@ -33,13 +36,17 @@ impl Chain {
         transfer: &Transfer,
         since: u64,
         valid_before: u64,
-    ) -> Result<Usage, ChainError> {
+    ) -> Result<AuthorizationStatus, ChainError> {
         self.check(transfer.network).await?;
         // Time and state are read at one block, so that "expired and unused" is true of one moment.
         let latest = self.block(json!("latest")).await?;
         let expired = latest.timestamp.to::<u64>() >= valid_before;
         if !self.is_spent(transfer, json!(latest.number)).await? {
-            return Ok(if expired { Usage::Expired } else { Usage::Open });
+            return Ok(if expired {
+                AuthorizationStatus::Expired
+            } else {
+                AuthorizationStatus::Open
+            });
         }
         let last = if expired {
             self.first_block_at(valid_before, latest).await?
@@ -47,18 +54,18 @@ impl Chain {
             latest.number.to()
         };
         match self.spending_log(transfer, last, since.saturating_sub(CLOCK_SLACK)).await? {
-            Some(log) if log.topics.first() == Some(&CANCELED) => Ok(Usage::Voided),
+            Some(log) if log.topics.first() == Some(&CANCELED) => Ok(AuthorizationStatus::Voided),
             Some(log) => {
                 let receipt: Receipt =
                     self.call("eth_getTransactionReceipt", json!([log.transaction_hash])).await?;
                 Ok(if receipt.makes(transfer) {
-                    Usage::Paid(log.transaction_hash)
+                    AuthorizationStatus::Paid(log.transaction_hash)
                 } else {
-                    Usage::Voided
+                    AuthorizationStatus::Voided
                 })
             }
             None if expired && !self.is_spent(transfer, json!(U64::from(last))).await? => {
-                Ok(Usage::Expired)
+                Ok(AuthorizationStatus::Expired)
             }
             None => Err(ChainError::Unusable(
                 "shows the nonce as spent but has no log of it".to_owned(),

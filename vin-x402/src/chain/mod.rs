@@ -13,7 +13,7 @@ use serde_json::json;
 
 #[cfg(feature = "gate")]
 pub(crate) use self::accounts::is_wrapped;
-pub use self::authorizations::Usage;
+pub use self::authorizations::{AuthorizationStatus, Usage};
 pub use self::escrow::Escrowed;
 use self::logs::Receipt;
 pub use self::registry::Registry;

@@ -8,7 +8,7 @@ use alloy_sol_types::{SolCall, SolEvent, SolValue};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::authorizations::Usage;
+use super::authorizations::AuthorizationStatus;
 use super::logs::{CLOCK_SLACK, Log, MOVED, Receipt, Search};
 use super::rpc::{Chain, ChainError};
 use crate::permit2::{PERMIT2, PROXY, abi};
@@ -58,13 +58,13 @@ impl Chain {
     /// As [`Self::usage`], for an `upto` permit. It is paid whatever amount was taken by it.
     ///
     /// A facilitator that is a contract can take a permit in a way that looks like
-    /// [`Usage::Voided`], so a buyer should not count on that.
+    /// [`AuthorizationStatus::Voided`], so a buyer should not count on that.
     pub async fn permit_usage(
         &self,
         transfer: &Transfer,
         since: u64,
         valid_before: u64,
-    ) -> Result<Usage, ChainError> {
+    ) -> Result<AuthorizationStatus, ChainError> {
         self.permit_usage_from(Amount::ZERO, transfer, since, valid_before).await
     }
 
@@ -75,12 +75,16 @@ impl Chain {
         transfer: &Transfer,
         since: u64,
         valid_before: u64,
-    ) -> Result<Usage, ChainError> {
+    ) -> Result<AuthorizationStatus, ChainError> {
         self.check(transfer.network).await?;
         let latest = self.block(json!("latest")).await?;
         let now = latest.timestamp.to::<u64>();
         if !self.is_permit_spent(transfer, json!(latest.number)).await? {
-            return Ok(if now >= valid_before { Usage::Expired } else { Usage::Open });
+            return Ok(if now >= valid_before {
+                AuthorizationStatus::Expired
+            } else {
+                AuthorizationStatus::Open
+            });
         }
         let last = match now >= valid_before {
             true => self.first_block_at(valid_before, latest).await?,
@@ -98,7 +102,9 @@ impl Chain {
                 let hash = log.transaction_hash;
                 let receipt = self.call("eth_getTransactionReceipt", json!([hash])).await?;
                 match self.effect(transfer, hash, &receipt).await? {
-                    Effect::Took(amount) if amount >= least => return Ok(Usage::Paid(hash)),
+                    Effect::Took(amount) if amount >= least => {
+                        return Ok(AuthorizationStatus::Paid(hash));
+                    }
                     Effect::Took(_) | Effect::None => {}
                     Effect::Unreadable => has_stray |= log.moves(transfer),
                 }
@@ -108,7 +114,7 @@ impl Chain {
         let doubt = if has_stray {
             "shows the permit as spent, and a transfer whose cause cannot be read"
         } else if is_indexed || self.is_cancelled(transfer, search()).await? {
-            return Ok(Usage::Voided);
+            return Ok(AuthorizationStatus::Voided);
         } else {
             "shows the permit as spent but has no log of it"
         };

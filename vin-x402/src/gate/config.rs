@@ -84,6 +84,9 @@ impl Batching {
     ///
     /// A buyer can take back what is not claimed `withdraw_delay` after asking the escrow, so that
     /// is how long the seller may be down. It is 15 minutes to 7 days.
+    ///
+    /// # Errors
+    /// If the key is not a secp256k1 private key, or the delay is outside that range.
     pub fn new(claim_key: &str, withdraw_delay: Duration) -> Result<Self, InvalidValue> {
         let invalid = |text: &str| InvalidValue(text.to_owned());
         let key = Key::from_hex(claim_key);

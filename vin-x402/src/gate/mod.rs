@@ -142,6 +142,10 @@ impl Gate {
     /// `start` is called only if a verified payment needs new work, and before anything is claimed, so it is the place
     /// to refuse for overload. Its future yields the draft. That future must do nothing until it is polled, since it is
     /// dropped if another request wins the claim. From the claim on, dropping this call does not stop the sale.
+    ///
+    /// # Errors
+    /// [`SaleError::Work`] with the error of `start` or of its future; nothing was charged.
+    /// [`SaleError::Refused`] with any other answer, such as the 402 for a request without a payment.
     pub async fn sell<E, Work>(
         &self,
         headers: &HeaderMap,

@@ -17,7 +17,7 @@ use super::shared::Shared;
 use super::store::{Change, Record};
 use crate::facilitator::Failure;
 use crate::reason::{Fault, Kind, Reason};
-use crate::{Amount, Chain, ChainError, Usage};
+use crate::{Amount, AuthorizationStatus, Chain, ChainError};
 
 const VOIDED: &str = "authorization_voided";
 /// Facilitators refuse a payment that has only a few seconds left, with nothing wrong on the chain.
@@ -213,13 +213,13 @@ impl Shared {
 async fn ask(chain: &Chain, sale: &Sale) -> Result<Option<Finding>, ChainError> {
     Ok(match sale.payment.usage(chain, sale.created_at).await? {
         // A permit's amount is the facilitator's to choose, so that is still to be looked up.
-        Usage::Paid(transaction) => {
+        AuthorizationStatus::Paid(transaction) => {
             let on_chain = sale.payment.scheme().is_exact().then_some(true);
             Some(Finding::Paid { transaction, on_chain })
         }
-        Usage::Expired => Some(Finding::Unpaid(Reason::EXPIRED.code)),
-        Usage::Voided => Some(Finding::Unpaid(VOIDED)),
-        Usage::Open => None,
+        AuthorizationStatus::Expired => Some(Finding::Unpaid(Reason::EXPIRED.code)),
+        AuthorizationStatus::Voided => Some(Finding::Unpaid(VOIDED)),
+        AuthorizationStatus::Open => None,
     })
 }
 

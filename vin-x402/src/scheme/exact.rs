@@ -12,7 +12,10 @@ use crate::chain::is_wrapped;
 use crate::eip3009::{Authorization, Signed};
 use crate::payment::Payload;
 use crate::reason::Reason;
-use crate::{Amount, Chain, ChainError, Payment, Resource, Scheme, Transfer, Usage, facilitator};
+use crate::{
+    Amount, AuthorizationStatus, Chain, ChainError, Payment, Resource, Scheme, Transfer,
+    facilitator,
+};
 
 impl Exact {
     pub(super) fn accept(signed: &Signed, price: Price<'_>) -> Result<Self, Mismatch> {
@@ -84,7 +87,7 @@ impl Payable for Exact {
         chain.wallet_signed(self.transfer.payer, digest, &self.signature).await
     }
 
-    async fn usage(&self, chain: &Chain, since: u64) -> Result<Usage, ChainError> {
+    async fn usage(&self, chain: &Chain, since: u64) -> Result<AuthorizationStatus, ChainError> {
         chain.usage(&self.transfer, since, self.valid_before.seconds()).await
     }
 

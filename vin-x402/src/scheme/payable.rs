@@ -9,7 +9,9 @@ use bytes::Bytes;
 
 use super::saved::Saved;
 use crate::reason::Reason;
-use crate::{Amount, Chain, ChainError, Payment, Resource, Scheme, Transfer, Usage, Voucher};
+use crate::{
+    Amount, AuthorizationStatus, Chain, ChainError, Payment, Resource, Scheme, Transfer, Voucher,
+};
 
 /// One signed payment that matched an offer. It holds the terms of its own day, so that it can be
 /// settled after the price or the token has changed.
@@ -45,7 +47,7 @@ pub(crate) trait Payable: Send + Sync {
     async fn is_signed(&self, chain: Option<&Chain>) -> Result<bool, ChainError>;
 
     /// What has become of it since the Unix second `since`, when it was unused.
-    async fn usage(&self, chain: &Chain, since: u64) -> Result<Usage, ChainError>;
+    async fn usage(&self, chain: &Chain, since: u64) -> Result<AuthorizationStatus, ChainError>;
 
     /// What the chain shows that would keep any facilitator from settling it now.
     async fn obstacle(&self, chain: &Chain) -> Result<Option<Reason>, ChainError>;

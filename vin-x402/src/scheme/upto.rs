@@ -14,7 +14,8 @@ use crate::payment::Payload;
 use crate::permit2::{Approval, GAS_SPONSORING, PERMIT2, PROXY, SignedPermit};
 use crate::reason::Reason;
 use crate::{
-    Amount, Chain, ChainError, Payment, Resource, Scheme, Transfer, Usage, facilitator, signing,
+    Amount, AuthorizationStatus, Chain, ChainError, Payment, Resource, Scheme, Transfer,
+    facilitator, signing,
 };
 
 impl Upto {
@@ -121,7 +122,7 @@ impl Payable for Upto {
         chain.wallet_signed(payer, self.permit.permit.digest(network), &self.permit.signature).await
     }
 
-    async fn usage(&self, chain: &Chain, since: u64) -> Result<Usage, ChainError> {
+    async fn usage(&self, chain: &Chain, since: u64) -> Result<AuthorizationStatus, ChainError> {
         let transfer = &self.transfer;
         chain.permit_usage_from(transfer.amount, transfer, since, self.validity().end).await
     }

@@ -12,7 +12,8 @@ use super::saved::{Domain, Saved, VoucherPayment};
 use crate::escrow::{ChannelPayload, Purpose, SignedVoucher};
 use crate::reason::{Reason, WRONG_CHANNEL_TERMS};
 use crate::{
-    Amount, Chain, ChainError, Payment, Resource, Scheme, Transfer, Usage, Voucher, facilitator,
+    Amount, AuthorizationStatus, Chain, ChainError, Payment, Resource, Scheme, Transfer, Voucher,
+    facilitator,
 };
 
 impl VoucherPayment {
@@ -121,8 +122,8 @@ impl Payable for VoucherPayment {
     }
 
     /// The chain shows no single voucher, and none expires.
-    async fn usage(&self, _: &Chain, _: u64) -> Result<Usage, ChainError> {
-        Ok(Usage::Open)
+    async fn usage(&self, _: &Chain, _: u64) -> Result<AuthorizationStatus, ChainError> {
+        Ok(AuthorizationStatus::Open)
     }
 
     async fn obstacle(&self, chain: &Chain) -> Result<Option<Reason>, ChainError> {
