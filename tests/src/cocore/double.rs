@@ -13,8 +13,8 @@ use futures::{Stream, StreamExt};
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 
-use super::job::input;
-use super::repos::{Owner, PdsFault, Repos};
+use super::job::{self, input};
+use super::repos::{self, Owner, PdsFault, Repos};
 use super::signer::{self, Signer};
 use crate::node::NodeSetup;
 use crate::pds::Pds;

@@ -24,7 +24,7 @@ impl Fault {
         Self::Damaged(cause.to_owned())
     }
 
-    fn garbled() -> Self {
+    pub(super) fn garbled() -> Self {
         Self::damaged("sled could not make sense of its files")
     }
 

@@ -13,7 +13,6 @@ use super::accounts::Account;
 use super::answer::Refusal;
 use super::call::Call;
 use super::config::Stage;
-use super::interrupted::Interrupted;
 use super::sale::Sale;
 use super::shared::Shared;
 use super::store::SALES;
