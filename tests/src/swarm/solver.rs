@@ -2,6 +2,8 @@
 
 use std::collections::HashMap;
 
+use serde_json::Value;
+
 pub fn solve(challenge: &str) -> Option<String> {
     let text = challenge.split_once('?')?.0.replace("Mr. ", "Mr ");
     let sentences: Vec<Vec<&str>> =
@@ -47,4 +49,10 @@ pub fn solve(challenge: &str) -> Option<String> {
         _ => None,
     };
     answer.map(str::to_owned)
+}
+
+/// A request's question, under either policy that a round uses.
+pub(super) fn question(request: &Value) -> Option<&str> {
+    let inputs = &request["inputs"];
+    inputs["messages"][0]["content"].as_str().or(inputs["challenge"].as_str())
 }

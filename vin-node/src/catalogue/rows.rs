@@ -51,14 +51,14 @@ impl Row {
 #[derive(Deserialize)]
 struct File {
     #[serde(default)]
-    models: Vec<Spanned<Written>>,
+    models: Vec<Spanned<ModelTable>>,
 }
 
 /// Like the file's other keys, these may be written with underscores.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 #[serde(expecting = "a [[models]] table; for a list of names the key is `model`")]
-struct Written {
+struct ModelTable {
     id: String,
     backend: Kind,
     #[serde(alias = "backend_url")]
@@ -92,9 +92,9 @@ pub(super) fn read(path: &Path) -> anyhow::Result<Vec<Row>> {
         anyhow!("{place}: {}", explain(error.message()))
     })?;
     let mut rows: Vec<Row> = Vec::new();
-    for written in file.models {
-        let place = place(written.span().start);
-        let row = written.into_inner().check(path).with_context(|| place.clone())?;
+    for table in file.models {
+        let place = place(table.span().start);
+        let row = table.into_inner().check(path).with_context(|| place.clone())?;
         if let Some(id) = row.id.as_ref().filter(|_| rows.iter().any(|other| other.id == row.id)) {
             bail!("{place}: another model has the id {id:?}; give this one its own");
         }
@@ -103,6 +103,7 @@ pub(super) fn read(path: &Path) -> anyhow::Result<Vec<Row>> {
     Ok(rows)
 }
 
+/// A message of the TOML parser, with advice. Its errors have no kinds, so this goes by their words.
 fn explain(message: &str) -> String {
     let explained = with_suggestion(message);
     if message.ends_with("expected a sequence") {
@@ -114,7 +115,7 @@ fn explain(message: &str) -> String {
     format!("{explained}\nthe node's own settings go above the first [[models]]")
 }
 
-impl Written {
+impl ModelTable {
     fn check(self, config: &Path) -> anyhow::Result<Row> {
         let Self {
             id, backend: kind, context, max_tokens, default_max_tokens, tools, images, ..
@@ -171,5 +172,20 @@ impl Written {
             tools,
             images,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn explained(text: &str) -> String {
+        explain(toml::from_str::<File>(text).err().unwrap().message())
+    }
+
+    #[test]
+    fn the_parsers_words_for_two_common_mistakes_get_their_advice() {
+        assert!(explained("[models]\nid = 'a'").contains("with two brackets"));
+        assert!(explained("[[models]]\nlisten = 'a'").contains("above the first [[models]]"));
     }
 }

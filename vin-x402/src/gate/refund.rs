@@ -5,19 +5,18 @@
 
 use alloy_sol_types::SolStruct;
 use axum::response::{IntoResponse, Response};
-use http::StatusCode;
 use serde_json::json;
 use vin_store::{Commit, Expect, Write};
 
 use super::accounts::{Account, SignedRefund};
-use super::answer::{NO_STORE, channel_busy};
+use super::answer::{NO_STORE, Refusal, channel_busy};
 use super::claims::signed_claims;
 use super::config::Batching;
 use super::sale::sale_key;
+use super::shared::Shared;
 use super::store::{OPEN, SALES};
-use super::{Refusal, Shared};
 use crate::escrow::{ChannelConfig, ChannelPayload, abi, escrow_domain};
-use crate::reason::Reason;
+use crate::reason::{Reason, WRONG_CHANNEL_TERMS};
 use crate::wire::{self, PAYMENT_RESPONSE};
 use crate::{Amount, Chain, Resource};
 
@@ -31,9 +30,8 @@ impl Shared {
         let price = self.config.price;
         self.check_voucher(payload, resource, price)?;
         if payload.channel.receiver_authorizer != batching.key.address {
-            let code = "invalid_batch_settlement_evm_receiver_authorizer_mismatch";
             let message = "this seller does not have that channel's key; withdraw from it instead";
-            return Err(self.ask(resource, price, code, message));
+            return Err(self.ask(resource, price, WRONG_CHANNEL_TERMS, message));
         }
         // Reading a channel stores it, and has its payee paid out at this seller's cost.
         let ChannelConfig { receiver, token, .. } = payload.channel;
@@ -42,7 +40,7 @@ impl Shared {
             && known.map_err(Refusal::store)?.is_none()
         {
             let message = "that channel has another payee or token; withdraw from it instead";
-            return Err(self.ask(resource, price, "invalid_payment_requirements", message));
+            return Err(self.ask(resource, price, Reason::WRONG_TERMS.code, message));
         }
         let record = self.read_channel(chain, payload.channel).await?;
         let account = record.account;
@@ -126,7 +124,7 @@ impl Shared {
             && account.last_refund.is_some_and(|last| last.total == account.total);
         if amount < left && has_had_one {
             let message = "a part was refunded since the last call; ask for all that is left";
-            return Err(Refusal::new(StatusCode::BAD_REQUEST, "invalid_payment", message));
+            return Err(Refusal::invalid_payment(message));
         }
         Ok(amount)
     }

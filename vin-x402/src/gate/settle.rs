@@ -11,12 +11,13 @@ use bytes::Bytes;
 use tokio::time::sleep;
 
 use super::answer::Paid;
-use super::sale::{Phase, Retry, Sale, Unresolved};
+use super::config::{Outcome, Stage};
+use super::sale::{Phase, Sale, Unresolved};
+use super::shared::Shared;
 use super::store::{Change, Record};
-use super::{Outcome, Shared, Stage};
 use crate::facilitator::Failure;
 use crate::reason::{Fault, Kind, Reason};
-use crate::{Amount, Chain, ChainError, Usage};
+use crate::{Amount, AuthorizationStatus, Chain, ChainError};
 
 const VOIDED: &str = "authorization_voided";
 /// Facilitators refuse a payment that has only a few seconds left, with nothing wrong on the chain.
@@ -206,31 +207,19 @@ impl Shared {
             retry: self.next_retry(sale),
         }
     }
-
-    /// The pauses double, but stay short while the payment can be settled. One ends as it expires,
-    /// and from there they grow with its age.
-    pub(super) fn next_retry(&self, sale: &Sale) -> Retry {
-        let now = self.config.now();
-        let attempts = sale.phase.retry().attempts;
-        let pause = match sale.valid_before().saturating_sub(now) {
-            0 => (now - sale.valid_before()).min(self.config.passes(256)),
-            left => self.config.passes(1 << attempts.min(3)).min(left),
-        };
-        Retry { at: now.saturating_add(pause), attempts: attempts.saturating_add(1) }
-    }
 }
 
 /// The chain's last word, if it has one yet.
 async fn ask(chain: &Chain, sale: &Sale) -> Result<Option<Finding>, ChainError> {
     Ok(match sale.payment.usage(chain, sale.created_at).await? {
         // A permit's amount is the facilitator's to choose, so that is still to be looked up.
-        Usage::Paid(transaction) => {
+        AuthorizationStatus::Paid(transaction) => {
             let on_chain = sale.payment.scheme().is_exact().then_some(true);
             Some(Finding::Paid { transaction, on_chain })
         }
-        Usage::Expired => Some(Finding::Unpaid(Reason::EXPIRED.code)),
-        Usage::Voided => Some(Finding::Unpaid(VOIDED)),
-        Usage::Open => None,
+        AuthorizationStatus::Expired => Some(Finding::Unpaid(Reason::EXPIRED.code)),
+        AuthorizationStatus::Voided => Some(Finding::Unpaid(VOIDED)),
+        AuthorizationStatus::Open => None,
     })
 }
 

@@ -5,24 +5,18 @@ use std::sync::Arc;
 
 use alloy_primitives::{B256, keccak256};
 use async_trait::async_trait;
-use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Domain, Mismatch, Payable, Price, Saved, mismatch, token_obstacle, upto_offer};
+use super::offer::{Mismatch, Price, mismatch, upto_offer};
+use super::payable::{Payable, token_obstacle};
+use super::saved::{Domain, Saved, Upto};
 use crate::payment::Payload;
 use crate::permit2::{Approval, GAS_SPONSORING, PERMIT2, PROXY, SignedPermit};
 use crate::reason::Reason;
 use crate::{
-    Amount, Chain, ChainError, Payment, Resource, Scheme, Transfer, Usage, facilitator, signing,
+    Amount, AuthorizationStatus, Chain, ChainError, Payment, Resource, Scheme, Transfer,
+    facilitator, signing,
 };
-
-#[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Upto {
-    transfer: Transfer,
-    domain: Domain,
-    permit: SignedPermit,
-    approval: Option<Approval>,
-}
 
 impl Upto {
     /// Which facilitator it names is for the facilitator to judge, since that may have several
@@ -39,11 +33,11 @@ impl Upto {
         if permit.permitted.amount != amount {
             let given = permit.permitted.amount;
             let message = format!("the ceiling is exactly {amount} units, not {given}");
-            return mismatch("permit2_amount_mismatch", message);
+            return mismatch(Reason::WRONG_CEILING.code, message);
         }
         if approval.is_some_and(|approval| approval.deadline < permit.deadline) {
             return mismatch(
-                "eip2612_deadline_expired",
+                Reason::APPROVAL_EXPIRED.code,
                 "the approval must last as the permit does",
             );
         }
@@ -128,7 +122,7 @@ impl Payable for Upto {
         chain.wallet_signed(payer, self.permit.permit.digest(network), &self.permit.signature).await
     }
 
-    async fn usage(&self, chain: &Chain, since: u64) -> Result<Usage, ChainError> {
+    async fn usage(&self, chain: &Chain, since: u64) -> Result<AuthorizationStatus, ChainError> {
         let transfer = &self.transfer;
         chain.permit_usage_from(transfer.amount, transfer, since, self.validity().end).await
     }
