@@ -1,7 +1,5 @@
 //! Replaying RTMR3, and reading what the OS measured before it started the app.
 
-use std::error::Error;
-use std::fmt;
 use std::sync::Arc;
 
 use serde::Deserialize;
@@ -41,23 +39,34 @@ struct Entry {
 }
 
 /// Why a log does not show what the OS measured.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum EventLogError {
+    #[error("the event log is malformed: {0}")]
     Malformed(Arc<serde_json::Error>),
+    #[error("event {name:?} {cause}")]
     Event { name: String, cause: EventError },
+    #[error("the event log does not replay to the quote's RTMR3")]
     WrongRegister,
+    #[error("the event log has no system-ready event")]
     NoSystemReady,
+    #[error("there must be one {name} event before system-ready, not {count}")]
     NotOnce { name: &'static str, count: usize },
+    #[error("the key-provider event is malformed: {0}")]
     KeyProvider(Arc<serde_json::Error>),
 }
 
 /// Why one event has no digest. Its message follows the event's name.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum EventError {
+    #[error("has type {0:#x}, which dstack does not put in RTMR3")]
     Type(u32),
+    #[error("has a colon in its name")]
     ColonInName,
+    #[error("has version {0}, which this release does not know")]
     Version(u64),
+    #[error("{0}")]
     Encoding(Arc<serde_json::Error>),
+    #[error("carries a digest that is not that of its name and payload")]
     WrongDigest,
 }
 
@@ -126,39 +135,5 @@ impl Entry {
             return Err(EventError::WrongDigest);
         }
         Ok(digest)
-    }
-}
-
-// Not derived: the fuzz crate compiles this file too, and does not depend on `thiserror`.
-impl Error for EventLogError {}
-
-impl fmt::Display for EventLogError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Malformed(cause) => write!(f, "the event log is malformed: {cause}"),
-            Self::Event { name, cause } => write!(f, "event {name:?} {cause}"),
-            Self::WrongRegister => write!(f, "the event log does not replay to the quote's RTMR3"),
-            Self::NoSystemReady => write!(f, "the event log has no system-ready event"),
-            Self::NotOnce { name, count } => {
-                write!(f, "there must be one {name} event before system-ready, not {count}")
-            }
-            Self::KeyProvider(cause) => write!(f, "the key-provider event is malformed: {cause}"),
-        }
-    }
-}
-
-impl fmt::Display for EventError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Type(kind) => write!(f, "has type {kind:#x}, which dstack does not put in RTMR3"),
-            Self::ColonInName => write!(f, "has a colon in its name"),
-            Self::Version(version) => {
-                write!(f, "has version {version}, which this release does not know")
-            }
-            Self::Encoding(cause) => write!(f, "{cause}"),
-            Self::WrongDigest => {
-                write!(f, "carries a digest that is not that of its name and payload")
-            }
-        }
     }
 }

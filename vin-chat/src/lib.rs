@@ -40,4 +40,4 @@ pub use conversation::{Conversation, MAX_IMAGES};
 pub use dialect::Dialect;
 pub use error::{ErrorReply, RequestError};
 pub use message::{Delta, Finish, Logprob, Message, ToolCall};
-pub use writer::{KEEP_ALIVE, Writer, whole_reply};
+pub use writer::{KEEP_ALIVE, Writer, whole_reply, write_json};

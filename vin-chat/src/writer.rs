@@ -1,7 +1,6 @@
 //! A reply's bytes, whole or as server-sent events.
 
 use serde_json::Value;
-use vin_core::json::write;
 use vin_core::{ActionRequest, Bundle};
 
 use crate::answer::{Answer, Head};
@@ -76,7 +75,7 @@ impl Writer {
     fn flush(&mut self, out: &mut Vec<u8>) {
         self.unwritten
             .drain(..)
-            .for_each(|event| write_event(&event, |out| write(out, &event), out));
+            .for_each(|event| write_event(&event, |out| write_json(out, &event), out));
     }
 }
 
@@ -93,11 +92,17 @@ fn write_event(event: &Value, data: impl FnOnce(&mut Vec<u8>), out: &mut Vec<u8>
 
 /// A bundle holds the whole request, so it is written in place and never copied into the reply.
 fn write_with_bundle(reply: &Value, bundle: impl FnOnce(&mut Vec<u8>), out: &mut Vec<u8>) {
-    write(out, reply);
+    write_json(out, reply);
     let _closing_brace = out.pop();
     for part in [",\"", Bundle::CHAT_FIELD, "\":"] {
         out.extend_from_slice(part.as_bytes());
     }
     bundle(out);
     out.push(b'}');
+}
+
+/// Appends a value as compact JSON, with its keys in their order.
+pub fn write_json(out: &mut Vec<u8>, value: &Value) {
+    // Writing a Value to a Vec cannot fail.
+    drop(serde_json::to_writer(out, value));
 }

@@ -87,18 +87,3 @@ fn selectors_that_belong_to_the_text_survive() {
     );
     assert_eq!((output.clean_text.as_str(), manifest::strip(&output.text).as_str()), (text, text));
 }
-
-#[test]
-fn any_two_bytes_are_escaped_as_serde_json_does_wherever_they_stand() {
-    let characters = || ('\0'..='\u{a3}').chain(['\u{dc}', '\u{2028}']);
-    for (first, second) in
-        characters().flat_map(|first| characters().map(move |second| (first, second)))
-    {
-        for before in [0, 6, 7, 16] {
-            let value = serde_json::json!({"z": [format!("{}{first}{second}end", "x".repeat(before))], "a": 1.0});
-            let mut written = Vec::new();
-            json::write(&mut written, &value);
-            assert_eq!(written, value.to_string().into_bytes());
-        }
-    }
-}

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
-use vin_core::json::write;
+use vin_chat::write_json;
 use vin_core::{
     ActionRequest, Nonce, Output, Provenance, Receipt, ReceiptDraft, SecretKey, manifest,
 };
@@ -88,13 +88,13 @@ impl Issued {
         out.push(b'{');
         if let Some(request) = request {
             out.extend_from_slice(br#""request":"#);
-            write(out, request.as_json());
+            write_json(out, request.as_json());
             out.push(b',');
         }
         out.extend_from_slice(br#""output":"#);
         let _a_vec_takes_any_text = serde_json::to_writer(&mut *out, &self.output);
         out.extend_from_slice(br#","receipt":"#);
-        write(out, self.receipt.as_json());
+        write_json(out, self.receipt.as_json());
         out.extend_from_slice(br#","proof_bundle":"#);
         let _and_any_json = serde_json::to_writer(&mut *out, &self.proof_bundle);
         out.push(b'}');

@@ -27,16 +27,17 @@ impl Verifier {
         if posw::is_named_by(&document) {
             return (self.concluded(score::verify(document, signer, at)), None);
         }
-        let read = Saved::split(document).and_then(|(saved, bundle)| {
-            Ok((saved, Bundle::from_value(bundle).map_err(|error| error.to_string())?))
-        });
-        match read {
-            Ok((saved, bundle)) => {
+        let (saved, bundle) = match Saved::split(document) {
+            Ok(parts) => parts,
+            Err(error) => return (schema_invalid(&bundle::checks(), &error), None),
+        };
+        match Bundle::from_value(bundle) {
+            Ok(bundle) => {
                 let mut verdict = self.verify_bundle(&bundle, signer, at);
                 check_shown(&saved, &bundle, &mut verdict);
                 (verdict, Some(bundle))
             }
-            Err(cause) => (schema_invalid(&bundle::checks(), &cause), None),
+            Err(error) => (Self::malformed(&error), None),
         }
     }
 

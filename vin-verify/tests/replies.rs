@@ -36,14 +36,14 @@ fn reply(dialect: Dialect, is_streamed: bool, deltas: &[Delta]) -> String {
     if is_streamed {
         let mut writer = Writer::new(dialect, &request, delivery, answer.head.clone());
         deltas.iter().for_each(|delta| writer.delta(delta, &mut out));
-        writer.end(&answer, |out| vin_core::json::write(out, &bundle), &mut out);
+        writer.end(&answer, |out| vin_chat::write_json(out, &bundle), &mut out);
     } else {
         vin_chat::whole_reply(
             dialect,
             &request,
             delivery,
             &answer,
-            |out| vin_core::json::write(out, &bundle),
+            |out| vin_chat::write_json(out, &bundle),
             &mut out,
         );
     }

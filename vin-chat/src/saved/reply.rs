@@ -46,16 +46,11 @@ enum Shown {
 }
 
 impl Saved {
-    /// As [`Self::take_apart`], with the error as its message.
-    pub fn split(document: Value) -> Result<(Self, Value), String> {
-        Self::take_apart(document).map_err(|error| error.to_string())
-    }
-
     /// Takes a document apart into what it shows and the JSON of its bundle.
     ///
     /// # Errors
     /// If a stream, or the bundle in a reply, is not well-formed.
-    pub fn take_apart(mut document: Value) -> Result<(Self, Value), SplitError> {
+    pub fn split(mut document: Value) -> Result<(Self, Value), SplitError> {
         let (shown, bundle) = match document {
             Value::Array(events) => split_stream(events)?,
             _ => match take_bundle(&mut document) {

@@ -1,7 +1,7 @@
 //! The body of a call.
 
+use crate::writer::write_json;
 use serde_json::{Map, Value};
-use vin_core::json::write;
 
 use crate::conversation::Conversation;
 use crate::params::ECHO;
@@ -35,13 +35,13 @@ impl Body<'_> {
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut out = Vec::with_capacity(self.conversation.size_hint());
         out.extend_from_slice(br#"{"model":"#);
-        write(&mut out, &self.model.into());
+        write_json(&mut out, &self.model.into());
         out.extend_from_slice(br#","messages":["#);
         for (index, turn) in self.conversation.messages().iter().enumerate() {
             if index > 0 {
                 out.push(b',');
             }
-            write(&mut out, self.respelled(turn).as_ref().unwrap_or(turn));
+            write_json(&mut out, self.respelled(turn).as_ref().unwrap_or(turn));
         }
         out.push(b']');
         let mut add = |name: &str, json: &str| {

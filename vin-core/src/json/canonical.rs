@@ -5,8 +5,6 @@
 
 use serde_json::Value;
 
-use super::writer::{write_items, write_members, write_text};
-
 /// The canonical form of a value.
 pub fn canonical(value: &Value) -> Vec<u8> {
     let mut out = Vec::with_capacity(256);
@@ -27,17 +25,38 @@ fn write_value(out: &mut Vec<u8>, value: &Value) {
         Value::Object(members) => {
             write_object(out, members.iter().map(|(key, value)| (key.as_str(), value)))
         }
-        Value::Array(items) => write_items(out, items, write_value),
-        Value::String(text) => write_text(out, text),
+        Value::Array(items) => write_items(out, items),
         Value::Number(number) if number.as_u64().is_none_or(|whole| whole >= 1 << 53) => {
             drop(serde_jcs::to_writer(out, number));
         }
-        Value::Null | Value::Bool(_) | Value::Number(_) => drop(serde_json::to_writer(out, value)),
+        Value::Null | Value::Bool(_) | Value::Number(_) | Value::String(_) => {
+            drop(serde_json::to_writer(out, value))
+        }
     }
+}
+
+fn write_items(out: &mut Vec<u8>, items: &[Value]) {
+    out.push(b'[');
+    for (index, item) in items.iter().enumerate() {
+        if index > 0 {
+            out.push(b',');
+        }
+        write_value(out, item);
+    }
+    out.push(b']');
 }
 
 fn write_object<'a>(out: &mut Vec<u8>, members: impl Iterator<Item = (&'a str, &'a Value)>) {
     let mut members: Vec<_> = members.collect();
     members.sort_unstable_by(|(a, _), (b, _)| a.encode_utf16().cmp(b.encode_utf16()));
-    write_members(out, members.into_iter(), write_value);
+    out.push(b'{');
+    for (index, (key, value)) in members.into_iter().enumerate() {
+        if index > 0 {
+            out.push(b',');
+        }
+        drop(serde_json::to_writer(&mut *out, key));
+        out.push(b':');
+        write_value(out, value);
+    }
+    out.push(b'}');
 }

@@ -3,10 +3,8 @@
 mod canonical;
 mod strict;
 pub(crate) mod whole;
-mod writer;
 
 pub use canonical::canonical;
 pub(crate) use canonical::canonical_object;
 pub use strict::{IntegerError, JsonError, MAX_DEPTH, check_integers, parse, parse_wide};
 pub use whole::respell_integers;
-pub use writer::write;

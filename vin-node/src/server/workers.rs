@@ -21,7 +21,9 @@ impl Workers {
             // Only a multi-thread runtime allows `block_in_place`, by which work on a large body
             // makes way for the worker's other tasks.
             let mut worker = Builder::new_multi_thread();
-            workers.0.push(worker.worker_threads(1).thread_name("vin-lane").enable_all().build()?);
+            workers
+                .0
+                .push(worker.worker_threads(1).thread_name("vin-worker").enable_all().build()?);
         }
         Ok(workers)
     }
