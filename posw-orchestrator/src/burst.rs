@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::cause::Cause;
 use crate::challenge::{Task, Tier};
-use crate::judge::Outcome;
-use crate::results::{Reason, Tally};
+use crate::outcome::Outcome;
 use crate::stats::per_second;
+use crate::tally::{Reason, Tally};
 
 /// The figures are null unless all the calls were sent, since fewer are a lighter load.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -11,12 +11,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use sha2::{Digest as _, Sha256};
 use vin_buyer::BaseUrl;
-use vin_core::{ActionRequest, Digest, NodeKey};
+use vin_core::{ActionRequest, Check, Digest, NodeKey};
 use vin_x402::{Address, Amount, Scheme, Transfer};
 
 use crate::cause::Cause;
 use crate::challenge::{Adaptation, Seed};
-use crate::model_check::Scored;
 
 pub(crate) const SCHEMA: &str = "posw.evidence.v0";
 
@@ -49,6 +48,18 @@ pub(crate) struct OfferLine {
 pub(crate) struct ScoredLine {
     pub(crate) url: BaseUrl,
     pub(crate) model_check: Scored,
+}
+
+/// What the reference found. Only another reference can confirm it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Scored {
+    pub(crate) check: Check,
+    pub(crate) detail: String,
+    /// The mean that the verdict rests on, unless the answers were replayed exactly.
+    pub(crate) margin: Option<f64>,
+    /// The sum in each open-ended answer.
+    pub(crate) sums: Vec<Option<f64>>,
 }
 
 /// The key that an endpoint goes by, or why it has none.
@@ -139,6 +150,12 @@ impl Miss {
     }
 }
 
+impl Scored {
+    pub(crate) fn unchecked(why: impl ToString) -> Self {
+        Self { check: Check::NotChecked, detail: why.to_string(), margin: None, sums: Vec::new() }
+    }
+}
+
 impl Fingerprint {
     /// Takes one line with its line end.
     pub(crate) fn add(&mut self, line: &[u8]) {
@@ -151,13 +168,13 @@ impl Fingerprint {
     }
 }
 
-pub(crate) struct Writer {
+pub(crate) struct EvidenceWriter {
     file: BufWriter<File>,
     line: Vec<u8>,
     fingerprint: Fingerprint,
 }
 
-impl Writer {
+impl EvidenceWriter {
     pub(crate) fn new(file: File) -> Self {
         Self {
             file: BufWriter::with_capacity(1 << 16, file),

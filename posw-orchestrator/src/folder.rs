@@ -12,7 +12,7 @@ use vin_cli_support::input::read_value;
 use vin_core::NodeKey;
 use vin_core::posw::{ResultProof, Score};
 
-use crate::results::NodeResult;
+use crate::node_result::NodeResult;
 
 pub(crate) const ROUND: &str = "round.json";
 pub(crate) const EVIDENCE: &str = "evidence.jsonl";
@@ -27,7 +27,7 @@ pub(crate) struct Folder(pub(crate) PathBuf);
 
 /// A node, by its URL or by its key.
 #[derive(Clone, Debug)]
-pub(crate) enum Wanted {
+pub(crate) enum NodeSelector {
     Url(BaseUrl),
     Key(NodeKey),
 }
@@ -90,8 +90,9 @@ impl Folder {
         Ok(serde_json::from_slice(&std::fs::read(self.file(RESULTS))?)?)
     }
 
-    /// One node's result. It parses only the lines that mention the node, so the file must be as it was written.
-    pub(crate) fn result_of(&self, node: &Wanted) -> Result<Option<NodeResult>> {
+    /// One node's result. A node's page reads this from every round that is kept, so it parses only the
+    /// lines that mention the node. The file must be as it was written.
+    pub(crate) fn result_of(&self, node: &NodeSelector) -> Result<Option<NodeResult>> {
         let (text, needle) = (std::fs::read_to_string(self.file(RESULTS))?, format!("\"{node}\""));
         let lines = text.lines().filter(|line| line.contains(&needle));
         Ok(lines
@@ -100,7 +101,7 @@ impl Folder {
     }
 
     /// The proof of one node's result, if the round has one for it.
-    pub(crate) fn proof_of(&self, node: &Wanted) -> Result<Option<ResultProof>> {
+    pub(crate) fn proof_of(&self, node: &NodeSelector) -> Result<Option<ResultProof>> {
         let Value::Array(results) = read_value(&self.file(RESULTS))? else {
             bail!("{RESULTS} is not an array")
         };
@@ -115,7 +116,7 @@ impl Folder {
     }
 }
 
-impl Wanted {
+impl NodeSelector {
     /// A key finds only the result that it answers for, never that of an endpoint which claimed it.
     fn is(&self, result: &NodeResult) -> bool {
         match self {
@@ -125,7 +126,7 @@ impl Wanted {
     }
 }
 
-impl std::str::FromStr for Wanted {
+impl std::str::FromStr for NodeSelector {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -134,7 +135,7 @@ impl std::str::FromStr for Wanted {
     }
 }
 
-impl std::fmt::Display for Wanted {
+impl std::fmt::Display for NodeSelector {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Url(url) => url.fmt(formatter),

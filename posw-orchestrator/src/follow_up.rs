@@ -10,9 +10,9 @@ use vin_reference::prompts;
 
 use crate::burst::{self, Burst};
 use crate::challenge::Task;
-use crate::judge::Outcome;
-use crate::plan::Rules;
-use crate::results::NodeResult;
+use crate::node_result::NodeResult;
+use crate::outcome::Outcome;
+use crate::rules::Rules;
 
 pub(crate) struct FollowUp {
     kind: Kind,

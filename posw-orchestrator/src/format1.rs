@@ -4,32 +4,21 @@
 //! told a dodge from the prices, and had its confidence over the challenges sent. Its results have
 //! no [`Profile`](crate::profile::Profile), and no answer of it is cut off.
 
+mod pricing;
+
 use std::cmp::Ordering;
 
-use serde::Deserialize;
 use serde_json::{Map, Value, json};
-use vin_core::{ActionRequest, Bundle, Estimate, Provenance, Tariff};
-use vin_verify::Verifier;
-use vin_x402::Amount;
+use vin_core::Estimate;
 
+pub(crate) use self::pricing::Pricing;
 use crate::cause::Cause;
 use crate::challenge::{Grader, Task};
 use crate::evidence::Observed;
-use crate::judge::Outcome;
-use crate::plan::Rules;
-use crate::results::{NodeResult, Tally};
-
-pub(crate) const FORMAT: u64 = 1;
-
-/// What a tariff would go by, for a challenge that was priced.
-#[derive(Clone, Debug)]
-pub(crate) struct Pricing {
-    model: Option<Value>,
-    input_estimate: u64,
-    max_tokens: u64,
-    /// The tariff that its reply signs, if the price asked and the charge both follow from it.
-    signed: Option<Estimate>,
-}
+use crate::node_result::NodeResult;
+use crate::outcome::Outcome;
+use crate::rules::Rules;
+use crate::tally::Tally;
 
 /// A challenger's own round could hold any other member, which then meant nothing.
 pub(crate) fn rules(round: &Value) -> serde_json::Result<Rules> {
@@ -98,27 +87,4 @@ fn follows_tariff(outcome: &Outcome, served: &[Pricing]) -> bool {
     };
     let mut of_model = served.iter().filter(|it| it.model == asked.model);
     !served.is_empty() && of_model.all(|it| it.signed.is_some_and(|signed| explains(it, signed)))
-}
-
-impl Pricing {
-    /// Without a limit of its own, a request may be quoted for its policy's.
-    pub(crate) fn of(request: &ActionRequest, verifier: &Verifier) -> Self {
-        let asked = request.llm("params").and_then(|params| params.get("max_tokens")?.as_u64());
-        let policy = verifier.policies().get(request.policy_id());
-        let limit = asked.or(policy.map(|policy| policy.limits().max_tokens.into()));
-        Self {
-            model: request.llm("model_id").cloned(),
-            input_estimate: Tariff::input_estimate(request.inputs()),
-            max_tokens: limit.unwrap_or(u32::MAX.into()),
-            signed: None,
-        }
-    }
-
-    /// For a bundle whose `charge` holds, and is of the payment that was sent.
-    pub(crate) fn read_tariff(&mut self, bundle: &Bundle, price: Option<Amount>) {
-        let stated = bundle.proof("provenance");
-        let charge = stated.and_then(|it| Provenance::deserialize(it).ok()?.charge);
-        let is_quoted = |it: &Estimate| price == Some(Amount::from_units(it.ceiling));
-        self.signed = charge.map(|it| it.estimate).filter(is_quoted);
-    }
 }

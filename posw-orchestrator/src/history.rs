@@ -20,7 +20,7 @@ pub(crate) struct History {
 }
 
 /// A round in progress. Its process holds a lock on the evidence.
-pub(crate) struct Unfinished {
+pub(crate) struct UnfinishedRound {
     pub(crate) name: String,
     pub(crate) folder: Folder,
     pub(crate) evidence: File,
@@ -36,7 +36,7 @@ impl History {
             .collect())
     }
 
-    pub(crate) fn begin(&self) -> Result<Unfinished> {
+    pub(crate) fn begin(&self) -> Result<UnfinishedRound> {
         let name = format!(
             "{}-{:04x}",
             Timestamp::now().strftime("%Y%m%dT%H%M%S%3fZ"),
@@ -46,7 +46,7 @@ impl History {
         let evidence = std::fs::create_dir_all(&folder.0)
             .and_then(|()| File::create_new(folder.file(EVIDENCE)));
         let evidence = evidence.and_then(|file| file.lock().map(|()| file));
-        Ok(Unfinished {
+        Ok(UnfinishedRound {
             evidence: evidence.with_context(|| format!("cannot write {}", folder.0.display()))?,
             name,
             folder,
@@ -54,7 +54,7 @@ impl History {
     }
 
     /// Makes the round visible, and removes the oldest beyond the number to keep.
-    pub(crate) fn complete(&self, round: Unfinished) -> Result<Folder> {
+    pub(crate) fn complete(&self, round: UnfinishedRound) -> Result<Folder> {
         let folder = Folder(self.root.join(round.name));
         std::fs::rename(&round.folder.0, &folder.0)
             .with_context(|| format!("cannot make {}", folder.0.display()))?;
@@ -118,6 +118,7 @@ mod tests {
             [running.folder, crashed, old, new].map(|folder| folder.0.exists()),
             [true, false, false, true]
         );
-        assert!(root.path().join("notes").exists() && history.rounds().unwrap().len() == 1);
+        assert!(root.path().join("notes").exists());
+        assert_eq!(history.rounds().unwrap().len(), 1);
     }
 }

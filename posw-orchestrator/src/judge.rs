@@ -1,4 +1,4 @@
-//! The outcome of one challenge. A round and its audit both get it from here.
+//! Judging one challenge. A round and its audit both get its outcome from here.
 
 use anyhow::{Result, bail, ensure};
 use serde::Deserialize;
@@ -8,15 +8,16 @@ use vin_core::{Bundle, Check, NodeKey, Provenance, Verdict};
 use vin_reference::Claim;
 use vin_support::text::excerpt;
 use vin_verify::{At, Verifier};
-use vin_x402::{Address, Amount, Settlement};
+use vin_x402::{Amount, Settlement};
 
 use crate::cause::Cause;
-use crate::challenge::{Draw, Grade, Instance, Lot, Seed, Solution};
+use crate::challenge::{Derivation, Instance, Seed, Solution};
 use crate::evidence::{Authorized, Miss, Observed};
 use crate::format1::{self, Pricing};
 use crate::model_check::SCORED_TOKENS;
+use crate::outcome::Outcome;
 use crate::plan::{CLOCK_SKEW, Plan};
-use crate::profile::Sample;
+use crate::sample::Sample;
 
 const MAX_CLAIM_BYTES: usize = 16 << 10;
 
@@ -28,38 +29,14 @@ pub(crate) struct Judge {
     pub(crate) keeps_claims: bool,
 }
 
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Outcome {
-    /// Why it was not passed.
-    pub(crate) miss: Option<Miss>,
-    /// Present if it was answered in time.
-    pub(crate) latency_us: Option<u64>,
-    /// Present if it was shown and not answered.
-    pub(crate) waited_us: Option<u64>,
-    pub(crate) valid: bool,
-    /// Whether the expected key signed for this very request, which no mere claim to that key can do.
-    pub(crate) proves_key: bool,
-    pub(crate) attested: bool,
-    pub(crate) grade: Option<Grade>,
-    /// What a reply with a valid receipt shows of the node.
-    pub(crate) sample: Sample,
-    pub(crate) claim: Option<Box<(Lot, Claim)>>,
-    pub(crate) price: Option<Amount>,
-    pub(crate) payee: Option<Address>,
-    /// Only in format 1.
-    pub(crate) pricing: Option<Box<Pricing>>,
-    pub(crate) spent: Amount,
-    pub(crate) at_risk: Amount,
-}
-
 impl Judge {
-    pub(crate) fn draw<'a>(
+    pub(crate) fn derivation<'a>(
         &self,
         url: &'a BaseUrl,
         key: NodeKey,
         model: Option<&'a str>,
-    ) -> Draw<'a> {
-        Draw { seed: self.seed, round: self.plan.hash, key, url, model }
+    ) -> Derivation<'a> {
+        Derivation { seed: self.seed, round: self.plan.hash, key, url, model }
     }
 
     /// The part of a reply that is judged, and so kept.
@@ -163,7 +140,7 @@ impl Judge {
     /// Verifies and grades a reply, and gives what its receipt says was charged to the payment.
     fn read_reply(
         &self,
-        Instance { request, solution, has_own_limit, lot, .. }: Instance,
+        Instance { request, solution, has_own_limit, sample_key, .. }: Instance,
         key: NodeKey,
         observed: &Observed,
         reply: Value,
@@ -183,8 +160,8 @@ impl Judge {
             if !self.plan.rules.is_format_1() {
                 outcome.sample = Sample::of(&bundle, observed.first_words.as_ref());
             }
-            if let Some(lot) = lot.filter(|_| self.keeps_claims) {
-                outcome.claim = self.claim(&bundle).map(|claim| Box::new((lot, claim)));
+            if let Some(sample_key) = sample_key.filter(|_| self.keeps_claims) {
+                outcome.claim = self.claim(&bundle).map(|claim| Box::new((sample_key, claim)));
             }
             if let Some(solution) = solution {
                 self.grade(&solution, &bundle.output.clean_text, has_own_limit, outcome);

@@ -5,8 +5,9 @@ use serde::{Deserialize, Serialize};
 use vin_core::Check;
 use vin_reference::{Claim, Finding, Judgement, Reference, prompts};
 
-use crate::challenge::Lot;
-use crate::judge::Outcome;
+use crate::challenge::SampleKey;
+use crate::evidence::Scored;
+use crate::outcome::Outcome;
 
 /// Of each answer. It bounds what a node can make the reference spend.
 pub(crate) const SCORED_TOKENS: usize = 128;
@@ -33,22 +34,10 @@ pub(crate) struct Trial {
     gap: Option<String>,
 }
 
-/// What the reference found. Only another reference can confirm it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct Scored {
-    pub(crate) check: Check,
-    pub(crate) detail: String,
-    /// The mean that the verdict rests on, unless the answers were replayed exactly.
-    pub(crate) margin: Option<f64>,
-    /// The sum in each open-ended answer.
-    pub(crate) sums: Vec<Option<f64>>,
-}
-
 impl Trial {
     pub(crate) fn new(referenced: &Referenced, scored: &mut [Outcome]) -> Self {
         let mut graded: Vec<_> = claims(scored).collect();
-        graded.sort_by_key(|(lot, _)| *lot);
+        graded.sort_by_key(|(sample_key, _)| *sample_key);
         let graded = graded.into_iter().take(prompts::ANSWERS).map(|(_, claim)| claim).collect();
         Self { referenced: referenced.clone(), graded, open: None, gap: None }
     }
@@ -122,12 +111,6 @@ impl Trial {
     }
 }
 
-impl Scored {
-    pub(crate) fn unchecked(why: impl ToString) -> Self {
-        Self { check: Check::NotChecked, detail: why.to_string(), margin: None, sums: Vec::new() }
-    }
-}
-
-fn claims(outcomes: &mut [Outcome]) -> impl Iterator<Item = (Lot, Claim)> {
+fn claims(outcomes: &mut [Outcome]) -> impl Iterator<Item = (SampleKey, Claim)> {
     outcomes.iter_mut().filter_map(|outcome| outcome.claim.take()).map(|drawn| *drawn)
 }

@@ -5,8 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use vin_buyer::BaseUrl;
-pub(crate) use vin_buyer::discovery::Listed;
-use vin_buyer::discovery::{Discovery, merged, parse_list, read_list};
+use vin_buyer::discovery::{Discovery, Listed, merged, parse_list, read_list};
 use vin_core::NodeKey;
 use vin_support::files::display_name;
 

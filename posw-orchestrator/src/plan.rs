@@ -4,63 +4,22 @@ use std::collections::HashSet;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::{Map, Value};
 use vin_cli_support::input::read_value;
 use vin_cli_support::unknown_keys::check_keys;
 use vin_core::Digest;
 use vin_core::posw::Round;
 use vin_support::files::display_name;
-use vin_tee::Trust;
 use vin_verify::Verifier;
-use vin_x402::{Address, Amount, Network};
 
-use crate::challenge::{Grader, Task};
+use crate::challenge::Task;
 use crate::follow_up::FollowUp;
 use crate::format1;
-use crate::model_check::Referenced;
-use crate::nodes::Listed;
-
-/// The version of a round's folder: its files, and the rules that ask and count.
-pub(crate) const FORMAT: u64 = 2;
+use crate::rules::{FORMAT, FORMAT_1, Rules};
 
 /// How far another clock may be from the orchestrator's, in seconds.
 pub(crate) const CLOCK_SKEW: u64 = 60;
-
-/// The members that an orchestrator adds to a round.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Rules {
-    pub(crate) format: u64,
-    pub(crate) grader: Grader,
-    pub(crate) seed_commitment: Digest,
-    pub(crate) timeout_ms: u64,
-    /// How many calls a node gets at once, after its tasks.
-    pub(crate) burst: Option<u16>,
-    /// The models whose reference answered when the round began.
-    #[serde(default)]
-    pub(crate) references: Vec<Referenced>,
-    pub(crate) attestation: Attestation,
-    pub(crate) money: Money,
-    pub(crate) nodes: Vec<Listed>,
-}
-
-/// What is asked of a node's runtime.
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Attestation {
-    pub(crate) required: bool,
-    /// The text of the trust file.
-    pub(crate) trust: Option<String>,
-}
-
-/// The token that the round pays in, and its caps in the token's smallest units.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub(crate) struct Money {
-    pub(crate) network: Network,
-    pub(crate) asset: Address,
-    pub(crate) decimals: u8,
-    pub(crate) max_price: Amount,
-    pub(crate) budget: Amount,
-}
 
 pub(crate) struct Plan {
     pub(crate) round: Round,
@@ -71,36 +30,15 @@ pub(crate) struct Plan {
     pub(crate) follow_ups: Vec<FollowUp>,
 }
 
-impl Rules {
-    pub(crate) fn referenced(&self, model: &str) -> Option<&Referenced> {
-        self.references.iter().find(|it| it.model == model)
-    }
-
-    /// Whether [`format1`] has the last word.
-    pub(crate) fn is_format_1(&self) -> bool {
-        self.format == format1::FORMAT
-    }
-}
-
-impl Attestation {
-    pub(crate) fn verifier(&self) -> Result<Verifier> {
-        let mut verifier = Verifier::new()?;
-        if let Some(trust) = &self.trust {
-            verifier = verifier.with_trust(Trust::parse(trust).context("the trust file")?);
-        }
-        Ok(if self.required { verifier.requiring("attestation") } else { verifier })
-    }
-}
-
 impl Plan {
-    /// Completes a draft. `seconds_for` says how long so many tasks may take, unless the draft says when it expires.
+    /// Completes a template. `seconds_for` says how long so many tasks may take, unless the template says when it expires.
     pub(crate) fn new(
-        draft: Draft,
+        template: RoundTemplate,
         rules: &Rules,
         name: &str,
         seconds_for: impl Fn(u64) -> u64,
     ) -> Result<Self> {
-        let (Draft(mut members), now) = (draft, vin_support::now());
+        let (RoundTemplate(mut members), now) = (template, vin_support::now());
         let tasks = members.get("tasks").and_then(Value::as_array).map_or(0, Vec::len);
         members.entry("round_id").or_insert(name.into());
         members.entry("issued_at").or_insert(now.into());
@@ -118,7 +56,7 @@ impl Plan {
         let format = respelled.get("format").unwrap_or(&Value::Null);
         let rules = match format.as_u64() {
             Some(FORMAT) => Rules::deserialize(&respelled)?,
-            Some(format1::FORMAT) => format1::rules(&respelled)?,
+            Some(FORMAT_1) => format1::rules(&respelled)?,
             _ => bail!("the round has format {format}, and this release reads 1 to {FORMAT}"),
         };
         let urls: HashSet<_> = rules.nodes.iter().map(|node| &node.url).collect();
@@ -159,9 +97,9 @@ fn check_spelling(round: &Value) -> Result<()> {
 }
 
 /// A round that may still lack its id and its times.
-pub(crate) struct Draft(Map<String, Value>);
+pub(crate) struct RoundTemplate(Map<String, Value>);
 
-impl Draft {
+impl RoundTemplate {
     pub(crate) fn of_tasks(tasks: Vec<Value>) -> Self {
         Self(Map::from_iter([
             ("schema".to_owned(), Round::SCHEMA.into()),
@@ -220,7 +158,7 @@ mod tests {
         round.pointer_mut(pointer).unwrap()[key] = json!("x");
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, round.to_string()).unwrap();
-        Draft::read(file.path()).map(drop).map_err(|error| format!("{error:#}"))
+        RoundTemplate::read(file.path()).map(drop).map_err(|error| format!("{error:#}"))
     }
 
     #[test]

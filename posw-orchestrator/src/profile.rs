@@ -1,19 +1,13 @@
 //! What a round learns of a node beside its score: its model, its speed and its payee.
 
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
-use vin_chat::Message;
-use vin_core::{Bundle, Check, Digest};
-use vin_support::text::excerpt;
+use vin_core::{Check, Digest};
 use vin_x402::Address;
 
 use crate::affiliation::Affiliation;
 use crate::burst::Burst;
-use crate::evidence::FirstWords;
-use crate::judge::Outcome;
+use crate::outcome::Outcome;
 use crate::stats::{median, per_second};
-
-const MODEL_CHARS: usize = 100;
 
 /// Members of a result. Each is null where nothing measures it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -35,23 +29,6 @@ pub(crate) struct Profile {
     /// Of the model in the first valid answer, which may sign none.
     #[serde(skip)]
     first_model: Option<Option<Digest>>,
-}
-
-/// What one answer with a valid receipt shows.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Sample {
-    model: Option<Box<Model>>,
-    first_token_us: Option<u64>,
-    /// The node's count of the tokens written, as far as the signed text bears it out.
-    pub(crate) tokens: Option<u64>,
-    pub(crate) is_cut: bool,
-}
-
-#[derive(Clone, Debug)]
-struct Model {
-    shown: String,
-    /// Names may differ only beyond what is shown.
-    hash: Digest,
 }
 
 impl Profile {
@@ -85,34 +62,6 @@ impl Profile {
             if self.model.is_none() {
                 self.model = model.map(|model| model.shown.clone());
             }
-        }
-    }
-}
-
-impl Sample {
-    /// `bundle` has been verified, with its provenance if it has one.
-    pub(crate) fn of(bundle: &Bundle, first_words: Option<&FirstWords>) -> Self {
-        let signed = |pointer| bundle.proof("provenance")?.pointer(pointer);
-        let model = signed("/model").and_then(Value::as_str);
-        let model = model.map(|it| Model { shown: excerpt(it, MODEL_CHARS), hash: Digest::of(it) });
-
-        let message = Message::of_output(&bundle.output);
-        let texts = [message.reasoning.trim(), message.content.trim()];
-        // No token is shorter than a byte, but for the one that ends the text.
-        let most_tokens = texts.iter().map(|text| text.len() as u64).sum::<u64>() + 1;
-        // Some backends count nothing, and say 0.
-        let tokens = signed("/usage/completion_tokens").and_then(Value::as_u64);
-        let tokens = tokens.filter(|tokens| *tokens > 0);
-        // Anything can be streamed at once, so only what the node then signed is a first token.
-        let is_signed = |first: &&FirstWords| {
-            !first.text.is_empty() && texts.iter().any(|text| text.starts_with(&first.text))
-        };
-        Self {
-            model: model.map(Box::new),
-            first_token_us: first_words.filter(is_signed).map(|first| first.after_us),
-            tokens: tokens.map(|tokens| tokens.min(most_tokens)),
-            is_cut: signed("/truncated").is_some_and(|is_cut| is_cut == true)
-                || signed("/finish_reason").is_some_and(|reason| reason == "length"),
         }
     }
 }

@@ -14,7 +14,7 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
 const GREETING_TIME: Duration = Duration::from_secs(5);
 
 /// A reference that answers.
-pub(crate) struct Opened {
+pub(crate) struct OpenReference {
     pub(crate) referenced: Referenced,
     pub(crate) reference: Reference,
 }
@@ -40,9 +40,9 @@ pub(crate) async fn prepare(specs: &mut [Spec], patience: Duration) -> Result<()
 }
 
 /// Those that answer now. The others cost a round nothing but a warning.
-pub(crate) async fn available(specs: &[Spec], patience: Duration) -> Vec<Opened> {
+pub(crate) async fn available(specs: &[Spec], patience: Duration) -> Vec<OpenReference> {
     let opened = join_all(specs.iter().map(|spec| open(spec, patience))).await;
-    let warn = |(opened, spec): (Result<Opened, _>, &Spec)| {
+    let warn = |(opened, spec): (Result<OpenReference, _>, &Spec)| {
         let reference = spec.server.as_ref().map_or("local", url::Url::as_str);
         opened
             .inspect_err(|error| tracing::warn!(reference, "its model goes unchecked: {error}"))
@@ -52,7 +52,7 @@ pub(crate) async fn available(specs: &[Spec], patience: Duration) -> Vec<Opened>
 }
 
 /// `patience` is for each later call.
-pub(crate) async fn open(spec: &Spec, patience: Duration) -> Result<Opened, ReferenceError> {
+pub(crate) async fn open(spec: &Spec, patience: Duration) -> Result<OpenReference, ReferenceError> {
     let opening = Reference::open(spec, patience);
     let late = |_| ReferenceError::Unavailable("timed out".to_owned());
     let reference = match spec.server {
@@ -60,5 +60,5 @@ pub(crate) async fn open(spec: &Spec, patience: Duration) -> Result<Opened, Refe
         None => opening.await,
     }?;
     let referenced = Referenced { model: reference.model().await?, margin: spec.margin };
-    Ok(Opened { referenced, reference })
+    Ok(OpenReference { referenced, reference })
 }

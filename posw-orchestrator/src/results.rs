@@ -1,23 +1,19 @@
 //! From outcomes to `nodes.json`: one result for each URL.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 
-use anyhow::{Context, Result};
-use serde::{Deserialize, Serialize};
 use vin_buyer::BaseUrl;
-use vin_core::{Check, NodeKey};
-use vin_support::text::excerpt;
+use vin_buyer::discovery::Listed;
+use vin_core::NodeKey;
 use vin_x402::Amount;
 
-use crate::burst::Burst;
-use crate::cause::Cause;
-use crate::challenge::Grade;
-use crate::evidence::{Identity, Miss};
-use crate::judge::Outcome;
-use crate::model_check::{Scored, Trial};
-use crate::nodes::Listed;
+use crate::evidence::Identity;
+use crate::model_check::Trial;
+use crate::node_result::{NodeResult, Status};
+use crate::outcome::Outcome;
 use crate::plan::Plan;
 use crate::profile::Profile;
+use crate::tally::{Counts, Tally};
 use crate::{format1, stats};
 
 /// A listed URL, and the key that it goes by.
@@ -30,78 +26,9 @@ pub(crate) struct Endpoint {
     pub(crate) model: Option<String>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Status {
-    Tested,
-    /// Some of its challenges were not sent.
-    Partial,
-    Untested,
-    /// Another URL stands for its key.
-    Duplicate,
-}
-
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Counts {
-    pub(crate) sent: u64,
-    pub(crate) completed: u64,
-    pub(crate) receipts_valid: u64,
-    pub(crate) receipts_attested: u64,
-    pub(crate) answers_graded: u64,
-    pub(crate) answers_correct: u64,
-    pub(crate) passed: u64,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct NodeResult {
-    pub(crate) url: BaseUrl,
-    /// The key that answers for this result: pinned in the list, or proved by a receipt.
-    pub(crate) node_pubkey: Option<NodeKey>,
-    /// A key that the endpoint only goes by. The result says nothing about it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(crate) claimed_pubkey: Option<NodeKey>,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub(crate) same_as: Option<BaseUrl>,
-    pub(crate) status: Status,
-    pub(crate) rank: Option<usize>,
-    #[serde(flatten)]
-    pub(crate) counts: Counts,
-    pub(crate) confidence: f64,
-    pub(crate) latency_p50_us: Option<u64>,
-    pub(crate) failures: BTreeMap<Cause, Reason>,
-    pub(crate) untested: BTreeMap<Cause, Reason>,
-    /// The most that it asked for one challenge.
-    pub(crate) price: Option<Amount>,
-    pub(crate) spent: Amount,
-    pub(crate) at_risk: Amount,
-    /// Absent in format 1.
-    #[serde(flatten)]
-    pub(crate) profile: Option<Profile>,
-    /// The model that its tasks ask for.
-    #[serde(skip)]
-    pub(crate) asked_model: Option<String>,
-    #[serde(skip)]
-    pub(crate) trial: Option<Box<Trial>>,
-}
-
-/// What some outcomes add up to.
-#[derive(Default)]
-pub(crate) struct Tally {
-    pub(crate) counts: Counts,
-    pub(crate) failures: BTreeMap<Cause, Reason>,
-    pub(crate) untested: BTreeMap<Cause, Reason>,
-}
-
-/// How often one cause applied, with the first instance.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Reason {
-    pub(crate) count: u64,
-    pub(crate) detail: String,
-}
-
 /// The results of the endpoints that go by one key.
 #[derive(Default)]
-pub(crate) struct Group {
+pub(crate) struct KeyGroup {
     pub(crate) results: Vec<NodeResult>,
     pub(crate) latencies: Vec<u64>,
     /// The URL that stands for the key, once no later one can displace it.
@@ -144,7 +71,7 @@ impl Endpoint {
     }
 }
 
-impl Group {
+impl KeyGroup {
     /// The key to challenge the group's next endpoint under, unless it is not to be challenged.
     ///
     /// Once one endpoint is pinned or has a valid receipt for every task, the others are left alone.
@@ -218,109 +145,5 @@ impl Group {
             holder.claimed_pubkey = holder.node_pubkey.take();
         }
         displaced
-    }
-}
-
-impl NodeResult {
-    /// Why its scored tasks were not passed, failures first.
-    pub(crate) fn reasons(&self) -> impl Iterator<Item = (&Cause, &Reason)> {
-        self.failures.iter().chain(&self.untested)
-    }
-
-    /// The same for the calls of its burst.
-    pub(crate) fn burst_reasons(&self) -> impl Iterator<Item = (&Cause, &Reason)> {
-        self.burst().into_iter().flat_map(|burst| burst.failures.iter().chain(&burst.untested))
-    }
-
-    pub(crate) fn burst(&self) -> Option<&Burst> {
-        self.profile.as_ref()?.burst.as_deref()
-    }
-
-    pub(crate) fn model_check(&self) -> Check {
-        self.profile.as_ref().map_or(Check::NotChecked, |profile| profile.model_check)
-    }
-
-    /// Fails for testimony that no orchestrator could honestly give.
-    pub(crate) fn set_model_check(&mut self, scored: Scored) -> Result<()> {
-        let tried = self.trial.as_ref().zip(self.profile.as_mut());
-        let (trial, profile) = tried.context("it offers no referenced model")?;
-        trial.allows(&scored)?;
-        // A verdict must not stand beside any other name that the node may have signed.
-        profile.model = Some(trial.referenced.model.clone());
-        profile.model_check = scored.check;
-        profile.model_detail = Some(excerpt(&scored.detail, 400));
-        profile.model_margin = scored.margin;
-        Ok(())
-    }
-
-    pub(crate) fn add_costs(&mut self, outcomes: &[Outcome]) {
-        for outcome in outcomes {
-            self.price = self.price.max(outcome.price);
-            self.spent = self.spent.saturating_add(outcome.spent);
-            self.at_risk = self.at_risk.saturating_add(outcome.at_risk);
-        }
-    }
-}
-
-impl Tally {
-    pub(crate) fn of(outcomes: &mut [Outcome]) -> Self {
-        Self::by(Cause::is_untested, outcomes)
-    }
-
-    pub(crate) fn by(is_untested: fn(Cause) -> bool, outcomes: &mut [Outcome]) -> Self {
-        catch_constant(outcomes);
-        let mut tally = Self::default();
-        for outcome in outcomes {
-            let is_sent = outcome.miss.as_ref().is_none_or(|miss| !is_untested(miss.cause));
-            tally.counts += Counts::of(outcome, is_sent);
-            if let Some(Miss { cause, detail }) = &outcome.miss {
-                let reasons = if is_sent { &mut tally.failures } else { &mut tally.untested };
-                let first = || Reason { count: 0, detail: detail.clone() };
-                reasons.entry(*cause).or_insert_with(first).count += 1;
-            }
-        }
-        tally
-    }
-}
-
-/// One text for every question shows only across a node's challenges. Answers that were cut off
-/// before they began are alike too, and keep their own cause.
-fn catch_constant(outcomes: &mut [Outcome]) {
-    let grades: Vec<_> = outcomes.iter().filter_map(|outcome| outcome.grade).collect();
-    if !Grade::is_constant(&grades) {
-        return;
-    }
-    for outcome in outcomes.iter_mut().filter(|outcome| outcome.grade.is_some()) {
-        let miss = outcome.miss.get_or_insert_with(|| Miss::new(Cause::ConstantAnswer, ""));
-        if miss.cause != Cause::CutOff {
-            miss.cause = Cause::ConstantAnswer;
-        }
-    }
-}
-
-impl Counts {
-    fn of(outcome: &Outcome, is_sent: bool) -> Self {
-        let passed = outcome.miss.is_none();
-        Self {
-            sent: is_sent.into(),
-            completed: outcome.latency_us.is_some().into(),
-            receipts_valid: outcome.valid.into(),
-            receipts_attested: outcome.attested.into(),
-            answers_graded: outcome.grade.is_some().into(),
-            answers_correct: (passed && outcome.grade.is_some()).into(),
-            passed: passed.into(),
-        }
-    }
-}
-
-impl std::ops::AddAssign for Counts {
-    fn add_assign(&mut self, other: Self) {
-        self.sent += other.sent;
-        self.completed += other.completed;
-        self.receipts_valid += other.receipts_valid;
-        self.receipts_attested += other.receipts_attested;
-        self.answers_graded += other.answers_graded;
-        self.answers_correct += other.answers_correct;
-        self.passed += other.passed;
     }
 }

@@ -11,10 +11,13 @@ use vin_core::{Check, Digest};
 use vin_x402::{Address, Amount, Network};
 
 use crate::evidence::Fingerprint;
-use crate::plan::{Money, Plan};
-use crate::results::{Counts, Group, NodeResult, Status};
+use crate::node_result::{NodeResult, Status};
+use crate::plan::Plan;
+use crate::results::KeyGroup;
+use crate::rules::Money;
 use crate::stats::{confidence, rate, total};
-use crate::{affiliation, format1};
+use crate::tally::Counts;
+use crate::{format1, grouping};
 
 /// The members of a score that an audit computes again.
 #[derive(Clone, Serialize, Deserialize)]
@@ -65,8 +68,8 @@ pub(crate) struct Summary {
 }
 
 impl Summary {
-    pub(crate) fn of(plan: &Plan, groups: Vec<Group>, evidence: &Fingerprint) -> Result<Self> {
-        let tested = |group: &&Group| group.results.iter().any(|result| result.counts.sent > 0);
+    pub(crate) fn of(plan: &Plan, groups: Vec<KeyGroup>, evidence: &Fingerprint) -> Result<Self> {
+        let tested = |group: &&KeyGroup| group.results.iter().any(|result| result.counts.sent > 0);
         let (nodes, nodes_tested) = (groups.len(), groups.iter().filter(tested).count());
         let mut latencies = Histogram::new(3)?;
         groups
@@ -77,7 +80,7 @@ impl Summary {
 
         let mut results: Vec<_> = groups.into_iter().flat_map(|group| group.results).collect();
         rank(&mut results, if plan.rules.is_format_1() { format1::by_merit } else { by_merit });
-        affiliation::mark(&mut results);
+        grouping::mark(&mut results);
         let leaf = |result| serde_json::to_value(result).map(|result| ResultProof::leaf(&result));
         let leaves = results.par_iter().map(leaf).collect::<Result<Vec<_>, _>>()?;
         let mut all = Counts::default();

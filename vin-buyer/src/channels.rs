@@ -60,7 +60,7 @@ pub struct HeldChannel {
 
 /// A voucher that is on record.
 #[derive(Debug)]
-pub struct Drawn {
+pub struct RecordedVoucher {
     /// Keep it until the charge is booked.
     pub held: HeldChannel,
     /// What to send.
@@ -71,7 +71,7 @@ pub struct Drawn {
 
 /// What a voucher is wanted for.
 #[derive(Clone, Copy)]
-pub struct Draw<'a> {
+pub struct VoucherRequest<'a> {
     /// The seller.
     pub node: &'a BaseUrl,
     /// Its offer.
@@ -152,22 +152,22 @@ impl Channels {
     /// Signs a voucher on the fullest free channel, or on a new one, with any deposit that it needs.
     ///
     /// `purchase` keeps the channel for itself after this run, for as long as `is_unfinished` says.
-    pub fn draw(
+    pub fn sign_voucher(
         &self,
-        draw: Draw<'_>,
+        wanted: VoucherRequest<'_>,
         purchase: Option<&str>,
         is_unfinished: impl Fn(&str) -> bool,
-    ) -> Result<Drawn, ChannelError> {
-        let Draw { quote, payer, .. } = draw;
+    ) -> Result<RecordedVoucher, ChannelError> {
+        let VoucherRequest { quote, payer, .. } = wanted;
         let is_free = |saved: &SavedChannel| {
             !(saved.is_disputed || saved.channel.is_withdrawing)
                 && saved.channel.takes(quote)
                 && saved.channel.config.payer == payer.address()
                 && !saved.purchase.as_deref().is_some_and(&is_unfinished)
         };
-        let mut known = self.list(Some(draw.node))?;
+        let mut known = self.list(Some(wanted.node))?;
         known.sort_by_cached_key(|SavedChannel { channel, .. }| {
-            std::cmp::Reverse((Some(channel.id()) == draw.replacing, channel.left()))
+            std::cmp::Reverse((Some(channel.id()) == wanted.replacing, channel.left()))
         });
         let mut free = None;
         for saved in known.iter().filter(|saved| is_free(saved)) {
@@ -182,18 +182,18 @@ impl Channels {
         // Held until the deposit is on disk, so that runs in parallel share the cap.
         let cap_lock = self.folder.join(".lock");
         let _alone = (needed != Amount::ZERO).then(|| wait_for(&cap_lock)).transpose()?;
-        let deposit = if needed == Amount::ZERO { needed } else { self.deposit(draw, needed)? };
+        let deposit = if needed == Amount::ZERO { needed } else { self.deposit(wanted, needed)? };
         let limit = free.as_ref().and_then(|held| held.saved.channel.deposit_limit);
         let deposit = limit.map_or(deposit, |limit| deposit.min(limit).max(needed));
         let mut held = match free {
             Some(held) => held,
-            None => self.open(draw)?,
+            None => self.open(wanted)?,
         };
         let channel = &mut held.saved.channel;
         let payment = payer.sign_voucher(quote, channel, deposit, vin_support::now())?;
         held.saved.purchase = purchase.map(str::to_owned);
         held.save()?;
-        Ok(Drawn { held, payment, deposit })
+        Ok(RecordedVoucher { held, payment, deposit })
     }
 
     /// The channel that an unfinished purchase has kept, if it still has one.
@@ -223,8 +223,8 @@ impl Channels {
         }
     }
 
-    fn deposit(&self, draw: Draw<'_>, needed: Amount) -> Result<Amount, ChannelError> {
-        let Draw { quote, max_deposit: limit, .. } = draw;
+    fn deposit(&self, wanted: VoucherRequest<'_>, needed: Amount) -> Result<Amount, ChannelError> {
+        let VoucherRequest { quote, max_deposit: limit, .. } = wanted;
         let token = quote.token();
         let all = self.list(None)?.into_iter().map(|saved| saved.channel);
         let in_token =
@@ -235,11 +235,14 @@ impl Channels {
             return Err(ChannelError::OverCap { needed, locked, limit, decimals: token.decimals });
         }
         let usual = quote.amount().units().saturating_mul(CEILINGS_IN_A_DEPOSIT);
-        let wanted = quote.suggested_deposit().map_or(usual, Amount::units);
-        Ok(Amount::from_units(wanted.min(room.units() / SHARES)).max(needed))
+        let suggested = quote.suggested_deposit().map_or(usual, Amount::units);
+        Ok(Amount::from_units(suggested.min(room.units() / SHARES)).max(needed))
     }
 
-    fn open(&self, Draw { node, quote, payer, .. }: Draw<'_>) -> Result<HeldChannel, ChannelError> {
+    fn open(
+        &self,
+        VoucherRequest { node, quote, payer, .. }: VoucherRequest<'_>,
+    ) -> Result<HeldChannel, ChannelError> {
         let channel = payer.open(quote)?;
         let Token { name, version, decimals, .. } = quote.token().clone();
         let saved = SavedChannel {
@@ -267,7 +270,7 @@ impl SavedChannel {
     }
 }
 
-impl Drawn {
+impl RecordedVoucher {
     /// Takes the deposit off the record again. Only for a payment that was never sent.
     pub fn discard(mut self) -> Result<(), ChannelError> {
         let channel = &mut self.held.saved.channel;

@@ -4,13 +4,12 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use vin_core::NodeKey;
 use vin_verify::Verifier;
 use vin_x402::{Amount, Chain, Payer, Policy, Scheme};
 
-use crate::purchase::Purchase;
 use crate::transport::{Piece, Transport};
-use crate::{Error, Generation, Journal, JournalError, Order, Progress, vetting};
+use crate::vetting::VettedCache;
+use crate::{Error, Journal, JournalError, Progress};
 
 /// Places orders with any number of nodes. Make one and share or clone it.
 #[derive(Clone)]
@@ -18,7 +17,7 @@ pub struct Client {
     pub(crate) transport: Transport,
     pub(crate) verifier: Arc<Verifier>,
     /// The nodes that have passed under that verifier.
-    pub(crate) vetted: vetting::Memory,
+    pub(crate) vetted: VettedCache,
     pub(crate) needs_encryption: bool,
     pub(crate) payer: Option<(Payer, Policy)>,
     /// Those to choose the cheapest from, in place of the policy's one.
@@ -28,7 +27,7 @@ pub struct Client {
     pub(crate) chain: Option<Chain>,
     pub(crate) journal: Option<Journal>,
     pub(crate) patience: Duration,
-    pub(crate) haste: Option<Haste>,
+    pub(crate) failover: Option<FailoverLimits>,
     pub(crate) report: Arc<dyn Fn(Progress<'_>) + Send + Sync>,
     /// Gets an answer while it is written, and so before it is verified.
     pub(crate) watcher: Option<Watcher>,
@@ -39,7 +38,7 @@ pub(crate) type Watcher = Arc<dyn Fn(Piece<'_>) -> bool + Send + Sync>;
 
 /// Limits within the patience, for a caller that can turn to another node.
 #[derive(Clone, Copy)]
-pub(crate) struct Haste {
+pub(crate) struct FailoverLimits {
     /// For vetting a node, and for the 402 of one that lists a price.
     pub(crate) quote: Duration,
     /// For trying again while nothing is signed.
@@ -56,7 +55,7 @@ impl Client {
         Ok(Self {
             transport: Transport::new()?,
             verifier: Arc::new(Verifier::new().map_err(|error| Error::Setup(error.to_string()))?),
-            vetted: vetting::Memory::default(),
+            vetted: VettedCache::default(),
             needs_encryption: false,
             payer: None,
             schemes: Vec::new(),
@@ -65,7 +64,7 @@ impl Client {
             chain: None,
             journal: Journal::for_user().ok(),
             patience: Duration::from_secs(180),
-            haste: None,
+            failover: None,
             report: Arc::new(|_| {}),
             watcher: None,
         })
@@ -103,12 +102,12 @@ impl Client {
     /// If it has a trust file, a node's fresh report is checked before anything is sent, and the result holds for a
     /// minute. A report that fails ends the order. So does a missing one, if `attestation` is required.
     pub fn with_verifier(self, verifier: Verifier) -> Self {
-        Self { verifier: Arc::new(verifier), vetted: vetting::Memory::default(), ..self }
+        Self { verifier: Arc::new(verifier), vetted: VettedCache::default(), ..self }
     }
 
     /// Sends nothing to a node unless it can encrypt it. Calls to a verified enclave are encrypted even without this.
     ///
-    /// Outside an enclave, only [`Order::signed_by`] makes sure whose key that is.
+    /// Outside an enclave, only [`Order::signed_by`](crate::Order::signed_by) makes sure whose key that is.
     pub fn with_encryption(self) -> Self {
         Self { needs_encryption: true, ..self }
     }
@@ -139,43 +138,6 @@ impl Client {
             true
         };
         Self { watcher: Some(Arc::new(watcher)), ..self }
-    }
-
-    /// Sends an order, pays if the node asks, and verifies the reply.
-    ///
-    /// If the journal holds an abandoned purchase of the same order, this finishes that one instead. Dropping the
-    /// future is as safe as a crash. Each write to the journal blocks the task until the disk has it.
-    pub async fn generate(&self, order: Order) -> Result<Generation, Error> {
-        let mut purchase = Purchase::start(self);
-        let abandoned =
-            self.journal.as_ref().map(|journal| journal.take_up(&order)).transpose()?.flatten();
-        if let Some((claim, mut pending)) = abandoned {
-            pending.order.node_key = order.node_key.or(pending.order.node_key);
-            match purchase.resume(claim, pending).await {
-                Err(ended) if ended.allows_new_payment() => {
-                    (self.report)(Progress::StartingOver(&ended));
-                }
-                outcome => return outcome,
-            }
-        }
-        purchase.place(order).await
-    }
-
-    /// Finishes the purchase with this name in the journal. It needs no payer, and signs no new payment.
-    pub async fn resume(&self, id: &str) -> Result<Generation, Error> {
-        self.resume_signed_by(id, None).await
-    }
-
-    /// A key given here replaces the one that the order expected.
-    pub(crate) async fn resume_signed_by(
-        &self,
-        id: &str,
-        node_key: Option<NodeKey>,
-    ) -> Result<Generation, Error> {
-        let claim = self.journal()?.claim_existing(id)?;
-        let mut pending = claim.read()?.ok_or_else(|| JournalError::Unknown(id.to_owned()))?;
-        pending.order.node_key = node_key.or(pending.order.node_key);
-        Purchase::start(self).resume(claim, pending).await
     }
 
     pub(crate) fn journal(&self) -> Result<&Journal, JournalError> {

@@ -9,7 +9,7 @@ use vin_support::text::excerpt;
 use vin_x402::{Amount, SelectError, SignError};
 
 use crate::JournalError;
-use crate::transport::{Challenge, Refusal, TransportError};
+use crate::transport::{PaymentChallenge, Refusal, TransportError};
 
 /// Why an order gave no verified bundle. Only [`Self::Unfinished`] and [`Self::Rejected`] leave an authorization out.
 /// A voucher that was sent stays with the node, but the next one on its channel replaces it.
@@ -30,7 +30,7 @@ pub enum Error {
     Malformed(String),
     /// The node asks for payment, and the client has no payer.
     #[error("the node asks for payment, and no payer is set")]
-    NoPayer(Box<Challenge>),
+    NoPayer(Box<PaymentChallenge>),
     /// The node's terms are outside the policy.
     #[error("not paying: {0}")]
     Offer(#[from] SelectError),

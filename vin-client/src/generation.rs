@@ -9,9 +9,9 @@ use vin_verify::{At, Verifier};
 use vin_x402::{Chain, Settlement};
 
 use crate::bundle_file::{create_keeping, file_bytes};
-use crate::journal::Claim;
-use crate::sending::Shown;
+use crate::journal::JournalClaim;
 use crate::settlement::{check_is_ours, confirm_settlement, signed_settlement};
+use crate::streamed_text::StreamedText;
 use crate::{Error, JournalError, Order, Pending, Rejected};
 
 /// A bundle that passed verification.
@@ -23,7 +23,7 @@ use crate::{Error, JournalError, Order, Pending, Rejected};
 pub struct Generation {
     bundle: Bundle,
     verdict: Verdict,
-    claim: Option<Claim>,
+    claim: Option<JournalClaim>,
 }
 
 impl Generation {
@@ -81,7 +81,11 @@ impl Generation {
     }
 
     /// Rejects the reply if another text than its own has been shown for it.
-    pub(crate) fn shown_as(mut self, shown: &Shown, paid: Option<&str>) -> Result<Self, Error> {
+    pub(crate) fn shown_as(
+        mut self,
+        shown: &StreamedText,
+        paid: Option<&str>,
+    ) -> Result<Self, Error> {
         if shown.agrees_with(&self.bundle.output) {
             return Ok(self);
         }
@@ -96,12 +100,12 @@ impl Generation {
         })))
     }
 
-    pub(crate) fn holding(self, claim: Claim) -> Self {
+    pub(crate) fn holding(self, claim: JournalClaim) -> Self {
         Self { claim: Some(claim), ..self }
     }
 
     /// A paid purchase leaves the journal when its claim is finished.
-    pub(crate) fn into_parts(self) -> (Bundle, Verdict, Option<Claim>) {
+    pub(crate) fn into_parts(self) -> (Bundle, Verdict, Option<JournalClaim>) {
         (self.bundle, self.verdict, self.claim)
     }
 
@@ -134,7 +138,7 @@ impl Generation {
 
     /// Takes the purchase out of the journal. Call it once you have stored the bundle yourself.
     pub fn finish(self) -> Result<Bundle, JournalError> {
-        self.claim.map(Claim::finish).transpose()?;
+        self.claim.map(JournalClaim::finish).transpose()?;
         Ok(self.bundle)
     }
 }

@@ -12,7 +12,7 @@ use serde_json::Value;
 use vin_buyer::channels::Channels;
 use vin_buyer::spending::{Entry, Spending};
 use vin_buyer::state_files::{open_lock, short};
-use vin_core::{ActionRequest, NodeKey, Tariff};
+use vin_core::{ActionRequest, NodeKey, SchemaError, Tariff};
 use vin_support::files;
 use vin_support::text::excerpt;
 use vin_x402::SignedPayment;
@@ -85,6 +85,17 @@ pub enum JournalError {
     NoFolder,
 }
 
+/// Why a file is not a purchase.
+#[derive(Debug, thiserror::Error)]
+enum DecodeError {
+    #[error(transparent)]
+    Json(#[from] serde_json::Error),
+    #[error("its format {0:?} needs a newer release")]
+    NewerFormat(String),
+    #[error(transparent)]
+    Request(#[from] SchemaError),
+}
+
 #[derive(Serialize, Deserialize)]
 struct Stored {
     schema: String,
@@ -103,7 +114,7 @@ struct Stored {
 
 /// The sole right to work on one purchase. Dropping it leaves the purchase in the journal.
 #[derive(Debug)]
-pub(crate) struct Claim {
+pub(crate) struct JournalClaim {
     journal: Journal,
     pub(crate) id: String,
     lock: File,
@@ -159,7 +170,7 @@ impl Journal {
         decode(id, &bytes).map(Some).map_err(|cause| JournalError::Unreadable {
             id: id.to_owned(),
             path,
-            cause,
+            cause: cause.to_string(),
         })
     }
 
@@ -181,7 +192,10 @@ impl Journal {
     }
 
     /// An abandoned purchase that this order takes up.
-    pub(crate) fn take_up(&self, order: &Order) -> Result<Option<(Claim, Pending)>, JournalError> {
+    pub(crate) fn take_up(
+        &self,
+        order: &Order,
+    ) -> Result<Option<(JournalClaim, Pending)>, JournalError> {
         let prefix = short(order.identity());
         for id in self.ids()?.iter().filter(|id| id.starts_with(&prefix)) {
             let claim = match self.claim(id) {
@@ -199,7 +213,10 @@ impl Journal {
     }
 
     /// Every purchase that was filed under this, and that no run is working on.
-    pub(crate) fn abandoned(&self, prefix: &str) -> Result<Vec<(Claim, Pending)>, JournalError> {
+    pub(crate) fn abandoned(
+        &self,
+        prefix: &str,
+    ) -> Result<Vec<(JournalClaim, Pending)>, JournalError> {
         let mut found = Vec::new();
         for id in self.ids()?.iter().filter(|id| id.starts_with(prefix)) {
             let claim = match self.claim(id) {
@@ -211,12 +228,12 @@ impl Journal {
         Ok(found)
     }
 
-    pub(crate) fn claim_for(&self, order: &Order) -> Result<Claim, JournalError> {
+    pub(crate) fn claim_for(&self, order: &Order) -> Result<JournalClaim, JournalError> {
         let prefix = order.filed_under.clone().unwrap_or_else(|| short(order.identity()));
         self.claim(&format!("{prefix}-{}", short(order.request.fingerprint())))
     }
 
-    pub(crate) fn claim_existing(&self, id: &str) -> Result<Claim, JournalError> {
+    pub(crate) fn claim_existing(&self, id: &str) -> Result<JournalClaim, JournalError> {
         if self.path(id, "json")?.exists() {
             self.claim(id)
         } else {
@@ -224,12 +241,12 @@ impl Journal {
         }
     }
 
-    fn claim(&self, id: &str) -> Result<Claim, JournalError> {
+    fn claim(&self, id: &str) -> Result<JournalClaim, JournalError> {
         let path = self.path(id, "lock")?;
         let _alone = self.lock_folder().map_err(failed(&self.folder))?;
         let lock = open_lock(&path).map_err(failed(&path))?;
         match lock.try_lock() {
-            Ok(()) => Ok(Claim { journal: self.clone(), id: id.to_owned(), lock }),
+            Ok(()) => Ok(JournalClaim { journal: self.clone(), id: id.to_owned(), lock }),
             Err(TryLockError::WouldBlock) => Err(JournalError::Busy(id.to_owned())),
             Err(TryLockError::Error(error)) => Err(failed(&path)(error)),
         }
@@ -266,7 +283,7 @@ impl Pending {
     }
 }
 
-impl Claim {
+impl JournalClaim {
     pub(crate) fn read(&self) -> Result<Option<Pending>, JournalError> {
         self.journal.get(&self.id)
     }
@@ -302,7 +319,7 @@ impl Claim {
     }
 }
 
-impl Drop for Claim {
+impl Drop for JournalClaim {
     fn drop(&mut self) {
         if let (Ok(alone), Ok(path)) =
             (self.journal.lock_folder(), self.journal.path(&self.id, "lock"))
@@ -313,18 +330,18 @@ impl Drop for Claim {
     }
 }
 
-fn decode(id: &str, bytes: &[u8]) -> Result<Pending, String> {
-    let json: Value = serde_json::from_slice(bytes).map_err(|error| error.to_string())?;
+fn decode(id: &str, bytes: &[u8]) -> Result<Pending, DecodeError> {
+    let json: Value = serde_json::from_slice(bytes)?;
     if let Some(other) = json
         .get("schema")
         .and_then(Value::as_str)
         .filter(|schema| ![SCHEMA, VETTED_SCHEMA].contains(schema))
     {
-        return Err(format!("its format {:?} needs a newer release", excerpt(other, 40)));
+        return Err(DecodeError::NewerFormat(excerpt(other, 40)));
     }
     let Stored { node, node_key, request, is_named, out, payment, tariff, vetted, reply, .. } =
-        serde_json::from_value(json).map_err(|error| error.to_string())?;
-    let request = ActionRequest::from_value(request).map_err(|error| error.to_string())?;
+        serde_json::from_value(json)?;
+    let request = ActionRequest::from_value(request)?;
     Ok(Pending {
         id: id.to_owned(),
         order: Order { node_key, is_named, out, ..Order::new(node, request) },

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use vin_core::{ActionRequest, Digest, NodeKey, SchemaError};
 
 use crate::NodeUrl;
-use crate::quoting::ListedPrice;
+use crate::listed_price::ListedPrice;
 
 /// What to ask, and whom.
 #[derive(Clone, Debug)]

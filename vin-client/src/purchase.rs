@@ -8,19 +8,19 @@
 
 use std::time::Duration;
 
-use vin_buyer::channels::{ChannelError, Draw, Drawn, HeldChannel};
+use vin_buyer::channels::{ChannelError, HeldChannel, RecordedVoucher, VoucherRequest};
 use vin_buyer::spending::{Admission, State};
 use vin_chat::Message;
 use vin_support::now;
 use vin_x402::{Amount, B256, Payer, Quote, Scheme, Settlement, SignedPayment};
 
-use crate::journal::Claim;
+use crate::journal::JournalClaim;
 use crate::quoting::Quotes;
 use crate::sending::{Sender, Sent};
-use crate::served::ServedPolicies;
+use crate::served_policies::ServedPolicies;
 use crate::settlement::SETTLEMENT;
-use crate::transport::{Answer, Challenge, Refusal, TransportError};
-use crate::vetting::Standing;
+use crate::transport::{Answer, PaymentChallenge, Refusal, TransportError};
+use crate::vetting::VettingState;
 use crate::{Client, Error, Generation, Order, Pending, Progress, Unfinished};
 
 /// How long an answer waits for the chain to confirm an `upto` charge.
@@ -36,8 +36,8 @@ pub(crate) struct Purchase<'a> {
 }
 
 /// A payment that is on disk.
-struct Signed {
-    claim: Claim,
+struct SavedPayment {
+    claim: JournalClaim,
     pending: Pending,
     /// A voucher's channel, until its charge is booked.
     channel: Option<HeldChannel>,
@@ -55,11 +55,11 @@ impl<'a> Purchase<'a> {
     }
 
     pub(crate) async fn place(&mut self, order: Order) -> Result<Generation, Error> {
-        self.sender.standing = Standing::NEW;
+        self.sender.vetting = VettingState::NEW;
         let challenge = loop {
             match self.sender.call(&order, None).await? {
                 Answer::Reply(reply) => {
-                    let pinned = self.sender.standing.vetted().map(|vetted| vetted.node_key);
+                    let pinned = self.sender.vetting.vetted().map(|vetted| vetted.node_key);
                     return Generation::verify(
                         &self.client.verifier,
                         &order,
@@ -106,7 +106,11 @@ impl<'a> Purchase<'a> {
         Ok(())
     }
 
-    async fn pay(&mut self, order: &Order, challenge: &Challenge) -> Result<Collected, Error> {
+    async fn pay(
+        &mut self,
+        order: &Order,
+        challenge: &PaymentChallenge,
+    ) -> Result<Collected, Error> {
         let signed = self.authorize(order, challenge).await?;
         self.last_channel = signed.pending.payment.channel_id();
         self.collect(signed, false).await
@@ -114,11 +118,11 @@ impl<'a> Purchase<'a> {
 
     pub(crate) async fn resume(
         &mut self,
-        claim: Claim,
+        claim: JournalClaim,
         pending: Pending,
     ) -> Result<Generation, Error> {
         (self.client.report)(Progress::Resuming(&pending.id));
-        self.sender.standing = Standing::resumed(pending.vetted, self.client);
+        self.sender.vetting = VettingState::resumed(pending.vetted, self.client);
         let signed = self.with_its_channel(claim, pending)?;
         let stored = match &signed.pending.reply {
             Some(reply) => Some(self.verify(&signed.pending, reply.as_bytes()).await),
@@ -131,15 +135,23 @@ impl<'a> Purchase<'a> {
         }
     }
 
-    fn with_its_channel(&self, claim: Claim, pending: Pending) -> Result<Signed, Error> {
+    fn with_its_channel(
+        &self,
+        claim: JournalClaim,
+        pending: Pending,
+    ) -> Result<SavedPayment, Error> {
         let channels = self.client.journal()?.channels();
         let kept = |id| channels.kept_by(pending.order.node.base(), id, &pending.id);
         let channel = pending.payment.channel_id().map(kept).transpose()?.flatten();
-        Ok(Signed { claim, pending, channel })
+        Ok(SavedPayment { claim, pending, channel })
     }
 
     /// Signs and saves. Nothing is sent here.
-    async fn authorize(&self, order: &Order, challenge: &Challenge) -> Result<Signed, Error> {
+    async fn authorize(
+        &self,
+        order: &Order,
+        challenge: &PaymentChallenge,
+    ) -> Result<SavedPayment, Error> {
         let Some((payer, policy)) = &self.client.payer else {
             return Err(Error::NoPayer(Box::new(challenge.clone())));
         };
@@ -158,7 +170,7 @@ impl<'a> Purchase<'a> {
         if let others @ 1.. = journal.ids()?.len() {
             (self.client.report)(Progress::OthersUnfinished(others));
         }
-        let (quote, (payment, drawn)) =
+        let (quote, (payment, voucher)) =
             match (self.sign(payer, &quotes.cheapest, order, &claim.id), &quotes.next) {
                 (Err(Error::Channel(ChannelError::OverCap { .. })), Some(next)) => {
                     (next, self.sign(payer, next, order, &claim.id)?)
@@ -166,24 +178,24 @@ impl<'a> Purchase<'a> {
                 (signed, _) => (&quotes.cheapest, signed?),
             };
         let (id, tariff) = (claim.id.clone(), quotes.tariff);
-        let vetted = self.sender.standing.vetted();
+        let vetted = self.sender.vetting.vetted();
         let pending = Pending { id, order: order.clone(), payment, tariff, vetted, reply: None };
         if let Err(refusal) = self.admit(&pending, quote) {
-            drawn.map(Drawn::discard).transpose()?;
+            voucher.map(RecordedVoucher::discard).transpose()?;
             return Err(refusal);
         }
         claim.write(&pending)?;
         let transfer = &pending.payment.transfer;
-        if let Some(drawn) = drawn.as_ref().filter(|drawn| drawn.deposit != Amount::ZERO) {
+        if let Some(voucher) = voucher.as_ref().filter(|voucher| voucher.deposit != Amount::ZERO) {
             let mut deposit = *transfer;
-            deposit.amount = drawn.deposit;
+            deposit.amount = voucher.deposit;
             (self.client.report)(Progress::Depositing(&deposit));
         }
         (self.client.report)(match quote.scheme() {
             Scheme::Exact => Progress::Paying(transfer),
             _ => Progress::PayingAtMost(transfer),
         });
-        Ok(Signed { claim, pending, channel: drawn.map(|drawn| drawn.held) })
+        Ok(SavedPayment { claim, pending, channel: voucher.map(|voucher| voucher.held) })
     }
 
     fn sign(
@@ -192,20 +204,21 @@ impl<'a> Purchase<'a> {
         quote: &Quote,
         order: &Order,
         id: &str,
-    ) -> Result<(SignedPayment, Option<Drawn>), Error> {
+    ) -> Result<(SignedPayment, Option<RecordedVoucher>), Error> {
         if quote.scheme() != Scheme::BatchSettlement {
             return Ok((payer.sign(quote, now())?, None));
         }
         let journal = self.client.journal()?;
-        let draw = Draw {
+        let wanted = VoucherRequest {
             node: order.node.base(),
             quote,
             payer,
             max_deposit: self.client.max_deposit,
             replacing: self.last_channel,
         };
-        let drawn = journal.channels().draw(draw, Some(id), |other| journal.has(other))?;
-        Ok((drawn.payment.clone(), Some(drawn)))
+        let voucher =
+            journal.channels().sign_voucher(wanted, Some(id), |other| journal.has(other))?;
+        Ok((voucher.payment.clone(), Some(voucher)))
     }
 
     /// Counts a payment before its signature is anywhere but in memory.
@@ -222,7 +235,11 @@ impl<'a> Purchase<'a> {
         }
     }
 
-    async fn collect(&mut self, mut signed: Signed, is_resumed: bool) -> Result<Collected, Error> {
+    async fn collect(
+        &mut self,
+        mut signed: SavedPayment,
+        is_resumed: bool,
+    ) -> Result<Collected, Error> {
         let id = signed.claim.id.clone();
         let replaceable_at = signed.pending.replaceable_at();
         let unfinished = |cause| {
@@ -281,8 +298,12 @@ impl<'a> Purchase<'a> {
 
     /// Records the charge, and adds a voucher's to its channel. A reply that an earlier payment
     /// bought has none.
-    async fn book(&self, signed: Signed, generation: Generation) -> Result<Generation, Error> {
-        let Signed { claim, pending, channel } = signed;
+    async fn book(
+        &self,
+        signed: SavedPayment,
+        generation: Generation,
+    ) -> Result<Generation, Error> {
+        let SavedPayment { claim, pending, channel } = signed;
         let paid = generation.settlement().filter(|paid| pending.payment.is_settled_by(paid));
         if let Some(paid) = &paid {
             let state =
@@ -312,7 +333,7 @@ impl<'a> Purchase<'a> {
     }
 
     async fn verify(&self, pending: &Pending, reply: &[u8]) -> Result<Generation, Error> {
-        let pinned = self.sender.standing.pinned_key(pending.vetted);
+        let pinned = self.sender.vetting.pinned_key(pending.vetted);
         let Client { verifier, chain, .. } = self.client;
         let outcome = Generation::verify(verifier, &pending.order, reply, pinned, Some(pending));
         match (outcome, chain) {
@@ -324,11 +345,11 @@ impl<'a> Purchase<'a> {
     }
 }
 
-impl Signed {
+impl SavedPayment {
     fn drop_voucher(
         self,
         refusal: Refusal,
-        challenge: Option<Challenge>,
+        challenge: Option<PaymentChallenge>,
     ) -> Result<Collected, Error> {
         self.claim.finish()?;
         let correct = |held: HeldChannel| {

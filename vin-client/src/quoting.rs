@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use vin_buyer::payment_flags::preference;
 use vin_core::Tariff;
-use vin_x402::{Address, Amount, Network, Policy, Quote, Scheme, SelectError};
+use vin_x402::{Amount, Policy, Quote, Scheme, SelectError};
 
-use crate::transport::Challenge;
+use crate::transport::PaymentChallenge;
 use crate::{Error, Order};
 
 /// What an authorization may lose of its life before the node sees it.
@@ -21,17 +21,10 @@ pub(crate) struct Quotes {
     pub(crate) tariff: Option<Tariff>,
 }
 
-/// What a node's list of models comes to for one request. It was chosen on these terms.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum ListedPrice {
-    Free,
-    Paid { tariff: Tariff, ceiling: Amount, pay_to: Address, token: (Network, Address) },
-}
-
 impl Quotes {
     /// Without `schemes`, only the policy's own is allowed.
     pub(crate) fn of(
-        challenge: &Challenge,
+        challenge: &PaymentChallenge,
         order: &Order,
         policy: &Policy,
         schemes: &[Scheme],
@@ -78,25 +71,5 @@ impl Quotes {
                 .unwrap_or(Error::NotAsListed));
         };
         Ok(Self { cheapest, next: quotes.next(), tariff })
-    }
-}
-
-impl ListedPrice {
-    pub(crate) fn is_paid(self) -> bool {
-        matches!(self, Self::Paid { .. })
-    }
-
-    fn covers(self, quote: &Quote, stated: Option<Tariff>) -> bool {
-        let Self::Paid { tariff, ceiling, pay_to, token } = self else { return false };
-        // Without a stated tariff, nothing would hold a metered charge below the ceiling.
-        let is_no_dearer = stated.map_or(tariff.is_flat(), |stated| {
-            stated.price <= tariff.price
-                && stated.input_price <= tariff.input_price
-                && stated.output_price <= tariff.output_price
-        });
-        is_no_dearer
-            && quote.amount() <= ceiling
-            && quote.pay_to() == pay_to
-            && (quote.token().network, quote.token().address) == token
     }
 }

@@ -3,13 +3,12 @@
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use vin_chat::Message;
-use vin_core::Output;
 use vin_x402::{Scheme, SignedPayment};
 
-use crate::journal::Claim;
-use crate::transport::{Answer, Challenge, Piece, Refusal, TransportError};
-use crate::vetting::{Setback, Standing, Vetted};
+use crate::journal::JournalClaim;
+use crate::streamed_text::StreamedText;
+use crate::transport::{Answer, PaymentChallenge, Piece, Refusal, TransportError};
+use crate::vetting::{Vetted, VettingError, VettingState};
 use crate::{Client, Error, Order, Pending, Progress};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
@@ -19,46 +18,17 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(8);
 pub(crate) struct Sender<'a> {
     pub(crate) client: &'a Client,
     started: Instant,
-    pub(crate) shown: Shown,
+    pub(crate) shown: StreamedText,
     /// When the first pause began.
     first_failure: Option<Instant>,
     has_paid: bool,
-    pub(crate) standing: Standing,
+    pub(crate) vetting: VettingState,
 }
 
 /// The node's definite answer to a payment.
 pub(crate) enum Sent {
     Reply(Bytes),
-    Declined(Challenge),
-}
-
-/// What the watcher has shown.
-#[derive(Default)]
-pub(crate) struct Shown {
-    text: String,
-    reasoning: String,
-    /// Whether its stream broke off, so that the reply may come from another generation.
-    pub(crate) is_broken: bool,
-}
-
-impl Shown {
-    fn is_empty(&self) -> bool {
-        self.text.is_empty() && self.reasoning.is_empty()
-    }
-
-    /// Whether each part that was shown is the whole of the signed one.
-    pub(crate) fn agrees_with(&self, output: &Output) -> bool {
-        (self.text.is_empty() || self.text == output.clean_text)
-            && (self.reasoning.is_empty() || self.reasoning == Message::of_output(output).reasoning)
-    }
-
-    /// What a broken stream still owes of this message, if the message goes on from it.
-    pub(crate) fn rest<'a>(&self, signed: &'a Message) -> Option<[Piece<'a>; 2]> {
-        Some([
-            Piece::Reasoning(signed.reasoning.strip_prefix(&self.reasoning)?),
-            Piece::Text(signed.content.strip_prefix(&self.text)?),
-        ])
-    }
+    Declined(PaymentChallenge),
 }
 
 impl<'a> Sender<'a> {
@@ -66,10 +36,10 @@ impl<'a> Sender<'a> {
         Self {
             client,
             started: Instant::now(),
-            shown: Shown::default(),
+            shown: StreamedText::default(),
             first_failure: None,
             has_paid: false,
-            standing: Standing::NEW,
+            vetting: VettingState::NEW,
         }
     }
 
@@ -83,10 +53,10 @@ impl<'a> Sender<'a> {
         loop {
             let patience = self.time_to_answer(true);
             let vetted =
-                match self.standing.vet(self.client, order, payment.is_some(), patience).await {
+                match self.vetting.vet(self.client, order, payment.is_some(), patience).await {
                     Ok(vetted) => vetted,
-                    Err(Setback::Busy(later)) => return Ok(*later),
-                    Err(Setback::Failed(error)) => return Err(error),
+                    Err(VettingError::Busy(later)) => return Ok(*later),
+                    Err(VettingError::Failed(error)) => return Err(error),
                 };
             let answer = self.call_vetted(order, payment, vetted).await;
             let Some(stale) = vetted.filter(|_| matches!(answer, Err(TransportError::StaleKey)))
@@ -94,7 +64,7 @@ impl<'a> Sender<'a> {
                 return Ok(answer?);
             };
             self.client.vetted.forget(&order.node, stale).await;
-            self.standing = Standing::Unvetted { earlier: vetted };
+            self.vetting = VettingState::Unvetted { earlier: vetted };
             if !std::mem::take(&mut is_first) {
                 return Ok(answer?);
             }
@@ -132,7 +102,7 @@ impl<'a> Sender<'a> {
 
     pub(crate) async fn send(
         &mut self,
-        claim: &Claim,
+        claim: &JournalClaim,
         pending: &mut Pending,
     ) -> Result<Sent, Error> {
         let mut backoff = FIRST_PAUSE;
@@ -171,7 +141,7 @@ impl<'a> Sender<'a> {
     }
 
     /// The nonce for the approval that a 402 asks for: by our own chain, or else by the node's word.
-    async fn approval_nonce(&self, pending: &Pending, challenge: &Challenge) -> Option<u64> {
+    async fn approval_nonce(&self, pending: &Pending, challenge: &PaymentChallenge) -> Option<u64> {
         if pending.payment.scheme != Scheme::Upto || !challenge.refusal().lacks_approval() {
             return None;
         }
@@ -186,9 +156,9 @@ impl<'a> Sender<'a> {
     /// Adds the approval to the same permit, if this client has the key and allows the token.
     fn approve(
         &self,
-        claim: &Claim,
+        claim: &JournalClaim,
         pending: &mut Pending,
-        challenge: &Challenge,
+        challenge: &PaymentChallenge,
         nonce: u64,
     ) -> Result<bool, Error> {
         let Some((payer, policy)) = &self.client.payer else { return Ok(false) };
@@ -215,16 +185,16 @@ impl<'a> Sender<'a> {
 
     /// `is_quick` if the node need generate nothing.
     fn time_to_answer(&self, is_quick: bool) -> Duration {
-        let haste = self.client.haste.filter(|_| is_quick);
-        self.time_left().min(haste.map_or(Duration::MAX, |haste| haste.quote))
+        let failover = self.client.failover.filter(|_| is_quick);
+        self.time_left().min(failover.map_or(Duration::MAX, |failover| failover.quote))
     }
 
     fn time_to_retry(&mut self, cause: &Error) -> Duration {
         let is_under_way = matches!(cause, Error::Refused(refusal) if refusal.is_under_way());
-        let allowed = match self.client.haste {
-            Some(haste) if !self.has_paid => haste.unpaid,
-            Some(haste) if !is_under_way && self.shown.is_empty() => haste.paid,
-            Some(haste) if !is_under_way => haste.after_text,
+        let allowed = match self.client.failover {
+            Some(failover) if !self.has_paid => failover.unpaid,
+            Some(failover) if !is_under_way && self.shown.is_empty() => failover.paid,
+            Some(failover) if !is_under_way => failover.after_text,
             _ => {
                 self.first_failure = None;
                 return self.time_left();

@@ -22,8 +22,9 @@ pub(crate) use self::rescore::rescore;
 use crate::challenge::Grader;
 use crate::folder::{EVIDENCE, Folder, REPORT, RESULTS, ROUND, SCORE};
 use crate::judge::Judge;
-use crate::plan::{FORMAT, Plan};
-use crate::results::NodeResult;
+use crate::node_result::NodeResult;
+use crate::plan::Plan;
+use crate::rules::FORMAT;
 use crate::summary::Summary;
 
 /// Each link, and what it says when it passes.

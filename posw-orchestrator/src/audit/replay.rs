@@ -9,18 +9,19 @@ use rayon::iter::{ParallelBridge, ParallelIterator};
 use serde::Deserialize;
 use serde_json::Value;
 use vin_buyer::BaseUrl;
+use vin_buyer::discovery::Listed;
 use vin_core::json::{canonical, parse};
 
 use crate::challenge::{Seed, Task};
 use crate::evidence::{
-    Fingerprint, HealthLine, Identity, Observed, OfferLine, Opening, SCHEMA, ScoredLine,
+    Fingerprint, HealthLine, Identity, Observed, OfferLine, Opening, SCHEMA, Scored, ScoredLine,
 };
 use crate::format1;
-use crate::judge::{Judge, Outcome};
-use crate::model_check::Scored;
-use crate::nodes::Listed;
+use crate::judge::Judge;
+use crate::node_result::NodeResult;
+use crate::outcome::Outcome;
 use crate::plan::Plan;
-use crate::results::{Endpoint, Group, NodeResult};
+use crate::results::{Endpoint, KeyGroup};
 
 const MAX_LINE_BYTES: u64 = 16 << 20;
 /// How much of the file a thread takes at a time.
@@ -65,14 +66,14 @@ impl<R: BufRead + Send> Reader<R> {
     }
 
     /// Reads the rest. Every line must be one that the round calls for, and none may be missing.
-    pub(super) fn replay(&mut self, judge: &Judge) -> Result<Vec<Group>> {
+    pub(super) fn replay(&mut self, judge: &Judge) -> Result<Vec<KeyGroup>> {
         let mut endpoints = self.endpoints(judge)?;
         self.offers(judge, &mut endpoints)?;
         let grouped = Endpoint::grouped(endpoints);
         let mut table = self.challenges(judge, &grouped)?.into_iter();
         let plan = &judge.plan;
         let group = |endpoints: Vec<Endpoint>| {
-            let mut group = Group::default();
+            let mut group = KeyGroup::default();
             let mut rests = Vec::new();
             for (endpoint, mut rest) in endpoints.into_iter().zip(&mut table) {
                 let due = plan.tasks.iter().enumerate().filter(|_| group.due(&endpoint).is_some());
@@ -235,7 +236,7 @@ impl Index<'_> {
         };
         let observed = observed.context("observed")?;
         let instance =
-            task.instance(index, judge.draw(&endpoint.url, key, endpoint.model.as_deref()))?;
+            task.instance(index, judge.derivation(&endpoint.url, key, endpoint.model.as_deref()))?;
         let instance = instance.adapted(observed.adapted)?;
         let (derived, recorded) = (instance.request.as_json(), member("request"));
         let same = derived == recorded || canonical(derived) == canonical(recorded);

@@ -4,19 +4,20 @@ use anyhow::{Result, bail};
 use vin_core::{Check, Failure, Verdict};
 use vin_support::text::excerpt;
 
-use crate::model_check::{Scored, Trial};
+use crate::evidence::Scored;
+use crate::model_check::Trial;
+use crate::node_result::NodeResult;
 use crate::profile::Profile;
-use crate::references::Opened;
-use crate::results::NodeResult;
+use crate::references::OpenReference;
 
 /// It passes only if every `pass` and `fail` of the round comes out the same again. It fails, with
 /// an error, if a reference does.
 pub(crate) async fn rescore(
-    references: &[Opened],
+    references: &[OpenReference],
     results: &[NodeResult],
     verdict: &mut Verdict,
 ) -> Result<()> {
-    for Opened { referenced: ours, .. } in references {
+    for OpenReference { referenced: ours, .. } in references {
         let tried = results.iter().filter_map(|it| Some(&it.trial.as_ref()?.referenced));
         let mut limits = tried.filter(|it| it.model == ours.model).map(|it| it.margin);
         if let Some(limit) = limits.find(|limit| *limit != ours.margin) {
@@ -35,7 +36,7 @@ pub(crate) async fn rescore(
             continue;
         }
         let model = &trial.referenced.model;
-        let Some(Opened { reference, .. }) =
+        let Some(OpenReference { reference, .. }) =
             references.iter().find(|it| it.referenced.model == *model)
         else {
             verdict.note(format!(

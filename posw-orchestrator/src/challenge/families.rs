@@ -62,28 +62,30 @@ struct Puzzle {
 impl Family {
     /// The challenge and its solution.
     pub(super) fn draw(self, bytes: [u8; 16]) -> (String, Solution) {
-        let dice = &mut Dice(u128::from_be_bytes(bytes));
+        let entropy = &mut Entropy(u128::from_be_bytes(bytes));
         let Puzzle { passage, question, right, wrong } = match self {
             Self::Locker => {
-                let (things, lockers) = (dice.pick(THINGS), dice.numbers());
+                let (things, lockers) = (entropy.pick(THINGS), entropy.numbers());
                 let fact =
                     |thing: &str, locker: &str| format!("The {thing} is in locker {locker}.");
-                lookup(dice, things, lockers, fact, |thing| format!("Where is the {thing}?"))
+                lookup(entropy, things, lockers, fact, |thing| format!("Where is the {thing}?"))
             }
             Self::Trade => {
-                let (trades, names) = (dice.pick(TRADES), dice.names());
+                let (trades, names) = (entropy.pick(TRADES), entropy.names());
                 let fact = |trade: &str, name: &str| format!("{name} is a {trade}.");
-                lookup(dice, trades, names, fact, |trade| format!("Who is the {trade}?"))
+                lookup(entropy, trades, names, fact, |trade| format!("Who is the {trade}?"))
             }
             Self::Home => {
-                let (trades, towns) = (dice.pick(TRADES), dice.names());
+                let (trades, towns) = (entropy.pick(TRADES), entropy.names());
                 let fact = |trade: &str, town: &str| format!("The {trade} lives in {town}.");
-                lookup(dice, trades, towns, fact, |trade| format!("Where does the {trade} live?"))
+                lookup(entropy, trades, towns, fact, |trade| {
+                    format!("Where does the {trade} live?")
+                })
             }
-            Self::Kind => kind(dice),
-            Self::Swaps => swaps(dice),
-            Self::Stock => stock(dice),
-            Self::Race => race(dice),
+            Self::Kind => kind(entropy),
+            Self::Swaps => swaps(entropy),
+            Self::Stock => stock(entropy),
+            Self::Race => race(entropy),
         };
         let solution = Solution::generated(&passage, &right, &wrong).asking(&question);
         (format!("{passage} {question}"), solution)
@@ -91,28 +93,28 @@ impl Family {
 }
 
 fn lookup(
-    dice: &mut Dice,
+    entropy: &mut Entropy,
     subjects: [&str; 3],
     values: [String; 3],
     fact: fn(&str, &str) -> String,
     ask: fn(&str) -> String,
 ) -> Puzzle {
     let facts = subjects.iter().zip(&values).map(|(subject, value)| fact(subject, value));
-    let passage = dice.shuffled(facts.collect()).join(" ");
+    let passage = entropy.shuffled(facts.collect()).join(" ");
     let ([subject, ..], [right, wrong @ ..]) = (subjects, values);
     Puzzle { passage, question: ask(subject), right, wrong: wrong.into() }
 }
 
 /// Classification. It asks for the word of a given kind and not for a label, which would often be right by luck.
-fn kind(dice: &mut Dice) -> Puzzle {
-    let ([person, city], [price]) = (dice.names(), dice.numbers());
+fn kind(entropy: &mut Entropy) -> Puzzle {
+    let ([person, city], [price]) = (entropy.names(), entropy.numbers());
     let facts = vec![
         format!("Mr. {person} arrived early."),
         format!("It rained in {city}."),
         format!("The ticket cost {price} dollars."),
     ];
-    let passage = dice.shuffled(facts).join(" ");
-    let [(kind, right), (_, one), (_, other)] = dice.pick([
+    let passage = entropy.shuffled(facts).join(" ");
+    let [(kind, right), (_, one), (_, other)] = entropy.pick([
         ("Which person", person),
         ("Which city", city),
         ("What amount of money", price),
@@ -120,13 +122,13 @@ fn kind(dice: &mut Dice) -> Puzzle {
     Puzzle { passage, question: format!("{kind} is mentioned?"), right, wrong: vec![one, other] }
 }
 
-fn swaps(dice: &mut Dice) -> Puzzle {
-    let (names, things): ([String; 4], [&str; 4]) = (dice.names(), dice.pick(THINGS));
+fn swaps(entropy: &mut Entropy) -> Puzzle {
+    let (names, things): ([String; 4], [&str; 4]) = (entropy.names(), entropy.pick(THINGS));
     let facts = names.iter().zip(things).map(|(name, thing)| format!("{name} has the {thing}."));
-    let mut story = dice.shuffled(facts.collect());
+    let mut story = entropy.shuffled(facts.collect());
     let ([mut holder, ..], [thing, ..]) = (names.each_ref(), things);
     for _ in 0..6 {
-        let [one, other] = dice.pick(names.each_ref());
+        let [one, other] = entropy.pick(names.each_ref());
         story.push(format!("Then {one} and {other} swap what they have."));
         holder = [(one, other), (other, one)]
             .into_iter()
@@ -138,9 +140,9 @@ fn swaps(dice: &mut Dice) -> Puzzle {
     Puzzle { passage: story.join(" "), question, right: holder.clone(), wrong }
 }
 
-fn stock(dice: &mut Dice) -> Puzzle {
+fn stock(entropy: &mut Entropy) -> Puzzle {
     let [start, crates, each, sold] = [(20_000, 70_000), (13, 80), (23, 70), (1_000, 9_000)]
-        .map(|(least, span)| least + dice.roll(span));
+        .map(|(least, span)| least + entropy.roll(span));
     let passage = format!(
         "A depot holds {start} bolts. It receives {crates} crates of {each} bolts each, and then sells {sold} bolts."
     );
@@ -153,15 +155,16 @@ fn stock(dice: &mut Dice) -> Puzzle {
     }
 }
 
-fn race(dice: &mut Dice) -> Puzzle {
-    let names: [String; 5] = dice.names();
-    let facts = names.iter().zip(names.iter().skip(1)).map(|(ahead, behind)| match dice.roll(2) {
-        0 => format!("{ahead} finished before {behind}."),
-        _ => format!("{behind} finished after {ahead}."),
-    });
+fn race(entropy: &mut Entropy) -> Puzzle {
+    let names: [String; 5] = entropy.names();
+    let facts =
+        names.iter().zip(names.iter().skip(1)).map(|(ahead, behind)| match entropy.roll(2) {
+            0 => format!("{ahead} finished before {behind}."),
+            _ => format!("{behind} finished after {ahead}."),
+        });
     let facts = facts.collect();
-    let passage = dice.shuffled(facts).join(" ");
-    let [(index, place)] = dice.pick([(1, "second"), (2, "third"), (3, "fourth")]);
+    let passage = entropy.shuffled(facts).join(" ");
+    let [(index, place)] = entropy.pick([(1, "second"), (2, "third"), (3, "fourth")]);
     let mut wrong = Vec::from(names);
     let right = wrong.remove(index);
     Puzzle {
@@ -173,9 +176,9 @@ fn race(dice: &mut Dice) -> Puzzle {
 }
 
 /// 128 random bits, used up one division at a time. No family takes more than 100.
-struct Dice(u128);
+struct Entropy(u128);
 
-impl Dice {
+impl Entropy {
     fn roll(&mut self, sides: usize) -> usize {
         let (rest, face) = (self.0 / sides as u128, self.0 % sides as u128);
         self.0 = rest;

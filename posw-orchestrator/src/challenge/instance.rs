@@ -21,14 +21,14 @@ pub(crate) struct Instance {
     pub(crate) solution: Option<Solution>,
     /// Whether the task itself limits the length of the answer.
     pub(crate) has_own_limit: bool,
-    /// Only an answer that has one can be scored on a reference, and the lowest are.
-    pub(crate) lot: Option<Lot>,
+    /// Only an answer that has one can be scored on a reference. Those with the lowest keys are.
+    pub(crate) sample_key: Option<SampleKey>,
     /// A generated question that is asked under the chat policy.
     chat_question: Option<String>,
 }
 
 /// Drawn from the round's secret, so that a node cannot tell which of its answers will be scored.
-pub(crate) type Lot = [u8; 16];
+pub(crate) type SampleKey = [u8; 16];
 
 /// How a request was changed to suit one node.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,7 +56,7 @@ impl Instance {
     ) -> Self {
         let max_tokens = request.llm("params").and_then(|params| params.get("max_tokens"));
         let has_own_limit = max_tokens.or(request.constraint("max_chars")).is_some();
-        Self { request, solution, has_own_limit, lot: None, chat_question }
+        Self { request, solution, has_own_limit, sample_key: None, chat_question }
     }
 
     pub(crate) fn can_do_without_chat(&self) -> bool {

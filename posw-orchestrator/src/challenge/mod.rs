@@ -18,7 +18,7 @@ use vin_verify::Verifier;
 use self::families::Family;
 pub(crate) use self::families::Tier;
 pub(crate) use self::grade::{Grade, Grader, Solution};
-pub(crate) use self::instance::{Adaptation, Instance, LEAST_TOKENS, Lot, stand_in};
+pub(crate) use self::instance::{Adaptation, Instance, LEAST_TOKENS, SampleKey, stand_in};
 
 /// The members of a task.
 const MEMBERS: [&str; 9] = [
@@ -70,7 +70,7 @@ enum Source {
 
 /// Who is asked, in which round.
 #[derive(Clone, Copy)]
-pub(crate) struct Draw<'a> {
+pub(crate) struct Derivation<'a> {
     pub(crate) seed: Seed,
     pub(crate) round: Digest,
     pub(crate) key: NodeKey,
@@ -152,10 +152,11 @@ impl Task {
 
     /// The question depends on the key alone, so a node cannot pick among questions by listing more URLs. The id also
     /// depends on the URL, so an endpoint that claims another's key cannot use up that node's ids.
-    pub(crate) fn instance(&self, index: usize, draw: Draw<'_>) -> Result<Instance> {
-        let id = draw.bytes(b"id", index, draw.url.as_str());
-        let mut instance = self.instantiate(id, draw.bytes(b"qu", index, ""), draw.model)?;
-        instance.lot = self.can_be_scored().then(|| draw.bytes(b"lo", index, ""));
+    pub(crate) fn instance(&self, index: usize, derivation: Derivation<'_>) -> Result<Instance> {
+        let id = derivation.bytes(b"id", index, derivation.url.as_str());
+        let mut instance =
+            self.instantiate(id, derivation.bytes(b"qu", index, ""), derivation.model)?;
+        instance.sample_key = self.can_be_scored().then(|| derivation.bytes(b"lo", index, ""));
         Ok(instance)
     }
 
@@ -164,7 +165,12 @@ impl Task {
         !matches!(self.source, Source::Written(_)) && !self.shared.contains_key("llm")
     }
 
-    fn instantiate(&self, id: [u8; 16], dice: [u8; 16], model: Option<&str>) -> Result<Instance> {
+    fn instantiate(
+        &self,
+        id: [u8; 16],
+        entropy: [u8; 16],
+        model: Option<&str>,
+    ) -> Result<Instance> {
         let mut request = Map::with_capacity(self.shared.len() + 2);
         request.insert("schema".to_owned(), "vin.action_request.v0".into());
         request.insert("request_id".to_owned(), hex::encode(id).into());
@@ -172,13 +178,13 @@ impl Task {
         let mut chat_question = None;
         let solution = match &self.source {
             Source::Open(model) => {
-                let request = prompts::request(&hex::encode(id), dice, model);
+                let request = prompts::request(&hex::encode(id), entropy, model);
                 let request = ActionRequest::from_value(request)?;
-                return Ok(Instance::new(request, None, Some(prompts::draw(dice))));
+                return Ok(Instance::new(request, None, Some(prompts::draw(entropy))));
             }
             Source::Written(solution) => solution.clone(),
             Source::Generated(family) => {
-                let (question, solution) = family.draw(dice);
+                let (question, solution) = family.draw(entropy);
                 let inputs = match self.is_chat {
                     true => json!({"messages": [{"role": "user", "content": question}]}),
                     false => json!({"challenge": question}),
@@ -205,7 +211,7 @@ impl Task {
     }
 }
 
-impl Draw<'_> {
+impl Derivation<'_> {
     /// The round's hash is in every request id, so each receipt also vouches for the round's tasks and node list.
     fn bytes(self, purpose: &[u8; 2], index: usize, url: &str) -> [u8; 16] {
         let index = (index as u32).to_be_bytes();
@@ -231,24 +237,27 @@ mod tests {
         let task = Task::read(&Task::of_tier(Tier::Basic, 1)[0]).unwrap();
         let (url, other_url) =
             ("http://a.example".parse().unwrap(), "http://b.example".parse().unwrap());
-        let draw = Draw {
+        let derivation = Derivation {
             seed: Seed([1; 32]),
             round: Digest::of(""),
             key: NodeKey::from_bytes([2; 32]),
             url: &url,
             model: None,
         };
-        let first = task.instance(0, draw).unwrap().request;
-        let same = |index, draw| {
-            let request = task.instance(index, draw).unwrap().request;
+        let first = task.instance(0, derivation).unwrap().request;
+        let same = |index, derivation| {
+            let request = task.instance(index, derivation).unwrap().request;
             (request.inputs() == first.inputs(), request.request_id() == first.request_id())
         };
-        assert_eq!(same(0, draw), (true, true));
-        assert_eq!(same(0, Draw { url: &other_url, ..draw }), (true, false));
-        assert_eq!(same(1, draw), (false, false));
-        assert_eq!(same(0, Draw { seed: Seed([3; 32]), ..draw }), (false, false));
-        assert_eq!(same(0, Draw { round: Digest::of("x"), ..draw }), (false, false));
-        assert_eq!(same(0, Draw { key: NodeKey::from_bytes([3; 32]), ..draw }), (false, false));
+        assert_eq!(same(0, derivation), (true, true));
+        assert_eq!(same(0, Derivation { url: &other_url, ..derivation }), (true, false));
+        assert_eq!(same(1, derivation), (false, false));
+        assert_eq!(same(0, Derivation { seed: Seed([3; 32]), ..derivation }), (false, false));
+        assert_eq!(same(0, Derivation { round: Digest::of("x"), ..derivation }), (false, false));
+        assert_eq!(
+            same(0, Derivation { key: NodeKey::from_bytes([3; 32]), ..derivation }),
+            (false, false)
+        );
     }
 
     #[test]

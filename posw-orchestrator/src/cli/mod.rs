@@ -21,7 +21,7 @@ use vin_support::cli::{Shell, print_completions};
 
 use self::options::{AttestationOptions, DataDir};
 use crate::audit::{Audit, Audited, LINKS, rescore};
-use crate::folder::{EVIDENCE, Folder, REPORT, RESULTS, ROUND, Wanted};
+use crate::folder::{EVIDENCE, Folder, NodeSelector, REPORT, RESULTS, ROUND};
 use crate::references::{self, PATIENCE};
 
 /// Challenge VIN nodes, verify their receipts, and sign a score that anyone can audit.
@@ -56,7 +56,7 @@ enum Command {
         round: PathBuf,
         /// The node's key or URL
         #[arg(allow_hyphen_values = true)]
-        node: Wanted,
+        node: NodeSelector,
     },
     /// Audit a round, then endorse its published score from your own account
     Endorse {
@@ -117,8 +117,8 @@ async fn run(command: Command) -> Result<ExitCode> {
         }
         Command::Proof { round, node } => {
             let hint = match node {
-                Wanted::Key(_) => "; a node that signed nothing in it is found by its URL",
-                Wanted::Url(_) => "; nodes.json lists its URLs",
+                NodeSelector::Key(_) => "; a node that signed nothing in it is found by its URL",
+                NodeSelector::Url(_) => "; nodes.json lists its URLs",
             };
             let prove = |folder: &Folder| folder.proof_of(&node);
             let proof = source::read(round, &[RESULTS], prove, Option::is_some).await?;

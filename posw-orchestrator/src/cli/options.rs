@@ -17,9 +17,10 @@ use vin_x402::{Amount, Chain};
 
 use crate::challenge::{Task, Tier};
 use crate::history::History;
-use crate::money::Allowance;
-use crate::plan::{Attestation, Draft};
+use crate::money::PaymentConfig;
+use crate::plan::RoundTemplate;
 use crate::publish_queue::PublishQueue;
+use crate::rules::Attestation;
 use crate::run::Orchestrator;
 
 const DEFAULT_DAILY_BUDGET: &str = "10";
@@ -111,10 +112,10 @@ struct MoneyOptions {
 }
 
 impl RoundOptions {
-    pub(super) fn draft(&self) -> Result<Draft> {
+    pub(super) fn template(&self) -> Result<RoundTemplate> {
         match &self.round {
-            Some(path) => Draft::read(path),
-            None => Ok(Draft::of_tasks(Task::of_tier(self.tier, self.tasks.into()))),
+            Some(path) => RoundTemplate::read(path),
+            None => Ok(RoundTemplate::of_tasks(Task::of_tier(self.tier, self.tasks.into()))),
         }
     }
 
@@ -137,13 +138,13 @@ impl RoundOptions {
             attestation.trust.is_some() || !attestation.required,
             "--require-attestation needs --trust FILE"
         );
-        let allowance = self.money.allowance(&data_dir)?;
+        let payments = self.money.payments(&data_dir)?;
         let publish_queue =
             self.publish.then(|| PublishQueue::open(&data_dir, &self.publishing)).transpose()?;
         let orchestrator = Orchestrator {
             key: self.data.key()?,
             history: History { root: data_dir.join("rounds"), keep: self.keep as usize },
-            allowance,
+            payments,
             attestation,
             guard: self.guard(),
             timeout: self.timeout,
@@ -188,14 +189,14 @@ impl AttestationOptions {
 
 impl MoneyOptions {
     /// A budget is kept in one token, the first that the flags allow.
-    fn allowance(&self, data_dir: &Path) -> Result<Allowance> {
+    fn payments(&self, data_dir: &Path) -> Result<PaymentConfig> {
         let token = self.tokens.tokens().into_iter().next().context("no token to pay in")?;
         let amount = |flag: &'static str, text: &str| {
             Amount::from_decimal(text, token.decimals).context(flag)
         };
         let budget = amount("--budget", &self.budget)?;
         let no_key = "--budget needs a key to pay with; set VIN_PAYER_KEY or VIN_PAYER_KEY_FILE";
-        Ok(Allowance {
+        Ok(PaymentConfig {
             max_price: amount("--max-price", &self.max_price)?,
             policy: self.tokens.policy(&self.max_price)?,
             daily_budget: match &self.daily_budget {
@@ -223,8 +224,8 @@ pub(super) fn also_for_nodes(flag: clap::Arg) -> clap::Arg {
     flag.help("Let discovered nodes and DID documents lead to plain http and private addresses")
 }
 
-pub(super) fn positive_duration(text: &str) -> Result<Duration, String> {
-    Some(vin_support::cli::duration(text)?)
-        .filter(|time| !time.is_zero())
-        .ok_or("it must be above zero".to_owned())
+pub(super) fn positive_duration(text: &str) -> Result<Duration> {
+    let time = vin_support::cli::duration(text).map_err(anyhow::Error::msg)?;
+    ensure!(!time.is_zero(), "it must be above zero");
+    Ok(time)
 }

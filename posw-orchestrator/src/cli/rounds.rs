@@ -11,6 +11,7 @@ use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
+use vin_buyer::discovery::Listed;
 use vin_cli_support::output::{self, UNSURE};
 use vin_core::posw::Score;
 use vin_support::text::printable;
@@ -18,7 +19,7 @@ use vin_support::text::printable;
 use super::options::{RoundOptions, also_for_nodes, one_token, positive_duration};
 use super::table;
 use crate::folder::{REPORT, SCORE};
-use crate::nodes::{Listed, Roster, gather};
+use crate::nodes::{Roster, gather};
 use crate::publish_queue::PublishQueue;
 use crate::run::{Finished, Orchestrator};
 use crate::serve::Schedule;
@@ -64,7 +65,7 @@ pub(super) async fn round(RoundArgs { urls, out, json, options }: RoundArgs) -> 
         !urls.is_empty() || options.nodes.is_some() || !options.discover.is_empty(),
         "no node to challenge; give URLs, or --nodes FILE, or --discover SOURCE"
     );
-    let (named, draft) = (gather(&urls, options.nodes.as_deref()).await?, options.draft()?);
+    let (named, template) = (gather(&urls, options.nodes.as_deref()).await?, options.template()?);
     let discovery = options.discovery()?;
     let (orchestrator, publish_queue) = prepare(&options).await?;
     if let Some(out) = &out {
@@ -77,7 +78,7 @@ pub(super) async fn round(RoundArgs { urls, out, json, options }: RoundArgs) -> 
     let (progress, stop) = (ProgressBar::new(0).with_style(style), stop_on_signal()?);
     progress.enable_steady_tick(Duration::from_millis(250));
     let finished =
-        tokio::task::block_in_place(|| orchestrator.round(nodes, draft, &progress, &stop));
+        tokio::task::block_in_place(|| orchestrator.round(nodes, template, &progress, &stop));
     progress.finish_and_clear();
     let Some(Finished { mut folder, score, summary }) = finished? else {
         output::remark("stopped: nothing was paid, and no score was signed");
@@ -122,8 +123,8 @@ pub(super) async fn serve(
         !options.reads_standard_input(),
         "serve reads its files again for each round, so none can be -"
     );
-    let (nodes, draft) = (gather(&[], list).await?, &|| options.draft());
-    draft()?;
+    let (nodes, template) = (gather(&[], list).await?, &|| options.template());
+    template()?;
     let discovery = options.discovery()?;
     let (orchestrator, publish_queue) = prepare(&options).await?;
     let listener = tokio::net::TcpListener::bind(listen).await;
@@ -135,7 +136,7 @@ pub(super) async fn serve(
         listener.local_addr()?,
         orchestrator.key.public()
     ))?;
-    let schedule = Schedule { list, discovery, draft, every, jitter_percent: jitter };
+    let schedule = Schedule { list, discovery, template, every, jitter_percent: jitter };
     crate::serve::serve(
         &orchestrator,
         schedule,
@@ -169,8 +170,8 @@ async fn prepare(options: &RoundOptions) -> Result<(Orchestrator, Option<Publish
         .init();
     let (mut orchestrator, publish_queue) = options.open()?;
     crate::references::prepare(&mut orchestrator.references, orchestrator.timeout).await?;
-    if let Some(chain) = &orchestrator.allowance.chain {
-        match chain.check(orchestrator.allowance.token.network).await {
+    if let Some(chain) = &orchestrator.payments.chain {
+        match chain.check(orchestrator.payments.token.network).await {
             Err(error @ vin_x402::ChainError::WrongChain { .. }) => {
                 return Err(error).context("--rpc-url");
             }

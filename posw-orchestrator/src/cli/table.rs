@@ -5,9 +5,10 @@ use vin_core::Check;
 use vin_support::text::excerpt;
 
 use crate::cause::Cause;
+use crate::node_result::NodeResult;
 use crate::report::{Cells, duration, percent};
-use crate::results::{NodeResult, Reason};
 use crate::summary::{Figures, Summary};
+use crate::tally::Reason;
 
 /// Of more results than twice this, only so many from each end are shown.
 const ROWS_AT_EACH_END: usize = 25;

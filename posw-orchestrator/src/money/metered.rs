@@ -9,21 +9,21 @@ use anyhow::Result;
 use bytes::Bytes;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 use vin_buyer::BaseUrl;
-use vin_buyer::channels::{ChannelError, Channels, Draw, Drawn, HeldChannel};
-use vin_client::transport::Challenge;
+use vin_buyer::channels::{ChannelError, Channels, HeldChannel, RecordedVoucher, VoucherRequest};
+use vin_client::transport::PaymentChallenge;
 use vin_core::{ActionRequest, Bundle, Check};
 use vin_verify::{At, Verifier};
 use vin_x402::{Amount, Chain, Payer, Quote, Settlement, SignedPayment};
 
 /// A payment that is on record, with what it holds until its challenge has ended.
-pub(crate) struct Paying {
+pub(crate) struct OpenPayment {
     pub(crate) payment: SignedPayment,
     pub(super) channel: Option<HeldChannel>,
     /// What it takes from the wallet: a voucher's deposit, or else its amount.
     pub(super) outlay: Amount,
     /// What a voucher's channel holds once that deposit has landed.
     pub(super) funded: Amount,
-    pub(super) turn: Option<OwnedMutexGuard<()>>,
+    pub(super) approval_lock: Option<OwnedMutexGuard<()>>,
 }
 
 pub(super) struct Metered {
@@ -46,8 +46,8 @@ impl Metered {
         })
     }
 
-    /// Waits for the one turn, unless the chain shows that Permit2 may take the whole budget.
-    pub(super) async fn turn_to_approve(
+    /// Waits until no other payment may be approving, unless the chain shows that Permit2 may take the whole budget.
+    pub(super) async fn lock_approvals(
         &self,
         chain: Option<&Chain>,
         payer: &Payer,
@@ -67,30 +67,31 @@ impl Metered {
 
     /// A voucher, unless the cap on deposits is reached or the node has miscounted a channel that
     /// it has not refunded.
-    pub(super) fn draw(
+    pub(super) fn sign_voucher(
         &self,
         node: &BaseUrl,
         quote: &Quote,
         payer: &Payer,
-    ) -> Result<Option<Drawn>> {
+    ) -> Result<Option<RecordedVoucher>> {
         let known = self.channels.list(Some(node))?;
         if known.iter().any(|it| it.is_disputed && it.channel.left() != Amount::ZERO) {
             return Ok(None);
         }
-        let draw = Draw { node, quote, payer, max_deposit: self.max_deposit, replacing: None };
-        match self.channels.draw(draw, None, |_| false) {
+        let wanted =
+            VoucherRequest { node, quote, payer, max_deposit: self.max_deposit, replacing: None };
+        match self.channels.sign_voucher(wanted, None, |_| false) {
             Err(ChannelError::OverCap { .. }) => {
                 let warn =
                     || tracing::warn!("--max-deposit is reached, so calls are paid in exact");
                 self.capped.call_once(warn);
                 Ok(None)
             }
-            drawn => Ok(Some(drawn?)),
+            voucher => Ok(Some(voucher?)),
         }
     }
 
     /// Books a voucher's charge, if the reply signs one that follows from its tariff.
-    pub(super) fn book(&self, paying: Paying, request: &Bytes, reply: &[u8]) -> Result<()> {
+    pub(super) fn book(&self, paying: OpenPayment, request: &Bytes, reply: &[u8]) -> Result<()> {
         let Some(held) = paying.channel else { return Ok(()) };
         let signed = self.signed_charge(request, reply);
         match signed.filter(|paid| paying.payment.is_settled_by(paid)) {
@@ -108,9 +109,9 @@ impl Metered {
     }
 }
 
-impl Paying {
+impl OpenPayment {
     /// Takes in the 402 that refused a voucher, and says whether another payment may do.
-    pub(crate) fn correct(&mut self, refusal: &Challenge) -> Result<bool> {
+    pub(crate) fn correct(&mut self, refusal: &PaymentChallenge) -> Result<bool> {
         let Some(held) = self.channel.take() else { return Ok(false) };
         // The challenger's own withdrawal must not count against the node.
         let read = held.conclude(|channel| Ok(refusal.correct(channel)? || channel.is_withdrawing));

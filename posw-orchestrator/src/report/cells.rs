@@ -3,10 +3,10 @@
 use serde::Serialize;
 use vin_core::Check;
 
-use super::duration;
+use super::display::duration;
 use crate::affiliation::{Affiliation, Shared};
 use crate::burst::Burst;
-use crate::results::NodeResult;
+use crate::node_result::NodeResult;
 
 /// Each is absent where nothing was measured. `model` is a node's own text.
 #[derive(Default, Serialize)]

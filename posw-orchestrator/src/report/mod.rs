@@ -1,6 +1,7 @@
 //! `report.html`, which is also the served leaderboard: one file, with no script and nothing to fetch.
 
 mod cells;
+mod display;
 mod plots;
 
 use std::collections::{BTreeMap, HashMap};
@@ -14,11 +15,14 @@ use vin_core::NodeKey;
 use vin_x402::Amount;
 
 pub(crate) use self::cells::Cells;
+use self::display::date;
+pub(crate) use self::display::{duration, percent};
 use crate::cause::Cause;
 use crate::folder::{Folder, RESULTS};
+use crate::node_result::NodeResult;
 use crate::plan::Plan;
-use crate::results::{NodeResult, Reason};
 use crate::summary::{Figures, Summary};
+use crate::tally::Reason;
 
 /// The most rows in each table, and the most earlier rounds in the trend and beside a node.
 const ROWS: usize = 300;
@@ -31,14 +35,14 @@ struct Row<'a> {
     confidence: String,
     latency: String,
     cells: Cells,
-    reasons: Vec<Why<'a>>,
-    burst_reasons: Vec<Why<'a>>,
+    reasons: Vec<ReasonRow<'a>>,
+    burst_reasons: Vec<ReasonRow<'a>>,
     /// Its confidence in recent rounds, oldest first.
     trend: Vec<Option<f64>>,
 }
 
 #[derive(Serialize)]
-struct Why<'a> {
+struct ReasonRow<'a> {
     code: Cause,
     failed: bool,
     meaning: &'static str,
@@ -95,7 +99,7 @@ pub(crate) fn render(
         "ranked": rows(&ranked),
         "unranked": rows(&unranked),
         "left_out": ranked.len().saturating_sub(ROWS) + unranked.len().saturating_sub(ROWS),
-        "totals": totals.iter().map(Why::of).collect::<Vec<_>>(),
+        "totals": totals.iter().map(ReasonRow::of).collect::<Vec<_>>(),
         "latency": plots::distribution(latencies),
         "trend": plots::trend(&rounds),
     });
@@ -115,14 +119,14 @@ impl<'a> Row<'a> {
             confidence: percent(node.confidence),
             latency: node.latency_p50_us.map_or_else(|| "–".to_owned(), duration),
             cells: Cells::of(node, decimals),
-            reasons: node.reasons().map(Why::of).collect(),
-            burst_reasons: node.burst_reasons().map(Why::of).collect(),
+            reasons: node.reasons().map(ReasonRow::of).collect(),
+            burst_reasons: node.burst_reasons().map(ReasonRow::of).collect(),
             trend: earlier.chain([Some(node.confidence)]).collect(),
         }
     }
 }
 
-impl<'a> Why<'a> {
+impl<'a> ReasonRow<'a> {
     fn of((cause, Reason { count, detail }): (&Cause, &'a Reason)) -> Self {
         Self {
             code: *cause,
@@ -144,21 +148,4 @@ fn confidences(folder: &Folder) -> Option<HashMap<String, f64>> {
             .map(|past| (past.url, past.confidence))
             .collect(),
     )
-}
-
-pub(crate) fn percent(share: f64) -> String {
-    format!("{:.1}%", share * 100.0)
-}
-
-pub(crate) fn duration(micros: u64) -> String {
-    match micros as f64 / 1e3 {
-        millis @ ..10.0 => format!("{millis:.1} ms"),
-        millis @ ..1e3 => format!("{millis:.0} ms"),
-        millis => format!("{:.1} s", millis / 1e3),
-    }
-}
-
-fn date(unix: u64) -> String {
-    let time = unix.try_into().ok().and_then(|unix| jiff::Timestamp::from_second(unix).ok());
-    time.map_or_else(|| unix.to_string(), |time| time.strftime("%Y-%m-%d %H:%M UTC").to_string())
 }

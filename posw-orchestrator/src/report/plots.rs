@@ -3,7 +3,7 @@
 use hdrhistogram::Histogram;
 use serde_json::{Value, json};
 
-use super::{date, duration, percent};
+use super::display::{date, duration, percent};
 use crate::summary::Figures;
 
 const BINS: usize = 24;

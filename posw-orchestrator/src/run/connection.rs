@@ -14,14 +14,14 @@ use super::dialer::{Dialer, blame};
 use crate::cause::Cause;
 use crate::challenge::{Adaptation, Instance};
 use crate::evidence::Miss;
-use crate::money::{Paying, Purse};
+use crate::money::{OpenPayment, RoundWallet};
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
 
 /// The calls of a burst share one, on one thread.
 pub(super) struct NodeConnection<'a> {
     pub(super) dialer: &'a Dialer,
-    pub(super) purse: &'a Purse,
+    pub(super) wallet: &'a RoundWallet,
     pub(super) url: &'a BaseUrl,
     /// The same URL, as the transport takes it.
     target: NodeUrl,
@@ -32,7 +32,7 @@ pub(super) struct NodeConnection<'a> {
     /// False once its calls are paid in `exact`, whatever the preferred scheme.
     pub(super) may_meter: Cell<bool>,
     /// A voucher whose reply was lost, with its request.
-    unanswered: RefCell<Option<Box<(Bytes, Paying)>>>,
+    unanswered: RefCell<Option<Box<(Bytes, OpenPayment)>>>,
 }
 
 /// Why a challenge goes no further.
@@ -43,10 +43,14 @@ pub(super) enum Halt {
 }
 
 impl<'a> NodeConnection<'a> {
-    pub(super) fn open(dialer: &'a Dialer, purse: &'a Purse, url: &'a BaseUrl) -> Result<Self> {
+    pub(super) fn open(
+        dialer: &'a Dialer,
+        wallet: &'a RoundWallet,
+        url: &'a BaseUrl,
+    ) -> Result<Self> {
         Ok(Self {
             dialer,
-            purse,
+            wallet,
             url,
             target: url.clone().into(),
             transport: dialer.pool(url)?,
@@ -109,7 +113,7 @@ impl<'a> NodeConnection<'a> {
     }
 
     /// Until the voucher's charge is known, its channel takes no other.
-    pub(super) fn keep_unanswered(&self, request: Bytes, voucher: Paying) {
+    pub(super) fn keep_unanswered(&self, request: Bytes, voucher: OpenPayment) {
         self.may_meter.set(false);
         self.unanswered.replace(Some(Box::new((request, voucher))));
     }
@@ -122,7 +126,7 @@ impl<'a> NodeConnection<'a> {
         let (request, voucher) = *lost;
         let deadline = Instant::now() + allowed;
         match self.insist(&request, Some(&voucher.payment), deadline, |_| {}).await {
-            Ok(Answer::Reply(reply)) => self.purse.book(voucher, &request, &reply),
+            Ok(Answer::Reply(reply)) => self.wallet.book(voucher, &request, &reply),
             _ => Ok(()),
         }
     }

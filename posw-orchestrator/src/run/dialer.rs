@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, bail};
+use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit};
 use rustls_platform_verifier::ConfigVerifierExt;
 use serde_json::Value;
@@ -143,9 +144,7 @@ fn transport(
 /// An error is the orchestrator's own, never the node's.
 pub(super) fn blame(error: &TransportError) -> Result<Miss> {
     Ok(match error {
-        TransportError::Unreachable(cause)
-            if *cause == format!("could not connect: {}", rustix::io::Errno::MFILE) =>
-        {
+        _ if could_not_connect(error, Errno::MFILE) => {
             bail!(
                 "out of open files, which is no node's fault; lower --concurrency or raise `ulimit -n`"
             )
@@ -158,9 +157,28 @@ pub(super) fn blame(error: &TransportError) -> Result<Miss> {
     })
 }
 
+/// Whether connecting failed with this error of the system's.
+///
+/// [`TransportError::Unreachable`] is a released variant that holds only words, so this compares them.
+fn could_not_connect(error: &TransportError, errno: Errno) -> bool {
+    *error == TransportError::Unreachable(format!("could not connect: {errno}"))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[tokio::test]
+    async fn the_systems_error_is_recognised_in_a_failure_to_connect() {
+        let not_listening = tokio::net::TcpSocket::new_v4().unwrap();
+        not_listening.bind("127.0.0.1:0".parse().unwrap()).unwrap();
+        let url = format!("http://{}", not_listening.local_addr().unwrap()).parse().unwrap();
+        let http = vin_support::http::client().no_proxy().build().unwrap();
+        let transport = Transport::with_client(http);
+        let error = transport.health(&url, Duration::from_secs(5)).await.unwrap_err();
+        assert!(could_not_connect(&error, Errno::CONNREFUSED), "{error}");
+        assert!(!could_not_connect(&error, Errno::MFILE));
+    }
 
     #[tokio::test]
     async fn the_pool_for_a_discovered_nodes_tasks_is_guarded() {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use anyhow::Result;
 use bytes::Bytes;
-use vin_client::transport::{Answer, Challenge};
+use vin_client::transport::{Answer, PaymentChallenge};
 use vin_x402::{Scheme, SignedPayment};
 
 use super::connection::{Halt, NodeConnection, encode};
@@ -26,7 +26,7 @@ pub(super) struct Exchange {
 }
 
 /// A question that a node has seen.
-struct Shown<'a> {
+struct ShownQuestion<'a> {
     instance: &'a Instance,
     observed: &'a mut Observed,
     request: Bytes,
@@ -52,7 +52,7 @@ impl NodeConnection<'_> {
                     true => encode(&instance.request)?,
                     false => encode(&instance.request_with(observed.adapted)?)?,
                 };
-                let shown = Shown {
+                let shown = ShownQuestion {
                     instance: &instance,
                     observed: &mut observed,
                     request,
@@ -72,7 +72,11 @@ impl NodeConnection<'_> {
         Ok(Exchange { instance, observed, reply })
     }
 
-    async fn show(&self, mut shown: Shown<'_>, allowed: Duration) -> Result<Result<Bytes, Miss>> {
+    async fn show(
+        &self,
+        mut shown: ShownQuestion<'_>,
+        allowed: Duration,
+    ) -> Result<Result<Bytes, Miss>> {
         let deadline = shown.started + allowed;
         let mut ending = Halt::split(self.converse(&mut shown, deadline).await)?;
         let took = shown.started.elapsed();
@@ -89,9 +93,13 @@ impl NodeConnection<'_> {
         Ok(ending)
     }
 
-    async fn converse(&self, shown: &mut Shown<'_>, deadline: Instant) -> Result<Bytes, Halt> {
+    async fn converse(
+        &self,
+        shown: &mut ShownQuestion<'_>,
+        deadline: Instant,
+    ) -> Result<Bytes, Halt> {
         loop {
-            let Shown { instance, observed, request, started, purchase, .. } = shown;
+            let ShownQuestion { instance, observed, request, started, purchase, .. } = shown;
             let payment = purchase.as_ref().map(|it| &it.paying.payment);
             let watch = |words: &str| {
                 if observed.first_words.is_none() && !words.trim().is_empty() {
@@ -119,7 +127,11 @@ impl NodeConnection<'_> {
     }
 
     /// Makes the payment that a 402 to the question itself leaves open, if there is one.
-    async fn meet(&self, demand: Challenge, shown: &mut Shown<'_>) -> Result<(), Halt> {
+    async fn meet(
+        &self,
+        demand: PaymentChallenge,
+        shown: &mut ShownQuestion<'_>,
+    ) -> Result<(), Halt> {
         let Some(purchase) = &mut shown.purchase else {
             self.charges.set(Some(true));
             // In `exact`, which waits for no other call while the node's clock runs.
@@ -134,7 +146,7 @@ impl NodeConnection<'_> {
         let is_first = !std::mem::replace(was_refused, true);
         let is_corrected = paying.correct(&demand)? && is_first;
         self.check_price(terms, &demand)?;
-        if is_first && self.purse.approve(paying, &demand).await {
+        if is_first && self.wallet.approve(paying, &demand).await {
             return Ok(());
         }
         // An approval or a deposit is the challenger's trouble, and `exact` needs neither.
@@ -151,21 +163,21 @@ impl NodeConnection<'_> {
         if !is_corrected {
             self.may_meter.set(false);
         }
-        let anew = self.purse.pay(self.url, terms, is_corrected).await?.map_err(|_| refused())?;
+        let anew = self.wallet.pay(self.url, terms, is_corrected).await?.map_err(|_| refused())?;
         shown.replaced.push(std::mem::replace(paying, anew).payment);
         Ok(())
     }
 
     /// Fails if a 402 asks for more than the terms that were met, or for something else.
-    fn check_price(&self, terms: &Challenge, demand: &Challenge) -> Result<(), Miss> {
-        let Ok(quoted) = self.purse.offer(terms) else { return Ok(()) };
-        let now = match self.purse.offer(demand) {
-            Ok(asked) if asked.amount() > quoted.amount() => self.purse.decimal(asked.amount()),
+    fn check_price(&self, terms: &PaymentChallenge, demand: &PaymentChallenge) -> Result<(), Miss> {
+        let Ok(quoted) = self.wallet.offer(terms) else { return Ok(()) };
+        let now = match self.wallet.offer(demand) {
+            Ok(asked) if asked.amount() > quoted.amount() => self.wallet.decimal(asked.amount()),
             Ok(asked) if asked.pay_to() != quoted.pay_to() => "to have another paid".to_owned(),
             Err(vin_x402::SelectError::NotAllowed(_)) => "another token or scheme".to_owned(),
             _ => return Ok(()),
         };
-        let before = self.purse.decimal(quoted.amount());
+        let before = self.wallet.decimal(quoted.amount());
         Err(Miss::new(Cause::PriceDodge, format_args!("it quoted {before}, and then asked {now}")))
     }
 
@@ -173,7 +185,7 @@ impl NodeConnection<'_> {
     async fn conclude(
         &self,
         purchase: Box<Purchase>,
-        shown: &mut Shown<'_>,
+        shown: &mut ShownQuestion<'_>,
         ending: &mut Result<Bytes, Miss>,
     ) -> Result<()> {
         let paying = purchase.paying;
@@ -181,12 +193,12 @@ impl NodeConnection<'_> {
             |miss: &Miss| matches!(miss.cause, Cause::PaymentRefused | Cause::SettlementPending);
         // Asked before the transfers, so that one which lands in between is not taken for a lack.
         let obstacle = match ending.as_ref().is_err_and(is_untaken) {
-            true => self.purse.obstacle(&paying).await,
+            true => self.wallet.obstacle(&paying).await,
             false => None,
         };
         let last = paying.payment.clone();
         match &ending {
-            Ok(reply) => self.purse.book(paying, &shown.request, reply)?,
+            Ok(reply) => self.wallet.book(paying, &shown.request, reply)?,
             Err(_) if paying.is_voucher() && !shown.is_uncharged => {
                 self.keep_unanswered(shown.request.clone(), paying);
             }
@@ -206,7 +218,7 @@ impl NodeConnection<'_> {
 
     async fn authorized(&self, payment: &SignedPayment) -> Result<Authorized> {
         let SignedPayment { transfer, scheme, valid_before, .. } = *payment;
-        let seen_on_chain = self.purse.seen_on_chain(self.url, payment).await?;
+        let seen_on_chain = self.wallet.seen_on_chain(self.url, payment).await?;
         Ok(Authorized { transfer, scheme, valid_before, seen_on_chain })
     }
 }

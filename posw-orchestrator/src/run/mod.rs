@@ -14,7 +14,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use indicatif::ProgressBar;
 use tokio_util::sync::CancellationToken;
-use vin_buyer::discovery::Guard;
+use vin_buyer::discovery::{Guard, Listed};
 use vin_core::posw::Score;
 use vin_core::{Digest, SecretKey};
 use vin_reference::{Spec, prompts};
@@ -24,14 +24,15 @@ use self::recorder::EvidenceRecorder;
 use self::runner::RoundRunner;
 use self::trials::TIMEOUTS_FOR_SCORING;
 use crate::challenge::{Grader, Seed};
-use crate::evidence::Writer;
+use crate::evidence::EvidenceWriter;
 use crate::folder::{Folder, REPORT, RESULTS, ROUND, SCORE};
 use crate::history::History;
 use crate::judge::Judge;
 use crate::model_check::Referenced;
-use crate::money::{Allowance, Purse};
-use crate::nodes::{Listed, Roster};
-use crate::plan::{Attestation, CLOCK_SKEW, Draft, FORMAT, Plan, Rules};
+use crate::money::{PaymentConfig, RoundWallet};
+use crate::nodes::Roster;
+use crate::plan::{CLOCK_SKEW, Plan, RoundTemplate};
+use crate::rules::{Attestation, FORMAT, Rules};
 use crate::summary::Summary;
 use crate::{references, report};
 
@@ -41,7 +42,7 @@ const LONGEST_ROUND: u64 = 6 * 3_600;
 pub(crate) struct Orchestrator {
     pub(crate) key: SecretKey,
     pub(crate) history: History,
-    pub(crate) allowance: Allowance,
+    pub(crate) payments: PaymentConfig,
     pub(crate) attestation: Attestation,
     /// For every connection to a discovered node.
     pub(crate) guard: Guard,
@@ -65,7 +66,7 @@ impl Orchestrator {
     pub(crate) fn round(
         &self,
         Roster { nodes, claims }: Roster,
-        draft: Draft,
+        template: RoundTemplate,
         progress: &ProgressBar,
         stop: &CancellationToken,
     ) -> Result<Option<Finished>> {
@@ -80,18 +81,18 @@ impl Orchestrator {
             runtime.block_on(references::available(&self.references, self.timeout));
         let referenced = references.iter().map(|it| it.referenced.clone()).collect();
         let unfinished = self.history.begin()?;
-        let plan = self.plan(nodes, draft, seed, referenced, &unfinished.name)?;
+        let plan = self.plan(nodes, template, seed, referenced, &unfinished.name)?;
         unfinished.folder.write(ROUND, &pretty(&plan.round)?)?;
 
         let verifier = self.attestation.verifier()?;
         let judge = Judge { plan, seed, verifier, keeps_claims: !references.is_empty() };
-        let evidence = Writer::new(unfinished.evidence.try_clone()?);
+        let evidence = EvidenceWriter::new(unfinished.evidence.try_clone()?);
         let recorder = Arc::new(EvidenceRecorder::new(judge, evidence));
         let plan = &recorder.judge.plan;
         let outcome = runtime.block_on(async {
-            let purse = Purse::open(self.allowance.clone(), plan.round.round_id()).await?;
+            let wallet = RoundWallet::open(self.payments.clone(), plan.round.round_id()).await?;
             let dialer = Dialer::new(plan, claims, self.guard, stop.clone())?;
-            let runner = RoundRunner { recorder: &recorder, dialer, purse, progress, concurrency };
+            let runner = RoundRunner { recorder: &recorder, dialer, wallet, progress, concurrency };
             runner.run(&mut references).await
         });
         // A name lookup that hangs cannot be cancelled.
@@ -111,7 +112,7 @@ impl Orchestrator {
     fn plan(
         &self,
         nodes: Vec<Listed>,
-        draft: Draft,
+        template: RoundTemplate,
         seed: Seed,
         references: Vec<Referenced>,
         name: &str,
@@ -132,10 +133,10 @@ impl Orchestrator {
             burst: self.burst,
             references,
             attestation: self.attestation.clone(),
-            money: self.allowance.terms(),
+            money: self.payments.terms(),
             nodes,
         };
-        Plan::new(draft, &rules, name, seconds_for)
+        Plan::new(template, &rules, name, seconds_for)
     }
 
     fn sign(&self, plan: &Plan, summary: &Summary, folder: &Folder) -> Result<Score> {

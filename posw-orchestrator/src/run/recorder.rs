@@ -8,17 +8,18 @@ use vin_buyer::BaseUrl;
 use vin_core::NodeKey;
 
 use super::exchange::Exchange;
-use crate::evidence::{ChallengeLine, Fingerprint, Writer};
-use crate::judge::{Judge, Outcome};
+use crate::evidence::{ChallengeLine, EvidenceWriter, Fingerprint};
+use crate::judge::Judge;
+use crate::outcome::Outcome;
 
 pub(super) struct EvidenceRecorder {
     pub(super) judge: Judge,
-    evidence: Mutex<Writer>,
+    evidence: Mutex<EvidenceWriter>,
     threads: Semaphore,
 }
 
 impl EvidenceRecorder {
-    pub(super) fn new(judge: Judge, evidence: Writer) -> Self {
+    pub(super) fn new(judge: Judge, evidence: EvidenceWriter) -> Self {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Self { judge, evidence: Mutex::new(evidence), threads: Semaphore::new((cores - 1).max(1)) }
     }
@@ -59,7 +60,7 @@ impl EvidenceRecorder {
         self.judge.judge(instance, key, observed, reply.into())
     }
 
-    fn evidence(&self) -> MutexGuard<'_, Writer> {
+    fn evidence(&self) -> MutexGuard<'_, EvidenceWriter> {
         self.evidence.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -9,18 +9,20 @@ use anyhow::Result;
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use indicatif::ProgressBar;
+use vin_buyer::discovery::Listed;
 
 use super::connection::NodeConnection;
 use super::dialer::Dialer;
 use super::recorder::EvidenceRecorder;
-use crate::challenge::{Draw, Task};
+use crate::challenge::{Derivation, Task};
 use crate::evidence::{self, Fingerprint, HealthLine, Opening};
 use crate::follow_up::{FollowUp, Pace};
-use crate::judge::{Judge, Outcome};
-use crate::money::Purse;
-use crate::nodes::Listed;
-use crate::references::Opened;
-use crate::results::{Endpoint, Group, NodeResult};
+use crate::judge::Judge;
+use crate::money::RoundWallet;
+use crate::node_result::NodeResult;
+use crate::outcome::Outcome;
+use crate::references::OpenReference;
+use crate::results::{Endpoint, KeyGroup};
 
 /// How many replies of one node are held before they are judged and written.
 const BATCH: usize = 8;
@@ -28,14 +30,17 @@ const BATCH: usize = 8;
 pub(super) struct RoundRunner<'a> {
     pub(super) recorder: &'a Arc<EvidenceRecorder>,
     pub(super) dialer: Dialer,
-    pub(super) purse: Purse,
+    pub(super) wallet: RoundWallet,
     pub(super) progress: &'a ProgressBar,
     /// How many calls may be under way.
     pub(super) concurrency: usize,
 }
 
 impl RoundRunner<'_> {
-    pub(super) async fn run(&self, references: &mut [Opened]) -> Result<(Vec<Group>, Fingerprint)> {
+    pub(super) async fn run(
+        &self,
+        references: &mut [OpenReference],
+    ) -> Result<(Vec<KeyGroup>, Fingerprint)> {
         let Judge { plan, seed, .. } = &self.recorder.judge;
         self.recorder.write(&Opening { schema: evidence::SCHEMA.to_owned(), seed: *seed })?;
         self.progress.set_length((plan.rules.nodes.len() * (plan.tasks.len() + 1)) as u64);
@@ -58,7 +63,8 @@ impl RoundRunner<'_> {
             .try_collect()
             .await?;
         for follow_up in &plan.follow_ups {
-            let is_its_own = |it: &&mut Opened| follow_up.model() == Some(&it.referenced.model);
+            let is_its_own =
+                |it: &&mut OpenReference| follow_up.model() == Some(&it.referenced.model);
             match references.iter_mut().find(is_its_own) {
                 Some(opened) => Box::pin(self.try_model(follow_up, opened, &mut groups)).await?,
                 None => self.burst(follow_up, &mut groups).await?,
@@ -83,16 +89,19 @@ impl RoundRunner<'_> {
         Ok(endpoint)
     }
 
-    async fn test_group(&self, endpoints: Vec<Endpoint>) -> Result<Group> {
+    async fn test_group(&self, endpoints: Vec<Endpoint>) -> Result<KeyGroup> {
         let plan = &self.recorder.judge.plan;
-        let mut group = Group::default();
+        let mut group = KeyGroup::default();
         for endpoint in endpoints {
             let tasks = plan.tasks.iter().enumerate();
             let outcomes = match group.due(&endpoint) {
                 Some(key) => {
-                    let draw =
-                        self.recorder.judge.draw(&endpoint.url, key, endpoint.model.as_deref());
-                    self.put(tasks, Pace::InTurn, draw).await?
+                    let derivation = self.recorder.judge.derivation(
+                        &endpoint.url,
+                        key,
+                        endpoint.model.as_deref(),
+                    );
+                    self.put(tasks, Pace::InTurn, derivation).await?
                 }
                 None => Vec::new(),
             };
@@ -102,7 +111,7 @@ impl RoundRunner<'_> {
         Ok(group)
     }
 
-    async fn burst(&self, follow_up: &FollowUp, groups: &mut [Group]) -> Result<()> {
+    async fn burst(&self, follow_up: &FollowUp, groups: &mut [KeyGroup]) -> Result<()> {
         let results = groups.iter_mut().flat_map(|group| &mut group.results);
         let due: Vec<_> = results.filter(|it| follow_up.due(it).is_some()).collect();
         let calls = follow_up.tasks().len();
@@ -118,8 +127,9 @@ impl RoundRunner<'_> {
         result: &mut NodeResult,
     ) -> Result<()> {
         let Some(key) = follow_up.due(result) else { return Ok(()) };
-        let draw = self.recorder.judge.draw(&result.url, key, result.asked_model.as_deref());
-        let outcomes = self.put(follow_up.tasks(), follow_up.pace(), draw).await?;
+        let derivation =
+            self.recorder.judge.derivation(&result.url, key, result.asked_model.as_deref());
+        let outcomes = self.put(follow_up.tasks(), follow_up.pace(), derivation).await?;
         follow_up.record(outcomes, result);
         Ok(())
     }
@@ -129,12 +139,12 @@ impl RoundRunner<'_> {
         &self,
         tasks: impl ExactSizeIterator<Item = (usize, &'a Task)>,
         pace: Pace,
-        draw: Draw<'_>,
+        derivation: Derivation<'_>,
     ) -> Result<Vec<Outcome>> {
-        let connection = NodeConnection::open(&self.dialer, &self.purse, draw.url)?;
+        let connection = NodeConnection::open(&self.dialer, &self.wallet, derivation.url)?;
         let outcomes = match pace {
-            Pace::InTurn => self.put_in_turn(tasks, &connection, draw).await?,
-            Pace::AtOnce => Box::pin(self.put_at_once(tasks, &connection, draw)).await?,
+            Pace::InTurn => self.put_in_turn(tasks, &connection, derivation).await?,
+            Pace::AtOnce => Box::pin(self.put_at_once(tasks, &connection, derivation)).await?,
         };
         connection.close().await?;
         Ok(outcomes)
@@ -145,18 +155,18 @@ impl RoundRunner<'_> {
         &self,
         tasks: impl ExactSizeIterator<Item = (usize, &'a Task)>,
         connection: &NodeConnection<'_>,
-        draw: Draw<'_>,
+        derivation: Derivation<'_>,
     ) -> Result<Vec<Outcome>> {
         let count = tasks.len();
         let mut outcomes = Vec::with_capacity(count);
         let mut batch = Vec::new();
         for (index, task) in tasks {
-            let prepared = connection.prepare(task.instance(index, draw)?).await?;
+            let prepared = connection.prepare(task.instance(index, derivation)?).await?;
             batch.push((task.id.clone(), connection.ask(prepared, None).await?));
             self.progress.inc(1);
             if batch.len() == BATCH || outcomes.len() + batch.len() == count {
                 let batch = std::mem::take(&mut batch);
-                outcomes.extend(self.recorder.record(draw.url, draw.key, batch).await?);
+                outcomes.extend(self.recorder.record(derivation.url, derivation.key, batch).await?);
             }
         }
         Ok(outcomes)
@@ -167,13 +177,16 @@ impl RoundRunner<'_> {
         &self,
         tasks: impl Iterator<Item = (usize, &'a Task)>,
         connection: &NodeConnection<'_>,
-        draw: Draw<'_>,
+        derivation: Derivation<'_>,
     ) -> Result<Vec<Outcome>> {
         // A channel takes one call at a time, and so does an approval of Permit2.
         connection.may_meter.set(false);
         let mut calls = Vec::new();
         for (index, task) in tasks {
-            calls.push((task.id.clone(), connection.prepare(task.instance(index, draw)?).await?));
+            calls.push((
+                task.id.clone(),
+                connection.prepare(task.instance(index, derivation)?).await?,
+            ));
         }
         let started = Instant::now();
         let ask = async |(task_id, prepared)| {
@@ -182,6 +195,6 @@ impl RoundRunner<'_> {
             anyhow::Ok((task_id, exchange))
         };
         let exchanges = try_join_all(calls.into_iter().map(ask)).await?;
-        self.recorder.record(draw.url, draw.key, exchanges).await
+        self.recorder.record(derivation.url, derivation.key, exchanges).await
     }
 }

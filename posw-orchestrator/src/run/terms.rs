@@ -7,14 +7,14 @@ use std::time::Instant;
 
 use anyhow::Result;
 use bytes::Bytes;
-use vin_client::transport::{Answer, Challenge, TransportError};
+use vin_client::transport::{Answer, PaymentChallenge, TransportError};
 use vin_core::Estimate;
 use vin_x402::Amount;
 
 use super::connection::{Halt, NodeConnection, encode};
 use crate::challenge::{Adaptation, Instance, LEAST_TOKENS, stand_in};
 use crate::evidence::{Miss, Observed};
-use crate::money::Paying;
+use crate::money::OpenPayment;
 
 const PROBE: Bytes = Bytes::from_static(b"{}");
 
@@ -27,8 +27,8 @@ pub(super) struct Prepared {
 
 /// The terms that a node named, and a payment that meets them.
 pub(super) struct Purchase {
-    pub(super) terms: Challenge,
-    pub(super) paying: Paying,
+    pub(super) terms: PaymentChallenge,
+    pub(super) paying: OpenPayment,
     /// Whether the node has refused a payment for this question.
     pub(super) was_refused: bool,
 }
@@ -49,15 +49,15 @@ impl NodeConnection<'_> {
     /// Signs a payment that meets these terms, and notes what they ask.
     pub(super) async fn buy(
         &self,
-        terms: Challenge,
+        terms: PaymentChallenge,
         may_meter: bool,
         observed: &mut Observed,
     ) -> Result<Box<Purchase>, Halt> {
-        if let Ok(offer) = self.purse.offer(&terms) {
+        if let Ok(offer) = self.wallet.offer(&terms) {
             observed.price = Some(offer.amount());
             observed.payee = Some(offer.pay_to());
         }
-        let paying = self.purse.pay(self.url, &terms, may_meter).await??;
+        let paying = self.wallet.pay(self.url, &terms, may_meter).await??;
         Ok(Box::new(Purchase { terms, paying, was_refused: false }))
     }
 
@@ -88,7 +88,7 @@ impl NodeConnection<'_> {
         let estimate = terms.as_ref().filter(|_| !instance.has_own_limit);
         let request = instance.request_with(observed.adapted)?;
         let estimate = estimate.and_then(|terms| terms.estimate(&request));
-        if let Some(limit) = estimate.and_then(|it| lower_limit(it, self.purse.max_price())) {
+        if let Some(limit) = estimate.and_then(|it| lower_limit(it, self.wallet.max_price())) {
             observed.adapted.max_tokens = Some(limit);
             terms = self.quote(instance, &mut observed.adapted).await?;
         }
@@ -101,7 +101,7 @@ impl NodeConnection<'_> {
         &self,
         instance: &Instance,
         adaptation: &mut Adaptation,
-    ) -> Result<Option<Challenge>, Halt> {
+    ) -> Result<Option<PaymentChallenge>, Halt> {
         let deadline = Instant::now() + self.dialer.time_allowed()?;
         loop {
             let body = encode(&stand_in(instance.request_with(*adaptation)?)?)?;

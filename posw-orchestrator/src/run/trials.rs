@@ -10,11 +10,11 @@ use futures::future::try_join_all;
 use vin_core::Check;
 
 use super::runner::RoundRunner;
-use crate::evidence::{OfferLine, ScoredLine};
+use crate::evidence::{OfferLine, Scored, ScoredLine};
 use crate::follow_up::FollowUp;
-use crate::model_check::Scored;
-use crate::references::Opened;
-use crate::results::{Endpoint, Group, NodeResult};
+use crate::node_result::NodeResult;
+use crate::references::OpenReference;
+use crate::results::{Endpoint, KeyGroup};
 use crate::summary::best_first;
 
 /// A reference may spend this many times `--timeout` on one round.
@@ -36,8 +36,8 @@ impl RoundRunner<'_> {
     pub(super) async fn try_model(
         &self,
         follow_up: &FollowUp,
-        opened: &mut Opened,
-        groups: &mut [Group],
+        opened: &mut OpenReference,
+        groups: &mut [KeyGroup],
     ) -> Result<()> {
         let results = groups.iter_mut().flat_map(|group| &mut group.results);
         let mut due: Vec<_> = results.filter(|it| follow_up.due(it).is_some()).collect();
@@ -74,7 +74,7 @@ impl RoundRunner<'_> {
         Ok(())
     }
 
-    async fn score(&self, opened: &Opened, result: &NodeResult) -> Scored {
+    async fn score(&self, opened: &OpenReference, result: &NodeResult) -> Scored {
         if let Some(outage) = opened.reference.outage() {
             return Scored::unchecked(outage);
         }

@@ -17,12 +17,12 @@ use tokio::net::TcpListener;
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
-use vin_buyer::discovery::Discovery;
+use vin_buyer::discovery::{Discovery, Listed};
 
 use self::metrics::Metrics;
 use self::routes::Site;
-use crate::nodes::{Listed, Roster, gather};
-use crate::plan::Draft;
+use crate::nodes::{Roster, gather};
+use crate::plan::RoundTemplate;
 use crate::publish_queue::PublishQueue;
 use crate::run::{Finished, Orchestrator};
 use crate::summary::Figures;
@@ -35,7 +35,7 @@ pub(crate) struct Schedule<'a> {
     /// A file or a URL.
     pub(crate) list: Option<&'a Path>,
     pub(crate) discovery: Discovery,
-    pub(crate) draft: &'a dyn Fn() -> Result<Draft>,
+    pub(crate) template: &'a dyn Fn() -> Result<RoundTemplate>,
     pub(crate) every: Duration,
     pub(crate) jitter_percent: u8,
 }
@@ -105,7 +105,7 @@ pub(crate) async fn serve(
         };
         let listed = roster.nodes.clone();
         let round =
-            || orchestrator.round(roster, (schedule.draft)()?, &ProgressBar::hidden(), stop);
+            || orchestrator.round(roster, (schedule.template)()?, &ProgressBar::hidden(), stop);
         match tokio::task::block_in_place(round) {
             Ok(Some(Finished { folder, score, summary })) => {
                 match publish_queue.as_ref().map(|publish_queue| publish_queue.add(&score)) {

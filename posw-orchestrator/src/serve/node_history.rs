@@ -6,13 +6,13 @@ use serde_json::{Value, json};
 use vin_buyer::BaseUrl;
 use vin_core::NodeKey;
 
-use crate::folder::{Folder, Wanted};
+use crate::folder::{Folder, NodeSelector};
 use crate::history::{History, started_ms};
-use crate::results::NodeResult;
+use crate::node_result::NodeResult;
 use crate::uptime::{Hour, Hours, Record, State, UptimeFile, UrlRecord, state_of_key};
 
 pub(super) struct NodeHistory {
-    pub(super) node: Wanted,
+    pub(super) node: NodeSelector,
     pub(super) now: Hour,
     /// Newest first.
     pub(super) rounds: Vec<Entry>,
@@ -40,12 +40,12 @@ pub(super) struct Recorded {
 
 impl NodeHistory {
     /// The rounds are given even if the uptime record cannot be read. Each round logs why it cannot.
-    pub(super) fn read(history: &History, node: Wanted, now_ms: u64) -> Result<Self> {
+    pub(super) fn read(history: &History, node: NodeSelector, now_ms: u64) -> Result<Self> {
         let kept = history.rounds()?;
         let record = UptimeFile::beside(history).read(now_ms).unwrap_or_default();
         let rounds = match &node {
-            Wanted::Key(key) => rounds_of_key(*key, &kept, &record),
-            Wanted::Url(_) => {
+            NodeSelector::Key(key) => rounds_of_key(*key, &kept, &record),
+            NodeSelector::Url(_) => {
                 let entry = |folder| {
                     let result = Folder::result_of(folder, &node).ok()??;
                     Entry::new(folder, State::of(&result), result)
@@ -81,14 +81,14 @@ fn rounds_of_key(key: NodeKey, kept: &[Folder], record: &Record) -> Vec<Entry> {
     let mut holder: Option<BaseUrl> = None;
     let entry = |folder: &Folder| {
         let at_ms = started_ms(folder).unwrap_or_default();
-        let result = match folder.result_of(&Wanted::Key(key)).ok()? {
+        let result = match folder.result_of(&NodeSelector::Key(key)).ok()? {
             Some(result) => {
                 holder = Some(result.url.clone());
                 result
             }
             None => {
                 let url = holder.clone().or_else(|| recorded?.url_at(at_ms)?.parse().ok())?;
-                folder.result_of(&Wanted::Url(url)).ok()??
+                folder.result_of(&NodeSelector::Url(url)).ok()??
             }
         };
         let was_held = holder.is_some() || recorded.is_some_and(|it| it.first_held_ms <= at_ms);
@@ -114,10 +114,10 @@ impl Entry {
 }
 
 impl Recorded {
-    fn take(mut record: Record, node: &Wanted) -> Option<Self> {
+    fn take(mut record: Record, node: &NodeSelector) -> Option<Self> {
         let (url, hours) = match node {
-            Wanted::Key(key) => record.of_key(*key)?,
-            Wanted::Url(url) => (url.as_str(), &record.urls.get(url.as_str())?.hours),
+            NodeSelector::Key(key) => record.of_key(*key)?,
+            NodeSelector::Url(url) => (url.as_str(), &record.urls.get(url.as_str())?.hours),
         };
         let (url, hours) = (url.to_owned(), hours.clone());
         Some(Self { of_url: record.urls.remove(&url)?, url, hours })

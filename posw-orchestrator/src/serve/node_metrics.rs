@@ -7,8 +7,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::DescriptorEncoder;
 use prometheus_client::metrics::MetricType;
+use vin_buyer::discovery::Listed;
 
-use crate::nodes::Listed;
 use crate::uptime::{Record, State};
 
 /// The most series of each metric.

@@ -25,7 +25,7 @@ use vin_core::NodeKey;
 use super::metrics::Metrics;
 use super::node_history::NodeHistory;
 use super::pages;
-use crate::folder::{EVIDENCE, FILES, Folder, REPORT, Wanted};
+use crate::folder::{EVIDENCE, FILES, Folder, NodeSelector, REPORT};
 use crate::history::History;
 use crate::uptime::{UptimeFile, now_ms};
 
@@ -195,7 +195,7 @@ impl Site {
     }
 }
 
-fn wanted(Query(parameters): &Parameters) -> Result<Wanted, Problem> {
+fn wanted(Query(parameters): &Parameters) -> Result<NodeSelector, Problem> {
     let node =
         parameters.get("node").ok_or("add ?node=KEY or ?node=URL").and_then(|node| node.parse());
     node.map_err(invalid)

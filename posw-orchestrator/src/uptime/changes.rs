@@ -7,7 +7,7 @@ use vin_buyer::BaseUrl;
 use vin_core::NodeKey;
 use vin_support::text::excerpt;
 
-use crate::results::NodeResult;
+use crate::node_result::NodeResult;
 
 /// How many nodes are named for each kind of change. One more line counts the rest.
 const NAMED: usize = 50;

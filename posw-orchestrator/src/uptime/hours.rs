@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use crate::results::NodeResult;
+use crate::node_result::NodeResult;
 
 pub(super) const HOUR_MS: u64 = 3_600_000;
 const DAY: u32 = 24;

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use vin_core::NodeKey;
 
 use super::hours::{Hour, Hours, State};
-use crate::results::NodeResult;
+use crate::node_result::NodeResult;
 
 const EARLIER_HOLDERS_KEPT: usize = 3;
 

@@ -29,7 +29,7 @@ use self::record::Schema;
 pub(crate) use self::urls::UrlRecord;
 use crate::folder::Folder;
 use crate::history::{History, started_ms};
-use crate::results::NodeResult;
+use crate::node_result::NodeResult;
 
 const LOCK_PATIENCE: Duration = Duration::from_secs(30);
 /// A round can be counted by one process and deleted before its own process comes to count it.

@@ -10,7 +10,7 @@ use super::changes::Changes;
 use super::hours::{Hour, Hours, State};
 use super::keys::{KeyRecord, state_of_key};
 use super::urls::UrlRecord;
-use crate::results::{NodeResult, Status};
+use crate::node_result::{NodeResult, Status};
 
 /// A key that is forgotten and comes back takes over its URL's past, so it gains nothing.
 const KEYS_FOR_EACH_URL: usize = 3;

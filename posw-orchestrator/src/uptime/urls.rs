@@ -6,7 +6,7 @@ use vin_core::NodeKey;
 use super::changes::{Change, Changes};
 use super::hours::{Hour, Hours, State};
 use crate::cause::Cause;
-use crate::results::NodeResult;
+use crate::node_result::NodeResult;
 
 const KEY_CHANGES_KEPT: usize = 4;
 

@@ -13,8 +13,8 @@ use url::Url;
 use vin_chat::Dialect;
 use vin_support::http;
 
-use super::file::{Doubt, Fetcher, MAX_URL_BYTES, OwnFile};
-use super::memory::{Listing, Memory};
+use super::registration::{Fetcher, MAX_URL_BYTES, OwnRegistration, Unconfirmed};
+use super::state::{Listing, SourceState};
 use crate::BaseUrl;
 
 const ROUTE: &str = "/discovery/resources";
@@ -51,36 +51,36 @@ impl Bazaar {
     /// Goes on with a pass through the list. At its end, what it did not show is forgotten.
     pub(super) async fn read(
         &self,
-        memory: &mut Memory,
+        state: &mut SourceState,
         deadline: Instant,
         now: u64,
     ) -> Result<()> {
-        if memory.cursor.rests_until.is_some_and(|until| now < until) {
+        if state.cursor.rests_until.is_some_and(|until| now < until) {
             return Ok(());
         }
         loop {
-            let offset = memory.cursor.next;
+            let offset = state.cursor.next;
             ensure!(
                 Instant::now() < deadline,
                 "it is read up to entry {offset}; the next search goes on from there"
             );
             let Page { items, pagination } = self.page(offset).await?;
             for listing in items.iter().filter_map(node_of).map(Listing::Url) {
-                if memory.note(listing.clone()) {
-                    memory.cursor.seen.insert(listing);
+                if state.note(listing.clone()) {
+                    state.cursor.seen.insert(listing);
                 }
             }
             // A bazaar may give fewer entries than it was asked for.
-            memory.cursor.next = offset.saturating_add(items.len() as u64);
+            state.cursor.next = offset.saturating_add(items.len() as u64);
             let total = pagination.get("total").and_then(Value::as_u64).unwrap_or(MAX_ENTRIES);
-            if items.is_empty() || memory.cursor.next >= total.min(MAX_ENTRIES) {
+            if items.is_empty() || state.cursor.next >= total.min(MAX_ENTRIES) {
                 break;
             }
         }
-        let ended = std::mem::take(&mut memory.cursor);
-        memory.cursor.rests_until = Some(now + ended.next / ENTRIES_FOR_A_SECOND);
-        memory.nodes.retain(|node| ended.seen.contains(&node.listing));
-        memory.listings = ended.seen;
+        let ended = std::mem::take(&mut state.cursor);
+        state.cursor.rests_until = Some(now + ended.next / ENTRIES_FOR_A_SECOND);
+        state.nodes.retain(|node| ended.seen.contains(&node.listing));
+        state.listings = ended.seen;
         Ok(())
     }
 
@@ -96,12 +96,15 @@ impl Bazaar {
 }
 
 /// Any payer can put any URL in a bazaar, a free node's too.
-pub(super) async fn confirm(url: &BaseUrl, fetcher: &Fetcher) -> Result<OwnFile, Doubt> {
+pub(super) async fn confirm(
+    url: &BaseUrl,
+    fetcher: &Fetcher,
+) -> Result<OwnRegistration, Unconfirmed> {
     let file = fetcher.ask(url.clone()).await?;
     if file.takes_payment() {
         Ok(file)
     } else {
-        Err(Doubt::denied("it says that it sells nothing"))
+        Err(Unconfirmed::denied("it says that it sells nothing"))
     }
 }
 

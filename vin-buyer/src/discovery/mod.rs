@@ -4,12 +4,12 @@
 //! it, and its key is still a claim, which the caller must have a receipt prove.
 
 mod bazaar;
-mod file;
 mod guard;
 mod list;
-mod memory;
+mod registration;
 mod registry;
 mod source;
+mod state;
 
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
@@ -20,12 +20,12 @@ use vin_support::text::excerpt;
 use vin_x402::Chain;
 
 use self::bazaar::Bazaar;
-use self::file::Fetcher;
 pub use self::guard::Guard;
 pub use self::list::{Listed, merged, parse_list, read_list};
-use self::memory::Confirmed;
+use self::registration::Fetcher;
 use self::registry::RegistryReader;
-use self::source::{Directory, Source};
+use self::source::{Source, SourceKind};
+use self::state::Confirmed;
 
 const MAX_WARNINGS: usize = 20;
 /// A round tries a key's URLs one after another, so each more can hold it up.
@@ -68,9 +68,9 @@ impl DiscoverFlags {
     /// Fails on a bad setting, or a file in `state_dir` that cannot be read. Nothing is sent yet.
     pub fn open(&self, state_dir: &Path, rpc_url: Option<&str>, guard: Guard) -> Result<Discovery> {
         let mut networks = HashSet::new();
-        let mut directory = |text: &str| {
+        let mut kind = |text: &str| {
             if vin_support::cli::is_url(text) {
-                return Ok(Directory::Bazaar(Bazaar::at(text)?));
+                return Ok(SourceKind::Bazaar(Bazaar::at(text)?));
             }
             let registry: vin_x402::Registry =
                 text.parse().context("give a facilitator's URL with its scheme, or a registry")?;
@@ -79,9 +79,9 @@ impl DiscoverFlags {
             let rpc_url =
                 rpc_url.context("a registry is read from its chain; pass --rpc-url URL")?;
             let chain = Chain::new(rpc_url).context("--rpc-url")?;
-            Ok(Directory::Registry(RegistryReader { registry, chain }))
+            Ok(SourceKind::Registry(RegistryReader { registry, chain }))
         };
-        let sources = self.discover.iter().map(|text| Source::open(directory(text)?, state_dir));
+        let sources = self.discover.iter().map(|text| Source::open(kind(text)?, state_dir));
         let sources = sources.collect::<Result<_>>().context("--discover")?;
         Ok(Discovery { sources, fetcher: Fetcher::new(guard)?, guard })
     }
@@ -92,12 +92,12 @@ impl Discovery {
     /// most, and leaves what it did not reach for the next call.
     pub async fn find(&self) -> Found {
         let now = vin_support::now();
-        let surveys = self.sources.iter().map(|source| source.survey(&self.fetcher, now));
+        let searches = self.sources.iter().map(|source| source.search(&self.fetcher, now));
         let (mut nodes, mut warnings, mut refusals) = (Vec::new(), Vec::new(), Vec::new());
-        for survey in join_all(surveys).await {
-            nodes.extend(survey.nodes);
-            warnings.extend(survey.troubles);
-            refusals.extend(survey.refusals);
+        for search in join_all(searches).await {
+            nodes.extend(search.nodes);
+            warnings.extend(search.troubles);
+            refusals.extend(search.refusals);
         }
         // An earlier run may have allowed what this one does not.
         nodes.retain(|node| self.guard.check(&node.url).is_ok());

@@ -8,8 +8,8 @@ use tokio::time::Instant;
 use vin_core::NodeKey;
 use vin_x402::{Chain, Registry};
 
-use super::file::{Doubt, Fetcher, OwnFile};
-use super::memory::{Listing, Memory};
+use super::registration::{Fetcher, OwnRegistration, Unconfirmed};
+use super::state::{Listing, SourceState};
 
 const FIRST_SPAN: u64 = 10_000;
 /// The newest blocks are read again, since they may be replaced or an endpoint may lag.
@@ -22,12 +22,12 @@ pub(super) struct RegistryReader {
 
 impl RegistryReader {
     /// Notes the agents that have set a node's key since the cursor, and moves it.
-    pub(super) async fn read(&self, memory: &mut Memory, deadline: Instant) -> Result<()> {
+    pub(super) async fn read(&self, state: &mut SourceState, deadline: Instant) -> Result<()> {
         let Self { registry, chain } = self;
         let (first, last) = (registry.first_block, registry.last_block(chain).await?);
         ensure!(first <= last, "the chain ends at block {last}; give a lower @FIRST_BLOCK");
         // A cursor beyond the end is of a chain that has been started anew.
-        let mut from = Some(memory.cursor.next).filter(|it| *it <= last).unwrap_or(0).max(first);
+        let mut from = Some(state.cursor.next).filter(|it| *it <= last).unwrap_or(0).max(first);
         let mut span = FIRST_SPAN;
         while from <= last {
             ensure!(
@@ -38,9 +38,9 @@ impl RegistryReader {
             match registry.nodes_in(chain, from..=to).await {
                 Ok(agents) => {
                     for id in agents {
-                        memory.note(Listing::Agent(id));
+                        state.note(Listing::Agent(id));
                     }
-                    memory.cursor.next = to.min(last.saturating_sub(UNSETTLED_BLOCKS));
+                    state.cursor.next = to.min(last.saturating_sub(UNSETTLED_BLOCKS));
                     let Some(next) = to.checked_add(1) else { break };
                     from = next;
                     // One refusal may have been a rate limit, or a stretch with many logs.
@@ -60,19 +60,28 @@ impl RegistryReader {
     }
 
     /// The node that an agent lists, if that node names the agent and has its key.
-    pub(super) async fn confirm(&self, id: u64, fetcher: &Fetcher) -> Result<OwnFile, Doubt> {
+    pub(super) async fn confirm(
+        &self,
+        id: u64,
+        fetcher: &Fetcher,
+    ) -> Result<OwnRegistration, Unconfirmed> {
         let key = self.registry.node_key(&self.chain, id).await?;
         if key.is_empty() {
-            return Err(Doubt::Withdrawn);
+            return Err(Unconfirmed::Withdrawn);
         }
-        let key = node_key(&key).ok_or_else(|| Doubt::denied("its key is not an Ed25519 key"))?;
+        let key =
+            node_key(&key).ok_or_else(|| Unconfirmed::denied("its key is not an Ed25519 key"))?;
         let file = fetcher.follow(&self.registry.uri(&self.chain, id).await?).await?;
         let url = &file.url;
         if !file.is_registered_as(&self.registry, id) {
-            return Err(Doubt::Denied(format!("{url} does not name it in its --registration")));
+            return Err(Unconfirmed::Denied(format!(
+                "{url} does not name it in its --registration"
+            )));
         }
         if file.key != key {
-            return Err(Doubt::Denied(format!("{url} has another key than the registered one")));
+            return Err(Unconfirmed::Denied(format!(
+                "{url} has another key than the registered one"
+            )));
         }
         Ok(file)
     }

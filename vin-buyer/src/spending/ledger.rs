@@ -73,7 +73,7 @@ impl Ledger {
         cap: Option<Amount>,
         now: u64,
     ) -> Result<Admission, SpendingError> {
-        let _turn = self.catch_up(now)?;
+        let _lock = self.catch_up(now)?;
         if let Some(cap) = cap {
             let in_token = self.in_token(entry.transfer.network, entry.transfer.asset);
             let counted = exposure(in_token.filter(|other| other.key() != entry.key()));
@@ -85,7 +85,7 @@ impl Ledger {
     }
 
     pub(super) fn resolve(&mut self, entry: &Entry, now: u64) -> Result<(), SpendingError> {
-        let _turn = self.catch_up(now)?;
+        let _lock = self.catch_up(now)?;
         // The chain's word on an authorization must not displace its charge.
         let is_news = |known: &Entry| {
             (known.state, known.charge) != (entry.state, entry.charge)
@@ -103,12 +103,12 @@ impl Ledger {
         asset: Address,
         now: u64,
     ) -> Result<Amount, SpendingError> {
-        let _turn = self.catch_up(now)?;
+        let _lock = self.catch_up(now)?;
         Ok(exposure(self.in_token(network, asset)))
     }
 
     pub(super) fn lapsed(&mut self, now: u64) -> Result<Vec<Entry>, SpendingError> {
-        let _turn = self.catch_up(now)?;
+        let _lock = self.catch_up(now)?;
         let lapsed = |entry: &&Entry| entry.state == State::Signed && entry.valid_before <= now;
         Ok(self.entries.values().filter(lapsed).cloned().collect())
     }
@@ -119,7 +119,7 @@ impl Ledger {
         for day in self.days().map_err(failed(&self.folder))? {
             let ended = all.entries.extract_if(|_, entry| !counts(entry, day * DAY));
             ended.for_each(|(_, entry)| visit(entry));
-            let _turn = self.lock()?;
+            let _lock = self.lock()?;
             all.read_day(day)?;
         }
         all.entries.into_values().for_each(visit);

@@ -1,14 +1,10 @@
 //! What a buyer asks of a node before it sends it a prompt.
 
-use serde_json::Value;
-use vin_core::{Check, NodeKey};
-use vin_support::now;
-use vin_support::text::excerpt;
-use vin_tee::{Expected, Trust};
+use vin_core::Check;
+use vin_tee::Trust;
 use vin_x402::{Address, Amount, Network, Scheme, Token};
 
-use super::node::{Need, Node, Offer, Origin, Price, Terms};
-use crate::vetting::check_report;
+use super::node::{CallSize, Node, NodeProblem, Offer, Origin, Price, Terms, Unpayable};
 
 pub(crate) struct Demands {
     /// Each allowed token, with the most that one call may cost in it.
@@ -30,8 +26,8 @@ pub(crate) struct Demands {
 /// Why an offer takes no part in the draw.
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum Exclusion {
-    #[error("{0}")]
-    Problem(String),
+    #[error(transparent)]
+    Problem(NodeProblem),
     #[error("dropped: {0}")]
     Dropped(String),
     #[error("it does not match a challenger's reference")]
@@ -44,8 +40,8 @@ pub(crate) enum Exclusion {
     UnknownKey,
     #[error("its replies cannot pass --require {0}")]
     Unattainable(&'static str),
-    #[error("{0}")]
-    Money(String),
+    #[error(transparent)]
+    Money(Unpayable),
 }
 
 impl Demands {
@@ -57,7 +53,7 @@ impl Demands {
         &self,
         node: &Node,
         offer: &Offer,
-        need: Need,
+        size: CallSize,
         now: u64,
     ) -> Result<(), Exclusion> {
         let rating = offer.rating(now);
@@ -79,31 +75,29 @@ impl Demands {
             (_, Terms::Free) if self.needs_payment => Err(Exclusion::Unattainable("payment")),
             (_, Terms::Free) => Ok(()),
             (_, Terms::Unpayable(why)) => Err(Exclusion::Money(why.clone())),
-            (_, Terms::Paid(price)) => self.check_price(price, need).map_err(Exclusion::Money),
+            (_, Terms::Paid(price)) => self.check_price(price, size).map_err(Exclusion::Money),
         }
     }
 
-    fn check_price(&self, price: &Price, need: Need) -> Result<(), String> {
+    fn check_price(&self, price: &Price, size: CallSize) -> Result<(), Unpayable> {
         let Price { token, tariff, schemes, .. } = price;
         if !self.can_pay {
-            return Err("it charges, and VIN_PAYER_KEY is not set".to_owned());
+            return Err(Unpayable::NoPayer);
         }
         if !self.schemes.iter().any(|scheme| schemes.iter().any(|it| it == scheme.as_str())) {
-            return Err(format!("it takes {}; see --pay-scheme", excerpt(&schemes.join(", "), 60)));
+            return Err(Unpayable::OtherSchemes(schemes.clone()));
         }
         let limit = self.limit(token.network, token.address).map_or(Amount::ZERO, |(_, it)| *it);
-        let ceiling = price.ceiling(need);
+        let ceiling = price.ceiling(size);
         if ceiling > limit {
-            let [ceiling, limit] = [ceiling, limit].map(|it| it.to_decimal(token.decimals));
-            let hint = if tariff.output_price > 0 { "; a lower max_tokens costs less" } else { "" };
-            return Err(format!("the call may cost {ceiling}, and --max-price is {limit}{hint}"));
+            let prices_output = tariff.output_price > 0;
+            return Err(Unpayable::TooExpensive {
+                ceiling,
+                limit,
+                decimals: token.decimals,
+                prices_output,
+            });
         }
         Ok(())
-    }
-
-    /// `reply` is that of `/v1/attestation`. This costs the node no quote; a purchase asks for a fresh one.
-    pub(super) fn check_report(&self, reply: &Value, key: NodeKey) -> Result<(), String> {
-        let expected = Expected::new(key.as_bytes(), now()).trust(self.trust.as_ref());
-        check_report(reply, &expected).map(drop).map_err(|why| excerpt(&why.to_string(), 240))
     }
 }

@@ -5,8 +5,8 @@ use std::collections::HashMap;
 use vin_core::Check;
 use vin_x402::Address;
 
-use super::Candidate;
-use super::node::Need;
+use super::candidate::Candidate;
+use super::node::CallSize;
 
 /// That of a node which no valid score names. A scored one has from 0 to 1.
 const UNSCORED_QUALITY: f64 = 0.25;
@@ -20,10 +20,10 @@ enum Group {
     Host(String),
 }
 
-/// Only the best class is drawn from: nodes that are not resting, and among them those that match.
-pub(super) fn set_shares(candidates: &mut [Candidate], need: Need, now: u64) {
+/// Only the best class is drawn from: nodes that are not cooling down, and among them those that match.
+pub(super) fn set_shares(candidates: &mut [Candidate], size: CallSize, now: u64) {
     let class = |it: &Candidate| {
-        it.exclusion.is_none().then(|| (it.is_resting, it.model_check(now) != Check::Pass))
+        it.exclusion.is_none().then(|| (it.is_cooling_down, it.model_check(now) != Check::Pass))
     };
     let Some(best) = candidates.iter().filter_map(class).min() else { return };
     let mut drawn: Vec<_> = candidates.iter_mut().filter(|it| class(it) == Some(best)).collect();
@@ -31,7 +31,7 @@ pub(super) fn set_shares(candidates: &mut [Candidate], need: Need, now: u64) {
         let host = || Group::Host(node.url.route("/").host_str().unwrap_or_default().to_owned());
         let quality = offer.rating(now).map_or(UNSCORED_QUALITY, |rating| rating.quality);
         let group = offer.price().map_or_else(host, |price| Group::Payee(price.pay_to));
-        (group, quality / offer.cost(need).max(LEAST_COST))
+        (group, quality / offer.cost(size).max(LEAST_COST))
     };
     let weights: Vec<_> = drawn.iter().map(|it| weigh(it)).collect();
     for (candidate, share) in drawn.iter_mut().zip(shares(&weights)) {

@@ -1,33 +1,36 @@
 //! Which node to buy from: the nodes that are known, what rules one out, and the draw among the rest.
 
+mod candidate;
 mod demands;
 mod draw;
-mod memory;
 mod node;
+mod probe;
 mod rating;
 mod recent;
 mod scores;
 mod search;
 mod sources;
+mod store;
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use rand::seq::IndexedRandom;
-use vin_core::{Check, Digest};
+use vin_core::Digest;
 use vin_support::now;
 
+pub(crate) use self::candidate::Candidate;
 pub(crate) use self::demands::{Demands, Exclusion};
-pub(crate) use self::memory::{Dropped, Memory};
-pub(crate) use self::node::{Need, Node, Offer, Terms};
-use self::recent::{Conversations, Rests};
+pub(crate) use self::node::{CallSize, Node, Offer, Terms};
+use self::recent::{Conversations, Cooldowns};
 pub(crate) use self::sources::Sources;
+pub(crate) use self::store::{ChoiceStore, Dropped};
 use crate::NodeUrl;
 
 /// The nodes as last seen, and what this buyer has learned of them.
 pub(crate) struct Directory {
     demands: Demands,
-    memory: Memory,
+    store: ChoiceStore,
     refresh: tokio::sync::Mutex<Refresh>,
     view: Mutex<View>,
 }
@@ -41,27 +44,15 @@ struct Refresh {
 #[derive(Default)]
 struct View {
     nodes: Arc<[Arc<Node>]>,
-    rests: Rests,
+    cooldowns: Cooldowns,
     conversations: Conversations,
-}
-
-/// One node's offer of a model, judged for one call.
-#[derive(Clone)]
-pub(crate) struct Candidate {
-    pub(crate) node: Arc<Node>,
-    pub(crate) offer: Arc<Offer>,
-    pub(crate) exclusion: Option<Exclusion>,
-    /// Whether it has just failed, and so comes last.
-    pub(crate) is_resting: bool,
-    /// Its chance in the draw.
-    pub(crate) share: f64,
 }
 
 impl Directory {
     /// It knows no node until it is refreshed.
-    pub(crate) fn new(sources: Sources, demands: Demands, memory: Memory) -> Self {
+    pub(crate) fn new(sources: Sources, demands: Demands, store: ChoiceStore) -> Self {
         let refresh = Refresh { sources, last_ended: None, warnings: Vec::new() }.into();
-        Self { demands, memory, refresh, view: Mutex::default() }
+        Self { demands, store, refresh, view: Mutex::default() }
     }
 
     /// Reads the sources and asks each node again, unless that was done within `max_age`. It gives
@@ -71,13 +62,13 @@ impl Directory {
         if refresh.last_ended.is_some_and(|ended| ended.elapsed() < max_age) {
             return Vec::new();
         }
-        let mut warnings = Vec::from_iter(self.memory.reload().err().map(|it| format!("{it:#}")));
+        let mut warnings = Vec::from_iter(self.store.reload().err().map(|it| format!("{it:#}")));
         let earlier = self.nodes();
         let nodes =
-            refresh.sources.survey(&earlier, &self.demands, &self.memory, &mut warnings).await;
+            refresh.sources.survey(&earlier, &self.demands, &self.store, &mut warnings).await;
         {
             let mut view = self.view();
-            view.rests.keep_only(&nodes);
+            view.cooldowns.keep_only(&nodes);
             view.nodes = nodes.into();
         }
         refresh.last_ended = Some(Instant::now());
@@ -104,18 +95,18 @@ impl Directory {
     pub(crate) fn candidates(
         &self,
         model: &str,
-        need: Need,
+        size: CallSize,
         is_open: impl Fn(&Node, &Offer) -> bool,
     ) -> Vec<Candidate> {
         let (view, now) = (self.view(), now());
         let judge = |node: &Arc<Node>| {
             let offer = node.offers.iter().find(|offer| offer.model == model)?;
             is_open(node, offer).then(|| Candidate {
-                exclusion: match self.memory.why_dropped(node, model, now) {
+                exclusion: match self.store.why_dropped(node, model, now) {
                     Some(why) => Some(Exclusion::Dropped(why)),
-                    None => self.demands.check(node, offer, need, now).err(),
+                    None => self.demands.check(node, offer, size, now).err(),
                 },
-                is_resting: view.rests.holds(&node.url),
+                is_cooling_down: view.cooldowns.holds(&node.url),
                 node: node.clone(),
                 offer: offer.clone(),
                 share: 0.0,
@@ -123,7 +114,7 @@ impl Directory {
         };
         let mut candidates: Vec<_> = view.nodes.iter().filter_map(judge).collect();
         drop(view);
-        draw::set_shares(&mut candidates, need, now);
+        draw::set_shares(&mut candidates, size, now);
         candidates
     }
 
@@ -141,26 +132,20 @@ impl Directory {
 
     pub(crate) fn note_answer(&self, node: &NodeUrl, conversation: Digest) {
         let mut view = self.view();
-        view.rests.end(node);
+        view.cooldowns.end(node);
         view.conversations.keep(conversation, node);
     }
 
     pub(crate) fn note_failure(&self, node: &NodeUrl) {
-        self.view().rests.begin(node);
+        self.view().cooldowns.begin(node);
     }
 
     /// It holds in this run even if it cannot be saved.
     pub(crate) fn drop_node(&self, dropped: Dropped) -> anyhow::Result<()> {
-        self.memory.drop_node(dropped)
+        self.store.drop_node(dropped)
     }
 
     fn view(&self) -> MutexGuard<'_, View> {
         self.view.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-impl Candidate {
-    pub(crate) fn model_check(&self, now: u64) -> Check {
-        self.offer.rating(now).map_or(Check::NotChecked, |rating| rating.model_check)
     }
 }

@@ -28,7 +28,7 @@ pub(super) struct Round {
     pub(super) valid_until: u64,
     /// The best first.
     results: Vec<NodeResult>,
-    places: HashMap<NodeKey, usize>,
+    index_by_key: HashMap<NodeKey, usize>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -49,9 +49,9 @@ impl Round {
         results: impl Iterator<Item = NodeResult>,
     ) -> Self {
         let results: Vec<_> = results.filter(|result| result.sent > 0).collect();
-        let places =
-            results.iter().enumerate().map(|(place, it)| (it.node_pubkey, place)).collect();
-        Self { hash, valid_until, results, places }
+        let index_by_key =
+            results.iter().enumerate().map(|(index, it)| (it.node_pubkey, index)).collect();
+        Self { hash, valid_until, results, index_by_key }
     }
 
     /// Those whose URL signed a receipt under their key.
@@ -60,7 +60,7 @@ impl Round {
     }
 
     fn result(&self, key: NodeKey) -> Option<&NodeResult> {
-        self.results.get(*self.places.get(&key)?)
+        self.results.get(*self.index_by_key.get(&key)?)
     }
 }
 

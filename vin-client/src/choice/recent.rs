@@ -9,16 +9,16 @@ use vin_core::Digest;
 use super::node::Node;
 use crate::NodeUrl;
 
-const FIRST_REST: Duration = Duration::from_secs(15);
-const LONGEST_REST: Duration = Duration::from_secs(3_600);
+const FIRST_COOLDOWN: Duration = Duration::from_secs(15);
+const LONGEST_COOLDOWN: Duration = Duration::from_secs(3_600);
 /// At least so many of the latest conversations keep their node.
 const CONVERSATIONS: usize = 10_000;
 
-/// The nodes that failed last time. Each further failure doubles a rest.
+/// The nodes that failed last time. Each further failure doubles a cooldown.
 #[derive(Default)]
-pub(super) struct Rests(HashMap<NodeUrl, Rest>);
+pub(super) struct Cooldowns(HashMap<NodeUrl, Cooldown>);
 
-struct Rest {
+struct Cooldown {
     since: Instant,
     length: Duration,
 }
@@ -30,17 +30,19 @@ pub(super) struct Conversations {
     older: HashMap<Digest, NodeUrl>,
 }
 
-impl Rests {
+impl Cooldowns {
     pub(super) fn holds(&self, node: &NodeUrl) -> bool {
-        self.0.get(node).is_some_and(|rest| rest.since.elapsed() < rest.length)
+        self.0.get(node).is_some_and(|cooldown| cooldown.since.elapsed() < cooldown.length)
     }
 
     /// Calls that fail together count once.
     pub(super) fn begin(&mut self, node: &NodeUrl) {
         if !self.holds(node) {
-            let length =
-                self.0.get(node).map_or(FIRST_REST, |last| LONGEST_REST.min(last.length * 2));
-            self.0.insert(node.clone(), Rest { since: Instant::now(), length });
+            let length = self
+                .0
+                .get(node)
+                .map_or(FIRST_COOLDOWN, |last| LONGEST_COOLDOWN.min(last.length * 2));
+            self.0.insert(node.clone(), Cooldown { since: Instant::now(), length });
         }
     }
 

@@ -16,8 +16,8 @@ use vin_support::http::{describe, read_body};
 use vin_support::text::excerpt;
 use vin_support::{files, now};
 
-use super::memory::Memory;
 use super::rating::{NodeResult, Round};
+use super::store::ChoiceStore;
 
 const SCORE: &str = "score.json";
 const RESULTS: &str = "nodes.json";
@@ -59,7 +59,7 @@ impl Challenger {
         &mut self,
         http: &reqwest::Client,
         keys: &[NodeKey],
-        memory: &Memory,
+        store: &ChoiceStore,
     ) -> Result<()> {
         self.rounds.retain(|round| now() <= round.valid_until);
         for _ in 0..TRIES {
@@ -73,7 +73,7 @@ impl Challenger {
             holds.map_err(|failure| anyhow!("{}", failure.detail))?;
             let signed =
                 Signed::deserialize(score.as_json()).context("the score signs no results")?;
-            memory.admit_score(format!("{key} {}", self.source), signed.issued_at)?;
+            store.admit_score(format!("{key} {}", self.source), signed.issued_at)?;
             let hash = Digest::of_json(score.as_json());
             if self.rounds.iter().any(|round| round.hash == hash) {
                 return Ok(());

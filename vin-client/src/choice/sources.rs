@@ -11,18 +11,19 @@ use vin_buyer::discovery::{Discovery, Guard, Listed, merged, read_list};
 use vin_core::NodeKey;
 
 use super::demands::Demands;
-use super::memory::Memory;
 use super::node::{Node, Origin};
+use super::probe::probe;
 use super::rating::Rating;
 use super::scores::{Challenger, ScoreSource};
 use super::search::Search;
+use super::store::ChoiceStore;
 use crate::transport::Transport;
 
 /// Each node is asked for its offers again and again, so strangers' are taken within bounds.
 const MAX_SCORED: usize = 256;
 const MAX_SCORED_FOR_A_MODEL: usize = 64;
 const MAX_DISCOVERED: usize = 128;
-const LOOKS_AT_ONCE: usize = 64;
+const PROBES_AT_ONCE: usize = 64;
 
 pub(crate) struct Sources {
     given: Vec<Listed>,
@@ -76,10 +77,10 @@ impl Sources {
         &mut self,
         earlier: &[Arc<Node>],
         demands: &Demands,
-        memory: &Memory,
+        store: &ChoiceStore,
         warnings: &mut Vec<String>,
     ) -> Vec<Arc<Node>> {
-        self.update(memory, warnings).await;
+        self.update(store, warnings).await;
         let mut nodes = self.gather(warnings);
         let earlier: HashMap<_, _> = earlier.iter().map(|node| (&node.url, node)).collect();
         for node in &mut nodes {
@@ -88,8 +89,8 @@ impl Sources {
                 node.offers.clone_from(&earlier.offers);
             }
         }
-        let looks: Vec<_> = nodes.into_iter().map(|node| node.look(demands)).collect();
-        let nodes: Vec<_> = stream::iter(looks).buffered(LOOKS_AT_ONCE).collect().await;
+        let probes: Vec<_> = nodes.into_iter().map(|node| probe(node, demands)).collect();
+        let nodes: Vec<_> = stream::iter(probes).buffered(PROBES_AT_ONCE).collect().await;
         for node in nodes.iter().filter(|it| matches!(it.origin, Origin::Given | Origin::Pinned)) {
             warnings.extend(node.problem.iter().map(|problem| format!("{}: {problem}", node.url)));
             let before = earlier.get(&node.url).and_then(|earlier| earlier.key);
@@ -107,10 +108,10 @@ impl Sources {
         Ok(())
     }
 
-    async fn update(&mut self, memory: &Memory, warnings: &mut Vec<String>) {
+    async fn update(&mut self, store: &ChoiceStore, warnings: &mut Vec<String>) {
         warnings.extend(self.read_own().err().map(|error| format!("{error:#}")));
         for challenger in &mut self.challengers {
-            if let Err(error) = challenger.update(&self.http, &self.challenger_keys, memory).await {
+            if let Err(error) = challenger.update(&self.http, &self.challenger_keys, store).await {
                 warnings.push(format!("no new score from {}: {error:#}", challenger.source));
             }
         }

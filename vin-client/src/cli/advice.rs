@@ -81,10 +81,6 @@ fn after_refusal(refusal: &Refusal, again: &str) -> Option<String> {
     })
 }
 
-fn is_silence(cause: &str) -> bool {
-    ["Connection refused", "actively refused", "in time"].iter().any(|words| cause.contains(words))
-}
-
 /// For a purchase that has no authorization out.
 pub(super) fn way_out(error: &Error) -> Option<String> {
     use crate::JournalError::{Io, NoFolder, Unknown, Unreadable};
@@ -107,8 +103,7 @@ pub(super) fn way_out(error: &Error) -> Option<String> {
              that channel, and the next call opens a new one"
         }
         Error::Transport(TransportError::TimedOut) => "nothing was paid; --wait gives it longer",
-        // Any other cause, such as a certificate or the wrong scheme, means that something did answer.
-        Error::Transport(TransportError::Unreachable(cause)) if is_silence(cause) => {
+        Error::Transport(error) if error.is_silence() => {
             "check the URL, and that the node is running"
         }
         Error::Refused(refusal) if refusal.status == 404 => {

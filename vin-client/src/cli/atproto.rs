@@ -2,6 +2,8 @@
 
 mod account;
 mod check;
+mod evidence_file;
+mod proof_name;
 mod sign;
 mod verify;
 
@@ -9,7 +11,6 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use vin_atproto::{AtUri, Did, Evidence};
 use vin_cli_support::output;
 use vin_cli_support::publishing::AuthorityArgs;
 use vin_support::files;
@@ -69,68 +70,4 @@ fn write_lexicons(folder: &Path, authority: &AuthorityArgs) -> Result<()> {
         output::exact(&path.display().to_string())?;
     }
     Ok(())
-}
-
-/// Whether an argument is an address rather than a file.
-fn as_address(source: &Path) -> Option<&str> {
-    source.to_str().filter(|text| text.starts_with("at://"))
-}
-
-/// A file's JSON as evidence. A bare record, known by its `$type`, needs the `repository`.
-fn evidence_from(mut json: serde_json::Value, repository: Option<&Did>) -> Result<Evidence> {
-    if json.get("$type").is_some() {
-        let repository =
-            repository.context("a bare record does not say whose it is; pass --repository DID")?;
-        return Ok(Evidence::new(repository.clone(), json));
-    }
-    if let Some((fields, repository)) = json.as_object_mut().zip(repository) {
-        fields.entry("repository").or_insert_with(|| repository.as_str().into());
-    }
-    let mut evidence = Evidence::from_json(json)?;
-    if let Some(repository) = repository.filter(|repository| **repository != evidence.repository) {
-        (evidence.repository, evidence.uri) = (repository.clone(), None);
-    }
-    Ok(evidence)
-}
-
-fn read_evidence(path: &Path, repository: Option<&Did>) -> Result<Evidence> {
-    evidence_from(vin_cli_support::input::read_value(path)?, repository)
-        .with_context(|| files::display_name(path))
-}
-
-/// Writes the file that `verify`, `sign`, `attest` and `put` all read.
-fn write_evidence(evidence: &Evidence, path: Option<&Path>) -> Result<()> {
-    let Some(path) = path.filter(|path| path.as_os_str() != "-") else {
-        return output::json(evidence);
-    };
-    let json = serde_json::to_string_pretty(evidence)? + "\n";
-    files::replace(path, json.as_bytes()).with_context(|| path.display().to_string())
-}
-
-/// A proof, as a person names it.
-#[derive(Clone)]
-enum ProofName {
-    At(AtUri),
-    EndorsementBy(Did),
-}
-
-impl ProofName {
-    fn parse(text: &str) -> Result<Self, vin_atproto::Error> {
-        if text.starts_with("at://") {
-            text.parse().map(Self::At)
-        } else {
-            text.parse().map(Self::EndorsementBy)
-        }
-    }
-
-    fn uri(&self, subject: Option<&AtUri>) -> Result<AtUri> {
-        match self {
-            Self::At(uri) => Ok(uri.clone()),
-            Self::EndorsementBy(did) => {
-                let subject = subject
-                    .context("the file has no \"uri\", so name the proof by its at:// URI")?;
-                Ok(vin_atproto::endorsement_uri(subject, did)?)
-            }
-        }
-    }
 }

@@ -51,7 +51,7 @@ enum Command {
 }
 
 /// A channel, with what the chain shows of it if that was asked.
-struct Listed {
+struct ChannelRow {
     saved: SavedChannel,
     shown: Option<Escrowed>,
 }
@@ -63,7 +63,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
     for saved in journal.channels().list(None)? {
         all.push(match &chain {
             Some(chain) => recount(&journal, chain, saved).await?,
-            None => Listed { saved, shown: None },
+            None => ChannelRow { saved, shown: None },
         });
     }
     match &args.command {
@@ -71,7 +71,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
             output::json(&all.iter().map(|it| as_json(&journal, it)).collect::<Value>())?
         }
         None if all.is_empty() => remark("there is no channel"),
-        None => all.iter().try_for_each(|listed| output::line(&describe(&journal, listed)))?,
+        None => all.iter().try_for_each(|row| output::line(&describe(&journal, row)))?,
         Some(Command::Withdraw { id }) => withdrawal(find(&all, id)?, args.json)?,
         Some(Command::Refund { ids }) => {
             return refund_each(&journal, chain.as_ref(), &all, ids, args.json).await;
@@ -84,28 +84,28 @@ async fn recount(
     journal: &Journal,
     chain: &Chain,
     mut saved: SavedChannel,
-) -> anyhow::Result<Listed> {
+) -> anyhow::Result<ChannelRow> {
     let held = journal.channels().try_hold(&saved)?;
     let asked_at = now();
     let shown = match chain.escrowed(saved.channel.network, saved.channel.id()).await {
         Err(error @ ChainError::WrongChain { .. }) => {
             remark(&format!("{} is not recounted: {error}", saved.channel.id()));
-            return Ok(Listed { saved, shown: None });
+            return Ok(ChannelRow { saved, shown: None });
         }
         shown => shown?,
     };
     let Some(mut held) = held else {
         saved.channel.recount(&shown, asked_at);
-        return Ok(Listed { saved, shown: Some(shown) });
+        return Ok(ChannelRow { saved, shown: Some(shown) });
     };
     held.saved.channel.recount(&shown, asked_at);
     held.save()?;
-    Ok(Listed { saved: held.saved, shown: Some(shown) })
+    Ok(ChannelRow { saved: held.saved, shown: Some(shown) })
 }
 
-fn find<'a>(all: &'a [Listed], id: &str) -> anyhow::Result<&'a Listed> {
+fn find<'a>(all: &'a [ChannelRow], id: &str) -> anyhow::Result<&'a ChannelRow> {
     let start = id.trim().trim_start_matches("0x").to_lowercase();
-    let is_named = |it: &&Listed| format!("{:x}", it.saved.channel.id()).starts_with(&start);
+    let is_named = |it: &&ChannelRow| format!("{:x}", it.saved.channel.id()).starts_with(&start);
     let found: Vec<_> = all.iter().filter(is_named).collect();
     match found.as_slice() {
         [only] if !start.is_empty() => Ok(only),
@@ -118,7 +118,7 @@ fn is_kept(journal: &Journal, saved: &SavedChannel) -> bool {
     saved.purchase.as_deref().is_some_and(|purchase| journal.has(purchase))
 }
 
-fn state(journal: &Journal, Listed { saved, shown }: &Listed) -> &'static str {
+fn state(journal: &Journal, ChannelRow { saved, shown }: &ChannelRow) -> &'static str {
     match shown {
         Some(shown) if shown.withdrawing_since != 0 => "withdrawing",
         None if saved.channel.is_withdrawing => "withdrawing",
@@ -129,8 +129,8 @@ fn state(journal: &Journal, Listed { saved, shown }: &Listed) -> &'static str {
     }
 }
 
-fn describe(journal: &Journal, listed: &Listed) -> String {
-    let Listed { saved, shown } = listed;
+fn describe(journal: &Journal, row: &ChannelRow) -> String {
+    let ChannelRow { saved, shown } = row;
     let (channel, token) = (&saved.channel, saved.token());
     let [left, spent, doubt] = [channel.left(), channel.total, channel.unconfirmed]
         .map(|it| it.to_decimal(token.decimals));
@@ -138,7 +138,7 @@ fn describe(journal: &Journal, listed: &Listed) -> String {
         "{}  {}\n  {}: {left} {} left on {}, {spent} spent",
         channel.id(),
         saved.node,
-        state(journal, listed).replace('_', " "),
+        state(journal, row).replace('_', " "),
         excerpt(&token.name, 40),
         channel.network
     );
@@ -152,20 +152,20 @@ fn describe(journal: &Journal, listed: &Listed) -> String {
     lines
 }
 
-fn as_json(journal: &Journal, listed: &Listed) -> Value {
-    let Listed { saved, shown } = listed;
+fn as_json(journal: &Journal, row: &ChannelRow) -> Value {
+    let ChannelRow { saved, shown } = row;
     let channel = &saved.channel;
     let shown = shown.map(
         |it| json!({"balance": it.balance, "claimed": it.claimed, "withdrawing": it.withdrawing}),
     );
     json!({
-        "id": channel.id(), "node": saved.node, "state": state(journal, listed),
+        "id": channel.id(), "node": saved.node, "state": state(journal, row),
         "network": channel.network, "config": channel.config, "left": channel.left(),
         "spent": channel.total, "unconfirmed": channel.unconfirmed, "on_chain": shown,
     })
 }
 
-fn withdrawal(Listed { saved, shown }: &Listed, as_json: bool) -> anyhow::Result<()> {
+fn withdrawal(ChannelRow { saved, shown }: &ChannelRow, as_json: bool) -> anyhow::Result<()> {
     let channel = &saved.channel;
     // What the node has earned and not claimed is left in the channel for it.
     let amount = channel.left();
@@ -205,11 +205,11 @@ fn withdrawal(Listed { saved, shown }: &Listed, as_json: bool) -> anyhow::Result
 async fn refund_each(
     journal: &Journal,
     chain: Option<&Chain>,
-    all: &[Listed],
+    all: &[ChannelRow],
     ids: &[String],
     as_json: bool,
 ) -> anyhow::Result<ExitCode> {
-    let chosen: Vec<&Listed> = match ids {
+    let chosen: Vec<&ChannelRow> = match ids {
         [] => all.iter().filter(|it| it.saved.channel.locked() != Amount::ZERO).collect(),
         _ => ids.iter().map(|id| find(all, id)).collect::<Result<_, _>>()?,
     };
@@ -217,7 +217,7 @@ async fn refund_each(
         remark("no channel holds anything");
     }
     let (mut results, mut code) = (Vec::new(), 0);
-    for Listed { saved, .. } in chosen {
+    for ChannelRow { saved, .. } in chosen {
         let payer =
             payer()?.context("a refund needs VIN_PAYER_KEY, the key that opened the channel")?;
         let id = saved.channel.id();

@@ -9,7 +9,7 @@ use vin_core::NodeKey;
 use super::delivery::JournalFlags;
 use super::judging::JudgingFlags;
 use super::paying::PaymentFlags;
-use crate::choice::{Demands, Directory, Memory, Sources};
+use crate::choice::{ChoiceStore, Demands, Directory, Sources};
 use crate::transport::Transport;
 
 /// The checks that choose among nodes here. Any other that is required is made on each reply.
@@ -63,7 +63,10 @@ impl ChoiceFlags {
     ) -> Result<(Directory, Transport)> {
         let sources = self.sources(state_dir)?;
         let guarded = sources.guarded.clone();
-        Ok((Directory::new(sources, self.demands(can_pay)?, Memory::open(state_dir)?), guarded))
+        Ok((
+            Directory::new(sources, self.demands(can_pay)?, ChoiceStore::open(state_dir)?),
+            guarded,
+        ))
     }
 
     fn sources(&self, state_dir: &Path) -> Result<Sources> {

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail};
 use serde_json::Value;
 use vin_atproto::{Did, DidDocument};
 use vin_cli_support::output::{self, BAD, GOOD, UNSURE};
@@ -84,7 +84,9 @@ pub(crate) async fn run(Args { command: Command::Verify(args) }: Args) -> anyhow
             }
             None => match input::read_json(&args.source)?.map(|json| records_in(&json)) {
                 Ok(Ok(set)) => set,
-                Ok(Err(cause)) => return verdict::print(&input::malformed(cause), args.json, &[]),
+                Ok(Err(cause)) => {
+                    return verdict::print(&input::malformed(cause.to_string()), args.json, &[]);
+                }
                 Err(malformed) => return verdict::print(&malformed, args.json, &[]),
             },
         };
@@ -138,17 +140,17 @@ pub(super) fn read_document(path: &Path) -> anyhow::Result<DidDocument> {
     input::read_value(path)?.try_into().with_context(|| display_name(path))
 }
 
-fn records_in(json: &Value) -> Result<RecordSet, String> {
+fn records_in(json: &Value) -> anyhow::Result<RecordSet> {
     let bundle = json.get(vin_core::Bundle::CHAT_FIELD).unwrap_or(json);
     let carried = bundle.pointer("/proof_bundle/cocore").filter(|_| json.get("records").is_none());
     if carried.is_none()
         && json.get("records").is_none()
         && bundle.pointer("/receipt/node_pubkey").is_some()
     {
-        return Err("this bundle holds no co/core records; use `vin verify`".to_owned());
+        bail!("this bundle holds no co/core records; use `vin verify`");
     }
     RecordSet::from_json(carried.unwrap_or(json)).map_err(|cause| {
-        format!("{cause}; expected {{\"records\": {{\"receipt\", \"job\", \"attestation\"}}}}, or records of an exchange")
+        anyhow!("{cause}; expected {{\"records\": {{\"receipt\", \"job\", \"attestation\"}}}}, or records of an exchange")
     })
 }
 

@@ -14,8 +14,8 @@ use super::delivery::{DeliveryFlags, EXIT_CODES, Text};
 use super::destination::Destination;
 use super::paying::PaymentFlags;
 use super::request::RequestFlags;
-use super::unused;
-use crate::served::ServedPolicies;
+use super::unused_inputs;
+use crate::served_policies::ServedPolicies;
 use crate::{Client, Error, Generation, NodeUrl, Order};
 
 #[derive(clap::Args)]
@@ -117,8 +117,8 @@ async fn review(
     };
     let declared = unknown_keys::declared(&schema);
     unknown_keys::without_effect(request.as_json(), &declared).iter().for_each(output::warning);
-    unused::warnings(request, policy, &declared).iter().for_each(output::warning);
-    if let Some(name) = unused::blank_prompt(request.inputs(), &declared) {
+    unused_inputs::warnings(request, policy, &declared).iter().for_each(output::warning);
+    if let Some(name) = unused_inputs::blank_prompt(request.inputs(), &declared) {
         bail!("the prompt is empty; write what to ask in inputs.{name}");
     }
     Ok(unknown_keys::check_request(request.as_json(), &declared).err())

@@ -19,7 +19,7 @@ mod publish;
 mod request;
 mod spending;
 mod tee;
-mod unused;
+mod unused_inputs;
 mod verify;
 
 use std::process::ExitCode;

@@ -10,7 +10,7 @@ use vin_support::now;
 use vin_x402::Amount;
 
 use super::choosing::{ChoiceFlags, OF_NODES};
-use crate::choice::{Candidate, Need, Node, Terms};
+use crate::choice::{CallSize, Candidate, Node, Terms};
 
 const HEADINGS: [&str; 8] =
     ["MODEL", "NODE", "SHARE", "MODEL CHECK", "CONFIDENCE", "A CALL", "1M IN / OUT", ""];
@@ -37,7 +37,7 @@ pub(super) async fn run(Args { model, json, mut choice }: Args) -> anyhow::Resul
     for offered in
         directory.models().iter().filter(|it| model.as_ref().is_none_or(|model| model == *it))
     {
-        let mut candidates = directory.candidates(offered, Need::TYPICAL, |_, _| true);
+        let mut candidates = directory.candidates(offered, CallSize::TYPICAL, |_, _| true);
         candidates.sort_by(|a, b| {
             b.share.total_cmp(&a.share).then(a.exclusion.is_some().cmp(&b.exclusion.is_some()))
         });
@@ -98,7 +98,7 @@ fn row(candidate: &Candidate) -> [String; 8] {
 
 fn silent_row(node: &Node) -> [String; 8] {
     let [blank, dash] = ["", "-"].map(str::to_owned);
-    let problem = node.problem.clone().unwrap_or_default();
+    let problem = node.problem.as_ref().map(ToString::to_string).unwrap_or_default();
     [
         dash.clone(),
         node.url.to_string(),
@@ -124,7 +124,7 @@ fn as_json(candidate: &Candidate) -> Value {
 fn silent_as_json(node: &Node) -> Value {
     json!({
         "model": null, "url": node.url, "node_pubkey": node.key, "share": 0.0, "model_check": Check::NotChecked,
-        "confidence": null, "price": null, "excluded": node.problem,
+        "confidence": null, "price": null, "excluded": node.problem.as_ref().map(ToString::to_string),
     })
 }
 

@@ -3,7 +3,6 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -16,8 +15,8 @@ use vin_x402::Scheme;
 
 use super::choosing::{ChoiceFlags, OF_NODES};
 use crate::Client;
-use crate::choice::{Directory, Need};
-use crate::proxy::{Auditor, Bundles, Proxy, Retries, Token};
+use crate::choice::{CallSize, Directory};
+use crate::proxy::{AccessToken, ActiveCalls, Auditor, Bundles, Proxy, Retries};
 
 const DAILY_BUDGET: &str = "1";
 /// An agent may open hundreds of connections at once.
@@ -90,9 +89,9 @@ pub(super) async fn run(args: Args) -> Result<ExitCode> {
     describe_nodes(&directory, &client.schemes);
     let proxy = Proxy {
         chain: choice.payment.chain()?,
-        token: Token::load(state_dir)?,
+        token: AccessToken::load(state_dir)?,
         retries: Retries::at(state_dir),
-        flights: Arc::default(),
+        active_calls: ActiveCalls::default(),
         holds_text: hold_text,
         client,
         journal,
@@ -116,7 +115,7 @@ fn describe_nodes(directory: &Directory, schemes: &[Scheme]) {
     let models = directory.models();
     let mut is_dearer_than_needed = false;
     for model in &models {
-        let candidates = directory.candidates(model, Need::TYPICAL, |_, _| true);
+        let candidates = directory.candidates(model, CallSize::TYPICAL, |_, _| true);
         let usable: Vec<_> = candidates.iter().filter(|it| it.exclusion.is_none()).collect();
         let why =
             candidates.iter().find_map(|it| it.exclusion.as_ref()).filter(|_| usable.is_empty());

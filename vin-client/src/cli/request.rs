@@ -10,7 +10,7 @@ use vin_policies::{CHALLENGE_RESPONSE, CHAT, COMPOSE_POST, GENERIC, Policies};
 use vin_support::files::{display_name, read_text};
 use vin_support::text::excerpt;
 
-use crate::served::ServedPolicies;
+use crate::served_policies::ServedPolicies;
 use crate::{NodeUrl, Order};
 
 #[derive(clap::Args)]

@@ -6,7 +6,7 @@ mod source;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, bail};
 use vin_cli_support::input::{VerifyFlags, malformed, read_trust};
 use vin_cli_support::output::{self, UNSURE};
 use vin_cli_support::verdict;
@@ -16,7 +16,7 @@ use vin_tee::{Draft, Expected, Pccs, Report, Verifier};
 use vin_verify::At;
 
 use self::findings::Findings;
-use self::source::{Found, Source};
+use self::source::{Found, NoReport, Source};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -94,7 +94,7 @@ async fn verify(args: VerifyArgs) -> anyhow::Result<ExitCode> {
     };
     let found = match args.report.load(&source, nonce).await? {
         Ok(found) => found,
-        Err(cause) => return verdict::print(&malformed(cause), args.flags.json, &[]),
+        Err(cause) => return verdict::print(&malformed(cause.to_string()), args.flags.json, &[]),
     };
     let at = judged_at(Some(args.flags.at()), &found.report);
     let expected = Expected::new(node_key.as_bytes(), at);
@@ -127,8 +127,7 @@ async fn verify(args: VerifyArgs) -> anyhow::Result<ExitCode> {
 
 async fn draft(args: TrustArgs) -> anyhow::Result<ExitCode> {
     let source = Source::new(&args.report.report)?;
-    let Found { report, .. } =
-        args.report.load(&source, None).await?.map_err(|cause| anyhow!(cause))?;
+    let Found { report, .. } = args.report.load(&source, None).await??;
     let at = judged_at(args.at, &report);
     let draft = match Draft::new(&report, at) {
         Ok(draft) => draft,
@@ -198,7 +197,7 @@ impl ReportArgs {
         &self,
         source: &Source,
         nonce: Option<[u8; 32]>,
-    ) -> anyhow::Result<Result<Found, String>> {
+    ) -> anyhow::Result<Result<Found, NoReport>> {
         let pccs = self
             .fetch_collateral
             .as_deref()

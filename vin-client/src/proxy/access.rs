@@ -11,19 +11,19 @@ use hyper::http::uri::Authority;
 use vin_core::{Digest, Nonce};
 use vin_support::{files, secrets};
 
-use super::failure::Failure;
+use super::failure::CallFailure;
 
 const VARIABLE: &str = "VIN_PROXY_TOKEN";
 
 /// What a client sends as its API key.
-pub(crate) struct Token {
+pub(crate) struct AccessToken {
     /// Hashes are compared, so that the time taken says nothing about the token.
     hash: Digest,
     /// For a shell. A token of the user's own is not printed.
     pub(crate) shown: String,
 }
 
-impl Token {
+impl AccessToken {
     /// `VIN_PROXY_TOKEN`, or else the one in the state folder, made on first use.
     pub(crate) fn load(state_dir: &Path) -> Result<Self> {
         if let Some(token) = secrets::read(VARIABLE).context("VIN_PROXY_TOKEN_FILE")? {
@@ -53,15 +53,15 @@ impl Token {
         Ok(Self { hash: Digest::of(&token), shown: token })
     }
 
-    pub(super) fn admit(&self, headers: &HeaderMap) -> Result<(), Failure> {
+    pub(super) fn admit(&self, headers: &HeaderMap) -> Result<(), CallFailure> {
         let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
         // A page can have its own name resolve to this machine, but then sends that name.
         let Some(host) = text(HOST.as_str()).filter(|host| is_loopback(host)) else {
             let message = "call the proxy as 127.0.0.1 or localhost; it takes no other Host";
-            return Err(Failure::new(403, "forbidden_host", message));
+            return Err(CallFailure::new(403, "forbidden_host", message));
         };
         if headers.get_all(ORIGIN).iter().any(|origin| *origin != format!("http://{host}")) {
-            return Err(Failure::new(
+            return Err(CallFailure::new(
                 403,
                 "forbidden_origin",
                 "the proxy takes no call from a web page",
@@ -73,7 +73,7 @@ impl Token {
         // A client may take the token from the same file, quotes and all.
         if !given.any(|token| Digest::of(secrets::unquoted(token)) == self.hash) {
             let message = "send the token that `vin proxy` printed at its start as the API key";
-            return Err(Failure::new(401, "invalid_api_key", message));
+            return Err(CallFailure::new(401, "invalid_api_key", message));
         }
         Ok(())
     }
@@ -96,7 +96,7 @@ mod tests {
     fn a_token_that_was_saved_in_quotes_is_taken_with_or_without_them() {
         let folder = tempfile::tempdir().unwrap();
         std::fs::write(folder.path().join("proxy.token"), "\"mine\"\n").unwrap();
-        let token = Token::load(folder.path()).unwrap();
+        let token = AccessToken::load(folder.path()).unwrap();
         let admits = |given: &str| {
             let headers =
                 [(HOST, "localhost".to_owned()), (AUTHORIZATION, format!("Bearer {given}"))];

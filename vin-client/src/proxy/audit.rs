@@ -7,13 +7,14 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use tokio::sync::mpsc;
 use vin_core::{Check, NodeKey, Verdict};
+use vin_policies::Policies;
 use vin_reference::{Claim, Finding, Measurement, Reference, ReferenceError, Spec};
 use vin_support::now;
 
-use super::flight::Answered;
-use super::{Proxy, log, warn};
+use super::active::Answered;
+use super::log::{log, warn};
 use crate::NodeUrl;
-use crate::choice::Dropped;
+use crate::choice::{Directory, Dropped};
 
 /// For one call, in which a server on a CPU may have to read a long prompt.
 const PATIENCE: Duration = Duration::from_secs(300);
@@ -31,7 +32,7 @@ pub(crate) struct Samples(Option<mpsc::Sender<Sample>>);
 
 pub(crate) struct Auditor {
     queue: mpsc::Receiver<Sample>,
-    references: Vec<Slot>,
+    references: Vec<ReferenceSlot>,
     windows: HashMap<(NodeKey, String), Window>,
 }
 
@@ -44,7 +45,7 @@ struct Sample {
 }
 
 /// A reference is opened again after an outage.
-struct Slot {
+struct ReferenceSlot {
     spec: Spec,
     open: Option<Reference>,
     has_warned: bool,
@@ -75,7 +76,7 @@ impl Auditor {
     pub(crate) async fn open(specs: Vec<Spec>) -> Result<(Self, Samples)> {
         let mut references = Vec::new();
         for spec in specs {
-            let mut slot = Slot { spec, open: None, has_warned: false };
+            let mut slot = ReferenceSlot { spec, open: None, has_warned: false };
             match Reference::open(&slot.spec, PATIENCE).await {
                 Err(error @ ReferenceError::Unavailable(_)) => slot.report_outage(error),
                 opened => slot.open = Some(opened.context("--reference")?),
@@ -87,16 +88,22 @@ impl Auditor {
         Ok((Self { queue, references, windows: HashMap::new() }, samples))
     }
 
-    pub(super) async fn run(mut self, proxy: &Proxy) {
+    pub(super) async fn run(mut self, directory: &Directory, policies: &Policies) {
         while let Some(sample) = self.queue.recv().await {
-            self.audit(proxy, sample).await;
+            self.audit(directory, policies, sample).await;
         }
     }
 
-    async fn audit(&mut self, proxy: &Proxy, sample: Sample) -> Option<()> {
+    async fn audit(
+        &mut self,
+        directory: &Directory,
+        policies: &Policies,
+        sample: Sample,
+    ) -> Option<()> {
         let Sample { node, model, answered, verdict } = sample;
         let signer = verdict.signer()?;
-        let stands_for = |slot: &&mut Slot| slot.spec.model.as_ref().is_none_or(|it| *it == model);
+        let stands_for =
+            |slot: &&mut ReferenceSlot| slot.spec.model.as_ref().is_none_or(|it| *it == model);
         let slot = self
             .references
             .iter_mut()
@@ -107,7 +114,7 @@ impl Auditor {
         if is_known && !rand::random_ratio(1, ONE_IN) {
             return None;
         }
-        let claim = claim(proxy, &answered, &verdict)?;
+        let claim = claim(&answered, &verdict, policies)?;
         let measured = slot.measure(claim).await?;
         let is_metered =
             answered.bundle.proof("payment").is_some_and(|it| it.get("scheme").is_some());
@@ -131,7 +138,7 @@ impl Auditor {
                     until,
                     why: finding.detail,
                 };
-                proxy.directory.drop_node(dropped).err().into_iter().for_each(warn);
+                directory.drop_node(dropped).err().into_iter().for_each(warn);
             }
             Check::Pass if !window.has_matched => {
                 window.has_matched = true;
@@ -150,8 +157,8 @@ impl Auditor {
 }
 
 /// A node that signs no provenance must not escape by that.
-fn claim(proxy: &Proxy, answered: &Answered, verdict: &Verdict) -> Option<Claim> {
-    let (bundle, policies) = (&answered.bundle, proxy.client.verifier.policies());
+fn claim(answered: &Answered, verdict: &Verdict, policies: &Policies) -> Option<Claim> {
+    let bundle = &answered.bundle;
     let claim = Claim::of_bundle(bundle, verdict, policies).or_else(|| {
         let is_bare = bundle.proof("provenance").is_none();
         is_bare.then(|| {
@@ -166,7 +173,7 @@ fn claim(proxy: &Proxy, answered: &Answered, verdict: &Verdict) -> Option<Claim>
     claim.map(|claim| claim.first_tokens(SCORED_TOKENS))
 }
 
-impl Slot {
+impl ReferenceSlot {
     /// `None` while the reference is down, which says nothing about any node.
     async fn measure(&mut self, claim: Claim) -> Option<Measurement> {
         if self.open.is_none() {

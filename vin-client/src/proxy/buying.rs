@@ -9,13 +9,14 @@ use futures::FutureExt;
 use vin_core::Check;
 use vin_support::text::{excerpt, suggestion};
 
+use super::active::ActiveCall;
 use super::call::Call;
-use super::failure::{Failure, Fault, causes};
-use super::flight::Flight;
-use super::{LEAST_REFRESH_AGE, Proxy, log, warn};
-use crate::choice::{Candidate, Need, Node, Offer};
-use crate::client::Haste;
-use crate::journal::Claim;
+use super::context::{LEAST_REFRESH_AGE, Proxy};
+use super::failure::{CallFailure, Fault, causes};
+use super::log::{log, warn};
+use crate::choice::{CallSize, Candidate, Node, Offer};
+use crate::client::FailoverLimits;
+use crate::journal::JournalClaim;
 use crate::purchase::Purchase;
 use crate::{Client, Error, Generation, NodeUrl, Pending, Progress};
 
@@ -26,37 +27,37 @@ const MAX_PAYMENTS: usize = 3;
 /// If so many nodes refuse a paid request or its payment, the next would too.
 const MAX_PAID_REFUSALS: usize = 2;
 const RESTART_TIME: Duration = Duration::from_secs(20);
-const WITH_NO_OTHER: Haste = Haste {
+const WITH_NO_OTHER: FailoverLimits = FailoverLimits {
     quote: Duration::from_secs(10),
     unpaid: RESTART_TIME,
     paid: RESTART_TIME,
     after_text: RESTART_TIME,
 };
 /// A node that restarts at once keeps its sale.
-const WITH_ANOTHER_NODE: Haste =
-    Haste { unpaid: Duration::ZERO, paid: Duration::from_secs(5), ..WITH_NO_OTHER };
+const WITH_ANOTHER_NODE: FailoverLimits =
+    FailoverLimits { unpaid: Duration::ZERO, paid: Duration::from_secs(5), ..WITH_NO_OTHER };
 /// A client that leaves sooner says nothing about the node.
 const LEAST_SILENCE: Duration = Duration::from_secs(1);
 
 struct Buying<'a> {
     proxy: &'a Proxy,
     call: &'a Call,
-    flight: &'a Arc<Flight>,
+    active: &'a Arc<ActiveCall>,
     model: String,
-    need: Need,
-    setbacks: Vec<Setback>,
+    size: CallSize,
+    failed_attempts: Vec<FailedAttempt>,
     /// The purchases in the journal that this call has had a go at.
     taken_up: HashSet<String>,
     /// Only what costs less can still fit the budget.
-    too_dear: f64,
+    cost_limit: f64,
     has_refreshed: bool,
 }
 
 /// An attempt that failed.
-struct Setback {
+struct FailedAttempt {
     node: NodeUrl,
     fault: Fault,
-    failure: Failure,
+    failure: CallFailure,
     /// Whether a new payment went out.
     has_paid: bool,
     /// Whether the node may be tried once more.
@@ -66,25 +67,25 @@ struct Setback {
 }
 
 enum Attempt {
-    Resume(Box<(Claim, Pending)>),
+    Resume(Box<(JournalClaim, Pending)>),
     Buy(Candidate),
 }
 
-/// Works on a flight until it has ended.
-pub(super) async fn answer(proxy: Arc<Proxy>, call: Arc<Call>, flight: Arc<Flight>) {
+/// Works on an active call until it has ended.
+pub(super) async fn answer(proxy: Arc<Proxy>, call: Arc<Call>, active: Arc<ActiveCall>) {
     if let Some(answered) = proxy.answered_before(&call) {
-        return flight.succeed(answered, None);
+        return active.succeed(answered, None);
     }
     let buy = async {
         let buying = Buying {
             model: model_for(&proxy, &call).await?,
-            need: Need::of(&call.request),
+            size: CallSize::of(&call.request),
             proxy: &proxy,
             call: &call,
-            flight: &flight,
-            setbacks: Vec::new(),
+            active: &active,
+            failed_attempts: Vec::new(),
             taken_up: HashSet::new(),
-            too_dear: f64::INFINITY,
+            cost_limit: f64::INFINITY,
             has_refreshed: false,
         };
         buying.run().await
@@ -93,17 +94,17 @@ pub(super) async fn answer(proxy: Arc<Proxy>, call: Arc<Call>, flight: Arc<Fligh
         // The purchase is first to see that its clients have gone.
         biased;
         outcome = Box::pin(buy) => if let Err(failure) = outcome {
-            if !flight.end_if_unwanted() {
+            if !active.end_if_unwanted() {
                 warn(format_args!("a call gets {} {}: {}", failure.status, failure.code, failure.message));
             }
-            flight.fail(failure);
+            active.fail(failure);
         },
-        () = flight.unwanted() => {}
+        () = active.unwanted() => {}
     }
 }
 
 /// The one that was asked for, and never another. It may go unnamed if there is only one.
-async fn model_for(proxy: &Proxy, call: &Call) -> Result<String, Failure> {
+async fn model_for(proxy: &Proxy, call: &Call) -> Result<String, CallFailure> {
     let find = |models: &[String]| match (call.model(), models) {
         (Some(asked), _) => models.iter().find(|model| *model == asked).cloned(),
         (None, [only]) => Some(only.clone()),
@@ -120,20 +121,26 @@ async fn model_for(proxy: &Proxy, call: &Call) -> Result<String, Failure> {
             let nodes = proxy.directory.nodes();
             let problems =
                 nodes.iter().filter_map(|node| Some((&node.url, node.problem.as_ref()?)));
-            Failure::new(503, "no_node", format!("no node is known to be up. {}", causes(problems)))
+            CallFailure::new(
+                503,
+                "no_node",
+                format!("no node is known to be up. {}", causes(problems)),
+            )
         }
         Some(asked) => {
             let asked = excerpt(asked, 100);
             let hint = suggestion(&asked, models.iter().map(String::as_str));
             let message = format!("no node offers the model {asked:?}, only {listed}{hint}");
-            Failure::new(404, "model_not_found", message).about("model")
+            CallFailure::new(404, "model_not_found", message).about("model")
         }
-        None => Failure::invalid(format!("model is missing; name one of {listed}")).about("model"),
+        None => {
+            CallFailure::invalid(format!("model is missing; name one of {listed}")).about("model")
+        }
     })
 }
 
 impl Buying<'_> {
-    async fn run(mut self) -> Result<(), Failure> {
+    async fn run(mut self) -> Result<(), CallFailure> {
         let conversation = self.call.conversation();
         while self.may_go_on() {
             let candidates = self.candidates();
@@ -149,39 +156,39 @@ impl Buying<'_> {
             if let Some(generation) = self.attempt(attempt, &candidates).await? {
                 self.proxy.directory.note_answer(&node, conversation);
                 self.give_up_vouchers();
-                self.proxy.keep(self.flight, &node, Some(&self.model), generation);
+                self.proxy.keep(self.active, &node, Some(&self.model), generation);
                 return Ok(());
             }
         }
-        let told = self.setbacks.iter().rev().min_by_key(|setback| setback.fault);
+        let told = self.failed_attempts.iter().rev().min_by_key(|failed| failed.fault);
         Err(match told {
-            Some(setback) => setback.failure.clone(),
-            None => Failure::all_excluded(&self.model, &self.candidates()),
+            Some(failed) => failed.failure.clone(),
+            None => CallFailure::all_excluded(&self.model, &self.candidates()),
         })
     }
 
     fn may_go_on(&self) -> bool {
-        let paid = || self.setbacks.iter().filter(|setback| setback.has_paid);
+        let paid = || self.failed_attempts.iter().filter(|failed| failed.has_paid);
         let refusals = paid().filter(|it| matches!(it.fault, Fault::Request | Fault::Payment));
-        self.setbacks.len() < MAX_ATTEMPTS
+        self.failed_attempts.len() < MAX_ATTEMPTS
             && paid().count() < MAX_PAYMENTS
             && refusals.count() < MAX_PAID_REFUSALS
-            && self.setbacks.iter().all(|setback| setback.fault != Fault::Own)
-            && !self.flight.end_if_unwanted()
+            && self.failed_attempts.iter().all(|failed| failed.fault != Fault::Own)
+            && !self.active.end_if_unwanted()
     }
 
     fn candidates(&self) -> Vec<Candidate> {
         let is_open = |node: &Node, offer: &Offer| {
-            offer.cost(self.need) < self.too_dear
-                && self.setbacks.iter().all(|it| it.is_excused || it.node != node.url)
+            offer.cost(self.size) < self.cost_limit
+                && self.failed_attempts.iter().all(|it| it.is_excused || it.node != node.url)
         };
-        self.proxy.directory.candidates(&self.model, self.need, is_open)
+        self.proxy.directory.candidates(&self.model, self.size, is_open)
     }
 
     /// Asks the nodes again, once, if what was last seen of them may be why none is left.
     async fn look_again(&mut self) -> bool {
-        let has_changed = self.setbacks.iter().any(|it| it.fault == Fault::Changed);
-        let may_help = self.setbacks.is_empty() || has_changed;
+        let has_changed = self.failed_attempts.iter().any(|it| it.fault == Fault::Changed);
+        let may_help = self.failed_attempts.is_empty() || has_changed;
         if !may_help || std::mem::replace(&mut self.has_refreshed, true) {
             return false;
         }
@@ -192,14 +199,14 @@ impl Buying<'_> {
             tokio::time::sleep(LEAST_REFRESH_AGE).await;
             self.proxy.refresh().await;
         }
-        self.setbacks.iter_mut().for_each(|it| it.is_excused |= it.fault == Fault::Changed);
+        self.failed_attempts.iter_mut().for_each(|it| it.is_excused |= it.fault == Fault::Changed);
         true
     }
 
     /// A purchase of this same call that nobody is at work on, and that can still be finished.
-    fn unfinished(&mut self, candidates: &[Candidate]) -> Result<Option<Attempt>, Failure> {
+    fn unfinished(&mut self, candidates: &[Candidate]) -> Result<Option<Attempt>, CallFailure> {
         let found = self.proxy.journal.abandoned(&self.call.key.to_string());
-        let mut found = found.map_err(|error| Failure::new(500, "proxy_failed", error))?;
+        let mut found = found.map_err(|error| CallFailure::new(500, "proxy_failed", error))?;
         let is_open = |url: &NodeUrl| {
             candidates.iter().any(|it| it.node.url == *url && it.exclusion.is_none())
         };
@@ -212,12 +219,12 @@ impl Buying<'_> {
         Ok(best.map(|best| Attempt::Resume(Box::new(best))))
     }
 
-    /// `None` is a setback, which is noted.
+    /// `None` if it failed, which is noted.
     async fn attempt(
         &mut self,
         attempt: Attempt,
         candidates: &[Candidate],
-    ) -> Result<Option<Generation>, Failure> {
+    ) -> Result<Option<Generation>, CallFailure> {
         let node = attempt.node().clone();
         let has_another = candidates.iter().any(|it| it.exclusion.is_none() && it.node.url != node);
         let client =
@@ -229,8 +236,8 @@ impl Buying<'_> {
             Attempt::Buy(Candidate { node, offer, .. }) => {
                 let mut order = self.call.order(&node.url)?;
                 order.node_key = node.key;
-                order.listed = Some(offer.listed_price(self.need));
-                cost = Some(offer.cost(self.need));
+                order.listed = Some(offer.listed_price(self.size));
+                cost = Some(offer.cost(self.size));
                 purchase.place(order).right_future()
             }
         };
@@ -244,7 +251,7 @@ impl Buying<'_> {
     /// A node that outwaits its clients has failed them, long before `--wait` is over.
     async fn blame_silence(&self, node: &NodeUrl) -> Infallible {
         let began = Instant::now();
-        if !self.flight.deserted().await && began.elapsed() > LEAST_SILENCE {
+        if !self.active.deserted().await && began.elapsed() > LEAST_SILENCE {
             let waited = began.elapsed().as_secs();
             warn(format_args!("{node}: a client has left after {waited} s without a word"));
             self.proxy.directory.note_failure(node);
@@ -252,11 +259,11 @@ impl Buying<'_> {
         std::future::pending().await
     }
 
-    fn client(&self, node: &NodeUrl, haste: Haste) -> Client {
-        let (flight, url) = (self.flight.clone(), node.clone());
+    fn client(&self, node: &NodeUrl, failover: FailoverLimits) -> Client {
+        let (active, url) = (self.active.clone(), node.clone());
         let mut client = self.proxy.client_for(node).on_progress(move |progress| match progress {
             Progress::Paying(_) | Progress::PayingAtMost(_) | Progress::Resuming(_) => {
-                flight.mark_paid()
+                active.mark_paid()
             }
             Progress::Depositing(_) => log(progress),
             Progress::Attested { is_encrypted: true } => log(format_args!("{url}: {progress}")),
@@ -265,10 +272,10 @@ impl Buying<'_> {
             }
             _ => {}
         });
-        client.haste = Some(haste);
+        client.failover = Some(failover);
         if self.call.can_be_live() && !self.proxy.holds_text {
-            let flight = self.flight.clone();
-            client.watcher = Some(Arc::new(move |piece| flight.show(piece)));
+            let active = self.active.clone();
+            client.watcher = Some(Arc::new(move |piece| active.show(piece)));
         }
         client
     }
@@ -276,7 +283,7 @@ impl Buying<'_> {
     /// `cost` is that of a new purchase.
     fn note(&mut self, node: NodeUrl, error: &Error, cost: Option<f64>) {
         let payer = self.proxy.client.payer.as_ref().map(|(payer, _)| payer.address());
-        let failure = Failure::of_purchase(&node, payer.unwrap_or_default(), error);
+        let failure = CallFailure::of_purchase(&node, payer.unwrap_or_default(), error);
         let mut fault = Fault::of(error);
         let mut voucher = None;
         match error {
@@ -296,7 +303,7 @@ impl Buying<'_> {
                     self.taken_up.insert(unfinished.id.clone());
                 }
             }
-            Error::OverBudget { .. } => self.too_dear = cost.unwrap_or(self.too_dear),
+            Error::OverBudget { .. } => self.cost_limit = cost.unwrap_or(self.cost_limit),
             _ => {}
         }
         // An old payment that a node no longer takes says nothing about a new one.
@@ -305,13 +312,20 @@ impl Buying<'_> {
             warn(&failure.message);
             self.proxy.directory.note_failure(&node);
         }
-        let has_paid = self.flight.fail_attempt(failure.clone()) && cost.is_some();
-        self.setbacks.push(Setback { node, fault, failure, has_paid, is_excused, voucher });
+        let has_paid = self.active.fail_attempt(failure.clone()) && cost.is_some();
+        self.failed_attempts.push(FailedAttempt {
+            node,
+            fault,
+            failure,
+            has_paid,
+            is_excused,
+            voucher,
+        });
     }
 
     /// Sending one again would buy the same answer a second time. Each stays counted as at risk.
     fn give_up_vouchers(&self) {
-        for id in self.setbacks.iter().filter_map(|setback| setback.voucher.as_deref()) {
+        for id in self.failed_attempts.iter().filter_map(|failed| failed.voucher.as_deref()) {
             let _taken_up_meanwhile = self.proxy.journal.forget(id);
         }
     }

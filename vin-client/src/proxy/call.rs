@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use vin_chat::{Conversation, Delivery, Dialect};
 use vin_core::{ActionRequest, Digest, Nonce};
 
-use super::failure::Failure;
+use super::failure::CallFailure;
 use crate::{NodeUrl, Order};
 
 /// OpenAI's and Anthropic's clients count their own retries here.
@@ -43,12 +43,12 @@ impl Call {
         dialect: Dialect,
         headers: &HeaderMap,
         body: &[u8],
-    ) -> Result<Self, Failure> {
+    ) -> Result<Self, CallFailure> {
         let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
-        let json = vin_core::json::parse_wide(body).map_err(Failure::invalid)?;
+        let json = vin_core::json::parse_wide(body).map_err(CallFailure::invalid)?;
         let vin_chat::Call { request, delivery } = dialect.translate(json, "-")?;
         if request.llm("model_id").is_some_and(|model| !model.is_string()) {
-            return Err(Failure::invalid("model must be a string").about("model"));
+            return Err(CallFailure::invalid("model must be a string").about("model"));
         }
         let name = headers.get("idempotency-key").filter(|name| !name.is_empty()).map(Digest::of);
         let intent = match (name, headers.get(RETRY_COUNT)) {
@@ -79,8 +79,9 @@ impl Call {
     }
 
     /// Each has a new id, so that no two purchases share a name or a receipt.
-    pub(super) fn order(&self, node: &NodeUrl) -> Result<Order, Failure> {
-        let failed = |error: &dyn ToString| Failure::new(500, "proxy_failed", error.to_string());
+    pub(super) fn order(&self, node: &NodeUrl) -> Result<Order, CallFailure> {
+        let failed =
+            |error: &dyn ToString| CallFailure::new(500, "proxy_failed", error.to_string());
         let id = Nonce::random().map_err(|error| failed(&error))?.to_string();
         let request =
             self.request.clone().with("request_id", id).map_err(|error| failed(&error))?;

@@ -14,7 +14,7 @@ const NAMED: usize = 3;
 
 /// Clients retry a 5xx by themselves, and never a 402.
 #[derive(Clone, Debug)]
-pub(super) struct Failure {
+pub(super) struct CallFailure {
     pub(super) status: u16,
     pub(super) code: String,
     pub(super) message: String,
@@ -38,7 +38,7 @@ pub(super) enum Fault {
     Node,
 }
 
-impl Failure {
+impl CallFailure {
     pub(super) fn new(status: u16, code: &str, message: impl ToString) -> Self {
         Self { status, code: code.to_owned(), message: message.to_string(), param: None }
     }
@@ -101,7 +101,7 @@ impl Failure {
     }
 }
 
-impl From<RequestError> for Failure {
+impl From<RequestError> for CallFailure {
     fn from(error: RequestError) -> Self {
         Self::invalid(error.message).about(&error.param)
     }

@@ -1,62 +1,44 @@
 //! `vin proxy`: the three dialects on loopback, answered by whichever node is chosen, paid and verified.
 //!
 //! ```text
-//! dialect ─translate→ Call ─join or begin→ Flight ─draw, pay, verify, save→ Answered ─render→ dialect
+//! dialect ─translate→ Call ─join or begin→ ActiveCall ─draw, pay, verify, save→ Answered ─render→ dialect
 //! ```
 //!
 //! A paid answer leaves the journal only when a client's connection has taken it. So the proxy may
 //! be killed at any moment, and needs no orderly stop.
 
+mod abandoned;
 mod access;
+mod active;
 mod audit;
 mod bundles;
 mod buying;
 mod call;
 mod connection;
+mod context;
 mod failure;
-mod flight;
-mod leftovers;
+mod log;
 mod outcome;
 mod reply;
 mod retries;
 mod routes;
+mod socket;
 
 use std::convert::Infallible;
-use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::net::TcpListener;
-use vin_cli_support::output::remark;
-use vin_support::text::printable;
-use vin_x402::Chain;
 
-pub(crate) use self::access::Token;
-pub(crate) use self::audit::{Auditor, Samples};
+pub(crate) use self::access::AccessToken;
+pub(crate) use self::active::ActiveCalls;
+pub(crate) use self::audit::Auditor;
 pub(crate) use self::bundles::Bundles;
-pub(crate) use self::flight::Flights;
+pub(crate) use self::context::Proxy;
+use self::log::warn;
 pub(crate) use self::retries::Retries;
-use crate::choice::Directory;
-use crate::{Client, Journal};
 
 const REFRESH_EVERY: Duration = Duration::from_secs(60);
-/// A call that finds no node has them all asked again, but no more often than this.
-const LEAST_REFRESH_AGE: Duration = Duration::from_secs(2);
-
-pub(crate) struct Proxy {
-    /// Its transport is the guarded one. Each purchase has a copy with its node's own.
-    pub(crate) client: Client,
-    pub(crate) journal: Journal,
-    pub(crate) chain: Option<Chain>,
-    pub(crate) directory: Directory,
-    pub(crate) token: Token,
-    pub(crate) bundles: Bundles,
-    pub(crate) retries: Retries,
-    pub(crate) flights: Arc<Flights>,
-    pub(crate) samples: Samples,
-    /// Whether text waits for its receipt, as tool calls always do.
-    pub(crate) holds_text: bool,
-}
 
 impl Proxy {
     /// Serves until the process ends.
@@ -69,13 +51,9 @@ impl Proxy {
                 proxy.refresh().await;
             }
         };
-        let (never, ..) =
-            tokio::join!(refresh, leftovers::collect(&proxy), proxy.sweep(), auditor.run(&proxy));
+        let audit = auditor.run(&proxy.directory, proxy.client.verifier.policies());
+        let (never, ..) = tokio::join!(refresh, abandoned::collect(&proxy), proxy.sweep(), audit);
         never
-    }
-
-    async fn refresh(&self) {
-        self.directory.refresh(LEAST_REFRESH_AGE).await.iter().for_each(warn);
     }
 
     async fn sweep(self: &Arc<Self>) {
@@ -88,13 +66,4 @@ impl Proxy {
             tokio::time::sleep(self.bundles.sweep_every()).await;
         }
     }
-}
-
-/// A line on standard error, with the time.
-fn log(message: impl Display) {
-    remark(&format!("{:.0} {}", jiff::Timestamp::now(), printable(&format!("{message:#}"))));
-}
-
-fn warn(message: impl Display) {
-    log(format_args!("warning: {message:#}"));
 }

@@ -2,18 +2,19 @@
 
 use std::sync::Arc;
 
-use vin_chat::Answer;
+use vin_core::Bundle;
 use vin_support::now;
 use vin_support::text::excerpt;
 use vin_verify::At;
 
+use super::active::{ActiveCall, Answered};
 use super::bundles::Saved;
 use super::call::Call;
-use super::flight::{Answered, Flight};
-use super::{Proxy, log, warn};
+use super::context::Proxy;
+use super::log::{log, warn};
 use crate::choice::Dropped;
 use crate::progress::price;
-use crate::{Bundle, Client, Generation, NodeUrl, Rejected};
+use crate::{Client, Generation, NodeUrl, Rejected};
 
 /// The cause may be on the way to the node, or this machine's clock.
 const INVALID_REPLY_DROP: u64 = 3_600;
@@ -29,12 +30,12 @@ impl Proxy {
         }
     }
 
-    /// Saves the bundle, and only then ends the flight. `model` is the one that was chosen.
+    /// Saves the bundle, and only then ends the call. `model` is the one that was chosen.
     ///
     /// It says whether the bundle is saved.
     pub(super) fn keep(
         &self,
-        flight: &Flight,
+        active: &ActiveCall,
         node: &NodeUrl,
         model: Option<&str>,
         generation: Generation,
@@ -57,7 +58,7 @@ impl Proxy {
         };
         let nonce = answered.answer.head.nonce;
         let is_saved = answered.file.is_some();
-        flight.succeed(answered.clone(), claim.filter(|_| is_saved));
+        active.succeed(answered.clone(), claim.filter(|_| is_saved));
         if is_new {
             log(format_args!("{nonce}  {model}{ran}  {node}  {paid}"));
             self.samples.offer(node, model, answered.clone(), verdict);
@@ -66,10 +67,10 @@ impl Proxy {
     }
 
     /// A client's connection has taken all of the answer.
-    pub(super) fn note_delivery(&self, flight: &Flight, answered: &Answered) {
-        let noted = answered.file.iter().try_for_each(|file| self.retries.note(&flight.key, file));
+    pub(super) fn note_delivery(&self, active: &ActiveCall, answered: &Answered) {
+        let noted = answered.file.iter().try_for_each(|file| self.retries.note(&active.key, file));
         noted.err().into_iter().for_each(warn);
-        flight.mark_delivered().and_then(|claim| claim.finish().err()).into_iter().for_each(warn);
+        active.mark_delivered().and_then(|claim| claim.finish().err()).into_iter().for_each(warn);
     }
 
     /// The answer that a client says it asked for before, although it was sent to it.
@@ -108,12 +109,5 @@ impl Proxy {
             why: rejected.to_string(),
         };
         self.directory.drop_node(dropped).err().into_iter().for_each(warn);
-    }
-}
-
-impl Answered {
-    fn new(bundle: Bundle, file: Option<String>) -> Arc<Self> {
-        let answer = Answer::read(&bundle.output, &bundle.receipt, &bundle.proof_bundle);
-        Arc::new(Self { bundle, answer, file })
     }
 }

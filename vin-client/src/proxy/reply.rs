@@ -1,4 +1,4 @@
-//! A flight's steps as one client's response.
+//! An active call's steps as one client's response.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -18,17 +18,17 @@ use tokio::time::{timeout, timeout_at};
 use vin_chat::{Dialect, Head, KEEP_ALIVE, Writer};
 use vin_core::Nonce;
 
-use super::Proxy;
+use super::active::{Answered, Listener, Step};
 use super::call::Call;
-use super::connection::AfterFlush;
-use super::failure::Failure;
-use super::flight::{Answered, Listener, Step};
+use super::context::Proxy;
+use super::failure::CallFailure;
+use super::socket::AfterFlush;
 
 pub(super) type Response = hyper::Response<UnsyncBoxBody<Bytes, Infallible>>;
 
 const JSON: &str = "application/json";
 /// A stream's status waits so long for the first words, so that a refusal keeps its own. It runs
-/// from the flight's start, so a retry does not wait again.
+/// from the call's start, so a retry does not wait again.
 const STATUS_WAIT: Duration = Duration::from_secs(3);
 /// Some agents hang up after 10 s of silence.
 const HEARTBEAT: Duration = Duration::from_secs(3);
@@ -65,10 +65,10 @@ impl Reply {
         Self { proxy, call, listener, after_flush, writer: None }
     }
 
-    pub(super) async fn begin(mut self) -> Result<Response, Failure> {
+    pub(super) async fn begin(mut self) -> Result<Response, CallFailure> {
         let is_streamed = self.call.delivery.is_streamed;
         let first = match is_streamed {
-            true => timeout_at(self.listener.flight.began + STATUS_WAIT, self.listener.next(true))
+            true => timeout_at(self.listener.active.began + STATUS_WAIT, self.listener.next(true))
                 .await
                 .ok(),
             false => Some(self.listener.next(false).await),
@@ -149,7 +149,7 @@ impl Frames {
             Next::Delivered(answered) => {
                 let Reply { proxy, listener, after_flush, .. } = self.reply;
                 after_flush.set(move || {
-                    proxy.note_delivery(&listener.flight, &answered);
+                    proxy.note_delivery(&listener.active, &answered);
                     drop(listener);
                 });
             }
@@ -159,7 +159,7 @@ impl Frames {
     }
 }
 
-pub(super) fn refusal(dialect: Dialect, failure: &Failure) -> Response {
+pub(super) fn refusal(dialect: Dialect, failure: &CallFailure) -> Response {
     let mut response =
         json(failure.status, Value::from(dialect.error(failure.reply())).to_string().into_bytes());
     let header = match failure.status {

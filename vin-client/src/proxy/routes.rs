@@ -10,14 +10,15 @@ use hyper::{Method, Request};
 use serde_json::json;
 use vin_chat::{Dialect, Head};
 
+use super::active::Joined;
 use super::bundles::Bundles;
+use super::buying;
 use super::call::Call;
-use super::connection::AfterFlush;
-use super::failure::Failure;
-use super::flight::Joined;
+use super::context::Proxy;
+use super::failure::CallFailure;
 use super::reply::{self, Reply, Response};
-use super::{Proxy, buying};
-use crate::choice::Need;
+use super::socket::AfterFlush;
+use crate::choice::CallSize;
 
 /// What a node takes by default.
 const MAX_BODY_BYTES: usize = 32 << 20;
@@ -40,7 +41,7 @@ async fn route(
     proxy: Arc<Proxy>,
     request: Request<Incoming>,
     after_flush: AfterFlush,
-) -> Result<Response, Failure> {
+) -> Result<Response, CallFailure> {
     proxy.token.admit(request.headers())?;
     let path = request.uri().path();
     let dialect = Dialect::ALL.into_iter().find(|dialect| dialect.route() == path);
@@ -61,9 +62,9 @@ async fn route(
             };
             let message =
                 format!("no such route; there are {routes}, {MODELS} and {BUNDLES}ID{hint}");
-            Err(Failure::new(404, "not_found", message))
+            Err(CallFailure::new(404, "not_found", message))
         }
-        _ => Err(Failure::new(
+        _ => Err(CallFailure::new(
             405,
             "method_not_allowed",
             format!("this route does not take {method}"),
@@ -76,26 +77,26 @@ async fn generate(
     dialect: Dialect,
     request: Request<Incoming>,
     after_flush: AfterFlush,
-) -> Result<Response, Failure> {
+) -> Result<Response, CallFailure> {
     let call = Arc::new(read(dialect, request).await?);
-    let listener = match proxy.flights.join(&call.key, call.intent).await {
+    let listener = match proxy.active_calls.join(&call.key, call.intent).await {
         Joined::UnderWay(listener) => listener,
         Joined::New(listener) => {
             // Apart from the connection, so that a purchase outlives a client that hangs up.
-            tokio::spawn(buying::answer(proxy.clone(), call.clone(), listener.flight.clone()));
+            tokio::spawn(buying::answer(proxy.clone(), call.clone(), listener.active.clone()));
             listener
         }
     };
     Reply::new(proxy, call, listener, after_flush).begin().await
 }
 
-async fn read(dialect: Dialect, request: Request<Incoming>) -> Result<Call, Failure> {
+async fn read(dialect: Dialect, request: Request<Incoming>) -> Result<Call, CallFailure> {
     let (parts, body) = request.into_parts();
     let kind =
         parts.headers.get(CONTENT_TYPE).and_then(|kind| kind.to_str().ok()?.split(';').next());
     // A page can post any other type without asking first.
     if !kind.is_some_and(|kind| kind.trim().eq_ignore_ascii_case("application/json")) {
-        return Err(Failure::new(
+        return Err(CallFailure::new(
             415,
             "unsupported_media_type",
             "send Content-Type: application/json",
@@ -105,12 +106,12 @@ async fn read(dialect: Dialect, request: Request<Incoming>) -> Result<Call, Fail
         Limited::new(body, MAX_BODY_BYTES).collect().await.map_err(|error| match error
             .is::<LengthLimitError>(
         ) {
-            true => Failure::new(
+            true => CallFailure::new(
                 413,
                 "body_too_large",
                 format!("the body is over {} MiB", MAX_BODY_BYTES >> 20),
             ),
-            false => Failure::invalid(format!("the body could not be read: {error}")),
+            false => CallFailure::invalid(format!("the body could not be read: {error}")),
         })?;
     Call::read(dialect, &parts.headers, &body.to_bytes())
 }
@@ -119,7 +120,7 @@ async fn read(dialect: Dialect, request: Request<Incoming>) -> Result<Call, Fail
 async fn models(proxy: &Proxy) -> Response {
     let list = || {
         let best = |model: String| {
-            let candidates = proxy.directory.candidates(&model, Need::LEAST, |_, _| true);
+            let candidates = proxy.directory.candidates(&model, CallSize::LEAST, |_, _| true);
             let drawn = candidates.into_iter().filter(|it| it.share > 0.0);
             drawn.max_by(|a, b| a.share.total_cmp(&b.share)).map(|it| it.offer.entry.clone())
         };
@@ -133,16 +134,20 @@ async fn models(proxy: &Proxy) -> Response {
     reply::json(200, json!({"object": "list", "data": data}).to_string().into_bytes())
 }
 
-fn bundle(proxy: &Proxy, id: &str) -> Result<Response, Failure> {
+fn bundle(proxy: &Proxy, id: &str) -> Result<Response, CallFailure> {
     let missing = || {
-        Failure::new(404, "not_found", "no bundle is kept for this id; give a response's whole id")
+        CallFailure::new(
+            404,
+            "not_found",
+            "no bundle is kept for this id; give a response's whole id",
+        )
     };
     let nonce = id.parse().ok().or_else(|| Head::nonce_in(id)).ok_or_else(missing)?;
     match proxy.bundles.read(&Bundles::name(nonce)) {
         Ok(bytes) => Ok(reply::json(200, bytes)),
         Err(error) if error.kind() == ErrorKind::NotFound => Err(missing()),
         Err(error) => {
-            Err(Failure::new(500, "proxy_failed", format!("cannot read the bundle: {error}")))
+            Err(CallFailure::new(500, "proxy_failed", format!("cannot read the bundle: {error}")))
         }
     }
 }

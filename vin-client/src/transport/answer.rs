@@ -11,7 +11,7 @@ use vin_support::text::excerpt;
 use vin_x402::{Channel, ChargeError, Policy, Quote, SelectError};
 
 /// A reply that has arrived.
-pub(crate) struct Whole {
+pub(crate) struct HttpReply {
     pub(crate) status: StatusCode,
     pub(crate) headers: HeaderMap,
     pub(crate) body: Bytes,
@@ -43,6 +43,9 @@ pub struct Challenge {
     body: Bytes,
 }
 
+/// [`Challenge`], under a name that sets it apart from a Proof-of-Swarm challenge.
+pub type PaymentChallenge = Challenge;
+
 /// A status other than 200, with the node's words on one line that is safe to print.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the node answered {status} {code}{}{message}", if message.is_empty() { "" } else { ": " })]
@@ -60,14 +63,14 @@ pub struct Refusal {
     pub(super) is_final: bool,
 }
 
-impl Whole {
+impl HttpReply {
     pub(crate) fn refusal(&self) -> Refusal {
         Refusal::read(self.status, &self.headers, &self.body)
     }
 }
 
 impl Answer {
-    pub(crate) fn of(Whole { status, headers, body }: Whole) -> Self {
+    pub(crate) fn of(HttpReply { status, headers, body }: HttpReply) -> Self {
         match status {
             StatusCode::OK => Self::Reply(body),
             StatusCode::PAYMENT_REQUIRED => Self::PaymentRequired(Challenge { headers, body }),

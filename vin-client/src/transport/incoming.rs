@@ -10,7 +10,8 @@ use serde_json::{Value, json};
 use vin_ehbp::{Opener, RESPONSE_NONCE, ReplySecret, SEALED_OFFERS, WRONG_KEY_PROBLEM};
 use vin_x402::PAYMENT_REQUIRED;
 
-use super::{TransportError, Whole, classify};
+use super::answer::HttpReply;
+use super::error::{TransportError, classify};
 
 const NOT_ENCRYPTED: &str = "the reply to an encrypted request is not encrypted";
 
@@ -58,7 +59,7 @@ impl Incoming {
         })
     }
 
-    pub(super) async fn whole(mut self) -> Result<Whole, TransportError> {
+    pub(super) async fn whole(mut self) -> Result<HttpReply, TransportError> {
         if self.response.content_length().is_some_and(|length| length > self.limit as u64) {
             return Err(TransportError::TooLarge(self.limit));
         }
@@ -70,7 +71,7 @@ impl Incoming {
             body.extend_from_slice(&chunk);
         }
         let headers = std::mem::take(self.response.headers_mut());
-        let whole = Whole { status: self.response.status(), headers, body: body.freeze() };
+        let whole = HttpReply { status: self.response.status(), headers, body: body.freeze() };
         match self.protection {
             Protection::NotAskedFor => Ok(whole),
             Protection::Encrypted(_) => whole.authenticated(),
@@ -79,7 +80,7 @@ impl Incoming {
     }
 }
 
-impl Whole {
+impl HttpReply {
     /// Checks that a decrypted body is whole and fits its status, and takes a 402's offers from it.
     fn authenticated(mut self) -> Result<Self, TransportError> {
         // The node's bodies are JSON objects, so one that is cut between frames does not parse.
@@ -106,11 +107,5 @@ impl Whole {
         }
         let message = format!("{} (said without encryption)", self.refusal().message);
         Ok(Self { body: json!({"message": message.trim_start()}).to_string().into(), ..self })
-    }
-}
-
-impl From<vin_ehbp::Error> for TransportError {
-    fn from(error: vin_ehbp::Error) -> Self {
-        Self::Altered(error.to_string())
     }
 }

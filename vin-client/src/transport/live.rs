@@ -12,9 +12,9 @@ use vin_chat::Head;
 use vin_core::Bundle;
 use vin_support::text::excerpt;
 
-use super::answer::param;
+use super::answer::{Answer, Refusal, param};
+use super::error::TransportError;
 use super::incoming::Incoming;
-use super::{Answer, Refusal, TransportError};
 
 pub(super) const EVENT_STREAM: &str = "text/event-stream";
 const DRAIN_TIME: Duration = Duration::from_millis(50);

@@ -1,6 +1,7 @@
 //! Single calls to a node, bounded in size and time. Nothing here signs, retries or verifies.
 
 mod answer;
+mod error;
 mod incoming;
 mod live;
 
@@ -14,11 +15,12 @@ use vin_buyer::discovery::Guard;
 use vin_core::NodeKey;
 use vin_ehbp::{ENCAPSULATED_KEY, PublicKey, ReplySecret};
 use vin_support::http::describe;
-use vin_support::text::excerpt;
 use vin_x402::SignedPayment;
 
-pub(crate) use self::answer::Whole;
-pub use self::answer::{Answer, Challenge, Refusal};
+pub(crate) use self::answer::HttpReply;
+pub use self::answer::{Answer, Challenge, PaymentChallenge, Refusal};
+pub use self::error::TransportError;
+use self::error::classify;
 use self::incoming::Incoming;
 pub(crate) use self::live::Piece;
 use crate::NodeUrl;
@@ -30,33 +32,6 @@ pub struct Transport {
     max_reply_bytes: usize,
     omit_attestation: bool,
     encryption_key: Option<PublicKey>,
-}
-
-/// A call that got no usable answer.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum TransportError {
-    /// No connection could be made, so nothing was sent.
-    #[error("{0}")]
-    Unreachable(String),
-    /// The time ran out. The node may have the request.
-    #[error("no complete answer in time")]
-    TimedOut,
-    /// The reply is larger than this many bytes.
-    #[error("the reply is larger than {0} bytes")]
-    TooLarge(usize),
-    /// The connection broke. The node may have the request.
-    #[error("the connection broke: {0}")]
-    Broken(String),
-    /// Something answered `/health`, but not as a healthy node does.
-    #[error("not a healthy VIN node: {0}")]
-    Unhealthy(String),
-    /// The node could not open an encrypted request, and has done nothing with it.
-    #[error("the node does not hold the key that the request was encrypted to")]
-    StaleKey,
-    /// The reply to an encrypted request is not as the node sent it. The node may have the request.
-    #[error("{0}")]
-    Altered(String),
 }
 
 /// What a node says of itself. Nothing in it is signed.
@@ -145,7 +120,11 @@ impl Transport {
     }
 
     /// One `GET`.
-    pub(crate) async fn fetch(&self, url: Url, timeout: Duration) -> Result<Whole, TransportError> {
+    pub(crate) async fn fetch(
+        &self,
+        url: Url,
+        timeout: Duration,
+    ) -> Result<HttpReply, TransportError> {
         self.exchange(self.http.get(url), timeout).await
     }
 
@@ -239,7 +218,7 @@ impl Transport {
         &self,
         request: RequestBuilder,
         timeout: Duration,
-    ) -> Result<Whole, TransportError> {
+    ) -> Result<HttpReply, TransportError> {
         self.send(request.timeout(timeout), None).await?.whole().await
     }
 
@@ -260,18 +239,8 @@ fn paying(request: RequestBuilder, payment: Option<&SignedPayment>) -> RequestBu
     }
 }
 
-fn classify(error: &reqwest::Error) -> TransportError {
-    let cause = excerpt(&describe(error), 300);
-    match (error.is_connect(), error.is_timeout()) {
-        (true, true) => TransportError::Unreachable("could not connect in time".to_owned()),
-        (true, false) => TransportError::Unreachable(cause),
-        (false, true) => TransportError::TimedOut,
-        (false, false) => TransportError::Broken(cause),
-    }
-}
-
 impl Health {
-    pub(crate) fn read(reply: &Whole) -> Result<Self, TransportError> {
+    pub(crate) fn read(reply: &HttpReply) -> Result<Self, TransportError> {
         let unhealthy = |cause: &str| TransportError::Unhealthy(cause.to_owned());
         if reply.status != StatusCode::OK {
             return Err(unhealthy(&reply.refusal().to_string()));

@@ -5,13 +5,13 @@ use std::time::{Duration, Instant};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD_INDIFFERENT as BASE64URL;
 use reqwest::{StatusCode, Url};
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use vin_core::{NodeKey, Nonce};
 use vin_ehbp::{KEY_SIGNATURE, KEYS_ROUTE, PublicKey};
 use vin_tee::{Expected, Status};
 
-use crate::transport::{Answer, Health, TransportError, Whole};
+use super::vetted::Vetted;
+use crate::transport::{Answer, Health, HttpReply, TransportError};
 use crate::{Client, Error, NodeUrl, Progress};
 
 const MAX_REPLY_BYTES: usize = 2 << 20;
@@ -24,24 +24,16 @@ pub(super) struct Requirements {
     pub(super) encryption: bool,
 }
 
-/// What a node has shown. An unfinished purchase keeps it in the journal.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Vetted {
-    pub(crate) node_key: NodeKey,
-    pub(crate) encryption_key: Option<PublicKey>,
-    pub(crate) is_attested: bool,
-}
-
 /// Why a node has not passed.
-pub(crate) enum Setback {
+pub(crate) enum VettingError {
     /// Its [`Answer::Later`].
     Busy(Box<Answer>),
     Failed(Error),
 }
 
 /// Why a report does not show a trusted enclave.
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum Obstacle {
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum AttestationError {
     /// A bundle with this report would be invalid.
     #[error("{0}")]
     Invalid(String),
@@ -67,7 +59,7 @@ impl Requirements {
 
 impl Vetting<'_> {
     /// `None` if the call is to go unencrypted to a node that has proved nothing.
-    pub(super) async fn run(&self) -> Result<Option<Vetted>, Setback> {
+    pub(super) async fn run(&self) -> Result<Option<Vetted>, VettingError> {
         let Requirements { node_key, attestation, encryption } = self.required;
         if attestation && self.client.verifier.trust().is_none() {
             return Err(Error::NoTrust.into());
@@ -86,7 +78,7 @@ impl Vetting<'_> {
         Ok(Some(vetted).filter(|it| it.is_attested || it.encryption_key.is_some()))
     }
 
-    async fn examine(&self) -> Result<Vetted, Setback> {
+    async fn examine(&self) -> Result<Vetted, VettingError> {
         let report = &self.client.report;
         let node_key = self.stated_key().await?;
         if self.client.verifier.trust().is_some() {
@@ -98,7 +90,7 @@ impl Vetting<'_> {
                     report(Progress::Attested { is_encrypted: encryption_key.is_some() });
                     return Ok(Vetted { node_key, encryption_key, is_attested: true });
                 }
-                Err(Obstacle::Unproven(cause)) if !self.required.attestation => {
+                Err(AttestationError::Unproven(cause)) if !self.required.attestation => {
                     let is_encrypted = self.required.encryption;
                     report(Progress::Unattested { cause: &cause, is_encrypted });
                 }
@@ -114,7 +106,7 @@ impl Vetting<'_> {
     }
 
     /// This alone proves nothing. It keeps a prompt from a node that is honestly another.
-    async fn stated_key(&self) -> Result<NodeKey, Setback> {
+    async fn stated_key(&self) -> Result<NodeKey, VettingError> {
         let found =
             Health::read(&unless_busy(self.fetch(self.node.route("/health")).await?)?)?.node_key;
         match self.required.node_key {
@@ -127,7 +119,7 @@ impl Vetting<'_> {
     async fn fresh_report(
         &self,
         node_key: NodeKey,
-    ) -> Result<Result<Option<PublicKey>, Obstacle>, Setback> {
+    ) -> Result<Result<Option<PublicKey>, AttestationError>, VettingError> {
         let random = Nonce::random().map_err(|error| Error::Setup(error.to_string()))?;
         let nonce = vin_tee::encryption_nonce(random.as_bytes());
         let mut url = self.node.route("/v1/attestation");
@@ -138,14 +130,17 @@ impl Vetting<'_> {
             reply = unless_busy(reply)?;
         }
         if reply.status != StatusCode::OK {
-            return Ok(Err(Obstacle::Unproven(format!("it gave no report: {}", reply.refusal()))));
+            return Ok(Err(AttestationError::Unproven(format!(
+                "it gave no report: {}",
+                reply.refusal()
+            ))));
         }
         let expected = Expected::new(node_key.as_bytes(), vin_support::now());
         let expected = expected.nonce(Some(nonce)).trust(self.client.verifier.trust());
         Ok(check_report(&vin_core::json::parse(&reply.body).unwrap_or_default(), &expected))
     }
 
-    async fn signed_encryption_key(&self, node_key: NodeKey) -> Result<PublicKey, Setback> {
+    async fn signed_encryption_key(&self, node_key: NodeKey) -> Result<PublicKey, VettingError> {
         let reply = unless_busy(self.fetch(self.node.route(KEYS_ROUTE)).await?)?;
         if reply.status != StatusCode::OK {
             return Err(unencrypted(format!("{KEYS_ROUTE} gives no key: {}", reply.refusal())));
@@ -159,7 +154,7 @@ impl Vetting<'_> {
         Ok(key)
     }
 
-    async fn fetch(&self, url: Url) -> Result<Whole, TransportError> {
+    async fn fetch(&self, url: Url) -> Result<HttpReply, TransportError> {
         let transport = self.client.transport.clone().max_reply_bytes(MAX_REPLY_BYTES);
         transport.fetch(url, self.patience).await
     }
@@ -169,36 +164,36 @@ impl Vetting<'_> {
 pub(crate) fn check_report(
     reply: &Value,
     expected: &Expected<'_>,
-) -> Result<Option<PublicKey>, Obstacle> {
+) -> Result<Option<PublicKey>, AttestationError> {
     let report = reply.get("report").and_then(|report| BASE64URL.decode(report.as_str()?).ok());
-    let report =
-        report.ok_or_else(|| Obstacle::Unproven("it has no attestation report".to_owned()))?;
+    let report = report
+        .ok_or_else(|| AttestationError::Unproven("it has no attestation report".to_owned()))?;
     let verdict = vin_tee::Verifier::default().verify(&report, expected);
     let Some(check) = verdict.obstacle() else {
         return Ok(verdict.encryption_key().map(PublicKey::from_bytes));
     };
     let cause = format!("attestation: {}: {}", check.name, check.detail);
     Err(if check.status == Status::Fail {
-        Obstacle::Invalid(cause)
+        AttestationError::Invalid(cause)
     } else {
-        Obstacle::Unproven(cause)
+        AttestationError::Unproven(cause)
     })
 }
 
-fn unless_busy(reply: Whole) -> Result<Whole, Setback> {
+fn unless_busy(reply: HttpReply) -> Result<HttpReply, VettingError> {
     match reply.status {
         StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
-            Err(Setback::Busy(Box::new(Answer::of(reply))))
+            Err(VettingError::Busy(Box::new(Answer::of(reply))))
         }
         _ => Ok(reply),
     }
 }
 
-fn unencrypted(cause: impl ToString) -> Setback {
+fn unencrypted(cause: impl ToString) -> VettingError {
     Error::Unencrypted(cause.to_string()).into()
 }
 
-impl<E: Into<Error>> From<E> for Setback {
+impl<E: Into<Error>> From<E> for VettingError {
     fn from(error: E) -> Self {
         Self::Failed(error.into())
     }

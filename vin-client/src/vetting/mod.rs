@@ -1,9 +1,11 @@
 //! Finding out who answers at a URL, before a prompt or a payment goes there.
 
+mod cache;
 mod examination;
-mod memory;
-mod standing;
+mod state;
+mod vetted;
 
-pub(crate) use self::examination::{Setback, Vetted, check_report};
-pub(crate) use self::memory::Memory;
-pub(crate) use self::standing::Standing;
+pub(crate) use self::cache::VettedCache;
+pub(crate) use self::examination::{AttestationError, VettingError, check_report};
+pub(crate) use self::state::VettingState;
+pub(crate) use self::vetted::Vetted;

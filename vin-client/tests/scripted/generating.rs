@@ -48,7 +48,8 @@ fn a_name_that_is_used_again_keeps_every_earlier_bundle() {
         .filter(|name| shell.path(name).exists());
     let nonces: Vec<_> =
         names.map(|name| shell.read(&name)["proof_bundle"]["payment"]["nonce"].clone()).collect();
-    assert!(node.authorizations() == 5 && node.nonces().iter().all(|nonce| nonces.contains(nonce)));
+    assert_eq!(node.authorizations(), 5);
+    assert!(node.nonces().iter().all(|nonce| nonces.contains(nonce)));
 }
 
 #[test]
@@ -243,7 +244,8 @@ fn runs_at_once_each_keep_their_own_bundle() {
     });
     let names = ["", "-2", "-3", "-4", "-5", "-6"].map(|number| format!("bundle{number}.json"));
     let nonces = names.map(|name| shell.read(&name)["proof_bundle"]["payment"]["nonce"].clone());
-    assert!(node.authorizations() == 6 && node.nonces().iter().all(|nonce| nonces.contains(nonce)));
+    assert_eq!(node.authorizations(), 6);
+    assert!(node.nonces().iter().all(|nonce| nonces.contains(nonce)));
     assert_eq!(
         shell.path("state/pending").read_dir().unwrap().count(),
         1,

@@ -5,5 +5,5 @@ mod generating;
 mod node;
 mod paying;
 mod shell;
-mod slips;
+mod typos;
 mod verifying;

@@ -1,15 +1,15 @@
 //! Whether a text gives the right answer.
 
+mod graded;
 mod v1;
 mod v2;
 
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::sync::{Arc, OnceLock};
 
 use anyhow::{Result, bail, ensure};
 use serde_json::Value;
 
-use crate::cause::Cause;
+pub(crate) use self::graded::Grade;
 
 /// The right answer to one question, for every grader.
 #[derive(Clone, Debug)]
@@ -36,15 +36,6 @@ pub(crate) enum Grader {
     V1,
     #[serde(rename = "grader.v2")]
     V2,
-}
-
-/// The grade of one answer.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Grade {
-    pub(crate) fault: Option<Cause>,
-    /// Fingerprints of the answer and of the solution, to tell a constant answer.
-    said: u64,
-    sought: u64,
 }
 
 impl Solution {
@@ -89,19 +80,6 @@ impl Solution {
             Grader::V2 => v2::grade(v2.get_or_init(|| v2::Key::new(challenge, right, wrong)), text),
         }
     }
-}
-
-impl Grade {
-    /// Whether one text was given to questions with different answers. It is then right nowhere, even by luck.
-    pub(crate) fn is_constant(grades: &[Self]) -> bool {
-        grades.array_windows().all(|[one, next]| one.said == next.said)
-            && grades.array_windows().any(|[one, next]| one.sought != next.sought)
-    }
-}
-
-/// Compared within one process and never stored, so the hash function may differ between releases.
-fn fingerprint(value: impl Hash) -> u64 {
-    BuildHasherDefault::<DefaultHasher>::default().hash_one(value)
 }
 
 fn phrases(name: &str, value: &Value) -> Result<Vec<String>> {

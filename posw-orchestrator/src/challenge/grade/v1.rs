@@ -1,6 +1,6 @@
 //! `grader.v1`: the first option named is the choice. Stored rounds are audited with it, so it must never change.
 
-use super::{Grade, fingerprint};
+use super::graded::{Grade, fingerprint};
 use crate::cause::Cause;
 
 /// With fewer words than this between them, two options are a list and not two statements.
@@ -167,7 +167,8 @@ mod tests {
     #[test]
     fn a_number_or_phrase_matches_whole() {
         let right = |expected, text| fault(expected, json!(["true", "not true"]), text).is_none();
-        assert!(right(json!(41234), "It is 41,234.") && right(json!(["four", 4.0]), "2+2=4"));
+        assert!(right(json!(41234), "It is 41,234."));
+        assert!(right(json!(["four", 4.0]), "2+2=4"));
         assert!(
             right(json!("not true"), "That is not true.") && right(json!("東京"), "首都は東京です")
         );

@@ -8,7 +8,7 @@ use minijinja::{Environment, UndefinedBehavior};
 use serde_json::{Value, json};
 
 use super::node_history::{Entry, NodeHistory, Recorded};
-use crate::folder::Wanted;
+use crate::folder::NodeSelector;
 use crate::report::duration;
 use crate::uptime::{Hour, Record, State, Tally, Uptime, UrlRecord};
 
@@ -78,7 +78,7 @@ pub(super) fn node(history: &NodeHistory) -> Result<String> {
     let name = history.node.to_string();
     let page = json!({
         "name": name,
-        "is_key": matches!(history.node, Wanted::Key(_)),
+        "is_key": matches!(history.node, NodeSelector::Key(_)),
         "known": history.is_known(),
         "json": format!("v1/history?{}", query(&name)),
         "recorded": history.recorded.as_ref().map(|it| recorded(it, history.now)),

@@ -9,7 +9,8 @@ use vin_atproto::{AtUri, Cid, Did, Error, Publisher, Record, RecordKey};
 use vin_cli_support::publishing::AccountArgs;
 use vin_cli_support::{input, output};
 
-use super::{ProofName, evidence_from};
+use super::evidence_file::evidence_from;
+use super::proof_name::ProofName;
 
 #[derive(clap::Args)]
 pub(super) struct PutArgs {

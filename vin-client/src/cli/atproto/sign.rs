@@ -9,7 +9,7 @@ use vin_cli_support::output;
 use vin_cli_support::publishing::{AccountArgs, AuthorityArgs, KeyArgs};
 
 use super::account::{address_for, store};
-use super::{as_address, read_evidence, write_evidence};
+use super::evidence_file::{as_address, read_evidence, write_evidence};
 
 #[derive(clap::Args)]
 struct Common {
@@ -29,16 +29,13 @@ struct Common {
     authority: AuthorityArgs,
 }
 
-fn field(text: &str) -> Result<(String, Value), String> {
+fn field(text: &str) -> Result<(String, Value)> {
     let (name, value) = text
         .split_once('=')
         .filter(|(name, _)| !name.is_empty())
-        .ok_or("write NAME=TEXT or NAME:=JSON")?;
+        .context("write NAME=TEXT or NAME:=JSON")?;
     match name.strip_suffix(':') {
-        Some(name) => Ok((
-            name.to_owned(),
-            vin_core::json::parse(value.as_bytes()).map_err(|error| error.to_string())?,
-        )),
+        Some(name) => Ok((name.to_owned(), vin_core::json::parse(value.as_bytes())?)),
         None => Ok((name.to_owned(), value.into())),
     }
 }

@@ -13,7 +13,8 @@ use vin_core::{Failure, NodeKey, Verdict};
 use vin_support::files;
 
 use super::check::{CHECKS, Expected, Findings};
-use super::{ProofName, as_address, evidence_from, write_evidence};
+use super::evidence_file::{as_address, evidence_from, write_evidence};
+use super::proof_name::ProofName;
 use crate::cli::cocore::read_document;
 
 #[derive(clap::Args)]

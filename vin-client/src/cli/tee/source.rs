@@ -11,7 +11,7 @@ use vin_cli_support::input::read_json;
 use vin_core::{Bundle, NodeKey, Nonce};
 use vin_support::http;
 use vin_support::text::excerpt;
-use vin_tee::Report;
+use vin_tee::{Report, ReportError};
 
 use crate::NodeUrl;
 use crate::transport::Transport;
@@ -31,6 +31,24 @@ pub(super) struct Found {
     pub(super) in_bundle: bool,
 }
 
+/// Why some JSON holds no report that can be checked.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum NoReport {
+    /// Two readers could take it for two things, as with a duplicate key.
+    #[error("{0}")]
+    AmbiguousJson(String),
+    #[error("the node is not attested: it offers no report")]
+    NotAttested,
+    #[error("the report is not base64url")]
+    NotBase64,
+    #[error("the report was left out; get it from /v1/attestation?hash=REPORT_HASH")]
+    LeftOut,
+    #[error("only dstack reports can be checked, not {0:?}")]
+    OtherType(String),
+    #[error("{0}")]
+    Unreadable(ReportError),
+}
+
 impl Source {
     pub(super) fn new(argument: &Path) -> anyhow::Result<Self> {
         Ok(match argument.to_str().filter(|text| text.contains("://")) {
@@ -46,13 +64,14 @@ impl Source {
     pub(super) async fn load(
         &self,
         nonce: Option<[u8; 32]>,
-    ) -> anyhow::Result<Result<Found, String>> {
+    ) -> anyhow::Result<Result<Found, NoReport>> {
         let json = match self {
             Self::Node(url) => {
                 Ok(fetch(url, nonce).await.with_context(|| format!("no report from {url}"))?)
             }
             Self::File(path) => read_json(path)?.map_err(|verdict| {
-                verdict.failure().map(|failure| failure.detail.clone()).unwrap_or_default()
+                let detail = verdict.failure().map(|failure| failure.detail.clone());
+                NoReport::AmbiguousJson(detail.unwrap_or_default())
             }),
         };
         Ok(json.and_then(|json| find(&json)))
@@ -65,7 +84,7 @@ fn is_bare_address(argument: &Path) -> bool {
     port.is_some() && !argument.exists()
 }
 
-fn find(json: &Value) -> Result<Found, String> {
+fn find(json: &Value) -> Result<Found, NoReport> {
     let json = json.get(Bundle::CHAT_FIELD).unwrap_or(json);
     let (claim, encoded) = match json.get("receipt") {
         Some(receipt) => {
@@ -76,23 +95,19 @@ fn find(json: &Value) -> Result<Found, String> {
     };
     let claimed = |key: &str| claim?.get(key)?.as_str();
     match (claimed("type"), encoded.and_then(Value::as_str)) {
-        (None | Some("none"), _) => Err("the node is not attested: it offers no report".to_owned()),
+        (None | Some("none"), _) => Err(NoReport::NotAttested),
         (Some("dstack"), Some(encoded)) => {
-            let found = parse(&BASE64URL.decode(encoded).or(Err("the report is not base64url"))?)?;
+            let found = parse(&BASE64URL.decode(encoded).or(Err(NoReport::NotBase64))?)?;
             let measurement = claimed("measurement").map(str::to_owned);
             Ok(Found { measurement, in_bundle: json.get("receipt").is_some(), ..found })
         }
-        (Some("dstack"), None) => {
-            Err("the report was left out; get it from /v1/attestation?hash=REPORT_HASH".into())
-        }
-        (Some(other), _) => {
-            Err(format!("only dstack reports can be checked, not {:?}", excerpt(other, 40)))
-        }
+        (Some("dstack"), None) => Err(NoReport::LeftOut),
+        (Some(other), _) => Err(NoReport::OtherType(excerpt(other, 40))),
     }
 }
 
-fn parse(bytes: &[u8]) -> Result<Found, String> {
-    let report = Report::parse(bytes).map_err(|error| error.to_string())?;
+fn parse(bytes: &[u8]) -> Result<Found, NoReport> {
+    let report = Report::parse(bytes).map_err(NoReport::Unreadable)?;
     Ok(Found { report, measurement: None, in_bundle: false })
 }
 

@@ -1,12 +1,13 @@
 //! Follows a reply from clause to clause, to the answer that it ends up giving.
 
-use super::claim::{Claim, NAME, Prominence, Scale, Strength};
-use super::clause::{self, Clause, Said};
+use super::claim::{Claim, ClaimWeigher, NAME, Prominence, Strength};
+use super::clause::{self, Clause};
 use super::key::Key;
 use super::lexicon::Role;
+use super::revision::Revision;
+use super::said::Said;
 use super::statement::{Label, Statement};
 use super::token::Token;
-use super::turn::Turn;
 
 /// This many values, put forward alike, are a list even if each has a sentence of its own.
 const LIST: usize = 3;
@@ -19,12 +20,12 @@ pub(super) fn choose<'a>(statements: &[Statement<'a>], key: &Key) -> Option<Said
     if reader.labelled.len() == LIST {
         return Some(Said::Several);
     }
-    let Answer { said, hold, .. } = reader.answer()?;
+    let Answer { said, firmness, .. } = reader.answer()?;
     // In a lookup the topic chooses nothing, but it can still show that the choice was not meant.
     let Attempt { on_topic, denied_on_topic, .. } = &reader.attempt;
     match said {
         Said::One(value) if denied_on_topic.contains(&value) => None,
-        Said::One(_) if hold != Hold::Labelled && on_topic.iter().any(|it| *it != said) => {
+        Said::One(_) if firmness != Firmness::Labelled && on_topic.iter().any(|it| *it != said) => {
             on_topic.contains(&said).then_some(Said::Several)
         }
         _ => Some(said),
@@ -33,7 +34,7 @@ pub(super) fn choose<'a>(statements: &[Statement<'a>], key: &Key) -> Option<Said
 
 /// What it takes to replace an answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Hold {
+enum Firmness {
     /// More than a mention.
     Loose,
     /// A direct claim.
@@ -45,7 +46,7 @@ enum Hold {
 #[derive(Clone, Copy)]
 struct Answer<'a> {
     said: Said<'a>,
-    hold: Hold,
+    firmness: Firmness,
     /// It came from a clause that speaks to the question, and not from a step of the working.
     is_pointed: bool,
     distance: usize,
@@ -103,12 +104,12 @@ impl<'a> Reader<'a> {
         if is_labelled {
             (self.attempt, self.doubted) = (Attempt::default(), None);
         }
-        let mut scale = Scale::new(statement, &clauses, key);
+        let mut weigher = ClaimWeigher::new(statement, &clauses, key);
         for clause in &clauses {
-            if let Some(turn) = Turn::of(clause) {
-                self.turn(turn);
+            if let Some(revision) = Revision::of(clause) {
+                self.revision(revision);
             }
-            let claim = scale.weigh(clause);
+            let claim = weigher.weigh(clause);
             self.deny(clause, &claim);
             let continues_list = self.continues_list(clause, statement, key);
             if let Some(said) = clause.said.filter(|_| claim.strength > Strength::Nothing) {
@@ -125,34 +126,34 @@ impl<'a> Reader<'a> {
         // Some models write "Answer:" and then begin their working.
         let is_final = |answer: &Answer<'_>| is_labelled && (follows_working || answer.is_pointed);
         if let Some(answer) = self.answer().filter(is_final) {
-            self.attempt.answer = Some(Answer { hold: Hold::Labelled, ..answer });
+            self.attempt.answer = Some(Answer { firmness: Firmness::Labelled, ..answer });
             self.just_answered = true;
             add(&mut self.labelled, answer.said);
         }
     }
 
-    fn turn(&mut self, turn: Turn) {
+    fn revision(&mut self, revision: Revision) {
         let pointed = |answer: Option<Answer<'a>>| {
             let answer = answer.filter(|answer| answer.is_pointed)?;
-            Some(Answer { hold: answer.hold.max(Hold::Tight), ..answer })
+            Some(Answer { firmness: answer.firmness.max(Firmness::Tight), ..answer })
         };
         let current = self.attempt.answer;
-        match turn {
-            Turn::Afterthought | Turn::Doubt | Turn::Withdrawal => {
-                let doubted = self.answer().filter(|_| turn != Turn::Withdrawal);
+        match revision {
+            Revision::Afterthought | Revision::Doubt | Revision::Withdrawal => {
+                let doubted = self.answer().filter(|_| revision != Revision::Withdrawal);
                 let is_mild =
-                    turn == Turn::Afterthought && (self.is_mild || self.doubted.is_none());
+                    revision == Revision::Afterthought && (self.is_mild || self.doubted.is_none());
                 *self = Self { doubted, is_mild, ..Self::default() };
             }
             // The steps of a check are not new answers.
-            Turn::Check => {
+            Revision::Check => {
                 self.is_checking = true;
                 self.attempt.answer = pointed(current).or(current);
             }
-            Turn::Confirmation if self.is_checking => {
+            Revision::Confirmation if self.is_checking => {
                 self.attempt.answer = pointed(current).or(pointed(self.doubted)).or(current);
             }
-            Turn::Confirmation => {}
+            Revision::Confirmation => {}
         }
     }
 
@@ -203,16 +204,17 @@ impl<'a> Reader<'a> {
             return is_afterthought && is_beside && claim.strength < Strength::Direct;
         }
         // Where there is a passage to work through, a loose answer may be only a step.
-        let is_settled = earlier.is_pointed && (earlier.hold > Hold::Loose || !key.has_working);
+        let is_settled =
+            earlier.is_pointed && (earlier.firmness > Firmness::Loose || !key.has_working);
         let is_close = claim.is_to_the_point && (key.has_working || claim.distance < NAME);
         is_settled && claim.distance >= earlier.distance.max(1) && !(is_afterthought && is_close)
     }
 
     fn give(&mut self, said: Said<'a>, claim: &Claim, continues_list: bool) {
-        let replaces = match self.attempt.answer.map_or(Hold::Loose, |answer| answer.hold) {
-            Hold::Loose => claim.strength > Strength::Mention,
-            Hold::Tight => claim.strength == Strength::Direct,
-            Hold::Labelled => false,
+        let replaces = match self.attempt.answer.map_or(Firmness::Loose, |answer| answer.firmness) {
+            Firmness::Loose => claim.strength > Strength::Mention,
+            Firmness::Tight => claim.strength == Strength::Direct,
+            Firmness::Labelled => false,
         };
         let lists = continues_list && (replaces || self.just_answered);
         let differs = self.doubted.is_none() && self.answer().is_some_and(|it| it.said != said);
@@ -222,9 +224,10 @@ impl<'a> Reader<'a> {
             let is_opening = !self.attempt.has_values && self.doubted.is_none();
             let is_headline = is_opening && claim.strength == Strength::Direct;
             let is_own = claim.prominence.is_in_own_words;
-            let hold = if is_headline && is_own { Hold::Tight } else { Hold::Loose };
+            let firmness = if is_headline && is_own { Firmness::Tight } else { Firmness::Loose };
             let is_pointed = claim.strength >= Strength::Topical;
-            self.attempt.answer = Some(Answer { said, hold, is_pointed, distance: claim.distance });
+            self.attempt.answer =
+                Some(Answer { said, firmness, is_pointed, distance: claim.distance });
         }
         self.just_answered = replaces;
         match &mut self.attempt.mentions {
@@ -251,7 +254,7 @@ impl<'a> Reader<'a> {
 
 impl<'a> Answer<'a> {
     fn loose(said: Said<'a>) -> Self {
-        Self { said, hold: Hold::Loose, is_pointed: false, distance: 0 }
+        Self { said, firmness: Firmness::Loose, is_pointed: false, distance: 0 }
     }
 }
 

@@ -1,9 +1,10 @@
 //! How strongly a clause puts its value forward as the answer.
 
-use super::clause::{Clause, Said};
+use super::clause::Clause;
 use super::key::Key;
 use super::lexicon::Role;
 use super::question::Question;
+use super::said::Said;
 use super::statement::Statement;
 use super::token::Token;
 
@@ -51,7 +52,7 @@ pub(super) struct Claim {
 }
 
 /// Weighs the clauses of one statement, in order.
-pub(super) struct Scale<'a> {
+pub(super) struct ClaimWeigher<'a> {
     key: &'a Key,
     /// None in a lookup, where no weight may depend on which question was asked of the passage.
     question: Option<&'a Question>,
@@ -69,7 +70,7 @@ pub(super) struct Scale<'a> {
     is_aside: bool,
 }
 
-impl<'a> Scale<'a> {
+impl<'a> ClaimWeigher<'a> {
     pub(super) fn new(statement: &Statement<'_>, clauses: &[Clause<'_>], key: &'a Key) -> Self {
         Self {
             key,
@@ -131,7 +132,8 @@ impl<'a> Scale<'a> {
     fn chooses_nothing(&self, clause: &Clause<'_>) -> bool {
         let Some(question) = self.question.filter(|_| !self.key.is_open) else { return false };
         let is_clue = clause.frame().any(Token::is_value) && self.key.is_copy(clause.tokens);
-        let is_other_place = clause.words().any(|it| it.is(Role::Place) && question.is_rival(it));
+        let is_other_place =
+            clause.words().any(|it| it.is(Role::TokenContext) && question.is_rival(it));
         (is_clue || is_other_place || self.is_past(clause))
             && !self.is_topical(clause)
             && !self.is_labelled

@@ -2,17 +2,12 @@
 
 use super::key::Key;
 use super::lexicon::Role;
-use super::mention::Place;
+use super::mention::TokenContext;
+use super::said::Said;
 use super::token::Token;
 
 /// How many tokens of a bracket are searched for a value.
 const BRACKET: usize = 24;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Said<'a> {
-    One(&'a str),
-    Several,
-}
 
 pub(super) struct Clause<'a> {
     pub(super) tokens: &'a [Token],
@@ -24,8 +19,8 @@ pub(super) struct Clause<'a> {
 
 /// One value, or a list of them.
 struct Group<'a> {
-    first: Place<'a>,
-    last: Place<'a>,
+    first: TokenContext<'a>,
+    last: TokenContext<'a>,
     is_mixed: bool,
     is_denied: bool,
 }
@@ -39,7 +34,7 @@ pub(super) fn split<'a>(tokens: &'a [Token], key: &Key) -> Vec<Clause<'a>> {
     let mut in_bracket = false;
     // The index of the next member of the list that is being read, and whether that list is only in passing.
     let (mut next_member, mut in_passing) = (None, false);
-    for (at, place) in Place::all(tokens).enumerate() {
+    for (at, place) in TokenContext::all(tokens).enumerate() {
         if next_member.is_none() && begins_clause(place, &mut in_bracket) {
             let so_far = tokens.get(start..at).unwrap_or_default();
             clauses.push(Clause::new(so_far, std::mem::take(&mut groups), key));
@@ -73,7 +68,7 @@ pub(super) fn split<'a>(tokens: &'a [Token], key: &Key) -> Vec<Clause<'a>> {
 }
 
 /// A bracket is a clause only if it has a value, so that "Tom (violin)" stays whole.
-fn begins_clause(place: Place<'_>, in_bracket: &mut bool) -> bool {
+fn begins_clause(place: TokenContext<'_>, in_bracket: &mut bool) -> bool {
     match place.token.text.as_str() {
         _ if place.precedes(&["or", "who"]) => false,
         "(" => {
@@ -91,11 +86,12 @@ fn begins_clause(place: Place<'_>, in_bracket: &mut bool) -> bool {
 
 /// As in "❌ Tom" and "| Tom | No |".
 fn is_crossed_out(tokens: &[Token]) -> bool {
-    let is_cell = |it: Place<'_>| it.follows(&["|", ":"]) && it.precedes(&["|", "\n"]);
-    let is_cross = |it: Place<'_>| it.token.text == "✗" || (it.token.text == "no" && is_cell(it));
+    let is_cell = |it: TokenContext<'_>| it.follows(&["|", ":"]) && it.precedes(&["|", "\n"]);
+    let is_cross =
+        |it: TokenContext<'_>| it.token.text == "✗" || (it.token.text == "no" && is_cell(it));
     let is_sole = tokens.iter().filter(|token| token.is_value()).count() == 1;
     let is_ticked = tokens.iter().any(|token| token.among(&["✓", "yes"]));
-    is_sole && !is_ticked && Place::all(tokens).any(is_cross)
+    is_sole && !is_ticked && TokenContext::all(tokens).any(is_cross)
 }
 
 /// Whether a value at this point of a clause is denied.
@@ -109,7 +105,7 @@ enum Negation {
 }
 
 impl Negation {
-    fn after(self, place: Place<'_>) -> Self {
+    fn after(self, place: TokenContext<'_>) -> Self {
         let word = place.token;
         let denies = match word.text.as_str() {
             "instead" => place.precedes(&["of"]),

@@ -2,15 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use super::clause::Said;
 use super::lexicon::{Role, Roles};
 use super::number::Notation;
 use super::question::{Parts, Question};
 use super::quote::Quote;
-use super::token::{self, Kind, Token};
+use super::said::Said;
+use super::token::{self, Kind, RIGHT, Token};
 
-/// The text of a token that names the first option.
-pub(super) const RIGHT: &str = "#0";
 /// Options that go without saying.
 const IMPLIED: [&[&str]; 3] = [&["yes", "no"], &["true", "false"], &["a", "b", "c", "d", "e"]];
 

@@ -9,13 +9,13 @@ const GAP: usize = 6;
 
 /// A token in its statement.
 #[derive(Clone, Copy)]
-pub(super) struct Place<'a> {
+pub(super) struct TokenContext<'a> {
     pub(super) before: &'a [Token],
     pub(super) token: &'a Token,
     pub(super) after: &'a [Token],
 }
 
-impl<'a> Place<'a> {
+impl<'a> TokenContext<'a> {
     pub(super) fn all(tokens: &'a [Token]) -> impl Iterator<Item = Self> {
         (0..tokens.len()).filter_map(|at| {
             let (before, rest) = tokens.split_at_checked(at)?;

@@ -13,16 +13,17 @@ mod mention;
 mod number;
 mod question;
 mod quote;
+mod revision;
+mod said;
 mod statement;
 #[cfg(test)]
 mod tests;
 mod thinking;
 mod token;
-mod turn;
 
-use self::clause::Said;
 pub(super) use self::key::Key;
-use super::{Grade, fingerprint};
+use self::said::Said;
+use super::graded::{Grade, fingerprint};
 use crate::cause::Cause;
 
 pub(super) fn grade(key: &Key, text: &str) -> Grade {
@@ -34,7 +35,7 @@ pub(super) fn grade(key: &Key, text: &str) -> Grade {
         echoed |= quote.remove(&mut tokens);
     }
     let fault = match choice::choose(&statement::split(&tokens), key) {
-        Some(Said::One(key::RIGHT)) => None,
+        Some(Said::One(token::RIGHT)) => None,
         Some(Said::Several) => Some(Cause::ListsOptions),
         None if echoed => Some(Cause::Echo),
         Some(Said::One(_)) | None => Some(Cause::WrongAnswer),

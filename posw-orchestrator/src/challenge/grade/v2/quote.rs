@@ -1,6 +1,5 @@
 //! Finds what a reply repeats of the challenge.
 
-use super::key;
 use super::question::Parts;
 use super::token::{self, Kind, Token};
 
@@ -23,7 +22,7 @@ impl Quote {
         let parts = whole.into_iter().chain(around).chain([ask]);
         // A task may ask for its own words.
         let is_more_than_an_answer =
-            |part: &&[Token]| token::words(part).any(|word| word != key::RIGHT);
+            |part: &&[Token]| token::words(part).any(|word| word != token::RIGHT);
         let quote =
             |part| Self { words: spaced(part), has_values: part.iter().any(Token::is_value) };
         parts.filter(is_more_than_an_answer).map(quote).collect()

@@ -1,7 +1,7 @@
 //! Cuts a reply into sentences and lines, and finds those that are presented as the answer.
 
 use super::lexicon::Role;
-use super::mention::Place;
+use super::mention::TokenContext;
 use super::token::{self, Kind, Token};
 
 /// How many tokens a label may have on either side of the word "answer".
@@ -72,7 +72,7 @@ fn pieces(sentence: &[Token]) -> Vec<(Option<Label>, &[Token])> {
     let is_conditional = token::words(sentence).next() == Some("if");
     let mut pieces = Vec::new();
     let (mut label, mut start) = (None, 0);
-    for (at, place) in Place::all(sentence).enumerate() {
+    for (at, place) in TokenContext::all(sentence).enumerate() {
         let found = label_at(place).filter(|it| it.label == Label::Heading || !is_conditional);
         if let (Some(found), Some(piece)) = (found, sentence.get(start..at)) {
             pieces.push((label, piece));
@@ -90,7 +90,7 @@ struct Found {
     length: usize,
 }
 
-fn label_at(Place { before, token, after }: Place<'_>) -> Option<Found> {
+fn label_at(TokenContext { before, token, after }: TokenContext<'_>) -> Option<Found> {
     if token.kind != Kind::Label && token.text != "answer" {
         return None;
     }

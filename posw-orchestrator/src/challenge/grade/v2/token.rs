@@ -4,6 +4,9 @@ use super::lexicon::{Role, Roles};
 use super::markup::{self, BOLD, LABEL, is_letter, stands_alone};
 use super::number::{self, Notation};
 
+/// The text of a token that names the first option.
+pub(super) const RIGHT: &str = "#0";
+
 const PLACES: [(&str, &str); 5] =
     [("1st", "first"), ("2nd", "second"), ("3rd", "third"), ("4th", "fourth"), ("5th", "fifth")];
 

@@ -38,13 +38,13 @@ impl Material<'_> {
         let pieces: Vec<_> = PIECES.split('|').collect();
         let mut reply = String::new();
         for index in 0..=seed % 9 {
-            let dice = bytes((seed, index)).map(usize::from);
-            let option = dice[0] % self.options.len();
-            let piece = pieces[dice[1] % pieces.len()]
+            let entropy = bytes((seed, index)).map(usize::from);
+            let option = entropy[0] % self.options.len();
+            let piece = pieces[entropy[1] % pieces.len()]
                 .replace('@', &self.options[option])
                 .replace('&', self.subjects[option % self.subjects.len()])
-                .replace('%', self.sentences[dice[2] % self.sentences.len()]);
-            reply.extend([&piece, SEPARATORS[dice[3] % SEPARATORS.len()]]);
+                .replace('%', self.sentences[entropy[2] % self.sentences.len()]);
+            reply.extend([&piece, SEPARATORS[entropy[3] % SEPARATORS.len()]]);
         }
         reply
     }

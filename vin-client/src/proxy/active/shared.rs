@@ -1,55 +1,33 @@
-//! A call in flight: one buyer at work, and any number of clients who wait for its answer.
+//! A call as its buyer and its clients share it, and the table in which it is found.
 
-mod joining;
-mod state;
-
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use tokio::sync::watch;
 use tokio::time::Instant;
-use vin_chat::{Answer, Delta, Head, Message};
-use vin_core::Bundle;
+use vin_chat::Message;
 
-pub(crate) use self::joining::Flights;
-pub(super) use self::joining::Joined;
-use self::state::{Sent, State};
-use super::call::CallKey;
-use super::failure::Failure;
-use crate::journal::Claim;
+use super::state::State;
+use super::step::Answered;
+use crate::journal::JournalClaim;
+use crate::proxy::call::CallKey;
+use crate::proxy::failure::CallFailure;
 use crate::transport::Piece;
 
-pub(super) struct Flight {
-    pub(super) key: CallKey,
-    pub(super) began: Instant,
-    state: watch::Sender<State>,
-    all: Arc<Flights>,
+pub(in crate::proxy) struct ActiveCall {
+    pub(in crate::proxy) key: CallKey,
+    pub(in crate::proxy) began: Instant,
+    pub(super) state: watch::Sender<State>,
+    pub(super) table: Arc<Table>,
 }
 
-/// A verified answer.
-pub(super) struct Answered {
-    pub(super) bundle: Bundle,
-    pub(super) answer: Answer,
-    /// Its file among the bundles, unless it could not be saved.
-    pub(super) file: Option<String>,
-}
+/// The active calls by their key. Each takes itself out when it is dropped.
+#[derive(Default)]
+pub(super) struct Table(Mutex<HashMap<CallKey, Vec<Weak<ActiveCall>>>>);
 
-/// One client's place in a flight.
-pub(super) struct Listener {
-    pub(super) flight: Arc<Flight>,
-    changes: watch::Receiver<State>,
-    sent: Option<Sent>,
-}
-
-pub(super) enum Step {
-    Written(Head, Vec<Delta>),
-    /// With what the client has not been sent of it.
-    Answered(Arc<Answered>, Vec<Delta>),
-    Failed(Failure),
-}
-
-impl Flight {
+impl ActiveCall {
     /// Says whether listeners may be sent the piece. Without a head, no event can be written.
-    pub(super) fn show(&self, piece: Piece<'_>) -> bool {
+    pub(in crate::proxy) fn show(&self, piece: Piece<'_>) -> bool {
         self.state.send_if_modified(|State { live, .. }| {
             let (whole, more) = match piece {
                 Piece::Head(head) => {
@@ -67,43 +45,44 @@ impl Flight {
     }
 
     /// From now on the attempt is finished even if nobody waits.
-    pub(super) fn mark_paid(&self) {
+    pub(in crate::proxy) fn mark_paid(&self) {
         self.quietly(|state| state.live.is_paid = true);
     }
 
     /// Ends the present attempt for those who were sent its text, and says whether it was paid.
-    pub(super) fn fail_attempt(&self, failure: Failure) -> bool {
+    pub(in crate::proxy) fn fail_attempt(&self, failure: CallFailure) -> bool {
         let mut was_paid = false;
         self.state.send_modify(|state| was_paid = state.fail_attempt(failure));
         was_paid
     }
 
     /// Ends it if nobody waits and nothing is being paid for.
-    pub(super) fn end_if_unwanted(&self) -> bool {
+    pub(in crate::proxy) fn end_if_unwanted(&self) -> bool {
         self.quietly(|state| {
             if state.is_unwanted() {
-                state.outcome = Some(Err(Failure::new(503, "abandoned", "its client has gone")));
+                state.outcome =
+                    Some(Err(CallFailure::new(503, "abandoned", "its client has gone")));
             }
             state.is_unwanted()
         })
     }
 
     /// Returns when nobody waits, and says whether the present attempt had written anything.
-    pub(super) async fn deserted(&self) -> bool {
+    pub(in crate::proxy) async fn deserted(&self) -> bool {
         let mut changes = self.state.subscribe();
         let state = changes.wait_for(|state| !state.is_awaited()).await;
         state.is_ok_and(|state| state.live.written != Message::default())
     }
 
     /// Returns when it has ended as unwanted.
-    pub(super) async fn unwanted(&self) {
+    pub(in crate::proxy) async fn unwanted(&self) {
         let mut changes = self.state.subscribe();
         while !self.end_if_unwanted() {
             let _never_closed = changes.changed().await;
         }
     }
 
-    pub(super) fn succeed(&self, answered: Arc<Answered>, claim: Option<Claim>) {
+    pub(in crate::proxy) fn succeed(&self, answered: Arc<Answered>, claim: Option<JournalClaim>) {
         self.state.send_modify(|state| {
             let signed = &answered.answer.head;
             if state
@@ -114,19 +93,19 @@ impl Flight {
             {
                 let message =
                     "the node signed its answer under another id or model than it streamed";
-                state.fail_attempt(Failure::new(502, "node_failed", message));
+                state.fail_attempt(CallFailure::new(502, "node_failed", message));
             }
             state.outcome = Some(Ok(answered));
             state.claim = claim;
         });
     }
 
-    pub(super) fn fail(&self, failure: Failure) {
+    pub(in crate::proxy) fn fail(&self, failure: CallFailure) {
         self.state.send_modify(|state| state.outcome = Some(Err(failure)));
     }
 
     /// Gives the answer's place in the journal, once.
-    pub(super) fn mark_delivered(&self) -> Option<Claim> {
+    pub(in crate::proxy) fn mark_delivered(&self) -> Option<JournalClaim> {
         self.quietly(|state| {
             state.is_delivered = true;
             state.claim.take()
@@ -134,7 +113,7 @@ impl Flight {
     }
 
     /// Changes the state, and wakes nobody.
-    fn quietly<T: Default>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+    pub(super) fn quietly<T: Default>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let mut result = T::default();
         self.state.send_if_modified(|state| {
             result = change(state);
@@ -144,37 +123,21 @@ impl Flight {
     }
 }
 
-impl Listener {
-    fn to(flight: Arc<Flight>) -> Self {
-        flight.quietly(|state| state.listeners += 1);
-        Self::counted(flight)
-    }
-
-    fn counted(flight: Arc<Flight>) -> Self {
-        Self { changes: flight.state.subscribe(), flight, sent: None }
-    }
-
-    /// Dropping the future loses nothing.
-    pub(super) async fn next(&mut self, is_streamed: bool) -> Step {
-        loop {
-            if let Some(step) = self.flight.quietly(|state| state.step(&mut self.sent, is_streamed))
-            {
-                return step;
+impl Drop for ActiveCall {
+    fn drop(&mut self) {
+        drop(self.quietly(|state| state.claim.take()));
+        let mut table = self.table.lock();
+        if let Some(active_calls) = table.get_mut(&self.key) {
+            active_calls.retain(|active| !std::ptr::eq(active.as_ptr(), self));
+            if active_calls.is_empty() {
+                table.remove(&self.key);
             }
-            let _never_closed = self.changes.changed().await;
         }
     }
 }
 
-impl Drop for Listener {
-    fn drop(&mut self) {
-        self.flight.state.send_modify(|state| {
-            state.listeners -= 1;
-            match self.sent {
-                Some(sent) if sent.attempt < state.failed.len() => state.spoiled -= 1,
-                Some(_) => state.live.readers -= 1,
-                None => {}
-            }
-        });
+impl Table {
+    pub(super) fn lock(&self) -> MutexGuard<'_, HashMap<CallKey, Vec<Weak<ActiveCall>>>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

@@ -12,7 +12,7 @@ use vin_core::NodeKey;
 use vin_support::files::read_text;
 use vin_support::text::excerpt;
 
-use super::file::OwnFile;
+use super::registration::OwnRegistration;
 use crate::BaseUrl;
 
 const SCHEMA: &str = "vin.discovery.v0";
@@ -23,7 +23,7 @@ const MAX_NODES_ON_A_HOST: usize = 32;
 const GRACE: u64 = 24 * 3_600;
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Memory {
+pub(super) struct SourceState {
     schema: String,
     /// For people. The file's name says which source it is of.
     source: String,
@@ -64,7 +64,7 @@ pub(super) struct Confirmed {
     confirmed_at: u64,
 }
 
-impl Memory {
+impl SourceState {
     /// Empty, if there is no file yet.
     pub(super) fn load(path: &Path, source: String) -> Result<Self> {
         if !path.exists() {
@@ -108,8 +108,13 @@ impl Memory {
     }
 
     /// Fails if there is no room: newcomers never push out a node that is known.
-    pub(super) fn confirm(&mut self, listing: &Listing, file: OwnFile, now: u64) -> Result<()> {
-        let OwnFile { url, key: node_pubkey, is_signed, .. } = file;
+    pub(super) fn confirm(
+        &mut self,
+        listing: &Listing,
+        file: OwnRegistration,
+        now: u64,
+    ) -> Result<()> {
+        let OwnRegistration { url, key: node_pubkey, is_signed, .. } = file;
         let node =
             Confirmed { listing: listing.clone(), url, node_pubkey, is_signed, confirmed_at: now };
         let is_same = |known: &&mut Confirmed| {

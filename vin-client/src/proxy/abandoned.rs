@@ -7,9 +7,10 @@ use vin_buyer::spending::{State, on_chain};
 use vin_support::now;
 
 use super::call::CallKey;
-use super::failure::Failure;
-use super::{Proxy, warn};
-use crate::client::Haste;
+use super::context::Proxy;
+use super::failure::CallFailure;
+use super::log::warn;
+use crate::client::FailoverLimits;
 use crate::purchase::Purchase;
 use crate::{Error, JournalError, Pending};
 
@@ -17,7 +18,7 @@ const EVERY: Duration = Duration::from_secs(30);
 /// How long a retry can still have its answer. A node keeps one for as long, by default.
 const OWED_FOR: Duration = Duration::from_secs(86_400);
 const LEAST_OWED_FOR: Duration = Duration::from_secs(600);
-const NO_RETRY: Haste = Haste {
+const NO_RETRY: FailoverLimits = FailoverLimits {
     quote: PATIENCE,
     unpaid: Duration::ZERO,
     paid: Duration::ZERO,
@@ -73,24 +74,24 @@ async fn is_due(proxy: &Proxy, pending: &Pending) -> bool {
     on_chain(chain, &pending.entry()).await.is_ok_and(|state| state == State::Paid)
 }
 
-/// Says whether its bundle is saved. It is a flight, so that a retry meanwhile joins it.
+/// Says whether its bundle is saved. It is an active call, so that a retry meanwhile joins it.
 async fn fetch(proxy: &Proxy, key: &CallKey, id: &str) -> bool {
-    let Some(flight) = proxy.flights.begin_alone(key) else { return false };
+    let Some(active) = proxy.active_calls.begin_alone(key) else { return false };
     let resume = async {
         let claim = proxy.journal.claim_existing(id)?;
         let pending = claim.read()?.ok_or_else(|| JournalError::Unknown(id.to_owned()))?;
         let node = pending.order.node.clone();
         let mut client = proxy.client_for(&node).with_patience(PATIENCE);
-        client.haste = Some(NO_RETRY);
+        client.failover = Some(NO_RETRY);
         let resumed = Purchase::start(&client).resume(claim, pending).await;
         if let Err(Error::Rejected(rejected)) = &resumed {
             proxy.reject(&node, rejected);
         }
-        resumed.map(|generation| proxy.keep(&flight, &node, None, generation))
+        resumed.map(|generation| proxy.keep(&active, &node, None, generation))
     };
     resume.await.unwrap_or_else(|error| {
         let message = format!("an earlier purchase of this call could not be finished: {error}");
-        flight.fail(Failure::new(502, "node_failed", message));
+        active.fail(CallFailure::new(502, "node_failed", message));
         false
     })
 }

@@ -20,7 +20,7 @@ use crate::NodeUrl;
 const SCHEMA: &str = "vin.choice.v0";
 
 /// `choice.json` in a state folder. Any number of processes may share it.
-pub(crate) struct Memory {
+pub(crate) struct ChoiceStore {
     path: PathBuf,
     known: Mutex<Known>,
 }
@@ -45,11 +45,11 @@ pub(crate) struct Dropped {
     pub(crate) why: String,
 }
 
-impl Memory {
+impl ChoiceStore {
     /// It fails on a file that is damaged or from a later release.
     pub(crate) fn open(state_dir: &Path) -> Result<Self> {
-        let memory = Self { path: state_dir.join("choice.json"), known: Mutex::default() };
-        memory.reload().map(|()| memory)
+        let store = Self { path: state_dir.join("choice.json"), known: Mutex::default() };
+        store.reload().map(|()| store)
     }
 
     /// Adds what other processes have saved.

@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use vin_core::NodeKey;
 
-use super::examination::{Requirements, Setback, Vetted, Vetting};
+use super::examination::{Requirements, Vetting, VettingError};
+use super::vetted::Vetted;
 use crate::{Client, Order};
 
 #[derive(Clone, Copy)]
-pub(crate) enum Standing {
+pub(crate) enum VettingState {
     /// It must show no less than it did for this purchase's earlier calls, if there were any.
     Unvetted {
         earlier: Option<Vetted>,
@@ -16,7 +17,7 @@ pub(crate) enum Standing {
     Passed(Option<Vetted>),
 }
 
-impl Standing {
+impl VettingState {
     pub(crate) const NEW: Self = Self::Unvetted { earlier: None };
 
     /// For a payment from the journal, which was signed for a node that had proved `earlier`.
@@ -50,7 +51,7 @@ impl Standing {
         order: &Order,
         is_paying: bool,
         patience: Duration,
-    ) -> Result<Option<Vetted>, Setback> {
+    ) -> Result<Option<Vetted>, VettingError> {
         let Self::Unvetted { earlier } = *self else { return Ok(self.vetted()) };
         let attestation =
             client.verifier.requires("attestation") || earlier.is_some_and(|it| it.is_attested);

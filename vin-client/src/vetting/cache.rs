@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use super::examination::Vetted;
+use super::vetted::Vetted;
 use crate::NodeUrl;
 
 const KEPT_FOR: Duration = Duration::from_secs(60);
@@ -13,9 +13,9 @@ const KEPT_FOR: Duration = Duration::from_secs(60);
 type Slot = Arc<tokio::sync::Mutex<Option<(Vetted, Instant)>>>;
 
 #[derive(Clone, Default)]
-pub(crate) struct Memory(Arc<Mutex<HashMap<NodeUrl, Slot>>>);
+pub(crate) struct VettedCache(Arc<Mutex<HashMap<NodeUrl, Slot>>>);
 
-impl Memory {
+impl VettedCache {
     /// A recent result that `is_enough`, or else that of `examine`. A failure is not remembered.
     pub(super) async fn recall_or<E>(
         &self,
@@ -59,17 +59,17 @@ mod tests {
 
     #[tokio::test]
     async fn a_result_holds_for_a_minute_and_for_its_own_node() {
-        let memory = Memory::default();
+        let cache = VettedCache::default();
         let node_key = vin_core::SecretKey::from_seed(&[1; 32]).public();
         let vetted = Vetted { node_key, encryption_key: None, is_attested: true };
         let [one, other] = ["http://one.test", "http://other.test"].map(|it| it.parse().unwrap());
         let start = Instant::now();
         let recalled = async |node, seconds| {
             let now = start + Duration::from_secs(seconds);
-            memory.recall_or(node, now, |_| true, async { Err(()) }).await.ok()
+            cache.recall_or(node, now, |_| true, async { Err(()) }).await.ok()
         };
 
-        memory.recall_or(&one, start, |_| true, async { Ok::<_, ()>(vetted) }).await.unwrap();
+        cache.recall_or(&one, start, |_| true, async { Ok::<_, ()>(vetted) }).await.unwrap();
         assert_eq!(recalled(&other, 59).await, None);
         assert_eq!(recalled(&one, 59).await, Some(vetted));
         assert_eq!(recalled(&one, 60).await, None);

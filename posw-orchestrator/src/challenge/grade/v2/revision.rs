@@ -8,7 +8,7 @@ const CORRECTIONS: [[&str; 2]; 5] =
     [["i", "mean"], ["i", "meant"], ["second", "thought"], ["hold", "on"], ["make", "that"]];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Turn {
+pub(super) enum Revision {
     /// "Actually", "Sorry": a correction may follow, or only a remark.
     Afterthought,
     /// "Wait": the answer stands unless another follows.
@@ -21,7 +21,7 @@ pub(super) enum Turn {
     Confirmation,
 }
 
-impl Turn {
+impl Revision {
     pub(super) fn of(clause: &Clause<'_>) -> Option<Self> {
         let is_about_reply =
             clause.said.is_none() && clause.denied.is_empty() && !clause.has_text("if");
