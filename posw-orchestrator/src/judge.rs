@@ -4,6 +4,7 @@ use anyhow::{Result, bail, ensure};
 use serde::Deserialize;
 use serde_json::{Map, Value};
 use vin_buyer::BaseUrl;
+use vin_cli_support::checks;
 use vin_core::{Bundle, Check, NodeKey, Provenance, Verdict};
 use vin_reference::Claim;
 use vin_support::text::excerpt;
@@ -152,10 +153,10 @@ impl Judge {
         };
         let verdict = self.verifier.verify_bundle(&bundle, Some(key), At::Unix(observed.at));
         let passed = |name| verdict.check(name) == Check::Pass;
-        outcome.proves_key = passed("signer") && passed("request");
+        outcome.proves_key = passed(checks::SIGNER) && passed(checks::REQUEST);
         outcome.miss = self.receipt_fault(&bundle, &verdict);
         outcome.valid = outcome.miss.is_none();
-        outcome.attested = outcome.valid && passed("attestation");
+        outcome.attested = outcome.valid && passed(checks::ATTESTATION);
         if outcome.valid {
             if !self.plan.rules.is_format_1() {
                 outcome.sample = Sample::of(&bundle, observed.first_words.as_ref());
@@ -167,9 +168,9 @@ impl Judge {
                 self.grade(&solution, &bundle.output.clean_text, has_own_limit, outcome);
             }
         }
-        let payment = observed.payment.as_deref().filter(|_| passed("payment"))?;
+        let payment = observed.payment.as_deref().filter(|_| passed(checks::PAYMENT))?;
         let charged = charged(&bundle, payment)?;
-        if let Some(pricing) = outcome.pricing.as_mut().filter(|_| passed("charge")) {
+        if let Some(pricing) = outcome.pricing.as_mut().filter(|_| passed(checks::CHARGE)) {
             pricing.read_tariff(&bundle, observed.price);
         }
         Some(charged)
@@ -206,13 +207,13 @@ impl Judge {
         let failed = |name| verdict.check(name) == Check::Fail;
         let round = &self.plan.round;
         let during = round.issued_at().saturating_sub(CLOCK_SKEW)..=round.expires_at() + CLOCK_SKEW;
-        Some(if failed("signature") {
+        Some(if failed(checks::SIGNATURE) {
             Miss::new(Cause::ForgedSignature, "")
-        } else if failed("signer") {
+        } else if failed(checks::SIGNER) {
             Miss::new(Cause::Relayed, format_args!("signed by {}", receipt.node_key()))
         } else if receipt.request_id() != request.request_id() {
             Miss::new(Cause::ReplayedReceipt, format_args!("issued at {}", receipt.iat()))
-        } else if failed("time") || !during.contains(&receipt.iat()) {
+        } else if failed(checks::TIME) || !during.contains(&receipt.iat()) {
             Miss::new(
                 Cause::OutsideRound,
                 format_args!("valid from {} to {}", receipt.iat(), receipt.exp()),

@@ -3,6 +3,7 @@
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use vin_buyer::discovery::Listed;
+use vin_cli_support::checks;
 use vin_core::Digest;
 use vin_tee::Trust;
 use vin_verify::Verifier;
@@ -68,6 +69,6 @@ impl Attestation {
         if let Some(trust) = &self.trust {
             verifier = verifier.with_trust(Trust::parse(trust).context("the trust file")?);
         }
-        Ok(if self.required { verifier.requiring("attestation") } else { verifier })
+        Ok(if self.required { verifier.requiring(checks::ATTESTATION) } else { verifier })
     }
 }

@@ -11,6 +11,8 @@ use vin_support::text::suggestion;
 use vin_tee::Trust;
 use vin_verify::At;
 
+use crate::checks;
+
 /// `--at` and `--json`. Flatten it into a command.
 #[derive(Clone, Copy, Debug, clap::Args)]
 pub struct VerifyFlags {
@@ -71,8 +73,8 @@ pub fn read_value(path: &Path) -> anyhow::Result<Value> {
 
 /// The verdict on a document of the wrong shape.
 pub fn malformed(cause: impl Into<String>) -> Verdict {
-    let mut verdict = Verdict::new(&["schema"]);
-    verdict.record::<()>("schema", Err(Failure::new(reason::SCHEMA_INVALID, cause)));
+    let mut verdict = Verdict::new(&[checks::SCHEMA]);
+    verdict.record::<()>(checks::SCHEMA, Err(Failure::new(reason::SCHEMA_INVALID, cause)));
     verdict
 }
 

@@ -10,6 +10,7 @@
 //! # anyhow::Ok(())
 //! ```
 
+pub mod checks;
 pub mod input;
 pub mod output;
 pub mod publishing;

@@ -3,6 +3,7 @@
 use std::io;
 use std::path::Path;
 
+use vin_cli_support::checks;
 use vin_core::{Bundle, Failure, NodeKey, Verdict, reason};
 use vin_support::text::excerpt;
 use vin_verify::{At, Verifier};
@@ -53,7 +54,8 @@ impl Generation {
             let detail = format!(
                 "it is signed by {signer}, but the node that was checked has the key {pinned}"
             );
-            verdict.record::<()>("signer", Err(Failure::new(reason::SIGNER_MISMATCH, detail)));
+            verdict
+                .record::<()>(checks::SIGNER, Err(Failure::new(reason::SIGNER_MISMATCH, detail)));
         }
         if let Some(paid) = paid.filter(|_| verdict.signer().is_some()) {
             check_is_ours(&bundle, paid, &mut verdict);
@@ -91,7 +93,7 @@ impl Generation {
         }
         let detail = "the node streamed another text than it signed";
         self.verdict
-            .record::<()>("output", Err(Failure::new(reason::OUTPUT_HASH_MISMATCH, detail)));
+            .record::<()>(checks::OUTPUT, Err(Failure::new(reason::OUTPUT_HASH_MISMATCH, detail)));
         let Self { bundle, verdict, .. } = self;
         Err(Error::Rejected(Box::new(Rejected {
             bundle,

@@ -11,6 +11,7 @@ use std::time::Duration;
 use vin_buyer::channels::{ChannelError, HeldChannel, RecordedVoucher, VoucherRequest};
 use vin_buyer::spending::{Admission, State};
 use vin_chat::Message;
+use vin_cli_support::checks;
 use vin_support::now;
 use vin_x402::{Amount, B256, Payer, Quote, Scheme, Settlement, SignedPayment};
 
@@ -18,7 +19,6 @@ use crate::journal::JournalClaim;
 use crate::quoting::Quotes;
 use crate::sending::{Sender, Sent};
 use crate::served_policies::ServedPolicies;
-use crate::settlement::SETTLEMENT;
 use crate::transport::{Answer, PaymentChallenge, Refusal, TransportError};
 use crate::vetting::VettingState;
 use crate::{Client, Error, Generation, Order, Pending, Progress, Unfinished};
@@ -92,7 +92,7 @@ impl<'a> Purchase<'a> {
         if payer.is_none() {
             return Ok(());
         }
-        if verifier.requires(SETTLEMENT) && chain.is_none() {
+        if verifier.requires(checks::SETTLEMENT) && chain.is_none() {
             let cause = "its verifier requires settlement, so it needs Client::with_chain";
             return Err(Error::Setup(cause.to_owned()));
         }
@@ -337,7 +337,9 @@ impl<'a> Purchase<'a> {
         let Client { verifier, chain, .. } = self.client;
         let outcome = Generation::verify(verifier, &pending.order, reply, pinned, Some(pending));
         match (outcome, chain) {
-            (Err(Error::Rejected(rejected)), Some(chain)) if verifier.requires(SETTLEMENT) => {
+            (Err(Error::Rejected(rejected)), Some(chain))
+                if verifier.requires(checks::SETTLEMENT) =>
+            {
                 Generation::once_settled(rejected, chain).await
             }
             (outcome, _) => outcome,

@@ -1,6 +1,7 @@
 //! The link `model`: scoring a round's answers again, on the auditor's own references.
 
 use anyhow::{Result, bail};
+use vin_cli_support::checks;
 use vin_core::{Check, Failure, Verdict};
 use vin_support::text::excerpt;
 
@@ -62,7 +63,10 @@ pub(crate) async fn rescore(
             again.detail
         );
         if contradicts(trial, stated, &again) {
-            verdict.record::<()>("model", Err(Failure::new("model_mismatch", difference)));
+            verdict.record::<()>(
+                checks::MODEL,
+                Err(Failure::new(vin_core::reason::MODEL_MISMATCH, difference)),
+            );
             return Ok(());
         }
         verdict.note(format!("model: {difference}"));
@@ -73,7 +77,7 @@ pub(crate) async fn rescore(
         confirmed + left
     ));
     if confirmed > 0 && left == 0 {
-        verdict.record("model", Ok(()));
+        verdict.record(checks::MODEL, Ok(()));
     }
     Ok(())
 }

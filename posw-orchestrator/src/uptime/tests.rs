@@ -1,3 +1,5 @@
+//! How rounds are counted in `uptime.json`.
+
 use std::path::Path;
 
 use serde_json::json;

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use vin_buyer::discovery::{DiscoverFlags, Guard, Listed};
+use vin_cli_support::checks;
 use vin_core::NodeKey;
 
 use super::delivery::JournalFlags;
@@ -13,7 +14,7 @@ use crate::choice::{ChoiceStore, Demands, Directory, Sources};
 use crate::transport::Transport;
 
 /// The checks that choose among nodes here. Any other that is required is made on each reply.
-pub(super) const OF_NODES: [&str; 2] = ["model", "signer"];
+pub(super) const OF_NODES: [&str; 2] = [checks::MODEL, checks::SIGNER];
 
 #[derive(clap::Args)]
 pub(super) struct ChoiceFlags {
@@ -106,16 +107,19 @@ impl ChoiceFlags {
 
     fn demands(&self, can_pay: bool) -> Result<Demands> {
         let requires = |check: &str| self.judging.require.iter().any(|name| name == check);
-        ensure!(!requires("model") || !self.scores.is_empty(), "--require model needs --scores");
+        ensure!(
+            !requires(checks::MODEL) || !self.scores.is_empty(),
+            "--require model needs --scores"
+        );
         Ok(Demands {
             limits: self.payment.limits()?,
             schemes: self.payment.tokens.pay_scheme.clone(),
             can_pay,
-            needs_model_check: requires("model"),
-            needs_known_key: requires("signer"),
+            needs_model_check: requires(checks::MODEL),
+            needs_known_key: requires(checks::SIGNER),
             needs_provider: self.judging.require.iter().any(|name| name.starts_with("provider")),
-            needs_payment: requires("payment") || requires("charge"),
-            trust: self.judging.trust()?.filter(|_| requires("attestation")),
+            needs_payment: requires(checks::PAYMENT) || requires(checks::CHARGE),
+            trust: self.judging.trust()?.filter(|_| requires(checks::ATTESTATION)),
         })
     }
 }

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::bail;
 use serde_json::Value;
+use vin_cli_support::checks;
 use vin_cli_support::input::{check_names, read_trust};
 use vin_core::{NodeKey, Verdict};
 use vin_policies::{Policies, Policy};
@@ -57,23 +58,27 @@ impl JudgingFlags {
         self.check_names(&verifier, &Verdict::default())?;
         for name in &self.require {
             match name.as_str() {
-                "signer" if self.node_key.is_none() => bail!("--require signer needs --node-key"),
-                "attestation" if self.trust.is_none() => {
+                checks::SIGNER if self.node_key.is_none() => {
+                    bail!("--require signer needs --node-key")
+                }
+                checks::ATTESTATION if self.trust.is_none() => {
                     bail!("--require attestation needs --trust")
                 }
-                "provider_identity" if self.did_document.is_empty() => {
+                checks::PROVIDER_IDENTITY if self.did_document.is_empty() => {
                     bail!("--require provider_identity needs --did-document")
                 }
-                "settlement" => {
+                checks::SETTLEMENT => {
                     bail!("--require settlement: run `vin verify --rpc-url` on the saved bundle")
                 }
-                "model" | "usage" => {
+                checks::MODEL | checks::USAGE => {
                     bail!("--require {name}: run `vin verify --reference` on the saved bundle")
                 }
-                "replay" => {
+                checks::REPLAY => {
                     bail!("--require replay: only a node's /v1/verify keeps a replay window")
                 }
-                "text" => bail!("--require text: run `vin verify --text` on the saved bundle"),
+                checks::TEXT => {
+                    bail!("--require text: run `vin verify --text` on the saved bundle")
+                }
                 _ => {}
             }
         }
@@ -85,7 +90,7 @@ impl JudgingFlags {
         let policies = self.policies()?;
         for name in &self.require {
             match (name.as_str(), policies.get(id)) {
-                ("manifest", Some(policy)) if !policy.has_manifest() => {
+                (checks::MANIFEST, Some(policy)) if !policy.has_manifest() => {
                     let others: Vec<_> = policies
                         .iter()
                         .filter(|other| other.has_manifest())
@@ -96,7 +101,7 @@ impl JudgingFlags {
                         others.join(", ")
                     )
                 }
-                ("prompt" | "provider_prompt", None) => {
+                (checks::PROMPT | checks::PROVIDER_PROMPT, None) => {
                     bail!(
                         "--require {name}: the policy {id:?} is not known here; name its folder with --policies"
                     )
@@ -112,7 +117,7 @@ impl JudgingFlags {
         let of_a_bundle = verifier.verify(Value::Null, None, At::Issued);
         let mut known = Vec::new();
         for name in
-            of_a_bundle.checks().chain(verdict.checks()).map(|(name, _)| name).chain(["text"])
+            of_a_bundle.checks().chain(verdict.checks()).map(|(name, _)| name).chain([checks::TEXT])
         {
             if !known.contains(&name) {
                 known.push(name);

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::FutureExt;
+use vin_cli_support::checks;
 use vin_core::Check;
 use vin_support::text::{excerpt, suggestion};
 
@@ -289,7 +290,9 @@ impl Buying<'_> {
         match error {
             Error::Rejected(rejected) => {
                 // A node that the user named may have a new key.
-                if rejected.verdict.check("signer") == Check::Fail && rejected.pending.is_none() {
+                if rejected.verdict.check(checks::SIGNER) == Check::Fail
+                    && rejected.pending.is_none()
+                {
                     fault = Fault::Changed;
                 } else {
                     self.proxy.reject(&node, rejected);

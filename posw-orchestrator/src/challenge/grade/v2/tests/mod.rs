@@ -1,3 +1,5 @@
+//! `grader.v2` on the replies in `replies.txt`.
+
 mod generated;
 
 use serde_json::{Value, json};
