@@ -14,14 +14,14 @@ use clap::Parser;
 use futures::future::try_join_all;
 use serde_json::Value;
 use vin_cli_support::publishing::PublishArgs;
-use vin_cli_support::{output, verdict};
+use vin_cli_support::{checks, output, verdict};
 use vin_core::{Check, NodeKey, Verdict};
 use vin_reference::Spec;
 use vin_support::cli::{Shell, print_completions};
 
 use self::options::{AttestationOptions, DataDir};
 use crate::audit::{Audit, Audited, LINKS, rescore};
-use crate::folder::{EVIDENCE, Folder, REPORT, RESULTS, ROUND, Wanted};
+use crate::folder::{EVIDENCE, Folder, NodeSelector, REPORT, RESULTS, ROUND};
 use crate::references::{self, PATIENCE};
 
 /// Challenge VIN nodes, verify their receipts, and sign a score that anyone can audit.
@@ -56,7 +56,7 @@ enum Command {
         round: PathBuf,
         /// The node's key or URL
         #[arg(allow_hyphen_values = true)]
-        node: Wanted,
+        node: NodeSelector,
     },
     /// Audit a round, then endorse its published score from your own account
     Endorse {
@@ -117,8 +117,8 @@ async fn run(command: Command) -> Result<ExitCode> {
         }
         Command::Proof { round, node } => {
             let hint = match node {
-                Wanted::Key(_) => "; a node that signed nothing in it is found by its URL",
-                Wanted::Url(_) => "; nodes.json lists its URLs",
+                NodeSelector::Key(_) => "; a node that signed nothing in it is found by its URL",
+                NodeSelector::Url(_) => "; nodes.json lists its URLs",
             };
             let prove = |folder: &Folder| folder.proof_of(&node);
             let proof = source::read(round, &[RESULTS], prove, Option::is_some).await?;
@@ -159,7 +159,7 @@ impl AuditArgs {
         // These two links rest on the score alone, so no mix of two rounds' files can break them.
         let is_final = |Audited { verdict, .. }: &Audited| {
             let failed = |link| verdict.check(link) == Check::Fail;
-            verdict.is_valid() || failed("signature") || failed("signer")
+            verdict.is_valid() || failed(checks::SIGNATURE) || failed(checks::SIGNER)
         };
         let files = [ROUND, RESULTS, REPORT, EVIDENCE];
         let Audited { mut verdict, score, results } =

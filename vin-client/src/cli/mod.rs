@@ -20,7 +20,7 @@ mod request;
 mod spending;
 mod summary;
 mod tee;
-mod unused;
+mod unused_inputs;
 mod verify;
 
 use std::process::ExitCode;
