@@ -4,8 +4,7 @@ use anyhow::{Result, bail, ensure};
 use serde::Deserialize;
 use serde_json::{Map, Value};
 use vin_buyer::BaseUrl;
-use vin_cli_support::checks;
-use vin_core::{Bundle, Check, NodeKey, Provenance, Verdict};
+use vin_core::{Bundle, Check, NodeKey, Provenance, Verdict, link};
 use vin_reference::Claim;
 use vin_support::text::excerpt;
 use vin_verify::{At, Verifier};
@@ -153,10 +152,10 @@ impl Judge {
         };
         let verdict = self.verifier.verify_bundle(&bundle, Some(key), At::Unix(observed.at));
         let passed = |name| verdict.check(name) == Check::Pass;
-        outcome.proves_key = passed(checks::SIGNER) && passed(checks::REQUEST);
+        outcome.proves_key = passed(link::SIGNER) && passed(link::REQUEST);
         outcome.miss = self.receipt_fault(&bundle, &verdict);
         outcome.valid = outcome.miss.is_none();
-        outcome.attested = outcome.valid && passed(checks::ATTESTATION);
+        outcome.attested = outcome.valid && passed(link::ATTESTATION);
         if outcome.valid {
             if !self.plan.rules.is_format_1() {
                 outcome.sample = Sample::of(&bundle, observed.first_words.as_ref());
@@ -168,9 +167,9 @@ impl Judge {
                 self.grade(&solution, &bundle.output.clean_text, has_own_limit, outcome);
             }
         }
-        let payment = observed.payment.as_deref().filter(|_| passed(checks::PAYMENT))?;
+        let payment = observed.payment.as_deref().filter(|_| passed(link::PAYMENT))?;
         let charged = charged(&bundle, payment)?;
-        if let Some(pricing) = outcome.pricing.as_mut().filter(|_| passed(checks::CHARGE)) {
+        if let Some(pricing) = outcome.pricing.as_mut().filter(|_| passed(link::CHARGE)) {
             pricing.read_tariff(&bundle, observed.price);
         }
         Some(charged)
@@ -207,13 +206,13 @@ impl Judge {
         let failed = |name| verdict.check(name) == Check::Fail;
         let round = &self.plan.round;
         let during = round.issued_at().saturating_sub(CLOCK_SKEW)..=round.expires_at() + CLOCK_SKEW;
-        Some(if failed(checks::SIGNATURE) {
+        Some(if failed(link::SIGNATURE) {
             Miss::new(Cause::ForgedSignature, "")
-        } else if failed(checks::SIGNER) {
+        } else if failed(link::SIGNER) {
             Miss::new(Cause::Relayed, format_args!("signed by {}", receipt.node_key()))
         } else if receipt.request_id() != request.request_id() {
             Miss::new(Cause::ReplayedReceipt, format_args!("issued at {}", receipt.iat()))
-        } else if failed(checks::TIME) || !during.contains(&receipt.iat()) {
+        } else if failed(link::TIME) || !during.contains(&receipt.iat()) {
             Miss::new(
                 Cause::OutsideRound,
                 format_args!("valid from {} to {}", receipt.iat(), receipt.exp()),

@@ -3,8 +3,7 @@
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use vin_buyer::discovery::Listed;
-use vin_cli_support::checks;
-use vin_core::Digest;
+use vin_core::{Digest, link};
 use vin_tee::Trust;
 use vin_verify::Verifier;
 use vin_x402::{Address, Amount, Network};
@@ -69,6 +68,6 @@ impl Attestation {
         if let Some(trust) = &self.trust {
             verifier = verifier.with_trust(Trust::parse(trust).context("the trust file")?);
         }
-        Ok(if self.required { verifier.requiring(checks::ATTESTATION) } else { verifier })
+        Ok(if self.required { verifier.requiring(link::ATTESTATION) } else { verifier })
     }
 }

@@ -1,4 +1,7 @@
 //! From results to the figures that a score signs.
+//!
+//! Latency percentiles are taken over answered requests, by nearest rank, to 0.1% and then in whole
+//! milliseconds. Latency includes the waits that a node asks for with 429 or 503.
 
 use std::cmp::Ordering;
 

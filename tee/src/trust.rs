@@ -1,4 +1,7 @@
 //! The trust file: the apps, operating systems and key providers that a verifier accepts.
+//!
+//! Intel has gone over 7 days without renewing its collateral, so a `max_collateral_age_days` that
+//! low can refuse every report.
 
 use serde::{Deserialize, Deserializer, de::Error as _};
 use vin_support::text::{excerpt, line_at, suggestion};

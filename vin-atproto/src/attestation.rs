@@ -1,4 +1,21 @@
 //! Making attestations, and the CID that each one covers.
+//!
+//! # Differences from the attestation specification v1.0
+//!
+//! | Section | The specification | VIN |
+//! |---|---|---|
+//! | 2.1.2 | `key` is `DID#fragment` | A bare `did:key` too, as in other implementations |
+//! | 3.3 | Floats are discouraged | Refused, like integers past 2^53 − 1: a PDS stores neither |
+//! | 4.1.2 | A stored `$sig` or `repository` is overwritten | A stored `$sig`, or another `repository`, fails |
+//! | 4.4.2 | K-256 is `0xE701` and P-256 is `0x1200` | The prefix bytes are `e7 01` and `80 24` |
+//! | 5.1 | An inline `cid` would be hashed | As with other signers, it is not hashed. It must match |
+//! | 5.2 | The strong reference's `cid` is not checked | It must be the proof record's CID |
+//! | 5.3 | The tree's leaf is computed with `$sig` | It is the plain CID of the stored record |
+//! | 6.1 | The PDS signs | The reference PDS has no such method, so a separate key signs |
+//! | 7.1 | The example hashes `$link` as a plain map | Tried second, reported as `json_literal`, never written |
+//!
+//! The CIDs of the examples in 7.3 and 7.4 do not reproduce under the repository that they name.
+//! They hold under `did:plc:cbkjy5n7bk3ax2wplmtjofq2` and `did:plc:lehcqqkwzcwvjvw66uthu5oq`.
 
 use serde_json::{Map, Value, json};
 

@@ -2,6 +2,9 @@
 //!
 //! A PDS refuses fractions, so the Ed25519-signed object travels whole, as one string of canonical JSON. The fields
 //! beside it are copies for indexers, and a reader accepts the record only if they are exactly what the string gives.
+//!
+//! A record's key is the first 16 bytes, in hex, of a SHA-256. The hash is of `signed` for a score,
+//! of `nodeKey`, a dot and `nonce` for a receipt, and of `subject` for an endorsement.
 
 use serde_json::{Map, Value, json};
 use sha2::{Digest, Sha256};

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
-use vin_x402::{Amount, Network, Payer, Policy, Scheme, Token, parse_address};
+use vin_x402::{Amount, Network, Payer, PaymentPolicy, Scheme, Token, parse_address};
 
 /// The `--pay-` flags and `--max-deposit`. Flatten it into a command.
 #[derive(Clone, Debug, clap::Args)]
@@ -49,10 +49,12 @@ impl TokenFlags {
     }
 
     /// Allows each token up to `max_price`, in whole tokens, in the scheme that is cheapest under a tariff.
-    pub fn policy(&self, max_price: &str) -> anyhow::Result<Policy> {
+    pub fn policy(&self, max_price: &str) -> anyhow::Result<PaymentPolicy> {
         let scheme = self.pay_scheme.iter().copied().min_by_key(|it| preference(*it, false));
         self.tokens().into_iter().try_fold(
-            Policy::default().max_validity(self.pay_validity).scheme(scheme.unwrap_or_default()),
+            PaymentPolicy::default()
+                .max_validity(self.pay_validity)
+                .scheme(scheme.unwrap_or_default()),
             |policy, token| {
                 let limit = Amount::from_decimal(max_price, token.decimals)?;
                 Ok(policy.allow(token, limit))

@@ -5,13 +5,11 @@ use std::path::Path;
 use anyhow::{anyhow, bail};
 use serde_json::Value;
 use vin_core::json::JsonError;
-use vin_core::{Failure, Verdict, reason};
+use vin_core::{Failure, Verdict, link, reason};
 use vin_support::files::{display_name, read_text};
 use vin_support::text::suggestion;
 use vin_tee::Trust;
 use vin_verify::At;
-
-use crate::checks;
 
 /// `--at` and `--json`. Flatten it into a command.
 #[derive(Clone, Copy, Debug, clap::Args)]
@@ -73,8 +71,8 @@ pub fn read_value(path: &Path) -> anyhow::Result<Value> {
 
 /// The verdict on a document of the wrong shape.
 pub fn malformed(cause: impl Into<String>) -> Verdict {
-    let mut verdict = Verdict::new(&[checks::SCHEMA]);
-    verdict.record::<()>(checks::SCHEMA, Err(Failure::new(reason::SCHEMA_INVALID, cause)));
+    let mut verdict = Verdict::new(&[link::SCHEMA]);
+    verdict.record::<()>(link::SCHEMA, Err(Failure::new(reason::SCHEMA_INVALID, cause)));
     verdict
 }
 

@@ -10,7 +10,6 @@
 //! # anyhow::Ok(())
 //! ```
 
-pub mod checks;
 pub mod input;
 pub mod output;
 pub mod publishing;

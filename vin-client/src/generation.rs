@@ -1,10 +1,12 @@
 //! From a node's reply to a verified bundle.
+//!
+//! A paid reply whose receipt has expired is judged as of the receipt's date, or the payment's date
+//! if that is later. A receipt dated over five minutes before its payment was signed fails `time`.
 
 use std::io;
 use std::path::Path;
 
-use vin_cli_support::checks;
-use vin_core::{Bundle, Failure, NodeKey, Verdict, reason};
+use vin_core::{Bundle, Failure, NodeKey, Verdict, link, reason};
 use vin_support::text::excerpt;
 use vin_verify::{At, Verifier};
 use vin_x402::{Chain, Settlement};
@@ -54,8 +56,7 @@ impl Generation {
             let detail = format!(
                 "it is signed by {signer}, but the node that was checked has the key {pinned}"
             );
-            verdict
-                .record::<()>(checks::SIGNER, Err(Failure::new(reason::SIGNER_MISMATCH, detail)));
+            verdict.record::<()>(link::SIGNER, Err(Failure::new(reason::SIGNER_MISMATCH, detail)));
         }
         if let Some(paid) = paid.filter(|_| verdict.signer().is_some()) {
             check_is_ours(&bundle, paid, &mut verdict);
@@ -93,7 +94,7 @@ impl Generation {
         }
         let detail = "the node streamed another text than it signed";
         self.verdict
-            .record::<()>(checks::OUTPUT, Err(Failure::new(reason::OUTPUT_HASH_MISMATCH, detail)));
+            .record::<()>(link::OUTPUT, Err(Failure::new(reason::OUTPUT_HASH_MISMATCH, detail)));
         let Self { bundle, verdict, .. } = self;
         Err(Error::Rejected(Box::new(Rejected {
             bundle,

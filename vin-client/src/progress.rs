@@ -3,7 +3,8 @@
 use std::fmt;
 use std::time::Duration;
 
-use vin_x402::{Token, Transfer};
+use vin_summary::price;
+use vin_x402::Transfer;
 
 use crate::Error;
 
@@ -94,15 +95,5 @@ impl fmt::Display for Progress<'_> {
                 "the call is encrypted to whoever answers at this URL; --node-key makes sure that it is the node"
             ),
         }
-    }
-}
-
-/// An amount with its token and network.
-pub(crate) fn price(Transfer { network, asset, amount, .. }: &Transfer) -> String {
-    let usdc = Token::usdc_at(*network, *asset);
-    let network = network.in_words();
-    match usdc {
-        Some(usdc) => format!("{} USDC on {network}", amount.to_decimal(usdc.decimals)),
-        None => format!("{amount} units of the token {asset} on {network}"),
     }
 }

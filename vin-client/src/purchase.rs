@@ -11,7 +11,7 @@ use std::time::Duration;
 use vin_buyer::channels::{ChannelError, HeldChannel, RecordedVoucher, VoucherRequest};
 use vin_buyer::spending::{Admission, State};
 use vin_chat::Message;
-use vin_cli_support::checks;
+use vin_core::link;
 use vin_support::now;
 use vin_x402::{Amount, B256, Payer, Quote, Scheme, Settlement, SignedPayment};
 
@@ -92,7 +92,7 @@ impl<'a> Purchase<'a> {
         if payer.is_none() {
             return Ok(());
         }
-        if verifier.requires(checks::SETTLEMENT) && chain.is_none() {
+        if verifier.requires(link::SETTLEMENT) && chain.is_none() {
             let cause = "its verifier requires settlement, so it needs Client::with_chain";
             return Err(Error::Setup(cause.to_owned()));
         }
@@ -338,7 +338,7 @@ impl<'a> Purchase<'a> {
         let outcome = Generation::verify(verifier, &pending.order, reply, pinned, Some(pending));
         match (outcome, chain) {
             (Err(Error::Rejected(rejected)), Some(chain))
-                if verifier.requires(checks::SETTLEMENT) =>
+                if verifier.requires(link::SETTLEMENT) =>
             {
                 Generation::once_settled(rejected, chain).await
             }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use vin_buyer::payment_flags::preference;
 use vin_core::Tariff;
-use vin_x402::{Amount, Policy, Quote, Scheme, SelectError};
+use vin_x402::{Amount, PaymentPolicy, Quote, Scheme, SelectError};
 
 use crate::transport::PaymentChallenge;
 use crate::{Error, Order};
@@ -26,12 +26,12 @@ impl Quotes {
     pub(crate) fn of(
         challenge: &PaymentChallenge,
         order: &Order,
-        policy: &Policy,
+        policy: &PaymentPolicy,
         schemes: &[Scheme],
     ) -> Result<Self, Error> {
         let estimate = challenge.estimate(&order.request);
         let tariff = estimate.map(|estimate| estimate.tariff);
-        let checked = |policy: Policy| {
+        let checked = |policy: PaymentPolicy| {
             let quote = challenge.select(&policy)?;
             let allowed = quote.validity();
             if let Some(needed) = challenge.min_validity()

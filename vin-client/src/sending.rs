@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use vin_cli_support::checks;
+use vin_core::link;
 use vin_x402::{Scheme, SignedPayment};
 
 use crate::journal::JournalClaim;
@@ -82,7 +82,7 @@ impl<'a> Sender<'a> {
         let encryption_key = vetted.and_then(|vetted| vetted.encryption_key);
         let mut transport = self.client.transport.clone().encrypting_to(encryption_key);
         // Without its report, the reply would be paid for and then rejected.
-        if self.client.verifier.requires(checks::ATTESTATION) {
+        if self.client.verifier.requires(link::ATTESTATION) {
             transport = transport.omit_attestation(false);
         }
         let (node, body) = (&order.node, order.body());

@@ -1,12 +1,11 @@
 //! The payment that a bundle names, held against our own authorization and against the chain.
 
 use serde::Deserialize;
-use vin_cli_support::checks;
-use vin_core::{Bundle, Check, Failure, Provenance, Verdict, reason};
+use vin_core::{Bundle, Check, Failure, Provenance, Verdict, link, reason};
+use vin_summary::price;
 use vin_x402::{Chain, ChainError, Settlement, Transfer, Voucher};
 
 use crate::Pending;
-use crate::progress::price;
 
 /// How far the buyer's clock may be ahead of the node's, in seconds.
 const MAX_CLOCK_LEAD: u64 = 300;
@@ -36,7 +35,7 @@ pub async fn confirm_settlement(
         Failure::unless(chain.confirms(&settlement).await?, reason::PAYMENT_MISMATCH, || {
             format!("the chain does not show this transfer in the transaction {transaction}")
         });
-    if verdict.record(checks::SETTLEMENT, shown).is_some() {
+    if verdict.record(link::SETTLEMENT, shown).is_some() {
         verdict.note(format!(
             "settlement: {} paid {} to {}",
             transfer.payer,
@@ -58,8 +57,7 @@ async fn note_channel(
         == (transfer.payer, transfer.pay_to, transfer.asset);
     if !(is_of_these && voucher.is_genuine(transfer.network)) {
         let detail = "the voucher is not signed for a channel between these parties";
-        verdict
-            .record::<()>(checks::SETTLEMENT, Err(Failure::new(reason::PAYMENT_MISMATCH, detail)));
+        verdict.record::<()>(link::SETTLEMENT, Err(Failure::new(reason::PAYMENT_MISMATCH, detail)));
         return Ok(());
     }
     let shown = chain.escrowed(transfer.network, voucher.channel_id).await?;
@@ -74,7 +72,7 @@ async fn note_channel(
 /// The payment details, only if the node's signature covers them.
 pub(crate) fn signed_settlement(bundle: &Bundle, verdict: &Verdict) -> Option<Settlement> {
     Settlement::deserialize(
-        bundle.proof("payment").filter(|_| verdict.check(checks::PAYMENT) == Check::Pass)?,
+        bundle.proof("payment").filter(|_| verdict.check(link::PAYMENT) == Check::Pass)?,
     )
     .ok()
 }
@@ -112,7 +110,7 @@ pub(crate) fn check_is_ours(bundle: &Bundle, sent: &Pending, verdict: &mut Verdi
             );
         }
     };
-    verdict.record::<()>(checks::PAYMENT, Err(Failure::new(reason::PAYMENT_MISMATCH, detail)));
+    verdict.record::<()>(link::PAYMENT, Err(Failure::new(reason::PAYMENT_MISMATCH, detail)));
 }
 
 /// Fails `time` if the receipt is older than the payment that it answers.
@@ -122,7 +120,7 @@ fn check_dated_after(bundle: &Bundle, sent: &Pending, verdict: &mut Verdict) {
         let detail = format!(
             "the receipt is dated {early} s before you signed its payment; check both clocks"
         );
-        verdict.record::<()>(checks::TIME, Err(Failure::new(reason::PAYMENT_MISMATCH, detail)));
+        verdict.record::<()>(link::TIME, Err(Failure::new(reason::PAYMENT_MISMATCH, detail)));
     }
 }
 
@@ -135,7 +133,7 @@ fn is_of(sent: &Pending, named: &Settlement) -> bool {
 fn check_quoted(bundle: &Bundle, sent: &Pending, paid: &Settlement, verdict: &mut Verdict) {
     let Some(tariff) = sent.tariff.filter(|_| !paid.scheme.is_exact()) else { return };
     let provenance =
-        bundle.proof("provenance").filter(|_| verdict.check(checks::CHARGE) == Check::Pass);
+        bundle.proof("provenance").filter(|_| verdict.check(link::CHARGE) == Check::Pass);
     let signed = provenance.and_then(|object| Provenance::deserialize(object).ok()?.charge);
     let detail = match signed.map(|it| tariff.cost(it.input_tokens, it.output_tokens)) {
         Some(due) if paid.transfer.amount.units() <= due => return,
@@ -144,5 +142,5 @@ fn check_quoted(bundle: &Bundle, sent: &Pending, paid: &Settlement, verdict: &mu
         }
         None => "the node quoted a tariff, and signed no charge by it".to_owned(),
     };
-    verdict.record::<()>(checks::CHARGE, Err(Failure::new(reason::CHARGE_MISMATCH, detail)));
+    verdict.record::<()>(link::CHARGE, Err(Failure::new(reason::CHARGE_MISMATCH, detail)));
 }

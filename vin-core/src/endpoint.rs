@@ -1,4 +1,6 @@
 //! A key's word on where it answers. A relay can pass on receipts, but cannot get this for its own URL.
+//!
+//! The signature is `endpoint_sig` in the `VIN` service of the node's registration file.
 
 use serde_json::json;
 

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use serde::ser::{SerializeMap, Serializer};
 use serde::{Deserialize, Serialize};
 
-use crate::NodeKey;
+use crate::{NodeKey, link};
 
 /// Reason codes. The first six are the protocol's; a later release may add more.
 pub mod reason {
@@ -168,11 +168,11 @@ impl Verdict {
         key: NodeKey,
         expected: Option<NodeKey>,
     ) -> bool {
-        self.signer = self.record("signature", result).map(|()| key);
+        self.signer = self.record(link::SIGNATURE, result).map(|()| key);
         if let Some(expected) = expected.filter(|_| self.signer.is_some()) {
             let detail = || format!("signed by {key}, not by the expected {expected}");
             self.record(
-                "signer",
+                link::SIGNER,
                 Failure::unless(key == expected, reason::SIGNER_MISMATCH, detail),
             );
         }
@@ -187,7 +187,7 @@ impl Verdict {
     /// Makes the verdict invalid unless this link has passed, or until it is recorded as passed.
     pub fn require(&mut self, name: &str) {
         if self.check(name) == Check::NotChecked {
-            let code = if name == "attestation" {
+            let code = if name == link::ATTESTATION {
                 reason::ATTESTATION_INVALID
             } else {
                 reason::NOT_CHECKED

@@ -19,6 +19,8 @@
 //!
 //! A body has no end marker, so one that is cut between two frames opens without an error. Its content must show
 //! that it is whole. Headers and the status are neither hidden nor authenticated.
+//!
+//! This crate is internal to the project and is not a stable interface.
 
 mod error;
 mod frames;

@@ -1,6 +1,9 @@
 //! This engine beside candle's own T5 in F32, taking turns on the same prompts in one process.
 //!
 //! `cargo run --release -p vin-model --features baseline --example speed`
+//!
+//! Long answers are timed but not compared. candle's loop has no repetition guard, and its decoder
+//! uses the encoder's position buckets, which differ from T5's from the tenth token on.
 
 #[path = "speed/baseline.rs"]
 mod baseline;

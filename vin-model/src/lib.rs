@@ -13,6 +13,12 @@
 //! # Ok(())
 //! # }
 //! ```
+//!
+//! The arithmetic `w8a16-g64-v2`: weights and embeddings are rounded at load to 8 bits, with one
+//! scale for each 64 columns of a row. Activations that meet them are rounded to 16 bits in the
+//! same groups, and the products are summed exactly. Attention, normalisation and position bias
+//! are F32 in a fixed order, with no fused multiply-add. Sampling takes one 32-bit draw from
+//! ChaCha8 for each token tried, and sums weights in F64. AVX2 is found at run time.
 
 // The toy model, which unit tests share with the others, names this crate from outside.
 #[cfg(test)]

@@ -1,4 +1,9 @@
 //! From the measurements of one node's answers to a verdict.
+//!
+//! The limits were set on SmolLM2-135M-Instruct at Q8_0. In 1,296 honest answers of up to 64
+//! tokens, the highest sum of margins was 3.8. In 20 rounds, an honest node's graded answers
+//! summed to 1.3 at most. Cheaper copies are hardest to tell when sampled: Q5_0 had a mean of
+//! 0.077 at temperature 0 and 0.039 at 0.8, and Q4_0 had 0.176 and 0.061.
 
 use std::collections::HashSet;
 

@@ -1,4 +1,7 @@
 //! How far each signed token lies below the one that the reference would have written.
+//!
+//! Writing an answer again and comparing the texts would accuse most honest servers, because they
+//! round differently and so part ways at near ties. Each signed token is scored in place instead.
 
 use std::collections::HashSet;
 

@@ -1,6 +1,10 @@
 //! Fills the sled store window after window while the last one expires, and prints what that costs (on Linux).
 //!
 //!     cargo run --release -p vin-store --example soak -- [ENTRIES_PER_WINDOW] [VALUE_BYTES] [WINDOWS]
+//!
+//! In a debug build on ext4, memory stayed at 35 MB over 200 windows of 5,000 empty entries, and
+//! at 40 MB over 60 windows of 3,000 entries of 3 kB. sled's disk use varies by a third
+//! between runs.
 
 use std::error::Error;
 use std::fs;

@@ -2,7 +2,7 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD_INDIFFERENT as BASE64URL;
-use vin_core::{Bundle, Digest, Failure, Verdict, reason};
+use vin_core::{Bundle, Digest, Failure, Verdict, link, reason};
 use vin_tee::{Expected, Status, Trust};
 
 #[derive(Debug)]
@@ -37,7 +37,7 @@ impl Attestations {
             Err(Obstacle::Invalid(cause)) => Err(Failure::new(reason::ATTESTATION_INVALID, cause)),
             Err(Obstacle::Unknown(cause)) => return verdict.note(format!("attestation: {cause}")),
         };
-        verdict.record("attestation", result);
+        verdict.record(link::ATTESTATION, result);
     }
 
     fn check_dstack(&self, bundle: &Bundle, now: u64) -> Result<(), Obstacle> {

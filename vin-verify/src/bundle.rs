@@ -2,19 +2,36 @@
 
 use serde_json::Value;
 use vin_core::manifest::{self, Manifest};
-use vin_core::{Bundle, Digest, Failure, NodeKey, Provenance, Verdict, reason};
+use vin_core::{Bundle, Digest, Failure, NodeKey, Provenance, Verdict, link, reason};
 use vin_policies::{Job, Policy};
 
 use crate::{At, Verifier, charge, cocore};
 
 /// `model` and `usage` need a reference, `settlement` a chain and `replay` a window, so they stay unchecked here for a caller that has one.
 pub(crate) fn checks() -> Vec<&'static str> {
-    let first =
-        ["schema", "time", "request", "output", "signature", "signer", "provenance", "prompt"];
+    let first = [
+        link::SCHEMA,
+        link::TIME,
+        link::REQUEST,
+        link::OUTPUT,
+        link::SIGNATURE,
+        link::SIGNER,
+        link::PROVENANCE,
+        link::PROMPT,
+    ];
     [
         &first,
         cocore::CHECKS,
-        &["model", "usage", "manifest", "charge", "payment", "settlement", "attestation", "replay"],
+        &[
+            link::MODEL,
+            link::USAGE,
+            link::MANIFEST,
+            link::CHARGE,
+            link::PAYMENT,
+            link::SETTLEMENT,
+            link::ATTESTATION,
+            link::REPLAY,
+        ],
     ]
     .concat()
 }
@@ -27,10 +44,10 @@ impl Verifier {
     pub fn verify_bundle(&self, bundle: &Bundle, signer: Option<NodeKey>, at: At) -> Verdict {
         let Bundle { request, receipt, .. } = bundle;
         let mut verdict = Verdict::new(&checks());
-        verdict.record("schema", Ok(()));
+        verdict.record(link::SCHEMA, Ok(()));
         let now = match at {
             At::Unix(now) => {
-                verdict.record("time", receipt.check_time(now));
+                verdict.record(link::TIME, receipt.check_time(now));
                 now
             }
             At::Issued => {
@@ -39,7 +56,7 @@ impl Verifier {
             }
             At::IssuedSince(earliest) => receipt.iat().max(earliest),
         };
-        let request_holds = verdict.record("request", receipt.check_request(request)).is_some();
+        let request_holds = verdict.record(link::REQUEST, receipt.check_request(request)).is_some();
 
         // The protocol's own reasons come first, so the provenance is verified here and reported further down.
         let provenance = bundle.proof("provenance").map(|object| check_provenance(bundle, object));
@@ -52,7 +69,7 @@ impl Verifier {
             return self.concluded(verdict);
         }
 
-        let provenance = provenance.and_then(|result| verdict.record("provenance", result));
+        let provenance = provenance.and_then(|result| verdict.record(link::PROVENANCE, result));
         let job = match (&provenance, policy) {
             (Some(provenance), Some(policy)) if request_holds => {
                 match check_prompt(bundle, policy, provenance) {
@@ -60,7 +77,7 @@ impl Verifier {
                         verdict.note(CUT_PROMPT);
                         Some(job)
                     }
-                    result => verdict.record("prompt", result),
+                    result => verdict.record(link::PROMPT, result),
                 }
             }
             (Some(_), None) => {
@@ -89,7 +106,7 @@ impl Verifier {
             check_manifest(bundle, &mut verdict);
         }
         if let Some(details) = bundle.proof("payment")
-            && verdict.record("payment", check_payment(bundle, details)).is_some()
+            && verdict.record(link::PAYMENT, check_payment(bundle, details)).is_some()
         {
             let stated = provenance.as_ref().filter(|_| request_holds);
             charge::check(bundle, details, stated, &mut verdict);
@@ -127,7 +144,7 @@ fn check_output(
             Ok(())
         })
     });
-    verdict.record("output", result);
+    verdict.record(link::OUTPUT, result);
 }
 
 fn check_prompt(bundle: &Bundle, policy: &Policy, provenance: &Provenance) -> Result<Job, Failure> {
@@ -152,7 +169,7 @@ fn check_manifest(Bundle { output, receipt, .. }: &Bundle, verdict: &mut Verdict
             reason::MANIFEST_INVALID,
             detail,
         );
-        if verdict.record("manifest", result).is_none() {
+        if verdict.record(link::MANIFEST, result).is_none() {
             break;
         }
     }

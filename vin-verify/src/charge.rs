@@ -1,7 +1,7 @@
 //! The link `charge`: the amount that was paid, against the tariff that was signed.
 
 use serde_json::Value;
-use vin_core::{Bundle, Failure, Provenance, Verdict, reason};
+use vin_core::{Bundle, Failure, Provenance, Verdict, link, reason};
 
 const BY_VOUCHER: &str = "settlement: this call was paid by voucher, and the chain shows only a \
                           channel's totals, never one call";
@@ -27,7 +27,9 @@ pub(crate) fn check(
             format!("the payment is not the {} units that the tariff gives", charge.amount)
         })
     });
-    if verdict.record("charge", result).is_some() && is_metered && !charge.estimate.tariff.is_flat()
+    if verdict.record(link::CHARGE, result).is_some()
+        && is_metered
+        && !charge.estimate.tariff.is_flat()
     {
         verdict.note(format!(
             "charge: {} tokens read and {} written, by the node's own count",

@@ -4,14 +4,11 @@ use serde_json::{Value, json};
 use vin_chat::Conversation;
 use vin_chat::upstream::{text_for, whole_message};
 use vin_cocore::{ChatRequest, Evidence, Outcome, Report, Severity};
+use vin_core::link::{PROVIDER, PROVIDER_ANSWER, PROVIDER_IDENTITY, PROVIDER_PROMPT};
 use vin_core::{Bundle, Digest, Failure, Provenance, Verdict, clean_text, reason};
 use vin_policies::Job;
 
-const PROVIDER: &str = "provider";
-const PROMPT: &str = "provider_prompt";
-const ANSWER: &str = "provider_answer";
-const IDENTITY: &str = "provider_identity";
-pub(crate) const CHECKS: &[&str] = &[PROVIDER, PROMPT, ANSWER, IDENTITY];
+pub(crate) const CHECKS: &[&str] = &[PROVIDER, PROVIDER_PROMPT, PROVIDER_ANSWER, PROVIDER_IDENTITY];
 
 /// The backend's name, and its key in `proof_bundle` and in the provenance's details.
 const COCORE: &str = "cocore";
@@ -44,11 +41,13 @@ pub(crate) fn check(
     let at = evidence.completed_at().unwrap_or(u64::MAX).min(bundle.receipt.iat());
     let report = verifier.verify(&evidence, at);
     let mut links = vec![
-        (PROMPT, prompt(sent.as_ref(), job, &evidence)),
-        (ANSWER, answer(bundle, job, is_verbatim, &evidence)),
+        (PROVIDER_PROMPT, prompt(sent.as_ref(), job, &evidence)),
+        (PROVIDER_ANSWER, answer(bundle, job, is_verbatim, &evidence)),
     ];
-    links
-        .push((IDENTITY, Ok(report.outcome(vin_cocore::Check::ProviderIdentity) == Outcome::Pass)));
+    links.push((
+        PROVIDER_IDENTITY,
+        Ok(report.outcome(vin_cocore::Check::ProviderIdentity) == Outcome::Pass),
+    ));
     let binding = binding(provenance, carried, &evidence, &report);
 
     // The binding breaks whatever was changed, so it comes last and a more telling failure is the reason.
@@ -56,12 +55,14 @@ pub(crate) fn check(
         let detail = format!("co/core records ({}): {}", finding.code, finding.message);
         match finding.check {
             vin_cocore::Check::Input => {
-                fail(verdict, PROMPT, Failure::new(reason::PROMPT_MISMATCH, detail))
+                fail(verdict, PROVIDER_PROMPT, Failure::new(reason::PROMPT_MISMATCH, detail))
             }
             vin_cocore::Check::Output => {
-                fail(verdict, ANSWER, Failure::new(reason::OUTPUT_HASH_MISMATCH, detail))
+                fail(verdict, PROVIDER_ANSWER, Failure::new(reason::OUTPUT_HASH_MISMATCH, detail))
             }
-            vin_cocore::Check::ProviderIdentity => fail(verdict, IDENTITY, invalid(detail)),
+            vin_cocore::Check::ProviderIdentity => {
+                fail(verdict, PROVIDER_IDENTITY, invalid(detail))
+            }
             _ => fail(verdict, PROVIDER, invalid(detail)),
         }
     }
@@ -219,7 +220,7 @@ fn add_notes(evidence: &Evidence, report: &Report, verdict: &mut Verdict) {
     }
     if report.outcome(vin_cocore::Check::ProviderIdentity) != Outcome::Pass {
         verdict.note(format!(
-            "{IDENTITY}: whose key signed is the node's word, not proof, as is any DID document in the bundle; \
+            "{PROVIDER_IDENTITY}: whose key signed is the node's word, not proof, as is any DID document in the bundle; \
              `vin cocore verify {}` asks the provider's own repository",
             evidence.records.receipt.uri
         ));

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 use vin_chat::saved::Saved;
-use vin_core::{Bundle, Failure, NodeKey, SchemaError, Verdict, posw, reason};
+use vin_core::{Bundle, Failure, NodeKey, SchemaError, Verdict, link, posw, reason};
 
 use crate::malformed::schema_invalid;
 use crate::{At, Verifier, bundle, score};
@@ -50,8 +50,8 @@ impl Verifier {
 fn check_shown(saved: &Saved, bundle: &Bundle, verdict: &mut Verdict) {
     if let Err(mismatch) = saved.check(bundle) {
         let (link, code) = match mismatch.is_of_provenance() {
-            true => ("provenance", reason::PROVENANCE_INVALID),
-            false => ("output", reason::OUTPUT_HASH_MISMATCH),
+            true => (link::PROVENANCE, reason::PROVENANCE_INVALID),
+            false => (link::OUTPUT, reason::OUTPUT_HASH_MISMATCH),
         };
         verdict.record::<()>(link, Err(Failure::new(code, mismatch.to_string())));
     }

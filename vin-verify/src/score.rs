@@ -2,13 +2,14 @@
 
 use serde_json::Value;
 use vin_core::posw::{ResultProof, Score};
-use vin_core::{NodeKey, Verdict};
+use vin_core::{NodeKey, Verdict, link};
 
 use crate::At;
 use crate::malformed::schema_invalid;
 
-const SCORE_CHECKS: [&str; 4] = ["schema", "time", "signature", "signer"];
-const PROOF_CHECKS: [&str; 5] = ["schema", "time", "signature", "signer", "inclusion"];
+const SCORE_CHECKS: [&str; 4] = [link::SCHEMA, link::TIME, link::SIGNATURE, link::SIGNER];
+const PROOF_CHECKS: [&str; 5] =
+    [link::SCHEMA, link::TIME, link::SIGNATURE, link::SIGNER, link::INCLUSION];
 
 /// `signer` is the orchestrator's key, for a proof too.
 pub(crate) fn verify(document: Value, signer: Option<NodeKey>, at: At) -> Verdict {
@@ -31,9 +32,9 @@ fn verify_score(
     at: At,
 ) -> Verdict {
     let mut verdict = Verdict::new(checks);
-    verdict.record("schema", Ok(()));
+    verdict.record(link::SCHEMA, Ok(()));
     if let At::Unix(now) = at {
-        verdict.record("time", score.check_time(now));
+        verdict.record(link::TIME, score.check_time(now));
     }
     verdict.record_signature(score.check_signature(), score.orchestrator_key(), signer);
     if verdict.signer().is_some() {
@@ -45,7 +46,8 @@ fn verify_score(
 fn verify_proof(proof: &ResultProof, signer: Option<NodeKey>, at: At) -> Verdict {
     let mut verdict = verify_score(&PROOF_CHECKS, proof.score(), signer, at);
     // A path to a root that nobody signed shows nothing.
-    if verdict.signer().is_some() && verdict.record("inclusion", proof.check_inclusion()).is_some()
+    if verdict.signer().is_some()
+        && verdict.record(link::INCLUSION, proof.check_inclusion()).is_some()
     {
         let [url, key, status, passed, sent, confidence] =
             ["url", "node_pubkey", "status", "passed", "sent", "confidence"].map(

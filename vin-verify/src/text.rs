@@ -1,7 +1,7 @@
 //! A pasted text on its own, by the manifest in it.
 
 use vin_core::manifest::{self, Manifest};
-use vin_core::{Failure, NodeKey, Receipt, Verdict, clean_text, reason};
+use vin_core::{Failure, NodeKey, Receipt, Verdict, clean_text, link, reason};
 
 use crate::Verifier;
 use crate::additions::Additions;
@@ -13,8 +13,14 @@ const DAMAGED: &str =
 impl Verifier {
     /// Says which key signed a text, or that it was edited. A manifest holds no request and no time.
     pub fn verify_text(&self, text: &str, signer: Option<NodeKey>) -> Verdict {
-        let mut verdict = Verdict::new(&["manifest", "signature", "signer", "request", "time"]);
-        if let Some(found) = verdict.record("manifest", only_manifest(text)) {
+        let mut verdict = Verdict::new(&[
+            link::MANIFEST,
+            link::SIGNATURE,
+            link::SIGNER,
+            link::REQUEST,
+            link::TIME,
+        ]);
+        if let Some(found) = verdict.record(link::MANIFEST, only_manifest(text)) {
             let holds = as_saved(text).iter().any(|text| found.signs(text));
             let intact = Failure::unless(
                 holds,

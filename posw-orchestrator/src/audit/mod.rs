@@ -10,11 +10,10 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
 use serde_json::Value;
-use vin_cli_support::checks;
 use vin_cli_support::input::read_value;
 use vin_core::json::canonical;
 use vin_core::posw::Score;
-use vin_core::{Check, Digest, Failure, NodeKey, Verdict, reason};
+use vin_core::{Check, Digest, Failure, NodeKey, Verdict, link, reason};
 use vin_support::files::read_text;
 use vin_support::text::excerpt;
 
@@ -30,8 +29,8 @@ use crate::summary::Summary;
 
 /// Each link, and what it says when it passes.
 pub(crate) const LINKS: [(&str, &str); 11] = [
-    (checks::SIGNATURE, "the score is as its signer made it"),
-    (checks::SIGNER, "the signer is the orchestrator that you expect"),
+    (link::SIGNATURE, "the score is as its signer made it"),
+    (link::SIGNER, "the signer is the orchestrator that you expect"),
     ("round", "the tasks, the node list and the rules are those that the score signs"),
     ("seed", "the evidence reveals the seed that the round commits to"),
     ("challenges", "every request is the one that the seed gives, and no node or task is missing"),
@@ -39,7 +38,7 @@ pub(crate) const LINKS: [(&str, &str); 11] = [
     ("results", "verifying each receipt and grading each answer again gives nodes.json"),
     ("figures", "every figure of the score follows from those results"),
     ("report", "report.html is unchanged since the score was signed"),
-    (checks::MODEL, "your own reference gives the same verdicts on which model ran"),
+    (link::MODEL, "your own reference gives the same verdicts on which model ran"),
     ("testimony", "times, missing answers, keys seen at /health, prices, payees and payments sent"),
 ];
 
@@ -154,7 +153,7 @@ impl Audit {
         let signed = Score::from_value(score.clone());
         let signed =
             signed.map_err(|error| Failure::new(reason::SCHEMA_INVALID, error.to_string()));
-        let signed = verdict.record(checks::SIGNATURE, signed)?;
+        let signed = verdict.record(link::SIGNATURE, signed)?;
         verdict
             .record_signature(signed.check_signature(), signed.orchestrator_key(), self.signer)
             .then_some(())?;

@@ -1,8 +1,7 @@
 //! The link `model`: scoring a round's answers again, on the auditor's own references.
 
 use anyhow::{Result, bail};
-use vin_cli_support::checks;
-use vin_core::{Check, Failure, Verdict};
+use vin_core::{Check, Failure, Verdict, link};
 use vin_support::text::excerpt;
 
 use crate::evidence::Scored;
@@ -64,7 +63,7 @@ pub(crate) async fn rescore(
         );
         if contradicts(trial, stated, &again) {
             verdict.record::<()>(
-                checks::MODEL,
+                link::MODEL,
                 Err(Failure::new(vin_core::reason::MODEL_MISMATCH, difference)),
             );
             return Ok(());
@@ -77,7 +76,7 @@ pub(crate) async fn rescore(
         confirmed + left
     ));
     if confirmed > 0 && left == 0 {
-        verdict.record(checks::MODEL, Ok(()));
+        verdict.record(link::MODEL, Ok(()));
     }
     Ok(())
 }

@@ -14,8 +14,8 @@ use clap::Parser;
 use futures::future::try_join_all;
 use serde_json::Value;
 use vin_cli_support::publishing::PublishArgs;
-use vin_cli_support::{checks, output, verdict};
-use vin_core::{Check, NodeKey, Verdict};
+use vin_cli_support::{output, verdict};
+use vin_core::{Check, NodeKey, Verdict, link};
 use vin_reference::Spec;
 use vin_support::cli::{Shell, print_completions};
 
@@ -159,7 +159,7 @@ impl AuditArgs {
         // These two links rest on the score alone, so no mix of two rounds' files can break them.
         let is_final = |Audited { verdict, .. }: &Audited| {
             let failed = |link| verdict.check(link) == Check::Fail;
-            verdict.is_valid() || failed(checks::SIGNATURE) || failed(checks::SIGNER)
+            verdict.is_valid() || failed(link::SIGNATURE) || failed(link::SIGNER)
         };
         let files = [ROUND, RESULTS, REPORT, EVIDENCE];
         let Audited { mut verdict, score, results } =

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use vin_buyer::channels::Channels;
-use vin_x402::{Amount, Chain, Payer, Policy, Token};
+use vin_x402::{Amount, Chain, Payer, PaymentPolicy, Token};
 
 use crate::rules::Money;
 
@@ -12,7 +12,7 @@ use crate::rules::Money;
 pub(crate) struct PaymentConfig {
     pub(crate) token: Token,
     /// It prefers `token`, and names the scheme to use where a node offers it.
-    pub(crate) policy: Policy,
+    pub(crate) policy: PaymentPolicy,
     pub(crate) max_price: Amount,
     pub(crate) budget: Amount,
     pub(crate) daily_budget: Amount,

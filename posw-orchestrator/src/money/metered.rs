@@ -10,9 +10,8 @@ use bytes::Bytes;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 use vin_buyer::BaseUrl;
 use vin_buyer::channels::{ChannelError, Channels, HeldChannel, RecordedVoucher, VoucherRequest};
-use vin_cli_support::checks;
 use vin_client::transport::PaymentChallenge;
-use vin_core::{ActionRequest, Bundle, Check};
+use vin_core::{ActionRequest, Bundle, Check, link};
 use vin_verify::{At, Verifier};
 use vin_x402::{Amount, Chain, Payer, Quote, Settlement, SignedPayment};
 
@@ -106,7 +105,7 @@ impl Metered {
         let bundle = Bundle::from_reply(request, vin_core::json::parse(reply).ok()?).ok()?;
         let verdict = self.verifier.verify_bundle(&bundle, None, At::Issued);
         let holds =
-            [checks::OUTPUT, checks::CHARGE].iter().all(|name| verdict.check(name) == Check::Pass);
+            [link::OUTPUT, link::CHARGE].iter().all(|name| verdict.check(name) == Check::Pass);
         serde_json::from_value(bundle.proof("payment").filter(|_| holds)?.clone()).ok()
     }
 }

@@ -12,7 +12,7 @@ use vin_buyer::channels::RecordedVoucher;
 use vin_buyer::spending::{self, Admission, Entry, Spending, SpendingError, State};
 use vin_client::transport::PaymentChallenge;
 use vin_support::now;
-use vin_x402::{Amount, Payer, Policy, Quote, Scheme, SelectError, SignedPayment};
+use vin_x402::{Amount, Payer, PaymentPolicy, Quote, Scheme, SelectError, SignedPayment};
 
 use super::config::PaymentConfig;
 use super::metered::{Metered, OpenPayment};
@@ -59,7 +59,7 @@ impl RoundWallet {
     /// The offer of `exact` in the round's token, whatever its price.
     pub(crate) fn offer(&self, terms: &PaymentChallenge) -> Result<Quote, SelectError> {
         let any_price = Amount::from_units(u128::MAX);
-        terms.select(&Policy::default().allow(self.config.token.clone(), any_price))
+        terms.select(&PaymentPolicy::default().allow(self.config.token.clone(), any_price))
     }
 
     pub(crate) fn max_price(&self) -> Amount {

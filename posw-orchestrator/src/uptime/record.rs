@@ -1,4 +1,7 @@
 //! The content of `uptime.json`, and how a round is counted in it.
+//!
+//! A week of 10,000 steady nodes at 12 rounds an hour takes 9 MB, and 64 MB if every node has three
+//! keys and an outage in every hour.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};

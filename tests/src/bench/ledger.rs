@@ -1,4 +1,7 @@
 //! A node's memory and start-up time with a short ledger and with a long one.
+//!
+//! The ledgers hold copies of one real sale, as if the node had sold one a second until now.
+//! Start-up lasts until the node listens, with its files in the system's cache.
 
 use std::time::Instant;
 

@@ -1,4 +1,8 @@
 //! Paid generation: its CPU time beside the official middleware's, and the latency that it adds.
+//!
+//! Each call has a fresh id and a fresh authorization from one of 256 payers. The latency is timed
+//! from when each call was due, and the percentiles of three direct calls to the doubles are
+//! subtracted from it.
 
 use std::time::Duration;
 

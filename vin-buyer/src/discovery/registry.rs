@@ -2,6 +2,10 @@
 //!
 //! Logs say only which agents to look at. What an agent lists is read from the current state, so a
 //! changed URI or key, a transfer and a reorganised block need no handling of their own.
+//!
+//! The owner of an agent's token plays no part. The registry's `agentWallet` is ignored too, because
+//! buyers pay the address in the node's 402. The reputation registry is neither read nor written.
+//! When the endpoint refuses a range of blocks, the range is halved.
 
 use anyhow::{Result, ensure};
 use tokio::time::Instant;

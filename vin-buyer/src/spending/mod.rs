@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use vin_support::now;
-use vin_x402::{Address, Amount, Chain, ChainError, Network, Scheme, Usage};
+use vin_x402::{Address, Amount, AuthorizationStatus, Chain, ChainError, Network, Scheme};
 
 pub use self::entry::{Entry, State};
 use self::ledger::Ledger;
@@ -79,10 +79,10 @@ pub async fn on_chain(chain: &Chain, entry: &Entry) -> Result<State, ChainError>
         _ => return Ok(State::Signed),
     };
     Ok(match usage {
-        Usage::Paid(_) => State::Paid,
-        Usage::Expired => State::Unused,
+        AuthorizationStatus::Paid(_) => State::Paid,
+        AuthorizationStatus::Expired => State::Unused,
         // No permit is cancelled here, so a spent one was taken in a way that cannot be read.
-        Usage::Voided if entry.scheme.is_exact() => State::Unused,
+        AuthorizationStatus::Voided if entry.scheme.is_exact() => State::Unused,
         _ => State::Signed,
     })
 }

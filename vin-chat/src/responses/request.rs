@@ -1,4 +1,7 @@
 //! A Responses request, as Chat Completions' turns and parameters.
+//!
+//! Vercel's AI SDK sends `item_reference`, which is refused, unless it is given `store: false`. With
+//! that option it sends no earlier reasoning back, whereas its `openai-compatible` provider does.
 
 use serde_json::{Value, json};
 

@@ -1,4 +1,7 @@
 //! What a completion, or each of its chunks, adds to the message.
+//!
+//! Reasoning is read from `reasoning_content`, `reasoning`, `reasoning_details`, Mistral's content
+//! parts, or a leading `<think>` block.
 
 use std::borrow::Cow;
 

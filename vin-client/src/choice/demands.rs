@@ -1,7 +1,6 @@
 //! What a buyer asks of a node before it sends it a prompt.
 
-use vin_cli_support::checks;
-use vin_core::Check;
+use vin_core::{Check, link};
 use vin_tee::Trust;
 use vin_x402::{Address, Amount, Network, Scheme, Token};
 
@@ -71,9 +70,9 @@ impl Demands {
             _ if self.needs_provider
                 && offer.entry.get("owned_by").is_none_or(|it| it != "cocore") =>
             {
-                Err(Exclusion::Unattainable(checks::PROVIDER))
+                Err(Exclusion::Unattainable(link::PROVIDER))
             }
-            (_, Terms::Free) if self.needs_payment => Err(Exclusion::Unattainable(checks::PAYMENT)),
+            (_, Terms::Free) if self.needs_payment => Err(Exclusion::Unattainable(link::PAYMENT)),
             (_, Terms::Free) => Ok(()),
             (_, Terms::Unpayable(why)) => Err(Exclusion::Money(why.clone())),
             (_, Terms::Paid(price)) => self.check_price(price, size).map_err(Exclusion::Money),

@@ -1,4 +1,7 @@
 //! Each candidate's share of the calls.
+//!
+//! A node's weight is its quality divided by its ceiling for the call. Nodes with one payee form a
+//! group, and so do free nodes on one host.
 
 use std::collections::HashMap;
 

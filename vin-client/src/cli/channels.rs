@@ -10,7 +10,7 @@ use vin_buyer::payment_flags::payer;
 use vin_cli_support::output::{self, remark};
 use vin_support::now;
 use vin_support::text::excerpt;
-use vin_x402::{Amount, Chain, ChainError, Escrowed, Payer, Policy, Scheme};
+use vin_x402::{Amount, Chain, ChainError, Escrowed, Payer, PaymentPolicy, Scheme};
 
 use super::delivery::{FAILED, JournalFlags};
 use crate::transport::{Answer, Transport};
@@ -271,7 +271,7 @@ async fn ask_for_refund(mut held: HeldChannel, payer: &Payer) -> anyhow::Result<
         Answer::PaymentRequired(challenge) => challenge,
         _ => bail!("the node no longer offers batch-settlement"),
     };
-    let policy = Policy::default().allow(held.saved.token(), Amount::from_units(u128::MAX));
+    let policy = PaymentPolicy::default().allow(held.saved.token(), Amount::from_units(u128::MAX));
     let quote = challenge.select(&policy.scheme(Scheme::BatchSettlement))?;
     let request = payer.sign_refund(&quote, &held.saved.channel, now())?;
     let amount = match transport.refund(&node, Some(&request), PATIENCE).await? {

@@ -4,8 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use vin_buyer::discovery::{DiscoverFlags, Guard, Listed};
-use vin_cli_support::checks;
-use vin_core::NodeKey;
+use vin_core::{NodeKey, link};
 
 use super::delivery::JournalFlags;
 use super::judging::JudgingFlags;
@@ -14,7 +13,7 @@ use crate::choice::{ChoiceStore, Demands, Directory, Sources};
 use crate::transport::Transport;
 
 /// The checks that choose among nodes here. Any other that is required is made on each reply.
-pub(super) const OF_NODES: [&str; 2] = [checks::MODEL, checks::SIGNER];
+pub(super) const OF_NODES: [&str; 2] = [link::MODEL, link::SIGNER];
 
 #[derive(clap::Args)]
 pub(super) struct ChoiceFlags {
@@ -108,18 +107,18 @@ impl ChoiceFlags {
     fn demands(&self, can_pay: bool) -> Result<Demands> {
         let requires = |check: &str| self.judging.require.iter().any(|name| name == check);
         ensure!(
-            !requires(checks::MODEL) || !self.scores.is_empty(),
+            !requires(link::MODEL) || !self.scores.is_empty(),
             "--require model needs --scores"
         );
         Ok(Demands {
             limits: self.payment.limits()?,
             schemes: self.payment.tokens.pay_scheme.clone(),
             can_pay,
-            needs_model_check: requires(checks::MODEL),
-            needs_known_key: requires(checks::SIGNER),
+            needs_model_check: requires(link::MODEL),
+            needs_known_key: requires(link::SIGNER),
             needs_provider: self.judging.require.iter().any(|name| name.starts_with("provider")),
-            needs_payment: requires(checks::PAYMENT) || requires(checks::CHARGE),
-            trust: self.judging.trust()?.filter(|_| requires(checks::ATTESTATION)),
+            needs_payment: requires(link::PAYMENT) || requires(link::CHARGE),
+            trust: self.judging.trust()?.filter(|_| requires(link::ATTESTATION)),
         })
     }
 }

@@ -4,9 +4,8 @@ use std::path::PathBuf;
 
 use anyhow::bail;
 use serde_json::Value;
-use vin_cli_support::checks;
 use vin_cli_support::input::{check_names, read_trust};
-use vin_core::{NodeKey, Verdict};
+use vin_core::{NodeKey, Verdict, link};
 use vin_policies::{Policies, Policy};
 use vin_tee::Trust;
 use vin_verify::{At, Verifier};
@@ -58,25 +57,25 @@ impl JudgingFlags {
         self.check_names(&verifier, &Verdict::default())?;
         for name in &self.require {
             match name.as_str() {
-                checks::SIGNER if self.node_key.is_none() => {
+                link::SIGNER if self.node_key.is_none() => {
                     bail!("--require signer needs --node-key")
                 }
-                checks::ATTESTATION if self.trust.is_none() => {
+                link::ATTESTATION if self.trust.is_none() => {
                     bail!("--require attestation needs --trust")
                 }
-                checks::PROVIDER_IDENTITY if self.did_document.is_empty() => {
+                link::PROVIDER_IDENTITY if self.did_document.is_empty() => {
                     bail!("--require provider_identity needs --did-document")
                 }
-                checks::SETTLEMENT => {
+                link::SETTLEMENT => {
                     bail!("--require settlement: run `vin verify --rpc-url` on the saved bundle")
                 }
-                checks::MODEL | checks::USAGE => {
+                link::MODEL | link::USAGE => {
                     bail!("--require {name}: run `vin verify --reference` on the saved bundle")
                 }
-                checks::REPLAY => {
+                link::REPLAY => {
                     bail!("--require replay: only a node's /v1/verify keeps a replay window")
                 }
-                checks::TEXT => {
+                link::TEXT => {
                     bail!("--require text: run `vin verify --text` on the saved bundle")
                 }
                 _ => {}
@@ -90,7 +89,7 @@ impl JudgingFlags {
         let policies = self.policies()?;
         for name in &self.require {
             match (name.as_str(), policies.get(id)) {
-                (checks::MANIFEST, Some(policy)) if !policy.has_manifest() => {
+                (link::MANIFEST, Some(policy)) if !policy.has_manifest() => {
                     let others: Vec<_> = policies
                         .iter()
                         .filter(|other| other.has_manifest())
@@ -101,7 +100,7 @@ impl JudgingFlags {
                         others.join(", ")
                     )
                 }
-                (checks::PROMPT | checks::PROVIDER_PROMPT, None) => {
+                (link::PROMPT | link::PROVIDER_PROMPT, None) => {
                     bail!(
                         "--require {name}: the policy {id:?} is not known here; name its folder with --policies"
                     )
@@ -117,7 +116,7 @@ impl JudgingFlags {
         let of_a_bundle = verifier.verify(Value::Null, None, At::Issued);
         let mut known = Vec::new();
         for name in
-            of_a_bundle.checks().chain(verdict.checks()).map(|(name, _)| name).chain([checks::TEXT])
+            of_a_bundle.checks().chain(verdict.checks()).map(|(name, _)| name).chain([link::TEXT])
         {
             if !known.contains(&name) {
                 known.push(name);

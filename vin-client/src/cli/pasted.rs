@@ -1,12 +1,12 @@
 //! A pasted text, held against the bundle that it is said to come from.
 
 use vin_core::manifest::Manifest;
-use vin_core::{Bundle, Check, Failure, Verdict, clean_text, reason};
+use vin_core::{Bundle, Check, Failure, Verdict, clean_text, link, reason};
 use vin_verify::{At, Verifier};
 
 /// Records the `text` link.
 pub(super) fn check(verifier: &Verifier, bundle: &Bundle, pasted: &str, verdict: &mut Verdict) {
-    if verdict.record("text", compare(verifier, bundle, pasted)) == Some(Copy::Stripped) {
+    if verdict.record(link::TEXT, compare(verifier, bundle, pasted)) == Some(Copy::Stripped) {
         verdict.note("text: its invisible part was removed, which the policy allows");
     }
 }
@@ -58,7 +58,7 @@ fn compare(verifier: &Verifier, bundle: &Bundle, pasted: &str) -> Result<Copy, F
     let mut stripped = bundle.clone();
     stripped.output.text.clone_from(&output.clean_text);
     let is_allowed =
-        verifier.verify_bundle(&stripped, None, At::Issued).check("output") == Check::Pass;
+        verifier.verify_bundle(&stripped, None, At::Issued).check(link::OUTPUT) == Check::Pass;
     Failure::unless(is_allowed, reason::OUTPUT_HASH_MISMATCH, || {
         "the pasted text has lost its invisible part, and no policy known here allows that; see --policies".to_owned()
     })?;

@@ -2,7 +2,7 @@
 
 use anyhow::Context;
 use vin_buyer::payment_flags::{TokenFlags, payer};
-use vin_x402::{Amount, Chain, Policy, Scheme, Token};
+use vin_x402::{Amount, Chain, PaymentPolicy, Scheme, Token};
 
 use crate::Client;
 
@@ -23,7 +23,7 @@ pub(super) struct PaymentFlags {
 }
 
 impl PaymentFlags {
-    pub(super) fn policy(&self) -> anyhow::Result<Policy> {
+    pub(super) fn policy(&self) -> anyhow::Result<PaymentPolicy> {
         self.tokens.policy(&self.max_price).context("--max-price")
     }
 

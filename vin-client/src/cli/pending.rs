@@ -6,11 +6,11 @@ use std::process::ExitCode;
 use anyhow::{Context, ensure};
 use serde_json::{Value, json};
 use vin_cli_support::output::{self, remark};
+use vin_summary::price;
 use vin_support::text::excerpt;
 
 use super::delivery::{DeliveryFlags, EXIT_CODES, FAILED, JournalFlags, Text};
 use super::destination::Destination;
-use crate::progress::price;
 use crate::{Error, JournalError, Pending};
 
 #[derive(clap::Args)]

@@ -12,7 +12,7 @@ use vin_cli_support::output::{self, UNSURE};
 use vin_cli_support::verdict;
 use vin_core::NodeKey;
 use vin_support::text::printable;
-use vin_tee::{Draft, Expected, Pccs, Report, Verifier};
+use vin_tee::{Expected, Pccs, Report, TrustDraft, Verifier};
 use vin_verify::At;
 
 use self::findings::Findings;
@@ -129,7 +129,7 @@ async fn draft(args: TrustArgs) -> anyhow::Result<ExitCode> {
     let source = Source::new(&args.report.report)?;
     let Found { report, .. } = args.report.load(&source, None).await??;
     let at = judged_at(args.at, &report);
-    let draft = match Draft::new(&report, at) {
+    let draft = match TrustDraft::new(&report, at) {
         Ok(draft) => draft,
         Err(error) => {
             output::error(&error);

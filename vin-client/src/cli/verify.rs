@@ -11,7 +11,7 @@ use vin_chat::saved::{self, Saved, StreamError};
 use vin_cli_support::input::{VerifyFlags, malformed, read_value, sort};
 use vin_cli_support::{output, verdict};
 use vin_core::manifest::Manifest;
-use vin_core::{Bundle, Check, Verdict};
+use vin_core::{Bundle, Check, Verdict, link};
 use vin_reference::Spec;
 use vin_support::files::{display_name, read_text};
 use vin_verify::Verifier;
@@ -114,7 +114,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
         }
         let payment = bundle.as_ref().and_then(|it| it.proof("payment"));
         let is_voucher = payment.is_some_and(|it| it.get("voucher").is_some());
-        if chain.is_some() && verdict.check("settlement") == Check::NotChecked && !is_voucher {
+        if chain.is_some() && verdict.check(link::SETTLEMENT) == Check::NotChecked && !is_voucher {
             verdict.note("settlement: no payment was confirmed; to make that a failure, add --require settlement");
         }
     }

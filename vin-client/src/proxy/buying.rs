@@ -6,8 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::FutureExt;
-use vin_cli_support::checks;
-use vin_core::Check;
+use vin_core::{Check, link};
 use vin_support::text::{excerpt, suggestion};
 
 use super::active::ActiveCall;
@@ -290,8 +289,7 @@ impl Buying<'_> {
         match error {
             Error::Rejected(rejected) => {
                 // A node that the user named may have a new key.
-                if rejected.verdict.check(checks::SIGNER) == Check::Fail
-                    && rejected.pending.is_none()
+                if rejected.verdict.check(link::SIGNER) == Check::Fail && rejected.pending.is_none()
                 {
                     fault = Fault::Changed;
                 } else {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use vin_core::Bundle;
+use vin_summary::price;
 use vin_support::now;
 use vin_support::text::excerpt;
 use vin_verify::At;
@@ -13,7 +14,6 @@ use super::call::Call;
 use super::context::Proxy;
 use super::log::{log, warn};
 use crate::choice::Dropped;
-use crate::progress::price;
 use crate::{Client, Generation, NodeUrl, Rejected};
 
 /// The cause may be on the way to the node, or this machine's clock.

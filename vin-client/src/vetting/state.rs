@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use vin_cli_support::checks;
-use vin_core::NodeKey;
+use vin_core::{NodeKey, link};
 
 use super::examination::{Requirements, Vetting, VettingError};
 use super::vetted::Vetted;
@@ -54,8 +53,8 @@ impl VettingState {
         patience: Duration,
     ) -> Result<Option<Vetted>, VettingError> {
         let Self::Unvetted { earlier } = *self else { return Ok(self.vetted()) };
-        let attestation = client.verifier.requires(checks::ATTESTATION)
-            || earlier.is_some_and(|it| it.is_attested);
+        let attestation =
+            client.verifier.requires(link::ATTESTATION) || earlier.is_some_and(|it| it.is_attested);
         let encryption =
             client.needs_encryption || earlier.is_some_and(|it| it.encryption_key.is_some());
         let node_key = match (is_paying, attestation, encryption) {

@@ -1,4 +1,22 @@
 //! The offline verifier: every rule of co/core's validators, and those that none of them applies.
+//!
+//! Where co/core's receipt validator and its pre-charge validator name a rule differently, the
+//! first one's code is used. Where co/core is silent or inconsistent, the choices are these:
+//!
+//! - A price above the provider's own list is a warning, since only the exchange's rate binds.
+//! - Base64 without padding is accepted, and a `null` optional field counts as absent.
+//! - Bytes after a DER signature, an unknown `sigScheme` and an unknown `scope` are refused.
+//! - `sigScheme: "appattest-assertion"` is verified because the lexicon defines it, although
+//!   co/core's strict validators refuse it. It earns no trust by itself.
+//! - `serialNumberHash` may hash the serial and the DID with or without `|` between them. The
+//!   agent writes the bar, and the lexicon does not.
+//! - A rebate below its share is not checked, since the exchange divides by a larger total than it
+//!   publishes.
+//! - An exchange's signature is not checked if its DID document lacks the key: co/core's exchange
+//!   publishes its key under another DID. A signature by a former key that no attestation at hand
+//!   names cannot be told from a forgery, and fails.
+//! - A countersignature for an earlier attestation of the same key is `not_checked`. If that
+//!   attestation was deleted or has another key, the countersignature does not hold.
 
 mod authorization;
 mod countersignature;

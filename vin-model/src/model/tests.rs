@@ -1,4 +1,7 @@
 //! The arithmetic, pinned to the bit. If a hash here has to change, so does [`ARITHMETIC`].
+//!
+//! CI runs these again under `qemu-x86_64 -cpu Nehalem`, which has neither AVX2 nor FMA, with
+//! another number of threads: `cargo test -p vin-model --lib -- --include-ignored pinned_bits`.
 
 // These tests need the logits, which are private, and so cannot live beside the toy.
 #[path = "../../tests/engine/toy.rs"]

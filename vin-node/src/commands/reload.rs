@@ -1,4 +1,7 @@
 //! Reading the settings again on SIGHUP. Either all that can change does, or nothing.
+//!
+//! Calls under way end as they began. If a reload changes the tariff but not the amount of a quote,
+//! a payment for that quote gets the cheaper tariff for ten minutes.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use vin_core::json::JsonError;
-use vin_core::{Bundle, NodeKey, Verdict};
+use vin_core::{Bundle, NodeKey, Verdict, link};
 use vin_summary::{Content, Summary};
 use vin_verify::{At, Verifier};
 
@@ -86,7 +86,7 @@ async fn answer(api: &Api, body: Bytes, query: Query) -> Result<Json<Judged>, Ap
         Some(bundle) if at == At::Issued => issued_at = Some(bundle.receipt.iat()),
         Some(bundle) if consume != Some(false) => {
             let first_use = api.node.window.consume(&bundle.receipt, vin_support::now()).await?;
-            verdict.record("replay", first_use);
+            verdict.record(link::REPLAY, first_use);
         }
         _ => {}
     }
@@ -116,7 +116,7 @@ fn judge(
         None => verifier.verify_and_read(document, expected, at),
     };
     match verdict.signer().filter(|_| expected.is_none()) {
-        Some(signer) if signer == node.issuer.key.public() => drop(verdict.record("signer", Ok(()))),
+        Some(signer) if signer == node.issuer.key.public() => drop(verdict.record(link::SIGNER, Ok(()))),
         Some(_) => {
             verdict.note("signer: another key than this node's signed it; name the one you expect with ?node_key=")
         }

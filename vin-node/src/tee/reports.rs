@@ -189,7 +189,10 @@ fn verify(report: &Report, node_key: NodeKey, at: u64) -> Verdict {
 }
 
 fn is_genuine(verdict: &Verdict) -> bool {
-    verdict.checks().iter().any(|check| check.name == "quote" && check.status == Status::Pass)
+    verdict
+        .checks()
+        .iter()
+        .any(|check| check.name == vin_tee::Check::QUOTE && check.status == Status::Pass)
 }
 
 fn failure(verdict: &Verdict) -> Option<String> {

@@ -4,6 +4,14 @@
 //! [`tables`] finds them through an [`index`] in memory, and keeps that small by moving older entries to the
 //! [`overflow`], which is SQLite. [`writer`] runs all that on one thread and commits in groups, and [`marker`] notices
 //! when the folder comes back with less than it was given.
+//!
+//! Format 1 is sled alone, 2 adds the journal, and 3 the overflow. A node that serves makes its
+//! store format 2 as it starts. `check` and `payments` add empty journal files but keep the
+//! format, and so does a start outside a CVM that fails on its key or its backend.
+//!
+//! sled's own background clean-up syncs only twice a second, so a power cut in the middle of it
+//! can leave a store that is refused as damaged. A start does not read all of the overflow, which
+//! has no checksums.
 
 mod archive;
 mod fault;

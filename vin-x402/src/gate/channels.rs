@@ -1,4 +1,8 @@
 //! Keeping the account of a channel in step with the chain.
+//!
+//! A call takes its channel and its request id by a commit, and then reads the channel again. That
+//! keeps a retry, a refund and another replica from working on the same money. Locks in memory
+//! would save about a fifth of the call's CPU time, but replicas could not share them.
 
 use alloy_primitives::B256;
 use vin_store::{Commit, StoreError, Table, Write};

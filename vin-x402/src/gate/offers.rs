@@ -1,4 +1,8 @@
 //! The ways to pay that a 402 lists.
+//!
+//! One 402 serves both versions of x402: version 2 in the `PAYMENT-REQUIRED` header, and version 1
+//! in the body. The gate always speaks version 2 to its facilitator, and sends its own copy of the
+//! offer rather than the buyer's.
 
 use std::sync::PoisonError;
 

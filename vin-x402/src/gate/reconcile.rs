@@ -1,4 +1,12 @@
 //! Taking up sales that nobody is attending to.
+//!
+//! The reconciler asks the chain first, and then repeats `/settle`. A sale is paid on a success
+//! that names a transaction, or on the token's `AuthorizationUsed` log with the matching `Transfer`
+//! beside it. It is refused when the chain shows the authorization cancelled, spent on another
+//! transfer, or unused past `validBefore`. A buyer's retry tries at once, whatever the back-off.
+//!
+//! Replicas' clocks should agree to within a few seconds. If they do not, leases end early and
+//! work can be repeated, but nothing is charged twice.
 
 use std::sync::Arc;
 

@@ -2,6 +2,10 @@
 //!
 //! The amount is set aside in the store before the refund is signed, since a signed refund can
 //! land at any later time.
+//!
+//! A refund is asked for by a GET of a paid route that carries a `refund` voucher. Whoever has a
+//! voucher for exactly the total, as on a flat price, can ask; the money goes to the payer. Between
+//! two calls a channel can be refunded in part only once.
 
 use alloy_sol_types::SolStruct;
 use axum::response::{IntoResponse, Response};

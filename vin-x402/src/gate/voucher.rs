@@ -2,6 +2,9 @@
 //!
 //! A voucher has no nonce, and bundles and claims publish it. If it was charged less than its
 //! ceiling, a stranger could spend the rest on a smaller call. So each signature buys one sale.
+//!
+//! A used signature is known for as long as the ledger keeps its sale. A deposit must be signed by
+//! EIP-3009. It is settled before the work, so a failed generation leaves it in the channel.
 
 use std::sync::Arc;
 use std::time::Duration;

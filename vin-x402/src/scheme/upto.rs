@@ -1,4 +1,8 @@
 //! `upto`: a Permit2 permit for a ceiling, of which one transfer takes what was used.
+//!
+//! A charge of nothing is not settled, so the facilitator can use that permit until it expires. A
+//! signed approval covers one call and replaces any other, so a payer who sends one has a single
+//! open sale, and gets 429 for a second.
 
 use std::ops::Range;
 use std::sync::Arc;

@@ -1,4 +1,7 @@
 //! Relaying chat completions: a free node beside nginx, which only passes the bytes on.
+//!
+//! nginx has a worker for each core, keeps its connections to the backend, buffers no reply and
+//! logs each request. Its CPU time is that of all its processes.
 
 pub(super) mod backend;
 pub(super) mod calls;

@@ -6,21 +6,17 @@ use anyhow::Result;
 use serde::Serialize;
 use serde_json::Value;
 use vin_atproto::{AtUri, Attestation, Did, Encoding, Evidence, Signed};
-use vin_cli_support::{checks, output, verdict};
+use vin_cli_support::{output, verdict};
 use vin_core::posw::Score;
-use vin_core::{Check, Failure, NodeKey, Receipt, Verdict, reason};
+use vin_core::{Check, Failure, NodeKey, Receipt, Verdict, link, reason};
 use vin_verify::Verifier;
 
+/// The link that the author's signed repository holds the record.
+pub(super) const REPOSITORY: &str = "repository";
+
 /// Beside these there is `signatures.N` for each attestation.
-pub(super) const CHECKS: [&str; 7] = [
-    checks::SCHEMA,
-    checks::REPOSITORY,
-    checks::SIGNATURE,
-    checks::SIGNER,
-    checks::TEXT,
-    checks::TIME,
-    "attestors",
-];
+pub(super) const CHECKS: [&str; 7] =
+    [link::SCHEMA, REPOSITORY, link::SIGNATURE, link::SIGNER, link::TEXT, link::TIME, "attestors"];
 
 /// What the user demands, beside the record holding together.
 pub(super) struct Expected<'a> {
@@ -64,8 +60,8 @@ impl<'a> Findings<'a> {
         let signed = Signed::from_record(&evidence.record);
         let applies = |check: &&str| match *check {
             "attestors" => report.attestations.iter().any(|attestation| attestation.remote),
-            checks::SIGNATURE | checks::SIGNER | checks::TIME => signed != Ok(None),
-            checks::TEXT => matches!(signed, Ok(Some(Signed::Receipt(_)))),
+            link::SIGNATURE | link::SIGNER | link::TIME => signed != Ok(None),
+            link::TEXT => matches!(signed, Ok(Some(Signed::Receipt(_)))),
             _ => true,
         };
         let verdict = Verdict::new(&CHECKS.into_iter().filter(applies).collect::<Vec<_>>());
@@ -77,17 +73,16 @@ impl<'a> Findings<'a> {
             signed: None,
             claims: Vec::new(),
         };
-        findings.verdict.record(checks::SCHEMA, outcome(report.fault.as_ref()));
+        findings.verdict.record(link::SCHEMA, outcome(report.fault.as_ref()));
         let place = uri.map_or_else(
             || "it".to_owned(),
             |uri| format!("it as {}/{}", uri.collection(), uri.rkey()),
         );
-        findings
-            .claim(checks::REPOSITORY, format!("a commit signed by {repository} holds {place}"));
+        findings.claim(REPOSITORY, format!("a commit signed by {repository} holds {place}"));
         if let Some(inclusion) =
             report.inclusion.filter(|found| found.is_err() || expected.knows(repository))
         {
-            findings.verdict.record(checks::REPOSITORY, outcome(inclusion.as_ref().err()));
+            findings.verdict.record(REPOSITORY, outcome(inclusion.as_ref().err()));
         }
         for (index, attestation) in report.attestations.iter().enumerate() {
             findings.add_attestation(&format!("signatures.{index}"), attestation, expected);
@@ -98,17 +93,17 @@ impl<'a> Findings<'a> {
             signed.map_err(Into::into).and_then(|signed| findings.add_signed(signed, expected))
         {
             findings.verdict.record::<()>(
-                checks::SCHEMA,
+                link::SCHEMA,
                 Err(Failure::new(reason::SCHEMA_INVALID, error.to_string())),
             );
         }
-        if expected.text.is_some() && findings.verdict.check(checks::TEXT) == Check::NotChecked {
+        if expected.text.is_some() && findings.verdict.check(link::TEXT) == Check::NotChecked {
             findings
                 .verdict
                 .note("text: only a receipt commits to a text, and this record holds none");
         }
         let demands =
-            [(checks::SIGNER, expected.signer.is_some()), (checks::TEXT, expected.text.is_some())];
+            [(link::SIGNER, expected.signer.is_some()), (link::TEXT, expected.text.is_some())];
         for (check, _) in demands.into_iter().filter(|(_, demanded)| *demanded) {
             findings.verdict.require(check);
         }
@@ -168,7 +163,7 @@ impl<'a> Findings<'a> {
             Some(Signed::Score(json)) => {
                 let score = Score::from_value(json.clone())?;
                 self.claim(
-                    checks::SIGNATURE,
+                    link::SIGNATURE,
                     format!("the key that it names signed the score of round {}", score.round_id()),
                 );
                 let time = expected.now.map(|now| score.check_time(now));
@@ -177,7 +172,7 @@ impl<'a> Findings<'a> {
             Some(Signed::Receipt(json)) => {
                 let receipt = Receipt::from_value(json.clone())?;
                 self.claim(
-                    checks::SIGNATURE,
+                    link::SIGNATURE,
                     "the key that it names signed the receipt inside".to_owned(),
                 );
                 let time = expected.now.map(|now| receipt.check_time(now));
@@ -193,8 +188,8 @@ impl<'a> Findings<'a> {
         };
         self.signed =
             self.verdict.record_signature(signature, key, expected.signer).then_some(json);
-        self.claim(checks::TEXT, "the receipt commits to this text".to_owned());
-        for (check, result) in [(checks::TEXT, text), (checks::TIME, time)] {
+        self.claim(link::TEXT, "the receipt commits to this text".to_owned());
+        for (check, result) in [(link::TEXT, text), (link::TIME, time)] {
             result.and_then(|result| self.verdict.record(check, result));
         }
         Ok(())

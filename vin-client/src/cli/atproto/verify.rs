@@ -7,12 +7,12 @@ use anyhow::{Context, Result, bail};
 use vin_atproto::{AtUri, Did, Error, Evidence, Network};
 use vin_cli_support::input::{self, VerifyFlags};
 use vin_cli_support::publishing::{AuthorityArgs, NetworkArgs};
-use vin_cli_support::{checks, verdict};
+use vin_cli_support::verdict;
 use vin_core::manifest::Manifest;
 use vin_core::{Failure, NodeKey, Verdict};
 use vin_support::files;
 
-use super::check::{CHECKS, Expected, Findings};
+use super::check::{CHECKS, Expected, Findings, REPOSITORY};
 use super::evidence_file::{as_address, evidence_from, write_evidence};
 use super::proof_name::ProofName;
 use crate::cli::cocore::read_document;
@@ -76,7 +76,7 @@ pub(super) async fn run(args: Args) -> Result<ExitCode> {
             return verdict::print(
                 &invalid,
                 args.flags.json,
-                &[(checks::REPOSITORY, "the repository holds it")],
+                &[(REPOSITORY, "the repository holds it")],
             );
         }
     };
@@ -151,7 +151,7 @@ impl Args {
             }
         };
         let mut absent = Verdict::default();
-        absent.record::<()>(checks::REPOSITORY, Err(Failure::new("not_in_repository", cause)));
+        absent.record::<()>(REPOSITORY, Err(Failure::new("not_in_repository", cause)));
         Ok(Err(absent))
     }
 

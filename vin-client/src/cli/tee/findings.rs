@@ -23,7 +23,7 @@ impl Findings {
         let misstated =
             result.measurement().zip(stated).is_some_and(|(verified, stated)| verified != stated);
         let as_row = |check: &vin_tee::Check| match check.status {
-            _ if misstated && check.name == "compose_hash" => (
+            _ if misstated && check.name == vin_tee::Check::COMPOSE_HASH => (
                 check.name,
                 Check::Fail,
                 format!("it is {}, not the measurement stated beside it", check.detail),

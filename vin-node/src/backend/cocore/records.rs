@@ -1,4 +1,6 @@
 //! From an answer to its verified records, and what the node may sign of them.
+//!
+//! An engine that counts its tokens and stops at the end of its context still reads as `stop`.
 
 use serde_json::{Map, Value, json};
 use vin_chat::Finish;

@@ -1,4 +1,8 @@
 //! An OpenAI-compatible server: how to reach it, and what its answers have shown of its ways.
+//!
+//! A server that lists only one model may answer to any name. So a `--model` that it does not list
+//! is only a note in `check`, and does not fail `/ready`. The text of a server's error is neither
+//! passed on nor logged, since it may quote the operator's key.
 
 use std::collections::HashMap;
 use std::sync::{Mutex, PoisonError};

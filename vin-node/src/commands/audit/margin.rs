@@ -1,4 +1,8 @@
 //! What was earned, what it cost, and the difference.
+//!
+//! The cost is what was charged, less refunds, plus the signed price of each unsettled sale. CC
+//! have no market price, so `break-even` is the price of a million CC at which the node earns
+//! nothing.
 
 use std::collections::BTreeMap;
 
