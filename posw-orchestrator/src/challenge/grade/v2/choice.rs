@@ -107,7 +107,7 @@ impl<'a> Reader<'a> {
         let mut weigher = ClaimWeigher::new(statement, &clauses, key);
         for clause in &clauses {
             if let Some(revision) = Revision::of(clause) {
-                self.revision(revision);
+                self.revise(revision);
             }
             let claim = weigher.weigh(clause);
             self.deny(clause, &claim);
@@ -132,7 +132,7 @@ impl<'a> Reader<'a> {
         }
     }
 
-    fn revision(&mut self, revision: Revision) {
+    fn revise(&mut self, revision: Revision) {
         let pointed = |answer: Option<Answer<'a>>| {
             let answer = answer.filter(|answer| answer.is_pointed)?;
             Some(Answer { firmness: answer.firmness.max(Firmness::Tight), ..answer })

@@ -132,8 +132,7 @@ impl<'a> ClaimWeigher<'a> {
     fn chooses_nothing(&self, clause: &Clause<'_>) -> bool {
         let Some(question) = self.question.filter(|_| !self.key.is_open) else { return false };
         let is_clue = clause.frame().any(Token::is_value) && self.key.is_copy(clause.tokens);
-        let is_other_place =
-            clause.words().any(|it| it.is(Role::TokenContext) && question.is_rival(it));
+        let is_other_place = clause.words().any(|it| it.is(Role::Place) && question.is_rival(it));
         (is_clue || is_other_place || self.is_past(clause))
             && !self.is_topical(clause)
             && !self.is_labelled

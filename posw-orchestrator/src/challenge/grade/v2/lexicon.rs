@@ -43,7 +43,7 @@ pub(super) enum Role {
     Operator,
     /// The number after it counts steps.
     Counter,
-    TokenContext,
+    Place,
     Month,
     Exchange,
     /// Speaks of how things were at the start.
@@ -106,7 +106,7 @@ const WORDS: &[(Role, &str)] = &[
     (Role::Operator, "+ - * / ^ ± x times plus minus"),
     (Role::Counter, "step swap line part"),
     (
-        Role::TokenContext,
+        Role::Place,
         "first second third fourth fifth sixth seventh eighth ninth tenth last won winner",
     ),
     (

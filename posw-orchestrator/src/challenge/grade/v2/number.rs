@@ -60,7 +60,7 @@ impl Notation {
         });
         let (fraction, rest) = fraction.map_or(("", rest), |(_, group, after)| (group, after));
         let (word, after_word) = next_word(rest);
-        let (zeros, rest) = weigher(word).map_or((0, rest), |zeros| (zeros, after_word));
+        let (zeros, rest) = scale(word).map_or((0, rest), |zeros| (zeros, after_word));
         let mut fraction = fraction.trim_end_matches('0').chars();
         number.extend((0..zeros).map(|_| fraction.next().unwrap_or('0')));
         if !fraction.as_str().is_empty() {
@@ -82,7 +82,7 @@ pub(super) fn read_words(text: &str) -> Option<(String, &str)> {
         if word.eq_ignore_ascii_case("and") && end.is_some() && room == 100 {
             (word, after) = next_word(after);
         }
-        match (small(word), weigher(word)) {
+        match (small(word), scale(word)) {
             (Some(value), _) if value < room => {
                 group += value;
                 room = if value < 20 { 0 } else { 10 };
@@ -105,7 +105,7 @@ fn small(word: &str) -> Option<u64> {
     units.chain(tens).find(|(name, _)| name.eq_ignore_ascii_case(word)).map(|(_, value)| value)
 }
 
-fn weigher(word: &str) -> Option<u32> {
+fn scale(word: &str) -> Option<u32> {
     SCALES.iter().find(|(name, _)| name.eq_ignore_ascii_case(word)).map(|(_, zeros)| *zeros)
 }
 

@@ -52,7 +52,7 @@ impl Question {
         let terms: Vec<_> = parts.ask.iter().filter(is_term).take(MOST_TERMS).collect();
         let is_rare =
             |term: &Token| stated.iter().filter(|it| are_alike(it, &term.text)).count() < 2;
-        let place = terms.iter().find(|term| term.is(Role::TokenContext));
+        let place = terms.iter().find(|term| term.is(Role::Place));
         let topic = place.or_else(|| terms.iter().find(|term| is_rare(term)));
         let once = stated.chunk_by(|one, next| one == next).filter(|run| run.len() == 1).flatten();
         Self {
@@ -76,9 +76,9 @@ impl Question {
 
     /// Whether a word is about something else that could have been asked.
     pub(super) fn is_rival(&self, word: &Token) -> bool {
-        let asks_place = self.topic.as_ref().is_some_and(|topic| topic.is(Role::TokenContext));
+        let asks_place = self.topic.as_ref().is_some_and(|topic| topic.is(Role::Place));
         let is_stated = self.rivals.binary_search(&word.text).is_ok();
-        (is_stated || (asks_place && word.is(Role::TokenContext))) && !self.has_term(word)
+        (is_stated || (asks_place && word.is(Role::Place))) && !self.has_term(word)
     }
 
     /// Whether a clause has most of the question's terms, as "It now holds 7 bolts" has.
