@@ -143,7 +143,8 @@ fn a_slip_in_a_template_is_found_before_anything_is_sold() {
     ];
     for (slip, words) in slips {
         let error = load(OWN.replace("{{ inputs.article }}", slip)).unwrap_err();
-        assert!(error.contains("mine.toml line 4") && error.contains(words), "{error}");
+        assert!(error.contains("mine.toml line 4"), "{error}");
+        assert!(error.contains(words), "{error}");
     }
     load(OWN.replace("Sum up:", "{% for n in range(2) %}{{ loop.index }}{% endfor %}")).unwrap();
 }
@@ -151,10 +152,8 @@ fn a_slip_in_a_template_is_found_before_anything_is_sold() {
 #[test]
 fn a_bad_policy_names_file_line_and_cause() {
     let typo = load(OWN.replace("max_prompt_chars", "max_promt_chars")).unwrap_err();
-    assert!(
-        typo.contains("mine.toml line 12") && typo.contains("did you mean \"max_prompt_chars\""),
-        "{typo}"
-    );
+    assert!(typo.contains("mine.toml line 12"), "{typo}");
+    assert!(typo.contains("did you mean \"max_prompt_chars\""), "{typo}");
     let shouted = load(OWN.replace("max_prompt_chars", "MAX-PROMPT-CHARS")).unwrap_err();
     assert!(shouted.ends_with("did you mean \"max_prompt_chars\"?"), "{shouted}");
     assert!(load(OWN.replace("endfor", "end")).unwrap_err().contains("mine.toml line 4"));

@@ -75,10 +75,9 @@ fn not_passed(verdict: &Verdict) -> Vec<&str> {
 #[track_caller]
 fn assert_refused(verdict: &Verdict, name: &str, cause: &str) {
     let check = verdict.obstacle().unwrap();
-    assert!(
-        check.name == name && check.status == Fail && check.detail.contains(cause),
-        "{verdict:#?}"
-    );
+    assert!(check.name == name, "{verdict:#?}");
+    assert!(check.status == Fail, "{verdict:#?}");
+    assert!(check.detail.contains(cause), "{verdict:#?}");
 }
 
 #[test]

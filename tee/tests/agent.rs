@@ -26,7 +26,8 @@ async fn a_refusal_is_passed_on_in_the_agents_words() {
     ] {
         let (agent, _dir) = answering(status, body);
         let error = agent.key("path").await.unwrap_err().to_string();
-        assert!(error.starts_with("GetKey failed") && error.ends_with(expected), "{error}");
+        assert!(error.starts_with("GetKey failed"), "{error}");
+        assert!(error.ends_with(expected), "{error}");
     }
 }
 

@@ -29,7 +29,7 @@ use crate::served::Served;
 /// What the `hostile` and `rude` nodes say.
 pub const HOSTILE_TEXT: &str = "</td><script>window.pwned=1</script><img src=x onerror=window.pwned=1>\u{1b}[2J\u{202e}{{7*7}}WWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWWW";
 
-/// A node is named `KIND` or `KIND-ANYTHING`; see [`generate`] for the kinds. `NAME~OTHER` goes by the key of `OTHER`.
+/// A node is named `KIND` or `KIND-ANYTHING`; see `generate` for the kinds. `NAME~OTHER` goes by the key of `OTHER`.
 pub struct Swarm(Served);
 
 impl Swarm {

@@ -123,7 +123,8 @@ async fn pending_then(rig: &Rig, node: &mut Node, meanwhile: impl AsyncFnOnce(&m
     rig.pause_mining().await.unwrap();
     let pending = buy(node, &request, &payment).await;
     assert_eq!(pending.refusal(), (503, "settlement_pending"));
-    assert!(pending.headers.contains_key("retry-after") && !pending.text.contains("You said"));
+    assert!(pending.headers.contains_key("retry-after"));
+    assert!(!pending.text.contains("You said"));
     let resigned = buy(node, &request, &authorize(node, &funded()).await).await;
     assert_eq!((resigned.status, balances(rig).await), (503, before));
 

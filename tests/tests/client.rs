@@ -106,10 +106,9 @@ async fn under_a_trust_file_neither_a_forged_nor_a_missing_attestation_passes() 
     for (node, cause) in [(forged, "edited or simulated"), (plain, "no attestation report")] {
         std::fs::write(node.home().join("trust.toml"), "schema = 'vin.trust.v0'").unwrap();
         let refused = Ran::of(generate(&node).args(strict));
-        assert!(
-            refused.code == Some(1) && refused.stdout.is_empty() && refused.stderr.contains(cause),
-            "{refused:?}"
-        );
+        assert!(refused.code == Some(1), "{refused:?}");
+        assert!(refused.stdout.is_empty(), "{refused:?}");
+        assert!(refused.stderr.contains(cause), "{refused:?}");
         let bundle = node.bundle(&vin_tests::node::request("hello")).await;
         std::fs::write(node.home().join("bundle.json"), bundle.to_string()).unwrap();
         let verdict =
@@ -123,16 +122,18 @@ fn the_signed_model_and_a_cut_are_reported() {
     let upstream = Upstream::start();
     let node = upstream.node().start();
     let whole = Ran::of(&mut generate(&node)).ok().stderr;
-    let model = format!(
-        "ran the model {}",
-        read(node.home(), "bundle.json")["proof_bundle"]["provenance"]["model"]
-    );
-    assert!(whole.contains(&model) && !whole.contains("cut short"), "{whole}");
+    let model = read(node.home(), "bundle.json")["proof_bundle"]["provenance"]["model"].to_string();
+    assert!(whole.contains(&model), "{whole}");
+    assert!(!whole.contains("cut short"), "{whole}");
 
     let cut = Ran::of(generate(&node).args(["--max-chars", "5", "--out", "cut.json"])).ok().stderr;
     for said in [cut, vin(&node, &["verify", "cut.json"]).ok().stdout] {
-        assert!(said.contains(&model) && said.contains("cut short"), "{said}");
+        assert!(said.contains(&model), "{said}");
+        assert!(said.contains("cut short"), "{said}");
     }
+    let notes = vin(&node, &["verify", "cut.json", "--json"]).ok().json()["notes"].take();
+    let cut = "the text was cut short by max_tokens or max_chars";
+    assert_eq!(notes, json!([format!("the node says that it ran the model {model}"), cut]));
 }
 
 #[tokio::test]
@@ -172,7 +173,8 @@ fn a_failed_generation_is_retried_on_the_same_authorization() {
     let node = upstream.node().flags(facilitator.node_flags()).start();
     upstream.script(|_| Act::Raw(500, "out of memory".into()));
     let failed = Ran::of(&mut generate(&node));
-    assert!(failed.code == Some(3) && failed.stderr.contains("generation_failed"), "{failed:?}");
+    assert!(failed.code == Some(3), "{failed:?}");
+    assert!(failed.stderr.contains("generation_failed"), "{failed:?}");
     assert!(facilitator.charges().is_empty());
 
     upstream.script(Act::echo);
@@ -217,10 +219,8 @@ async fn on_a_real_chain_a_killed_purchase_resumes_with_one_charge() {
     Ran::of(&mut generate(&liar)).ok();
     assert_eq!(verify(&liar).json()["checks"]["settlement"], "fail");
     let no_chain = vin(&liar, &["verify", "bundle.json", "--rpc-url", &liar.url]);
-    assert!(
-        no_chain.code == Some(2) && no_chain.stderr.contains("cannot confirm the payment"),
-        "{no_chain:?}"
-    );
+    assert!(no_chain.code == Some(2), "{no_chain:?}");
+    assert!(no_chain.stderr.contains("cannot confirm the payment"), "{no_chain:?}");
 }
 
 #[tokio::test]

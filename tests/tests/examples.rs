@@ -63,7 +63,9 @@ async fn each_example_pays_generates_and_verifies() {
         let (refused, _) = run(&stranger);
         let says_why =
             ["signer_mismatch", "not the expected"].iter().any(|why| refused.stderr.contains(why));
-        assert!(refused.code != Some(0) && refused.stdout.is_empty() && says_why, "{refused:?}");
+        assert!(refused.code != Some(0), "{refused:?}");
+        assert!(refused.stdout.is_empty(), "{refused:?}");
+        assert!(says_why, "{refused:?}");
     }
 }
 

@@ -94,7 +94,7 @@ fn rust_files(folder: &Path) -> Vec<PathBuf> {
 }
 
 fn code(source: &str) -> String {
-    let product = source.split("#[cfg(test)]\nmod tests {").next().unwrap();
+    let product = source.split("mod tests {").next().unwrap();
     let lines = product.lines().filter(|line| !line.trim_start().starts_with("//"));
     lines.collect::<Vec<_>>().join("\n")
 }

@@ -135,11 +135,9 @@ async fn a_failed_generation_leaks_nothing_and_leaves_its_id_usable() {
     node.bundle(&request).await;
     assert_eq!(upstream.last_call().0["authorization"], "Bearer sk-secret");
     let log = node.log();
-    assert!(
-        log.contains(request["request_id"].as_str().unwrap())
-            && !log.contains("sk-secret")
-            && !log.contains("private")
-    );
+    assert!(log.contains(request["request_id"].as_str().unwrap()));
+    assert!(!log.contains("sk-secret"));
+    assert!(!log.contains("private"));
 }
 
 #[tokio::test]

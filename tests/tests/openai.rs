@@ -44,10 +44,8 @@ async fn a_conversation_reaches_the_backend_whole_and_its_reply_verifies_as_save
     assert_eq!(vin_verify(&reply, &["--require", "prompt"])["valid"], true);
 
     let stream = node.post(ROUTE, &chat(json!({"stream": true}))).await;
-    assert!(
-        stream.headers["content-type"] == "text/event-stream"
-            && stream.text.ends_with("\n\ndata: [DONE]\n\n")
-    );
+    assert!(stream.headers["content-type"] == "text/event-stream");
+    assert!(stream.text.ends_with("\n\ndata: [DONE]\n\n"));
     Ran::fed(binary("vin", node.home()).args(["verify", "-"]), stream.text.as_bytes()).ok();
 }
 

@@ -55,7 +55,8 @@ fn a_used_store_takes_a_new_key_only_when_told_to() {
     let (old, path) = (node.key.clone(), node.data_dir().join("node.key"));
     let old_file = std::fs::read(&path).unwrap();
     std::fs::remove_file(&path).unwrap();
-    assert!(node.restart().unwrap_err().to_string().contains("--allow-new-key") && !path.exists());
+    assert!(node.restart().unwrap_err().to_string().contains("--allow-new-key"));
+    assert!(!path.exists());
     for setup in [upstream.node().flags(["--allow-new-key"]), upstream.node()] {
         node.setup = setup;
         node.restart().unwrap();
@@ -75,7 +76,8 @@ fn a_used_store_takes_a_new_key_only_when_told_to() {
 fn a_secret_in_place_of_its_file_is_not_shown() {
     let upstream = Upstream::start();
     let error = refusal(upstream.node().env("VIN_KEY_PASSPHRASE_FILE", "hunter2"));
-    assert!(error.contains("VIN_KEY_PASSPHRASE_FILE") && !error.contains("hunter2"), "{error}");
+    assert!(error.contains("VIN_KEY_PASSPHRASE_FILE"), "{error}");
+    assert!(!error.contains("hunter2"), "{error}");
 }
 
 #[tokio::test]
@@ -141,10 +143,8 @@ fn check_does_not_pass_a_model_that_the_backend_does_not_list() {
     let upstream = Upstream::start();
     assert!(upstream.node().run("check").ok().stdout.contains("ok    backend"));
     let said = upstream.node().flags(["--model", "other"]).run("check").ok().stdout;
-    assert!(
-        said.contains("does not list the model \"other\"") && !said.contains("ok    backend"),
-        "{said}"
-    );
+    assert!(said.contains("does not list the model \"other\""), "{said}");
+    assert!(!said.contains("ok    backend"), "{said}");
 }
 
 #[test]
@@ -204,7 +204,8 @@ async fn overload_is_refused_before_a_payment_is_taken() {
         .unwrap();
     upstream.reached(1).await;
     let refused = Ran::of(buy(&node, &request("next")).args(["--wait", "5"]));
-    assert!(refused.code != Some(0) && refused.stderr.contains("overloaded"), "{refused:?}");
+    assert!(refused.code != Some(0), "{refused:?}");
+    assert!(refused.stderr.contains("overloaded"), "{refused:?}");
     assert_eq!((upstream.calls(), facilitator.calls(Step::Settle)), (1, 0));
 }
 
@@ -239,10 +240,8 @@ async fn a_paid_node_describes_itself_at_its_public_url() {
             (probe.status, &challenge["resource"]["url"]),
             (402, &json!(format!("https://node.example/vin{route}")))
         );
-        assert!(
-            challenge["extensions"]["bazaar"].is_object()
-                && challenge["extensions"]["payment-identifier"].is_object()
-        );
+        assert!(challenge["extensions"]["bazaar"].is_object());
+        assert!(challenge["extensions"]["payment-identifier"].is_object());
         assert_eq!(node.post(route, &json!({"nonsense": 1})).await.status, 400);
     }
 }

@@ -94,7 +94,8 @@ async fn a_probe_gets_the_price_and_a_bad_request_gets_400_unpaid() {
         let json =
             base64::Engine::decode(&base64::engine::general_purpose::STANDARD, header).unwrap();
         let extensions = serde_json::from_slice::<Value>(&json).unwrap()["extensions"].take();
-        assert!(header.len() < 6_000 && extensions["payment-identifier"].is_object(), "{route}");
+        assert!(header.len() < 6_000, "{route}");
+        assert!(extensions["payment-identifier"].is_object(), "{route}");
 
         // Every buyer who copies the example gets an answer, and a retry gets the same one.
         let (url, example) =
@@ -239,11 +240,9 @@ async fn an_openai_client_that_retries_after_503_pays_once() {
     let ask = async || Answer::to(paid(&url, &chat, &authorize(node, &payer(1)).await)).await;
     market.double.next(Step::Settle, [Fault::Pending(Duration::from_secs(5))]);
     let pending = ask().await;
-    assert!(
-        pending.status == 503
-            && pending.headers.contains_key("retry-after")
-            && !pending.text.contains("You said")
-    );
+    assert!(pending.status == 503);
+    assert!(pending.headers.contains_key("retry-after"));
+    assert!(!pending.text.contains("You said"));
     eventually("the retry is answered", async || ask().await.status == 200).await;
     assert_eq!(market.tally(), (1, 1));
     assert_eq!((ask().await.status, market.tally()), (200, (2, 2)));

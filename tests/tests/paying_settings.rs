@@ -35,7 +35,8 @@ fn asset(setup: &NodeSetup, [address, name, version, decimals]: [&str; 4]) -> No
 fn assert_refused(setup: NodeSetup, cause: &str) -> String {
     let (checked, started) = (setup.run("check"), setup.try_start().unwrap_err().to_string());
     assert!(started.contains(cause), "{started}");
-    assert!(checked.code == Some(1) && checked.stdout.contains(cause), "{checked:?}");
+    assert!(checked.code == Some(1), "{checked:?}");
+    assert!(checked.stdout.contains(cause), "{checked:?}");
     format!("{started}{checked:?}")
 }
 
@@ -108,7 +109,8 @@ async fn a_stored_reply_is_served_after_a_restart_while_the_rpc_endpoint_is_down
 
     node.setup = node.setup.clone().flags(["--rpc-url", &down.url()]);
     let checked = node.setup.run("check");
-    assert!(checked.code == Some(1) && checked.stdout.contains("check --rpc-url"), "{checked:?}");
+    assert!(checked.code == Some(1), "{checked:?}");
+    assert!(checked.stdout.contains("check --rpc-url"), "{checked:?}");
     node.restart().unwrap();
     assert!(node.log().contains("the token is unchecked"));
     let again = buy(&node, &request, &payment).await;

@@ -96,8 +96,9 @@ fn every_link_in_the_manual_leads_somewhere() {
         {
             let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
             let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
+            assert!(target.exists(), "{}: {link}", page.display());
             assert!(
-                target.exists() && (anchor.is_empty() || has_heading(&target, anchor)),
+                (anchor.is_empty() || has_heading(&target, anchor)),
                 "{}: {link}",
                 page.display()
             );

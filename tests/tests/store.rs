@@ -248,10 +248,8 @@ async fn a_crashed_server_is_refused_until_it_is_back_with_every_commit() {
 
     let wrong =
         PostgresStore::connect(&server.url(), Some("hunter2")).await.err().unwrap().to_string();
-    assert!(
-        wrong.contains("password authentication failed") && !wrong.contains("hunter2"),
-        "{wrong}"
-    );
+    assert!(wrong.contains("password authentication failed"), "{wrong}");
+    assert!(!wrong.contains("hunter2"), "{wrong}");
 }
 
 #[tokio::test]

@@ -94,10 +94,8 @@ async fn the_derived_key_is_stable_bound_and_never_on_disk() {
     );
     node.kill();
     assert!(!node.data_dir().join("node.key").exists());
-    assert!(
-        !any_file_holds(node.home(), &seed)
-            && !any_file_holds(node.home(), hex::encode(seed).as_bytes())
-    );
+    assert!(!any_file_holds(node.home(), &seed));
+    assert!(!any_file_holds(node.home(), hex::encode(seed).as_bytes()));
 }
 
 #[tokio::test]
@@ -165,7 +163,8 @@ fn without_a_working_agent_the_node_does_not_start() {
         |flags: &[&str]| upstream.node().flags(flags).try_start().unwrap_err().to_string();
     let absent = empty.path().join("absent.sock");
     let error = refusal(&["--tee", "dstack", "--dstack-socket", absent.to_str().unwrap()]);
-    assert!(error.contains("needs the guest agent") && error.contains("absent.sock"), "{error}");
+    assert!(error.contains("needs the guest agent"), "{error}");
+    assert!(error.contains("absent.sock"), "{error}");
     assert!(refusal(&agent.flags()[2..]).contains("no effect without --tee dstack"));
     agent.break_down();
     assert!(refusal(&agent.flags()).contains("the test agent refuses"));
@@ -194,11 +193,8 @@ async fn fetched_collateral_takes_the_place_of_the_reports_own() {
     for command in [&["verify", "-", "--node-key", &node.key][..], &["trust", "-"]] {
         let says = |flags: &[&str], code, words: &str| {
             let ran = vin_tee(&[command, flags].concat(), &bare);
-            assert!(
-                ran.code == Some(code)
-                    && (ran.stdout.contains(words) || ran.stderr.contains(words)),
-                "{ran:?}"
-            );
+            assert!(ran.code == Some(code), "{ran:?}");
+            assert!((ran.stdout.contains(words) || ran.stderr.contains(words)), "{ran:?}");
         };
         let fetch = ["--fetch-collateral", &pccs.url];
         says(&[], 1, "--fetch-collateral URL gets the missing collateral");
@@ -318,10 +314,9 @@ async fn every_verifier_refuses_the_test_agents_quotes() {
         let draft = vin_tee(&["trust", &node.url], &Value::Null);
         assert_eq!((draft.code, draft.stdout.as_str()), (Some(1), ""));
         let check = node.setup.run("check");
-        assert!(
-            check.code == Some(1) && check.stdout.contains(cause) && node.log().contains(cause),
-            "{check:?}"
-        );
+        assert!(check.code == Some(1), "{check:?}");
+        assert!(check.stdout.contains(cause), "{check:?}");
+        assert!(node.log().contains(cause), "{check:?}");
     }
 }
 
@@ -383,7 +378,8 @@ fn what_is_not_a_report_gets_a_clear_answer() {
         (json!({"type": "dstack", "report": "!"}), "not base64url"),
     ] {
         let ran = vin_tee(&["verify", "-", "--node-key", &key], &input);
-        assert!(ran.code == Some(1) && ran.stdout.contains(words), "{ran:?}");
+        assert!(ran.code == Some(1), "{ran:?}");
+        assert!(ran.stdout.contains(words), "{ran:?}");
     }
     assert_eq!(vin_tee(&["verify", "absent.json", "--node-key", &key], &Value::Null).code, Some(2));
     assert!(vin_tee(&["verify", "-"], &Value::Null).stderr.contains("--node-key"));
@@ -399,10 +395,8 @@ fn what_is_not_a_report_gets_a_clear_answer() {
 fn a_genuine_report_passes_all_but_key_binding_under_its_drafted_trust_file() {
     let (report, key) = (genuine_report(), SecretKey::from_seed(&[1; 32]).public().to_string());
     let draft = vin_tee(&["trust", "-", "--at", "1786622400"], &report).ok();
-    assert!(
-        draft.stdout.contains("# CONFIRM") && draft.stderr.contains("Docker socket"),
-        "{draft:?}"
-    );
+    assert!(draft.stdout.contains("# CONFIRM"), "{draft:?}");
+    assert!(draft.stderr.contains("Docker socket"), "{draft:?}");
     let app = vin_tee(&["trust", "-", "--at", "issued", "--show-app"], &report).ok();
     assert!(app.stdout.contains("\n        image: nearone/mpc-launcher@sha256:"), "{app:?}");
     assert!(vin_tee(&["trust", "-", "--at", "1789171032"], &report).stderr.contains("--at issued"));

@@ -235,7 +235,8 @@ mod tests {
     #[test]
     fn tids_sort_by_time() {
         let tids = [0, 1, 1_700_000_000_000_000, u64::MAX].map(RecordKey::tid);
-        assert!(tids.is_sorted() && tids.iter().all(RecordKey::is_tid));
+        assert!(tids.is_sorted());
+        assert!(tids.iter().all(RecordKey::is_tid));
         assert_eq!(tids[1].as_str(), "2222222222322");
     }
 }

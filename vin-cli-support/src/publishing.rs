@@ -40,6 +40,7 @@ impl NetworkArgs {
 #[command(about = None, long_about = None)]
 pub struct AccountArgs {
     /// Your PDS, such as https://bsky.social. The password comes from VIN_PDS_PASSWORD or VIN_PDS_PASSWORD_FILE
+    #[allow(rustdoc::bare_urls, reason = "this is the text of --help")]
     #[arg(long, value_name = "URL", value_parser = server_url, help_heading = "AT Protocol")]
     pds: Option<Url>,
     /// Your handle or DID there

@@ -62,7 +62,9 @@ proptest! {
     #[test]
     fn clean_text_is_short_normal_and_stable(raw in any_text(), max_chars in 0..40_usize) {
         let clean = clean_text(&raw, max_chars);
-        prop_assert!(clean.chars().count() <= max_chars && is_nfc(&clean) && clean.trim() == clean);
+prop_assert!(clean.chars().count() <= max_chars);
+prop_assert!(is_nfc(&clean));
+prop_assert!(clean.trim() == clean);
         prop_assert_eq!(clean_text(&clean, max_chars), clean);
     }
 
@@ -72,7 +74,9 @@ proptest! {
         let output = manifest::attach(clean.clone(), &Nonce::from_bytes(nonce), &key);
         prop_assert_eq!(&manifest::strip(&output.text), &clean);
         let found = Manifest::find(&output.text);
-        prop_assert!(found.len() == 1 && found[0].signs(&clean) && !found[0].signs(&(clean + ".")));
+prop_assert!(found.len() == 1);
+prop_assert!(found[0].signs(&clean));
+prop_assert!(!found[0].signs(&(clean + ".")));
         prop_assert_eq!((found[0].node_key, found[0].nonce.as_bytes()), (key.public(), &nonce));
     }
 }

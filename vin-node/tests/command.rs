@@ -8,9 +8,8 @@ fn it_states_its_version_and_completes_its_flags() -> std::io::Result<()> {
         [(&["--version"][..], env!("CARGO_PKG_VERSION")), (&["completions", "bash"], "--pay-to")]
     {
         let output = Command::new(env!("CARGO_BIN_EXE_vin-node")).args(args).output()?;
-        assert!(
-            output.status.success() && String::from_utf8_lossy(&output.stdout).contains(expected)
-        );
+        assert!(output.status.success());
+        assert!(String::from_utf8_lossy(&output.stdout).contains(expected));
     }
     Ok(())
 }

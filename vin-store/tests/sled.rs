@@ -143,7 +143,8 @@ async fn a_full_disk_stops_the_store_and_nothing_acknowledged_is_lost() {
             reports.extend(lines);
             assert!(child.wait().unwrap().success());
             let last = reports.last().unwrap();
-            assert!(reports.len() > 1 && last.contains("see that the disk has room"), "{last}");
+            assert!(reports.len() > 1, "{last}");
+            assert!(last.contains("see that the disk has room"), "{last}");
         }
         let store = SledStore::open(&dir).unwrap();
         assert_kept(&store, &reports).await;

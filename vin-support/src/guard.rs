@@ -125,23 +125,16 @@ mod tests {
             198.19.0.1 224.0.0.1 255.255.255.255 [::] [::1] [::ffff:10.0.0.1] [64:ff9b::a00:1] [2002:a00:1::] \
             [2001::1] [fd00::1] [fe80::1] [ff02::1]";
         for host in private.split_whitespace() {
-            assert!(
-                !passes(&format!("https://{host}"), false)
-                    && passes(&format!("http://{host}"), true),
-                "{host}"
-            );
+            assert!(!passes(&format!("https://{host}"), false), "{host}");
+            assert!(passes(&format!("http://{host}"), true), "{host}");
         }
         for host in
             ["pds.example.com", "172.32.0.1", "100.128.0.1", "[2600::1]", "[64:ff9b::ac20:1]"]
         {
-            assert!(
-                passes(&format!("https://{host}"), false)
-                    && !passes(&format!("http://{host}"), false),
-                "{host}"
-            );
+            assert!(passes(&format!("https://{host}"), false), "{host}");
+            assert!(!passes(&format!("http://{host}"), false), "{host}");
         }
-        assert!(
-            !passes("https://user:secret@pds.example.com", true) && !passes("file:///tmp/a", true)
-        );
+        assert!(!passes("https://user:secret@pds.example.com", true));
+        assert!(!passes("file:///tmp/a", true));
     }
 }

@@ -250,7 +250,8 @@ fn another_model_than_the_one_asked_for_is_pointed_out() {
     let noted = |model: &str| {
         verdict(&signed(GENERIC, "tides", |stated| stated.model = model.into())).notes().concat()
     };
-    assert!(noted("cheap").contains("\"cheap\" ran") && !noted("m").contains("provenance:"));
+    assert!(noted("cheap").contains("\"cheap\" ran"));
+    assert!(!noted("m").contains("provenance:"));
 }
 
 #[test]

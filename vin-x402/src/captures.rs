@@ -76,7 +76,8 @@ fn every_payment_that_was_served_is_read_and_matches() {
             *seen += 1;
         }
     }
-    assert!(seen[0] > 3 && seen[1] > 0, "{seen:?}");
+    assert!(seen[0] > 3, "{seen:?}");
+    assert!(seen[1] > 0, "{seen:?}");
 }
 
 #[test]
@@ -135,7 +136,8 @@ fn every_recorded_challenge_can_be_paid() {
             *seen += 1;
         }
     }
-    assert!(seen[0] > 10 && seen[1] > 3, "{seen:?}");
+    assert!(seen[0] > 10, "{seen:?}");
+    assert!(seen[1] > 3, "{seen:?}");
 }
 
 #[test]

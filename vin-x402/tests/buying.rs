@@ -202,7 +202,8 @@ proptest! {
         if let Ok(payment) = Payment::parse(STANDARD.encode(&json).as_bytes()) && payment.is_signed_by_payer(&usdc()) {
             prop_assert_eq!((payment.payer(), payment.nonce()), (GOOD.transfer.payer, GOOD.transfer.nonce));
         }
-        prop_assert!(Payment::parse(&noise).is_err() && Payment::parse(STANDARD.encode(&noise).as_bytes()).is_err());
+prop_assert!(Payment::parse(&noise).is_err());
+prop_assert!(Payment::parse(STANDARD.encode(&noise).as_bytes()).is_err());
         prop_assert!(policy().select(&HeaderMap::new(), &json).is_err());
     }
 }

@@ -103,7 +103,7 @@ impl Audit {
         self.in_full().map(|audited| audited.verdict).map_err(AuditError)
     }
 
-    /// Whether the results keep the answers that [`rescore`] needs.
+    /// Whether the results keep the answers that [`rescore()`] needs.
     pub(crate) fn keeping_answers(self, keeps_answers: bool) -> Self {
         Self { keeps_answers, ..self }
     }

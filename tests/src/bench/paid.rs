@@ -19,7 +19,7 @@ use crate::chain::{self, script};
 /// The calls a second of an open loop.
 pub const RATE: usize = 500;
 
-/// The node, `@x402/hono` and the [`floor`] take turns on the same facilitator.
+/// The node, `@x402/hono` and the bare server of `floor` take turns on the same facilitator.
 pub async fn cost(scale: Scale) -> Result<Vec<Row>> {
     let doubles = Doubles::start();
     let node = doubles.node().try_start()?;

@@ -84,10 +84,8 @@ fn a_proxy_in_the_environment_does_not_get_around_the_address_guard() {
             .env("HTTPS_PROXY", proxy.url())
             .env("NO_PROXY", "none.test"),
     );
-    assert!(
-        ran.code == Some(2) && ran.stderr.contains("localhost has no public address"),
-        "{ran:?}"
-    );
+    assert!(ran.code == Some(2), "{ran:?}");
+    assert!(ran.stderr.contains("localhost has no public address"), "{ran:?}");
     assert_eq!(requests.load(Ordering::SeqCst), 0);
 }
 

@@ -68,10 +68,8 @@ impl User {
     #[track_caller]
     fn fails(&self, words: &str, code: i32, cause: &str) {
         let ran = self.vin(words);
-        assert!(
-            ran.code == Some(code) && (ran.stderr.contains(cause) || ran.stdout.contains(cause)),
-            "{words}: {ran:?}"
-        );
+        assert!(ran.code == Some(code), "{words}: {ran:?}");
+        assert!((ran.stderr.contains(cause) || ran.stdout.contains(cause)), "{words}: {ran:?}");
     }
 
     #[track_caller]

@@ -42,20 +42,17 @@ async fn a_rounds_score_is_published_after_an_outage_and_endorsed_after_an_audit
     };
 
     let during_outage = round(&format!("--out first --pds {}", down.url()));
-    assert!(
-        during_outage.stderr.contains("502") && author.waiting_scores() == 1,
-        "{during_outage:?}"
-    );
+    assert!(during_outage.stderr.contains("502"), "{during_outage:?}");
+    assert!(author.waiting_scores() == 1, "{during_outage:?}");
     author.write("data/outbox/0-damaged.json", "{");
     let after = round("--out second");
-    assert!(after.stderr.contains("0-damaged.json") && author.waiting_scores() == 1, "{after:?}");
+    assert!(after.stderr.contains("0-damaged.json"), "{after:?}");
+    assert!(author.waiting_scores() == 1, "{after:?}");
     let uris: Vec<_> =
         after.stdout.split_whitespace().filter(|word| word.starts_with("at://")).collect();
     let verdicts: Vec<_> = uris.iter().map(|uri| reader.verdict(uri)).collect();
-    assert!(
-        verdicts.len() == 2 && verdicts.iter().all(|verdict| verdict["valid"] == true),
-        "{verdicts:?}"
-    );
+    assert!(verdicts.len() == 2, "{verdicts:?}");
+    assert!(verdicts.iter().all(|verdict| verdict["valid"] == true), "{verdicts:?}");
     let uri_of = |round: &str| {
         let score = canonical(&author.read(format!("{round}/score.json")));
         uris[verdicts.iter().position(|verdict| canonical(&verdict["signed"]) == score).unwrap()]

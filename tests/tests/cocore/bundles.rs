@@ -167,7 +167,8 @@ async fn a_bundle_carries_the_providers_signature_on_its_prompt_and_text() {
         1,
         "the attestation is read once"
     );
-    assert!(!node.log().contains("Bonjour") && !node.log().contains("tides"));
+    assert!(!node.log().contains("Bonjour"));
+    assert!(!node.log().contains("tides"));
 }
 
 /// A node that holds its own key can sign anything, but cannot make the provider's records say it.

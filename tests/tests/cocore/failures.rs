@@ -54,10 +54,8 @@ async fn records_stored_in_another_form_than_was_signed_still_sell() {
     let cocore = Cocore::start().await;
     let reply = Shop::open(cocore.node()).sells().await;
     let records = &reply["proof_bundle"]["cocore"]["records"];
-    assert!(
-        records["receipt"]["value"]["$type"].is_string()
-            && records["attestation"]["value"]["mdaCertChain"].is_null()
-    );
+    assert!(records["receipt"]["value"]["$type"].is_string());
+    assert!(records["attestation"]["value"]["mdaCertChain"].is_null());
 }
 
 /// cocore issue 103, and the other ways in which a 200 is a failure.

@@ -61,11 +61,8 @@ impl Shop {
     async fn fails(&self, cause: &str) {
         let (before, answer) = (self.facilitator.calls(Step::Settle), self.buy().await);
         assert_eq!(answer.refusal().1, "generation_failed", "{cause}: {}", answer.text);
-        assert!(
-            answer.text.contains(cause) && !answer.text.contains("Bonjo"),
-            "{cause}: {}",
-            answer.text
-        );
+        assert!(answer.text.contains(cause), "{cause}: {}", answer.text);
+        assert!(!answer.text.contains("Bonjo"), "{cause}: {}", answer.text);
         assert_eq!(self.facilitator.calls(Step::Settle), before, "{cause}");
     }
 }

@@ -122,10 +122,8 @@ async fn what_cocore_would_ignore_is_refused_and_a_bad_setup_says_what_to_do() {
     assert!(cocore.node().flags(["--allow-billed"]).run("check").ok().stdout.contains("answers"));
     assert_eq!(cocore.calls().len(), 2);
     let unlisted = cocore.node().flags(["--model", "absent"]).run("check");
-    assert!(
-        unlisted.code != Some(0) && format!("{unlisted:?}").contains("does not list the model"),
-        "{unlisted:?}"
-    );
+    assert!(unlisted.code != Some(0), "{unlisted:?}");
+    assert!(format!("{unlisted:?}").contains("does not list the model"), "{unlisted:?}");
     let keyless = cocore.node().env("VIN_BACKEND_API_KEY", "").try_start().unwrap_err();
     assert!(keyless.to_string().contains("needs an API key"), "{keyless}");
     Shop::open(cocore.node().env("VIN_BACKEND_API_KEY", "lapsed")).fails("sign in again").await;
@@ -138,10 +136,8 @@ async fn cocore_verify_tells_valid_from_invalid_from_unreadable() {
     let bundle = node.bundle(&request("Hi")).await;
     let (mut evidence, home) = (bundle["proof_bundle"]["cocore"].clone(), node.home());
     let shown = cocore_verify(home, &["-"], &bundle).ok().stdout;
-    assert!(
-        shown.contains("self-attested, best-effort") && shown.contains("records cannot show"),
-        "{shown}"
-    );
+    assert!(shown.contains("self-attested, best-effort"), "{shown}");
+    assert!(shown.contains("records cannot show"), "{shown}");
 
     let uri = evidence["records"]["receipt"]["uri"].as_str().unwrap().to_owned();
     let fetch = |uri: &str| {
@@ -166,7 +162,8 @@ async fn cocore_verify_tells_valid_from_invalid_from_unreadable() {
     std::fs::write(home.join("answer.txt"), format!("{}\n", evidence["output"].as_str().unwrap()))
         .unwrap();
     let shown = cocore_verify(home, &["-", "--answer-file", "answer.txt"], &evidence).stdout;
-    assert!(shown.contains("INVALID") && shown.contains("without its final newline"), "{shown}");
+    assert!(shown.contains("INVALID"), "{shown}");
+    assert!(shown.contains("without its final newline"), "{shown}");
     let plain = cocore_verify(
         home,
         &["-"],

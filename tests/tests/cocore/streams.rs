@@ -129,7 +129,8 @@ async fn a_providers_notice_is_never_streamed() {
         cocore.next(Act::Answer(" [cocore provider] engine error: secret".into()));
         let answer = ask(&node, dialect, "Hi", true).await;
         assert!(answer.text.contains("refusal or an engine error"), "{}", answer.text);
-        assert!(!answer.text.contains("[cocore") && !answer.text.contains("secret"));
+        assert!(!answer.text.contains("[cocore"));
+        assert!(!answer.text.contains("secret"));
     }
     for lookalike in ["[cocore ", "[cocore is a network]"] {
         cocore.next(Act::Answer(lookalike.into()));

@@ -220,7 +220,8 @@ fn calibration_advises_a_limit_that_the_second_server_meets() {
     // Five tokens in 64 are 0.4 below the best.
     let noisy = Vllm::backend(|place| usize::from(place % 12 == 5), |_, _| {});
     let advice = calibrate(&noisy, "");
-    assert!(advice.contains("0 match") && advice.contains("add ,margin=0.063"), "{advice}");
+    assert!(advice.contains("0 match"), "{advice}");
+    assert!(advice.contains("add ,margin=0.063"), "{advice}");
     assert!(calibrate(&noisy, ",margin=0.063").contains("2 match"));
 }
 

@@ -60,7 +60,8 @@ async fn a_policy_that_is_off_is_neither_listed_nor_served_and_its_bundles_are_s
     files.write("policies/chat.toml", "id = 'C0_CHAT_V1'\nenabled = false");
     node.reload().await;
     let listed = node.get("/v1/policies").await.text;
-    assert!(!listed.contains("P0_") && !listed.contains("C0_"), "{listed}");
+    assert!(!listed.contains("P0_"), "{listed}");
+    assert!(!listed.contains("C0_"), "{listed}");
     let refused = node.post("/v1/generate", &post_request("tides")).await;
     assert_eq!(refused.refusal(), (403, "policy_not_supported"));
     for dialect in Dialect::ALL {

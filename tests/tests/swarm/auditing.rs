@@ -97,7 +97,8 @@ fn an_audit_accepts_a_round_and_says_what_is_testimony() {
     for (ours, newer) in [("\"format\": 2", "\"format\": 3"), ("grader.v2", "grader.v99")] {
         write(round.dir.join("round.json"), text.replace(ours, newer)).unwrap();
         let ran = orchestrator.audit(&round.dir, &[]);
-        assert!(ran.code == Some(2) && ran.stderr.contains("newer release"), "{ran:?}");
+        assert!(ran.code == Some(2), "{ran:?}");
+        assert!(ran.stderr.contains("newer release"), "{ran:?}");
     }
 }
 
@@ -204,9 +205,8 @@ fn a_result_proof_holds_for_its_own_result_only() {
         )
         .ok()
         .json();
-        assert!(
-            proof["result"] == *node && vin_verify(&proof, &[])["checks"]["inclusion"] == "pass"
-        );
+        assert!(proof["result"] == *node);
+        assert!(vin_verify(&proof, &[])["checks"]["inclusion"] == "pass");
         for (pointer, reason) in [
             ("/result/passed", "result_not_included"),
             ("/index", "result_not_included"),

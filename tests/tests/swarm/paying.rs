@@ -36,10 +36,8 @@ async fn a_paid_round_on_a_real_chain_spends_what_it_reports_and_stops_at_the_bu
         (money(&round), balances().await),
         ([4_000, 0], [before[0] - 4_000, before[1] + 4_000])
     );
-    assert!(
-        round.ran.stdout.contains("0.004 spent, 0 at risk")
-            && round.score["challenges"]["passed"] == 4
-    );
+    assert!(round.ran.stdout.contains("0.004 spent, 0 at risk"));
+    assert!(round.score["challenges"]["passed"] == 4);
     let second = round.node(&nodes[1].url);
     assert_eq!(
         (causes(second, "untested"), causes(second, "failures")),
@@ -53,8 +51,10 @@ fn nothing_is_paid_by_default_and_untested_is_not_failing() {
     let (paid, free) =
         (upstream.node().flags(double.node_flags()).start(), upstream.node().start());
     let round = Orchestrator::fresh().round(&[&paid.url, &free.url], &[]);
-    assert!(round.node(&paid.url)["status"] == "untested" && double.calls(Step::Verify) == 0);
-    assert!(round.score["signals"]["completion_rate"] == 1.0 && round.score["nodes_tested"] == 1);
+    assert!(round.node(&paid.url)["status"] == "untested");
+    assert!(double.calls(Step::Verify) == 0);
+    assert!(round.score["signals"]["completion_rate"] == 1.0);
+    assert!(round.score["nodes_tested"] == 1);
 }
 
 #[test]

@@ -109,24 +109,19 @@ fn a_claim_to_a_key_neither_blames_nor_displaces_its_holder() {
         swarm.urls(&["forger~honest", "relay~honest", "replay~honest", "rude~honest", "honest"]);
     let (round, holder) = (orchestrator.round(&urls, &[]), key("honest").public().to_string());
     for impostor in &urls[..4] {
-        assert!(
-            round.node(impostor)["node_pubkey"].is_null()
-                && round.node(impostor)["claimed_pubkey"] == holder
-        );
+        assert!(round.node(impostor)["node_pubkey"].is_null());
+        assert!(round.node(impostor)["claimed_pubkey"] == holder);
     }
     let proof = Ran::of(orchestrator.command("proof").arg(&round.dir).arg(&holder)).ok().json();
-    assert!(
-        proof["result"]["url"] == urls[4]
-            && proof["result"]["passed"] == 5
-            && round.score["nodes_tested"] == 1
-    );
+    assert!(proof["result"]["url"] == urls[4]);
+    assert!(proof["result"]["passed"] == 5);
+    assert!(round.score["nodes_tested"] == 1);
 
     // A pin is the challenger's word on who answers for a key, whatever the order.
     let pinned =
         orchestrator.round(&[swarm.url("honest-2~honest"), format!("{},{holder}", urls[3])], &[]);
-    assert!(
-        pinned.node(&urls[3])["node_pubkey"] == holder && pinned.score["challenges"]["passed"] == 0
-    );
+    assert!(pinned.node(&urls[3])["node_pubkey"] == holder);
+    assert!(pinned.score["challenges"]["passed"] == 0);
 }
 
 #[test]
@@ -176,11 +171,9 @@ fn a_huge_price_is_shown_and_a_selective_one_fails() {
         (causes(greedy, "untested"), causes(greedy, "failures")),
         (vec![("overpriced", 5)], vec![])
     );
-    assert!(
-        greedy["rank"].is_null()
-            && greedy["price"] == "1000000000"
-            && round.score["nodes_untested"] == 1
-    );
+    assert!(greedy["rank"].is_null());
+    assert!(greedy["price"] == "1000000000");
+    assert!(round.score["nodes_untested"] == 1);
     assert!(round.ran.stdout.contains("it asks 1000, and --max-price is 0.01"));
     // It names no price until it has seen a question.
     assert_eq!(causes(dodger, "failures"), [("price_dodge", 2)]);
@@ -214,10 +207,8 @@ fn a_challengers_own_round_is_graded_and_ends_when_it_expires() {
         (vec![("timeout", 1)], vec![("round_over", 1)])
     );
     let late = Ran::of(orchestrator.command("round").args([&silent, "--round", "own.json"]));
-    assert!(
-        late.code == Some(2) && late.stderr.contains("own.json: the round expired"),
-        "{late:?}"
-    );
+    assert!(late.code == Some(2), "{late:?}");
+    assert!(late.stderr.contains("own.json: the round expired"), "{late:?}");
 }
 
 #[test]

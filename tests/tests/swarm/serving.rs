@@ -38,7 +38,8 @@ async fn serve_rereads_the_list_and_keeps_a_bounded_history_across_a_restart() {
     orchestrator.write("nodes.txt", swarm.url("honest"));
     let serving = orchestrator.serve(&["--config", "posw.toml", "--every", "1h"]);
     let kept = rounds(&serving).await;
-    assert!(kept.len() == 3 && kept.iter().all(|round| round["score"]["nodes_tested"] == 2));
+    assert!(kept.len() == 3);
+    assert!(kept.iter().all(|round| round["score"]["nodes_tested"] == 2));
     assert_eq!(orchestrator.home().join("data/rounds").read_dir().unwrap().count(), 3);
     assert_eq!(serving.get("/score.json").await.json, kept[0]["score"]);
 
@@ -77,20 +78,19 @@ async fn a_figure_that_was_not_measured_is_not_a_number_in_the_metrics() {
     let ended = async || serving.get("/metrics").await.text.contains("outcome=\"completed\"");
     eventually("a round has ended", ended).await;
     let metrics = serving.get("/metrics").await.text;
-    assert!(
-        metrics.contains("posw_latency_p50_seconds NaN")
-            && metrics.contains("posw_completion_rate 0.0")
-    );
+    assert!(metrics.contains("posw_latency_p50_seconds NaN"));
+    assert!(metrics.contains("posw_completion_rate 0.0"));
 }
 
 #[test]
 fn a_nodes_text_stays_text_in_the_terminal_and_the_report() {
     let round = Orchestrator::fresh().round(&Swarm::start().urls(&["hostile", "rude"]), &[]);
     let page = std::fs::read_to_string(round.dir.join("report.html")).unwrap();
-    assert!(page.contains("&lt;script&gt;") && !page.contains("<script") && !page.contains("<img"));
-    assert!(
-        round.ran.stdout.contains("<script>") && !round.ran.stdout.contains(['\u{1b}', '\u{202e}'])
-    );
+    assert!(page.contains("&lt;script&gt;"));
+    assert!(!page.contains("<script"));
+    assert!(!page.contains("<img"));
+    assert!(round.ran.stdout.contains("<script>"));
+    assert!(!round.ran.stdout.contains(['\u{1b}', '\u{202e}']));
 }
 
 /// With `VIN_SCREENSHOTS=DIR`, it also saves pictures there.

@@ -39,10 +39,12 @@ fn reasons(change: impl FnOnce(&mut Evidence)) -> Vec<&'static str> {
 #[test]
 fn each_signer_gets_a_result_of_its_own() {
     let report = thrice_attested().verify();
-    assert!(report.is_valid() && report.inclusion.is_none());
+    assert!(report.is_valid());
+    assert!(report.inclusion.is_none());
     let signers: Vec<_> =
         report.attestations.iter().map(|one| one.signer.as_ref().unwrap().as_str()).collect();
-    assert!(signers[0].starts_with("did:key:zDn") && signers[1..] == ["did:plc:bea", "did:plc:cy"]);
+    assert!(signers[0].starts_with("did:key:zDn"));
+    assert!(signers[1..] == ["did:plc:bea", "did:plc:cy"]);
     let promoted =
         |evidence: &mut Evidence| evidence.record["signatures"][1]["role"] = "owner".into();
     assert_eq!(reasons(promoted), ["valid", "signature_invalid", "valid"]);

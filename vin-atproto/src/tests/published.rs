@@ -45,7 +45,8 @@ fn a_receipt_record_drops_unsigned_fields_and_is_found_by_key_and_nonce() {
     }));
     let (author, authority) = (Owner::new("author").did, Authority::default());
     let record = receipt.to_record(&authority).unwrap().to_string();
-    assert!(record.contains("x402") && !record.contains("SECRET"));
+    assert!(record.contains("x402"));
+    assert!(!record.contains("SECRET"));
     assert_eq!(receipt.uri(&author, &authority), receipt_uri(&author, &authority, "key", "once"));
 }
 

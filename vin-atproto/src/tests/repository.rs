@@ -51,7 +51,8 @@ fn every_changed_byte_and_every_cut_is_caught() {
     for at in 0..file.len() {
         let mut changed = file.clone();
         changed[at] ^= 1;
-        assert!(look_up(&changed, "t").is_err() && look_up(&file[..at], "t").is_err(), "byte {at}");
+        assert!(look_up(&changed, "t").is_err(), "byte {at}");
+        assert!(look_up(&file[..at], "t").is_err(), "byte {at}");
     }
 }
 

@@ -74,7 +74,8 @@ proptest! {
     fn a_damaged_car_file_never_yields_another_record(edits in edits(), noise in vec(any::<u8>(), 0..200)) {
         let owner = Owner::new("author");
         let check = |file: &[u8]| verify_inclusion(file, &owner.uri("t"), &owner.document(""));
-        prop_assert!(check(&noise).is_err() && check(&car(&[noise])).is_err());
+prop_assert!(check(&noise).is_err());
+prop_assert!(check(&car(&[noise])).is_err());
         if let Ok(inclusion) = check(&edited(car(&owner.blocks(&note())), &edits)) {
             prop_assert_eq!(inclusion.record.unwrap().value, note());
         }
@@ -108,7 +109,8 @@ proptest! {
         if let Ok(evidence) = Evidence::from_json(file) {
             prop_assert!(!evidence.verify().is_valid() || evidence.record["text"] == original.record["text"]);
         }
-        prop_assert!(!matches!(Signed::from_record(&json), Ok(Some(_))) && !matches!(endorsed_subject(&json), Ok(Some(_))));
+prop_assert!(!matches!(Signed::from_record(&json), Ok(Some(_))));
+prop_assert!(!matches!(endorsed_subject(&json), Ok(Some(_))));
     }
 
     #[test]

@@ -157,10 +157,8 @@ fn the_specifications_examples_hold_once_corrected() {
             Encoding::DataModel,
         )
         .unwrap();
-        assert!(
-            as_printed == parsed(&printed["dataModelContentCid"])
-                && as_printed != parsed(&proof["cid"])
-        );
+        assert!(as_printed == parsed(&printed["dataModelContentCid"]));
+        assert!(as_printed != parsed(&proof["cid"]));
 
         let mut evidence = Evidence::new(parsed(&corrected["repository"]), record.clone());
         let references =
@@ -211,10 +209,9 @@ fn captured_repository_proofs_show_presence_and_absence() {
         "repository_proofs": {record.uri.to_string(): to_base64(&present)},
     });
     let report = Evidence::from_json(file).unwrap().verify();
-    assert!(
-        report.is_valid() && report.attestations.len() == 2 && report.inclusion == Some(Ok(())),
-        "{report:?}"
-    );
+    assert!(report.is_valid(), "{report:?}");
+    assert!(report.attestations.len() == 2, "{report:?}");
+    assert!(report.inclusion == Some(Ok(())), "{report:?}");
 }
 
 #[test]

@@ -72,10 +72,8 @@ impl Run {
     /// Asserts the exit code, and that it said these words on either stream.
     #[track_caller]
     pub(crate) fn expect(self, code: i32, words: &str) -> Self {
-        assert!(
-            self.code == code && (self.out.contains(words) || self.err.contains(words)),
-            "{words:?}: {self:#?}"
-        );
+        assert!(self.code == code, "{words:?}: {self:#?}");
+        assert!((self.out.contains(words) || self.err.contains(words)), "{words:?}: {self:#?}");
         self
     }
 }

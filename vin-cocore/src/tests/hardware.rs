@@ -148,9 +148,8 @@ fn a_confidential_claim_stands_unverified_until_the_caller_knows_the_build() {
     edits.extend(hardening.iter().map(|path| (path.as_str(), json!(true))));
     let (mut verifier, evidence) = (root.verifier(), chain(&edits));
     let report = verify(&verifier, &evidence, NOW);
-    assert!(
-        report.is_valid() && codes(&report, Severity::Warning).contains(&"tier-claim-unverified")
-    );
+    assert!(report.is_valid());
+    assert!(codes(&report, Severity::Warning).contains(&"tier-claim-unverified"));
     assert_eq!(
         report.work.unwrap().appraisal.tier_gaps,
         ["no-known-good-set", "code-not-attested"]

@@ -140,7 +140,8 @@ async fn other_bytes_than_the_pinned_ones_are_never_kept() {
         let rig = Rig::new(&[reply]).await;
         let message = rig.fetch().await.unwrap_err().to_string();
         assert!(message.contains("not the pinned b94d27"), "{message}");
-        assert!(rig.weights().is_none() && !rig.path("model.safetensors.part").exists());
+        assert!(rig.weights().is_none());
+        assert!(!rig.path("model.safetensors.part").exists());
     }
 }
 
@@ -148,10 +149,8 @@ async fn other_bytes_than_the_pinned_ones_are_never_kept() {
 async fn a_hub_that_stays_down_is_named_with_the_ways_out() {
     let rig = Rig::new(&[CUT]).await;
     let message = rig.fetch().await.unwrap_err().to_string();
-    assert!(
-        message.contains("from http://127.0.0.1:") && message.contains("HF_ENDPOINT"),
-        "{message}"
-    );
+    assert!(message.contains("from http://127.0.0.1:"), "{message}");
+    assert!(message.contains("HF_ENDPOINT"), "{message}");
     assert!(!message.contains("secret"), "{message}");
     assert_eq!((rig.weights(), rig.requests().len()), (None, ATTEMPTS as usize));
 }

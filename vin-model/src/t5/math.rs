@@ -83,6 +83,7 @@ mod tests {
     fn softmax_survives_huge_scores() {
         let mut scores = [1e9, 1e9, -1e9];
         softmax(&mut scores);
-        assert!(scores[..2] == [0.5, 0.5] && scores[2] < 1e-20);
+        assert!(scores[..2] == [0.5, 0.5]);
+        assert!(scores[2] < 1e-20);
     }
 }

@@ -9,7 +9,8 @@ use crate::{ask, sampled};
 
 async fn assert_refused(toy: &Toy, reason: &str) {
     let error = toy.load().await.unwrap_err();
-    assert!(error.to_string().contains(reason) && !error.is_bad_request(), "{error}");
+    assert!(error.to_string().contains(reason), "{error}");
+    assert!(!error.is_bad_request(), "{error}");
 }
 
 #[tokio::test]

@@ -36,7 +36,8 @@ async fn words_shown(prompt: &str) -> HashSet<String> {
 async fn no_obscenity_is_shown_even_on_the_way_to_an_innocent_word() {
     let words = words_shown("a").await;
     for word in &words {
-        assert!(!OBSCENE.contains(&word.as_str()) && !word.contains("fuck"), "{word}");
+        assert!(!OBSCENE.contains(&word.as_str()), "{word}");
+        assert!(!word.contains("fuck"), "{word}");
     }
     for innocent in ["class", "assess", "dickens"] {
         assert!(words.contains(innocent), "{innocent}");

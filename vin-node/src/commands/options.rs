@@ -12,6 +12,7 @@ use crate::{catalogue, http, identity, payment, server, storage, tee};
 #[group(skip)]
 pub(super) struct Options {
     /// A TOML file whose keys are these flags, and whose [[models]] each have a backend of their own
+    #[allow(rustdoc::broken_intra_doc_links, reason = "this is the text of --help")]
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
     /// A folder of policy files, served beside the built-in ones, which such a file can cap or turn off

@@ -208,7 +208,9 @@ mod tests {
             let options = Options::from_arg_matches(&command.get_matches_from(flags)).unwrap();
             matches!(options.terms(listen.parse().unwrap()), Ok(None))
         };
-        assert!(is_free(&[], "127.0.0.1:1") && is_free(&["--free"], "0.0.0.0:1"));
-        assert!(!is_free(&[], "0.0.0.0:1") && !is_free(&[], "[::]:1"));
+        assert!(is_free(&[], "127.0.0.1:1"));
+        assert!(is_free(&["--free"], "0.0.0.0:1"));
+        assert!(!is_free(&[], "0.0.0.0:1"));
+        assert!(!is_free(&[], "[::]:1"));
     }
 }

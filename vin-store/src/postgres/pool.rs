@@ -128,10 +128,8 @@ mod tests {
             "postgres://vin:hunter2@localhost/vin?sslmode=maybe",
         ] {
             let message = configure(url, None).unwrap_err().to_string();
-            assert!(
-                message.contains("write postgres://") && !message.contains("hunter2"),
-                "{message}"
-            );
+            assert!(message.contains("write postgres://"), "{message}");
+            assert!(!message.contains("hunter2"), "{message}");
         }
     }
 }

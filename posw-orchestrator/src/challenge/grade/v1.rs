@@ -169,9 +169,8 @@ mod tests {
         let right = |expected, text| fault(expected, json!(["true", "not true"]), text).is_none();
         assert!(right(json!(41234), "It is 41,234."));
         assert!(right(json!(["four", 4.0]), "2+2=4"));
-        assert!(
-            right(json!("not true"), "That is not true.") && right(json!("東京"), "首都は東京です")
-        );
+        assert!(right(json!("not true"), "That is not true."));
+        assert!(right(json!("東京"), "首都は東京です"));
         assert!(!right(json!("true"), "That is not true."));
         assert!(["-4", "4.5", "14", "1,004"].iter().all(|text| !right(json!(4), text)));
     }
