@@ -87,9 +87,8 @@ impl BaseUrl {
     fn without(endings: &[&str], text: &str) -> Result<Self, BaseUrlError> {
         let text = text.trim();
         let shown = excerpt(text, 120);
-        let (scheme, rest) = text.split_once("://").unwrap_or(("", text));
         // A URL is printed, saved and put in reports, so it must hold no secret.
-        if rest.split('/').next().is_some_and(|authority| authority.contains('@')) {
+        if has_credentials(text) {
             return Err(BaseUrlError::Credentials);
         }
         if text.contains(['?', '#']) {
@@ -98,7 +97,7 @@ impl BaseUrl {
         if text.is_empty() || text.contains(char::is_whitespace) {
             return Err(BaseUrlError::NotOneUrl(shown));
         }
-        if scheme.is_empty() {
+        if text.split_once("://").is_none_or(|(scheme, _)| scheme.is_empty()) {
             let local = ["localhost", "127.", "[::1]"].iter().any(|host| text.starts_with(host));
             let likely = if local { "http" } else { "https" };
             return Err(BaseUrlError::NoScheme { text: shown, likely });
@@ -110,9 +109,24 @@ impl BaseUrl {
         }
         let path = url.path().trim_end_matches('/');
         let prefix = endings.iter().find_map(|ending| path.strip_suffix(ending)).unwrap_or(path);
-        url.set_path(&format!("{prefix}{GENERATE}"));
+        url.set_path(&format!("{}{GENERATE}", settled(prefix)));
         Ok(Self { generate: url })
     }
+}
+
+/// A URL parser takes any number of slashes after the scheme, either way round, or none.
+fn has_credentials(text: &str) -> bool {
+    let after_scheme = text.split_once(':').map_or(text, |(_, rest)| rest);
+    let starts = [text, after_scheme.trim_start_matches(['/', '\\'])];
+    starts.iter().filter_map(|start| start.split('/').next()).any(|part| part.contains('@'))
+}
+
+/// A prefix without what a second reading would take off, so that a stored URL stays the same node.
+fn settled(mut prefix: &str) -> &str {
+    while let Some(shorter) = prefix.strip_suffix('/').or_else(|| prefix.strip_suffix(GENERATE)) {
+        prefix = shorter;
+    }
+    prefix
 }
 
 impl FromStr for BaseUrl {
@@ -153,6 +167,8 @@ mod tests {
             "https://a.example/vin/v1/generate",
             "https://a.example/vin/v1",
             "https://a.example/vin/v1/",
+            "https://a.example/vin//v1",
+            "https://a.example/vin/v1/generate/v1/generate",
             "https://a.example/vin/v1/chat/completions",
         ] {
             let url = BaseUrl::typed(text).unwrap();
@@ -171,9 +187,15 @@ mod tests {
         assert!(error("a.example:3402").ends_with("has no scheme; write https://a.example:3402"));
         assert!(error("localhost:3402").ends_with("write http://localhost:3402"));
         assert!(error("ftp://a.example").contains("http or https"));
-        for text in
-            ["https://me:secret@a.example", "me:secret@a.example", "https://a.example/?key=secret"]
-        {
+        for text in [
+            "https://me:secret@a.example",
+            "me:secret@a.example",
+            "https://a.example/?key=secret",
+            "https:///me:secret@a.example",
+            "https://\\/me:secret@a.example",
+            "https:me:secret@a.example/a://b",
+            "https:/me:secret@a.example",
+        ] {
             assert!(!error(text).contains("secret"), "{text}");
         }
     }
