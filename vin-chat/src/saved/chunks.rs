@@ -1,6 +1,7 @@
 //! The chunks of a saved Chat Completions stream, added up as a client would.
 
-use serde::Deserialize;
+use serde::de::{DeserializeOwned, Error as _};
+use serde::{Deserialize, Deserializer};
 use serde_json::{Map, Value, json};
 
 use super::compare::is_blank;
@@ -45,7 +46,7 @@ struct Choice {
     index: Option<u32>,
     delta: Option<Map<String, Value>>,
     finish_reason: Option<Value>,
-    logprobs: Option<Logprobs>,
+    logprobs: Option<Object<Logprobs>>,
     message: Option<Value>,
 }
 
@@ -64,7 +65,7 @@ struct Fragment {
     index: usize,
     id: Option<String>,
     r#type: Option<String>,
-    function: Function,
+    function: Object<Function>,
 }
 
 #[derive(Deserialize)]
@@ -72,6 +73,15 @@ struct Fragment {
 struct Function {
     name: Option<String>,
     arguments: Option<String>,
+}
+
+/// Serde also reads a struct from a list of its values, in which a client would find nothing.
+struct Object<T>(T);
+
+impl<'de, T: DeserializeOwned> Deserialize<'de> for Object<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        T::deserialize(Map::deserialize(deserializer)?).map(Self).map_err(D::Error::custom)
+    }
 }
 
 impl PartialCompletion {
@@ -106,15 +116,15 @@ impl PartialCompletion {
                     details.for_each(|detail| self.message.push(&detail));
                 }
                 "tool_calls" => {
-                    read::<Vec<Fragment>>(value)?
+                    read::<Vec<Object<Fragment>>>(value)?
                         .into_iter()
-                        .try_for_each(|call| self.add_call(call))?;
+                        .try_for_each(|Object(call)| self.add_call(call))?;
                 }
                 _ => keep(&mut self.unknown, key, value)?,
             }
         }
         self.logprobs
-            .extend(choice.logprobs.and_then(|logprobs| logprobs.content).unwrap_or_default());
+            .extend(choice.logprobs.and_then(|Object(all)| all.content).unwrap_or_default());
         match choice.finish_reason.and_then(|finish| self.finish.replace(finish)) {
             Some(_) => Err(ChunkError::SecondFinish),
             None => Ok(()),
@@ -123,7 +133,7 @@ impl PartialCompletion {
 
     fn add_call(
         &mut self,
-        Fragment { index, id, r#type, function }: Fragment,
+        Fragment { index, id, r#type, function: Object(function) }: Fragment,
     ) -> Result<(), ChunkError> {
         let known = self.message.tool_calls.len();
         match (id, r#type.as_deref(), function.name) {
