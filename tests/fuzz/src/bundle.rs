@@ -10,6 +10,7 @@ use vin_core::{
 use vin_policies::{COMPOSE_POST, GENERIC, Policies};
 use vin_verify::{At, Verifier};
 
+use crate::saved::shown;
 use crate::{NOW, bytes, key, same};
 
 pub(crate) static VERIFIER: LazyLock<Verifier> = LazyLock::new(|| Verifier::new().unwrap());
@@ -31,16 +32,16 @@ static GENUINE: LazyLock<[Value; 2]> = LazyLock::new(|| {
                             json!({"provider": "p", "model_id": "m", "params": {"seed": 1}}),
                         )
                     });
-            issue(&request.unwrap(), "Neap, à l’aube.", key()).unwrap()
+            issue(&request.unwrap(), "Neap, à l’aube.", "m", key()).unwrap()
         },
     )
 });
 
 /// What an honest node answers, if a policy admits the request.
-fn issue(request: &ActionRequest, text: &str, key: &SecretKey) -> Option<Value> {
+fn issue(request: &ActionRequest, text: &str, model: &str, key: &SecretKey) -> Option<Value> {
     let policy = POLICIES.get(request.policy_id())?;
     let provenance =
-        Provenance::new("local", "m", policy.hash(), policy.admit(request).ok()?.prompt.hash());
+        Provenance::new("local", model, policy.hash(), policy.admit(request).ok()?.prompt.hash());
     let nonce = Nonce::from_bytes([1; 16]);
     let output = manifest::attach(clean_text(text, 280), &nonce, key);
     let payment = json!({"amount": "1000", "payer": "0x01", "transaction": "0xab"});
@@ -64,20 +65,20 @@ pub(crate) fn run(input: &[u8]) -> bool {
     let (verdict, bundle) =
         VERIFIER.verify_and_read(document.clone(), Some(key().public()), At::Unix(NOW));
     assert_eq!(verdict.is_valid(), verdict.checks().all(|(_, check)| check != Check::Fail));
+    let content = shown(&verdict, bundle.as_ref());
     let Some(bundle) = bundle else { return false };
 
-    if let Some(honest) =
-        issue(&bundle.request, &bundle.output.clean_text, &SecretKey::from_seed(&[8; 32]))
-    {
-        let verdict = VERIFIER.verify(honest, None, At::Unix(NOW));
+    // The text is the model's name too, so that a node signs any name.
+    let text = &bundle.output.clean_text;
+    if let Some(honest) = issue(&bundle.request, text, text, &SecretKey::from_seed(&[8; 32])) {
+        let (verdict, honest) = VERIFIER.verify_and_read(honest, None, At::Unix(NOW));
+        shown(&verdict, honest.as_ref());
         assert!(
             verdict.is_valid() && verdict.check("prompt") == Check::Pass,
             "an honest answer fails: {verdict:?}"
         );
     }
-    if !verdict.is_valid() {
-        return false;
-    }
+    let Some(content) = content else { return false };
 
     let found = json!(bundle);
     let seed = GENUINE
@@ -99,6 +100,7 @@ pub(crate) fn run(input: &[u8]) -> bool {
     {
         same(found.pointer(pointer).unwrap(), seed.pointer(pointer).unwrap());
     }
+    assert_eq!(seed["output"]["clean_text"], content.text);
     for proof in ["provenance", "payment"] {
         let intact =
             canonical(&found["proof_bundle"][proof]) == canonical(&seed["proof_bundle"][proof]);

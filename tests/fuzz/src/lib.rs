@@ -4,13 +4,28 @@
 //! tests/fuzz/run 90 bundle payment
 //! ```
 
+// The source that is linked in has unit tests, which build only in its own crate.
+#![cfg(not(test))]
+
 mod atproto;
 mod bundle;
 mod car;
+// A link to the orchestrator's source, for its grader.
+#[allow(dead_code)]
+mod cause;
 mod chat;
 mod cocore;
+mod cocore_chat;
+mod discovery;
+mod ehbp;
+mod grader;
 mod json;
+mod live_stream;
+mod loopback;
 mod manifest;
+mod nodes;
+mod reference;
+mod saved;
 mod score;
 mod tee;
 mod x402;
@@ -18,6 +33,8 @@ mod x402;
 use std::sync::LazyLock;
 
 use serde_json::Value;
+// The source in `discovery` looks for it here.
+use vin_buyer::BaseUrl;
 use vin_core::SecretKey;
 use vin_core::json::canonical;
 
@@ -32,7 +49,7 @@ pub struct Target {
 }
 
 /// Every target.
-pub static TARGETS: [Target; 14] = [
+pub static TARGETS: [Target; 26] = [
     Target { name: "json", seeds: json::seeds, run: json::run },
     Target { name: "bundle", seeds: bundle::seeds, run: bundle::run },
     Target { name: "chat_request", seeds: chat::request_seeds, run: chat::request },
@@ -47,6 +64,18 @@ pub static TARGETS: [Target; 14] = [
     Target { name: "record", seeds: atproto::seeds, run: atproto::run },
     Target { name: "car", seeds: car::car_seeds, run: car::car },
     Target { name: "tree", seeds: car::tree_seeds, run: car::tree },
+    Target { name: "ehbp_key", seeds: ehbp::key_seeds, run: ehbp::key },
+    Target { name: "ehbp_request", seeds: ehbp::request_seeds, run: ehbp::request },
+    Target { name: "ehbp_reply", seeds: ehbp::reply_seeds, run: ehbp::reply },
+    Target { name: "saved", seeds: saved::seeds, run: saved::run },
+    Target { name: "grader", seeds: grader::seeds, run: grader::run },
+    Target { name: "node_url", seeds: nodes::url_seeds, run: nodes::url },
+    Target { name: "node_list", seeds: nodes::list_seeds, run: nodes::list },
+    Target { name: "bazaar", seeds: discovery::bazaar_seeds, run: discovery::bazaar },
+    Target { name: "registration", seeds: discovery::file_seeds, run: discovery::file },
+    Target { name: "reference", seeds: reference::seeds, run: reference::run },
+    Target { name: "cocore_chat", seeds: cocore_chat::seeds, run: cocore_chat::run },
+    Target { name: "live_stream", seeds: live_stream::seeds, run: live_stream::run },
 ];
 
 const NOW: u64 = 1_790_000_000;

@@ -1,0 +1,1 @@
+../../../posw-orchestrator/src/cause.rs

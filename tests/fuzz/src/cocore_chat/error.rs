@@ -1,0 +1,1 @@
+../../../../vin-cocore/src/chat/error.rs

@@ -1,0 +1,1 @@
+../../../../vin-buyer/src/discovery/guard.rs

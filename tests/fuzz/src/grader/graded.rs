@@ -1,0 +1,1 @@
+../../../../posw-orchestrator/src/challenge/grade/graded.rs

@@ -1,0 +1,1 @@
+../../../../vin-client/src/transport/error.rs
