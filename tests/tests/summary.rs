@@ -1,6 +1,7 @@
 //! What `vin verify` shows a person, on the stored bundles.
 
 use serde_json::{Value, json};
+use vin_core::{ActionRequest, Digest, Nonce, Output, Provenance, ReceiptDraft, SecretKey};
 use vin_tests::binaries::{Ran, binary, checkout};
 
 const FOLDED: &str = "not checked, as they do not apply:";
@@ -26,6 +27,16 @@ fn after(ran: &Ran, start: &str) -> String {
     let found = lines.filter_map(|line| Some(line.strip_prefix(&format!("{start} "))?.to_owned()));
     let [rest] = Vec::from_iter(found).try_into().unwrap_or_else(|_| panic!("{start}: {ran:?}"));
     rest
+}
+
+fn issued_under_an_unknown_policy() -> Value {
+    let key = SecretKey::generate().unwrap();
+    let request = ActionRequest::new("OWN_V1", "generic", json!({"prompt": "Hello"})).unwrap();
+    let output = Output::plain("Hi.");
+    let receipt = ReceiptDraft::new(&request, &output, Nonce::random().unwrap()).sign(&key, 1, 2);
+    let stated = Provenance::new("openai", "m", Digest::of("policy"), Digest::of("prompt"));
+    let proof = json!({"provenance": stated.sign(&receipt, &key)});
+    json!({"request": request, "output": output, "receipt": receipt, "proof_bundle": proof})
 }
 
 fn without(mut bundle: Value, proof: &str) -> Value {
@@ -65,9 +76,54 @@ fn an_unchecked_link_that_applies_names_its_flag_and_the_others_share_a_line() {
     );
     assert!(after(&of_a_provider, FOLDED).contains("charge, payment, settlement"));
     assert!(after(&of_a_provider, "charge").starts_with("none"));
+}
 
-    let required = verify(&fixture("metered/upto.json"), &["--require", "settlement"]);
-    assert!(after(&required, "FAIL settlement").ends_with("--rpc-url URL"));
+#[test]
+fn a_required_link_that_was_not_checked_is_not_shown_as_disproved() {
+    for (link, hint) in [
+        ("settlement", "--rpc-url URL"),
+        ("model", "--reference URL|local"),
+        ("attestation", "the bundle does not claim it"),
+        ("replay", "only a node's /v1/verify checks it"),
+    ] {
+        let ran = verify(&fixture("metered/upto.json"), &["--require", link]);
+        assert!(ran.stdout.starts_with("INVALID"), "{ran:?}");
+        assert!(after(&ran, &format!("not checked {link} REQUIRED:")).ends_with(hint));
+        assert!(!ran.stdout.contains("DOES NOT"), "{ran:?}");
+        let verdict = verify(&fixture("metered/upto.json"), &["--require", link, "--json"]).json();
+        assert_eq!(verdict["checks"][link], "fail");
+    }
+}
+
+#[test]
+fn a_flag_that_was_given_is_not_suggested_again() {
+    let home = tempfile::tempdir().unwrap();
+    let ran = verify(&fixture("metered/voucher.json"), &[]).ok();
+    assert!(after(&ran, "not checked settlement").ends_with("checks only the voucher"));
+
+    let unknown_policy = issued_under_an_unknown_policy();
+    assert!(after(&verify(&unknown_policy, &[]), "not checked prompt").ends_with("--policies DIR"));
+    let ran = verify(&unknown_policy, &["--policies", home.path().to_str().unwrap()]).ok();
+    assert!(after(&ran, "not checked prompt").ends_with("see the note"));
+    assert!(after(&ran, "note: prompt:").contains("not one known here"));
+}
+
+#[test]
+fn each_of_several_files_names_its_own_unchecked_links() {
+    let folder = checkout().join("tests/fixtures/0.1");
+    let home = tempfile::tempdir().unwrap();
+    let mut vin = binary("vin", home.path());
+    vin.args(["verify", "--at", "issued", "metered/upto.json", "round/score.json"]);
+    let ran = Ran::of(vin.current_dir(folder)).ok();
+    let expected = [
+        "metered/upto.json: valid: 8 passed, 5 not checked",
+        "  not checked: time, signer, model, usage, settlement",
+        "round/score.json: valid: 2 passed, 2 not checked",
+        "  not checked: time, signer",
+    ];
+    assert_eq!(Vec::from_iter(ran.stdout.lines().take(4)), expected);
+    assert_eq!(after(&ran, "to check settlement:"), "--rpc-url URL [metered/upto.json]");
+    assert_eq!(after(&ran, "to check signer:"), "--node-key KEY");
 }
 
 #[test]

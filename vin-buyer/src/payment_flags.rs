@@ -21,7 +21,7 @@ pub struct TokenFlags {
     /// exact pays the quote; upto and batch-settlement pay for the tokens used. Of several, the cheapest is taken
     #[arg(long, value_name = "SCHEME", value_delimiter = ',', default_value = "exact")]
     pub pay_scheme: Vec<Scheme>,
-    /// The most that all batch-settlement channels may hold together, in whole tokens
+    /// The most that all batch-settlement channels may hold together, in USDC or --pay-token
     #[arg(long, value_name = "AMOUNT", default_value = "1")]
     max_deposit: String,
 }

@@ -93,6 +93,8 @@ pub struct Verdict {
     checks: Vec<(Cow<'static, str>, Check)>,
     /// The required links that were unchecked before anything failed.
     unmet: Vec<(String, Failure)>,
+    /// The links that count as failed only because they are required.
+    missing: Vec<String>,
     failure: Option<Failure>,
     signer: Option<NodeKey>,
     notes: Vec<String>,
@@ -134,6 +136,11 @@ impl Verdict {
             .map_or(Check::NotChecked, |(_, check)| check)
     }
 
+    /// Whether this link counts as failed only because it is required and could not be checked.
+    pub fn is_missing(&self, name: &str) -> bool {
+        self.missing.iter().any(|missing| missing == name)
+    }
+
     /// What a reader should know beyond the checks, such as why one could not be made.
     pub fn notes(&self) -> &[String] {
         &self.notes
@@ -146,6 +153,7 @@ impl Verdict {
         result: Result<T, Failure>,
     ) -> Option<T> {
         let (name, state) = (name.into(), if result.is_ok() { Check::Pass } else { Check::Fail });
+        self.missing.retain(|missing| *missing != name);
         let unmet = self.unmet.iter().position(|(required, _)| *required == name);
         let was_unmet = unmet.map(|at| self.unmet.remove(at)).is_some();
         if was_unmet || self.check(&name) != Check::Fail {
@@ -195,6 +203,7 @@ impl Verdict {
             let failure =
                 Failure::new(code, format!("{name} is required, but could not be checked"));
             self.set(name.to_owned().into(), Check::Fail);
+            self.missing.push(name.to_owned());
             if self.failure.is_none() {
                 self.unmet.push((name.to_owned(), failure));
             }
@@ -256,11 +265,14 @@ mod tests {
         verdict.record("a", Ok(()));
         assert_eq!(verdict.failure().unwrap().detail, "b is required, but could not be checked");
 
+        assert!(verdict.is_missing("b"));
+
         let mut refuted = verdict.clone();
         refuted.record::<()>("b", Err(Failure::new("refuted", "why")));
         refuted.record("b", Ok(()));
         assert_eq!(refuted.failure().unwrap().reason, "refuted");
         assert_eq!(refuted.check("b"), Check::Fail);
+        assert!(!refuted.is_missing("b"));
 
         verdict.record("b", Ok(()));
         assert!(verdict.is_valid());

@@ -6,6 +6,7 @@ use vin_core::{Check, Verdict, link};
 use vin_support::text::excerpt;
 use vin_x402::{Token, Transfer};
 
+use crate::links::found;
 use crate::signed::Signed;
 
 const NODES_WORD: &str = "the node's word";
@@ -40,9 +41,9 @@ pub(crate) fn of(verdict: &Verdict, signed: Option<&Signed>) -> Vec<Fact> {
 }
 
 fn signer(verdict: &Verdict) -> Option<Fact> {
-    let basis = match verdict.check(link::SIGNER) {
+    let basis = match found(verdict, link::SIGNER) {
         Check::Pass => "as expected",
-        Check::Fail => "not known to be the key that you expect",
+        Check::Fail => "NOT the key that you expect",
         Check::NotChecked => "anyone can sign, so compare it with the key you expect",
     };
     Some(Fact { name: link::SIGNER, value: verdict.signer()?.to_string(), basis })
@@ -53,10 +54,9 @@ fn model(verdict: &Verdict, signed: &Signed) -> Fact {
     let Some(provenance) = &signed.provenance else {
         return Fact { name, value: "unknown".to_owned(), basis: "no valid provenance names it" };
     };
-    let basis = match verdict.check(link::MODEL) {
+    let basis = match found(verdict, link::MODEL) {
         Check::Pass => "matches the reference",
-        // A required link fails too when nothing could be compared.
-        Check::Fail => "NOT confirmed by a reference",
+        Check::Fail => "DOES NOT MATCH the reference",
         Check::NotChecked => NODES_WORD,
     };
     // In quotes, so that the node's name for it cannot pass for words of ours.
@@ -71,9 +71,9 @@ fn charge(verdict: &Verdict, signed: &Signed) -> Fact {
             false => Fact { name, value: "none".to_owned(), basis: "the receipt names no payment" },
         };
     };
-    let basis = match (verdict.check(link::CHARGE), verdict.check(link::SETTLEMENT)) {
-        (Check::Fail, _) => "NOT confirmed by a tariff",
-        (_, Check::Fail) => "NOT confirmed by the chain",
+    let basis = match (found(verdict, link::CHARGE), found(verdict, link::SETTLEMENT)) {
+        (Check::Fail, _) => "DOES NOT FOLLOW from the tariff",
+        (_, Check::Fail) => "the chain DOES NOT SHOW it",
         (_, Check::Pass) => "the chain shows it",
         (_, Check::NotChecked) => NODES_WORD,
     };

@@ -1,7 +1,7 @@
 //! Which links apply to a bundle, and the flag of `vin verify` that checks each.
 
 use serde::Serialize;
-use vin_core::{Check, Verdict, link, reason};
+use vin_core::{Check, Verdict, link};
 use vin_verify::CLAIMS;
 
 use crate::signed::Signed;
@@ -11,8 +11,10 @@ use crate::signed::Signed;
 pub struct Link {
     /// Its name in the verdict.
     pub name: String,
-    /// Whether it holds.
+    /// What its check found.
     pub state: Check,
+    /// Whether it makes the verdict invalid by being required and not checked.
+    pub is_missing: bool,
     /// What it would show, in plain words.
     pub claim: &'static str,
     /// How to get it checked, or why it cannot be.
@@ -22,18 +24,18 @@ pub struct Link {
 
 impl Link {
     pub(crate) fn of(name: &str, verdict: &Verdict, signed: Option<&Signed>) -> Self {
-        let state = verdict.check(name);
-        let failure = verdict.failure().map(|failure| failure.reason.as_ref());
-        // No flag mends a bundle that has failed a check, unless it failed for want of that flag.
-        let wants_a_flag = match failure {
-            None => state == Check::NotChecked,
-            Some(reason::NOT_CHECKED) => state != Check::Pass,
-            Some(_) => false,
-        };
+        let state = found(verdict, name);
+        // No flag mends a document that has failed a check.
+        let has_failed = verdict.checks().any(|(name, _)| found(verdict, name) == Check::Fail);
+        let hint = hint(name, signed).filter(|_| state == Check::NotChecked && !has_failed);
         let claim = CLAIMS.iter().find(|(known, _)| *known == name).map_or("", |(_, claim)| claim);
-        let hint = hint(name, signed).filter(|_| wants_a_flag);
-        Self { name: name.to_owned(), state, claim, hint }
+        Self { name: name.to_owned(), state, is_missing: verdict.is_missing(name), claim, hint }
     }
+}
+
+/// What a link's check found, whether or not the link is required.
+pub(crate) fn found(verdict: &Verdict, name: &str) -> Check {
+    if verdict.is_missing(name) { Check::NotChecked } else { verdict.check(name) }
 }
 
 /// Whether the bundle claims what this link is about. A link that is unknown here applies.
@@ -59,10 +61,12 @@ pub(crate) fn applies(name: &str, signed: &Signed) -> bool {
 }
 
 fn hint(name: &str, signed: Option<&Signed>) -> Option<&'static str> {
-    if name == link::SIGNER {
-        return Some("--node-key KEY");
-    }
-    let signed = signed?;
+    let signed = match (name, signed) {
+        (link::SIGNER, _) => return Some("--node-key KEY"),
+        (link::TIME, None) => return None,
+        (_, None) => return Some("needs a bundle"),
+        (_, Some(signed)) => signed,
+    };
     let has_provenance = signed.provenance.is_some();
     let has_details = signed.payment.is_some();
     let is_voucher = signed.payment.is_some_and(|it| it.voucher.is_some());
@@ -72,7 +76,9 @@ fn hint(name: &str, signed: Option<&Signed>) -> Option<&'static str> {
         link::PROMPT | link::MODEL | link::USAGE if !has_provenance => "needs the provenance",
         link::PROMPT => "--policies DIR",
         link::MODEL | link::USAGE => "--reference URL|local",
-        _ if !applies(name, signed) => return None,
+        link::REPLAY => "only a node's /v1/verify checks it",
+        link::TEXT => "--text FILE",
+        _ if !applies(name, signed) => "the bundle does not claim it",
         link::PROVIDER_PROMPT | link::PROVIDER_ANSWER => "--policies DIR",
         link::PROVIDER_IDENTITY => "--did-document FILE",
         link::MANIFEST => "it was taken out of the text",

@@ -12,7 +12,7 @@ use crate::signed::Signed;
 pub struct Summary {
     /// The signer, the model, the charge and the date, as far as a signature covers them.
     pub facts: Vec<Fact>,
-    /// The links that apply: those that failed, those that passed, then those not checked.
+    /// The links that apply: failed, required but missing, passed, then not checked.
     pub links: Vec<Link>,
     /// The unchecked links about something that the document does not claim.
     pub not_applicable: Vec<String>,
@@ -31,6 +31,7 @@ impl Summary {
             not_reached: Vec::new(),
         };
         for (name, state) in verdict.checks() {
+            // A link that is required is never folded: the verdict has it as failed.
             let is_unchecked = state == Check::NotChecked;
             if is_unchecked && verdict.signer().is_none() {
                 summary.not_reached.push(name.to_owned());
@@ -42,8 +43,9 @@ impl Summary {
         }
         summary.links.sort_by_key(|link| match link.state {
             Check::Fail => 0,
-            Check::Pass => 1,
-            Check::NotChecked => 2,
+            Check::NotChecked if link.is_missing => 1,
+            Check::Pass => 2,
+            Check::NotChecked => 3,
         });
         summary
     }

@@ -92,7 +92,9 @@ pub(super) struct AttestationOptions {
 }
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "Money (in whole tokens; the key comes from VIN_PAYER_KEY)")]
+#[command(
+    next_help_heading = "Money (in USDC, or the currency of --pay-token; the key comes from VIN_PAYER_KEY)"
+)]
 struct MoneyOptions {
     /// The most to pay in one round
     #[arg(long, value_name = "AMOUNT", default_value = "0")]

@@ -182,7 +182,7 @@ impl DeliveryFlags {
 fn reject(Rejected { bundle, verdict, pending }: &Rejected, to: &Destination, text: Text) -> u8 {
     let fate =
         if text == Text::Streamed { "do not use the text above" } else { "the text is withheld" };
-    remark(&summary::in_full(verdict, Some(bundle)));
+    remark(&summary::in_full(verdict, Some(bundle), &[]));
     match to.save_rejected(bundle) {
         Ok(path) => {
             remark(&format!("{fate}; the reply is saved as evidence in {}", path.display()))

@@ -38,6 +38,16 @@ impl JudgingFlags {
         read_trust(self.trust.as_deref())
     }
 
+    /// The flags among these that were given to supply evidence.
+    pub(super) fn evidence_flags(&self) -> impl Iterator<Item = &'static str> {
+        let flags = [
+            self.trust.as_ref().map(|_| "--trust"),
+            self.policies.as_ref().map(|_| "--policies"),
+            self.did_document.first().map(|_| "--did-document"),
+        ];
+        flags.into_iter().flatten()
+    }
+
     /// A verifier that requires nothing yet: some checks are made after it has run.
     pub(super) fn verifier(&self) -> anyhow::Result<Verifier> {
         let mut cocore = vin_cocore::Verifier::default();

@@ -9,7 +9,7 @@ use crate::Client;
 /// What `vin generate` and the proxy may pay.
 #[derive(clap::Args)]
 pub(super) struct PaymentFlags {
-    /// The most to pay for one call, in whole tokens
+    /// The most to pay for one call, in USDC or --pay-token
     #[arg(long, value_name = "AMOUNT", default_value = "0.01")]
     max_price: String,
     /// The most to pay in any 24 hours, over all runs that share --state-dir [default: 1 for the proxy, else no limit]

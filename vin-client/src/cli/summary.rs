@@ -6,13 +6,15 @@ use vin_core::{Bundle, Check, Verdict, link};
 use vin_summary::{Fact, Link, Signed, Summary};
 use vin_support::text::excerpt;
 
-/// The verdict, what was signed, the links that apply, and the notes.
-pub(super) fn in_full(verdict: &Verdict, bundle: Option<&Bundle>) -> String {
+/// The verdict, what was signed, the links that apply, and the notes. No hint repeats one of the
+/// `given` flags.
+pub(super) fn in_full(verdict: &Verdict, bundle: Option<&Bundle>, given: &[&str]) -> String {
     let summary = Summary::of(verdict, bundle);
     let width = summary.links.iter().map(|link| link.name.chars().count()).max().unwrap_or(0);
-    let rows = summary.links.iter().map(|Link { name, state, claim, hint }| {
-        let words = hint.map_or_else(|| (*claim).to_owned(), |hint| format!("{claim}: {hint}"));
-        row(*state, name, width, &words)
+    let rows = summary.links.iter().map(|link| {
+        let required = if link.is_missing { "REQUIRED: " } else { "" };
+        let hint = hint(link, given).map(|hint| format!(": {hint}")).unwrap_or_default();
+        row(link.state, &link.name, width, &format!("{required}{}{hint}", link.claim))
     });
     let folded = [
         ("they do not apply", &summary.not_applicable),
@@ -21,12 +23,12 @@ pub(super) fn in_full(verdict: &Verdict, bundle: Option<&Bundle>) -> String {
     let folded = folded.into_iter().filter(|(_, names)| !names.is_empty());
     let folded =
         folded.map(|(cause, names)| format!("not checked, as {cause}: {}", names.join(", ")));
-    let paragraphs = [
-        vec![headline(verdict, &summary)],
-        summary.facts.iter().map(fact).collect(),
-        rows.collect(),
-        folded.chain(notes(verdict)).collect(),
-    ];
+    let mut facts = Vec::from_iter(summary.facts.iter().map(fact));
+    let mut footnotes = Vec::from_iter(folded);
+    // What a score or a proof says is in its notes.
+    let noted = if bundle.is_some() { &mut footnotes } else { &mut facts };
+    noted.extend(notes(verdict));
+    let paragraphs = [vec![headline(verdict, &summary)], facts, rows.collect(), footnotes];
     let paragraphs = paragraphs.iter().filter(|lines| !lines.is_empty());
     Vec::from_iter(paragraphs.map(|lines| lines.join("\n"))).join("\n\n")
 }
@@ -34,28 +36,34 @@ pub(super) fn in_full(verdict: &Verdict, bundle: Option<&Bundle>) -> String {
 /// A valid verdict in a few lines, without the links that do not apply.
 pub(super) fn in_brief(verdict: &Verdict, bundle: &Bundle) -> String {
     let summary = Summary::of(verdict, Some(bundle));
-    let named = |state| {
-        let links = summary.links.iter().filter(|link| link.state == state);
-        Vec::from_iter(links.map(|link| link.name.as_str())).join(", ")
-    };
     let links = [
-        format!("{GOOD}verified{GOOD:#}: {}", named(Check::Pass)),
-        format!("{UNSURE}not checked{UNSURE:#}: {}", named(Check::NotChecked)),
+        format!("{GOOD}verified{GOOD:#}: {}", named(&summary, Check::Pass)),
+        format!("{UNSURE}not checked{UNSURE:#}: {}", named(&summary, Check::NotChecked)),
     ];
     let lines = links.into_iter().chain(signed_by(&summary)).chain(notes(verdict));
     Vec::from_iter(lines).join("\n")
 }
 
-/// A line for each file, then each different note once.
-pub(super) fn of_many(files: &[String], documents: &[(Verdict, Option<Bundle>)]) -> String {
+/// Each file's verdict and unchecked links, then each different hint and note once.
+pub(super) fn of_many(
+    files: &[String],
+    documents: &[(Verdict, Option<Bundle>)],
+    given: &[&str],
+) -> String {
     let mut lines = Vec::new();
     let mut remarks = Vec::<(String, Vec<&str>)>::new();
     for (file, (verdict, bundle)) in files.iter().zip(documents) {
         let summary = Summary::of(verdict, bundle.as_ref());
-        let links = [link::MODEL, link::USAGE].map(|name| row(verdict.check(name), name, 0, ""));
         lines.push(format!("{}: {}", excerpt(file, 200), headline(verdict, &summary)));
-        lines.push(links.join("  "));
-        for remark in signed_by(&summary).into_iter().chain(notes(verdict)) {
+        let unchecked = named(&summary, Check::NotChecked);
+        lines.extend(
+            (!unchecked.is_empty())
+                .then(|| format!("  {UNSURE}not checked{UNSURE:#}: {unchecked}")),
+        );
+        let hints = summary.links.iter();
+        let hints =
+            hints.filter_map(|it| Some(format!("to check {}: {}", it.name, hint(it, given)?)));
+        for remark in signed_by(&summary).into_iter().chain(hints).chain(notes(verdict)) {
             match remarks.iter_mut().find(|(known, _)| *known == remark) {
                 Some((_, files)) => files.push(file),
                 None => remarks.push((remark, vec![file])),
@@ -94,6 +102,17 @@ pub(super) fn stated_cuts(verdict: &Verdict, bundle: &Bundle) -> Vec<&'static st
 fn headline(verdict: &Verdict, summary: &Summary) -> String {
     let unchecked = summary.links.iter().filter(|link| link.state == Check::NotChecked);
     conclusion_with(verdict, unchecked.count() + summary.not_reached.len())
+}
+
+fn named(summary: &Summary, state: Check) -> String {
+    let links = summary.links.iter().filter(|link| link.state == state);
+    Vec::from_iter(links.map(|link| link.name.as_str())).join(", ")
+}
+
+fn hint(link: &Link, given: &[&str]) -> Option<&'static str> {
+    let hint = link.hint?;
+    let flag = hint.split(' ').next()?;
+    Some(if given.contains(&flag) { "see the note" } else { hint })
 }
 
 fn fact(Fact { name, value, basis }: &Fact) -> String {

@@ -124,15 +124,22 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
 
 fn print(args: &Args, documents: &[(Verdict, Option<Bundle>)]) -> anyhow::Result<()> {
     let files = Vec::from_iter(args.files.iter().map(|file| display_name(file)));
+    let flags = [
+        args.reference.as_ref().map(|_| "--reference"),
+        args.rpc_url.as_ref().map(|_| "--rpc-url"),
+    ];
+    let given = Vec::from_iter(flags.into_iter().flatten().chain(args.judging.evidence_flags()));
     match (documents, args.flags.json) {
         ([(verdict, _)], true) => output::json(verdict),
-        ([(verdict, bundle)], false) => output::line(&summary::in_full(verdict, bundle.as_ref())),
+        ([(verdict, bundle)], false) => {
+            output::line(&summary::in_full(verdict, bundle.as_ref(), &given))
+        }
         (_, true) => {
             let named = files.iter().zip(documents);
             let named = named.map(|(file, (verdict, _))| NamedVerdict { file, verdict });
             output::json(&Vec::from_iter(named))
         }
-        (_, false) => output::line(&summary::of_many(&files, documents)),
+        (_, false) => output::line(&summary::of_many(&files, documents, &given)),
     }
 }
 

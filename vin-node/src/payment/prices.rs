@@ -10,7 +10,7 @@ const DEFAULT_PRICE: &str = "0.001";
 #[derive(Clone, Debug, Default, clap::Args)]
 #[group(skip)]
 pub(crate) struct Prices {
-    /// The price of each call, in whole tokens [default: 0.001]
+    /// The price of each call, in USDC or --asset [default: 0.001]
     #[arg(long, value_name = "DECIMAL")]
     pub(crate) price: Option<String>,
     /// The price of a million tokens read, on top of --price [default: 0]

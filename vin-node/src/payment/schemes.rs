@@ -20,7 +20,7 @@ pub(super) struct Options {
     /// The longest that a voucher stays unclaimed
     #[arg(long, value_name = "TIME", default_value = "1h", value_parser = period)]
     claim_every: Duration,
-    /// Claim at once when vouchers add up to this many whole tokens
+    /// Claim at once when vouchers add up to this much USDC, or of --asset
     #[arg(long, value_name = "DECIMAL", default_value = "1")]
     claim_at: String,
     /// How long a buyer's withdrawal waits, and so how long the node may be down: 15m to 7d
