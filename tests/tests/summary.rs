@@ -98,6 +98,9 @@ fn a_required_link_that_was_not_checked_is_not_shown_as_disproved() {
 #[test]
 fn a_flag_that_was_given_is_not_suggested_again() {
     let home = tempfile::tempdir().unwrap();
+    let built_in = std::fs::read_to_string(checkout().join("policies/builtin/G0_GENERIC_V1.toml"));
+    let another = built_in.unwrap().replace("G0_GENERIC_V1", "OTHER_V1");
+    std::fs::write(home.path().join("other.toml"), another).unwrap();
     let ran = verify(&fixture("metered/voucher.json"), &[]).ok();
     assert!(after(&ran, "not checked settlement").ends_with("checks only the voucher"));
 
