@@ -91,6 +91,7 @@ impl Tables {
     }
 
     /// The tables that callers have written to.
+    #[cfg_attr(not(feature = "postgres"), allow(dead_code, reason = "only a copy lists them"))]
     pub(super) fn names(&self) -> Result<BTreeSet<String>, Fault> {
         let mut names = BTreeSet::from_iter(self.overflow.tables()?);
         names.extend(self.index.read().tables().map(str::to_owned));
