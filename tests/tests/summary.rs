@@ -39,6 +39,15 @@ fn issued_under_an_unknown_policy() -> Value {
     json!({"request": request, "output": output, "receipt": receipt, "proof_bundle": proof})
 }
 
+fn paid_with(payment: &Value) -> Value {
+    let request = ActionRequest::new("OWN_V1", "generic", json!({"prompt": "Hello"})).unwrap();
+    let output = Output::plain("Hi.");
+    let draft = ReceiptDraft::new(&request, &output, Nonce::random().unwrap());
+    let receipt = draft.paid("x402", "0x01", payment).sign(&SecretKey::generate().unwrap(), 1, 2);
+    let proof = json!({"payment": payment});
+    json!({"request": request, "output": output, "receipt": receipt, "proof_bundle": proof})
+}
+
 fn without(mut bundle: Value, proof: &str) -> Value {
     bundle["proof_bundle"].as_object_mut().unwrap().remove(proof).unwrap();
     bundle
@@ -92,6 +101,23 @@ fn a_required_link_that_was_not_checked_is_not_shown_as_disproved() {
         assert!(!ran.stdout.contains("DOES NOT"), "{ran:?}");
         let verdict = verify(&fixture("metered/upto.json"), &["--require", link, "--json"]).json();
         assert_eq!(verdict["checks"][link], "fail");
+    }
+}
+
+#[test]
+fn a_voucher_that_does_not_hold_is_not_blamed_on_the_chain() {
+    let stranger = json!("0x0000000000000000000000000000000000000001");
+    for (pointer, value) in [
+        ("/voucher/signature", json!(format!("0x{}1b", "11".repeat(64)))),
+        ("/voucher/max_claimable", json!("11377")),
+        ("/pay_to", stranger.clone()),
+        ("/payer", stranger),
+    ] {
+        let mut payment = fixture("metered/voucher.json")["proof_bundle"]["payment"].take();
+        *payment.pointer_mut(pointer).unwrap() = value;
+        let ran = verify(&paid_with(&payment), &["--rpc-url", "http://127.0.0.1:1"]);
+        assert!(ran.stdout.starts_with("INVALID (payment_mismatch)"), "{ran:?}");
+        assert!(after(&ran, "charge").ends_with("(the voucher is NOT the payer's to this payee)"));
     }
 }
 

@@ -71,13 +71,16 @@ fn charge(verdict: &Verdict, signed: &Signed) -> Fact {
             false => Fact { name, value: "none".to_owned(), basis: "the receipt names no payment" },
         };
     };
+    let is_voucher = payment.voucher.is_some();
     let basis = match (found(verdict, link::CHARGE), found(verdict, link::SETTLEMENT)) {
         (Check::Fail, _) => "DOES NOT FOLLOW from the tariff",
+        // The chain has no trace of one voucher, so only its signature or its parties can fail.
+        (_, Check::Fail) if is_voucher => "the voucher is NOT the payer's to this payee",
         (_, Check::Fail) => "the chain DOES NOT SHOW it",
         (_, Check::Pass) => "the chain shows it",
         (_, Check::NotChecked) => NODES_WORD,
     };
-    let means = if payment.voucher.is_some() { ", by voucher" } else { "" };
+    let means = if is_voucher { ", by voucher" } else { "" };
     Fact { name, value: format!("{}{means}", price(&payment.transfer)), basis }
 }
 
