@@ -7,13 +7,14 @@ use std::io;
 use std::path::Path;
 
 use vin_core::{Bundle, Failure, NodeKey, Verdict, link, reason};
+use vin_summary::signed_payment;
 use vin_support::text::excerpt;
 use vin_verify::{At, Verifier};
 use vin_x402::{Chain, Settlement};
 
 use crate::bundle_file::{create_keeping, file_bytes};
 use crate::journal::JournalClaim;
-use crate::settlement::{check_is_ours, confirm_settlement, signed_settlement};
+use crate::settlement::{check_is_ours, confirm_settlement};
 use crate::streamed_text::StreamedText;
 use crate::{Error, JournalError, Order, Pending, Rejected};
 
@@ -128,7 +129,7 @@ impl Generation {
 
     /// The payment that the receipt names. This is the node's word: [`crate::confirm_settlement`] asks the chain.
     pub fn settlement(&self) -> Option<Settlement> {
-        signed_settlement(&self.bundle, &self.verdict)
+        signed_payment(&self.bundle, &self.verdict)
     }
 
     /// Writes the bundle to a file, and then finishes the purchase.

@@ -1,8 +1,7 @@
 //! The payment that a bundle names, held against our own authorization and against the chain.
 
-use serde::Deserialize;
-use vin_core::{Bundle, Check, Failure, Provenance, Verdict, link, reason};
-use vin_summary::price;
+use vin_core::{Bundle, Check, Failure, Verdict, link, reason};
+use vin_summary::{price, signed_payment, signed_provenance};
 use vin_x402::{Chain, ChainError, Settlement, Transfer, Voucher};
 
 use crate::Pending;
@@ -19,7 +18,7 @@ pub async fn confirm_settlement(
     bundle: &Bundle,
     verdict: &mut Verdict,
 ) -> Result<(), ChainError> {
-    let Some(settlement) = signed_settlement(bundle, verdict) else {
+    let Some(settlement) = signed_payment(bundle, verdict) else {
         verdict.note("settlement: the bundle has no verified x402 payment to look up");
         return Ok(());
     };
@@ -69,20 +68,12 @@ async fn note_channel(
     Ok(())
 }
 
-/// The payment details, only if the node's signature covers them.
-pub(crate) fn signed_settlement(bundle: &Bundle, verdict: &Verdict) -> Option<Settlement> {
-    Settlement::deserialize(
-        bundle.proof("payment").filter(|_| verdict.check(link::PAYMENT) == Check::Pass)?,
-    )
-    .ok()
-}
-
 /// Fails `payment` unless the receipt names the authorization that was sent.
 pub(crate) fn check_is_ours(bundle: &Bundle, sent: &Pending, verdict: &mut Verdict) {
     let ours = &sent.payment.transfer;
     let parties =
         |transfer: &Transfer| (transfer.network, transfer.asset, transfer.payer, transfer.pay_to);
-    let detail = match signed_settlement(bundle, verdict) {
+    let detail = match signed_payment(bundle, verdict) {
         Some(named) if is_of(sent, &named) => {
             check_dated_after(bundle, sent, verdict);
             return check_quoted(bundle, sent, &named, verdict);
@@ -132,9 +123,8 @@ fn is_of(sent: &Pending, named: &Settlement) -> bool {
 /// Fails `charge` if a metered call cost more than the tariff that came with its quote.
 fn check_quoted(bundle: &Bundle, sent: &Pending, paid: &Settlement, verdict: &mut Verdict) {
     let Some(tariff) = sent.tariff.filter(|_| !paid.scheme.is_exact()) else { return };
-    let provenance =
-        bundle.proof("provenance").filter(|_| verdict.check(link::CHARGE) == Check::Pass);
-    let signed = provenance.and_then(|object| Provenance::deserialize(object).ok()?.charge);
+    let signed = signed_provenance(bundle, verdict).and_then(|provenance| provenance.charge);
+    let signed = signed.filter(|_| verdict.check(link::CHARGE) == Check::Pass);
     let detail = match signed.map(|it| tariff.cost(it.input_tokens, it.output_tokens)) {
         Some(due) if paid.transfer.amount.units() <= due => return,
         Some(due) => {

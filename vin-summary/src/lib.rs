@@ -24,5 +24,5 @@ mod summary;
 pub use content::Content;
 pub use facts::{Fact, price};
 pub use links::Link;
-pub use signed::Signed;
+pub use signed::{signed_payment, signed_provenance};
 pub use summary::Summary;

@@ -1,29 +1,41 @@
 //! The parts of a bundle that a verdict shows to be signed.
 
-use serde::Deserialize;
+use serde::de::DeserializeOwned;
 use vin_core::{Bundle, Check, Provenance, Verdict, link};
 use vin_x402::Settlement;
 
+/// The node's statement of how the text was made, if its link passed.
+pub fn signed_provenance(bundle: &Bundle, verdict: &Verdict) -> Option<Provenance> {
+    passed(link::PROVENANCE, bundle, verdict)
+}
+
+/// The payment's details, if their link passed.
+pub fn signed_payment(bundle: &Bundle, verdict: &Verdict) -> Option<Settlement> {
+    passed(link::PAYMENT, bundle, verdict)
+}
+
+/// A part of `proof_bundle` that has the name of its link.
+fn passed<T: DeserializeOwned>(name: &str, bundle: &Bundle, verdict: &Verdict) -> Option<T> {
+    let part = bundle.proof(name).filter(|_| verdict.check(name) == Check::Pass)?;
+    T::deserialize(part).ok()
+}
+
 /// A bundle whose receipt's signature holds.
 #[derive(Debug)]
-pub struct Signed<'a> {
+pub(crate) struct Signed<'a> {
     pub(crate) bundle: &'a Bundle,
-    /// The node's statement of how the text was made, if its link passed.
-    pub provenance: Option<Provenance>,
-    /// The payment's details, if their link passed.
-    pub payment: Option<Settlement>,
+    pub(crate) provenance: Option<Provenance>,
+    pub(crate) payment: Option<Settlement>,
 }
 
 impl<'a> Signed<'a> {
     /// Nothing, unless the verdict found the receipt's signature good.
-    pub fn of(bundle: &'a Bundle, verdict: &Verdict) -> Option<Self> {
+    pub(crate) fn of(bundle: &'a Bundle, verdict: &Verdict) -> Option<Self> {
         verdict.signer()?;
-        // These two parts of `proof_bundle` have the names of their links.
-        let passed = |name| bundle.proof(name).filter(|_| verdict.check(name) == Check::Pass);
         Some(Self {
             bundle,
-            provenance: passed(link::PROVENANCE).and_then(|it| Provenance::deserialize(it).ok()),
-            payment: passed(link::PAYMENT).and_then(|it| Settlement::deserialize(it).ok()),
+            provenance: signed_provenance(bundle, verdict),
+            payment: signed_payment(bundle, verdict),
         })
     }
 

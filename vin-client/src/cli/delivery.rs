@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, anyhow};
 use vin_chat::Message;
 use vin_cli_support::output::{self, BAD, remark};
-use vin_summary::price;
+use vin_summary::{price, signed_provenance};
 
 use super::destination::Destination;
 use super::judging::JudgingFlags;
@@ -153,8 +153,10 @@ impl DeliveryFlags {
         if !self.quiet {
             let verdict = generation.verdict();
             remark(&summary::in_brief(verdict, bundle));
-            summary::stated_model(verdict, bundle).iter().for_each(|line| remark(line));
-            summary::stated_cuts(verdict, bundle).into_iter().for_each(remark);
+            if let Some(stated) = signed_provenance(bundle, verdict) {
+                remark(&summary::stated_model(&stated));
+                summary::stated_cuts(&stated).for_each(remark);
+            }
             if let Some(paid) = settlement {
                 let how = match paid.voucher {
                     Some(voucher) => format!(" by voucher, on the channel {}", voucher.channel_id),

@@ -2,8 +2,8 @@
 
 use vin_cli_support::output::{GOOD, UNSURE};
 use vin_cli_support::verdict::{conclusion_with, notes, row};
-use vin_core::{Bundle, Check, Verdict, link};
-use vin_summary::{Fact, Link, Signed, Summary};
+use vin_core::{Bundle, Check, Provenance, Verdict, link};
+use vin_summary::{Fact, Link, Summary};
 use vin_support::text::excerpt;
 
 /// The verdict, what was signed, the links that apply, and the notes. No hint repeats one of the
@@ -83,20 +83,16 @@ pub(super) fn of_many(
 }
 
 /// The model that the node signed for, as a sentence.
-pub(super) fn stated_model(verdict: &Verdict, bundle: &Bundle) -> Option<String> {
-    let stated = Signed::of(bundle, verdict)?.provenance?;
-    Some(format!("the node says that it ran the model \"{}\"", excerpt(&stated.model, 200)))
+pub(super) fn stated_model(stated: &Provenance) -> String {
+    format!("the node says that it ran the model \"{}\"", excerpt(&stated.model, 200))
 }
 
 /// What the node signed about a text that may not be whole.
-pub(super) fn stated_cuts(verdict: &Verdict, bundle: &Bundle) -> Vec<&'static str> {
-    let Some(stated) = Signed::of(bundle, verdict).and_then(|signed| signed.provenance) else {
-        return Vec::new();
-    };
+pub(super) fn stated_cuts(stated: &Provenance) -> impl Iterator<Item = &'static str> {
     let is_unknown = stated.finish_reason.as_deref() == Some(vin_chat::Finish::Unknown.as_str());
     let cut = stated.truncated.then_some("the text was cut short by max_tokens or max_chars");
     let unsure = is_unknown.then_some("the node cannot tell whether the text is whole");
-    cut.into_iter().chain(unsure).collect()
+    cut.into_iter().chain(unsure)
 }
 
 fn headline(verdict: &Verdict, summary: &Summary) -> String {

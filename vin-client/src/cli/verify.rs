@@ -13,6 +13,7 @@ use vin_cli_support::{output, verdict};
 use vin_core::manifest::Manifest;
 use vin_core::{Bundle, Check, Verdict, link};
 use vin_reference::Spec;
+use vin_summary::signed_provenance;
 use vin_support::files::{display_name, read_text};
 use vin_verify::Verifier;
 use vin_x402::Chain;
@@ -91,10 +92,13 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
     for (verdict, bundle) in &mut documents {
         args.judging.check_names(&verifier, verdict)?;
         let Some(bundle) = bundle else { continue };
-        // In full, the model has a line of its own.
-        let model = summary::stated_model(verdict, bundle).filter(|_| layout != Layout::InFull);
-        model.into_iter().for_each(|line| verdict.note(line));
-        summary::stated_cuts(verdict, bundle).into_iter().for_each(|line| verdict.note(line));
+        if let Some(stated) = signed_provenance(bundle, verdict) {
+            // In full, the model has a line of its own.
+            if layout != Layout::InFull {
+                verdict.note(summary::stated_model(&stated));
+            }
+            summary::stated_cuts(&stated).for_each(|line| verdict.note(line));
+        }
         if let Some(text) = &text {
             pasted::check(&verifier, bundle, text, verdict);
         }
@@ -118,28 +122,32 @@ pub(super) async fn run(args: Args) -> anyhow::Result<ExitCode> {
             verdict.note("settlement: no payment was confirmed; to make that a failure, add --require settlement");
         }
     }
-    print(&args, &documents)?;
+    print(&args, layout, &documents)?;
     Ok(verdict::exit_code(documents.iter().all(|(verdict, _)| verdict.is_valid())))
 }
 
-fn print(args: &Args, documents: &[(Verdict, Option<Bundle>)]) -> anyhow::Result<()> {
+fn print(
+    args: &Args,
+    layout: Layout,
+    documents: &[(Verdict, Option<Bundle>)],
+) -> anyhow::Result<()> {
     let files = Vec::from_iter(args.files.iter().map(|file| display_name(file)));
     let flags = [
         args.reference.as_ref().map(|_| "--reference"),
         args.rpc_url.as_ref().map(|_| "--rpc-url"),
     ];
     let given = Vec::from_iter(flags.into_iter().flatten().chain(args.judging.evidence_flags()));
-    match (documents, args.flags.json) {
-        ([(verdict, _)], true) => output::json(verdict),
-        ([(verdict, bundle)], false) => {
+    match (layout, documents) {
+        (Layout::InFull, _) => documents.iter().try_for_each(|(verdict, bundle)| {
             output::line(&summary::in_full(verdict, bundle.as_ref(), &given))
-        }
-        (_, true) => {
+        }),
+        (Layout::LineEach, _) => output::line(&summary::of_many(&files, documents, &given)),
+        (Layout::Json, [(verdict, _)]) => output::json(verdict),
+        (Layout::Json, _) => {
             let named = files.iter().zip(documents);
             let named = named.map(|(file, (verdict, _))| NamedVerdict { file, verdict });
             output::json(&Vec::from_iter(named))
         }
-        (_, false) => output::line(&summary::of_many(&files, documents, &given)),
     }
 }
 
