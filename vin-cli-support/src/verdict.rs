@@ -2,9 +2,9 @@
 
 use std::process::ExitCode;
 
-use vin_core::{Check, Verdict, link, reason};
+use vin_core::{Check, Verdict, reason};
+use vin_summary::{claim, signed_by};
 use vin_support::text::excerpt;
-use vin_verify::CLAIMS;
 
 use crate::output::{self, BAD, GOOD, UNSURE};
 
@@ -24,26 +24,15 @@ pub fn exit_code(valid: bool) -> ExitCode {
 /// A verdict as lines for [`output::line`] or [`output::remark`]: the links, the signer, the notes, the conclusion.
 pub fn render(verdict: &Verdict, claims: &[(&str, &str)]) -> String {
     let width = verdict.checks().map(|(name, _)| name.chars().count()).max().unwrap_or(0).min(40);
-    let claim = |name| {
-        claims.iter().chain(CLAIMS).find(|(known, _)| *known == name).map_or("", |(_, claim)| claim)
-    };
-    let mut lines: Vec<String> =
-        verdict.checks().map(|(name, check)| row(check, name, width, claim(name))).collect();
+    let mut lines: Vec<String> = verdict
+        .checks()
+        .map(|(name, check)| row(check, name, width, claim(name, claims)))
+        .collect();
     lines.push(String::new());
-    lines.extend(remarks(verdict));
+    lines.extend(signed_by(verdict));
+    lines.extend(notes(verdict));
     lines.push(conclusion(verdict));
     lines.join("\n")
-}
-
-fn remarks(verdict: &Verdict) -> impl Iterator<Item = String> {
-    let signer = verdict.signer().map(|key| match verdict.check(link::SIGNER) {
-        Check::Pass => format!("signed by {key}, as expected"),
-        Check::Fail => format!("signed by {key}"),
-        Check::NotChecked => {
-            format!("signed by {key}; anyone can sign, so compare it with the key you expect")
-        }
-    });
-    signer.into_iter().chain(notes(verdict))
 }
 
 /// A verdict's notes, a line each.

@@ -40,6 +40,12 @@ pub(crate) fn of(verdict: &Verdict, signed: Option<&Signed>) -> Vec<Fact> {
     facts
 }
 
+/// The signer as a line of its own, if a signature holds.
+pub fn signed_by(verdict: &Verdict) -> Option<String> {
+    let Fact { value, basis, .. } = signer(verdict)?;
+    Some(format!("signed by {value} ({basis})"))
+}
+
 fn signer(verdict: &Verdict) -> Option<Fact> {
     let basis = match found(verdict, link::SIGNER) {
         Check::Pass => "as expected",

@@ -22,7 +22,7 @@ mod signed;
 mod summary;
 
 pub use content::Content;
-pub use facts::{Fact, price};
-pub use links::Link;
+pub use facts::{Fact, price, signed_by};
+pub use links::{Link, claim};
 pub use signed::{signed_payment, signed_provenance};
 pub use summary::Summary;

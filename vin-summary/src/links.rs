@@ -28,9 +28,14 @@ impl Link {
         // No flag mends a document that has failed a check.
         let has_failed = verdict.checks().any(|(name, _)| found(verdict, name) == Check::Fail);
         let hint = hint(name, signed).filter(|_| state == Check::NotChecked && !has_failed);
-        let claim = CLAIMS.iter().find(|(known, _)| *known == name).map_or("", |(_, claim)| claim);
+        let claim = claim(name, &[]);
         Self { name: name.to_owned(), state, is_missing: verdict.is_missing(name), claim, hint }
     }
+}
+
+/// What a link would show, in plain words. `own` adds links, or replaces their words.
+pub fn claim<'a>(name: &str, own: &[(&str, &'a str)]) -> &'a str {
+    own.iter().chain(CLAIMS).find(|(known, _)| *known == name).map_or("", |(_, claim)| claim)
 }
 
 /// What a link's check found, whether or not the link is required.

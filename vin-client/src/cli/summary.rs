@@ -2,8 +2,8 @@
 
 use vin_cli_support::output::{GOOD, UNSURE};
 use vin_cli_support::verdict::{conclusion_with, notes, row};
-use vin_core::{Bundle, Check, Provenance, Verdict, link};
-use vin_summary::{Fact, Link, Summary};
+use vin_core::{Bundle, Check, Provenance, Verdict};
+use vin_summary::{Fact, Link, Summary, signed_by};
 use vin_support::text::excerpt;
 
 /// The verdict, what was signed, the links that apply, and the notes. No hint repeats one of the
@@ -40,7 +40,7 @@ pub(super) fn in_brief(verdict: &Verdict, bundle: &Bundle) -> String {
         format!("{GOOD}verified{GOOD:#}: {}", named(&summary, Check::Pass)),
         format!("{UNSURE}not checked{UNSURE:#}: {}", named(&summary, Check::NotChecked)),
     ];
-    let lines = links.into_iter().chain(signed_by(&summary)).chain(notes(verdict));
+    let lines = links.into_iter().chain(signed_by(verdict)).chain(notes(verdict));
     Vec::from_iter(lines).join("\n")
 }
 
@@ -63,7 +63,7 @@ pub(super) fn of_many(
         let hints = summary.links.iter();
         let hints =
             hints.filter_map(|it| Some(format!("to check {}: {}", it.name, hint(it, given)?)));
-        for remark in signed_by(&summary).into_iter().chain(hints).chain(notes(verdict)) {
+        for remark in signed_by(verdict).into_iter().chain(hints).chain(notes(verdict)) {
             match remarks.iter_mut().find(|(known, _)| *known == remark) {
                 Some((_, files)) => files.push(file),
                 None => remarks.push((remark, vec![file])),
@@ -113,9 +113,4 @@ fn hint(link: &Link, given: &[&str]) -> Option<&'static str> {
 
 fn fact(Fact { name, value, basis }: &Fact) -> String {
     format!("{name:<6}  {value} ({basis})")
-}
-
-fn signed_by(summary: &Summary) -> Option<String> {
-    let signer = summary.facts.iter().find(|fact| fact.name == link::SIGNER)?;
-    Some(format!("signed by {} ({})", signer.value, signer.basis))
 }
