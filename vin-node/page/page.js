@@ -61,10 +61,10 @@ function showFacts({ summary, content, checks }) {
 }
 
 function showLinks({ summary }) {
-  for (const { name, state, claim, hint } of summary.links) {
+  for (const { name, state, claim, hint, flag } of summary.links) {
     const words = element("td", claim, "soft");
+    if (flag) words.append(": ", element("code", `vin verify ${hint}`));
     // The headline says why an old bundle's time was not checked.
-    if (hint?.startsWith("--")) words.append(": ", element("code", `vin verify ${hint}`));
     else if (hint && name !== "time") words.append(`: ${hint}`);
     const row = byId("links").insertRow();
     row.dataset.link = name;

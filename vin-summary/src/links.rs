@@ -19,7 +19,16 @@ pub struct Link {
     pub claim: &'static str,
     /// How to get it checked, or why it cannot be.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub hint: Option<&'static str>,
+    pub hint: Option<String>,
+    /// The flag of `vin verify` with which the hint begins, if a flag checks it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub flag: Option<&'static str>,
+}
+
+enum Hint {
+    /// A flag, and the words after it.
+    Flag(&'static str, &'static str),
+    Cause(&'static str),
 }
 
 impl Link {
@@ -28,8 +37,13 @@ impl Link {
         // No flag mends a document that has failed a check.
         let has_failed = verdict.checks().any(|(name, _)| found(verdict, name) == Check::Fail);
         let hint = hint(name, signed).filter(|_| state == Check::NotChecked && !has_failed);
-        let claim = claim(name, &[]);
-        Self { name: name.to_owned(), state, is_missing: verdict.is_missing(name), claim, hint }
+        let (hint, flag) = match hint {
+            Some(Hint::Flag(flag, rest)) => (Some(format!("{flag} {rest}")), Some(flag)),
+            Some(Hint::Cause(cause)) => (Some(cause.to_owned()), None),
+            None => (None, None),
+        };
+        let is_missing = verdict.is_missing(name);
+        Self { name: name.to_owned(), state, is_missing, claim: claim(name, &[]), hint, flag }
     }
 }
 
@@ -65,35 +79,39 @@ pub(crate) fn applies(name: &str, signed: &Signed) -> bool {
     }
 }
 
-fn hint(name: &str, signed: Option<&Signed>) -> Option<&'static str> {
+fn hint(name: &str, signed: Option<&Signed>) -> Option<Hint> {
+    use Hint::{Cause, Flag};
+
     let signed = match (name, signed) {
-        (link::SIGNER, _) => return Some("--node-key KEY"),
+        (link::SIGNER, _) => return Some(Flag("--node-key", "KEY")),
         (link::TIME, None) => return None,
-        (_, None) => return Some("needs a bundle"),
+        (_, None) => return Some(Cause("needs a bundle")),
         (_, Some(signed)) => signed,
     };
     let has_provenance = signed.provenance.is_some();
     let has_details = signed.payment.is_some();
     let is_voucher = signed.payment.is_some_and(|it| it.voucher.is_some());
     Some(match name {
-        link::TIME => "without --at issued",
-        link::PROVENANCE => "the bundle has none",
-        link::PROMPT | link::MODEL | link::USAGE if !has_provenance => "needs the provenance",
-        link::PROMPT => "--policies DIR",
-        link::MODEL | link::USAGE => "--reference URL|local",
-        link::REPLAY => "only a node's /v1/verify checks it",
-        link::TEXT => "--text FILE",
-        _ if !applies(name, signed) => "the bundle does not claim it",
-        link::PROVIDER_PROMPT | link::PROVIDER_ANSWER => "--policies DIR",
-        link::PROVIDER_IDENTITY => "--did-document FILE",
-        link::MANIFEST => "it was taken out of the text",
-        link::PAYMENT | link::CHARGE | link::SETTLEMENT if !has_details => {
-            "the bundle has no payment details"
+        link::TIME => Cause("without --at issued"),
+        link::PROVENANCE => Cause("the bundle has none"),
+        link::PROMPT | link::MODEL | link::USAGE if !has_provenance => {
+            Cause("needs the provenance")
         }
-        link::CHARGE => "the bundle has no signed tariff",
-        link::SETTLEMENT if is_voucher => "--rpc-url URL checks only the voucher",
-        link::SETTLEMENT => "--rpc-url URL",
-        link::ATTESTATION => "--trust FILE",
+        link::PROMPT => Flag("--policies", "DIR"),
+        link::MODEL | link::USAGE => Flag("--reference", "URL|local"),
+        link::REPLAY => Cause("only a node's /v1/verify checks it"),
+        link::TEXT => Flag("--text", "FILE"),
+        _ if !applies(name, signed) => Cause("the bundle does not claim it"),
+        link::PROVIDER_PROMPT | link::PROVIDER_ANSWER => Flag("--policies", "DIR"),
+        link::PROVIDER_IDENTITY => Flag("--did-document", "FILE"),
+        link::MANIFEST => Cause("it was taken out of the text"),
+        link::PAYMENT | link::CHARGE | link::SETTLEMENT if !has_details => {
+            Cause("the bundle has no payment details")
+        }
+        link::CHARGE => Cause("the bundle has no signed tariff"),
+        link::SETTLEMENT if is_voucher => Flag("--rpc-url", "URL checks only the voucher"),
+        link::SETTLEMENT => Flag("--rpc-url", "URL"),
+        link::ATTESTATION => Flag("--trust", "FILE"),
         _ => return None,
     })
 }

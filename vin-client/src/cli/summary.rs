@@ -105,10 +105,9 @@ fn named(summary: &Summary, state: Check) -> String {
     Vec::from_iter(links.map(|link| link.name.as_str())).join(", ")
 }
 
-fn hint(link: &Link, given: &[&str]) -> Option<&'static str> {
-    let hint = link.hint?;
-    let flag = hint.split(' ').next()?;
-    Some(if given.contains(&flag) { "see the note" } else { hint })
+fn hint<'a>(link: &'a Link, given: &[&str]) -> Option<&'a str> {
+    let is_given = link.flag.is_some_and(|flag| given.contains(&flag));
+    if is_given { Some("see the note") } else { link.hint.as_deref() }
 }
 
 fn fact(Fact { name, value, basis }: &Fact) -> String {
