@@ -91,13 +91,18 @@ impl Failure {
 #[must_use]
 pub struct Verdict {
     checks: Vec<(Cow<'static, str>, Check)>,
-    /// The required links that were unchecked before anything failed.
-    unmet: Vec<(String, Failure)>,
-    /// The links that count as failed only because they are required.
-    missing: Vec<String>,
+    missing: Vec<Missing>,
     failure: Option<Failure>,
     signer: Option<NodeKey>,
     notes: Vec<String>,
+}
+
+/// A link that counts as failed only because it is required.
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct Missing {
+    name: String,
+    /// None if a check had failed already, since the first failure is the verdict's reason.
+    failure: Option<Failure>,
 }
 
 impl Verdict {
@@ -116,7 +121,7 @@ impl Verdict {
 
     /// The first failure.
     pub fn failure(&self) -> Option<&Failure> {
-        self.unmet.first().map(|(_, failure)| failure).or(self.failure.as_ref())
+        self.missing.iter().find_map(|missing| missing.failure.as_ref()).or(self.failure.as_ref())
     }
 
     /// The key whose signature was verified. Anyone can sign: compare it with the key you expect.
@@ -138,7 +143,7 @@ impl Verdict {
 
     /// Whether this link counts as failed only because it is required and could not be checked.
     pub fn is_missing(&self, name: &str) -> bool {
-        self.missing.iter().any(|missing| missing == name)
+        self.missing.iter().any(|missing| missing.name == name)
     }
 
     /// What a reader should know beyond the checks, such as why one could not be made.
@@ -153,10 +158,8 @@ impl Verdict {
         result: Result<T, Failure>,
     ) -> Option<T> {
         let (name, state) = (name.into(), if result.is_ok() { Check::Pass } else { Check::Fail });
-        self.missing.retain(|missing| *missing != name);
-        let unmet = self.unmet.iter().position(|(required, _)| *required == name);
-        let was_unmet = unmet.map(|at| self.unmet.remove(at)).is_some();
-        if was_unmet || self.check(&name) != Check::Fail {
+        if self.is_missing(&name) || self.check(&name) != Check::Fail {
+            self.missing.retain(|missing| missing.name != name);
             self.set(name, state);
         }
         result.map_err(|failure| self.failure.get_or_insert(failure)).ok()
@@ -203,10 +206,8 @@ impl Verdict {
             let failure =
                 Failure::new(code, format!("{name} is required, but could not be checked"));
             self.set(name.to_owned().into(), Check::Fail);
-            self.missing.push(name.to_owned());
-            if self.failure.is_none() {
-                self.unmet.push((name.to_owned(), failure));
-            }
+            let failure = self.failure.is_none().then_some(failure);
+            self.missing.push(Missing { name: name.to_owned(), failure });
         }
     }
 }
@@ -255,6 +256,16 @@ mod tests {
         let checks = serde_json::json!({"a": "not_checked", "b": "fail", "c": "fail"});
         let expected = serde_json::json!({"valid": false, "reason": "first", "detail": "why", "checks": checks});
         assert_eq!(serde_json::to_value(&verdict).unwrap(), expected);
+    }
+
+    #[test]
+    fn a_required_link_that_passes_after_another_has_failed_is_not_shown_as_failed() {
+        let mut verdict = Verdict::new(&["a", "b"]);
+        verdict.record::<()>("a", Err(Failure::new("first", "why")));
+        verdict.require("b");
+        verdict.record("b", Ok(()));
+        assert_eq!(verdict.check("b"), Check::Pass);
+        assert_eq!(verdict.failure().unwrap().reason, "first");
     }
 
     #[test]
