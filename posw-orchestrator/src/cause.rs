@@ -2,6 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
+/// Stands before the key in the detail of [`Cause::Relayed`]. It is part of the evidence format,
+/// since an audit derives it again.
+pub(crate) const RELAYED_BY: &str = "signed by ";
+
 /// The names are part of the evidence format, and their order is that of `nodes.json`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]

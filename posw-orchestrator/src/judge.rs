@@ -10,7 +10,7 @@ use vin_support::text::excerpt;
 use vin_verify::{At, Verifier};
 use vin_x402::{Amount, Settlement};
 
-use crate::cause::Cause;
+use crate::cause::{Cause, RELAYED_BY};
 use crate::challenge::{Derivation, Instance, Seed, Solution};
 use crate::evidence::{Authorized, Miss, Observed};
 use crate::format1::{self, Pricing};
@@ -209,7 +209,7 @@ impl Judge {
         Some(if failed(link::SIGNATURE) {
             Miss::new(Cause::ForgedSignature, "")
         } else if failed(link::SIGNER) {
-            Miss::new(Cause::Relayed, format_args!("signed by {}", receipt.node_key()))
+            Miss::new(Cause::Relayed, format_args!("{RELAYED_BY}{}", receipt.node_key()))
         } else if receipt.request_id() != request.request_id() {
             Miss::new(Cause::ReplayedReceipt, format_args!("issued at {}", receipt.iat()))
         } else if failed(link::TIME) || !during.contains(&receipt.iat()) {

@@ -5,7 +5,7 @@ use vin_core::NodeKey;
 
 use super::changes::{Change, Changes};
 use super::hours::{Hour, Hours, State};
-use crate::cause::Cause;
+use crate::cause::{Cause, RELAYED_BY};
 use crate::node_result::NodeResult;
 
 const KEY_CHANGES_KEPT: usize = 4;
@@ -77,6 +77,5 @@ fn key_shown(result: &NodeResult) -> Option<NodeKey> {
     if result.node_pubkey.is_none() || result.counts.receipts_valid > 0 {
         return result.node_pubkey.or(result.claimed_pubkey);
     }
-    // The wording is fixed, since an audit derives it again.
-    result.failures.get(&Cause::Relayed)?.detail.strip_prefix("signed by ")?.parse().ok()
+    result.failures.get(&Cause::Relayed)?.detail.strip_prefix(RELAYED_BY)?.parse().ok()
 }
