@@ -106,6 +106,8 @@ fn a_required_link_that_was_not_checked_is_not_shown_as_disproved() {
 
 #[test]
 fn a_voucher_that_does_not_hold_is_not_blamed_on_the_chain() {
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let rpc_url = format!("http://{}", silent.local_addr().unwrap());
     let stranger = json!("0x0000000000000000000000000000000000000001");
     for (pointer, value) in [
         ("/voucher/signature", json!(format!("0x{}1b", "11".repeat(64)))),
@@ -115,7 +117,7 @@ fn a_voucher_that_does_not_hold_is_not_blamed_on_the_chain() {
     ] {
         let mut payment = fixture("metered/voucher.json")["proof_bundle"]["payment"].take();
         *payment.pointer_mut(pointer).unwrap() = value;
-        let ran = verify(&paid_with(&payment), &["--rpc-url", "http://127.0.0.1:1"]);
+        let ran = verify(&paid_with(&payment), &["--rpc-url", &rpc_url]);
         assert!(ran.stdout.starts_with("INVALID (payment_mismatch)"), "{ran:?}");
         assert!(after(&ran, "charge").ends_with("(the voucher is NOT the payer's to this payee)"));
     }
