@@ -5,8 +5,8 @@ use alloy_sol_types::sol;
 use serde_json::{Value, json};
 
 use super::logs::{CANCELED, CLOCK_SLACK, Log, Receipt, Search, USED};
-use super::rpc::{Chain, ChainError};
-use crate::Transfer;
+use super::rpc::{Block, Chain, ChainError};
+use crate::{Network, Transfer};
 
 sol! {
     function authorizationState(address authorizer, bytes32 nonce) returns (bool);
@@ -29,6 +29,24 @@ pub enum Usage {
 /// [`Usage`], by a name that is not also that of a model's token counts.
 pub type AuthorizationStatus = Usage;
 
+/// The end of an authorization, seen from the latest block. Time and state are read at that one
+/// block, so that "expired and unused" is true of one moment.
+#[derive(Clone, Copy)]
+pub(super) struct Deadline {
+    pub(super) latest: Block,
+    valid_before: u64,
+}
+
+impl Deadline {
+    fn has_passed(self) -> bool {
+        self.latest.timestamp.to::<u64>() >= self.valid_before
+    }
+
+    pub(super) fn if_unspent(self) -> AuthorizationStatus {
+        if self.has_passed() { AuthorizationStatus::Expired } else { AuthorizationStatus::Open }
+    }
+}
+
 impl Chain {
     /// What became of an `exact` authorization that was unused at `since` and is void from `valid_before` (Unix seconds).
     pub async fn usage(
@@ -37,22 +55,11 @@ impl Chain {
         since: u64,
         valid_before: u64,
     ) -> Result<AuthorizationStatus, ChainError> {
-        self.check(transfer.network).await?;
-        // Time and state are read at one block, so that "expired and unused" is true of one moment.
-        let latest = self.block(json!("latest")).await?;
-        let expired = latest.timestamp.to::<u64>() >= valid_before;
-        if !self.is_spent(transfer, json!(latest.number)).await? {
-            return Ok(if expired {
-                AuthorizationStatus::Expired
-            } else {
-                AuthorizationStatus::Open
-            });
+        let deadline = self.deadline(transfer.network, valid_before).await?;
+        if !self.is_spent(transfer, json!(deadline.latest.number)).await? {
+            return Ok(deadline.if_unspent());
         }
-        let last = if expired {
-            self.first_block_at(valid_before, latest).await?
-        } else {
-            latest.number.to()
-        };
+        let last = self.last_block_for(deadline).await?;
         match self.spending_log(transfer, last, since.saturating_sub(CLOCK_SLACK)).await? {
             Some(log) if log.topics.first() == Some(&CANCELED) => Ok(AuthorizationStatus::Voided),
             Some(log) => {
@@ -64,12 +71,31 @@ impl Chain {
                     AuthorizationStatus::Voided
                 })
             }
-            None if expired && !self.is_spent(transfer, json!(U64::from(last))).await? => {
+            None if deadline.has_passed()
+                && !self.is_spent(transfer, json!(U64::from(last))).await? =>
+            {
                 Ok(AuthorizationStatus::Expired)
             }
             None => Err(ChainError::Unusable(
                 "shows the nonce as spent but has no log of it".to_owned(),
             )),
+        }
+    }
+
+    pub(super) async fn deadline(
+        &self,
+        network: Network,
+        valid_before: u64,
+    ) -> Result<Deadline, ChainError> {
+        self.check(network).await?;
+        Ok(Deadline { latest: self.block(json!("latest")).await?, valid_before })
+    }
+
+    /// The block back from which to search for an authorization's use.
+    pub(super) async fn last_block_for(&self, deadline: Deadline) -> Result<u64, ChainError> {
+        match deadline.has_passed() {
+            true => self.first_block_at(deadline.valid_before, deadline.latest).await,
+            false => Ok(deadline.latest.number.to()),
         }
     }
 

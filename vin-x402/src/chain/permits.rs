@@ -76,20 +76,11 @@ impl Chain {
         since: u64,
         valid_before: u64,
     ) -> Result<AuthorizationStatus, ChainError> {
-        self.check(transfer.network).await?;
-        let latest = self.block(json!("latest")).await?;
-        let now = latest.timestamp.to::<u64>();
-        if !self.is_permit_spent(transfer, json!(latest.number)).await? {
-            return Ok(if now >= valid_before {
-                AuthorizationStatus::Expired
-            } else {
-                AuthorizationStatus::Open
-            });
+        let deadline = self.deadline(transfer.network, valid_before).await?;
+        if !self.is_permit_spent(transfer, json!(deadline.latest.number)).await? {
+            return Ok(deadline.if_unspent());
         }
-        let last = match now >= valid_before {
-            true => self.first_block_at(valid_before, latest).await?,
-            false => latest.number.to(),
-        };
+        let last = self.last_block_for(deadline).await?;
         let search = || Search::new(last, since.saturating_sub(CLOCK_SLACK));
         let topics = json!([MOVED, transfer.payer.into_word(), transfer.pay_to.into_word()]);
         let (mut transfers, mut has_stray) = (search(), false);
@@ -110,6 +101,7 @@ impl Chain {
                 }
             }
         }
+        let now = deadline.latest.timestamp.to::<u64>();
         let is_indexed = now >= valid_before.saturating_add(LOG_LAG);
         let doubt = if has_stray {
             "shows the permit as spent, and a transfer whose cause cannot be read"
