@@ -46,5 +46,5 @@ pub use pccs::{Pccs, PccsError};
 pub use quote::dangerously_replace_root;
 pub use report::{Report, ReportError};
 pub use trust::{Trust, TrustError};
-pub use verdict::{Check, Status, Verdict};
+pub use verdict::{Check, CheckResult, Status, Verdict};
 pub use verifier::Verifier;

@@ -38,6 +38,9 @@ pub struct Check {
     pub detail: String,
 }
 
+/// [`Check`], by a name that is not also that of a link's state.
+pub type CheckResult = Check;
+
 impl Check {
     /// The quote's signature verifies up to Intel's root.
     pub const QUOTE: &str = "quote";

@@ -45,7 +45,7 @@ pub use error::Error;
 pub use evidence::Evidence;
 pub use keys::{Curve, PublicKey, SigningKey};
 pub use lexicon::Authority;
-pub use network::{Network, NetworkOptions, Page};
+pub use network::{Network, NetworkOptions, NetworkReader, Page};
 pub use published::{Signed, endorsed_subject, endorsement_uri, receipt_uri};
 pub use publisher::{Publisher, Signer};
 pub use repo::{Inclusion, verify_inclusion};

@@ -48,6 +48,9 @@ pub struct Page {
     pub cursor: Option<String>,
 }
 
+/// [`Network`], by a name that is not also that of a chain.
+pub type NetworkReader = Network;
+
 /// Reads public data: https to public addresses only, with no proxy, redirect or credentials, and 4 MiB a reply.
 ///
 /// Nothing is cached. Resolve an account once and pass its document to each read.

@@ -41,6 +41,6 @@ pub use evidence::{Evidence, Records};
 pub use fetch::{FetchError, Fetcher};
 pub use lexicon::Money;
 pub use record_set::RecordSet;
-pub use report::{Check, Finding, Outcome, Report, Severity, Work};
+pub use report::{Check, CheckName, Finding, Outcome, Report, Severity, Work};
 pub use statement::{Charge, Dealings, Remark, Statement};
 pub use verify::Verifier;

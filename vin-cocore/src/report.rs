@@ -8,6 +8,9 @@ use vin_support::text::excerpt;
 
 use crate::Appraisal;
 
+/// [`Check`], by a name that sets it apart from a check's result.
+pub type CheckName = Check;
+
 /// One link of the chain. Its name in JSON is [`Check::name`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]

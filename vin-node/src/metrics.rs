@@ -10,7 +10,7 @@ use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 use vin_core::Verdict;
-use vin_x402::{Amount, Observer, Outcome, Stage};
+use vin_x402::{Amount, GateEvent, Observer, Stage};
 
 type Label = [(&'static str, &'static str); 1];
 type Model = [(&'static str, String); 1];
@@ -155,7 +155,7 @@ impl Metrics {
 }
 
 impl Observer for Metrics {
-    fn outcome(&self, outcome: Outcome) {
+    fn outcome(&self, outcome: GateEvent) {
         self.payment(outcome.as_str());
     }
 

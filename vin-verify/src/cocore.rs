@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use vin_chat::Conversation;
 use vin_chat::upstream::{text_for, whole_message};
-use vin_cocore::{ChatRequest, Evidence, Outcome, Report, Severity};
+use vin_cocore::{ChatRequest, CheckName, Evidence, Outcome, Report, Severity};
 use vin_core::link::{PROVIDER, PROVIDER_ANSWER, PROVIDER_IDENTITY, PROVIDER_PROMPT};
 use vin_core::{Bundle, Digest, Failure, Provenance, Verdict, clean_text, reason};
 use vin_policies::Job;
@@ -46,7 +46,7 @@ pub(crate) fn check(
     ];
     links.push((
         PROVIDER_IDENTITY,
-        Ok(report.outcome(vin_cocore::Check::ProviderIdentity) == Outcome::Pass),
+        Ok(report.outcome(CheckName::ProviderIdentity) == Outcome::Pass),
     ));
     let binding = binding(provenance, carried, &evidence, &report);
 
@@ -54,15 +54,13 @@ pub(crate) fn check(
     for finding in report.findings.iter().filter(|finding| finding.severity == Severity::Error) {
         let detail = format!("co/core records ({}): {}", finding.code, finding.message);
         match finding.check {
-            vin_cocore::Check::Input => {
+            CheckName::Input => {
                 fail(verdict, PROVIDER_PROMPT, Failure::new(reason::PROMPT_MISMATCH, detail))
             }
-            vin_cocore::Check::Output => {
+            CheckName::Output => {
                 fail(verdict, PROVIDER_ANSWER, Failure::new(reason::OUTPUT_HASH_MISMATCH, detail))
             }
-            vin_cocore::Check::ProviderIdentity => {
-                fail(verdict, PROVIDER_IDENTITY, invalid(detail))
-            }
+            CheckName::ProviderIdentity => fail(verdict, PROVIDER_IDENTITY, invalid(detail)),
             _ => fail(verdict, PROVIDER, invalid(detail)),
         }
     }
@@ -218,17 +216,15 @@ fn add_notes(evidence: &Evidence, report: &Report, verdict: &mut Verdict) {
             "provider: its receipt counts no tokens, so nothing shows that the answer is whole",
         );
     }
-    if report.outcome(vin_cocore::Check::ProviderIdentity) != Outcome::Pass {
+    if report.outcome(CheckName::ProviderIdentity) != Outcome::Pass {
         verdict.note(format!(
             "{PROVIDER_IDENTITY}: whose key signed is the node's word, not proof, as is any DID document in the bundle; \
              `vin cocore verify {}` asks the provider's own repository",
             evidence.records.receipt.uri
         ));
     }
-    for finding in report
-        .findings
-        .iter()
-        .filter(|finding| finding.check != vin_cocore::Check::ProviderIdentity)
+    for finding in
+        report.findings.iter().filter(|finding| finding.check != CheckName::ProviderIdentity)
     {
         verdict.note(format!("provider ({}): {}", finding.code, finding.message));
     }

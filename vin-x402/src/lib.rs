@@ -69,8 +69,9 @@ pub use escrow::{ChannelConfig, Voucher};
 pub use facilitator::{Credentials, Facilitator, FacilitatorError};
 #[cfg(feature = "gate")]
 pub use gate::{
-    Admission, Batching, Config, Gate, LedgerEntry, LedgerPage, ORDERS, Observer, Order, Outcome,
-    Refusal, SaleError, Sold, Stage, State, Unclaimed, WriteOffError, ledger, unclaimed, write_off,
+    Admission, Batching, Config, Gate, GateEvent, LedgerEntry, LedgerPage, ORDERS, Observer, Order,
+    Outcome, Refusal, SaleError, Sold, Stage, State, Unclaimed, WriteOffError, ledger, unclaimed,
+    write_off,
 };
 pub use invalid::InvalidValue;
 pub use payer::{Payer, SignError};

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Context;
-use vin_atproto::{Network, NetworkOptions};
+use vin_atproto::{NetworkOptions, NetworkReader};
 
 use crate::settings::period;
 
@@ -22,11 +22,11 @@ pub(crate) struct RecordOptions {
 }
 
 impl RecordOptions {
-    pub(crate) fn network(&self) -> anyhow::Result<Network> {
+    pub(crate) fn network(&self) -> anyhow::Result<NetworkReader> {
         let mut network = NetworkOptions::default();
         network.plc_url.clone_from(&self.plc_url);
         network.allow_private_network = self.allow_private_network;
         network.timeout = self.pds_timeout;
-        Network::new(&network).context("--plc-url")
+        NetworkReader::new(&network).context("--plc-url")
     }
 }

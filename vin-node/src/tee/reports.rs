@@ -10,7 +10,7 @@ use bytes::Bytes;
 use vin_core::{Digest, NodeKey};
 use vin_store::{Store, StoreError, Table, Write};
 use vin_support::now;
-use vin_tee::{Collateral, Expected, Pccs, Report, Status, Verdict, Verifier};
+use vin_tee::{CheckResult, Collateral, Expected, Pccs, Report, Status, Verdict, Verifier};
 
 use crate::window::MAX_VALIDITY;
 
@@ -192,7 +192,7 @@ fn is_genuine(verdict: &Verdict) -> bool {
     verdict
         .checks()
         .iter()
-        .any(|check| check.name == vin_tee::Check::QUOTE && check.status == Status::Pass)
+        .any(|check| check.name == CheckResult::QUOTE && check.status == Status::Pass)
 }
 
 fn failure(verdict: &Verdict) -> Option<String> {

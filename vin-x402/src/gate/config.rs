@@ -225,6 +225,9 @@ pub trait Observer: Send + Sync + 'static {
     fn unclaimed(&self, _amount: Amount) {}
 }
 
+/// [`Outcome`], by a name that is not also that of a check's result.
+pub type GateEvent = Outcome;
+
 /// What a gate counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]

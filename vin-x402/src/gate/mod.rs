@@ -45,7 +45,7 @@ use vin_store::Store;
 pub use self::accounts::{Unclaimed, unclaimed};
 pub use self::answer::{Refusal, SaleError, Sold};
 use self::call::Call;
-pub use self::config::{Batching, Config, Observer, Outcome, Stage};
+pub use self::config::{Batching, Config, GateEvent, Observer, Outcome, Stage};
 pub use self::ledger::{LedgerEntry, LedgerPage, WriteOffError, ledger, write_off};
 pub use self::order::{Admission, Order};
 pub use self::sale::State;

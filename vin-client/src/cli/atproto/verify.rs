@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail};
-use vin_atproto::{AtUri, Did, Error, Evidence, Network};
+use vin_atproto::{AtUri, Did, Error, Evidence, NetworkReader};
 use vin_cli_support::input::{self, VerifyFlags};
 use vin_cli_support::publishing::{AuthorityArgs, NetworkArgs};
 use vin_cli_support::verdict;
@@ -129,7 +129,11 @@ impl Args {
         Ok(Ok(evidence))
     }
 
-    async fn fetch(&self, network: &Network, uri: &AtUri) -> Result<Result<Evidence, Verdict>> {
+    async fn fetch(
+        &self,
+        network: &NetworkReader,
+        uri: &AtUri,
+    ) -> Result<Result<Evidence, Verdict>> {
         let mut evidence = network.gather(uri, &self.proofs_of(Some(uri))?).await;
         // An endorsement says nothing alone: what is checked is its subject, with this proof demanded.
         if let Ok(Ok(Some(subject))) =

@@ -6,7 +6,7 @@ use serde_json::Value;
 use vin_cli_support::output;
 use vin_cli_support::verdict::{conclusion, exit_code, row};
 use vin_core::{Check, Failure, Verdict, reason};
-use vin_tee::Status;
+use vin_tee::{CheckResult, Status};
 
 /// Unlike a bundle, a report is invalid while any check is not made. Such a check is still not shown as failed.
 pub(super) struct Findings {
@@ -22,8 +22,8 @@ impl Findings {
     pub(super) fn new(result: &vin_tee::Verdict, stated: Option<&str>) -> Self {
         let misstated =
             result.measurement().zip(stated).is_some_and(|(verified, stated)| verified != stated);
-        let as_row = |check: &vin_tee::Check| match check.status {
-            _ if misstated && check.name == vin_tee::Check::COMPOSE_HASH => (
+        let as_row = |check: &CheckResult| match check.status {
+            _ if misstated && check.name == CheckResult::COMPOSE_HASH => (
                 check.name,
                 Check::Fail,
                 format!("it is {}, not the measurement stated beside it", check.detail),
