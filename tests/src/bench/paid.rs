@@ -11,13 +11,15 @@ use hdrhistogram::Histogram;
 
 use super::buyer::{Buyer, check_receipts, server};
 use super::doubles::{Doubles, ROUTES};
-use super::load::{Call, Client, Server, at_rate};
+use super::load::{CALLERS, Call, Client, Server, at_rate};
 use super::measure::{cpu_time, medians};
 use super::{Row, Scale, floor};
 use crate::chain::{self, script};
 
 /// The calls a second of an open loop.
 pub const RATE: usize = 500;
+/// A second load, at which fewer sales share each write to disk.
+const FEW_CALLERS: usize = 16;
 
 /// The node, `@x402/hono` and the bare server of `floor` take turns on the same facilitator.
 pub async fn cost(scale: Scale) -> Result<Vec<Row>> {
@@ -41,6 +43,12 @@ pub async fn cost(scale: Scale) -> Result<Vec<Row>> {
         check_receipts(&node, &calls, &our_run.replies)?;
         let least = floor::cost(doubles.address(), &calls, our_run.replies[0].clone()).await?;
         doubles.expect(calls.len(), calls.len())?;
+        let few = their_buyer.calls(scale.of(3_000))?;
+        let theirs_at_few = theirs.closed_loop(&few, FEW_CALLERS).await?.cpu_micros;
+        doubles.expect(few.len(), 0)?;
+        let few = our_buyer.calls(scale.of(4_000))?;
+        let ours_at_few = ours.closed_loop(&few, FEW_CALLERS).await?.cpu_micros;
+        doubles.expect(few.len(), few.len())?;
         let (cpu, their_cpu) = (our_run.cpu_micros, their_run.cpu_micros);
         runs.push([
             cpu,
@@ -50,17 +58,24 @@ pub async fn cost(scale: Scale) -> Result<Vec<Row>> {
             their_cpu / cpu,
             least,
             their_cpu / least,
+            ours_at_few,
+            theirs_at_few / ours_at_few,
         ]);
     }
-    let [cpu, rate, their_cpu, their_rate, gain, least, most_gain] = medians(&runs[1..]);
+    let [cpu, rate, their_cpu, their_rate, gain, least, most_gain, cpu_at_few, gain_at_few] =
+        medians(&runs[1..]);
     let measured = format!(
         "{gain:.1}× less CPU: {cpu:.0} µs a call at {rate:.0}/s; `@x402/hono` {their_cpu:.0} µs at {their_rate:.0}/s"
     );
     Ok(vec![
-        Row::new("Paid generation", measured),
+        Row::new(format!("Paid generation, {CALLERS} callers"), measured),
         Row::new(
             "Its HTTP exchanges and signatures alone",
             format!("{most_gain:.1}× less CPU: {least:.0} µs a call"),
+        ),
+        Row::new(
+            format!("Paid generation, {FEW_CALLERS} callers"),
+            format!("{gain_at_few:.1}× less CPU: {cpu_at_few:.0} µs a call"),
         ),
     ])
 }
