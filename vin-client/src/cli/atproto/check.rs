@@ -31,7 +31,7 @@ pub(super) struct Expected<'a> {
 }
 
 impl Expected<'_> {
-    /// A file's own DID document can fail a check but not pass it: whoever wrote the file could have made it up.
+    /// Whether a DID's document came from elsewhere than the file, whose author could have made it up.
     fn knows(&self, did: &Did) -> bool {
         self.online || self.pinned.contains(did)
     }
