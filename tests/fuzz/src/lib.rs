@@ -13,17 +13,22 @@ mod car;
 // A link to the orchestrator's source, for its grader.
 #[allow(dead_code)]
 mod cause;
+mod chain;
 mod chat;
 mod cocore;
 mod cocore_chat;
 mod discovery;
 mod ehbp;
+mod facilitator;
 mod grader;
 mod json;
 mod live_stream;
 mod loopback;
 mod manifest;
 mod nodes;
+// A link to vin-x402's source, for a facilitator's replies.
+#[allow(dead_code)]
+mod reason;
 mod reference;
 mod saved;
 mod score;
@@ -49,7 +54,7 @@ pub struct Target {
 }
 
 /// Every target.
-pub static TARGETS: [Target; 26] = [
+pub static TARGETS: [Target; 28] = [
     Target { name: "json", seeds: json::seeds, run: json::run },
     Target { name: "bundle", seeds: bundle::seeds, run: bundle::run },
     Target { name: "chat_request", seeds: chat::request_seeds, run: chat::request },
@@ -58,6 +63,8 @@ pub static TARGETS: [Target; 26] = [
     Target { name: "manifest", seeds: manifest::seeds, run: manifest::run },
     Target { name: "payment", seeds: x402::payment_seeds, run: x402::payment },
     Target { name: "challenge", seeds: x402::challenge_seeds, run: x402::challenge },
+    Target { name: "facilitator", seeds: facilitator::seeds, run: facilitator::run },
+    Target { name: "chain", seeds: chain::seeds, run: chain::run },
     Target { name: "report", seeds: tee::report_seeds, run: tee::report },
     Target { name: "event_log", seeds: tee::log_seeds, run: tee::event_log },
     Target { name: "cocore", seeds: cocore::seeds, run: cocore::run },

@@ -1,0 +1,1 @@
+../../../vin-x402/src/reason.rs
