@@ -42,6 +42,9 @@ pub(crate) const LINKS: [(&str, &str); 11] = [
     ("testimony", "times, missing answers, keys seen at /health, prices, payees and payments sent"),
 ];
 
+/// The links that depend on which receipts count.
+const REST_ON_RECEIPTS: [&str; 3] = ["challenges", "results", "figures"];
+
 /// Members of a score that the evidence does not give.
 const NOT_DERIVED: [&str; 5] =
     ["schema", "valid_until", "report_hash", "orchestrator_pubkey", "sig"];
@@ -109,6 +112,28 @@ impl Audit {
     }
 
     pub(crate) fn in_full(&self) -> Result<Audited> {
+        let audited = self.once()?;
+        let has_own_rules = self.trust.is_some() || self.require_attestation;
+        let has_failed = |name: &&str| audited.verdict.check(name) == Check::Fail;
+        if !(has_own_rules && REST_ON_RECEIPTS.iter().any(has_failed)) {
+            return Ok(audited);
+        }
+        // Other rules change which receipts count, and so which tasks were due. Only the round's
+        // own rules can tell that from a round that was changed.
+        let mut as_stated =
+            Self { trust: None, require_attestation: false, ..self.clone() }.once()?;
+        if as_stated.verdict.is_valid() {
+            let detail = "the round holds under its own attestation rules, \
+                          but other receipts count under yours";
+            as_stated
+                .verdict
+                .record::<()>("results", Err(Failure::new("results_mismatch", detail)));
+            as_stated.results.clear();
+        }
+        Ok(as_stated)
+    }
+
+    fn once(&self) -> Result<Audited> {
         let [score, round] = [SCORE, ROUND].map(|name| read_value(&self.folder.file(name)));
         let (score, round, results) = (score?, round?, read_text(&self.folder.file(RESULTS))?);
         if let Some(format) =
@@ -135,8 +160,6 @@ impl Audit {
         if results.is_some() {
             verdict
                 .note("testimony is the orchestrator's word: latency figures are computed again from what it recorded");
-        } else if self.trust.is_some() || self.require_attestation {
-            verdict.note("receipts were judged under your attestation rules, which may be stricter than the round's");
         }
         Ok(Audited { verdict, score, results: results.unwrap_or_default() })
     }
@@ -194,7 +217,10 @@ impl Audit {
             compare("", &stated, &serde_json::to_value(&summary.figures)?)
         })?;
         match std::fs::read(self.folder.file(REPORT)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Some(()),
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                verdict.note(format!("report: the round has no {REPORT}"));
+                Some(())
+            }
             page => {
                 link(verdict, "report", REPORT, || signs(score, "report_hash", Digest::of(page?)))
             }

@@ -242,6 +242,17 @@ fn attestation_is_required_in_the_round_or_by_the_auditor() {
     let lax = orchestrator.round(&urls, &["--tasks", "1"]);
     assert_eq!(passed(&lax), [1, 1]);
     assert_eq!(orchestrator.audit(&lax.dir, &strict[..3]).json()["reason"], "results_mismatch");
+    // A burst is due only to a node whose receipts count, yet the round left no task out.
+    let with_burst = orchestrator.round(&urls, &["--tasks", "1", "--burst", "2"]);
+    for flags in [&strict[..3], &strict[..2], &strict[2..3]] {
+        let verdict = orchestrator.audit(&with_burst.dir, flags).json();
+        assert_eq!(verdict["reason"], "results_mismatch");
+        assert_eq!(verdict["checks"]["challenges"], "pass");
+        assert!(verdict["detail"].as_str().unwrap().contains("under its own attestation rules"));
+    }
+    std::fs::write(with_burst.dir.join("nodes.json"), "[]").unwrap();
+    let changed = orchestrator.audit(&with_burst.dir, &strict[..3]).json();
+    assert!(changed["detail"].as_str().unwrap().starts_with("nodes.json: it has 0 results"));
     assert_eq!(
         passed(&orchestrator.round(&urls, &["--trust", "trust.toml", "--tasks", "1"])),
         [1, 0]
