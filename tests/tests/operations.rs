@@ -73,6 +73,16 @@ fn a_used_store_takes_a_new_key_only_when_told_to() {
 }
 
 #[test]
+fn a_node_that_would_take_any_key_says_so() {
+    let upstream = Upstream::start();
+    for (flags, is_warned) in [(&["--allow-new-key"][..], true), (&[], false)] {
+        let setup = upstream.node().flags(flags.iter().copied());
+        assert_eq!(setup.clone().run("check").stdout.contains("even a leaked one"), is_warned);
+        assert_eq!(setup.start().log().contains("even a leaked one"), is_warned);
+    }
+}
+
+#[test]
 fn a_secret_in_place_of_its_file_is_not_shown() {
     let upstream = Upstream::start();
     let error = refusal(upstream.node().env("VIN_KEY_PASSPHRASE_FILE", "hunter2"));

@@ -32,6 +32,13 @@ impl Options {
         self.key_file.is_some() || !matches!(secret("VIN_KEY_PASSPHRASE"), Ok(None))
     }
 
+    /// What to tell the operator for as long as `--allow-new-key` is set.
+    pub(crate) fn warning(&self) -> Option<&'static str> {
+        self.allow_new_key.then_some(
+            "--allow-new-key lets the store take any key, even a leaked one; remove it after one start",
+        )
+    }
+
     pub(crate) fn key_file(&self, storage: &storage::Options) -> anyhow::Result<PathBuf> {
         self.key_file.clone().map_or_else(|| Ok(storage.data_dir()?.join("node.key")), Ok)
     }
@@ -54,12 +61,14 @@ pub(crate) async fn find(
         let problem = match key.as_ref().map(|key| entry_of(key, &known)) {
             None => Some("is missing"),
             Some(None) => Some("holds another"),
-            Some(Some(entry)) => (entry.value == REPLACED).then_some("holds one that it replaced"),
+            Some(Some(entry)) => (entry.value == REPLACED)
+                .then_some("holds one that it replaced, which may have leaked"),
         };
         if let Some(problem) = problem.filter(|_| !known.is_empty()) {
             let path = path.display();
             bail!(
-                "this store has been used with a key, but {path} {problem}; restore that key, or start once with --allow-new-key"
+                "this store has been used with a key, but {path} {problem}; restore the store's \
+                 current key, or start once with --allow-new-key to change the node's identity"
             );
         }
     }
@@ -77,6 +86,9 @@ pub(crate) async fn adopt(
         Some(key) => key,
         None => SecretKey::load_or_create(&path, secret("VIN_KEY_PASSPHRASE")?.as_deref())?,
     };
+    if let Some(warning) = options.warning() {
+        tracing::warn!("{warning}");
+    }
     #[cfg(unix)]
     if path.metadata().is_ok_and(|file| std::os::unix::fs::MetadataExt::mode(&file) & 0o044 != 0) {
         tracing::warn!(path = %path.display(), "other users can read the key file; chmod 600 it");

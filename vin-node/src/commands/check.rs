@@ -169,6 +169,9 @@ fn store_name(options: &Options) -> anyhow::Result<String> {
 }
 
 async fn key(options: &Options, store: Option<&dyn Store>) -> anyhow::Result<String> {
+    if let Some(warning) = options.identity.warning() {
+        warn("key", warning);
+    }
     Ok(match identity::find(&options.identity, &options.storage, store).await? {
         Some(key) => key.public().to_string(),
         None => format!(
