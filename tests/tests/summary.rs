@@ -155,6 +155,23 @@ fn each_of_several_files_names_its_own_unchecked_links() {
     assert_eq!(Vec::from_iter(ran.stdout.lines().take(4)), expected);
     assert_eq!(after(&ran, "to check settlement:"), "--rpc-url URL [metered/upto.json]");
     assert_eq!(after(&ran, "to check signer:"), "--node-key KEY");
+    let remarks = Vec::from_iter(ran.stdout.lines().skip(5).take(2));
+    assert!(remarks.iter().all(|line| line.starts_with("signed by")), "{ran:?}");
+}
+
+#[test]
+fn no_flag_is_suggested_where_none_can_help() {
+    let home = tempfile::tempdir().unwrap();
+    let mut vin = binary("vin", home.path());
+    vin.args(["verify", "--at", "issued", "--require", "settlement"]);
+    vin.args(["metered/voucher.json", "cocore/bundle.json"]);
+    let ran = Ran::of(vin.current_dir(checkout().join("tests/fixtures/0.1")));
+    assert!(!ran.stdout.contains("to check settlement"), "{ran:?}");
+    for cause in
+        ["no chain shows a single voucher [metered/", "the bundle does not claim it [cocore/"]
+    {
+        assert!(ran.stdout.contains(&format!("settlement is not checked: {cause}")), "{ran:?}");
+    }
 }
 
 #[test]
@@ -210,7 +227,7 @@ fn nothing_is_shown_as_signed_unless_its_signature_holds() {
     assert!(after(&cheaper, "charge").starts_with("unknown"));
 
     let forged = edited("/receipt/iat", json!(1));
-    assert!(after(&forged, "not checked, as no signature holds:").contains("settlement"));
+    assert!(after(&forged, "not checked, as no signature was verified:").contains("settlement"));
     for words in ["1970", "test-model", "USDC", "do not apply"] {
         assert!(!forged.stdout.contains(words), "{forged:?}");
     }

@@ -70,7 +70,7 @@ function showLinks({ summary }) {
     row.dataset.link = name;
     row.append(element("td", STATES[state], state), element("td", name), words);
   }
-  for (const [label, names] of [["These do not apply", summary.not_applicable], ["No signature holds", summary.not_reached]]) {
+  for (const [label, names] of [["These do not apply", summary.not_applicable], ["No signature was verified", summary.not_reached]]) {
     if (names.length === 0) continue;
     const row = byId("links").insertRow();
     row.className = "folded";

@@ -36,13 +36,14 @@ impl Link {
         let state = found(verdict, name);
         // No flag mends a document that has failed a check.
         let has_failed = verdict.checks().any(|(name, _)| found(verdict, name) == Check::Fail);
-        let hint = hint(name, signed).filter(|_| state == Check::NotChecked && !has_failed);
+        let is_missing = verdict.is_missing(name);
+        let hint =
+            hint(name, signed, is_missing).filter(|_| state == Check::NotChecked && !has_failed);
         let (hint, flag) = match hint {
             Some(Hint::Flag(flag, rest)) => (Some(format!("{flag} {rest}")), Some(flag)),
             Some(Hint::Cause(cause)) => (Some(cause.to_owned()), None),
             None => (None, None),
         };
-        let is_missing = verdict.is_missing(name);
         Self { name: name.to_owned(), state, is_missing, claim: claim(name, &[]), hint, flag }
     }
 }
@@ -79,7 +80,7 @@ pub(crate) fn applies(name: &str, signed: &Signed) -> bool {
     }
 }
 
-fn hint(name: &str, signed: Option<&Signed>) -> Option<Hint> {
+fn hint(name: &str, signed: Option<&Signed>, is_required: bool) -> Option<Hint> {
     use Hint::{Cause, Flag};
 
     let signed = match (name, signed) {
@@ -92,7 +93,7 @@ fn hint(name: &str, signed: Option<&Signed>) -> Option<Hint> {
     let has_details = signed.payment.is_some();
     let is_voucher = signed.payment.is_some_and(|it| it.voucher.is_some());
     Some(match name {
-        link::TIME => Cause("without --at issued"),
+        link::TIME => Cause("leave out --at issued"),
         link::PROVENANCE => Cause("the bundle has none"),
         link::PROMPT | link::MODEL | link::USAGE if !has_provenance => {
             Cause("needs the provenance")
@@ -109,6 +110,7 @@ fn hint(name: &str, signed: Option<&Signed>) -> Option<Hint> {
             Cause("the bundle has no payment details")
         }
         link::CHARGE => Cause("the bundle has no signed tariff"),
+        link::SETTLEMENT if is_voucher && is_required => Cause("no chain shows a single voucher"),
         link::SETTLEMENT if is_voucher => Flag("--rpc-url", "URL checks only the voucher"),
         link::SETTLEMENT => Flag("--rpc-url", "URL"),
         link::ATTESTATION => Flag("--trust", "FILE"),

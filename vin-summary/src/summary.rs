@@ -16,7 +16,7 @@ pub struct Summary {
     pub links: Vec<Link>,
     /// The unchecked links about something that the document does not claim.
     pub not_applicable: Vec<String>,
-    /// The links that went unchecked because no signature holds.
+    /// The links that went unchecked because no signature was verified.
     pub not_reached: Vec<String>,
 }
 

@@ -6,6 +6,29 @@ use vin_core::{Bundle, Check, Provenance, Verdict};
 use vin_summary::{Fact, Link, Summary, signed_by};
 use vin_support::text::excerpt;
 
+/// Each different line once, with the files that it is about.
+#[derive(Default)]
+struct Remarks<'a>(Vec<(String, Vec<&'a str>)>);
+
+impl<'a> Remarks<'a> {
+    fn add(&mut self, file: &'a str, remarks: impl IntoIterator<Item = String>) {
+        for remark in remarks {
+            match self.0.iter_mut().find(|(known, _)| *known == remark) {
+                Some((_, files)) => files.push(file),
+                None => self.0.push((remark, vec![file])),
+            }
+        }
+    }
+
+    /// A line that is about all the files names none.
+    fn lines(self, all: usize) -> impl Iterator<Item = String> {
+        self.0.into_iter().map(move |(remark, files)| match files.len() == all {
+            true => remark,
+            false => format!("{remark} [{}]", excerpt(&files.join(", "), 200)),
+        })
+    }
+}
+
 /// The verdict, what was signed, the links that apply, and the notes. No hint repeats one of the
 /// `given` flags.
 pub(super) fn in_full(verdict: &Verdict, bundle: Option<&Bundle>, given: &[&str]) -> String {
@@ -18,7 +41,7 @@ pub(super) fn in_full(verdict: &Verdict, bundle: Option<&Bundle>, given: &[&str]
     });
     let folded = [
         ("they do not apply", &summary.not_applicable),
-        ("no signature holds", &summary.not_reached),
+        ("no signature was verified", &summary.not_reached),
     ];
     let folded = folded.into_iter().filter(|(_, names)| !names.is_empty());
     let folded =
@@ -51,7 +74,7 @@ pub(super) fn of_many(
     given: &[&str],
 ) -> String {
     let mut lines = Vec::new();
-    let mut remarks = Vec::<(String, Vec<&str>)>::new();
+    let (mut signers, mut remarks) = (Remarks::default(), Remarks::default());
     for (file, (verdict, bundle)) in files.iter().zip(documents) {
         let summary = Summary::of(verdict, bundle.as_ref());
         lines.push(format!("{}: {}", excerpt(file, 200), headline(verdict, &summary)));
@@ -60,23 +83,13 @@ pub(super) fn of_many(
             (!unchecked.is_empty())
                 .then(|| format!("  {UNSURE}not checked{UNSURE:#}: {unchecked}")),
         );
-        let hints = summary.links.iter();
-        let hints =
-            hints.filter_map(|it| Some(format!("to check {}: {}", it.name, hint(it, given)?)));
-        for remark in signed_by(verdict).into_iter().chain(hints).chain(notes(verdict)) {
-            match remarks.iter_mut().find(|(known, _)| *known == remark) {
-                Some((_, files)) => files.push(file),
-                None => remarks.push((remark, vec![file])),
-            }
-        }
+        signers.add(file, signed_by(verdict));
+        remarks.add(file, summary.links.iter().filter_map(|link| advice(link, given)));
+        remarks.add(file, notes(verdict));
     }
     lines.push(String::new());
-    lines.extend(remarks.into_iter().map(|(remark, its_files)| {
-        match its_files.len() == files.len() {
-            true => remark,
-            false => format!("{remark} [{}]", excerpt(&its_files.join(", "), 200)),
-        }
-    }));
+    lines.extend(signers.lines(files.len()));
+    lines.extend(remarks.lines(files.len()));
     let valid = documents.iter().filter(|(verdict, _)| verdict.is_valid()).count();
     lines.push(format!("{valid} of {} files are valid", files.len()));
     lines.join("\n")
@@ -108,6 +121,16 @@ fn named(summary: &Summary, state: Check) -> String {
 fn hint<'a>(link: &'a Link, given: &[&str]) -> Option<&'a str> {
     let is_given = link.flag.is_some_and(|flag| given.contains(&flag));
     if is_given { Some("see the note") } else { link.hint.as_deref() }
+}
+
+/// A link's hint as a line of its own. A flag that was given has a note instead.
+fn advice(link: &Link, given: &[&str]) -> Option<String> {
+    let (name, hint) = (&link.name, link.hint.as_ref()?);
+    match link.flag {
+        Some(flag) if given.contains(&flag) => None,
+        Some(_) => Some(format!("to check {name}: {hint}")),
+        None => Some(format!("{name} is not checked: {hint}")),
+    }
 }
 
 fn fact(Fact { name, value, basis }: &Fact) -> String {

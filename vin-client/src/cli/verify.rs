@@ -26,7 +26,7 @@ const FOR_RECORDS: &str =
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Exit code: 0 valid, 1 invalid, 2 could not read it, or the reference failed."
+    after_help = "Exit code: 0 valid, 1 invalid, 2 could not read it, or the reference or the RPC endpoint failed."
 )]
 pub(super) struct Args {
     /// A bundle, a saved reply or stream of a chat route, or a score; - is standard input
