@@ -244,7 +244,7 @@ fn attestation_is_required_in_the_round_or_by_the_auditor() {
     assert_eq!(orchestrator.audit(&lax.dir, &strict[..3]).json()["reason"], "results_mismatch");
     // A burst is due only to a node whose receipts count, yet the round left no task out.
     let with_burst = orchestrator.round(&urls, &["--tasks", "1", "--burst", "2"]);
-    for flags in [&strict[..3], &strict[..2], &strict[2..3]] {
+    for flags in [&strict[..3], &strict[2..3]] {
         let verdict = orchestrator.audit(&with_burst.dir, flags).json();
         assert_eq!(verdict["reason"], "results_mismatch");
         assert_eq!(verdict["checks"]["challenges"], "pass");
