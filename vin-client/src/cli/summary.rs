@@ -118,16 +118,19 @@ fn named(summary: &Summary, state: Check) -> String {
     Vec::from_iter(links.map(|link| link.name.as_str())).join(", ")
 }
 
+fn has_its_flag(link: &Link, given: &[&str]) -> bool {
+    link.flag.is_some_and(|flag| given.contains(&flag))
+}
+
 fn hint<'a>(link: &'a Link, given: &[&str]) -> Option<&'a str> {
-    let is_given = link.flag.is_some_and(|flag| given.contains(&flag));
-    if is_given { Some("see the note") } else { link.hint.as_deref() }
+    if has_its_flag(link, given) { Some("see the note") } else { link.hint.as_deref() }
 }
 
 /// A link's hint as a line of its own. A flag that was given has a note instead.
 fn advice(link: &Link, given: &[&str]) -> Option<String> {
     let (name, hint) = (&link.name, link.hint.as_ref()?);
     match link.flag {
-        Some(flag) if given.contains(&flag) => None,
+        _ if has_its_flag(link, given) => None,
         Some(_) => Some(format!("to check {name}: {hint}")),
         None => Some(format!("{name} is not checked: {hint}")),
     }
